@@ -1,0 +1,37 @@
+"""Array types, and arithmetic on vector fields stored as (components, elements)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.float64]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+
+
+def dot(first: FloatArray, second: FloatArray) -> FloatArray:
+    """The inner product on each element of two fields of shape (components, elements)."""
+    return np.einsum("kn,kn->n", first, second)
+
+
+def magnitude(field: FloatArray) -> FloatArray:
+    """The length on each element of a field of shape (components, elements)."""
+    return np.sqrt(dot(field, field))
+
+
+def in_space(points: FloatArray) -> FloatArray:
+    """Rows of up to three coordinates, padded with zeros to three."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def unique_rows(rows: IntArray) -> tuple[IntArray, IntArray]:
+    """The first occurrence of each distinct row, in order, and each row's place among those."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    starts = np.ones(len(rows), dtype=bool)
+    starts[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    first_of_row = np.empty(len(rows), dtype=np.int64)
+    first_of_row[order] = order[starts][np.cumsum(starts) - 1]
+    is_first = first_of_row == np.arange(len(rows))
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first_of_row]

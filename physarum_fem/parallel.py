@@ -1,0 +1,138 @@
+"""Reductions, shared errors and redistribution. Every function here is collective."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike, NDArray
+
+from physarum_fem.arrays import IntArray
+from physarum_fem.errors import PhysarumError
+
+
+def summed(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
+    """The sum of an array over the ranks, entry by entry."""
+    result = np.array(values)
+    comm.Allreduce(MPI.IN_PLACE, result, op=MPI.SUM)
+    return result
+
+
+def total(comm: MPI.Comm, values: ArrayLike) -> float:
+    """The sum of all entries on all ranks."""
+    return float(summed(comm, np.sum(values, dtype=float)))
+
+
+def largest(comm: MPI.Comm, values: ArrayLike) -> float:
+    """The largest entry on any rank. A NaN counts as infinity, so that all ranks agree."""
+    local = np.max(np.asarray(values, dtype=float), initial=-np.inf)
+    result = np.array(np.inf if np.isnan(local) else local)
+    comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
+    return float(result)
+
+
+def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
+    """The smallest entry on any rank."""
+    return -largest(comm, -np.min(np.asarray(values, dtype=float), initial=np.inf))
+
+
+def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
+    """Whether any entry on any rank is true."""
+    return total(comm, np.any(flags)) > 0
+
+
+def offset(comm: MPI.Comm, count: int) -> int:
+    """The sum of `count` over the lower ranks."""
+    return int(comm.scan(int(count))) - int(count)
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not be collective."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(error, PhysarumError) and comm.size == 1:
+            raise
+        failure = error
+    if not anywhere(comm, failure is not None):
+        return
+    first = int(smallest(comm, comm.size if failure is None else comm.rank))
+    shared = failure if isinstance(failure, PhysarumError) else RuntimeError(repr(failure))
+    shared = comm.bcast(shared, root=first)
+    raise failure if failure is not None and comm.rank == first else shared
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run a task on rank 0, and give its result or its error to every rank."""
+    with together(comm):
+        result = task() if comm.rank == 0 else None
+    return comm.bcast(result)  # type: ignore[no-any-return]
+
+
+def block_range(comm: MPI.Comm, size: int) -> slice:
+    """This rank's share when `size` rows are dealt out in contiguous blocks."""
+    return slice(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+
+
+class Route:
+    """Moves rows between ranks that name them by global index and ranks that hold them in blocks.
+
+    `held` is the length of this rank's block; blocks follow one another in rank order.
+    """
+
+    def __init__(self, comm: MPI.Comm, indices: IntArray, held: int) -> None:
+        self.comm, self.held = comm, held
+        ends = np.cumsum(comm.allgather(held))
+        holder = np.searchsorted(ends, indices, side="right")
+        self._order = np.argsort(holder, kind="stable")
+        self._asked = np.bincount(holder, minlength=comm.size)
+        self._served = np.array(comm.alltoall(self._asked.tolist()))
+        wanted = _exchange(
+            self.comm, indices[self._order].astype(np.int64), self._asked, self._served
+        )
+        self._rows = wanted - (ends[comm.rank] - held)
+
+    @classmethod
+    def even(cls, comm: MPI.Comm, indices: IntArray, size: int) -> "Route":
+        """A route to the blocks of `block_range`."""
+        block = block_range(comm, size)
+        return cls(comm, indices, block.stop - block.start)
+
+    def fetch(self, block: NDArray[Any]) -> NDArray[Any]:
+        """The rows that this rank named."""
+        arrived = _exchange(self.comm, block[self._rows], self._served, self._asked)
+        rows = np.empty_like(arrived)
+        rows[self._order] = arrived
+        return rows
+
+    def deliver(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """This rank's block, filled with the named rows. Rows that nobody names are zero."""
+        block = np.zeros((self.held, *rows.shape[1:]), dtype=rows.dtype)
+        block[self._rows] = _exchange(self.comm, rows[self._order], self._asked, self._served)
+        return block
+
+    def accumulate(self, values: NDArray[Any]) -> NDArray[np.float64]:
+        """This rank's block of sums of the named scalars."""
+        arrived = _exchange(self.comm, values[self._order], self._asked, self._served)
+        return np.bincount(self._rows, arrived, minlength=self.held).astype(float)
+
+
+def shuffled(comm: MPI.Comm, rows: NDArray[Any], destinations: IntArray) -> NDArray[Any]:
+    """The rows that all ranks address to this one, in rank order."""
+    counts = np.bincount(destinations, minlength=comm.size)
+    ordered = rows[np.argsort(destinations, kind="stable")]
+    return _exchange(comm, ordered, counts, np.array(comm.alltoall(counts.tolist())))
+
+
+def _exchange(
+    comm: MPI.Comm, rows: NDArray[Any], sent: IntArray, received: IntArray
+) -> NDArray[Any]:
+    if comm.size == 1:
+        return rows
+    width = int(np.prod(rows.shape[1:]))
+    arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
+    comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
+    return arrived

@@ -1,0 +1,136 @@
+"""Sources and fixed pressures, checked and grounded in each connected component."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.errors import InputError, tell
+from physarum_fem.law import AdaptationLaw
+from physarum_fem.parallel import summed
+from physarum_fem.solvers.medium import Medium
+from physarum_fem.solvers.system import System
+
+# An imbalance up to this share of the inflow is put down to rounding or to the mesh.
+TOLERATED_IMBALANCE = 0.01
+ROUNDING = 1e-10
+
+
+@dataclass(frozen=True)
+class Supply:
+    """The sources of a problem, on the nodes of its medium. Both functions are collective.
+
+    Attributes:
+        loads: from a time to the nodal loads of the sources and of the sinks, (2, nodes).
+        describe: from some nodes and a sign to the name of a source (+1) or sink (-1) on them.
+    """
+
+    loads: Callable[[float], FloatArray]
+    describe: Callable[[BoolArray, int], str]
+    varies: bool
+
+
+class Balance:
+    """Kirchhoff's law for each connected component. All methods are collective."""
+
+    def __init__(self, medium: Medium, supply: Supply, fixed: BoolArray) -> None:
+        self._medium, self._supply, self._fixed = medium, supply, fixed
+        self.count, self._labels = medium.components
+        self._floating = self._sums(fixed) == 0
+        self._warned = False
+
+    def totals(self, time: float = 0.0) -> FloatArray:
+        """The inflow and the outflow of each component as given, (2, components)."""
+        return self._totals(self._supply.loads(time))
+
+    def sink_scales(self, time: float = 0.0) -> FloatArray:
+        """The factor on the sinks at each node that balances its component."""
+        return self._scales(self._supply.loads(time), time)
+
+    def load(self, time: float) -> FloatArray:
+        """The balanced load on each node."""
+        loads = self._supply.loads(time)
+        load = loads[0] + self._scales(loads, time) * loads[1]
+        # A sink on top of a source leaves rounding, which must not pass for a flow.
+        return np.where(np.abs(load) > 1e-13 * np.abs(loads[0]), load, 0.0)
+
+    def system(self, law: AdaptationLaw, initial: FloatArray, values: FloatArray) -> System:
+        """The system with these fixed pressures, and a ground in each floating component."""
+        medium, fixed = self._medium, self._fixed
+        first = self.load(0.0)
+        # The strongest source lies on a tube that lives, so it is a firm ground.
+        strongest = np.abs(first) == self._maxima(np.abs(first))[self._labels]
+        numbers = medium.first + np.arange(medium.owned)
+        ground = numbers == self._maxima(np.where(strongest, numbers, -1))[self._labels]
+        ground &= self._floating[self._labels]
+        highest = self._maxima(np.where(fixed, values, -np.inf))
+        lowest = -self._maxima(np.where(fixed, -values, -np.inf))
+        return System(
+            medium=medium,
+            law=law,
+            initial=initial,
+            load=self.load if self._supply.varies else lambda time: first,
+            varies=self._supply.varies,
+            fixed=fixed | ground,
+            grounds=ground,
+            values=np.where(fixed, values, 0.0),
+            driven=bool((highest > lowest).any()),
+        )
+
+    def gauged(self, pressure: FloatArray, conductance: FloatArray) -> FloatArray:
+        """The pressure with mean zero, weighted by conductance, in each floating component."""
+        medium = self._medium
+        weights = medium.at_nodes(medium.weights * conductance)
+        mass = self._sums(weights)
+        mean = self._sums(weights * pressure) / np.where(mass > 0, mass, 1.0)
+        return pressure - (mean * self._floating)[self._labels]
+
+    def _totals(self, loads: FloatArray) -> FloatArray:
+        return np.stack([self._sums(loads[0]), -self._sums(loads[1])]) + 0.0
+
+    def _scales(self, loads: FloatArray, time: float) -> FloatArray:
+        inflow, outflow = self._totals(loads)
+        excess = np.abs(inflow - outflow) * self._floating
+        wrong = np.flatnonzero(excess > (TOLERATED_IMBALANCE + ROUNDING) * inflow)
+        if len(wrong):
+            when = f" at t = {time:.6g}" if self._supply.varies else ""
+            raise InputError(self._complaint(wrong, inflow, outflow, when))
+        if (excess > ROUNDING * inflow).any() and not self._warned:
+            self._warned = True
+            share = np.max(excess / np.where(inflow > 0, inflow, 1.0))
+            message = f"Sources and sinks differ by {100 * share:.2g}%; the sinks were scaled."
+            tell(self._medium.comm, message)
+        scales = np.where(excess > 0, inflow / np.where(outflow > 0, outflow, 1.0), 1.0)
+        return scales[self._labels]
+
+    def _complaint(
+        self, wrong: IntArray, inflow: FloatArray, outflow: FloatArray, when: str
+    ) -> str:
+        worst = wrong[np.argmin(inflow[wrong])]
+        nodes = self._labels == worst
+        gives, takes = inflow[worst], outflow[worst]
+        if gives == 0 and inflow.any():
+            sink = self._supply.describe(nodes, -1)
+            return (
+                f"no path reaches {sink} from any source{when}: it lies in a separate part. "
+                "Move it, connect the parts, or give that part a source."
+            )
+        where = ""
+        if self.count > 1:
+            where = f" in the part that holds {self._supply.describe(nodes, 1 if gives else -1)}"
+        return (
+            f"the sources do not balance{where}{when}: {gives:.6g} flows in and {takes:.6g} out. "
+            "Make the rates sum to zero, or fix a pressure."
+        )
+
+    def _sums(self, values: np.ndarray) -> FloatArray:
+        local = np.bincount(self._labels, values, minlength=self.count).astype(float)
+        return summed(self._medium.comm, local)
+
+    def _maxima(self, values: np.ndarray) -> FloatArray:
+        maxima = np.full(self.count, -np.inf)
+        np.maximum.at(maxima, self._labels, values.astype(float))
+        self._medium.comm.Allreduce(MPI.IN_PLACE, maxima, op=MPI.MAX)
+        return maxima

@@ -1,0 +1,197 @@
+"""The steady state for mu <= 1: where the interior-point iteration starts, works and stops."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from physarum_fem.arrays import BoolArray, FloatArray, dot, magnitude
+from physarum_fem.errors import NoSteadyStateError
+from physarum_fem.parallel import anywhere, largest, smallest, total
+from physarum_fem.solvers.cones import Cone
+from physarum_fem.solvers.linear import LinearSolver, Workspace
+from physarum_fem.solvers.newton import NewtonStep, Point
+from physarum_fem.solvers.stepping import UNBOUNDED
+from physarum_fem.solvers.system import Flow, Restriction, System
+
+# At mu = 1, once the gap is this small, the pressure has all but stopped moving in elements whose
+# slack 1 - |grad p| / delta exceeds IDLE_SLACK, so the iteration can leave them out.
+SETTLED_GAP, IDLE_SLACK, IDLE_LAYERS = 0.02, 0.1, 3
+# Leaving them out was too bold if the slack on the rim of the rest falls to this.
+RIM_SLACK = 1e-3
+# Where routes tie, D is not unique and drifts with rounding. Its change is waited for only until
+# the gap is this factor below the tolerance.
+PATIENCE = 1e4
+# A warm start is pushed this far inside the cones, for each unit of its relative error.
+WARM_MARGIN = 2.0
+
+
+def interior_point(
+    system: System,
+    workspace: Workspace,
+    tolerance: float,
+    start: Flow | None = None,
+    patience: float = PATIENCE,
+) -> Iterator[Flow]:
+    """One flow an iteration, until one has converged. Collective.
+
+    The residual is the largest of the relative duality gap, the relative errors in Kirchhoff's
+    law and in the adaptation law, and the square of the relative change in the conductance.
+    """
+    linear = LinearSolver(system.medium, system.fixed, workspace, "direct")
+    sustained = system.has_sources()
+    if start is not None and start.power > 0 and sustained and not system.driven:
+        point = _warm_start(system, start)
+    else:
+        point = _cold_start(system, linear)
+    if not sustained and not system.driven:
+        yield system.at_rest(point.pressure)
+        return
+    first_flux = point.primal.tail
+    flows = _Path(system, linear, workspace, patience).follow(point)
+    del point
+    for flow in flows:
+        if system.driven and system.law.mu == 1:
+            gradient = system.medium.gradient(flow.pressure)
+            _refuse_unbounded(system, flow.flux - first_flux, gradient)
+            steepest = largest(system.medium.comm, magnitude(gradient) / system.law.delta)
+            if steepest < 1 and not sustained:
+                yield system.at_rest(flow.pressure)
+                return
+        if flow.residual <= tolerance:
+            yield replace(flow, status="converged")
+            return
+        yield flow
+
+
+def _refuse_unbounded(system: System, circulation: FloatArray, gradient: FloatArray) -> None:
+    """A flow without sources that earns more from the fixed pressures than it costs can grow."""
+    earned = -system.medium.integral(dot(circulation, gradient))
+    if earned > (1 + 1e-7) * system.medium.integral(system.law.delta * magnitude(circulation)) > 0:
+        raise NoSteadyStateError(
+            f"there is no steady state: {UNBOUNDED}, since at mu = 1 they may differ by at most "
+            "delta times their distance. Lower the difference, raise delta, or give an end time."
+        )
+
+
+def _cold_start(system: System, linear: LinearSolver) -> Point:
+    """A point well inside the cones, from the flow through the conductance 1 / delta."""
+    medium, law = system.medium, system.law
+    linear.assemble(1 / law.delta)
+    flux = -medium.gradient(linear.solve(system.load(0.0))) / law.delta
+    pressure = system.values
+    if anywhere(medium.comm, pressure):
+        pressure = pressure + linear.solve(medium.outflow(medium.gradient(pressure) / law.delta))
+    gradient = medium.gradient(pressure)
+    speed, slope = magnitude(flux), magnitude(gradient)
+    volume = total(medium.comm, medium.weights)
+    typical = medium.integral(speed) / volume
+    if system.driven and law.mu == 1:
+        typical = typical or medium.integral(system.initial * slope) / volume
+    elif system.driven:
+        excess = medium.integral(slope**2 / law.delta) / medium.integral(slope)
+        typical += np.exp(np.clip(np.log(excess) / (1 - law.mu), -100, 100))
+    bound = 1.2 * speed + typical
+    dual = Cone(np.maximum(law.slope(bound), 2 * slope), gradient)
+    return Point(Cone(bound, flux), dual, pressure)
+
+
+def _warm_start(system: System, start: Flow) -> Point:
+    """A point near an earlier flow, which was off by about its residual."""
+    medium = system.medium
+    margin = min(max(WARM_MARGIN * start.residual, 1e-4), 0.5)
+    pressure = np.where(system.fixed & ~system.grounds, system.values, start.pressure)
+    if not anywhere(medium.comm, system.values):
+        pressure = (1 - margin) * pressure
+    gradient, speed = medium.gradient(pressure), magnitude(start.flux)
+    share = margin * medium.integral(speed) / (medium.element_count * medium.weights)
+    bound = share + np.hypot(share, speed)
+    marginal = system.law.slope(bound)
+    dual = Cone(np.maximum(marginal, magnitude(gradient) + marginal * share / bound), gradient)
+    return Point(Cone(bound, start.flux), dual, pressure)
+
+
+class _Path:
+    """The iterates on a system, or on the busy part of one."""
+
+    def __init__(
+        self,
+        system: System,
+        linear: LinearSolver,
+        workspace: Workspace,
+        patience: float,
+        within: Restriction | None = None,
+    ) -> None:
+        self._system, self._linear, self._workspace = system, linear, workspace
+        self._patience, self._within = patience, within
+
+    def follow(self, point: Point) -> Iterator[Flow]:
+        """Flows without end, unless the rim of a part proves to be in the way."""
+        system, comm, within = self._system, self._system.medium.comm, self._within
+        may_restrict = system.law.mu == 1 and not system.driven and within is None
+        before = None
+        while True:
+            flow, settled = self._measure(point, before)
+            if within and smallest(comm, self._slack(point)[within.rim_elements]) < RIM_SLACK:
+                return
+            if within is None or before is not None:
+                yield flow
+            before = flow.conductance
+            if may_restrict and settled:
+                may_restrict = False
+                yield from self._follow_busy(point, self._slack(point) < IDLE_SLACK)
+            point = NewtonStep(system, self._linear, point).take()
+
+    def _follow_busy(self, point: Point, busy: BoolArray) -> Iterator[Flow]:
+        part = Restriction.if_worthwhile(self._system, busy, point.pressure, IDLE_LAYERS)
+        if part is None:
+            return
+        inside = Point(
+            point.primal.restricted(part.elements),
+            point.dual.restricted(part.elements),
+            point.pressure[part.nodes],
+        )
+        linear = LinearSolver(part.system.medium, part.system.fixed, self._workspace, "direct")
+        for flow in _Path(part.system, linear, self._workspace, self._patience, part).follow(
+            inside
+        ):
+            yield part.extended(flow, 0.0)
+
+    def _slack(self, point: Point) -> FloatArray:
+        return 1 - magnitude(point.dual.tail) / self._system.law.delta
+
+    def _measure(self, point: Point, before: FloatArray | None) -> tuple[Flow, bool]:
+        """The flow at a point, and whether its pressure has nearly settled."""
+        system, medium, law = self._system, self._system.medium, self._system.law
+        bound, flux = point.primal
+        marginal = law.slope(bound)
+        cost = medium.integral(marginal * bound)
+        gap = medium.integral(point.scaling.gap) / cost
+        mismatch = np.abs(point.dual.head - marginal)
+        if law.mu == 1:
+            law_error = largest(medium.comm, mismatch / marginal)
+        else:
+            law_error = medium.integral(mismatch * bound) / cost
+
+        load, outflow = system.load(0.0), medium.outflow(flux)
+        lost = total(medium.comm, np.abs(load - outflow)[~system.fixed])
+        lost += self._within.leak(outflow) if self._within else 0.0
+        lost /= total(medium.comm, np.abs(outflow)) or 1.0
+
+        speed = magnitude(flux)
+        conductance = law.equilibrium(speed)
+        amount, change = medium.integral(conductance), 1.0
+        if before is not None and amount > 0:
+            change = medium.integral(np.abs(conductance - before)) / (point.step * amount)
+        power = medium.integral(speed * law.slope(speed))
+        maintenance = law.maintenance(conductance)
+        flow = Flow(
+            conductance=conductance,
+            pressure=point.pressure,
+            flux=flux,
+            power=power,
+            free_energy=system.free_energy(maintenance, power, load, point.pressure),
+            total_conductance=amount,
+            residual=max(gap, law_error, lost, min(change**2, 1.0, self._patience * gap)),
+        )
+        return flow, max(gap, law_error, lost) < SETTLED_GAP and before is not None

@@ -1,0 +1,136 @@
+"""What a mesh and a graph have in common: elements that each see a gradient of nodal pressures."""
+
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from petsc4py import PETSc
+
+from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.parallel import Route, offset, total
+from physarum_fem.solvers.runtime import lasting, limit_threads
+
+
+class Medium:
+    """Elements and nodes, dealt out over the ranks. All methods are collective.
+
+    A nodal array holds the `owned` nodes of this rank, which are numbered globally from `first`.
+    An element array ends in an axis over this rank's elements.
+
+    Args:
+        nodes: global node numbers, (nodes of an element, elements).
+        basis: the gradient of each node's shape function, (components, nodes of an element,
+            elements), in an orthonormal frame.
+        weights: the volume of each element.
+        dimension: 3 if the elements fill space, where factorisations are costly.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        *,
+        nodes: IntArray,
+        basis: FloatArray,
+        weights: FloatArray,
+        owned: int,
+        dimension: int,
+    ) -> None:
+        limit_threads()
+        self.comm = lasting(comm)
+        self.nodes = np.ascontiguousarray(nodes, dtype=PETSc.IntType)
+        self.basis = np.ascontiguousarray(basis)
+        self.weights, self.owned, self.dimension = weights, owned, dimension
+        self.first = offset(self.comm, owned)
+        self.node_count = int(total(self.comm, owned))
+        self.element_count = int(total(self.comm, len(weights)))
+
+        components, corners, elements = basis.shape
+        rows = components * elements
+        self._gradient = PETSc.Mat().createAIJ(
+            ((rows, None), (owned, self.node_count)), comm=self.comm
+        )
+        own_rows = offset(self.comm, rows) + np.arange(rows, dtype=PETSc.IntType)
+        self._gradient.setPreallocationCOO(
+            np.repeat(own_rows, corners), np.tile(self.nodes.T.ravel(), components)
+        )
+        self._gradient.setValuesCOO(basis.transpose(0, 2, 1).ravel())
+        # The copy does not keep the maps of the assembly, which outweigh the matrix.
+        self._gradient = self._gradient.convert("aij", PETSc.Mat())
+        self._on_nodes, self._on_elements = self._gradient.createVecs()
+
+    def gradient(self, pressure: FloatArray) -> FloatArray:
+        """The gradient on each element, (components, elements)."""
+        self._on_nodes.array_w[:] = pressure
+        self._gradient.mult(self._on_nodes, self._on_elements)
+        return self._on_elements.array_r.reshape(self.basis.shape[::2]).copy()
+
+    def outflow(self, flux: FloatArray) -> FloatArray:
+        """What a flux carries away from each node. Kirchhoff's law equates it with the load."""
+        np.multiply(flux, self.weights, out=self._on_elements.array_w.reshape(flux.shape))
+        self._gradient.multTranspose(self._on_elements, self._on_nodes)
+        return -self._on_nodes.array_r
+
+    def integral(self, values: FloatArray) -> float:
+        """The integral of a field that is constant on each element."""
+        return total(self.comm, np.einsum("n,n->", values, self.weights))
+
+    def at_elements(self, values: np.ndarray) -> np.ndarray:
+        """Nodal values as each element sees them, shaped like `nodes`."""
+        if self.comm.size == 1:
+            return values[self.nodes]
+        return self._route.fetch(values).reshape(self.nodes.shape)
+
+    def at_nodes(self, values: np.ndarray) -> FloatArray:
+        """The sum at each node of values that broadcast to the shape of `nodes`."""
+        flat = np.broadcast_to(values, self.nodes.shape).ravel().astype(float)
+        if self.comm.size == 1:
+            return np.bincount(self.nodes.ravel(), flat, minlength=self.owned).astype(float)
+        return self._route.accumulate(flat)
+
+    def restricted(self, elements: BoolArray) -> tuple["Medium", BoolArray]:
+        """The medium of some elements alone, and which nodes it keeps."""
+        kept = self.at_nodes(elements) > 0
+        numbers = offset(self.comm, int(kept.sum())) + np.cumsum(kept) - 1
+        part = Medium(
+            self.comm,
+            nodes=self.at_elements(numbers)[:, elements],
+            basis=self.basis[:, :, elements],
+            weights=self.weights[elements],
+            owned=int(kept.sum()),
+            dimension=self.dimension,
+        )
+        return part, kept
+
+    @cached_property
+    def components(self) -> tuple[int, IntArray]:
+        """The number of connected components, and the component of each node."""
+        local = self.nodes - self.first
+        foreign = (local < 0) | (local >= self.owned)
+        ghosts, ghost_numbers = np.unique(self.nodes[foreign], return_inverse=True)
+        local[foreign] = self.owned + ghost_numbers
+        count, labels = _label(
+            self.owned + len(ghosts), np.tile(local[0], len(local) - 1), local[1:].ravel()
+        )
+        labels = labels + offset(self.comm, count)
+        owners_labels = Route(self.comm, ghosts, self.owned).fetch(labels[: self.owned])
+        links = np.unique(np.stack([labels[self.owned :], owners_labels]), axis=1)
+        count, merged = _label(int(total(self.comm, count)), *np.hstack(self.comm.allgather(links)))
+        return count, merged[labels[: self.owned]]
+
+    @cached_property
+    def steepest(self) -> FloatArray:
+        """A bound on the gradient on each element of pressures that lie between -1 and 1."""
+        return np.abs(self.basis).sum(axis=(0, 1))
+
+    @cached_property
+    def _route(self) -> Route:
+        return Route(self.comm, self.nodes.ravel(), self.owned)
+
+
+def _label(size: int, tails: IntArray, heads: IntArray) -> tuple[int, IntArray]:
+    links = coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(size, size))
+    count, labels = connected_components(links, directed=False)
+    return count, labels.astype(np.int64)

@@ -1,0 +1,154 @@
+"""The time integrator: an adaptive exponential Runge-Kutta method of order three.
+
+Decay is integrated exactly. The stages are those of Heun's third-order method, and the flow at
+the end of a step gives both a second-order estimate of the error and the start of the next step.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from physarum_fem.arrays import FloatArray
+from physarum_fem.errors import ConvergenceError, NoSteadyStateError
+from physarum_fem.law import Law
+from physarum_fem.parallel import largest, smallest
+from physarum_fem.solvers.linear import Workspace
+from physarum_fem.solvers.pressure import Hydraulics, PressureSolver
+from physarum_fem.solvers.system import Flow, System
+
+SAFETY, MOST_SHRINKAGE, MOST_GROWTH = 0.85, 0.1, 4.0
+# Iterative pressure solves are this much more accurate than a step.
+LINEAR_SHARE = 0.02
+# Sources that vary are sampled at least this often, in decay times, so that pulses are seen.
+VARYING_STEP = 0.25
+# Keeps a dead conductance positive, with room to square it.
+TINY = 1e-150
+OVERFLOW = 1e100
+
+UNBOUNDED = "the fixed pressures drive the conductance without bound"
+
+
+class Integrator:
+    """Follows dD/dt from a conductance at a time. All methods are collective.
+
+    `tolerance` bounds the relative L1 error of each step. `step` is the first step to try.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        workspace: Workspace,
+        conductance: FloatArray,
+        *,
+        tolerance: float,
+        time: float = 0.0,
+        step: float | None = None,
+        max_step: float = math.inf,
+        law: Law | None = None,
+    ) -> None:
+        self._system, self._tolerance, self._law = system, tolerance, law or system.law
+        self._pressure = PressureSolver(system, workspace, LINEAR_SHARE * tolerance)
+        conductance = np.maximum(conductance, TINY)
+        self._solved = self._pressure.solve(conductance, time)
+        flow = self._pressure.flow(conductance, self._solved, self._law)
+        self._first_total = flow.total_conductance
+        decay = self._law.decay(conductance)
+        decay_time = flow.total_conductance / (system.medium.integral(decay * conductance) or 1.0)
+        self._max_step = min(max_step, VARYING_STEP * decay_time) if system.varies else max_step
+        step = step or tolerance ** (1 / 3) * decay_time / max(flow.residual, 1.0)
+        self.flow = replace(flow, time=time, step=step)
+        self._time, self._step = time, step
+
+    def through(self, times: Iterable[float]) -> Iterator[Flow]:
+        """Every step up to the last of the increasing times, with those marked `requested`."""
+        for target in times:
+            while self._time < target:
+                flow = self.advance(target)
+                yield replace(flow, requested=self._time == target)
+
+    def advance(self, target: float = math.inf) -> Flow:
+        """Take one step that does not pass the target."""
+        while True:
+            wanted = min(self._step, self._max_step)
+            remaining = target - self._time
+            # Equal steps to the target, rather than a long one and a sliver.
+            count = math.ceil(remaining / wanted - 0.05) if remaining < 4 * wanted else 0
+            arrives = remaining < 4 * wanted and count <= 1
+            step = remaining if arrives else remaining / count if count else wanted
+            end = target if arrives else self._time + step
+            if end == self._time or self.flow.total_conductance > OVERFLOW * self._first_total:
+                raise self._breakdown()
+            flow, solved, error = self._trial(step, end)
+            factor = SAFETY * (self._tolerance / max(error, 1e-300)) ** (1 / 3)
+            factor = min(max(factor, MOST_SHRINKAGE), MOST_GROWTH)
+            if error > self._tolerance:
+                self._step = step * factor
+            elif self._energy_rises(flow):
+                self._step = step / 2
+            else:
+                self._step = max(step * factor, wanted) if factor > 1 else step * factor
+                self._time, self._solved = end, solved
+                self.flow = replace(flow, time=end, step=self._step)
+                return self.flow
+
+    def _trial(self, step: float, end: float) -> tuple[Flow, Hydraulics, float]:
+        law, start, medium = self._law, self.flow.conductance, self._system.medium
+        decay = law.decay(start)
+        first = law.growth(start, self._solved.speed, decay)
+        uniform = smallest(medium.comm, decay) == largest(medium.comm, decay)
+        rate = decay[:1] if uniform else decay
+
+        def stage(span: float, slope: FloatArray | float) -> FloatArray:
+            """The exact solution after `span` if the growth were first + slope t."""
+            survival, constant, linear = _exponential_weights(rate * span)
+            decayed = survival * start
+            value = decayed + (span * constant) * first + (span**2 * linear) * slope
+            # The true solution lies well above this, so the cut costs no accuracy.
+            return np.maximum(value, np.maximum(decayed / 2, TINY))
+
+        def slope_at(span: float, conductance: FloatArray, solved: Hydraulics) -> FloatArray:
+            return (law.growth(conductance, solved.speed, decay) - first) / span
+
+        slope: FloatArray | float = 0.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            for span in (step / 3, 2 * step / 3, step):
+                conductance = stage(span, slope)
+                if not largest(medium.comm, conductance) < OVERFLOW**1.5:
+                    return self.flow, self._solved, math.inf
+                solved = self._pressure.solve(conductance, min(self._time + span, end))
+                slope = slope_at(span, conductance, solved)
+            flow = self._pressure.flow(conductance, solved, law)
+            error = medium.integral(np.abs(stage(step, slope) - conductance))
+        error /= flow.total_conductance
+        return flow, solved, error if math.isfinite(error) else math.inf
+
+    def _energy_rises(self, flow: Flow) -> bool:
+        before = self.flow
+        noise = 1e-11 * (abs(before.free_energy) + before.power)
+        if self._pressure.is_iterative:
+            noise += 10 * self._pressure.tolerance**2 * before.power
+        # Without the second test, noise in a settled energy could shrink the step for ever.
+        moved = self._system.medium.integral(np.abs(flow.conductance - before.conductance))
+        return (
+            not self._system.varies
+            and flow.free_energy > before.free_energy + noise
+            and moved > 1e-8 * before.total_conductance
+        )
+
+    def _breakdown(self) -> ConvergenceError:
+        if self._system.driven and self.flow.total_conductance > 100 * self._first_total:
+            return NoSteadyStateError(f"{UNBOUNDED}: it blows up at t = {self._time:.6g}.")
+        return ConvergenceError(
+            f"the time step fell to nothing at t = {self._time:.6g}. Try a looser tolerance."
+        )
+
+
+def _exponential_weights(z: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """exp(-z), (1 - exp(-z))/z and (exp(-z) - 1 + z)/z^2."""
+    small = np.abs(z) < 1e-4
+    safe = np.where(small, 1.0, z)
+    constant = np.where(small, 1 - z / 2 + z * z / 6, -np.expm1(-safe) / safe)
+    linear = np.where(small, 1 / 2 - z / 6 + z * z / 24, (1 - constant) / safe)
+    return np.exp(-z), constant, linear

@@ -1,0 +1,1 @@
+"""Text, tables, expressions and images, read as people save them."""

@@ -1,0 +1,47 @@
+"""Text files in the encodings that editors and spreadsheets use."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+from physarum_fem.errors import InputError, suggestion
+
+MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def check_readable(path: Path) -> None:
+    """Refuse a path that is not a readable file with something in it."""
+    try:
+        with path.open("rb") as file:
+            if not file.read(1):
+                raise InputError("the file is empty.")
+    except FileNotFoundError:
+        names = [other.name for other in path.parent.glob("*")]
+        raise InputError(f"there is no file {path}.{suggestion(path.name, names)}") from None
+    except OSError as error:
+        raise InputError(f"it cannot be read: {error.strerror}.") from None
+
+
+def read_text(path: Path) -> str:
+    """A file's text with plain line ends: UTF-8, UTF-16 or, failing those, Windows-1252."""
+    check_readable(path)
+    data = path.read_bytes()
+    encodings = [name for mark, name in MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(encoding).rstrip("\x1a")
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
+    hint = " Export a spreadsheet as CSV." if data.startswith((b"PK", b"\xd0\xcf")) else ""
+    raise InputError(f"it is not text in UTF-8, UTF-16 or Windows-1252.{hint}")

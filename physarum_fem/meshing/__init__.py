@@ -1,0 +1,1 @@
+"""Mesh files, polygons, boxes and images, made into a DOLFINx mesh with names."""

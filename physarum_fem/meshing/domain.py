@@ -1,0 +1,211 @@
+"""A DOLFINx mesh with named regions and boundaries."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import basix.ufl
+import numpy as np
+from mpi4py import MPI
+
+import dolfinx
+
+from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.errors import InputError, suggestion
+from physarum_fem.parallel import Route, largest, smallest, total
+
+CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+# Graph partitioners can fail when ranks would get fewer cells than this.
+FEWEST_CELLS_TO_PARTITION = 16
+
+
+@dataclass(frozen=True)
+class Names:
+    """The names in a mesh. A label stands for one combination of groups, which may overlap.
+
+    Attributes:
+        regions, boundaries: the labels that each name covers.
+        points: the coordinates of each named set of points.
+        numbers: for "region" and "boundary", the name that each tag number stands for.
+    """
+
+    regions: Mapping[str, list[int]] = field(default_factory=dict)
+    boundaries: Mapping[str, list[int]] = field(default_factory=dict)
+    points: Mapping[str, list[list[float]]] = field(default_factory=dict)
+    numbers: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+
+    def has(self, kind: str, name: object) -> bool:
+        """Whether a "region" or a "boundary" has this name or number."""
+        known = self.regions if kind == "region" else self.boundaries
+        return str(name) in known or str(name) in self.numbers.get(kind, {})
+
+    def labels(self, kind: str, name: str | int) -> list[int]:
+        """The labels of a "region" or a "boundary", given its name or its number."""
+        known = self.regions if kind == "region" else self.boundaries
+        if not self.has(kind, name):
+            listing = f"It has: {self.listing(kind)}." if known else "It has none."
+            raise InputError(f"the mesh has no {kind} '{name}'.{suggestion(name, known)} {listing}")
+        return known[str(name) if str(name) in known else self.numbers[kind][str(name)]]
+
+    def listing(self, kind: str) -> str:
+        """The names of a kind, with their numbers."""
+        number = {name: f" ({tag})" for tag, name in self.numbers.get(kind, {}).items()}
+        names = list(self.regions if kind == "region" else self.boundaries)
+        more = f" and {len(names) - 40} more" if len(names) > 40 else ""
+        return ", ".join(name + number.get(name, "") for name in names[:40]) + more
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A simplex mesh with its names. Arrays cover the cells that this rank owns.
+
+    Attributes:
+        cell_labels: (cells,), and facet_labels: (cells, vertices), for the facet opposite each
+            vertex. `names` tells what the labels mean.
+        refinements: how often the cells were halved since the boundary took its shape.
+        frame: for a mesh of an image, the image's lower left and upper right corners.
+    """
+
+    mesh: "dolfinx.mesh.Mesh[Any]"
+    cell_labels: IntArray
+    facet_labels: IntArray
+    names: Names = field(default_factory=Names)
+    refinements: int = 0
+    frame: list[list[float]] | None = None
+
+    @classmethod
+    def from_mesh(
+        cls,
+        mesh: "dolfinx.mesh.Mesh[Any]",
+        *,
+        cell_tags: "dolfinx.mesh.MeshTags | None" = None,
+        facet_tags: "dolfinx.mesh.MeshTags | None" = None,
+    ) -> "Domain":
+        """A DOLFINx mesh, whose tags become regions and boundaries by number. Collective."""
+        if not isinstance(mesh, dolfinx.mesh.Mesh):
+            raise InputError(f"mesh must be a DOLFINx mesh or a Domain, not {mesh!r}.")
+        topology, dimension = mesh.topology, mesh.topology.dim
+        if topology.cell_name() not in CELL_NAMES.values():
+            raise InputError(
+                f"the mesh has {topology.cell_name()} cells, but simplices are needed. "
+                "read_mesh splits the cells of a file."
+            )
+        count = topology.index_map(dimension).size_local
+        cell_labels, regions = np.zeros(count, dtype=np.int64), {}
+        facet_labels, boundaries = np.zeros((count, dimension + 1), dtype=np.int64), {}
+        if cell_tags is not None:
+            labels, regions = _labels_of(mesh, cell_tags)
+            cell_labels = labels[:count]
+        if facet_tags is not None:
+            labels, boundaries = _labels_of(mesh, facet_tags)
+            topology.create_connectivity(dimension, dimension - 1)
+            facets = topology.connectivity(dimension, dimension - 1).array
+            facet_labels = labels[facets.reshape(-1, dimension + 1)[:count]]
+        return cls(mesh, cell_labels, facet_labels, Names(regions, boundaries))
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The mesh's communicator."""
+        return self.mesh.comm
+
+    @property
+    def dimension(self) -> int:
+        """2 for triangles, on a surface too, and 3 for tetrahedra."""
+        return self.mesh.topology.dim
+
+    @property
+    def cell_count(self) -> int:
+        """The number of cells on all ranks."""
+        return self.mesh.topology.index_map(self.dimension).size_global
+
+    @property
+    def vertices(self) -> IntArray:
+        """The corners of each cell, as rows of the mesh's `geometry.x`."""
+        return self.mesh.geometry.dofmaps[0][: len(self.cell_labels), : self.dimension + 1]
+
+    @property
+    def corners(self) -> FloatArray:
+        """The coordinates of each cell's corners, (cells, vertices, 3)."""
+        return self.mesh.geometry.x.astype(float, copy=False)[self.vertices]
+
+    @cached_property
+    def extent(self) -> FloatArray:
+        """The lowest and the highest coordinates, (2, 3). Collective on first use."""
+        columns = self.mesh.geometry.x.T
+        return np.array([[end(self.comm, x) for x in columns] for end in (smallest, largest)])
+
+    def notes(self) -> dict[str, Any]:
+        """What, beside the points, the cells and their labels, it takes to rebuild the domain."""
+        return {
+            "names": asdict(self.names),
+            "refinements": self.refinements,
+            "frame": self.frame,
+            "coordinates": self.mesh.geometry.dim,
+        }
+
+    def region(self, name: str | int) -> BoolArray:
+        """Which cells belong to a region."""
+        return np.isin(self.cell_labels, self.names.labels("region", name))
+
+    def boundary(self, name: str | int) -> BoolArray:
+        """Which facets of each cell belong to a boundary, (cells, vertices)."""
+        return np.isin(self.facet_labels, self.names.labels("boundary", name))
+
+    @cached_property
+    def rows(self) -> tuple[IntArray, IntArray]:
+        """The rows in a file of each point and each owned cell. Collective on first use.
+
+        They follow the order of the input where that is a plain numbering.
+        """
+        geometry, topology = self.mesh.geometry, self.mesh.topology
+        count = len(self.cell_labels)
+        return (
+            self._numbering(geometry.input_global_indices, geometry.index_map(), len(geometry.x)),
+            self._numbering(
+                topology.original_cell_index, topology.index_map(self.dimension), count
+            ),
+        )
+
+    def _numbering(self, given: IntArray, index_map: Any, count: int) -> IntArray:
+        size, given = index_map.size_global, np.asarray(given[:count], dtype=np.int64)
+        owned = given[: index_map.size_local]
+        # Distinct numbers have this sum only if they are 0, ..., size - 1.
+        plain = self.comm.allreduce(int(owned.sum())) == size * (size - 1) // 2
+        if plain and total(self.comm, len(owned)) == size:
+            return given
+        return index_map.local_to_global(np.arange(count, dtype=np.int32))  # type: ignore[no-any-return]
+
+
+def distribute(
+    comm: MPI.Comm, points: FloatArray, cells: IntArray, *, keep_partition: bool = False
+) -> tuple["dolfinx.mesh.Mesh[Any]", Callable[[np.ndarray], np.ndarray]]:
+    """A mesh from blocks of points and cells, in rank order. Collective.
+
+    Also returns a collective function that takes rows for this rank's block of cells, and gives
+    the rows of the cells that it now owns.
+    """
+    dimension, count = cells.shape[1] - 1, int(total(comm, len(cells)))
+    element = basix.ufl.element("Lagrange", CELL_NAMES[dimension], 1, shape=(points.shape[1],))
+    partitioner: Callable[..., Any] | None = None
+    if comm.size > 1 and (keep_partition or count < FEWEST_CELLS_TO_PARTITION * comm.size):
+
+        def partitioner(_: Any, size: int, types: Any, topology: list[IntArray]) -> Any:
+            ranks = np.full((len(topology[0]) // (dimension + 1), 1), comm.rank, dtype=np.int32)
+            return dolfinx.graph.adjacencylist(ranks)._cpp_object
+
+    elif comm.size > 1:
+        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, None)  # type: ignore[call-arg]
+    # No limit on the cells at a facet, so that surfaces may branch.
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner, None)  # type: ignore[arg-type]
+    return mesh, Route(comm, np.asarray(mesh.topology.original_cell_index), len(cells)).fetch
+
+
+def _labels_of(
+    mesh: "dolfinx.mesh.Mesh[Any]", tags: "dolfinx.mesh.MeshTags"
+) -> tuple[IntArray, dict[str, list[int]]]:
+    values = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
+    labels = dolfinx.la.vector(mesh.topology.index_map(tags.dim), dtype=np.int64)
+    labels.array[tags.indices] = 1 + np.searchsorted(values, tags.values)
+    labels.scatter_forward()
+    return labels.array.copy(), {str(value): [1 + place] for place, value in enumerate(values)}

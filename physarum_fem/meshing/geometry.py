@@ -1,0 +1,87 @@
+"""The geometry of many simplices at once. `corners` is (cells, vertices, 3) throughout."""
+
+import itertools
+import math
+
+import numpy as np
+
+from physarum_fem.arrays import FloatArray, IntArray
+
+
+def facet_vertices(dimension: int) -> IntArray:
+    """The local vertices of each facet. Facet i lies opposite vertex i."""
+    vertices = range(dimension + 1)
+    return np.array([[vertex for vertex in vertices if vertex != facet] for facet in vertices])
+
+
+def volumes(corners: FloatArray) -> FloatArray:
+    """The count, length, area or volume of each simplex."""
+    edges = corners[:, 1:] - corners[:, :1]
+    dimension = edges.shape[1]
+    if dimension < 2:
+        return np.linalg.norm(edges, axis=2).prod(axis=1)
+    normal = np.cross(edges[:, 0], edges[:, 1])
+    if dimension == 2:
+        return np.sqrt(np.einsum("nx,nx->n", normal, normal)) / 2
+    return np.abs(np.einsum("nx,nx->n", normal, edges[:, 2])) / math.factorial(3)
+
+
+def diameters(corners: FloatArray) -> FloatArray:
+    """The longest edge of each simplex."""
+    longest = np.zeros(len(corners))
+    for first, second in itertools.combinations(range(corners.shape[1]), 2):
+        edge = corners[:, first] - corners[:, second]
+        np.maximum(longest, np.einsum("nx,nx->n", edge, edge), out=longest)
+    return np.sqrt(longest)
+
+
+def barycentric_gradients(corners: FloatArray) -> FloatArray:
+    """The gradient of each barycentric coordinate, in the simplex's own span: like `corners`."""
+    edges = corners[:, 1:] - corners[:, :1]
+    gradients = np.empty_like(corners)
+    if edges.shape[1] == 1:
+        gradients[:, 1:] = edges / np.sum(edges**2, axis=2, keepdims=True)
+    else:
+        normal = np.cross(edges[:, 0], edges[:, 1])
+        third = normal if edges.shape[1] == 2 else edges[:, 2]
+        determinant = np.einsum("nx,nx->n", normal, third)[:, None]
+        gradients[:, 1] = np.cross(edges[:, 1], third) / determinant
+        gradients[:, 2] = np.cross(third, edges[:, 0]) / determinant
+        gradients[:, 3:] = (normal / determinant)[:, None]
+    gradients[:, 0] = -np.einsum("nvx->nx", gradients[:, 1:])
+    return gradients
+
+
+def barycentric(corners: FloatArray, points: FloatArray) -> FloatArray:
+    """The coordinates (cells, vertices) of each point, projected onto its simplex's span."""
+    if corners.shape[1] == 1:
+        return np.ones((len(corners), 1))
+    coordinates = np.einsum("nvx,nx->nv", barycentric_gradients(corners), points - corners[:, 0])
+    coordinates[:, 0] += 1
+    return coordinates
+
+
+def nearest_points(corners: FloatArray, points: FloatArray) -> FloatArray:
+    """The point of each simplex that is nearest to the matching point."""
+    coordinates = barycentric(corners, points)
+    nearest = np.einsum("nv,nvx->nx", coordinates, corners)
+    least = np.where(coordinates.min(axis=1, initial=0) < 0, np.inf, 0.0)
+    if corners.shape[1] == 1:
+        return nearest
+    for facet, vertices in enumerate(facet_vertices(corners.shape[1] - 1)):
+        beyond = np.flatnonzero(coordinates[:, facet] < 0)
+        candidates = nearest_points(corners[beyond][:, vertices], points[beyond])
+        distances = np.linalg.norm(candidates - points[beyond], axis=1)
+        better = distances < least[beyond]
+        least[beyond[better]], nearest[beyond[better]] = distances[better], candidates[better]
+    return nearest
+
+
+def tangent_frames(corners: FloatArray) -> FloatArray:
+    """Orthonormal vectors (cells, dimension, 3) that span each line or triangle."""
+    frames = corners[:, 1:] - corners[:, :1]
+    frames[:, 0] /= np.linalg.norm(frames[:, 0], axis=1, keepdims=True)
+    if frames.shape[1] == 2:
+        frames[:, 1] -= np.einsum("nx,nx->n", frames[:, 0], frames[:, 1])[:, None] * frames[:, 0]
+        frames[:, 1] /= np.linalg.norm(frames[:, 1], axis=1, keepdims=True)
+    return frames

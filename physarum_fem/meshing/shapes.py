@@ -1,0 +1,195 @@
+"""Meshes of polygons and boxes."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from physarum_fem import limits
+from physarum_fem.arrays import FloatArray, in_space
+from physarum_fem.errors import InputError, positive
+from physarum_fem.meshing.cleaning import Simplices, build_domain, from_root
+from physarum_fem.meshing.domain import Domain, Names, distribute
+from physarum_fem.meshing.geometry import facet_vertices
+from physarum_fem.meshing.gmsh_model import CELLS_PER_UNIT, gmsh_model, simplices_of
+from physarum_fem.parallel import block_range, together
+
+SIDES = {
+    2: ["left", "right", "bottom", "top"],
+    3: ["left", "right", "front", "back", "bottom", "top"],
+}
+# Outlines are scaled to a unit box and rounded to this, so that units do not change the mesh.
+DIGITS = 12
+
+
+def polygon_mesh(
+    outline: ArrayLike,
+    size: float,
+    *,
+    holes: Sequence[ArrayLike] = (),
+    regions: Mapping[str, ArrayLike] | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Domain:
+    """Unstructured triangles of about `size` in a polygon less its holes. Collective.
+
+    Holes may touch or cross the outline. The mesh follows the edges of the named `regions`.
+    Its boundaries are "outer", "side1", "side2", ... along the outline, and "hole1", "hole2", ...
+    """
+    outer = _polygon("the polygon", outline)
+    cuts = [_polygon(f"hole {number}", hole) for number, hole in enumerate(holes, 1)]
+    named = {name: _polygon(f"region '{name}'", ring) for name, ring in (regions or {}).items()}
+    for name, part in [*((f"hole {n}", cut) for n, cut in enumerate(cuts, 1)), *named.items()]:
+        if not shapely.intersection(outer, part).area > 0:
+            raise InputError(f"{name} lies outside the polygon.")
+    shape = shapely.difference(outer, shapely.union_all(cuts)) if cuts else outer
+    if shape.is_empty:
+        raise InputError("the holes cover the whole polygon.")
+    ring = shapely.get_coordinates(outer.exterior)
+    boundaries = {
+        "outer": outer.exterior,
+        **{
+            f"side{n}": shapely.LineString(ends)
+            for n, ends in enumerate(itertools.pairwise(ring), 1)
+        },
+        **{f"hole{n}": cut.exterior for n, cut in enumerate(cuts, 1)},
+    }
+    with together(comm):
+        raw = triangulate(shape, size, named, boundaries) if comm.rank == 0 else None
+    return build_domain(comm, from_root(comm, raw))
+
+
+def triangulate(
+    shape: Any,
+    size: float,
+    regions: Mapping[str, Any] | None = None,
+    boundaries: Mapping[str, Any] | None = None,
+    *,
+    graded: bool = True,
+) -> Simplices:
+    """Triangles in Shapely polygons. If `graded`, short edges also refine their neighbourhood."""
+    estimate = CELLS_PER_UNIT[2] * shape.area / positive("size", size) / size
+    limits.CELLS.check(f"size = {size:g}", estimate)
+    box = np.reshape(shape.bounds, (2, 2))
+    origin, scale = box[0], float(np.max(box[1] - box[0]))
+
+    def normalised(geometry: Any) -> Any:
+        return shapely.transform(geometry, lambda x: np.round((x - origin) / scale, DIGITS))
+
+    shape, regions = normalised(shape), {n: normalised(r) for n, r in (regions or {}).items()}
+    faces = shapely.get_parts(shape)
+    if regions:
+        lines = shapely.union_all([shape.boundary, *(r.boundary for r in regions.values())])
+        faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(lines)))
+        faces = faces[shapely.contains(shape, shapely.point_on_surface(faces))]
+    options = {"MeshSizeMax": round(size / scale, DIGITS), "MeshSizeExtendFromBoundary": graded}
+    with gmsh_model(MeshSizeFromPoints=0, **options) as gmsh:
+        curves = _add_faces(gmsh.model.geo, faces)
+        gmsh.model.geo.synchronize()
+        inside = shapely.point_on_surface(faces)
+        for name, region in regions.items():
+            tags = 1 + np.flatnonzero(shapely.contains(region, inside))
+            gmsh.model.addPhysicalGroup(2, tags.tolist(), name=name)
+        middles = shapely.STRtree(shapely.points(np.mean(list(curves), axis=1)))
+        for name, line in (boundaries or {}).items():
+            tags = 1 + middles.query(normalised(line), predicate="dwithin", distance=1e-10)
+            gmsh.model.addPhysicalGroup(1, tags.tolist(), name=name)
+        gmsh.model.mesh.generate(2)
+        raw = simplices_of(gmsh)
+    raw.points = origin + scale * raw.points[:, :2]
+    raw.groups = [group._replace(number=None) for group in raw.groups]
+    return raw
+
+
+def _add_faces(geo: Any, faces: Sequence[Any]) -> dict[tuple[Any, Any], int]:
+    """Add plane surfaces that share their points and curves. Returns the tag of each curve."""
+    points: dict[Any, int] = {}
+    curves: dict[tuple[Any, Any], int] = {}
+
+    def curve(start: Any, end: Any) -> int:
+        if (end, start) in curves:
+            return -curves[end, start]
+        for point in (start, end):
+            if point not in points:
+                points[point] = geo.addPoint(*point, 0, tag=len(points) + 1)
+        if (start, end) not in curves:
+            curves[start, end] = geo.addLine(points[start], points[end], tag=len(curves) + 1)
+        return curves[start, end]
+
+    loops = itertools.count(1)
+    for tag, face in enumerate(faces, 1):
+        rings = [itertools.pairwise(ring.coords) for ring in (face.exterior, *face.interiors)]
+        wires = [[curve(*ends) for ends in ring if ends[0] != ends[1]] for ring in rings]
+        geo.addPlaneSurface([geo.addCurveLoop(wire, next(loops)) for wire in wires], tag)
+    return curves
+
+
+def _polygon(name: str, corners: ArrayLike) -> Any:
+    ring = _coordinates(name, corners)
+    if ring.shape[1] != 2 or len(np.unique(ring, axis=0)) < 3:
+        raise InputError(f"{name} needs at least three distinct corners, each [x, y].")
+    polygon = shapely.Polygon(ring)
+    if not polygon.is_valid:
+        raise InputError(
+            f"{name} crosses itself or has no area ({shapely.is_valid_reason(polygon)}). "
+            "List its corners in order around it."
+        )
+    return polygon
+
+
+def _coordinates(name: str, values: ArrayLike) -> FloatArray:
+    try:
+        array = np.array(values, dtype=float, ndmin=2)
+    except (TypeError, ValueError):
+        array = np.full((1, 1), np.nan)
+    if array.ndim != 2 or not np.isfinite(array).all():
+        raise InputError(f"{name} must be a list of points, each with as many finite coordinates.")
+    return array
+
+
+def box_mesh(
+    lower: Sequence[float], upper: Sequence[float], size: float, *, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Domain:
+    """A rectangle or a box, as squares or cubes of at most `size` cut into simplices. Collective.
+
+    Neighbours are cut as mirror images, which favours no diagonal. The boundaries are "left" and
+    "right" in x, "bottom" and "top" in the last axis, and in 3D "front" and "back" in y.
+    """
+    box = _coordinates("the box", [lower, upper])
+    dimension = box.shape[1]
+    if dimension not in (2, 3) or not (box[1] > box[0]).all():
+        raise InputError("the box needs a lower and an upper corner in 2D or 3D, in that order.")
+    divisions = np.ceil((box[1] - box[0]) / positive("size", size) * (1 - 1e-9))
+    limits.CELLS.check(
+        f"size = {size:g}", math.factorial(dimension) * math.prod(divisions.tolist()), comm.size
+    )
+    counts = divisions.astype(int)
+
+    def share(shape: np.ndarray) -> np.ndarray:
+        block = block_range(comm, int(np.prod(shape)))
+        return np.stack(np.unravel_index(np.arange(block.start, block.stop), shape), axis=1)
+
+    cubes, unit = share(counts), np.eye(dimension, dtype=int)
+    # One simplex for each order in which a path can cross the cube along its axes.
+    paths = [
+        np.cumsum([0 * unit[0], *unit[list(axes)]], axis=0)
+        for axes in itertools.permutations(range(dimension))
+    ]
+    lattice = cubes[:, None, None] + (np.array(paths) ^ (cubes % 2)[:, None, None])
+    cells = np.ravel_multi_index(tuple(lattice.reshape(-1, dimension).T), counts + 1)
+    del lattice
+    points = box[0] + share(counts + 1) / counts * (box[1] - box[0])
+    mesh, _ = distribute(comm, points, cells.reshape(-1, dimension + 1))
+
+    plain = Domain.from_mesh(mesh)
+    corners, labels, facets = plain.corners, plain.facet_labels, facet_vertices(dimension)
+    for side in range(2 * dimension):
+        axis, end = divmod(side, 2)
+        near = np.abs(corners[:, :, axis] - in_space(box)[end, axis]) < 1e-6 * size / counts[axis]
+        labels[near[:, facets].all(axis=2)] = side + 1
+    names = Names(boundaries={name: [side + 1] for side, name in enumerate(SIDES[dimension])})
+    return Domain(mesh, plain.cell_labels, labels, names)

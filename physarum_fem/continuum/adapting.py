@@ -1,0 +1,152 @@
+"""Refining where the bounds disagree, until they guarantee an accuracy. Everything is collective."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from physarum_fem import limits
+from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.continuum.bounds import Bounds, Continuous, Prover, require_guarantee
+from physarum_fem.continuum.problem import MeshState, Problem
+from physarum_fem.errors import ConvergenceError, positive
+from physarum_fem.meshing.refining import Refinement, refine_cells
+from physarum_fem.parallel import largest, total
+from physarum_fem.solve import states_of
+from physarum_fem.solvers import routes
+from physarum_fem.solvers.linear import Workspace
+from physarum_fem.solvers.system import Flow
+
+MAX_CELLS = 1_000_000
+# The marked cells hold at most this share of the gap between the bounds. Refining them closes
+# about GAIN of their part, so less is marked when less is still needed.
+MOST_MARKED, LEAST_MARKED, GAIN = 0.5, 0.2, 0.45
+# By default each level is solved to this share of the accuracy.
+SOLVER_SHARE = 0.1
+
+
+class Level(NamedTuple):
+    """One mesh of an adaptive solve. `error` bounds the relative error of its power."""
+
+    cells: int
+    power: float
+    bounds: Bounds
+    error: float
+    factorisations: int
+
+
+@dataclass(frozen=True)
+class AdaptiveResult:
+    """The steady state on the last mesh, and the levels that led to it."""
+
+    state: MeshState
+    levels: list[Level]
+
+    @property
+    def bounds(self) -> Bounds:
+        """The bounds of the last level."""
+        return self.levels[-1].bounds
+
+
+def adapt(
+    problem: Problem,
+    accuracy: float,
+    *,
+    max_cells: int = MAX_CELLS,
+    tolerance: float | None = None,
+    monitor: Callable[[Level], object] | None = None,
+) -> AdaptiveResult:
+    """The steady state on a mesh refined until its power is guaranteed to this relative accuracy.
+
+    Collective. `tolerance` is that of each level's solves, by default a tenth of the accuracy.
+    `monitor` is called with each level.
+
+    Raises:
+        InputError: no bounds can be guaranteed for the problem.
+        ConvergenceError: the next mesh would pass `max_cells`. Its `state` is the last one.
+    """
+    levels: list[Level] = []
+    for state, level in adaptive_states(problem, Workspace(), accuracy, max_cells, tolerance):
+        if level is not None:
+            levels.append(level)
+            if monitor is not None:
+                monitor(level)
+    return AdaptiveResult(state, levels)
+
+
+def adaptive_states(
+    problem: Problem,
+    workspace: Workspace,
+    accuracy: float,
+    max_cells: int,
+    tolerance: float | None,
+    start: Flow | None = None,
+) -> Iterator[tuple[MeshState, Level | None]]:
+    """Every iteration on every mesh. The last on each mesh comes with its level."""
+    require_guarantee(problem)
+    accuracy = positive("accuracy", accuracy)
+    tolerance = positive("tolerance", SOLVER_SHARE * accuracy if tolerance is None else tolerance)
+    limits.CELLS.check("max_cells", positive("max_cells", max_cells), problem.comm.size)
+    continuous = None
+    while True:
+        before = workspace.factorisations
+        flows = routes.to_rest(problem._system, workspace, tolerance=tolerance, start=start)
+        for state in states_of(problem, flows, workspace):
+            if state.status != "converged":
+                yield state, None
+        flow = state._flow
+        prover = Prover(problem, flow, workspace)
+        # The last level's continuous pressure still gives a lower bound, which may be enough.
+        proof = None if continuous is None else prover.certify(continuous)
+        if proof is None or _error(proof.bounds, flow.power) > accuracy:
+            proof = prover.certify(prover.solve(tolerance, continuous))
+        error = _error(proof.bounds, flow.power)
+        cells = problem.domain.cell_count
+        level = Level(cells, flow.power, proof.bounds, error, workspace.factorisations - before)
+        if error <= accuracy:
+            yield problem._state(flow, workspace), level
+            return
+        yield problem._state(replace(flow, status="running"), workspace), level
+
+        share = min(max((1 - accuracy / error) / GAIN, LEAST_MARKED), MOST_MARKED)
+        refinement = refine_cells(problem.domain, _marked(problem.comm, proof.indicator, share))
+        if refinement.domain.cell_count > max_cells:
+            failure = ConvergenceError(
+                f"the power is guaranteed to {error:.2g}, not {accuracy:g}, on {cells} cells, and "
+                f"the next mesh would pass max_cells = {max_cells}. Raise it, or ask for less."
+            )
+            failure.state = problem._state(replace(flow, status="not_converged"), workspace)
+            raise failure
+        problem, start, continuous = _carry(
+            problem, refinement, flow, proof.continuous, min(error, 1.0)
+        )
+
+
+def _error(bounds: Bounds, power: float) -> float:
+    width = max(bounds.upper, power) - min(bounds.lower, power)
+    return width / bounds.lower if bounds.lower > 0 else np.inf if width > 0 else 0.0
+
+
+def _marked(comm: MPI.Comm, indicator: FloatArray, share: float) -> BoolArray:
+    """The fewest cells that hold a share of the gap, found by bisection."""
+    wanted, low, high = share * total(comm, indicator), 0.0, largest(comm, indicator)
+    for _ in range(40):
+        middle = (low + high) / 2
+        enough = total(comm, indicator[indicator >= middle]) >= wanted
+        low, high = (middle, high) if enough else (low, middle)
+    return indicator >= low
+
+
+def _carry(
+    coarse: Problem, refinement: Refinement, flow: Flow, continuous: Continuous, error: float
+) -> tuple[Problem, Flow, Continuous]:
+    """The finer problem, and a start for each of its two solves."""
+    fine = coarse._on(refinement.domain, refinement.inherit, resample=False)
+    rows = {name: refinement.inherit(values) for name, values in coarse._pack(flow).items()}
+    pressure = refinement.interpolate(coarse._space.vertex_values(flow.pressure))
+    rows["pressure"] = (pressure.sum(axis=1, keepdims=True) - pressure) / fine.domain.dimension
+    start = replace(flow, residual=error, **fine._unpack(rows))  # type: ignore[arg-type]
+    carried = refinement.interpolate(continuous.pressure), refinement.inherit(continuous.flux)
+    return fine, start, Continuous(*carried, error)

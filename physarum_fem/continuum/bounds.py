@@ -1,0 +1,243 @@
+"""Guaranteed bounds on the exact steady power for mu <= 1, by duality. Everything is collective.
+
+With r = 2 - mu, that power is the least integral of delta |q|^r over fluxes with div q = S. Any
+such flux gives an upper bound. By Hoelder's inequality any continuous pressure gives a lower one.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import beta
+
+from physarum_fem.arrays import FloatArray, dot, magnitude
+from physarum_fem.continuum.problem import MeshState, Problem
+from physarum_fem.continuum.sources import BoundarySource
+from physarum_fem.errors import InputError, positive
+from physarum_fem.meshing import geometry
+from physarum_fem.parallel import largest, total
+from physarum_fem.solvers import routes
+from physarum_fem.solvers.balance import Balance, Supply
+from physarum_fem.solvers.interior_point import interior_point
+from physarum_fem.solvers.linear import LinearSolver, Workspace, factorisation_fits
+from physarum_fem.solvers.system import Flow, System
+
+# Both bounds are moved outwards by this share, to cover rounding.
+ROUNDING = 1e-11
+
+
+class Bounds(NamedTuple):
+    """The exact power of the continuum problem on the meshed domain lies between these."""
+
+    lower: float
+    upper: float
+
+
+class Continuous(NamedTuple):
+    """A continuous pressure (cells, vertices), its flux (cells, 3), and their relative error."""
+
+    pressure: FloatArray
+    flux: FloatArray
+    error: float
+
+
+class Certificate(NamedTuple):
+    """Bounds, each cell's part of their gap, and the solution that gave the lower one."""
+
+    bounds: Bounds
+    indicator: FloatArray
+    continuous: Continuous
+
+
+def power_bounds(state: MeshState, *, tolerance: float = routes.STEADY_TOLERANCE) -> Bounds:
+    """Guaranteed bounds on the exact steady power of a state's problem, for mu <= 1. Collective.
+
+    They hold for any state, and are closest for the steady one. `tolerance` is that of the one
+    more steady problem which the lower bound takes.
+
+    Raises:
+        InputError: no guarantee applies; the message says why.
+    """
+    require_guarantee(state.problem)
+    prover = Prover(state.problem, state._flow, Workspace())
+    return prover.certify(prover.solve(positive("tolerance", tolerance))).bounds
+
+
+def obstacle(problem: object) -> str | None:
+    """Why no bounds can be guaranteed for a problem, if so."""
+    if not isinstance(problem, Problem):
+        return "a graph has no continuum limit to bound"
+    point_sources = bool(problem._loading.points.names)
+    spread = [load.source for load in problem._loading.spread]
+    reasons = {
+        "for mu > 1 the power has no mesh-independent limit": problem.mu > 1,
+        "the model is orthotropic": problem.orthotropic,
+        "the sources depend on time": problem._system.varies,
+        "the fixed pressures differ": problem._system.driven,
+        "a source lies on a boundary": any(isinstance(s, BoundarySource) for s in spread),
+        "delta varies within a cell": not problem._delta.exact,
+        "a source density varies within a cell": not problem._density().exact,
+        "a point source in 3D has infinite power for mu <= 1/2": point_sources
+        and (problem.domain.dimension - 1) * (1 - problem.mu) >= 1,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def require_guarantee(problem: object) -> None:
+    """Refuse a problem for which no bounds can be guaranteed."""
+    if reason := obstacle(problem):
+        raise InputError(f"no bounds can be guaranteed, because {reason}.")
+
+
+class Prover:
+    """The upper bound from a flow, and lower bounds to set against it."""
+
+    def __init__(self, problem: Problem, flow: Flow, workspace: Workspace) -> None:
+        self._problem, self._flow, self._workspace = problem, flow, workspace
+        sources = _Sources.of(problem)
+        self._flux, leftover = _conservative(problem, flow, workspace)
+        self._costs = _costs(problem, sources, self._flux, leftover)
+        self._system = _continuous_system(problem, sources)
+
+    def solve(self, tolerance: float, start: Continuous | None = None) -> Continuous:
+        """The steady state with P1 pressures."""
+        system, space, first = self._system, self._problem._space, None
+        if start is not None:
+            pressure, flux = self._nodal(start), space.from_space(start.flux)
+            first = replace(self._flow, pressure=pressure, flux=flux, residual=start.error)
+        if factorisation_fits(system.medium):
+            # Only the pressure matters, so the conductance need not have settled.
+            flows = interior_point(system, self._workspace, tolerance, first, patience=0)
+            flow = routes.last(routes.capped(flows, routes.NEWTON_ITERATIONS))
+        else:
+            flow = routes.last(routes.to_rest(system, self._workspace, tolerance=tolerance))
+        pressure = system.medium.at_elements(flow.pressure).T
+        return Continuous(pressure, space.to_space(flow.flux), flow.residual)
+
+    def certify(self, continuous: Continuous) -> Certificate:
+        """The bounds, with the lower one from this pressure, however good it is."""
+        system, medium, exponent = self._system, self._system.medium, 2 - self._problem.mu
+        pressure = self._nodal(continuous) * (~system.fixed | system.grounds)
+        gradient = medium.gradient(pressure)
+        work = max(total(medium.comm, system.load(0.0) * pressure), 0.0)
+        slope = magnitude(gradient) / system.law.delta ** (1 / exponent)
+        norm, dual_costs = largest(medium.comm, slope), np.zeros_like(slope)
+        if exponent > 1 and norm > 0:
+            conjugate = exponent / (exponent - 1)
+            dual_costs = np.minimum(slope, 1e100 ** (1 / conjugate)) ** conjugate / conjugate
+            norm *= medium.integral((slope / norm) ** conjugate) ** (1 / conjugate)
+        lower = (work / norm) ** exponent if norm > 0 else 0.0
+        bounds = Bounds(lower * (1 - ROUNDING), total(medium.comm, self._costs) * (1 + ROUNDING))
+        # The gap in Young's inequality. Sources add nothing to a cell's mean flux.
+        gaps = self._costs / exponent + medium.weights * (dual_costs + dot(self._flux, gradient))
+        return Certificate(bounds, np.maximum(gaps, 0.0), continuous)
+
+    def _nodal(self, continuous: Continuous) -> FloatArray:
+        medium = self._system.medium
+        return medium.at_nodes(continuous.pressure.T) / medium.at_nodes(np.ones(1))
+
+
+class _Sources(NamedTuple):
+    """The balanced density on each cell, and the rate in each row of the points' location."""
+
+    density: FloatArray
+    strengths: FloatArray
+
+    @classmethod
+    def of(cls, problem: Problem) -> "_Sources":
+        points = problem._loading.points
+        scales = problem._space.at_cells(problem._balance.sink_scales())[0]
+        densities = [load.values(0.0).means for load in problem._loading.spread]
+        density = sum((np.where(d < 0, scales * d, d) for d in densities), np.zeros(len(scales)))
+        strengths = points.strengths(0.0)
+        return cls(density, np.where(strengths < 0, scales[points.location.cells], 1) * strengths)
+
+
+def _continuous_system(problem: Problem, sources: _Sources) -> System:
+    space, points, given = problem._space, problem._loading.points, problem._system
+    medium, corners = space.vertex_medium(), problem.domain.dimension + 1
+    loads = np.stack(
+        [
+            medium.at_nodes(
+                points.spread(part(sources.strengths, 0.0), points.location.coordinates)
+                + part(sources.density, 0.0) * space.volumes / corners
+            )
+            for part in (np.maximum, np.minimum)
+        ]
+    )
+    on_facets = space.at_cells(given.fixed & ~given.grounds)
+    fixed = medium.at_nodes(on_facets.sum(axis=0) - on_facets) > 0
+    supply = Supply(lambda time: loads, lambda nodes, sign: "a source", varies=False)
+    return Balance(medium, supply, fixed).system(given.law, given.initial, np.zeros(medium.owned))
+
+
+def _conservative(problem: Problem, flow: Flow, workspace: Workspace) -> tuple[FloatArray, float]:
+    """The flow's flux, corrected to obey Kirchhoff's law, and the L1 norm of what it still misses."""
+    system, medium, flux = problem._system, problem._system.medium, flow.flux
+    load, free = system.load(0.0), ~system.fixed | system.grounds
+    missing = (load - medium.outflow(flux)) * free
+    if total(medium.comm, np.abs(missing)) > 1e-10 * total(medium.comm, np.abs(load)):
+        weights = flow.conductance + (1e-7 * largest(medium.comm, flow.conductance) or 1.0)
+        linear = LinearSolver(medium, system.fixed, workspace)
+        linear.assemble(weights)
+        flux = flux - weights * medium.gradient(linear.solve(missing, tolerance=1e-10))
+        missing = (load - medium.outflow(flux)) * free
+    return flux, total(medium.comm, np.abs(missing))
+
+
+def _costs(problem: Problem, sources: _Sources, flux: FloatArray, leftover: float) -> FloatArray:
+    """On each cell, a bound on the integral of delta |q|^r for a flux with div q = S exactly.
+
+    The flux is the Raviart-Thomas field with the given flux's flow through each facet, plus, for
+    each Dirac, a radial field that spreads it evenly over the cell and crosses no facet. Means of
+    |x|^r are bounded by means of |x|^2, which are known exactly.
+    """
+    space, found, dimension = (
+        problem._space,
+        problem._loading.points.location,
+        problem.domain.dimension,
+    )
+    corners, volumes, exponent = problem.domain.corners, space.volumes, 2 - problem.mu
+    centres, cells, strengths = corners.mean(axis=1), found.cells, sources.strengths
+    places = np.einsum("nv,nvx->nx", found.coordinates, corners[cells])
+
+    mean = space.to_space(flux)
+    np.add.at(mean, cells, (strengths / volumes[cells])[:, None] * (places - centres[cells]))
+    divergence = sources.density + np.bincount(cells, strengths, len(volumes)) / volumes
+    squares = np.sum(mean**2, axis=1) + (divergence / dimension) ** 2 * _mean_square(
+        corners, centres
+    )
+    norms = volumes ** (1 / exponent) * np.sqrt(squares)
+
+    facets = corners[cells][:, geometry.facet_vertices(dimension)]
+    reach = (
+        np.stack([_mean_square(facets[:, f], places) for f in range(dimension + 1)], axis=1) ** 0.5
+    )
+    if problem._loading.points.names:
+        # The integral over t of d t^(d - 1) (t^(1 - d) - t)^r, from the point to the facet.
+        profile = beta(1 + exponent / dimension - exponent, exponent + 1)
+        radial = profile * volumes[cells] * np.sum(found.coordinates * reach**exponent, axis=1)
+        radial = np.abs(strengths) / (dimension * volumes[cells]) * radial ** (1 / exponent)
+        np.add.at(norms, cells, radial)
+    if problem.mu == 1:
+        # A lone Dirac does better to send each facet its flow along straight rays.
+        lone = (np.bincount(cells, minlength=len(volumes))[cells] == 1) & (
+            sources.density[cells] == 0
+        )
+        through = volumes[cells] * np.einsum(
+            "kvn,kn->vn", space.medium.basis[:, :, cells], flux[:, cells]
+        )
+        through = through.T + strengths[:, None] * (1 - dimension * found.coordinates)
+        rays = np.sum(np.abs(through) * reach, axis=1)
+        norms[cells[lone]] = np.minimum(norms[cells], rays)[lone]
+
+    # What Kirchhoff's law still misses could be carried off through every cell at once.
+    norms += 2 * leftover * geometry.diameters(corners) / dimension * volumes ** (1 / exponent - 1)
+    return problem._delta.means * norms**exponent  # type: ignore[no-any-return]
+
+
+def _mean_square(corners: FloatArray, points: FloatArray) -> FloatArray:
+    """The mean over each simplex of the squared distance to a point."""
+    arms, count = corners - points[:, None], corners.shape[1]
+    squares = np.sum(arms**2, axis=(1, 2)) + np.sum(arms.sum(axis=1) ** 2, axis=1)
+    return squares / (count * (count + 1))  # type: ignore[no-any-return]

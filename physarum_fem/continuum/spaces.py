@@ -1,0 +1,121 @@
+"""Finite-element spaces as media: Crouzeix-Raviart for the model, P1 for the lower bound."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+import dolfinx
+
+from physarum_fem.arrays import BoolArray, FloatArray, IntArray, in_space
+from physarum_fem.errors import InputError
+from physarum_fem.meshing import geometry
+from physarum_fem.meshing.domain import Domain
+from physarum_fem.parallel import anywhere
+from physarum_fem.solvers.medium import Medium
+
+
+class Space:
+    """Pressures at the facets of a domain, and a conductance on each cell. Collective.
+
+    An orthotropic space has one conductance for each cell and axis: its elements are the cells
+    for x, then the cells for y, and so on.
+    """
+
+    def __init__(self, domain: Domain, *, orthotropic: bool = False) -> None:
+        self.domain, dimension, corners = domain, domain.dimension, domain.corners
+        self.volumes = geometry.volumes(corners)
+        if anywhere(domain.comm, ~(self.volumes > 0)):
+            raise InputError(
+                "the mesh has cells of zero volume, or coordinates that are not finite."
+            )
+        curved = (np.diff(domain.extent, axis=0)[0, dimension:] > 0).any()
+        if orthotropic and curved:
+            raise InputError("the orthotropic model needs a flat mesh, parallel to the axes.")
+        self._frames = geometry.tangent_frames(corners) if curved else None
+        self.copies = dimension if orthotropic else 1
+        # On an interval the facets are the vertices, and the element is P1 back to front.
+        family = "CR" if dimension > 1 else "Lagrange"
+        self.functions = dolfinx.fem.functionspace(domain.mesh, (family, 1))
+        nodes, owned = _global_nodes(self.functions, len(corners))
+        nodes = nodes if dimension > 1 else nodes[::-1]
+        basis = -dimension * self._gradients(corners)
+        if orthotropic:
+            nodes, basis = np.tile(nodes, dimension), np.concatenate(list(basis), axis=1)[None]
+        weights = np.tile(self.volumes, self.copies)
+        self.medium = Medium(
+            domain.comm, nodes=nodes, basis=basis, weights=weights, owned=owned, dimension=dimension
+        )
+
+    def vertex_medium(self) -> Medium:
+        """The medium of continuous, piecewise linear pressures on the same cells."""
+        domain = self.domain
+        functions = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1))
+        nodes, owned = _global_nodes(functions, len(self.volumes))
+        return Medium(
+            domain.comm,
+            nodes=nodes,
+            basis=self._gradients(domain.corners),
+            weights=self.volumes,
+            owned=owned,
+            dimension=domain.dimension,
+        )
+
+    def at_facets(self, values: np.ndarray) -> FloatArray:
+        """The sum at each owned facet of values (facets of a cell, cells)."""
+        return self.medium.at_nodes(np.tile(values, self.copies)) / self.copies
+
+    def at_cells(self, values: np.ndarray) -> np.ndarray:
+        """Values at the owned facets as each cell sees them, (facets of a cell, cells)."""
+        return self.medium.at_elements(values)[:, : len(self.volumes)]
+
+    def facet_mean(self, values: np.ndarray, mask: BoolArray | None = None) -> FloatArray:
+        """The mean at each owned facet of the values that its cells give, where the mask is set."""
+        if mask is None:
+            return self.at_facets(values) / self.cells_at_facet
+        return self.at_facets(values * mask) / np.maximum(self.at_facets(mask), 1)
+
+    @cached_property
+    def cells_at_facet(self) -> FloatArray:
+        """How many cells meet at each owned facet."""
+        return self.at_facets(np.ones(len(self.volumes)))
+
+    def vertex_values(self, pressure: FloatArray) -> FloatArray:
+        """A pressure at the vertices of each cell, (cells, vertices). It jumps between cells."""
+        at_facets = self.at_cells(pressure)
+        return (at_facets.sum(axis=0) - self.domain.dimension * at_facets).T  # type: ignore[no-any-return]
+
+    def to_space(self, vectors: FloatArray) -> FloatArray:
+        """A vector field of the medium in x, y and z, (cells, 3)."""
+        vectors = vectors.reshape(self.domain.dimension, len(self.volumes))
+        if self._frames is None:
+            return in_space(vectors.T)
+        return np.einsum("kn,nkx->nx", vectors, self._frames)
+
+    def from_space(self, vectors: FloatArray) -> FloatArray:
+        """The inverse of `to_space`."""
+        if self._frames is None:
+            local = vectors[:, : self.domain.dimension].T
+        else:
+            local = np.einsum("nx,nkx->kn", vectors, self._frames)
+        return np.ascontiguousarray(local).reshape(self.medium.basis.shape[::2])
+
+    def _gradients(self, corners: FloatArray) -> FloatArray:
+        gradients = geometry.barycentric_gradients(corners)
+        if self._frames is None:
+            return gradients[:, :, : self.domain.dimension].transpose(2, 1, 0)
+        return np.einsum("nvx,nkx->kvn", gradients, self._frames)
+
+
+def cell_function(domain: Domain, name: str, rows: FloatArray) -> "dolfinx.fem.Function[Any]":
+    """A DG0 function from one value or one vector for each owned cell. Collective."""
+    space = dolfinx.fem.functionspace(domain.mesh, ("DG", 0, rows.shape[1:] or None))  # type: ignore[arg-type]
+    function = dolfinx.fem.Function(space, name=name, dtype=domain.mesh.geometry.x.dtype)
+    function.x.array.reshape(-1, *rows.shape[1:])[space.dofmap.list[: len(rows), 0]] = rows
+    function.x.scatter_forward()
+    return function
+
+
+def _global_nodes(functions: "dolfinx.fem.FunctionSpace[Any]", cells: int) -> tuple[IntArray, int]:
+    local, index_map = functions.dofmap.list[:cells], functions.dofmap.index_map
+    return index_map.local_to_global(local.ravel()).reshape(local.shape).T, index_map.size_local

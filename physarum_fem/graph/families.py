@@ -1,0 +1,157 @@
+"""The paper's graphs, and lattices that approximate a continuum."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from physarum_fem import limits
+from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.errors import InputError, positive
+from physarum_fem.graph.network import Graph
+from physarum_fem.meshing.domain import Domain
+from physarum_fem.meshing.geometry import volumes
+
+
+def ring(lengths: tuple[float, float] = (42.0, 13.0)) -> Graph:
+    """Two arcs from the node "source" to the node "sink"."""
+    places = {"source": (0, 0), "sink": (1, 0)}
+    return Graph.from_edges([("source", "sink")] * 2, lengths, positions=places)
+
+
+def tee(lengths: tuple[float, float, float] = (1.0, 1.0, 1.0)) -> Graph:
+    """Edges from "source" to "junction", and from there to "sink" and to "dead_end"."""
+    edges = [("source", "junction"), ("junction", "sink"), ("junction", "dead_end")]
+    places = {"source": (0, -1), "junction": (0, 0), "sink": (-1, 0), "dead_end": (1, 0)}
+    return Graph.from_edges(edges, lengths, positions=places)
+
+
+def binary_tree(depth: int) -> Graph:
+    """Edges of length one from "root" to "L" and "R", from "L" to "LL" and "LR", and so on."""
+    limits.CELLS.check(f"depth = {depth}", 2.0 ** min(_count("depth", depth) + 1, 900))
+    paths = [
+        "".join(turns)
+        for level in range(depth)
+        for turns in itertools.product("LR", repeat=level + 1)
+    ]
+    places = {"root": (0.0, 0.0)}
+    for path in paths:
+        x, y = places[path[:-1] or "root"]
+        places[path] = (x + 1, y + depth / 2 ** (len(path) + 1) * (1 if path[-1] == "L" else -1))
+    return Graph.from_edges([(path[:-1] or "root", path) for path in paths], 1.0, positions=places)
+
+
+def square_lattice(divisions: int) -> Graph:
+    """The unit square at spacing h, with cross-sections h, and h/2 on the boundary.
+
+    The node at (i h, j h) is the number i + j (divisions + 1).
+    """
+    points, shares = _grid(divisions, neighbours=4)
+    tails, heads = _links(divisions, [(1, 0), (0, 1)])
+    # An edge runs along the boundary if its middle lies on it.
+    middles = (points[tails] + points[heads]) / 2
+    sections = np.where(((middles == 0) | (middles == 1)).any(axis=1), 0.5, 1.0) / divisions
+    return _lattice(points, tails, heads, sections / divisions, shares)
+
+
+def triangular_lattice(divisions: int) -> Graph:
+    """Equilateral triangles in the rhombus with sides (1, 0) and (1/2, sqrt(3)/2).
+
+    An edge's cross-section is 8/9 of the area of its triangles over its length, which at
+    mu = 2/3 gives the isotropic steady state in the limit.
+    """
+    points, _ = _grid(divisions, neighbours=6)
+    corner = np.arange(len(points)).reshape(divisions + 1, -1)[:-1, :-1].reshape(-1, 1)
+    above = divisions + 1
+    cells = np.concatenate(
+        [corner + np.array([0, 1, above]), corner + np.array([1, above + 1, above])]
+    )
+    return _edges_of(in_space(points @ [[1, 0], [0.5, math.sqrt(3) / 2]]), cells, 8 / 9)
+
+
+def stencil_lattice(divisions: int, radius: int) -> Graph:
+    """The nodes of `square_lattice`, each joined to those in sight within `radius` steps in x and y.
+
+    Radii 1, 2, 3, 4 and 5 give 8, 16, 32, 48 and 80 neighbours. Each direction's cross-section is
+    in proportion to the angle that it covers.
+    """
+    if _count("radius", radius) > _count("divisions", divisions):
+        raise InputError(f"radius = {radius} is wider than the lattice.")
+    points, shares = _grid(divisions, neighbours=2.5 * (radius + 1) ** 2)
+    reach = range(-radius, radius + 1)
+    steps = [(i, j) for i in reach for j in reach if math.gcd(i, j) == 1 and (j, i) > (0, 0)]
+    steps.sort(key=lambda step: math.atan2(step[1], step[0]))
+    angles = np.array([math.atan2(j, i) for i, j in steps])
+    covered = ((np.roll(angles, -1) - np.roll(angles, 1)) % math.pi) / 2
+    counts = [(divisions + 1 - abs(i)) * (divisions + 1 - j) for i, j in steps]
+    weights = np.repeat(2 * covered / math.pi, counts) / divisions**2
+    return _lattice(points, *_links(divisions, steps), weights, shares)
+
+
+def mesh_edges(mesh: Any) -> Graph:
+    """The edges of a mesh or `Domain`, whole on every rank. Collective.
+
+    Each cell shares its volume, times its dimension, equally among its edges.
+    """
+    domain = mesh if isinstance(mesh, Domain) else Domain.from_mesh(mesh)
+    (point_rows, _), comm, dimension = domain.rows, domain.comm, domain.dimension
+    points = np.zeros((domain.mesh.geometry.index_map().size_global, 3))
+    for rows, places in comm.allgather((point_rows, np.array(domain.mesh.geometry.x))):
+        points[rows] = places
+    cells = np.concatenate(comm.allgather(point_rows[domain.vertices]))
+    return _edges_of(points, cells, 2 / (dimension + 1))
+
+
+def _edges_of(points: FloatArray, cells: IntArray, share: float) -> Graph:
+    corners, sizes = cells.shape[1], volumes(points[cells])
+    pairs = list(itertools.combinations(range(corners), 2))
+    ends = np.sort(cells[:, pairs], axis=2).reshape(-1, 2)
+    order = np.lexsort(ends.T[::-1])
+    first, edge = unique_rows(ends[order])
+    weights = share * np.bincount(edge, np.repeat(sizes, len(pairs))[order])
+    shares = np.bincount(cells.ravel(), np.repeat(sizes / corners, corners), len(points))
+    tails, heads = ends[order][first].T
+    return _lattice(points, tails, heads, weights, shares)
+
+
+def _lattice(
+    points: FloatArray, tails: IntArray, heads: IntArray, weights: FloatArray, shares: FloatArray
+) -> Graph:
+    """A graph of straight edges, each with length times cross-section as its weight."""
+    lengths = np.linalg.norm(points[heads] - points[tails], axis=1)
+    return Graph(
+        range(len(points)),
+        tails,
+        heads,
+        lengths,
+        weights / lengths,
+        positions=in_space(points),
+        volumes=shares,
+    )
+
+
+def _grid(divisions: int, neighbours: float) -> tuple[FloatArray, FloatArray]:
+    """The points of the unit square's grid, and the area that each stands for."""
+    limits.CELLS.check(
+        f"divisions = {divisions}", neighbours / 2 * _count("divisions", divisions) ** 2
+    )
+    line = np.linspace(0, 1, divisions + 1)
+    widths = np.where((line == 0) | (line == 1), 0.5, 1.0) / divisions
+    return np.stack(np.meshgrid(line, line), axis=2).reshape(-1, 2), np.outer(
+        widths, widths
+    ).ravel()
+
+
+def _links(divisions: int, steps: list[tuple[int, int]]) -> tuple[IntArray, IntArray]:
+    side = divisions + 1
+    numbers = np.arange(side**2).reshape(side, side)
+    tails = [numbers[: side - j, max(-i, 0) : side - max(i, 0)].ravel() for i, j in steps]
+    heads = [start + i + j * side for start, (i, j) in zip(tails, steps, strict=True)]
+    return np.concatenate(tails), np.concatenate(heads)
+
+
+def _count(name: str, value: int) -> int:
+    if positive(name, value) != int(value):
+        raise InputError(f"{name} must be a whole number, not {value}.")
+    return int(value)

@@ -1,0 +1,1 @@
+"""Case files, made into problems and run."""

@@ -1,0 +1,287 @@
+"""The keys of a case file, and what each may hold."""
+
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
+
+
+def _resolve(name: str, info: ValidationInfo) -> str:
+    folder = info.context["folder"] if info.context else Path()
+    path = folder / os.path.expanduser(name)
+    if "\\" in name and not path.exists():
+        path = folder / name.replace("\\", "/")
+    return os.path.abspath(path)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _formula(value: Any) -> Any:
+    if not (_is_number(value) or isinstance(value, str)):
+        raise ValueError(f"must be a finite number or an expression in quotes, not {value!r}")
+    return value
+
+
+def _name(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, int | str):
+        raise ValueError(f"must be a name in quotes or a whole number, not {value!r}")
+    return value
+
+
+def _until(value: Any) -> Any:
+    if value != "steady" and not (_is_number(value) and value > 0):
+        raise ValueError(f'must be "steady" or a positive end time, not {value!r}')
+    return value
+
+
+def _coefficient(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, dict) and isinstance(value.get("image"), str):
+        return ImageSection.model_validate(value, context=info.context).model_dump(
+            exclude_none=True
+        )
+    if isinstance(value, dict):
+        return {name: _formula(entry) for name, entry in value.items()}
+    if _is_number(value) and value <= 0:
+        raise ValueError(f"must be positive, not {value!r}")
+    return _formula(value)
+
+
+Positive = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(gt=0)]
+Tolerance = Annotated[float, Field(gt=0, lt=1)]
+File = Annotated[str, AfterValidator(_resolve)]
+Formula = Annotated[Any, PlainValidator(_formula)]
+Name = Annotated[Any, PlainValidator(_name)]
+Coefficient = Annotated[Any, PlainValidator(_coefficient)]
+Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
+Ring = Annotated[list[Pair], Field(min_length=3)]
+Corners = Annotated[list[list[float]], Field(min_length=2, max_length=2)]
+Extent = Annotated[list[Pair], Field(min_length=2, max_length=2)]
+
+FILE_KEYS = ("file", "image", "table", "edges", "nodes")
+
+
+class Section(BaseModel):
+    """A table of a case file."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+    def given(self, keys: Iterable[str]) -> list[str]:
+        """Those of the keys that have a value."""
+        return [key for key in keys if getattr(self, key) is not None]
+
+    def one_of(self, *keys: str) -> str:
+        """The one of the keys that has a value."""
+        if len(given := self.given(keys)) != 1:
+            has = f"; it has {' and '.join(given)}" if given else ""
+            raise ValueError(f"needs exactly one of {', '.join(keys)}{has}")
+        return given[0]
+
+    def allow(self, kind: str, needed: Iterable[str], optional: Iterable[str]) -> None:
+        """Refuse a missing key, and one that would have no effect."""
+        needed = list(needed)
+        if missing := [key for key in needed if getattr(self, key) is None]:
+            raise ValueError(f"with {kind} needs {missing[0]}")
+        if idle := self.given(
+            key for key in type(self).model_fields if key not in [*needed, *optional]
+        ):
+            raise ValueError(f"with {kind} has no use for {idle[0]}; remove it")
+
+
+class ImageSection(Section):
+    """A coefficient from a picture."""
+
+    image: File
+    values: Pair
+    invert: bool = False
+    extent: Extent | None = None
+
+
+class MeshSection(Section):
+    """[mesh]"""
+
+    file: File | None = None
+    polygon: Ring | None = None
+    holes: list[Ring] | None = None
+    regions: dict[str, Ring] | None = None
+    box: Corners | None = None
+    image: File | None = None
+    width: Positive | None = None
+    threshold: Tolerance | None = None
+    invert: bool | None = None
+    size: Positive | None = None
+    refine: Annotated[int, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        kind = self.one_of("file", "polygon", "box", "image")
+        extras = {"polygon": ["holes", "regions"], "image": ["width", "threshold", "invert"]}
+        needed = [kind, "size"] if kind in ("polygon", "box") else [kind]
+        self.allow(kind, needed, ["size", "refine", *extras.get(kind, [])])
+        return self
+
+
+FAMILY_KEYS = {
+    "ring": [],
+    "tee": [],
+    "binary_tree": ["depth"],
+    "square_lattice": ["divisions"],
+    "triangular_lattice": ["divisions"],
+    "stencil_lattice": ["divisions", "radius"],
+    "mesh_edges": ["mesh"],
+}
+
+
+class GraphSection(Section):
+    """[graph]"""
+
+    edges: File | None = None
+    nodes: File | None = None
+    family: Literal[*FAMILY_KEYS] | None = None  # type: ignore[valid-type]
+    lengths: list[Positive] | None = None
+    depth: Count | None = None
+    divisions: Count | None = None
+    radius: Count | None = None
+    mesh: MeshSection | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.one_of("edges", "family") == "edges":
+            self.allow("edges", ["edges"], ["nodes"])
+            return self
+        count = {"ring": 2, "tee": 3}.get(str(self.family))
+        needed = ["family", *FAMILY_KEYS[str(self.family)]]
+        self.allow(f"the family {self.family}", needed, ["lengths"] if count else [])
+        if self.lengths is not None and len(self.lengths) != count:
+            raise ValueError(f"with the family {self.family} needs {count} lengths")
+        return self
+
+
+class ModelSection(Section):
+    """[model]. Without delta or initial, a graph's own are used, and otherwise one."""
+
+    mu: Positive = 1.0
+    delta: Coefficient | None = None
+    initial: Coefficient | None = None
+    orthotropic: bool = False
+
+
+class SourceSection(Section):
+    """[[source]]"""
+
+    at: Annotated[list[float], Field(min_length=1, max_length=3)] | None = None
+    node: Name | None = None
+    table: File | None = None
+    boundary: Name | None = None
+    image: File | None = None
+    invert: bool | None = None
+    extent: Extent | None = None
+    density: Formula | None = None
+    region: Name | None = None
+    rate: Formula | None = None
+
+    @property
+    def kind(self) -> str:
+        """The key that says what sort of source this is."""
+        kinds = ["at", "node", "table", "boundary", "image", "density"]
+        return self.one_of(*kinds) if self.given(kinds) else self.one_of(*kinds, "region")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        kind = self.kind
+        needed = [kind, "rate"] if kind in ("at", "node", "boundary") else [kind]
+        optional = {"image": ["invert", "extent", "region", "rate"], "density": ["region", "rate"]}
+        self.allow(kind, needed, {**optional, "region": ["rate"]}.get(kind, []))
+        return self
+
+
+class PressureSection(Section):
+    """[[pressure]]"""
+
+    boundary: Name | None = None
+    where: str | None = None
+    node: Name | None = None
+    value: Formula = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of("boundary", "where", "node")
+        return self
+
+
+class SolveSection(Section):
+    """[solve]"""
+
+    until: Annotated[Any, PlainValidator(_until)] = "steady"
+    tolerance: Tolerance | None = None
+    step_tolerance: Tolerance | None = None
+    max_step: Positive | None = None
+    max_iterations: Count | None = None
+    bounds: bool = False
+    accuracy: Tolerance | None = None
+    max_cells: Count | None = None
+    linear_solver: Literal["direct", "multigrid"] | None = None
+    petsc: dict[str, Any] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        steady = self.until == "steady"
+        idle = ["max_step"] if steady else ["step_tolerance", "max_iterations", "accuracy"]
+        if given := self.given(idle):
+            raise ValueError(f"with until = {self.until!r} has no use for {given[0]}; remove it")
+        if self.max_cells and not self.accuracy:
+            raise ValueError("has no use for max_cells without accuracy")
+        return self
+
+
+class OutputSection(Section):
+    """[output]"""
+
+    every: Positive | None = None
+    network: bool = False
+    picture: bool = True
+    checkpoint: Annotated[float, Field(ge=0)] = 60.0
+
+
+class ExactSection(Section):
+    """[exact], for refinement studies"""
+
+    power: float | None = None
+    conductance: Formula | None = None
+
+
+class Settings(Section):
+    """A whole case file."""
+
+    mesh: MeshSection | None = None
+    graph: GraphSection | None = None
+    model: ModelSection = ModelSection()
+    source: list[SourceSection] = []
+    pressure: list[PressureSection] = []
+    solve: SolveSection = SolveSection()
+    output: OutputSection = OutputSection()
+    exact: ExactSection | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.one_of("mesh", "graph")
+        if self.solve.accuracy and self.output.every:
+            raise ValueError(
+                "cannot have both solve.accuracy and output.every, as the mesh changes"
+            )
+        if self.graph and (self.model.orthotropic or self.output.network):
+            raise ValueError("is on a graph, so orthotropic and network do not apply")
+        return self

@@ -1,0 +1,72 @@
+"""One message and one exit status for a failure, on any number of ranks."""
+
+import logging
+import os
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from physarum_fem.errors import ConvergenceError, OutputError, PhysarumError, logger
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+# How long a failed rank waits to learn whether the others failed too.
+PATIENCE_SECONDS = 3.0
+
+
+class _Stream(logging.Handler):
+    """Looks the stream up at each message, so that a progress bar can redirect it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        stream = sys.stderr if record.levelno >= logging.WARNING else sys.stdout
+        print(record.getMessage(), file=stream, flush=True)
+
+
+@contextmanager
+def guarded() -> Iterator[None]:
+    """Show the package's messages, and turn any failure of the block into an exit. Collective."""
+    world, handler = MPI.COMM_WORLD, _Stream()
+    failures = world.Dup()
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.disabled = world.rank > 0
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        message, status = _verdict(error)
+        if _all_arrive(failures):
+            if world.rank == 0:
+                print(message, file=sys.stderr, flush=True)
+            sys.exit(status)
+        # The others wait for this rank in a collective call. The lowest failed rank speaks first.
+        time.sleep(min(0.2 * world.rank, 2 + 0.01 * world.rank))
+        print(f"On rank {world.rank}: {message}", file=sys.__stderr__, flush=True)
+        time.sleep(0.1)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        world.Abort(status)
+    finally:
+        logger.removeHandler(handler)
+        failures.Free()
+
+
+def _verdict(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, PhysarumError):
+        status = NOT_CONVERGED if isinstance(error, ConvergenceError) else BAD_INPUT
+        return str(error), FAILED if isinstance(error, OutputError) else status
+    if isinstance(error, KeyboardInterrupt):
+        return "Interrupted.", INTERRUPTED
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer cells, or more machines.", FAILED
+    return "".join(traceback.format_exception(error)).rstrip(), FAILED
+
+
+def _all_arrive(comm: MPI.Comm) -> bool:
+    request, deadline = comm.Ibarrier(), time.monotonic() + PATIENCE_SECONDS
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True

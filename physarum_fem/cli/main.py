@@ -1,0 +1,208 @@
+"""The `physarum` command. The solver is imported only once a command needs it."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import physarum_fem
+from physarum_fem import examples
+from physarum_fem.cli.launching import launched_rank, limit_threads, relaunch
+
+app = typer.Typer(
+    help="Adaptive transport networks of the slime mould, on meshes and on graphs.",
+    epilog="Exit status: 0 done, 2 bad input, 3 not converged or stopped, 1 any other failure.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+CaseName = Annotated[str, typer.Argument(metavar="CASE", help="A case file, or an example's name.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="By default a new folder in results/.")
+]
+Ranks = Annotated[int, typer.Option("-n", "--ranks", min=1, metavar="RANKS", help="Run under MPI.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change a key, as in model.mu=1.5. Repeatable."
+    ),
+]
+
+
+class View(StrEnum):
+    """What `physarum plot` can draw."""
+
+    conductance = "conductance"
+    pressure = "pressure"
+    flux = "flux"
+    mesh = "mesh"
+    network = "network"
+    history = "history"
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"physarum-fem {physarum_fem.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@contextmanager
+def _loaded(name: str, assignments: list[str] | None, ranks: int) -> Iterator[Any]:
+    relaunch(ranks)
+    from physarum_fem.cli.guard import guarded
+
+    with guarded():
+        from physarum_fem.case.parsing import parse_assignment
+
+        yield physarum_fem.load_case(name, dict(map(parse_assignment, assignments or [])))
+
+
+@app.command()
+def run(
+    case: CaseName,
+    out: Out = None,
+    ranks: Ranks = 1,
+    assignments: Assignments = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Carry on from the checkpoint.")] = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Solve a case."""
+    with _loaded(case, assignments, ranks) as loaded:
+        from physarum_fem.cli.progress import progress, report
+
+        solve, speaks = loaded.settings["solve"], loaded.comm.rank == 0
+        with progress(solve["until"], solve["tolerance"], speaks=speaks) as monitor:
+            result = physarum_fem.run(
+                loaded, out, resume=resume, overwrite=overwrite, monitor=monitor
+            )
+        if speaks:
+            print(report(result.summary, result.folder))
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write it.")] = Path(),
+) -> None:
+    """List the examples, or write one out to edit."""
+    known = examples.descriptions()
+    if name is None:
+        print("\n".join(f"{key:<13}{text}" for key, text in known.items()))
+    elif not launched_rank():
+        try:
+            if name not in known:
+                sys.exit(_refuse(f"there is no example '{name}'. There are: {', '.join(known)}."))
+            written = examples.copy(name, out)
+        except FileExistsError as error:
+            sys.exit(
+                _refuse(f"{error.filename or error} already exists. Move it, or use --out DIR.")
+            )
+        except OSError as error:
+            sys.exit(_refuse(f"{out} cannot be written to: {error.strerror}."))
+        print(f"Wrote {', '.join(map(str, written))}. Solve it with: physarum run {written[0]}")
+
+
+def _refuse(message: str) -> int:
+    print(message, file=sys.stderr)
+    return 2
+
+
+@app.command()
+def check(
+    case: CaseName,
+    picture: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="By default CASE-check.png.")
+    ] = None,
+    no_picture: Annotated[bool, typer.Option("--no-picture", help="Draw none.")] = False,
+    ranks: Ranks = 1,
+    assignments: Assignments = None,
+) -> None:
+    """Show what is read from a case, without solving it."""
+    with _loaded(case, assignments, ranks) as loaded:
+        from physarum_fem.case.checking import check as describe
+
+        text = describe(
+            loaded, None if no_picture else picture or Path(f"{loaded.path.stem}-check.png")
+        )
+        if loaded.comm.rank == 0:
+            print(text)
+
+
+@app.command()
+def converge(
+    case: CaseName,
+    levels: Annotated[int, typer.Option(metavar="N", help="Meshes, each with half the h.")] = 3,
+    out: Out = None,
+    ranks: Ranks = 1,
+    assignments: Assignments = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Measure errors and orders under refinement."""
+    with _loaded(case, assignments, ranks) as loaded:
+        from physarum_fem.output.folder import default_folder
+
+        out = loaded.comm.bcast(
+            out or default_folder(f"{loaded.path.stem}-convergence", latest=overwrite)
+        )
+
+        def note(row: Any) -> None:
+            if loaded.comm.rank == 0:
+                print(f"solved on {row.cells} cells", flush=True)
+
+        study = physarum_fem.converge(loaded, levels, out=out, overwrite=overwrite, monitor=note)
+        if loaded.comm.rank == 0:
+            print(f"{study}\nWrote {out}/convergence.csv and convergence.png.")
+
+
+@app.command()
+def plot(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A finished or running run.")],
+    views: Annotated[
+        list[View] | None, typer.Option("--field", help="By default all. Repeatable.")
+    ] = None,
+    log: Annotated[bool, typer.Option("--log", help="Use a logarithmic scale.")] = False,
+    gif: Annotated[bool, typer.Option("--gif", help="Animate the saved states.")] = False,
+    time: Annotated[float | None, typer.Option(help="A saved time; by default the last.")] = None,
+    suffix: Annotated[str, typer.Option("--format", help="png, pdf or svg.")] = "png",
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default DIR/plots.")] = None,
+) -> None:
+    """Draw pictures and animations of a run."""
+    from physarum_fem.cli.guard import guarded
+
+    with guarded():
+        from physarum_fem.pictures.album import album
+
+        chosen = [view.value for view in views or []]
+        if launched_rank():
+            return
+        for path in album(
+            folder, out or folder / "plots", chosen, log=log, gif=gif, time=time, suffix=suffix
+        ):
+            print(f"Wrote {path}", flush=True)
+
+
+def main() -> None:
+    """Run the command line. Only rank 0 shows help and mistakes in the arguments."""
+    limit_threads()
+    if launched_rank():
+        quiet = open(os.devnull, "w")  # noqa: SIM115
+        sys.stdout = sys.stderr = quiet
+    app(prog_name="physarum")

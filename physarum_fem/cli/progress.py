@@ -1,0 +1,76 @@
+"""A bar on a terminal, plain lines in a log, and the closing report."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from physarum_fem.cli.launching import TERMINAL
+
+SECONDS_BETWEEN_LINES = 5.0
+
+
+@contextmanager
+def progress(until: Any, tolerance: float, *, speaks: bool) -> Iterator[Callable[[Any], None]]:
+    """A function that shows each state of a run."""
+    if not speaks:
+        yield lambda state: None
+    elif sys.stdout.isatty() or TERMINAL in os.environ:
+        console = Console(force_terminal=True, width=int(os.environ.get(TERMINAL, 0)) or None)
+        columns = (
+            BarColumn(20),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}"),
+        )
+        with Progress(*columns, console=console, transient=True) as bar:
+            task = bar.add_task("setting up", total=1.0)
+            yield lambda s: bar.update(
+                task, completed=_share(s, until, tolerance), description=_line(s)
+            )
+    else:
+        due = 0.0
+
+        def log(state: Any) -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                due = time.monotonic() + SECONDS_BETWEEN_LINES
+                print(_line(state), flush=True)
+
+        yield log
+
+
+def _share(state: Any, until: Any, tolerance: float) -> float:
+    if until != "steady":
+        return float(state.time / until)
+    return min(max(math.log(max(state.residual, tolerance)) / math.log(tolerance), 0.0), 1.0)
+
+
+def _line(state: Any) -> str:
+    where = f"solve {state.linear_solves}" if state.time is None else f"t = {state.time:.4g}"
+    return f"{where}: power {state.power:.6g}, residual {state.residual:.1e}"
+
+
+def report(summary: Mapping[str, Any], folder: Path) -> str:
+    """A few lines on how a run ended."""
+    ending = "Converged" if summary["status"] == "converged" else f"Reached t = {summary['time']:g}"
+    lines = [
+        f"{ending} on {summary['cells']} cells in {summary['seconds']['solve']:.2f} s "
+        f"({summary['linear_solves']} linear solves).",
+        f"  power       {summary['power']:.8g}",
+    ]
+    if bounds := summary.get("bounds"):
+        lines.append(f"  exact power between {bounds[0]:.8g} and {bounds[1]:.8g}, guaranteed")
+    if network := summary.get("network"):
+        text = "length {length:.6g}, {junctions} junctions, {loops} loops, cost {cost:.6g}"
+        lines.append(f"  network     {text.format(**network)}")
+    if (folder / "conductance.png").exists():
+        lines.append(f"  picture     {folder / 'conductance.png'}")
+    return "\n".join([*lines, f"  ParaView    {folder / 'fields.xdmf'}"])

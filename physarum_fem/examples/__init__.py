@@ -1,0 +1,37 @@
+"""The built-in case files. The first line of each describes it."""
+
+import shutil
+import tomllib
+from pathlib import Path
+
+FOLDER = Path(__file__).parent
+
+
+def descriptions() -> dict[str, str]:
+    """Each example's name and description."""
+    paths = sorted(FOLDER.glob("*.toml"))
+    return {path.stem: path.read_text().partition("\n")[0].lstrip("# ") for path in paths}
+
+
+def files(name: str) -> list[Path]:
+    """An example's case file, and the files that it names."""
+    case = FOLDER / f"{name}.toml"
+    settings = tomllib.loads(case.read_text())
+    tables = [settings.get("mesh", {}), settings.get("graph", {}), *settings.get("source", [])]
+    names = [
+        table[key]
+        for table in tables
+        for key in ("file", "image", "table", "edges", "nodes")
+        if key in table
+    ]
+    return [case, *(FOLDER / name for name in names)]
+
+
+def copy(name: str, folder: Path) -> list[Path]:
+    """Write an example into a folder. Raises FileExistsError rather than replace a file."""
+    copies = {folder / path.name: path for path in files(name)}
+    for target in copies:
+        if target.exists():
+            raise FileExistsError(target)
+    folder.mkdir(parents=True, exist_ok=True)
+    return [Path(shutil.copyfile(path, target)) for target, path in copies.items()]

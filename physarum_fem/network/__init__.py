@@ -1,0 +1,1 @@
+"""The network of tubes that a flux field holds."""

@@ -1,0 +1,1 @@
+"""Results: fields, checkpoints, summaries and pictures."""

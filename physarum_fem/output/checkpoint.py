@@ -1,0 +1,132 @@
+"""Checkpoints: a mesh and a flow, in an order that no partition affects."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from physarum_fem.errors import InputError, OutputError, tell
+from physarum_fem.output.storage import (
+    Dealer,
+    NewerFormatError,
+    Stored,
+    lay_out,
+    scratch_for,
+    write_blocks,
+    writing,
+)
+from physarum_fem.parallel import offset, on_root, together
+from physarum_fem.solvers.system import Flow
+from physarum_fem.state import Model, State
+
+FORMAT = 1
+NAMES = ("checkpoint.h5", "checkpoint.previous.h5")
+ARRAYS = ("conductance", "pressure", "flux")
+
+
+def write_checkpoint(
+    folder: Path, dealer: Dealer, state: State[Any], run: Mapping[str, Any]
+) -> None:
+    """Save a state and plain data about its run. The last checkpoint is kept. Collective."""
+    comm, flow, (path, previous) = dealer.comm, state._flow, (folder / name for name in NAMES)
+    rows = state.problem._pack(flow)
+    blocks = dealer.mesh() | {f"flow/{name}": dealer.cells(rows[name]) for name in ARRAYS}
+    shapes, scratch = dealer.shapes(blocks), scratch_for(path)
+    contents = {
+        "flow": {f.name: getattr(flow, f.name) for f in fields(flow) if f.name not in ARRAYS},
+        "run": run,
+        "notes": dealer.grid.notes,
+        "sums": {
+            name: _checksum(comm, block.astype(shapes[name][1])) for name, block in blocks.items()
+        },
+    }
+    header = {
+        "kind": "a checkpoint",
+        "format": FORMAT,
+        "contents": contents,
+        "digest": _digest(contents),
+    }
+
+    def begin() -> Any:
+        with writing(path):
+            return lay_out(scratch, header, shapes)
+
+    def commit() -> None:
+        with writing(path):
+            if path.exists():
+                path.replace(previous)
+            scratch.replace(path)
+
+    try:
+        write_blocks(comm, scratch, on_root(comm, begin), blocks)
+        on_root(comm, commit)
+    except OutputError:
+        if comm.rank == 0:
+            scratch.unlink(missing_ok=True)
+        raise
+
+
+class Checkpoint:
+    """A checkpoint whose every byte of data has been checked. Collective."""
+
+    def __init__(self, comm: MPI.Comm, path: Path) -> None:
+        with together(comm):
+            self.stored = stored = Stored(path, "a checkpoint", FORMAT)
+            damaged = InputError(f"{path} is damaged.")
+            contents = stored.header.get("contents")
+            if stored.header.get("digest") != _digest(contents):
+                raise damaged
+            assert contents is not None
+        for name, expected in contents["sums"].items():
+            with together(comm):
+                try:
+                    block = stored.block(comm, name)
+                except (KeyError, TypeError, ValueError):
+                    raise damaged from None
+            if _checksum(comm, block) != expected:
+                raise damaged
+        self._comm, self._scalars = comm, contents["flow"]
+        self.run: dict[str, Any] = contents["run"]
+        self.notes: dict[str, Any] = contents["notes"]
+
+    @classmethod
+    def latest(cls, comm: MPI.Comm, folder: Path) -> "Checkpoint | None":
+        """The newest sound checkpoint in a folder, or None if none was ever written."""
+        failure = None
+        for name in on_root(comm, lambda: [name for name in NAMES if (folder / name).exists()]):
+            try:
+                checkpoint = cls(comm, folder / name)
+            except NewerFormatError:
+                raise
+            except InputError as error:
+                failure = failure or error
+                continue
+            if failure:
+                tell(comm, f"{failure} Resuming from the checkpoint before it.")
+                # Otherwise the damaged one would displace the sound one at the next save.
+                on_root(comm, (folder / NAMES[0]).unlink)
+            return checkpoint
+        if failure:
+            raise InputError(f"{failure} There is no earlier one to resume from.")
+        return None
+
+    def flow(self, problem: Model[Any], carry: Callable[[np.ndarray], np.ndarray]) -> Flow:
+        """The flow on a problem, given the way from blocks of rows to its cells."""
+        rows = {name: carry(self.stored.block(self._comm, f"flow/{name}")) for name in ARRAYS}
+        return Flow(**self._scalars, **problem._unpack(rows))
+
+
+def _checksum(comm: MPI.Comm, block: np.ndarray) -> int:
+    """A sum of all words, each times an odd number that tells its place."""
+    words = np.ascontiguousarray(block).view(np.uint64).ravel()
+    places = np.arange(len(words), dtype=np.uint64) + np.uint64(offset(comm, len(words)))
+    return int(comm.allreduce(int(np.sum(words * (2 * places + 1)))) % 2**64)
+
+
+def _digest(contents: object) -> str:
+    return hashlib.sha256(json.dumps(contents, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,217 @@
+"""fields.h5 and its index fields.xdmf: one grid over time, for ParaView."""
+
+import itertools
+import math
+import os
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from physarum_fem.errors import InputError, OutputError
+from physarum_fem.output.folder import Folder
+from physarum_fem.output.storage import (
+    Dealer,
+    Place,
+    Stored,
+    atomically,
+    lay_out,
+    write_blocks,
+    write_text,
+    writing,
+)
+from physarum_fem.parallel import on_root
+from physarum_fem.state import State
+
+FORMAT = 1
+# The columns of the dataset `index`. A state counts once `saved` is 1.
+COLUMNS = ("saved", "time", "power", "free_energy", "total_conductance")
+TOPOLOGIES = {2: 'Polyline" NodesPerElement="2', 3: "Triangle", 4: "Tetrahedron"}
+# With more states than this, the XML is rewritten only as often as takes a tenth of the time.
+LONG_SERIES = 100
+
+
+def open_fields(folder: Path) -> tuple[Stored, np.ndarray]:
+    """A folder's fields.h5, and the row of `index` for each state in it."""
+    stored = Stored(folder / "fields.h5", "fields", FORMAT)
+    index = np.array(stored["index"])
+    return stored, index[: int(np.cumprod(index[:, 0] == 1).sum())]
+
+
+class Series:
+    """Appends states to a folder's fields. All methods are collective.
+
+    Args:
+        expected: how many states to make room for. The room grows if more come.
+        keep: how many of the states already in the folder to carry on from.
+    """
+
+    def __init__(self, folder: Path, dealer: Dealer, expected: int = 1, keep: int = 0) -> None:
+        self._folder, self._dealer, self._comm = folder, dealer, dealer.comm
+        self._path, self._expected = folder / "fields.h5", expected
+        self._places: dict[str, Place] = {}
+        self._header: dict[str, Any] = {}
+        self._next_index_at = 0.0
+        self.times: list[float] = []
+        if keep:
+            self._header, self._places, self.times = on_root(self._comm, lambda: self._reopen(keep))
+
+    def append(self, state: State[Any]) -> None:
+        """Save a state."""
+        dealer, fields, number = self._dealer, state._fields(), len(self.times)
+        blocks = {name: dealer.cells(rows) for name, rows in fields.on_cells.items()}
+        blocks |= {name: dealer.points(rows) for name, rows in fields.on_points.items()}
+        if not self._places:
+            self._create(state, dealer.shapes(blocks), list(fields.on_points))
+        elif number == self._places["index"].shape[0]:
+            room = max(2 * number, self._expected)
+            self._places = on_root(self._comm, lambda: self._resized(room))
+        named = {f"states/{number}/{name}": block for name, block in blocks.items()}
+        write_blocks(self._comm, self._path, self._places, named)
+        moment = math.nan if state.time is None else state.time
+        row = [1.0, moment, state.power, state.free_energy, state.total_conductance]
+        on_root(self._comm, lambda: self._write_rows(number, np.array([row])))
+        self.times.append(moment)
+        on_root(self._comm, lambda: self._write_index(eagerly=number < LONG_SERIES))
+
+    def finish(self) -> None:
+        """Bring the index up to date, and give back the room that was not used."""
+        if not self.times:
+            return
+        on_root(self._comm, self._write_index)
+        if len(self.times) < self._places["index"].shape[0]:
+            with suppress(OutputError):
+                self._places = on_root(self._comm, lambda: self._resized(len(self.times)))
+
+    def _create(self, state: State[Any], fields: Mapping[str, Any], on_points: list[str]) -> None:
+        grid, mesh = self._dealer.grid, self._dealer.mesh()
+        self._header = {
+            "kind": "fields",
+            "format": FORMAT,
+            "columns": COLUMNS,
+            "mesh": self._dealer.shapes(mesh),
+            "fields": fields,
+            "on_points": on_points,
+            "markers": grid.markers.tolist(),
+            "mu": state.problem.mu,
+            "notes": grid.notes,
+        }
+
+        def start() -> dict[str, Place]:
+            with atomically(self._path) as scratch:
+                (self._folder / "fields.xdmf").unlink(missing_ok=True)
+                return self._lay_out(scratch, self._expected)
+
+        self._places = on_root(self._comm, start)
+        write_blocks(self._comm, self._path, self._places, mesh)
+
+    def _lay_out(self, path: Path, room: int) -> dict[str, Place]:
+        shapes = {"index": ((room, len(COLUMNS)), "<f8"), **self._header["mesh"]}
+        for number, (name, shape) in itertools.product(range(room), self._header["fields"].items()):
+            shapes[f"states/{number}/{name}"] = shape
+        return lay_out(path, self._header, {n: (tuple(s), kind) for n, (s, kind) in shapes.items()})
+
+    def _resized(self, room: int) -> dict[str, Place]:
+        """Copy the saved states to a file with this much room, which then replaces the old."""
+        count = len(self.times)
+        with atomically(self._path) as scratch:
+            places = self._lay_out(scratch, room)
+            with self._path.open("rb") as old, scratch.open("r+b") as new:
+                for name, place in places.items():
+                    if name.startswith("states/") and int(name.split("/")[1]) >= count:
+                        continue
+                    old.seek(self._places[name].offset)
+                    new.seek(place.offset)
+                    size = place.row_bytes * (count if name == "index" else place.shape[0])
+                    for start in range(0, size, 2**24):
+                        new.write(old.read(min(2**24, size - start)))
+        return places
+
+    def _reopen(self, keep: int) -> tuple[dict[str, Any], dict[str, Place], list[float]]:
+        stored, index = open_fields(self._folder)
+        if len(index) < keep:
+            raise InputError(
+                f"{self._path} has {len(index)} states, but the checkpoint counts {keep}."
+            )
+        self._header, self._places, self.times = (
+            stored.header,
+            stored.places,
+            index[:keep, 1].tolist(),
+        )
+        self._write_index()
+        self._write_rows(keep, np.zeros_like(index[keep:]))
+        return self._header, self._places, self.times
+
+    def _write_rows(self, first: int, rows: np.ndarray) -> None:
+        place = self._places["index"]
+        with writing(self._path), self._path.open("r+b") as file:
+            file.seek(place.offset + first * place.row_bytes)
+            file.write(rows.astype(place.dtype).tobytes())
+            file.flush()
+            os.fsync(file.fileno())
+
+    def _write_index(self, eagerly: bool = True) -> None:
+        began = time.monotonic()
+        if eagerly or began >= self._next_index_at:
+            write_text(self._folder / "fields.xdmf", self._xml())
+            self._next_index_at = began + 10 * (time.monotonic() - began)
+
+    def _xml(self) -> str:
+        def item(name: str) -> str:
+            place = self._places[name]
+            kind = "Float" if "f" in place.dtype else "Int"
+            return (
+                f'<DataItem Dimensions="{" ".join(map(str, place.shape))}" NumberType="{kind}" '
+                f'Precision="8" Format="HDF">fields.h5:/{name}</DataItem>'
+            )
+
+        count, corners = self._places["mesh/cells"].shape
+        lines = ['<?xml version="1.0"?>', '<Xdmf Version="3.0">', "<Domain>"]
+        lines.append('<Grid Name="fields" GridType="Collection" CollectionType="Temporal">')
+        for number, moment in enumerate(self.times):
+            lines += [
+                '<Grid Name="fields" GridType="Uniform">',
+                f'  <Time Value="{0.0 if math.isnan(moment) else moment!r}"/>',
+                f'  <Topology TopologyType="{TOPOLOGIES[corners]}" NumberOfElements="{count}">'
+                f"{item('mesh/cells')}</Topology>",
+                f'  <Geometry GeometryType="XYZ">{item("mesh/points")}</Geometry>',
+            ]
+            for name, (shape, _) in self._header["fields"].items():
+                kind = "Vector" if len(shape) > 1 else "Scalar"
+                centre = "Node" if name in self._header["on_points"] else "Cell"
+                lines.append(
+                    f'  <Attribute Name="{name}" AttributeType="{kind}" Center="{centre}">'
+                    f"{item(f'states/{number}/{name}')}</Attribute>"
+                )
+            lines.append("</Grid>")
+        return "\n".join([*lines, "</Grid>", "</Domain>", "</Xdmf>", ""])
+
+
+def save(
+    states: State[Any] | Iterable[State[Any]],
+    folder: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+) -> Path:
+    """Write one state, or states of one problem as they come, for ParaView. Collective.
+
+    Returns the path of fields.xdmf.
+    """
+    remaining = iter([states] if isinstance(states, State) else states)
+    if (first := next(remaining, None)) is None:
+        raise InputError("there are no states to save.")
+    problem = first.problem
+    with Folder(problem.comm, Path(folder)) as place:
+        place.claim(overwrite=overwrite)
+        series = Series(place.path, Dealer(problem.comm, problem._grid()))
+        for state in itertools.chain([first], remaining):
+            if state.problem is not problem or (
+                series.times and not (state.time or 0.0) > series.times[-1]
+            ):
+                raise InputError("the states must be of one problem, at increasing times.")
+            series.append(state)
+        series.finish()
+    return place.path / "fields.xdmf"

@@ -1,0 +1,1 @@
+"""Figures and animations. They need no display."""

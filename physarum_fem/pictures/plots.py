@@ -1,0 +1,187 @@
+"""Pictures of states and of output folders."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from mpi4py import MPI
+from PIL import Image
+
+from physarum_fem.errors import InputError, positive, suggestion
+from physarum_fem.output.records import read_history
+from physarum_fem.output.storage import writing
+from physarum_fem.parallel import together
+from physarum_fem.pictures.composing import DPI, figures
+from physarum_fem.pictures.scene import Scene, caption, gathered_scene, saved_scenes
+from physarum_fem.state import Fields, State
+
+type FilePath = str | os.PathLike[str]
+
+FIELDS = ("conductance", "pressure", "flux", "mesh")
+MOST_FRAMES, GIF_DPI = 120, 90
+
+
+def plot(
+    source: State[Any] | FilePath,
+    field: str = "conductance",
+    *,
+    path: FilePath | None = None,
+    log: bool = False,
+    network: Any = None,
+    index: int = -1,
+) -> Figure | None:
+    """A figure of a state, or of the saved state at `index` in an output folder.
+
+    For a state it is collective, and only rank 0 gets the figure.
+
+    Args:
+        field: "conductance", "pressure", "flux" (with streamlines) or "mesh".
+        path: where to save it, in the format that the suffix names.
+        log: use a logarithmic scale.
+        network: a graph from `extract_network` to lay over it, or True for the state's own.
+    """
+    _check_field(field)
+    paths = _paths(source, network)
+    if isinstance(source, State):
+        comm, scene = source.problem.comm, _scene_of(source)
+    else:
+        comm, scenes = MPI.COMM_SELF, _saved(source)
+        if not -len(scenes) <= index < len(scenes):
+            raise InputError(
+                f"there is no state {index}: {source} has {len(scenes)}, counted from 0."
+            )
+        scene = scenes[index]
+    with together(comm):
+        figure = scene and saved(next(figures([replace(scene, paths=paths)], field, log=log)), path)
+    return figure
+
+
+def animate(
+    source: Iterable[State[Any]] | FilePath,
+    path: FilePath,
+    field: str = "conductance",
+    *,
+    log: bool = False,
+    frames_per_second: float = 8,
+) -> None:
+    """Write a GIF of states, or of an output folder, on one colour scale. Collective for states."""
+    _check_field(field)
+    duration, comm = 1000 / positive("frames_per_second", frames_per_second), MPI.COMM_SELF
+    if isinstance(source, str | os.PathLike):
+        scenes: list[Any] = _saved(source)
+    else:
+        scenes = []
+        for state in source:
+            comm = state.problem.comm
+            scenes.append(_scene_of(state))
+    if len(scenes) < 2:
+        raise InputError("an animation needs two or more states. Set output.every.")
+    with together(comm):
+        if comm.rank == 0:
+            chosen = np.unique(np.linspace(0, len(scenes) - 1, MOST_FRAMES).round().astype(int))
+            first, *rest = (
+                _pixels(f) for f in figures([scenes[n] for n in chosen], field, log=log)
+            )
+            with writing(Path(path)):
+                first.save(
+                    path, "GIF", save_all=True, append_images=rest, duration=duration, loop=0
+                )
+
+
+def plot_history(
+    source: Iterable[State[Any]] | FilePath, *, path: FilePath | None = None
+) -> Figure:
+    """The free energy and the residual of states or of an output folder, over time or iterations."""
+    names = ("time", "free_energy", "residual")
+    if isinstance(source, str | os.PathLike):
+        columns = read_history(Path(source))
+        time, energy, residual = (np.array(columns[name]) for name in names)
+    else:
+        rows = [[getattr(state, name) for name in names] for state in source]
+        time, energy, residual = np.array(rows, dtype=float).reshape(-1, 3).T
+    timed = not np.isnan(time).any()
+    figure = Figure(figsize=(7, 5), dpi=DPI, layout="constrained")
+    upper, lower = figure.subplots(2, sharex=True)
+    for axes, values, label in ((upper, energy, "free energy F"), (lower, residual, "residual")):
+        axes.plot(
+            time if timed else np.arange(len(time)), values, marker="." if len(time) < 80 else ""
+        )
+        axes.set_ylabel(label)
+        axes.grid(alpha=0.3)
+    lower.set(
+        xlabel="time t" if timed else "iteration",
+        yscale="log" if (residual > 0).any() else "linear",
+    )
+    if not timed:
+        lower.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return saved(figure, path)
+
+
+def plot_problem(problem: Any, path: Path, comm: MPI.Comm) -> None:
+    """Draw a problem's mesh or graph with its sources, on rank 0 of `comm`. Collective."""
+    grid = problem._grid()
+    density = problem._density().means if hasattr(problem, "domain") else np.zeros(len(grid.cells))
+    title = f"{problem._cell_count} {'cells' if hasattr(problem, 'domain') else 'edges'}"
+    scene = gathered_scene(problem.comm, grid, Fields({"density": density}, {}), title)
+    with together(comm):
+        if comm.rank == 0 and scene is not None:
+            saved(next(figures([scene], "sources", log=False)), path)
+
+
+def saved(figure: Figure, path: FilePath | None) -> Figure:
+    """The figure, after writing it if there is a path."""
+    if path is not None:
+        suffix = Path(path).suffix.lstrip(".").lower()
+        if suffix not in FigureCanvasAgg.get_supported_filetypes():
+            raise InputError(f"{path} must end in .png, .pdf, .svg or another picture format.")
+        with writing(Path(path)):
+            figure.savefig(path)
+    return figure
+
+
+def _check_field(field: str) -> None:
+    if field not in FIELDS:
+        raise InputError(
+            f"the field is one of {', '.join(FIELDS)}, not '{field}'.{suggestion(field, FIELDS)}"
+        )
+
+
+def _saved(folder: FilePath) -> list[Scene]:
+    if not (scenes := saved_scenes(Path(folder))):
+        raise InputError(f"{folder} has no saved state yet.")
+    return scenes
+
+
+def _scene_of(state: State[Any]) -> Scene | None:
+    problem = state.problem
+    title = caption(problem.mu, state.time, state.power)
+    return gathered_scene(problem.comm, problem._grid(), state._fields(), title)
+
+
+def _paths(source: Any, network: Any) -> list[tuple[np.ndarray, float]]:
+    if network is None or network is False:
+        return []
+    if network is True and not isinstance(source, State):
+        from physarum_fem.network.files import read_paths
+
+        if not Path(source, "network.graphml").exists():
+            raise InputError(f"{source} has no network. Run with output.network = true.")
+        return read_paths(Path(source))
+    if network is True:
+        from physarum_fem.network.extraction import extract_network
+
+        network = extract_network(source)
+    return [(edge["path"], edge["flux"]) for *_, edge in network.edges(data=True)]
+
+
+def _pixels(figure: Figure) -> Image.Image:
+    figure.set_dpi(GIF_DPI)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()  # type: ignore[no-untyped-call]
+    return Image.fromarray(np.array(canvas.buffer_rgba())[:, :, :3])  # type: ignore[no-untyped-call]

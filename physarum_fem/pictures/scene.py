@@ -1,0 +1,93 @@
+"""What a picture shows: whole arrays on one rank, from a folder or from a state."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.output.series import open_fields
+from physarum_fem.state import Fields, Grid
+
+# Arrays from a folder are mapped, and are visited this many rows at a time.
+CHUNK = 2**17
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A grid with fields. `markers` has rows of x, y, z and rate; `paths` are a network's."""
+
+    points: FloatArray
+    cells: IntArray
+    on_cells: Mapping[str, FloatArray]
+    on_points: Mapping[str, FloatArray]
+    markers: FloatArray
+    title: str
+    node_names: list[str] | None = None
+    paths: list[tuple[FloatArray, float]] = field(default_factory=list)
+
+    @cached_property
+    def extent(self) -> FloatArray:
+        """The lowest and the highest coordinates."""
+        return np.array([self.points.min(axis=0), self.points.max(axis=0)])
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it lies in a plane z = constant."""
+        return bool(self.extent[0, 2] == self.extent[1, 2])
+
+    def values(self, name: str, rows: slice = slice(None)) -> FloatArray:
+        """A field as one number for each of some cells. The flux gives its magnitude."""
+        if name in self.on_points:
+            return self.on_points[name][self.cells[rows]].mean(axis=1)
+        values = self.on_cells[name][rows]
+        if name != "flux":
+            return np.asarray(values)
+        return np.linalg.norm(values, axis=1) if values.ndim > 1 else np.abs(values)
+
+    def chunks(self) -> list[slice]:
+        """The cells, a part at a time."""
+        return [slice(start, start + CHUNK) for start in range(0, len(self.cells), CHUNK)]
+
+
+def saved_scenes(folder: Path) -> list[Scene]:
+    """A scene for each saved state. Nothing is loaded until it is drawn."""
+    stored, index = open_fields(folder)
+    header, scenes = stored.header, []
+    markers = np.reshape(header["markers"], (-1, 4))
+    for number, (_, time, power, *_) in enumerate(index):
+        arrays = {name: stored[f"states/{number}/{name}"] for name in header["fields"]}
+        on_points = {name: arrays.pop(name) for name in header["on_points"]}
+        title = caption(header["mu"], None if math.isnan(time) else time, power)
+        grid = stored["mesh/points"], stored["mesh/cells"]
+        scenes.append(Scene(*grid, arrays, on_points, markers, title, header["notes"].get("nodes")))
+    return scenes
+
+
+def gathered_scene(comm: MPI.Comm, grid: Grid, fields: Fields, title: str) -> Scene | None:
+    """The scene on rank 0, and None on the others. Collective."""
+
+    def whole(rows: IntArray, arrays: Mapping[str, Any]) -> dict[str, Any]:
+        parts = comm.gather((rows, arrays))
+        if parts is None:
+            return {}
+        order = np.argsort(np.concatenate([part[0] for part in parts]))
+        return {name: np.concatenate([part[1][name] for part in parts])[order] for name in arrays}
+
+    on_cells = whole(grid.cell_rows, {"cells": grid.cells, **fields.on_cells})
+    on_points = whole(grid.point_rows, {"points": grid.points, **fields.on_points})
+    if comm.rank > 0:
+        return None
+    points, cells = on_points.pop("points"), on_cells.pop("cells")
+    return Scene(points, cells, on_cells, on_points, grid.markers, title, grid.notes.get("nodes"))
+
+
+def caption(mu: float, time: float | None, power: float) -> str:
+    """The title of a state's picture."""
+    when = "" if time is None else f",  t = {time:.4g}"
+    return f"\N{GREEK SMALL LETTER MU} = {mu:g}{when},  power = {power:.6g}"

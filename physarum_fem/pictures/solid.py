@@ -1,0 +1,114 @@
+"""Views of volumes and surfaces, rendered by PyVista.
+
+Rendering runs in a process of its own, because VTK crashes where it finds no graphics library.
+This module is that program too, so it imports nothing that would start MPI.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+SECONDS_A_FRAME = 120
+# In a volume, cells below this share of the colour scale are left clear.
+VISIBLE = 0.04
+CELL_TYPES = {2: 3, 3: 5, 4: 10}
+
+
+def render(frames: list[dict[str, Any]]) -> list[np.ndarray] | None:
+    """An image for each frame, or None if rendering is not possible here.
+
+    A frame has `points`, `cells`, `colours` (RGB of each cell), `strength` (0 to 1 on each cell, or
+    None to show a cutaway), `flux` (or None), `edges`, `markers` (point, colour) and `paths`.
+    """
+    launcher = ("PMI", "OMPI_", "HYDRA_", "DISPLAY")
+    environment = {key: value for key, value in os.environ.items() if not key.startswith(launcher)}
+    with tempfile.TemporaryDirectory() as folder:
+        exchange = Path(folder, "frames.pickle")
+        exchange.write_bytes(pickle.dumps(frames))
+        try:
+            subprocess.run(
+                [sys.executable, "-P", __file__, exchange],
+                env=environment,
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                check=True,
+                timeout=SECONDS_A_FRAME * len(frames),
+            )
+        except (OSError, subprocess.SubprocessError):
+            return None
+        return list(pickle.loads(exchange.read_bytes()))
+
+
+def _draw(plotter: Any, frame: dict[str, Any]) -> None:
+    import pyvista
+
+    cells, points = frame["cells"], frame["points"]
+    grid = pyvista.UnstructuredGrid({CELL_TYPES[cells.shape[1]]: cells}, points)
+    grid.cell_data["colours"], size = frame["colours"], grid.length
+    shown, solid = grid, cells.shape[1] == 4
+    if solid:
+        hull = grid.extract_surface(algorithm="dataset_surface")
+        plotter.add_mesh(hull, color="grey", opacity=0.08)
+        if (creases := hull.extract_feature_edges(40)).n_cells:
+            plotter.add_mesh(creases, color="grey")
+        if frame["strength"] is None:
+            centres = points[cells].mean(axis=1)
+            shown = grid.extract_cells(~(centres > np.array(grid.center)).all(axis=1))
+        else:
+            shown = grid.extract_cells(frame["strength"] > VISIBLE)
+    overlaid = frame["flux"] is not None or bool(frame["paths"])
+    faint = solid and frame["strength"] is not None
+    if shown.n_cells:
+        style = {"scalars": "colours", "rgb": True, "ambient": 0.5, "diffuse": 0.5, "line_width": 3}
+        plotter.add_mesh(
+            shown,
+            opacity=(0.15 if overlaid else 0.3) if faint else 1.0,
+            show_edges=frame["edges"],
+            **style,
+        )
+    if faint and not overlaid and (core := frame["strength"] > 5 * VISIBLE).any():
+        plotter.add_mesh(grid.extract_cells(core), **style)
+    if frame["flux"] is not None and frame["flux"].any():
+        speed = np.linalg.norm(frame["flux"], axis=1)
+        grid.cell_data["flux"] = frame["flux"]
+        seeds = np.random.default_rng(0).choice(len(cells), 60, p=speed / speed.sum())
+        lines = grid.cell_data_to_point_data().streamlines_from_source(
+            pyvista.PolyData(points[cells[seeds]].mean(axis=1)),
+            "flux",
+            surface_streamlines=not solid,
+            max_length=3 * size,
+        )
+        if lines.n_points:
+            plotter.add_mesh(lines.tube(radius=size / 900), color="black" if solid else "white")
+    for path, colour in frame["paths"]:
+        plotter.add_mesh(pyvista.lines_from_points(path).tube(radius=size / 250), color=colour)
+    for places, colour in frame["markers"]:
+        balls = pyvista.PolyData(places).glyph(
+            geom=pyvista.Sphere(size / 90), scale=False, orient=False
+        )
+        plotter.add_mesh(balls, color=colour)
+    plotter.view_vector((1.0, 0.62, 0.5) if not solid else (1.0, 0.55, 0.6), (0, 0, 1))
+
+
+def _main(exchange: Path) -> None:
+    import pyvista
+
+    images = []
+    plotter = pyvista.Plotter(off_screen=True, window_size=[1000, 900])
+    plotter.add_axes()
+    for frame in pickle.loads(exchange.read_bytes()):
+        plotter.clear_actors()
+        _draw(plotter, frame)
+        plotter.render()
+        images.append(np.array(plotter.screenshot(return_img=True)))
+    exchange.write_bytes(pickle.dumps(images))
+
+
+if __name__ == "__main__":
+    _main(Path(sys.argv[1]))

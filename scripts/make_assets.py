@@ -10,6 +10,7 @@ from PIL import Image
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "physarum_fem" / "examples"
+SUPPLY, DEMAND = [(0.3, 0.35, 0.2)], [(0.75, 0.35, 0.14), (0.5, 0.78, 0.14)]
 
 
 def mesh_scripts() -> None:
@@ -23,19 +24,34 @@ def mesh_scripts() -> None:
         gmsh.finalize()
 
 
-def maze(rooms: int = 9, room: int = 16, wall: int = 4, loops: int = 3) -> Image.Image:
-    """A random spanning tree of rooms, with a few more doors so that routes compete."""
-    random, grid = np.random.default_rng(11), nx.grid_2d_graph(rooms, rooms)
-    nx.set_edge_attributes(grid, {edge: random.random() for edge in grid.edges}, "weight")
-    tree = nx.minimum_spanning_tree(grid)
-    shut = [edge for edge in grid.edges if not tree.has_edge(*edge)]
-    doors = [*tree.edges, *(shut[n] for n in random.choice(len(shut), loops, replace=False))]
+def maze_graph(rooms: int = 9, loops: int = 3, seed: int = 11) -> nx.Graph:
+    """Rooms (row, column) on a random depth-first tree, with more doors so that routes compete."""
+    random, grid = np.random.default_rng(seed), nx.grid_2d_graph(rooms, rooms)
+    edges, shuffled = list(grid.edges), nx.Graph()
+    shuffled.add_edges_from(edges[n] for n in random.permutation(len(edges)))
+    doors = nx.dfs_tree(shuffled, (rooms // 2, rooms // 2)).to_undirected()
+    shut = [edge for edge in edges if not doors.has_edge(*edge)]
+    doors.add_edges_from(shut[n] for n in random.choice(len(shut), loops, replace=False))
+    return doors
+
+
+def maze(doors: nx.Graph, room: int = 16, wall: int = 4) -> Image.Image:
+    """A picture of a maze, with rooms and walls so many pixels wide."""
     pitch = room + wall
-    pixels = np.zeros((rooms * pitch + wall,) * 2, dtype=bool)
-    for door in doors:
+    pixels = np.zeros(((max(doors)[0] + 1) * pitch + wall,) * 2, dtype=bool)
+    for door in doors.edges:
         (top, left), (bottom, right) = np.sort(door, axis=0) * pitch + wall
         pixels[top : bottom + room, left : right + room] = True
     return Image.fromarray(pixels)
+
+
+def room_centres(doors: nx.Graph, room: int = 16, wall: int = 4) -> dict[tuple[int, int], tuple]:
+    """The middle of each room, in a picture of width one."""
+    width = (max(doors)[0] + 1) * (room + wall) + wall
+    offsets = {
+        place: (np.array(place) * (room + wall) + wall + room / 2) / width for place in doors
+    }
+    return {place: (across, 1 - down) for place, (down, across) in offsets.items()}
 
 
 def blobs(centres: list[tuple[float, float, float]], pixels: int = 64) -> Image.Image:
@@ -47,6 +63,6 @@ def blobs(centres: list[tuple[float, float, float]], pixels: int = 64) -> Image.
 
 if __name__ == "__main__":
     mesh_scripts()
-    maze().save(EXAMPLES / "maze.png")
-    blobs([(0.3, 0.35, 0.2)]).save(EXAMPLES / "supply.png")
-    blobs([(0.75, 0.35, 0.14), (0.5, 0.78, 0.14)]).save(EXAMPLES / "demand.png")
+    maze(maze_graph()).save(EXAMPLES / "maze.png")
+    blobs(SUPPLY).save(EXAMPLES / "supply.png")
+    blobs(DEMAND).save(EXAMPLES / "demand.png")

@@ -69,7 +69,8 @@ def _picture(folder: Path, case: Case) -> None:
         from physarum_fem.pictures.plots import plot
 
         with atomically(folder / "conductance.png") as path:
-            plot(folder, path=path)
+            # Branches for mu > 1 differ by orders of magnitude.
+            plot(folder, path=path, log=case._settings.model.mu > 1)
     except Exception as error:
         # No fault in a picture may cost the results.
         tell(case.comm, f"The results are saved, but no picture could be made: {error}")

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from physarum_fem.errors import logger
+from physarum_fem.meshing.geometry import volumes
 from physarum_fem.pictures import flat, solid
 from physarum_fem.pictures.scene import Scene
 
@@ -22,6 +23,8 @@ VIEWS = {
     "sources": ("density", "source density S", "berlin"),
 }
 DECADES = 4
+# A linear scale ends at the value below which lies this share of the field's integral.
+BULK = 0.9
 # Larger volumes and surfaces are projected, which takes seconds and no memory to speak of.
 MOST_RENDERED = 400_000
 WIDTH, DPI = 7.0, 150
@@ -66,9 +69,11 @@ def _colours(scenes: Sequence[Scene], view: str, log: bool) -> tuple[ScalarMappa
             values = scene.values(name, rows)
             low, high = min(low, values.min()), max(high, values.max())
         # The few cells at a Dirac source would take the whole scale for themselves.
-        sample = scene.values(name, slice(None, None, len(scene.cells) // 500_000 + 1))
-        if name in ("conductance", "flux") and sample.any():
-            bulk = max(bulk, np.quantile(sample, 0.985, weights=sample, method="inverted_cdf"))
+        rows = slice(None, None, len(scene.cells) // 200_000 + 1)
+        sample = scene.values(name, rows)
+        if name in ("conductance", "flux") and sample.any() and scene.cells.shape[1] > 2:
+            amounts = sample * volumes(scene.points[scene.cells[rows]])
+            bulk = max(bulk, np.quantile(sample, BULK, weights=amounts, method="inverted_cdf"))
     if view == "sources":
         reach = max(-low, high) or 1.0
         flat_map = colour_map if low or high else "gray"
@@ -100,12 +105,28 @@ def _frame(scene: Scene, view: str, colours: ScalarMappable) -> dict[str, Any]:
         "flux": np.array(scene.on_cells["flux"])
         if view == "flux" and scene.cells.shape[1] > 2
         else None,
+        "direction": _viewpoint(scene, strength),
         "edges": view in ("mesh", "sources"),
         "markers": [
             (scene.markers[chosen, :3], colour) for chosen, colour in markers if chosen.any()
         ],
         "paths": [(path, flat.NETWORK_COLOUR) for path, _ in scene.paths],
     }
+
+
+def _viewpoint(scene: Scene, strength: np.ndarray) -> np.ndarray:
+    """A direction from which tubes are seen from the side, and on a surface from outside."""
+    centres = scene.points[scene.cells].mean(axis=1)
+    weights = np.clip(strength, 0, 1) + 1e-9
+    middle = np.average(centres, axis=0, weights=weights)
+    direction = np.array([1.0, -0.6, 0.5])
+    spreads, axes = np.linalg.eigh(np.cov(centres.T, aweights=weights, bias=True))
+    outward = middle - scene.extent.mean(axis=0)
+    if scene.cells.shape[1] == 3 and spreads[0] < 0.05 * spreads[2]:
+        return direction / 4 + axes[:, 0] * (np.sign(axes[:, 0] @ outward) or 1.0)
+    if spreads[1] < 0.3 * spreads[2] and abs(direction @ axes[:, 2]) < 1.2:
+        return direction - (direction @ axes[:, 2]) * axes[:, 2]
+    return direction
 
 
 def _legend(scene: Scene) -> list[Line2D]:

@@ -24,7 +24,7 @@ def render(frames: list[dict[str, Any]]) -> list[np.ndarray] | None:
     """An image for each frame, or None if rendering is not possible here.
 
     A frame has `points`, `cells`, `colours` (RGB of each cell), `strength` (0 to 1 on each cell, or
-    None to show a cutaway), `flux` (or None), `edges`, `markers` (point, colour) and `paths`.
+    None to show a cutaway), `flux` (or None), `direction`, `edges`, `markers` (point, colour) and `paths`.
     """
     launcher = ("PMI", "OMPI_", "HYDRA_", "DISPLAY")
     environment = {key: value for key, value in os.environ.items() if not key.startswith(launcher)}
@@ -55,7 +55,7 @@ def _draw(plotter: Any, frame: dict[str, Any]) -> None:
     if solid:
         hull = grid.extract_surface(algorithm="dataset_surface")
         plotter.add_mesh(hull, color="grey", opacity=0.08)
-        if (creases := hull.extract_feature_edges(40)).n_cells:
+        if (creases := hull.extract_feature_edges(40, manifold_edges=False)).n_cells:
             plotter.add_mesh(creases, color="grey")
         if frame["strength"] is None:
             centres = points[cells].mean(axis=1)
@@ -93,7 +93,6 @@ def _draw(plotter: Any, frame: dict[str, Any]) -> None:
             geom=pyvista.Sphere(size / 90), scale=False, orient=False
         )
         plotter.add_mesh(balls, color=colour)
-    plotter.view_vector((1.0, 0.62, 0.5) if not solid else (1.0, 0.55, 0.6), (0, 0, 1))
 
 
 def _main(exchange: Path) -> None:
@@ -102,9 +101,13 @@ def _main(exchange: Path) -> None:
     images = []
     plotter = pyvista.Plotter(off_screen=True, window_size=[1000, 900])
     plotter.add_axes()
-    for frame in pickle.loads(exchange.read_bytes()):
+    frames = pickle.loads(exchange.read_bytes())
+    for frame in frames:
         plotter.clear_actors()
         _draw(plotter, frame)
+        if frame is frames[0]:
+            plotter.view_vector(frames[-1]["direction"], (0, 1e-3, 1))
+            plotter.camera.zoom(1.1 if frame["cells"].shape[1] == 4 else 1.35)
         plotter.render()
         images.append(np.array(plotter.screenshot(return_img=True)))
     exchange.write_bytes(pickle.dumps(images))

@@ -20,8 +20,8 @@ SETTLED_GAP, IDLE_SLACK, IDLE_LAYERS = 0.02, 0.1, 3
 # Leaving them out was too bold if the slack on the rim of the rest falls to this.
 RIM_SLACK = 1e-3
 # Where routes tie, D is not unique and drifts with rounding. Its change is waited for only until
-# the gap is this factor below the tolerance.
-PATIENCE = 1e4
+# the gap is this factor below the tolerance, or as small as rounding allows.
+PATIENCE, LEAST_GAP = 1e4, 1e-11
 # A warm start is pushed this far inside the cones, for each unit of its relative error.
 WARM_MARGIN = 2.0
 
@@ -192,6 +192,8 @@ class _Path:
             power=power,
             free_energy=system.free_energy(maintenance, power, load, point.pressure),
             total_conductance=amount,
-            residual=max(gap, law_error, lost, min(change**2, 1.0, self._patience * gap)),
+            residual=max(
+                gap, law_error, lost, min(change**2, 1.0, self._patience * (gap - LEAST_GAP))
+            ),
         )
         return flow, max(gap, law_error, lost) < SETTLED_GAP and before is not None

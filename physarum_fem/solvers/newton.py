@@ -34,7 +34,8 @@ class Point:
     @cached_property
     def scaling(self) -> Scaling:
         """The scaling that maps the two cones onto one another here."""
-        return Scaling(self.primal, self.dual)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return Scaling(self.primal, self.dual)
 
 
 class NewtonStep:
@@ -45,7 +46,9 @@ class NewtonStep:
         scaling, law, comm = point.scaling, system.law, system.medium.comm
         ratio = scaling.ratio
         if not (smallest(comm, ratio) > 0 and largest(comm, ratio) < np.inf):
-            raise ConvergenceError("rounding stopped the solver. Try a looser tolerance.")
+            raise ConvergenceError(
+                "rounding stopped the solver short of its tolerance. Loosen that."
+            )
         marginal = law.slope(point.primal.head)
         self._mismatch = point.dual.head - marginal
         self._coupling = 2 * ratio * scaling.point.head

@@ -1,0 +1,30 @@
+#!/usr/bin/env python
+"""Measure speed and memory. Each ratio compares two times from the same run.
+
+Run `scripts/setup --benchmark` once, then `.venv/bin/python scripts/benchmark.py [NAME ...]`.
+"""
+
+import argparse
+import os
+
+# One thread for every contender, so that the ratios compare methods.
+os.environ["OMP_NUM_THREADS"] = "1"
+
+from benchmarks import comparisons, reading, scale
+
+BENCHMARKS = comparisons.BENCHMARKS | scale.BENCHMARKS | reading.BENCHMARKS
+
+if __name__ == "__main__":
+    listing = "\n".join(f"  {name:<15}{task.__doc__}" for name, task in BENCHMARKS.items())
+    parser = argparse.ArgumentParser(
+        description=__doc__, epilog=listing, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", metavar="NAME", help="by default, all")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to try the script")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {min(unknown)}")
+    for name in options.names or BENCHMARKS:
+        print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+        for line in BENCHMARKS[name](0.02 if options.quick else 1.0):
+            print(f"  {line}", flush=True)

@@ -1,0 +1,130 @@
+"""Measurements that need a process of their own, for its peak memory or its ranks."""
+
+import gc
+import json
+import resource
+import subprocess
+import sys
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+import physarum_fem as pf
+from benchmarks.common import PAIR, SOLID_PAIR, cube, final, timed
+
+WORLD = MPI.COMM_WORLD
+
+
+def launch(job: str, *arguments: object, ranks: int = 1) -> dict[str, Any]:
+    """Run a function of this module under MPI. `gigabytes` is the sum of the ranks' peaks."""
+    launcher = Path(sys.executable).with_name("mpiexec")
+    command = [
+        launcher,
+        "-n",
+        str(ranks),
+        sys.executable,
+        "-m",
+        __name__,
+        job,
+        json.dumps(arguments),
+    ]
+    done = subprocess.run(
+        command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+class LibraryClock:
+    """Adds up the time inside calls to PETSc and DOLFINx."""
+
+    def __enter__(self) -> "LibraryClock":
+        self.seconds, self._since, monitoring = 0.0, None, sys.monitoring
+        events, tool = monitoring.events, monitoring.PROFILER_ID
+        monitoring.use_tool_id(tool, "library clock")
+        monitoring.register_callback(tool, events.CALL, self._enter)
+        monitoring.register_callback(tool, events.C_RETURN, self._leave)
+        monitoring.set_events(tool, events.CALL)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        sys.monitoring.set_events(sys.monitoring.PROFILER_ID, 0)
+        sys.monitoring.free_tool_id(sys.monitoring.PROFILER_ID)
+
+    def _enter(self, code: object, offset: int, function: object, first: object) -> None:
+        if str(getattr(function, "__module__", "")).startswith(("petsc4py", "dolfinx.cpp")):
+            self._since = time.perf_counter()
+
+    def _leave(self, code: object, offset: int, function: object, first: object) -> None:
+        if self._since is not None:
+            self.seconds, self._since = self.seconds + time.perf_counter() - self._since, None
+
+
+def _measure(problem: Any, solve: Any) -> dict[str, Any]:
+    with LibraryClock() as clock:
+        state, seconds = timed(lambda: solve(problem))
+    work = {
+        name: getattr(state, name)
+        for name in ("power", "factorisations", "linear_solves", "krylov_iterations")
+    }
+    return work | {
+        "cells": problem._cell_count,
+        "seconds": seconds,
+        "outside": 1 - clock.seconds / seconds,
+    }
+
+
+def steady(mesh: str) -> dict[str, Any]:
+    """Two Diracs at mu = 1 on a mesh file."""
+    return _measure(pf.Problem(pf.read_mesh(mesh), PAIR), pf.steady_state)
+
+
+def solid_steady(cells: float, method: str) -> dict[str, Any]:
+    """Two Diracs at mu = 1 in a cube."""
+    return _measure(
+        pf.Problem(cube(cells), SOLID_PAIR), lambda p: pf.steady_state(p, linear_solver=method)
+    )
+
+
+def evolve(mesh: str | float, until: float) -> dict[str, Any]:
+    """Two Diracs at mu = 1, on a mesh file or in a cube of so many cells."""
+    problem = (
+        pf.Problem(pf.read_mesh(mesh), PAIR)
+        if isinstance(mesh, str)
+        else pf.Problem(cube(mesh), SOLID_PAIR)
+    )
+    return _measure(problem, lambda p: final(p, until, tolerance=1e-3))
+
+
+def lattice(divisions: int) -> dict[str, Any]:
+    """A square lattice with random lengths, from corner to corner at mu = 1."""
+    graph = pf.graph.square_lattice(divisions)
+    lengths = np.random.default_rng(0).uniform(0.5, 1.5, len(graph.lengths))
+    graph = replace(graph, lengths=lengths, cross_sections=np.ones_like(lengths))
+    return _measure(pf.graph.GraphProblem(graph, {0: 1.0, graph.nodes[-1]: -1.0}), pf.steady_state)
+
+
+def holdings(mesh: str) -> dict[str, Any]:
+    """The memory that a mesh, its problem and a state take on the fullest rank."""
+    import ctypes
+
+    def resident() -> float:
+        gc.collect()
+        ctypes.CDLL(None).malloc_trim(0)
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
+
+    final(pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.05), PAIR), 0.01)
+    before = resident()
+    state = final(pf.Problem(pf.read_mesh(mesh), PAIR), 0.01)
+    return {"power": state.power, "megabytes": WORLD.allreduce(resident() - before, MPI.MAX)}
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    result["gigabytes"] = WORLD.allreduce(peak) / 1e9
+    if WORLD.rank == 0:
+        print(json.dumps(result))

@@ -1,0 +1,79 @@
+"""Continuum problems with known answers, at any cell size. The studies and the tests share them."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+import physarum_fem as pf
+
+MESHES = Path(__file__).resolve().parents[1] / "meshes"
+SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+WALL = [(0.4, 0), (0.6, 0), (0.6, 0.7), (0.4, 0.7)]
+
+DIAGONAL_POWER = math.sqrt(2)
+WALL_POWER = 0.2 + 2 * math.sqrt(0.45)
+RECTANGLES_POWER = 1 / 8
+RADIAL_POWER = {0.5: 0.0665978, 1.0: 28 * math.pi / 405}
+SPHERE_POWER = 0.8767396259
+CUBE_POWER = math.sqrt(1.09)
+
+
+def pair(source: tuple, sink: tuple) -> list[pf.PointSource]:
+    """A unit source and a unit sink."""
+    return [pf.PointSource(source, 1.0), pf.PointSource(sink, -1.0)]
+
+
+def diagonal(size: float, **model: object) -> pf.Problem:
+    """The unit square, from corner to corner."""
+    return pf.Problem(pf.polygon_mesh(SQUARE, size), pair((0, 0), (1, 1)), **model)
+
+
+def wall(size: float, **model: object) -> pf.Problem:
+    """The unit square, round a wall."""
+    domain = pf.polygon_mesh(SQUARE, size, holes=[WALL])
+    return pf.Problem(domain, pair((0.1, 0.1), (0.9, 0.1)), **model)
+
+
+def rectangles(size: float) -> pf.Problem:
+    """One rectangle moved onto another (Facca, Daneri, Cardin and Putti)."""
+    sources = [pf.DensitySource(2.0, region="supply"), pf.DensitySource(-2.0, region="demand")]
+    return pf.Problem(pf.read_mesh(MESHES / "rectangles.geo", size=size), sources)
+
+
+def rectangles_conductance(x: np.ndarray) -> np.ndarray:
+    """The steady D of `rectangles`."""
+    ramp = np.clip(2 * (3 / 8 - np.abs(x[0] - 0.5)), 0, 0.5)
+    return ramp * (np.abs(x[1] - 0.5) < 0.25)
+
+
+def radial(size: float, mu: float, **model: object) -> pf.Problem:
+    """A disc, from its core to its rim (Facca, Cardin and Putti)."""
+    rate = math.pi / 9
+    sources = [
+        pf.DensitySource(rate=rate, region="core"),
+        pf.DensitySource(rate=-rate, region="rim"),
+    ]
+    return pf.Problem(pf.read_mesh(MESHES / "disc.geo", size=size), sources, mu=mu, **model)
+
+
+def radial_flux(x: np.ndarray) -> np.ndarray:
+    """|q| in `radial`, at any time and any mu."""
+    r = np.clip(np.hypot(x[0], x[1]), 1e-30, 1)
+    return np.select([r < 1 / 3, r < 2 / 3], [r / 2, 1 / (18 * r)], (1 - r**2) / (10 * r))
+
+
+def sphere(size: float) -> pf.Problem:
+    """A quadrant of the unit sphere, from one band to another (Berti, Facca and Putti)."""
+    rate = math.pi / 4 * (math.sqrt(3) - 1)
+    sources = [
+        pf.DensitySource(rate=rate, region="north"),
+        pf.DensitySource(rate=-rate, region="south"),
+    ]
+    return pf.Problem(pf.read_mesh(MESHES / "sphere_quadrant.geo", size=size), sources)
+
+
+def cube(size: float, **model: object) -> pf.Problem:
+    """A straight path through the unit cube."""
+    domain = pf.box_mesh((0, 0, 0), (1, 1, 1), size)
+    return pf.Problem(domain, pair((0.1, 0.2, 0.3), (0.9, 0.8, 0.6)), **model)

@@ -1,0 +1,280 @@
+import contextlib
+import json
+import os
+import random
+import resource
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import pyvista
+from mpi4py import MPI
+
+import physarum_fem as pf
+from physarum_fem.output.records import read_history
+from physarum_fem.parallel import on_root
+from support import ENVIRONMENT, SMALL_CASE, WORLD, command, execute, summary, write
+
+TIMED = {"solve.until": 2.0, "output.every": 0.25, "output.checkpoint": 0}
+
+
+def stopper(count, error=None):
+    """A monitor that sends its own process SIGTERM, or raises an error, at some state."""
+    calls = iter(range(count, -(10**6), -1))
+
+    def monitor(state):
+        if next(calls) == 0:
+            if error:
+                raise error
+            signal.raise_signal(signal.SIGTERM)
+
+    return monitor
+
+
+def series(out):
+    reader = pyvista.get_reader(f"{out}/fields.xdmf")
+    states = []
+    for moment in reader.time_values:
+        reader.set_active_time_value(moment)
+        states.append(np.array(reader.read().cell_data["conductance"]))
+    return reader.time_values, np.array(states)
+
+
+def assert_same_run(out, reference):
+    (times, states), (expected_times, expected) = series(out), series(reference)
+    assert times == expected_times == pf.saved_times(out)
+    np.testing.assert_allclose(states, expected, rtol=1e-6, atol=1e-9)
+    for name in ("iteration", "time", "power"):
+        np.testing.assert_allclose(
+            read_history(Path(out))[name], read_history(Path(reference))[name], rtol=1e-6
+        )
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("extra", [{}, {"mesh.refine": 1, "model.orthotropic": True}])
+def test_a_stopped_run_carries_on_on_other_ranks(folder, extra):
+    overrides = TIMED | extra | {"solve.tolerance": 1e-2}
+    pf.run(write("a.toml"), "whole", overrides=overrides)
+    with pytest.raises(pf.ConvergenceError, match="stopped by a signal"):
+        pf.run("a.toml", "out", overrides=overrides, monitor=stopper(2))
+    assert summary("out")["status"] == "not_converged"
+    assert pf.saved_times("out")[-1] == summary("out")["time"]
+    on_root(
+        WORLD,
+        lambda: (
+            pf.run("a.toml", "out", overrides=overrides, resume=True, comm=MPI.COMM_SELF).summary
+        ),
+    )
+    assert_same_run("out", "whole")
+
+
+def test_a_finished_run_is_extended_or_left_as_it_is(folder):
+    pf.run(write("a.toml"), "whole", overrides=TIMED)
+    pf.run("a.toml", "out", overrides=TIMED | {"solve.until": 0.75})
+    for _ in range(2):
+        assert (
+            pf.run("a.toml", "out", overrides=TIMED, resume=True).summary["status"]
+            == "reached_time"
+        )
+        assert_same_run("out", "whole")
+    with pytest.raises(pf.InputError, match="already at t = 2"):
+        pf.run("a.toml", "out", overrides=TIMED | {"solve.until": 1.0}, resume=True)
+
+
+@pytest.mark.parametrize(
+    "case, overrides, after",
+    [
+        ("a.toml", {}, 4),
+        ("a.toml", {"model.mu": 0.5}, 2),
+        ("a.toml", {"model.mu": 1.5}, 5),
+        ("a.toml", {"output.every": 2.0}, 9),
+        ("a.toml", {"solve.accuracy": 0.02}, 25),
+        ("graph", {"output.picture": False}, 2),
+    ],
+)
+def test_a_steady_solve_resumes(folder, case, overrides, after):
+    write("a.toml")
+    whole = pf.run(case, "whole", overrides=overrides)
+    with pytest.raises(pf.ConvergenceError):
+        pf.run(case, "out", overrides=overrides, monitor=stopper(after))
+    for _ in range(2):
+        resumed = pf.run(case, "out", overrides=overrides, resume=True)
+        assert resumed.summary["status"] == "converged"
+        assert len(pf.saved_times("out")) == len(pf.saved_times("whole"))
+        assert pf.load_state("out").power == pytest.approx(
+            whole.state.power, rel=overrides.get("solve.accuracy", 1e-5)
+        )
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"model.mu": 1.5}, "model.mu was 1.0 and is now 1.5"),
+        ({"mesh.size": 0.25}, "mesh.size was 0.125 and is now 0.25"),
+        ({"source.2.at": [0.5, 0.5]}, r"source.2.at was \[0.9, 0.7\]"),
+        ({"solve.until": "steady"}, "solve.until was an end time and is now steady"),
+    ],
+)
+def test_another_problem_is_refused_by_name(folder, change, message):
+    before = pf.run(write("a.toml"), "out", overrides=TIMED).summary
+    with pytest.raises(pf.InputError, match=message):
+        pf.run("a.toml", "out", overrides=TIMED | change, resume=True)
+    assert summary("out") == before
+
+
+@pytest.mark.ranks
+def test_a_mesh_file_may_move_but_not_change(folder):
+    script = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Mesh.MeshSizeMax = 0.3;\n'
+    case = write(
+        "a.toml", "mesh.file = 'a.geo'\n[[source]]" + SMALL_CASE.partition("[[source]]")[2]
+    )
+    write("a.geo", script)
+    write("b.geo", "// moved\n" + script)
+    on_root(WORLD, lambda: pf.run(case, "out", comm=MPI.COMM_SELF).summary)
+    assert (
+        pf.run(case, "out", overrides={"mesh.file": "b.geo"}, resume=True).summary["status"]
+        == "converged"
+    )
+    write("a.geo", script.replace("0.3", "0.2"))
+    with pytest.raises(pf.InputError, match="mesh.file was a mesh of"):
+        pf.run(case, "out", resume=True)
+
+
+def truncate(path):
+    os.truncate(path, path.stat().st_size // 2)
+
+
+def flip_a_bit(path):
+    with h5py.File(path) as file:
+        place = file["flow/conductance"].id.get_offset() + 40
+    data = bytearray(path.read_bytes())
+    data[place] ^= 1
+    path.write_bytes(data)
+
+
+def alter_the_time(path):
+    path.write_bytes(path.read_bytes().replace(b'"time": 0.', b'"time": 1.'))
+
+
+@pytest.mark.parametrize(
+    "damage", [truncate, flip_a_bit, alter_the_time, lambda path: path.write_bytes(b"")]
+)
+def test_a_damaged_checkpoint_falls_back_and_never_gives_a_wrong_state(folder, caplog, damage):
+    pf.run(write("a.toml"), "whole", overrides=TIMED)
+    with pytest.raises(KeyError):
+        pf.run("a.toml", "out", overrides=TIMED, monitor=stopper(8, KeyError()))
+    damage(Path("out/checkpoint.h5"))
+    shutil.copytree("out", "hopeless")
+    pf.run("a.toml", "out", overrides=TIMED, resume=True)
+    assert "Resuming from the checkpoint before it" in caplog.text
+    assert_same_run("out", "whole")
+    damage(Path("hopeless/checkpoint.previous.h5"))
+    with pytest.raises(pf.InputError, match="is damaged.*no earlier one"):
+        pf.run("a.toml", "hopeless", overrides=TIMED, resume=True)
+
+
+def test_a_newer_format_is_refused(folder):
+    pf.run(write("a.toml"), "out", overrides=TIMED)
+    for name in ("checkpoint.h5", "fields.h5"):
+        with h5py.File(f"out/{name}", "r+") as file:
+            file["header"][()] = json.dumps(json.loads(file["header"][()]) | {"format": 99})
+    with pytest.raises(pf.InputError, match="checkpoint.h5 has format 99"):
+        pf.run("a.toml", "out", overrides=TIMED, resume=True)
+    with pytest.raises(pf.InputError, match="fields.h5 has format 99"):
+        pf.load_state("out")
+
+
+def test_a_disk_that_takes_no_more_leaves_all_that_was_saved(folder):
+    pf.run(write("a.toml"), "whole", overrides=TIMED)
+    limits, handler = (
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN),
+    )
+
+    def fill(state):
+        if state.time > 0.6:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (9000, limits[1]))
+
+    try:
+        with pytest.raises(pf.OutputError, match="could not be written"):
+            pf.run("a.toml", "out", overrides=TIMED, monitor=fill)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert series("out")[0] == [0, 0.25, 0.5]
+    pf.run("a.toml", "out", overrides=TIMED, resume=True)
+    assert_same_run("out", "whole")
+
+
+def test_two_runs_cannot_share_a_folder(folder):
+    def intrude(state):
+        with pytest.raises(pf.InputError, match="another run is writing"):
+            pf.run("a.toml", "out", resume=True)
+
+    assert pf.run(write("a.toml"), "out", monitor=intrude).summary["status"] == "converged"
+
+
+LONG_CASE = (
+    SMALL_CASE.replace("0.125", "0.0625")
+    + "every = 0.1\ncheckpoint = 0.02\n[solve]\nuntil = 14.0\n"
+)
+
+
+def start(ranks, states, *arguments):
+    """Start a run, and wait until it has saved so many states."""
+    line = command("run", "a.toml", "--out", "out", *arguments, ranks=ranks)
+    process = subprocess.Popen(
+        line, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+    index = Path("out/fields.xdmf")
+    while not (index.exists() and index.read_text().count("<Time") >= states):
+        assert process.poll() is None, process.communicate()
+        time.sleep(0.002)
+    return process
+
+
+def descendants(pid):
+    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    return [pid, *(each for child in children for each in descendants(int(child)))]
+
+
+def test_runs_killed_at_arbitrary_moments_end_as_if_undisturbed(folder):
+    pf.run(write("a.toml", LONG_CASE), "whole")
+    chance, states = random.Random(0), 0
+    for ranks in (2, 1, 3, 1):
+        process = start(ranks, states + chance.randint(1, 12), "--resume")
+        family = descendants(process.pid)
+        time.sleep(chance.uniform(0, 0.02))
+        for pid in reversed(family):
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+        process.communicate()
+        times, saved = series("out")
+        np.testing.assert_allclose(saved, series("whole")[1][: len(times)], rtol=1e-6, atol=1e-9)
+        states = len(times)
+    assert states < 141
+    assert execute(command("run", "a.toml", "--out", "out", "--resume", ranks=2)).returncode == 0
+    assert_same_run("out", "whole")
+
+
+@pytest.mark.parametrize("ranks, number", [(1, signal.SIGINT), (2, signal.SIGTERM)])
+def test_a_signal_saves_and_exits(folder, ranks, number):
+    write("a.toml", LONG_CASE.replace("0.02", "1000").replace("14.0", "500.0"))
+    process = start(ranks, 3)
+    process.send_signal(number)
+    _, errors = process.communicate(timeout=100)
+    assert (process.returncode, errors.count("stopped by a signal")) == (3, 1)
+    stopped = summary("out")["time"]
+    result = pf.run(
+        "a.toml",
+        "out",
+        overrides={"solve.until": stopped + 0.05},
+        resume=True,
+        monitor=(seen := []).append,
+    )
+    assert (seen[0].time, result.summary["status"]) == (stopped, "reached_time")

@@ -1,0 +1,172 @@
+import os
+import pty
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from support import BIN, ENVIRONMENT, ROOT, command, execute, physarum, summary, write
+
+
+def test_help_loads_neither_mpi_nor_numpy():
+    done = execute([sys.executable, "-X", "importtime", "-m", "physarum_fem", "run", "--help"])
+    assert "--resume" in done.stdout
+    assert not any(name in done.stderr for name in ("dolfinx", "mpi4py", "numpy"))
+
+
+def test_examples_are_listed_and_written_but_never_over_a_file(folder, capsys):
+    assert physarum("example") == physarum("example", "maze") == 0
+    assert "A maze from a picture" in capsys.readouterr().out
+    assert {path.name for path in folder.iterdir()} == {"maze.toml", "maze.png"}
+    assert physarum("example", "maze") == physarum("example", "labyrinth") == 2
+    assert "maze.toml already exists" in capsys.readouterr().err
+
+
+def test_run_takes_settings_and_logs_plain_lines(folder, capsys):
+    settings = [
+        "--set",
+        "model.delta=1 + 0*x",
+        "--set",
+        "source.1.rate=2",
+        "--set",
+        "source.2.rate=-2",
+    ]
+    assert (
+        physarum("run", write("a.toml"), "--out", "one")
+        == physarum("run", "a.toml", "--out", "two", *settings)
+        == 0
+    )
+    assert summary("two")["power"] == pytest.approx(2 * summary("one")["power"])
+    output = capsys.readouterr().out
+    assert "Converged on 128 cells" in output
+    assert "\x1b" not in output
+
+
+def test_a_terminal_gets_a_progress_bar_under_mpi(folder):
+    ours, theirs = pty.openpty()
+    line = command("run", write("a.toml"), "-n", 2)
+    with subprocess.Popen(line, stdout=theirs, env=ENVIRONMENT | {"TERM": "xterm"}) as process:
+        os.close(theirs)
+        shown = b""
+        with pytest.raises(OSError):
+            while True:
+                shown += os.read(ours, 4096)
+    assert (process.returncode, summary("results/a")["ranks"]) == (0, 2)
+    assert "━" in shown.decode()
+    assert shown.count(b"Converged") == 1
+
+
+def test_check_shows_what_was_read_and_solves_nothing(folder, capsys):
+    assert physarum("check", "tee") == physarum("check", "graph") == 0
+    output = capsys.readouterr().out
+    for text in (
+        "triangles",
+        "(-1, 0) to (1, 1.1)",
+        "dead_end",
+        "1, 1 with sources",
+        "1 in, 1 out",
+        "9, of lengths 2 to 4",
+    ):
+        assert text in output
+    assert {path.name for path in folder.iterdir()} == {"tee-check.png", "graph-check.png"}
+
+
+def test_converge_prints_its_table(folder, capsys):
+    assert physarum("converge", "diagonal", "--levels", 2, "--set", "mesh.size=0.25") == 0
+    assert "against the exact power 1.414" in capsys.readouterr().out
+    assert Path("results/diagonal-convergence/convergence.csv").exists()
+
+
+@pytest.mark.parametrize(
+    "settings, message",
+    [
+        (["solve.max_iterations=2"], "no convergence in 2 iterations"),
+        (["solve.accuracy=1e-4", "solve.max_cells=300"], "max_cells = 300"),
+        (["pressure=[{boundary='left', value=5}, {boundary='right'}]"], "no steady state"),
+    ],
+)
+def test_no_convergence_exits_with_3_and_writes_the_results_so_far(
+    folder, capsys, settings, message
+):
+    assert (
+        physarum("run", write("a.toml"), "--out", "out", *(f"--set={text}" for text in settings))
+        == 3
+    )
+    assert message in capsys.readouterr().err
+    assert summary("out")["status"] == "not_converged"
+    assert Path("out/fields.xdmf").exists()
+
+
+def test_sources_that_lose_their_balance_later_keep_the_results_so_far(folder, capsys):
+    settings = ["--set=source.1.rate=1 + (t > 0.5)", "--set=solve.until=1"]
+    assert physarum("run", write("a.toml"), "--out", "out", *settings) == 2
+    assert "do not balance at t = 0.5" in capsys.readouterr().err
+    assert 0 < summary("out")["time"] <= 0.5
+
+
+@pytest.mark.parametrize(
+    "ranks, arguments, message",
+    [
+        (
+            3,
+            ["run", "a.toml", "--set", "source.2.at=[2, 0.5]"],
+            "a.toml: source 2 at (2, 0.5) lies outside the mesh.",
+        ),
+        (2, ["run", "a.toml", "--set", "mesh={file='a.msh'}"], "a.toml: a.msh: it is not a whole"),
+        (
+            2,
+            ["run", "graph", "--set", "source.1.node=nets"],
+            "graph.toml: source 1: the graph has no node 'nets'.",
+        ),
+    ],
+)
+def test_bad_input_gives_one_line_and_status_2_under_mpi(folder, ranks, arguments, message):
+    write("a.toml")
+    write("a.msh", "garbage")
+    done = execute(command(*arguments, ranks=ranks))
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    assert done.stderr.startswith(message)
+
+
+def test_a_fault_on_one_rank_ends_all_with_one_message(folder):
+    program = """
+from mpi4py import MPI
+from physarum_fem.cli.guard import guarded
+with guarded():
+    if MPI.COMM_WORLD.rank == 1:
+        raise MemoryError
+    MPI.COMM_WORLD.Barrier()
+"""
+    done = execute([BIN / "mpiexec", "-n", "3", sys.executable, write("fault.py", program)])
+    assert done.returncode != 0
+    assert done.stderr.count("On rank 1: Out of memory.") == 1
+
+
+def test_the_built_wheel_runs_outside_the_checkout(folder):
+    shutil.copytree(
+        ROOT / "physarum_fem", "source/physarum_fem", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, "source")
+    install = [
+        "install",
+        "--no-deps",
+        "--no-build-isolation",
+        "--no-index",
+        "--target",
+        "site",
+        "./source",
+    ]
+    assert execute([sys.executable, "-m", "pip", *install]).returncode == 0
+    environment = ENVIRONMENT | {"PYTHONPATH": str(folder / "site")}
+    where = execute(
+        [sys.executable, "-c", "import physarum_fem; print(physarum_fem.__file__)"], env=environment
+    )
+    assert where.stdout.startswith(str(folder))
+    done = execute(
+        ["site/bin/physarum", "run", "maze", "-n", "2", "--set", "solve.until=1"], env=environment
+    )
+    assert done.returncode == 0, done.stderr
+    assert summary("results/maze")["ranks"] == 2

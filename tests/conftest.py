@@ -1,0 +1,29 @@
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from mpi4py import MPI
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=20,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def folder(monkeypatch):
+    """An empty working folder that all ranks share."""
+    world = MPI.COMM_WORLD
+    path = Path(world.bcast(tempfile.mkdtemp() if world.rank == 0 else None))
+    monkeypatch.chdir(path)
+    yield path
+    world.Barrier()
+    if world.rank == 0:
+        shutil.rmtree(path)

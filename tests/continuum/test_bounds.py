@@ -1,0 +1,179 @@
+import itertools
+
+import networkx as nx
+import numpy as np
+import pytest
+import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import exact_cases as exact
+import physarum_fem as pf
+from physarum_fem.meshing.domain import distribute
+from support import final, integral
+
+
+def bounds_of(problem, tolerance=1e-6):
+    return pf.power_bounds(pf.steady_state(problem, tolerance=tolerance), tolerance=tolerance)
+
+
+def geodesic(shape, start, end):
+    """The shortest path in a polygon, from its visibility graph."""
+    nodes, room = [start, end, *map(tuple, shapely.get_coordinates(shape))], shape.buffer(1e-10)
+    lines = (shapely.LineString(ends) for ends in itertools.combinations(nodes, 2))
+    sight = nx.Graph((*line.coords, {"weight": line.length}) for line in lines if room.covers(line))
+    return nx.dijkstra_path_length(sight, start, end)
+
+
+def star(random, centre, radius, corners):
+    angles = (np.arange(corners) + random.uniform(0, 0.6, corners)) * 2 * np.pi / corners
+    return centre + radius * random.uniform(0.6, 1, (corners, 1)) * np.column_stack(
+        [np.cos(angles), np.sin(angles)]
+    )
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), st.sampled_from([0.1, 0.3, 2.0]), st.sampled_from([1e-6, 0.3]))
+def test_the_bounds_enclose_the_geodesic_of_any_polygon(seed, size, tolerance):
+    random = np.random.default_rng(seed)
+    outline = star(random, 0, 1, random.integers(6, 12))
+    holes = [
+        star(random, centre, 0.17, random.integers(3, 6)) for centre in ([-0.2, 0], [0.2, 0.05])
+    ]
+    shape = shapely.Polygon(outline, holes)
+    inside = [tuple(p) for p in random.uniform(-1, 1, (200, 2)) if shape.contains(shapely.Point(p))]
+    start, end = inside[0], tuple(outline[0]) if seed % 3 == 0 else inside[1]
+    problem = pf.Problem(pf.polygon_mesh(outline, size, holes=holes), exact.pair(start, end))
+    lower, upper = bounds_of(problem, tolerance)
+    assert 0 <= lower <= geodesic(shape, start, end) <= upper
+
+
+def slab(size, mu, dimension=2):
+    """From one half of a box to the other, where |q| = min(x, 1 - x)."""
+    domain = pf.box_mesh([0] * dimension, [1] * dimension, size)
+    return pf.Problem(domain, [pf.DensitySource("sign(0.5 - x)")], mu=mu, delta=2.0)
+
+
+def slab_power(mu):
+    return 4 * 0.5 ** (3 - mu) / (3 - mu)
+
+
+def fan(size, mu):
+    """From a Dirac at the tip of a thin wedge to its fixed far side."""
+    domain = pf.polygon_mesh([(0, 0), (1, -0.02), (1, 0.02)], size)
+    return pf.Problem(
+        domain,
+        [pf.PointSource((0, 0), 1.0)],
+        mu=mu,
+        pressures=[pf.FixedPressure(3.0, boundary="side2")],
+    )
+
+
+def folded(size):
+    """Two unit squares at a right angle, which unfold to a flat rectangle."""
+    mesh = pf.box_mesh((0, 0), (2, 1), size).mesh
+    x, y, _ = mesh.geometry.x.T
+    points = np.column_stack([np.minimum(x, 1), y, np.maximum(x - 1, 0)])
+    surface, _ = distribute(mesh.comm, points, mesh.geometry.dofmaps[0].astype(np.int64))
+    return pf.Problem(surface, exact.pair((0.1, 0.2, 0), (1, 0.9, 0.8)))
+
+
+@pytest.mark.parametrize(
+    "build, sizes, power, last_gap",
+    [
+        (exact.rectangles, (1 / 8, 1 / 16, 1 / 32), exact.RECTANGLES_POWER, 0.01),
+        (exact.cube, (1 / 2, 1 / 4, 1 / 8), exact.CUBE_POWER, 0.15),
+        (folded, (1 / 4, 1 / 8, 1 / 16), np.hypot(1.7, 0.7), 0.04),
+        (lambda h: slab(h, 0.5), (1 / 4, 1 / 8, 1 / 16), slab_power(0.5), 0.01),
+        (lambda h: slab(h, 0.8, 3), (1 / 2, 1 / 4, 1 / 8), slab_power(0.8), 0.04),
+    ],
+)
+def test_the_bounds_enclose_the_exact_power_and_close(build, sizes, power, last_gap):
+    gaps = []
+    for size in sizes:
+        lower, upper = bounds_of(build(size))
+        assert lower <= power <= upper
+        gaps.append((upper - lower) / power)
+    assert gaps[0] > gaps[1] > gaps[2]
+    assert gaps[2] < last_gap
+
+
+@pytest.mark.parametrize("mu", [0.5, 0.9, 1.0])
+def test_a_dirac_and_an_outlet_are_bounded(mu):
+    # The flux is 1 / (0.04 x), up to the square of the wedge's angle.
+    power = 0.04 ** (mu - 1) / mu
+    lower, upper = bounds_of(fan(0.01, mu))
+    assert lower <= power * (1 + 4e-4)
+    assert power <= upper < 1.2 * lower
+
+
+@pytest.mark.ranks
+def test_the_bounds_hold_for_a_state_far_from_steady_with_sources_in_one_cell():
+    sources = [*exact.pair((0.1, 0.1), (0.9, 0.1)), *exact.pair((0.101, 0.1), (0.9, 0.1))]
+    problem = pf.Problem(exact.wall(0.2).domain, sources, delta=3.0)
+    lower, upper = pf.power_bounds(final(problem, 0.1))
+    assert lower <= 6 * exact.WALL_POWER <= upper * (1 + 1e-3)
+    assert lower > 0.99 * 6 * exact.WALL_POWER
+
+
+@pytest.mark.parametrize(
+    "model, reason",
+    [
+        ({"mu": 1.5}, "mu > 1"),
+        ({"delta": "1 + x"}, "delta varies within a cell"),
+        ({"orthotropic": True}, "orthotropic"),
+        ({"sources": [pf.DensitySource("x - 0.5")]}, "density varies within a cell"),
+        ({"pressures": [pf.FixedPressure("x / 2", where="y < 0.01")]}, "fixed pressures differ"),
+    ],
+)
+def test_no_bounds_are_given_without_a_guarantee(model, reason):
+    problem = pf.Problem(
+        pf.box_mesh((0, 0), (1, 1), 0.25), **({"sources": exact.pair((0, 1), (1, 1))} | model)
+    )
+    with pytest.raises(pf.InputError, match=reason):
+        pf.power_bounds(pf.steady_state(problem))
+
+
+def test_the_wall_is_refined_to_its_accuracy_from_warm_starts():
+    result = pf.adapt(exact.wall(1 / 16), 3e-3)
+    last, (lower, upper) = result.levels[-1], result.bounds
+    assert last.cells <= 40_000
+    assert lower <= exact.WALL_POWER <= upper <= lower * (1 + 3e-3)
+    assert result.state.power == pytest.approx(exact.WALL_POWER, rel=3e-3)
+    assert 2 * last.factorisations <= pf.adapt(result.state.problem, 3e-3).levels[0].factorisations
+
+
+@pytest.mark.ranks
+def test_refinement_carries_names_and_coefficients():
+    domain = pf.polygon_mesh(
+        exact.SQUARE, 0.25, regions={"dear": [(0.5, 0), (1, 0), (1, 1), (0.5, 1)]}
+    )
+    problem = pf.Problem(
+        domain,
+        [pf.PointSource((0.1, 0.3), 1.0)],
+        delta=1 + domain.region("dear") * 1.0,
+        pressures=[pf.FixedPressure(boundary="side2")],
+    )
+    result = pf.adapt(problem, 0.02)
+    fine = result.state.problem.domain
+    assert len(result.levels) > 2
+    assert result.bounds.lower <= 0.4 + 2 * 0.5 <= result.bounds.upper <= 1.02 * result.bounds.lower
+    assert integral(fine, fine.region("dear")) == pytest.approx(0.5)
+    assert fine.comm.allreduce(len(fine.cell_labels), max) < 1.3 * fine.cell_count / fine.comm.size
+
+
+@pytest.mark.parametrize(
+    "build, power",
+    [(lambda: exact.cube(0.5), exact.CUBE_POWER), (lambda: folded(0.5), np.hypot(1.7, 0.7))],
+)
+def test_volumes_and_surfaces_are_refined(build, power):
+    result = pf.adapt(build(), 0.1)
+    assert len(result.levels) > 1
+    assert result.bounds.lower <= power <= result.bounds.upper <= 1.1 * power
+
+
+def test_the_cell_budget_ends_refinement_unconverged():
+    with pytest.raises(pf.ConvergenceError, match="max_cells = 1000") as failure:
+        pf.adapt(exact.wall(1 / 8), 1e-4, max_cells=1000)
+    assert failure.value.state.status == "not_converged"
+    assert failure.value.state.problem.domain.cell_count <= 1000

@@ -1,0 +1,154 @@
+import networkx as nx
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import physarum_fem as pf
+from physarum_fem import graph
+from support import final
+
+UNIT_FLOW = {"source": 1.0, "sink": -1.0}
+
+
+def random_graph(seed, whole_lengths=False):
+    random = np.random.default_rng(seed)
+    count = int(random.integers(3, 40))
+    network = nx.MultiGraph(nx.random_labeled_tree(count, seed=seed))
+    network.add_edges_from(random.integers(count, size=(random.integers(1, 2 * count), 2)).tolist())
+    for *_, edge in network.edges(data=True):
+        edge["length"] = (
+            int(random.integers(1, 6)) if whole_lengths else 10 ** random.uniform(-2, 2)
+        )
+        edge["cross_section"] = random.uniform(0.5, 2)
+    return network, random
+
+
+@settings(max_examples=100)
+@given(st.integers(0, 10**6), st.booleans())
+def test_one_pair_finds_dijkstras_distance(seed, ties):
+    network, _ = random_graph(seed, ties)
+    state = pf.steady_state(graph.GraphProblem(network, {0: 2.0, 1: -2.0}))
+    assert state.power == pytest.approx(
+        2 * nx.dijkstra_path_length(network, 0, 1, weight="length"), rel=1e-6
+    )
+
+
+@settings(max_examples=100)
+@given(st.integers(0, 10**6))
+def test_many_pairs_find_the_minimum_cost_flow(seed):
+    network, random = random_graph(seed, whole_lengths=True)
+    rates = random.integers(-5, 6, len(network)) * (random.random(len(network)) < 0.5)
+    rates[0] -= rates.sum()
+    arcs = nx.MultiDiGraph(network)
+    nx.set_node_attributes(arcs, dict(enumerate((-rates).tolist())), "demand")
+    state = pf.steady_state(graph.GraphProblem(network, dict(enumerate(rates.tolist()))))
+    assert state.power == pytest.approx(nx.min_cost_flow_cost(arcs, weight="length"), rel=1e-6)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([0.2, 0.5, 0.8, 0.95, 1.3, 2.5]))
+def test_any_steady_state_obeys_the_model(seed, mu):
+    network, _ = random_graph(seed)
+    problem = graph.GraphProblem(network, {0: 2.0, 1: -0.5, 2: -1.5}, mu=mu, delta=0.7)
+    state, tubes = pf.steady_state(problem), problem.graph
+    ohm = graph.kirchhoff(problem, state.conductance).flux / tubes.cross_sections
+    weights = tubes.lengths * tubes.cross_sections
+    assert (
+        weights @ np.abs(np.abs(ohm) ** mu - 0.7 * state.conductance)
+        < 1e-3 * 0.7 * state.total_conductance
+    )
+
+
+@pytest.mark.parametrize("mu", [0.2, 0.5, 0.8])
+def test_the_ring_splits_the_flux_exactly_below_mu_one(mu):
+    long, short = pf.steady_state(
+        graph.GraphProblem(graph.ring(), UNIT_FLOW, mu=mu), tolerance=1e-9
+    ).flux
+    assert long / short == pytest.approx((13 / 42) ** (1 / (1 - mu)), rel=1e-4)
+
+
+def test_a_near_tie_is_still_decided():
+    state = pf.steady_state(graph.GraphProblem(graph.ring((1.00001, 1.0)), UNIT_FLOW))
+    np.testing.assert_allclose(state.conductance, [0, 1], atol=1e-3)
+
+
+@pytest.mark.parametrize("mu", [1.5, 2.0, 3.0])
+@pytest.mark.parametrize("nudge, winner", [(1.001, 0), (0.999, 1)])
+def test_the_ring_is_bistable_at_the_exact_threshold(mu, nudge, winner):
+    initial = [nudge * (42 / 13) ** (mu / (mu - 1)), 1.0]
+    state = pf.steady_state(graph.GraphProblem(graph.ring(), UNIT_FLOW, mu=mu, initial=initial))
+    assert state.flux[winner] == pytest.approx(1, abs=1e-5)
+
+
+@given(
+    st.dictionaries(st.text("LR", min_size=1, max_size=4), st.floats(0.1, 5), min_size=1),
+    st.sampled_from([0.2, 1.0, 2.0]),
+)
+def test_a_tree_carries_the_demand_below_each_edge_and_the_rest_decays(demands, mu):
+    tree = graph.binary_tree(4)
+    sources = {"root": sum(demands.values())} | {node: -rate for node, rate in demands.items()}
+    below = np.array(
+        [
+            sum(rate for node, rate in demands.items() if node.startswith(head))
+            for _, head in tree.edges
+        ]
+    )
+    problem = graph.GraphProblem(tree, sources, mu=mu, delta=2.0)
+    state = final(problem, 3.0)
+    np.testing.assert_allclose(state.flux, below, atol=1e-9)
+    np.testing.assert_allclose(
+        state.conductance, below**mu / 2 + (1 - below**mu / 2) * np.exp(-6), rtol=1e-8
+    )
+    np.testing.assert_allclose(
+        pf.steady_state(problem).conductance, below**mu / 2, rtol=1e-4, atol=1e-4
+    )
+
+
+def test_networkx_round_trip_keeps_parallel_edges_and_results():
+    state = pf.steady_state(graph.GraphProblem(graph.ring(), UNIT_FLOW, delta=[1.0, 2.0]))
+    network = state.to_networkx()
+    assert network["source"]["sink"][1]["flux"] == pytest.approx(1, abs=1e-6)
+    assert network.nodes["source"]["pressure"] - network.nodes["sink"]["pressure"] == pytest.approx(
+        26, rel=1e-5
+    )
+    assert graph.Graph.from_networkx(network).lengths.tolist() == [42, 13]
+
+
+@pytest.mark.parametrize("radius, neighbours", [(1, 8), (2, 16), (3, 32), (5, 80)])
+def test_stencils_have_their_neighbours(radius, neighbours):
+    lattice = graph.stencil_lattice(10, radius)
+    assert np.bincount(np.append(lattice.tails, lattice.heads)).max() == neighbours
+
+
+@pytest.mark.ranks
+def test_a_meshs_edges_fill_its_volume():
+    edges = graph.mesh_edges(pf.box_mesh((0, 0), (2, 1), 0.25))
+    assert (len(edges.nodes), len(edges.lengths)) == (45, 108)
+    assert edges.lengths @ edges.cross_sections == pytest.approx(4)
+    state = pf.steady_state(
+        graph.GraphProblem(edges, {edges.nearest((0, 0)): 1, edges.nearest((2, 1)): -1})
+    )
+    assert state.power == pytest.approx(1 + np.sqrt(2), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "build, message",
+    [
+        (
+            lambda: graph.GraphProblem(graph.ring(), {"sorce": 1}),
+            "no node 'sorce'. Did you mean 'source'",
+        ),
+        (lambda: graph.ring((1.0, 0.0)), "the edge source - sink has length 0"),
+        (lambda: graph.GraphProblem(graph.ring(), delta=[1, 2, 3]), "one for each of the 2 edges"),
+        (lambda: graph.GraphProblem(graph.ring(), initial=-1), "has initial -1"),
+        (lambda: graph.GraphProblem(nx.path_graph(3)), "the edge 0 - 1 has no number 'length'"),
+        (
+            lambda: graph.GraphProblem(graph.Graph.from_edges(["ab", "cd"], 1), {"a": 1, "d": -1}),
+            "no path reaches the sink at 'd'",
+        ),
+        (lambda: graph.square_lattice(10**6), "PHYSARUM_MAX_CELLS"),
+    ],
+)
+def test_bad_graphs_are_named(build, message):
+    with pytest.raises(pf.InputError, match=message):
+        build()

@@ -1,0 +1,364 @@
+import itertools
+from pathlib import Path
+
+import gmsh
+import meshio
+import numpy as np
+import pytest
+import pyvista
+from mpi4py import MPI
+
+import dolfinx.io
+
+import exact_cases as exact
+import physarum_fem as pf
+from physarum_fem.meshing.geometry import facet_vertices, volumes
+from physarum_fem.parallel import on_root
+from support import WORLD, integral, write
+
+PLATE = """
+Point(1) = {0, 0, 0}; Point(2) = {0.5, 0, 0}; Point(3) = {1, 0, 0};
+Point(4) = {1, 1, 0}; Point(5) = {0.5, 1, 0}; Point(6) = {0, 1, 0};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 5}; Line(5) = {5, 6};
+Line(6) = {6, 1}; Line(7) = {2, 5};
+Curve Loop(1) = {1, 7, 5, 6}; Plane Surface(1) = {1};
+Curve Loop(2) = {7, -4, -3, -2}; Plane Surface(2) = {2};
+Mesh.MeshSizeMax = 0.25;
+"""
+GROUPS = """
+Physical Surface("west", 1) = {1}; Physical Surface("east", 2) = {2};
+Physical Curve("outlet", 1) = {3};
+"""
+OVERLAP = 'Physical Surface("whole", 9) = {1, 2}; Physical Curve("rim", 8) = {1:6};\n'
+SOLID = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 1, 1}; Mesh.MeshSizeMax = 0.5;\n'
+GMSH_FILES = [
+    ("a.msh", {"MshFileVersion": version, "Binary": binary, "ElementOrder": order})
+    for version, binary, order in itertools.product((2.2, 4.1), (0, 1), (1, 2))
+] + [
+    (f"a.{suffix}", {"Binary": binary, "ElementOrder": order})
+    for suffix, binary, order in [
+        ("vtk", 0, 1),
+        ("vtk", 1, 1),
+        ("vtk", 1, 2),
+        ("mesh", 0, 1),
+        ("mesh", 0, 2),
+        ("inp", 0, 1),
+        ("inp", 0, 2),
+    ]
+]
+MESHIO_FILES = [
+    ("a.xdmf", {}), ("a.xdmf", {"data_format": "XML"}), ("a.xdmf", {"data_format": "Binary"}), ("a.vtu", {}),
+    ("a.vtu", {"binary": False}), ("a.vtk", {}), ("a.stl", {}), ("a.stl", {"binary": True}), ("a.obj", {}), ("a.ply", {}),
+    ("a.ply", {"binary": False}), ("a.off", {}), ("a.mesh", {}), ("a.meshb", {}), ("a.inp", {}), ("a.med", {}), ("a.bdf", {}),
+    ("a.msh", {"file_format": "ansys"}), ("a.msh", {"file_format": "gmsh"}), ("a.dato", {}), ("a.vol", {}), ("a.avs", {}),
+    ("a.dat", {}), ("a.mdpa", {}),
+]  # fmt: skip
+
+
+def gmsh_file(name, script, **options):
+    def make():
+        Path("script.geo").write_text(script)
+        gmsh.initialize(interruptible=False)
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.open("script.geo")
+        for key, value in options.items():
+            gmsh.option.setNumber(f"Mesh.{key}", value)
+        gmsh.model.mesh.generate(3)
+        gmsh.write(name)
+        gmsh.finalize()
+
+    on_root(WORLD, make)
+    return name
+
+
+def meshio_file(name, points, cells, cell_data=None, **options):
+    on_root(
+        WORLD,
+        lambda: meshio.Mesh(np.array(points, dtype=float), cells, cell_data=cell_data).write(
+            name, **options
+        ),
+    )
+    return name
+
+
+def plate_arrays():
+    domain = pf.read_mesh(write("plate.geo", PLATE), comm=MPI.COMM_SELF)
+    return np.array(domain.mesh.geometry.x), np.array(domain.vertices, dtype=np.int32)
+
+
+def power(domain):
+    ends = np.array([(0.1, 0.2, 0.3), (0.9, 0.7, 0.6)])[:, : domain.dimension]
+    return pf.steady_state(pf.Problem(domain, exact.pair(*ends), mu=0.8)).power
+
+
+def boundary_measure(domain, name):
+    facets = domain.corners[:, facet_vertices(domain.dimension)][domain.boundary(name)]
+    return domain.comm.allreduce(volumes(facets).sum())
+
+
+def outer_measure(domain):
+    """The measure of the facets that belong to one cell, which grows if the mesh is not conforming."""
+    space = pf.Problem(domain)._space
+    outer = space.at_cells(space.cells_at_facet == 1).T
+    return volumes(domain.corners[:, facet_vertices(domain.dimension)][outer]).sum()
+
+
+@pytest.mark.parametrize("name, options", GMSH_FILES)
+def test_gmsh_formats_give_one_power_and_keep_their_groups(folder, name, options):
+    domain = pf.read_mesh(gmsh_file(name, PLATE + GROUPS, **options, SaveElementTagType=2))
+    assert power(domain) == pytest.approx(power(pf.read_mesh("script.geo")), rel=1e-6)
+    east, outlet = ("east", "outlet") if name.endswith(("msh", "inp")) else (2, 1)
+    assert integral(
+        domain, domain.region(east) * domain.corners[:, :, 0].mean(axis=1)
+    ) == pytest.approx(0.375)
+    assert boundary_measure(domain, outlet) == pytest.approx(1)
+    assert domain.mesh.geometry.dim == 2
+
+
+@pytest.mark.parametrize("name, options", GMSH_FILES)
+def test_gmsh_formats_give_one_power_in_3d(folder, name, options):
+    domain = pf.read_mesh(gmsh_file(name, SOLID, **options))
+    assert power(domain) == pytest.approx(power(pf.read_mesh("script.geo")), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name, options", MESHIO_FILES)
+def test_meshio_formats_give_one_power(folder, name, options):
+    points, cells = plate_arrays()
+    domain = pf.read_mesh(meshio_file(name, points, [("triangle", cells)], **options))
+    assert power(domain) == pytest.approx(power(pf.read_mesh("plate.geo")), rel=2e-6)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_overlapping_groups_count_cells_once_and_survive_refinement(folder, version):
+    domain = pf.read_mesh(gmsh_file("a.msh", PLATE + GROUPS + OVERLAP, MshFileVersion=version))
+    for mesh in (domain, pf.refine(domain, 2)):
+        areas = [integral(mesh, mesh.region(name)) for name in ("west", "east", 2, "whole")]
+        assert [integral(mesh), *areas] == pytest.approx([1, 0.5, 0.5, 0.5, 1])
+        assert [boundary_measure(mesh, name) for name in ("outlet", "rim")] == pytest.approx([1, 4])
+
+
+def test_save_all_keeps_groups_in_version_4_and_says_that_version_2_lost_them(folder, caplog):
+    script = (
+        PLATE
+        + 'Physical Surface("west") = {1}; Point(99) = {5, 5, 0}; Physical Point("food") = {99};\n'
+    )
+    domain = pf.read_mesh(gmsh_file("a.msh", script, SaveAll=1))
+    assert (integral(domain), integral(domain, domain.region("west"))) == pytest.approx((1, 0.5))
+    assert domain.names.points == {"food": [[5, 5, 0]]}
+    assert not pf.read_mesh(gmsh_file("b.msh", script, SaveAll=1, MshFileVersion=2.2)).names.regions
+    assert "version 2 loses them under SaveAll" in caplog.text
+
+
+@pytest.mark.ranks
+def test_dolfinx_xdmf_is_read_in_parallel_with_its_tags(folder):
+    mesh = dolfinx.mesh.create_unit_cube(WORLD, 2, 2, 2)
+    mesh.topology.create_connectivity(2, 3)
+    cells = dolfinx.mesh.locate_entities(mesh, 3, lambda x: x[0] < 0.51)
+    facets = dolfinx.mesh.locate_entities_boundary(mesh, 2, lambda x: x[2] > 0.99)
+    with dolfinx.io.XDMFFile(WORLD, "a.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        for name, tags in (
+            ("cells", dolfinx.mesh.meshtags(mesh, 3, cells, 4)),
+            ("facets", dolfinx.mesh.meshtags(mesh, 2, facets, 7)),
+        ):
+            tags.name = name
+            file.write_meshtags(tags, mesh.geometry)
+    domain = pf.refine(pf.read_mesh("a.xdmf"))
+    assert domain.cell_count == 8 * 48
+    assert (integral(domain, domain.region(4)), boundary_measure(domain, 7)) == pytest.approx(
+        (0.5, 1)
+    )
+    assert power(domain) == pytest.approx(
+        power(pf.refine(pf.read_mesh("a.xdmf", comm=MPI.COMM_SELF))), rel=1e-6
+    )
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", ["a.xdmf", "a.vtk"])
+def test_unused_nodes_repeats_and_orientation_do_no_harm(folder, caplog, name):
+    points, cells = plate_arrays()
+    cells[::2] = cells[::2, ::-1]
+    untidy = [("triangle", 1 + np.concatenate([cells, cells[:3, [1, 2, 0]]]))]
+    domain = pf.read_mesh(meshio_file(name, [[np.nan, 9, 9], *points], untidy))
+    assert power(domain) == pytest.approx(power(pf.read_mesh("plate.geo")), rel=1e-6)
+    assert caplog.messages == [f"{name}: dropped 3 repeated cells, dropped 1 unused nodes."] * (
+        WORLD.rank == 0
+    )
+
+
+@pytest.mark.parametrize(
+    "suffix, order", [("msh", 1), ("msh", 2), ("vtk", 2), ("inp", 1), ("mesh", 1)]
+)
+@pytest.mark.parametrize(
+    "script, volume, surface",
+    [
+        (PLATE + "Recombine Surface{1};", 1, 4),
+        (
+            PLATE + "Recombine Surface{1}; Extrude{0, 0, 1}{Surface{1, 2}; Layers{3}; Recombine;}",
+            1,
+            6,
+        ),
+    ],
+)
+def test_mixed_cells_are_split_conformingly(folder, caplog, suffix, order, script, volume, surface):
+    domain = pf.read_mesh(gmsh_file(f"a.{suffix}", script + "\n", ElementOrder=order))
+    assert (integral(domain), outer_measure(domain)) == pytest.approx((volume, surface))
+    assert "into simplices" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["a.vtu", "a.xdmf"])
+def test_pyramids_and_collapsed_hexahedra(folder, name):
+    cube = [(x, y, z) for z in (0, 1) for x, y in exact.SQUARE]
+    points = [*cube, (0.5, 0.5, 2), (2, 0, 0), (2, 0, 1)]
+    cells = [("hexahedron", [range(8), [1, 9, 9, 2, 5, 10, 10, 6]]), ("pyramid", [[4, 5, 6, 7, 8]])]
+    domain = pf.read_mesh(meshio_file(name, points, cells))
+    assert integral(domain) == pytest.approx(1 + 0.5 + 1 / 3)
+    assert outer_measure(domain) == pytest.approx(4 + np.sqrt(5) + 2 + np.sqrt(2))
+
+
+def test_concave_faces_relative_indices_and_groups_in_obj(folder):
+    vertices = "v 0 0 0\nv 2 1 0\nv 0 2 0\nv 1 1 0 0.5 0.5 0.5\nvn 0 0 1\n"
+    pentagon = "v 5 0 0\nv 6 0 0\nv 6 1 0\nv 5.5 2 0\nv 5 1 0\n"
+    text = f"{vertices}g dart\nf 1//1 2//1 3//1 4//1\n{pentagon}g house\nf -5 -4 -3 -2 -1\n"
+    domain = pf.read_mesh(write("a.obj", text))
+    assert [integral(domain, domain.region(name)) for name in ("dart", "house")] == pytest.approx(
+        [1, 1.5]
+    )
+
+
+def test_abaqus_node_sets_are_boundaries(folder):
+    nodes = "*Heading\n** comment\n*Node\n10, 0, 0\n20, 1, 0\n30, 1, 1\n40, 0, 1\n"
+    text = (
+        nodes
+        + "*Element, type=CPS4R\n7, 10, 20, 30, 40\n*Elset, elset=All, generate\n7, 7, 1\n*Nset, nset=Outlet\n20, 30,\n"
+    )
+    domain = pf.read_mesh(write("a.inp", text))
+    assert (
+        integral(domain, domain.region("All")),
+        boundary_measure(domain, "Outlet"),
+    ) == pytest.approx((1, 1))
+
+
+def test_structured_vtk_and_polydata(folder):
+    pyvista.ImageData(dimensions=(3, 4, 2), spacing=(1, 2, 3)).save("a.vtk")
+    pyvista.Plane(i_size=2, j_size=3).save("b.vtp")
+    assert [integral(pf.read_mesh(name)) for name in ("a.vtk", "b.vtp")] == pytest.approx([36, 6])
+
+
+@pytest.mark.ranks
+def test_flow_branches_on_a_surface_that_is_not_a_manifold(folder):
+    points = [
+        (0, 0, 0),
+        (0, 1, 0),
+        (1, 0, 0),
+        (1, 1, 0),
+        (-1, 0, 0),
+        (-1, 1, 0),
+        (0, 0, 1),
+        (0, 1, 1),
+    ]
+    fins = [("quad", [[0, 1, 3, 2], [0, 1, 5, 4], [0, 1, 7, 6]])]
+    domain = pf.refine(pf.read_mesh(meshio_file("a.vtu", points, fins)), 3)
+    sources = [pf.DensitySource("2 * (z > 0)"), pf.DensitySource("-1 * (z == 0)")]
+    assert pf.steady_state(pf.Problem(domain, sources)).power == pytest.approx(2, rel=1e-3)
+    lower, upper = pf.adapt(pf.Problem(domain, exact.pair((1, 0, 0), (0, 1, 1))), 0.03).bounds
+    assert lower <= np.sqrt(5) <= upper
+
+
+def test_a_flat_mesh_off_the_origin_takes_two_coordinates(folder):
+    points, cells = plate_arrays()
+    raised = pf.read_mesh(meshio_file("a.vtu", points + np.array([0, 0, 5]), [("triangle", cells)]))
+    assert power(raised) == pytest.approx(power(pf.read_mesh("plate.geo")), rel=1e-6)
+
+
+def test_coincident_nodes_stay_apart_unless_the_mesh_is_a_soup(folder, caplog):
+    points, cells = plate_arrays()
+    soup = meshio_file(
+        "a.vtu", points[cells].reshape(-1, 3), [("triangle", np.arange(cells.size).reshape(-1, 3))]
+    )
+    assert outer_measure(pf.read_mesh(soup)) == pytest.approx(4)
+    cells[points[cells, 0].mean(axis=1) > 0.5] += len(points)
+    slit = pf.read_mesh(meshio_file("b.vtu", [*points, *points], [("triangle", cells)]))
+    assert outer_measure(slit) == pytest.approx(6)
+    assert "kept 5 coincident nodes apart" in caplog.text
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "suffix",
+    ["msh", "geo", "xdmf", "vtu", "vtk", "stl", "obj", "ply", "mesh", "inp", "off", "docx"],
+)
+@pytest.mark.parametrize("text", ["", "this is not a mesh \x07 1 2 3\n" * 9])
+def test_garbage_is_refused_quietly(folder, capfd, suffix, text):
+    with pytest.raises(pf.InputError, match=f"^a.{suffix}: "):
+        pf.read_mesh(write(f"a.{suffix}", text))
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "name, options", [case for case in MESHIO_FILES if case[0] not in ("a.obj", "a.inp")]
+)
+def test_a_truncated_file_is_refused_or_still_whole(folder, name, options):
+    points, cells = plate_arrays()
+    data = Path(meshio_file(name, points, [("triangle", cells)], **options)).read_bytes()
+    for share in (0.02, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95):
+        Path(name).write_bytes(data[: int(share * len(data))])
+        try:
+            assert integral(pf.read_mesh(name)) == pytest.approx(1), share
+        except pf.InputError:
+            continue
+
+
+@pytest.mark.parametrize("name, options", GMSH_FILES)
+def test_a_truncated_gmsh_file_is_refused(folder, name, options):
+    data = Path(gmsh_file(name, PLATE, **options)).read_bytes()
+    for share in (0.05, 0.3, 0.6, 0.8):
+        Path(name).write_bytes(data[: int(share * len(data))])
+        try:
+            assert integral(pf.read_mesh(name)) == pytest.approx(1), share
+        except pf.InputError:
+            continue
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", ["a.xdmf", "a.vtu"])
+@pytest.mark.parametrize(
+    "fourth, cells, message",
+    [
+        ((2, 0, 0), [[0, 1, 2], [0, 1, 3]], r"1 cell has zero area, one of them at \(1, 0, 0\)"),
+        ((1, np.nan, 0), [[0, 1, 2], [1, 2, 3]], r"coordinates \(1, nan, 0\)"),
+        ((1, 1, 0), [[0, 1, 2], [1, 2, 4]], "refers to a node"),
+    ],
+)
+def test_broken_cells_are_located(folder, name, fourth, cells, message):
+    meshio_file(name, [(0, 0, 0), (1, 0, 0), (0, 1, 0), fourth], [("triangle", cells)])
+    with pytest.raises(pf.InputError, match=message):
+        pf.read_mesh(name)
+
+
+def test_an_unknown_region_lists_the_known_ones(folder):
+    with pytest.raises(pf.InputError, match=r"no region 'north'. It has: west \(1\), east \(2\)"):
+        pf.read_mesh(write("a.geo", PLATE + GROUPS)).region("north")
+
+
+@pytest.mark.parametrize("script", sorted(exact.MESHES.glob("*.geo")), ids=lambda path: path.stem)
+def test_the_ready_meshes_match_their_scripts(script):
+    made, ready = pf.read_mesh(script), pf.read_mesh(script.with_suffix(".msh"))
+    assert made.names.listing("region") == ready.names.listing("region") != ""
+    assert integral(made) == pytest.approx(integral(ready), rel=1e-3)
+
+
+def test_a_users_own_gmsh_session_is_left_alone():
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.model.add("mine")
+        pf.polygon_mesh(exact.SQUARE, 0.5)
+        assert (gmsh.model.getCurrent(), gmsh.option.getNumber("Mesh.MeshSizeMax")) == (
+            "mine",
+            1e22,
+        )
+    finally:
+        gmsh.finalize()

@@ -1,0 +1,163 @@
+import networkx as nx
+import numpy as np
+import pytest
+from PIL import Image, ImageDraw
+
+import exact_cases as exact
+import physarum_fem as pf
+from make_assets import maze, maze_graph, room_centres
+from support import centres, integral, owned
+
+
+def corner_block():
+    """Open but for the upper left eighth."""
+    pixels = np.full((40, 80), 255, dtype=np.uint8)
+    pixels[:20, :20] = 0
+    return Image.fromarray(pixels)
+
+
+def variants():
+    grey = corner_block()
+    dark = np.asarray(grey) == 0
+    turned, exif = grey.transpose(Image.Transpose.ROTATE_90), Image.Exif()
+    exif[0x0112] = 6
+    yield "grey.png", grey, {}
+    yield "bits.png", grey.convert("1"), {}
+    yield (
+        "colour.jpg",
+        Image.fromarray(np.where(dark[..., None], [20, 30, 120], [250, 240, 150]).astype(np.uint8)),
+        {"quality": 95},
+    )
+    yield "palette.png", grey.convert("RGB").quantize(4), {}
+    yield "ink.png", Image.fromarray(np.dstack([0 * dark] * 3 + [255 * dark]).astype(np.uint8)), {}
+    yield (
+        "cutout.png",
+        Image.fromarray(np.dstack([255 + 0 * dark, 255 * ~dark]).astype(np.uint8)),
+        {},
+    )
+    yield "deep.png", Image.fromarray(np.where(dark, 300, 60_000).astype(np.uint16)), {}
+    yield "dim.tif", Image.fromarray(np.where(dark, 100, 3000).astype(np.uint16)), {}
+    yield "float.tif", Image.fromarray(np.where(dark, 0.1, 0.9).astype(np.float32)), {}
+    yield "cmyk.tif", grey.convert("CMYK"), {}
+    yield "turned.jpg", turned, {"exif": exif, "quality": 95}
+    yield "turned.tif", turned, {"exif": exif}
+
+
+@pytest.mark.parametrize(
+    "name, image, options",
+    list(variants()),
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_every_kind_of_image_gives_the_same_upright_domain(folder, name, image, options):
+    image.save(name, **options)
+    domain = pf.image_mesh(name, width=4.0)
+    x, y, _ = centres(domain)
+    assert integral(domain) == pytest.approx(7, rel=1e-3)
+    assert not ((x < 1) & (y > 1)).any()
+
+
+def components(domain):
+    return pf.Problem(domain)._balance.count
+
+
+@pytest.mark.parametrize("line", [(0, 0, 999, 999), (500, 0, 500, 999), (0, 300, 999, 640)])
+def test_a_wall_one_pixel_thin_stays_closed_under_large_cells(folder, line):
+    image = Image.new("L", (1000, 1000), 255)
+    ImageDraw.Draw(image).line(line, fill=0)
+    image.save("a.png")
+    assert components(pf.image_mesh("a.png", size=0.1)) == 2
+
+
+def test_a_door_one_pixel_wide_stays_open(folder):
+    pixels = np.ones((600, 600), dtype=bool)
+    pixels[:, 300:310] = False
+    pixels[200] = True
+    Image.fromarray(pixels).save("a.png")
+    assert components(pf.image_mesh("a.png", size=0.1)) == 1
+
+
+def test_no_flow_passes_between_diagonal_pixels(folder):
+    Image.fromarray(np.eye(2, dtype=bool)).save("a.png")
+    with pytest.raises(pf.InputError, match="no path reaches"):
+        pf.Problem(pf.image_mesh("a.png", size=0.1), exact.pair((0.25, 0.75), (0.75, 0.25)))
+
+
+def rooms_passed(state, doors, **sizes):
+    places = room_centres(doors, **sizes)
+    ((*_, path),) = pf.extract_network(state).edges(data="path")
+    nearest = np.linalg.norm(path[:, None, :2] - np.array(list(places.values())), axis=2).argmin(
+        axis=1
+    )
+    return {list(places)[room] for room in nearest}
+
+
+def test_a_picture_maze_keeps_the_route_of_breadth_first_search(folder):
+    doors, sizes = maze_graph(30, loops=0), {"room": 8, "wall": 2}
+    maze(doors, **sizes).save("a.png")
+    places = room_centres(doors, **sizes)
+    state = pf.steady_state(
+        pf.Problem(pf.image_mesh("a.png"), exact.pair(places[0, 0], places[29, 29]))
+    )
+    assert rooms_passed(state, doors, **sizes) == set(nx.shortest_path(doors, (0, 0), (29, 29)))
+
+
+def test_a_grainy_unevenly_lit_photograph_gives_a_sensible_mesh(folder):
+    doors, random = maze_graph(8, loops=0), np.random.default_rng(0)
+    shade = np.zeros((3000, 4000), dtype=np.float32)
+    shade[:, :3000] = np.asarray(maze(doors).convert("L").resize((3000, 3000)))
+    for row, column in random.integers(0, 2990, (300, 2)):
+        shade[row : row + 5, column : column + 5] = 255 - shade[row, column]
+    shade[1000:1300, 3400:3700] = 255
+    shade = (60 + 0.7 * shade) * np.linspace(0.45, 1, 4000) + 8 * random.standard_normal(
+        shade.shape, np.float32
+    )
+    Image.fromarray(shade.clip(0, 255).astype(np.uint8)).save("a.jpg")
+    domain, places = pf.image_mesh("a.jpg", width=4 / 3), room_centres(doors)
+    assert 3000 < domain.cell_count < 60_000
+    assert components(domain) == 2
+    state = pf.steady_state(pf.Problem(domain, exact.pair(places[0, 0], places[7, 7])))
+    assert rooms_passed(state, doors) == set(nx.shortest_path(doors, (0, 0), (7, 7)))
+
+
+def test_a_picture_as_a_coefficient_is_upright_and_keeps_fine_detail(folder):
+    pixels = np.zeros((1200, 1200), dtype=np.uint8)
+    pixels[:600, :300] = 255
+    pixels[900:903, 900:903] = 255
+    Image.fromarray(pixels).save("a.png")
+    domain = pf.box_mesh((0, 0), (1, 1), 0.25)
+    state = next(pf.evolve(pf.Problem(domain, initial=pf.ImageField("a.png", values=(1, 3))), 1.0))
+    x, y, _ = centres(domain)
+    np.testing.assert_allclose(
+        owned(state.conductance), 1 + 2 * ((x < 0.25) & (y > 0.5)), atol=0.01
+    )
+    assert integral(domain, (owned(state.conductance) - 1) * (x > 0.5)) == pytest.approx(
+        2 * 9 / 1200**2, rel=0.3
+    )
+
+
+def test_the_distance_between_a_picture_and_its_shift_is_the_shift(folder):
+    row, column = np.indices((64, 64))
+    for name, (down, across) in (("a.png", (22, 20)), ("b.png", (34, 36))):
+        blob = np.maximum(1 - (np.hypot(row - down, column - across) / 16) ** 2, 0) ** 2
+        Image.fromarray(np.round(65535 * blob).astype(np.uint16)).save(name)
+    sources = [
+        pf.DensitySource(pf.ImageField("a.png"), 1.0),
+        pf.DensitySource(pf.ImageField("b.png"), -1.0),
+    ]
+    state = pf.steady_state(pf.Problem(pf.box_mesh((0, 0), (1, 1), 1 / 64), sources))
+    assert state.power == pytest.approx(20 / 64, rel=5e-3)
+
+
+def test_bad_pictures_are_refused(folder, monkeypatch):
+    corner_block().save("a.png")
+    Image.new("L", (9, 9)).save("black.png")
+    (folder / "cut.png").write_bytes((folder / "a.png").read_bytes()[:60])
+    with pytest.raises(pf.InputError, match="no light pixels"):
+        pf.image_mesh("black.png")
+    with pytest.raises(pf.InputError, match="cut.png: it is not a whole"):
+        pf.image_mesh("cut.png")
+    with pytest.raises(pf.InputError, match="80 x 40 pixels, but the mesh is 1 x 1"):
+        pf.Problem(pf.box_mesh((0, 0), (1, 1), 1), initial=pf.ImageField("a.png"))
+    monkeypatch.setenv("PHYSARUM_MAX_PIXELS", "100")
+    with pytest.raises(pf.InputError, match="PHYSARUM_MAX_PIXELS"):
+        pf.image_mesh("a.png")

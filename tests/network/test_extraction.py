@@ -1,0 +1,160 @@
+import networkx as nx
+import numpy as np
+import pytest
+import pyvista
+
+import exact_cases as exact
+import physarum_fem as pf
+from support import write
+
+
+def network_of(problem):
+    return pf.extract_network(pf.steady_state(problem))
+
+
+def shape(network):
+    return len(network), network.number_of_edges(), network.graph["loops"]
+
+
+def assert_kirchhoff(network, tolerance):
+    for node, rate in network.nodes(data="rate"):
+        flows = [
+            edge["flux"] * (1 if edge["tail"] == node else -1)
+            for *_, edge in network.edges(node, data=True)
+        ]
+        assert sum(flows) == pytest.approx(rate, abs=tolerance * max(map(abs, flows)))
+
+
+@pytest.mark.ranks
+def test_the_wall_has_one_path_of_the_geodesics_length():
+    network = network_of(exact.wall(1 / 48))
+    assert shape(network) == (2, 1, 0)
+    ((*_, edge),) = network.edges(data=True)
+    assert edge["length"] == pytest.approx(exact.WALL_POWER, rel=0.02)
+    assert edge["flux"] == pytest.approx(1, rel=0.01)
+    np.testing.assert_allclose(edge["path"][[0, -1]], [[0.1, 0.1, 0], [0.9, 0.1, 0]])
+
+
+@pytest.mark.parametrize("overrides", [{}, {"solve.until": "steady", "output.every": None}])
+def test_the_maze_has_one_path_of_the_geodesics_length(folder, overrides):
+    result = pf.run("maze", overrides=overrides | {"output.picture": False})
+    geodesic = pf.power_bounds(result.state).lower
+    network = nx.read_graphml(result.folder / "network.graphml")
+    assert shape(network) == (2, 1, 0)
+    assert network.graph["length"] == pytest.approx(geodesic, rel=0.02)
+
+
+def fork(size, mu=1.5):
+    sources = [
+        pf.PointSource((0.5, 0.1), 1.0),
+        pf.PointSource((0.3, 0.9), -0.5),
+        pf.PointSource((0.7, 0.9), -0.5),
+    ]
+    return pf.Problem(pf.polygon_mesh(exact.SQUARE, size), sources, mu=mu)
+
+
+@pytest.mark.parametrize("size", [pytest.param(1 / 32, marks=pytest.mark.ranks), 1 / 50, 1 / 80])
+def test_one_source_and_two_sinks_make_a_y(size):
+    network = network_of(fork(size))
+    assert shape(network) == (4, 3, 0)
+    assert sorted(kind for _, kind in network.nodes(data="kind")) == [
+        "junction",
+        "sink",
+        "sink",
+        "source",
+    ]
+    assert_kirchhoff(network, 0.02)
+    edges = [edge for *_, edge in network.edges(data=True)]
+    assert network.graph["cost"] == pytest.approx(
+        sum(e["length"] * e["flux"] ** 0.5 for e in edges)
+    )
+
+
+@pytest.mark.parametrize("size", [pytest.param(0.08, marks=pytest.mark.ranks), 0.04, 0.015])
+def test_a_symmetric_ring_keeps_exactly_one_loop(size):
+    network = network_of(
+        pf.load_case("ring", {"model.mu": 0.8, "source.2.at": [-0.9, 0], "mesh.size": size}).problem
+    )
+    assert shape(network) == (2, 2, 1)
+    assert [flux for *_, flux in network.edges(data="flux")] == pytest.approx([0.5, 0.5], rel=0.03)
+    assert network.graph["length"] == pytest.approx(2 * np.pi * 0.9, rel=0.04)
+
+
+@pytest.mark.parametrize("mu", [0.5, 0.8])
+def test_dead_ends_leave_no_spurs(mu):
+    assert shape(network_of(pf.load_case("tee", {"model.mu": mu}).problem)) == (2, 1, 0)
+
+
+def test_paths_in_a_volume_and_on_a_surface():
+    for name, length in (("cube", exact.CUBE_POWER), ("sphere", np.arccos(0.36))):
+        network = network_of(pf.load_case(name).problem)
+        assert shape(network) == (2, 1, 0)
+        assert network.graph["length"] == pytest.approx(length, rel=0.03)
+
+
+def test_separate_pairs_and_a_weak_sink():
+    sources = [
+        *exact.pair((0.1, 0.1), (0.1, 0.6)),
+        pf.PointSource((0.9, 0.9), 1e-3),
+        pf.PointSource((0.9, 0.4), -1e-3),
+    ]
+    network = network_of(pf.Problem(pf.polygon_mesh(exact.SQUARE, 1 / 40), sources))
+    assert shape(network) == (4, 2, 0)
+    assert_kirchhoff(network, 0.02)
+
+
+def test_an_outlet_and_a_spread_sink_end_branches():
+    domain = pf.polygon_mesh(exact.SQUARE, 1 / 40)
+    outlet = network_of(
+        pf.Problem(
+            domain,
+            [pf.PointSource((0.2, 0.5), 1.0)],
+            pressures=[pf.FixedPressure(where="x > 0.999")],
+            mu=1.2,
+        )
+    )
+    assert shape(outlet) == (2, 1, 0)
+    assert outlet.graph["length"] == pytest.approx(0.8, rel=0.1)
+    leaf = network_of(
+        pf.Problem(domain, [pf.PointSource((0.5, 0), 1.0), pf.DensitySource(rate=-1.0)], mu=1.5)
+    )
+    assert leaf.graph["junctions"] > 3
+    assert_kirchhoff(leaf, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: exact.rectangles(1 / 32),
+        lambda: exact.radial(0.05, 0.5),
+        lambda: exact.diagonal(1 / 32, mu=0.5),
+    ],
+)
+def test_a_diffuse_field_has_no_network(build):
+    with pytest.raises(pf.NoNetworkError, match="diffuse"):
+        network_of(build())
+
+
+def test_a_run_says_when_there_is_no_network(folder, caplog):
+    result = pf.run(
+        "wasserstein",
+        overrides={"output.network": True, "output.picture": False, "solve.bounds": False},
+    )
+    assert result.summary["network"] is None
+    assert "No network: the flux is diffuse" in caplog.text
+
+
+def test_the_written_network_opens_and_runs_as_a_graph_case(folder):
+    result = pf.run("branching", "out", overrides={"mesh.size": 0.02, "output.picture": False})
+    network, lines = nx.read_graphml("out/network.graphml"), pyvista.read("out/network.vtu")
+    assert nx.is_tree(network)
+    assert_kirchhoff(network, 0.02)
+    assert lines.compute_cell_sizes()["Length"].sum() == pytest.approx(
+        result.summary["network"]["length"]
+    )
+    again = pf.run(
+        write(
+            "a.toml", "graph.edges = 'out/network.graphml'\nmodel.mu = 1.5\noutput.picture = false"
+        )
+    )
+    assert again.state.power == pytest.approx(result.summary["network"]["cost"], rel=0.01)

@@ -1,0 +1,102 @@
+import gc
+import resource
+from pathlib import Path
+
+import pytest
+from mpi4py import MPI
+
+import exact_cases as exact
+import physarum_fem as pf
+from physarum_fem.solvers import linear
+from support import BIN, ENVIRONMENT, execute, final, l1_error
+
+
+@pytest.mark.ranks
+def test_large_volumes_step_with_multigrid_and_reuse_it(monkeypatch):
+    problem = exact.cube(1 / 5)
+    direct = final(problem, 0.3, linear_solver="direct")
+    monkeypatch.setattr(linear, "MULTIGRID_FROM", 1000)
+    chosen = final(problem, 0.3)
+    assert l1_error(chosen, direct) < 1e-4
+    assert chosen.krylov_iterations > direct.krylov_iterations > 0
+    assert chosen.factorisations < chosen.linear_solves / 2
+    assert direct.factorisations < direct.linear_solves
+
+
+def test_a_stalled_iteration_falls_back_to_a_factorisation(caplog):
+    problem = exact.cube(1 / 4)
+    stalled = final(problem, 0.3, petsc_options={"pc_type": "jacobi", "ksp_max_it": 2})
+    assert l1_error(stalled, final(problem, 0.3)) < 1e-5
+    assert caplog.messages == ["The iterative solver stalled; a direct one takes over."]
+
+
+@pytest.mark.parametrize("mu", [0.6, 1.0])
+def test_a_factorisation_that_will_not_fit_takes_the_slower_route(monkeypatch, caplog, mu):
+    problem = exact.cube(1 / 6, mu=mu)
+    direct = pf.steady_state(problem)
+    monkeypatch.setenv("PHYSARUM_MEMORY_GB", "1e-4")
+    slow = pf.steady_state(problem)
+    assert "slower multigrid route" in caplog.text
+    assert slow.krylov_iterations > 0
+    assert l1_error(slow, direct) < 1e-3
+
+
+def test_petsc_options_pass_through_and_do_not_linger(capfd):
+    problem = exact.diagonal(0.5)
+    pf.steady_state(problem, petsc_options={"ksp_view": None, "pc_factor_mat_solver_type": "mumps"})
+    assert "MUMPS run parameters" in capfd.readouterr().out
+    pf.steady_state(problem)
+    assert capfd.readouterr().out == ""
+    with pytest.raises(pf.InputError, match="PETSc refused.*nonsense"):
+        pf.steady_state(problem, petsc_options={"pc_type": "nonsense"})
+
+
+def test_each_rank_gets_one_blas_thread():
+    script = (
+        "import physarum_fem as pf, threadpoolctl; pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.5));"
+        "assert {pool['num_threads'] for pool in threadpoolctl.threadpool_info()} == {1}"
+    )
+    unset = {key: value for key, value in ENVIRONMENT.items() if not key.endswith("_NUM_THREADS")}
+    done = execute([BIN / "mpiexec", "-n", "2", BIN / "python", "-c", script], env=unset)
+    assert done.returncode == 0, done.stderr
+
+
+def free_communicators():
+    taken = []
+    try:
+        while len(taken) < 5000:
+            taken.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        pass
+    for comm in taken:
+        comm.Free()
+    return len(taken)
+
+
+@pytest.mark.slow
+def test_three_thousand_solves_leak_nothing():
+    def sweep(count):
+        for number in range(count):
+            domain = pf.box_mesh((0, 0), (1, 1), 0.25)
+            problem = pf.Problem(
+                domain, exact.pair((0, 0), (1, 0.6)), mu=(0.5, 1.0, 1.5)[number % 3]
+            )
+            assert pf.steady_state(problem).conductance.x.array.size
+        gc.collect()
+        return int(
+            Path("/proc/self/statm").read_text().split()[1]
+        ) * resource.getpagesize(), free_communicators()
+
+    (memory, communicators), (later_memory, later_communicators) = sweep(300), sweep(3000)
+    assert later_communicators == communicators
+    assert later_memory - memory < 5e6
+
+
+@pytest.mark.slow
+def test_three_thousand_solves_leak_nothing_on_two_ranks():
+    test = f"{__file__}::test_three_thousand_solves_leak_nothing"
+    done = execute(
+        [BIN / "mpiexec", "-n", "2", BIN / "python", "-m", "pytest", "-m", "slow", test],
+        timeout=3000,
+    )
+    assert done.returncode == 0, done.stdout[-3000:]

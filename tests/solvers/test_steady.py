@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+
+import exact_cases as exact
+import physarum_fem as pf
+from physarum_fem.solvers import interior_point, system
+from support import centres, final, l1_error, owned
+
+
+@pytest.fixture(scope="module")
+def large_square():
+    return pf.polygon_mesh(exact.SQUARE, 1 / 132)
+
+
+@pytest.mark.parametrize("mu", [0.2, 0.9, 0.99, 1.0])
+def test_forty_thousand_cells_take_few_factorisations(large_square, mu):
+    state = pf.steady_state(pf.Problem(large_square, exact.pair((0, 0), (1, 1)), mu=mu))
+    assert large_square.cell_count > 40_000
+    assert state.factorisations <= 35
+
+
+@pytest.mark.parametrize("mu", [0.1, 0.2, 0.5, 0.74, 0.76, 0.9, 0.99, 1.0])
+def test_the_default_tolerance_gives_the_conductance_to_a_thousandth(mu):
+    problem = pf.load_case("tee", {"model.mu": mu, "mesh.size": 0.04}).problem
+    assert l1_error(pf.steady_state(problem), pf.steady_state(problem, tolerance=1e-9)) < 1e-3
+
+
+@pytest.mark.parametrize("mu", [0.3, 0.8, 1.0])
+def test_the_steady_state_is_where_the_dynamics_end(mu):
+    problem = exact.wall(1 / 8, mu=mu, delta="1 + x")
+    assert (
+        l1_error(
+            pf.steady_state(problem), final(problem, 1500.0 if mu == 1 else 80.0, tolerance=1e-5)
+        )
+        < 1e-3
+    )
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("idle_slack", [interior_point.IDLE_SLACK, 0.01])
+def test_leaving_out_idle_cells_does_not_change_the_answer(monkeypatch, idle_slack):
+    monkeypatch.setattr(interior_point, "IDLE_SLACK", idle_slack)
+    problem = pf.Problem(pf.polygon_mesh(exact.SQUARE, 1 / 40), exact.pair((0.2, 0.3), (0.7, 0.6)))
+    sizes = []
+    restricted = pf.steady_state(
+        problem,
+        monitor=lambda s: sizes.append(
+            problem.comm.allreduce(int((s._flow.conductance == 0).sum()))
+        ),
+    )
+    monkeypatch.setattr(system, "WORTH_RESTRICTING", np.inf)
+    whole = pf.steady_state(problem)
+    assert max(sizes) > 1000
+    assert restricted.power == pytest.approx(whole.power, rel=2e-6)
+    assert l1_error(restricted, whole) < 1e-3
+    slopes = np.linalg.norm(problem._system.medium.gradient(restricted._flow.pressure), axis=0)
+    assert (slopes <= 1 + 1e-9).all()
+
+
+@pytest.mark.ranks
+def test_leaving_out_dead_cells_does_not_change_a_branched_network(monkeypatch):
+    sources = [
+        pf.PointSource((0.5, 0.1), 2.0),
+        pf.PointSource((0.3, 0.8), -1.0),
+        pf.PointSource((0.75, 0.8), -1.0),
+    ]
+    problem = pf.Problem(pf.polygon_mesh(exact.SQUARE, 1 / 40), sources, mu=1.5)
+    restricted = pf.steady_state(problem)
+    monkeypatch.setattr(system, "WORTH_RESTRICTING", np.inf)
+    assert l1_error(restricted, pf.steady_state(problem)) < 1e-3
+    assert restricted.residual <= 1e-6
+
+
+def test_separate_networks_for_mu_above_one():
+    sources = [*exact.pair((0.1, 0.1), (0.2, 0.4)), *exact.pair((0.9, 0.9), (0.8, 0.6))]
+    state = pf.steady_state(pf.Problem(pf.polygon_mesh(exact.SQUARE, 1 / 48), sources, mu=2.0))
+    between = np.abs(centres(state.problem.domain)[0] - 0.5) < 0.1
+    assert owned(state.conductance)[between].max() < 1e-6 * owned(state.conductance).max()
+
+
+def driven(drop, mu):
+    pressures = [
+        pf.FixedPressure(10 + drop, boundary="left"),
+        pf.FixedPressure(10.0, where="x > 0.999"),
+    ]
+    return pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.25), mu=mu, pressures=pressures)
+
+
+@pytest.mark.parametrize("drop, mu", [(1.5, 0.5), (0.5, 0.2), (1.5, 0.9), (2.0, 0.99)])
+def test_fixed_pressures_below_mu_one_have_a_steady_state(drop, mu):
+    np.testing.assert_allclose(
+        owned(pf.steady_state(driven(drop, mu)).conductance), drop ** (mu / (1 - mu)), rtol=1e-3
+    )
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("mu", [1.0, 1.5])
+def test_fixed_pressures_from_mu_one_on_decay_or_run_away(mu):
+    assert pf.steady_state(driven(0.9, mu)).total_conductance < 1e-5
+    with pytest.raises(pf.NoSteadyStateError, match="without bound"):
+        pf.steady_state(driven(1.1, mu))
+
+
+def test_sources_beside_unequal_pressures():
+    pressures = [pf.FixedPressure(0.5, boundary="left"), pf.FixedPressure(0.0, boundary="right")]
+    problem = pf.Problem(
+        pf.box_mesh((0, 0), (1, 1), 1 / 16), [pf.DensitySource(1.0)], pressures=pressures
+    )
+    # The watershed lies where 0.5 + x = 1 - x.
+    assert l1_error(pf.steady_state(problem), np.abs(centres(problem.domain)[0] - 0.25)) < 0.05
+
+
+@pytest.mark.parametrize("mu", [1.0, 1.5])
+def test_an_iteration_cap_is_never_taken_for_convergence(mu):
+    with pytest.raises(pf.ConvergenceError, match="no convergence in 3 iterations") as failure:
+        pf.steady_state(exact.wall(0.2, mu=mu), max_iterations=3)
+    assert failure.value.state.status == "not_converged"
+
+
+def test_a_tolerance_below_rounding_is_reported():
+    with pytest.raises(pf.ConvergenceError):
+        pf.steady_state(exact.wall(0.2), tolerance=1e-18)
+
+
+def test_a_start_from_a_similar_problem_gives_the_same_answer():
+    first = exact.wall(1 / 16, mu=0.9)
+    second = pf.Problem(first.domain, first.sources, mu=0.95)
+    warm = pf.steady_state(second, start=pf.steady_state(first))
+    assert l1_error(warm, pf.steady_state(second)) < 1e-3
+    with pytest.raises(pf.InputError, match="another mesh"):
+        pf.steady_state(exact.wall(0.2), start=warm)

@@ -1,0 +1,97 @@
+"""What many tests share."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import physarum_fem as pf
+from physarum_fem.cli.main import app
+from physarum_fem.meshing.geometry import volumes
+from physarum_fem.parallel import on_root
+
+WORLD = MPI.COMM_WORLD
+ROOT = Path(__file__).resolve().parents[1]
+BIN = Path(sys.executable).parent
+# Ranks that outnumber the cores must yield while they wait.
+ENVIRONMENT = os.environ | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
+
+SMALL_CASE = """
+[mesh]
+box = [[0, 0], [1, 1]]
+size = 0.125
+
+[[source]]
+at = [0.1, 0.2]
+rate = 1
+
+[[source]]
+at = [0.9, 0.7]
+rate = -1
+
+[output]
+picture = false
+"""
+
+
+def write(name, text=SMALL_CASE):
+    on_root(WORLD, lambda: Path(name).write_text(text))
+    return Path(name)
+
+
+def summary(out):
+    return json.loads(Path(out, "summary.json").read_text())
+
+
+def command(*arguments, ranks=1):
+    """The command line of `physarum` under the environment's launcher."""
+    launcher = [BIN / "mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [*launcher, sys.executable, "-m", "physarum_fem", *map(str, arguments)]
+
+
+def execute(line, **options):
+    options = {"env": ENVIRONMENT, "timeout": 280, "stdin": subprocess.DEVNULL} | options
+    return subprocess.run(line, capture_output=True, text=True, **options)
+
+
+def physarum(*arguments):
+    """Run the command in this process, and return its exit status."""
+    with pytest.raises(SystemExit) as exit:
+        app(list(map(str, arguments)), prog_name="physarum")
+    return exit.value.code
+
+
+def final(problem, until, **options):
+    return next(pf.evolve(problem, until, times=[until], **options))
+
+
+def owned(function):
+    """A DG0 function's values on the cells that this rank owns."""
+    space = function.function_space
+    rows = space.dofmap.list[: space.dofmap.index_map.size_local, 0]
+    return function.x.array.reshape(-1, *function.ufl_shape)[rows]
+
+
+def centres(domain):
+    return domain.corners.mean(axis=1).T
+
+
+def integral(domain, values=1.0):
+    return domain.comm.allreduce(float(np.sum(volumes(domain.corners) * values)))
+
+
+def l1_error(state, exact):
+    """The relative L1 distance of a state's conductance from cell values or another state's."""
+    domain = state.problem.domain
+    exact = owned(exact.conductance) if isinstance(exact, pf.MeshState) else exact
+    return integral(domain, np.abs(owned(state.conductance) - exact)) / integral(domain, exact)
+
+
+def observed_order(errors):
+    """The slope of errors at sizes that halve."""
+    return -np.polyfit(np.arange(len(errors)), np.log2(errors), 1)[0]

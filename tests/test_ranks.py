@@ -1,0 +1,23 @@
+import sys
+
+import pytest
+
+from support import BIN, ROOT, execute
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_parallel_tests_pass(ranks):
+    pytest_line = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-x",
+        "-q",
+        "-m",
+        "ranks",
+        "-p",
+        "no:cacheprovider",
+    ]
+    done = execute([BIN / "mpiexec", "-n", str(ranks), *pytest_line], cwd=ROOT, timeout=500)
+    assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
+    assert done.stdout.count(" passed") == ranks

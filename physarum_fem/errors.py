@@ -67,6 +67,11 @@ def suggestion(word: object, known: Iterable[object]) -> str:
     return f" Did you mean '{by_folded[nearest[0]]}'?" if nearest else ""
 
 
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, which takes an s unless there is one."""
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def point_text(point: Iterable[float]) -> str:
     """A point as messages show it."""
     return "(" + ", ".join(f"{coordinate + 0.0:.6g}" for coordinate in point) + ")"

@@ -14,12 +14,16 @@ class Limit:
     default: int
     unit: str
 
-    def check(self, subject: str, amount: float, ranks: int = 1) -> None:
-        """Refuse an amount past the limit. The default grows with the ranks that share it."""
+    def ceiling(self, ranks: int = 1) -> float:
+        """The limit in force. The default grows with the ranks that share the load."""
         try:
-            ceiling = float(os.environ.get(self.variable, self.default * ranks))
+            return float(os.environ.get(self.variable, self.default * ranks))
         except ValueError:
             raise InputError(f"{self.variable} must be a number.") from None
+
+    def check(self, subject: str, amount: float, ranks: int = 1) -> None:
+        """Refuse an amount past the limit."""
+        ceiling = self.ceiling(ranks)
         if amount > ceiling:
             raise InputError(
                 f"{subject} needs {amount:.3g} {self.unit}, over the limit of {ceiling:.3g}. "

@@ -232,6 +232,7 @@ def meshes(axes: Axes, quick: bool) -> Iterator[Row]:
             pf.Problem(pf.image_mesh(picture), exact.pair(*(centres[end] for end in ends)))
         )
     ((*_, path),) = pf.extract_network(state).edges(data="path")
+    path = np.concatenate(np.linspace(path[:-1], path[1:], 8))
     rooms, places = list(centres), np.array(list(centres.values()))
     passed = {rooms[n] for n in np.linalg.norm(path[:, None, :2] - places, axis=2).argmin(axis=1)}
     yield Row("Maze as a mesh", "rooms on one route but not the other", 0, len(route ^ passed), 0)

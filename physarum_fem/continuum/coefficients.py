@@ -34,7 +34,7 @@ type Sampler = Callable[[FloatArray, IntArray], FloatArray]
 NEAR_VERTEX = 1 - 1e-6
 # A cell is sampled densely if two rules of degree two differ by this share of the largest value.
 ROUGH = 1e-3
-SAMPLES_AT_ONCE = 2**20
+SAMPLES_AT_ONCE, IMAGE_SAMPLES = 2**20, 1e7
 
 
 class CellValues(NamedTuple):
@@ -140,12 +140,18 @@ def _from_function(domain: Domain, function: "dolfinx.fem.Function[Any]") -> Cel
 def _from_image(domain: Domain, image: ImageField) -> CellValues:
     size = total(domain.comm, diameters(domain.corners)) / domain.cell_count
     frame = domain.extent if domain.frame is None else np.array(domain.frame)
+    dimension = domain.dimension
+    affordable = int(np.log2(IMAGE_SAMPLES / domain.cell_count) / dimension)
+    halvings = min(max(affordable, 3), 18 // dimension)
     with together(domain.comm):
-        sample, pitch = image.sampler(frame, size / 6)
-    return _average(domain, lambda x, cells: sample(x), everywhere_rough=size > 2 * pitch)
+        sample, pitch = image._sampler(frame, size / 2**halvings)
+    # A few samples could miss whole pixels, unless those are about as large as the cells.
+    needed = int(np.ceil(np.log2(size / pitch))) + 1 if size > 2 * pitch else None
+    return _average(domain, lambda x, cells: sample(x), needed and min(needed, halvings))
 
 
-def _average(domain: Domain, sample: Sampler, everywhere_rough: bool = False) -> CellValues:
+def _average(domain: Domain, sample: Sampler, halvings: int | None = None) -> CellValues:
+    """Cell means from samples. With `halvings`, every cell is sampled that densely."""
     corners, dimension = domain.corners, domain.dimension
     centre, vertices = np.full((1, dimension + 1), 1 / (dimension + 1)), np.eye(dimension + 1)
     gauss = centre + (vertices - centre) / np.sqrt(dimension + 2)
@@ -170,18 +176,18 @@ def _average(domain: Domain, sample: Sampler, everywhere_rough: bool = False) ->
         means, second_opinion, spread = over(np.arange(len(corners)), rule, weights)
     scale = largest(domain.comm, np.abs(means[np.isfinite(means)]))
     with together(domain.comm), np.errstate(invalid="ignore"):
-        rough = np.flatnonzero((np.abs(means - second_opinion) > ROUGH * scale) | everywhere_rough)
-        dense = _dense_rule(dimension)
+        rough = np.flatnonzero((np.abs(means - second_opinion) > ROUGH * scale) | bool(halvings))
+        dense = _dense_rule(dimension, halvings or (3 if dimension == 3 else 4))
         means[rough], spread[rough] = over(rough, dense, np.full((len(dense), 1), 1 / len(dense)))
         spread[rough] = np.maximum(spread[rough], np.abs(means - second_opinion)[rough])
     return CellValues(means, exact=not anywhere(domain.comm, spread > 1e-12 * scale))
 
 
 @cache
-def _dense_rule(dimension: int) -> FloatArray:
-    """The centres of the pieces of a simplex whose edges were halved three times."""
+def _dense_rule(dimension: int, halvings: int) -> FloatArray:
+    """The centres of the pieces of a simplex whose edges were halved so often."""
     pieces = np.eye(dimension + 1)[None]
-    for _ in range(3):
+    for _ in range(halvings):
         children = np.einsum("cvw,pwx->pcvx", child_corners(dimension), pieces)
         pieces = children.reshape(-1, dimension + 1, dimension + 1)
     return pieces.mean(axis=1)

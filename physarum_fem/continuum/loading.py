@@ -42,13 +42,13 @@ class PointLoads:
         self._given = self._positions()
         self.location = found = locate(domain, self._given)
         if len(far := np.flatnonzero(found.distance > SNAP * 2.0**domain.refinements)):
-            others = f" {len(far) - 1} more sources lie outside too." * (len(far) > 1)
+            others = f" In all, {len(far)} sources lie outside." * (len(far) > 1)
             raise InputError(
                 f"{self.describe(far[0])} lies outside the mesh. The nearest point inside is "
                 f"{self._text(found.nearest[far[0]])}.{others}"
             )
         if len(moved := np.flatnonzero(found.distance > 100 * TOUCHING)):
-            others = f", and {len(moved) - 1} more sources likewise" * (len(moved) > 1)
+            others = f", and {len(moved) - 1} more likewise" * (len(moved) > 1)
             where = self._text(found.nearest[moved[0]])
             tell(domain.comm, f"Moved {self.describe(moved[0])} onto the mesh, to {where}{others}.")
 

@@ -30,7 +30,12 @@ def read_brightness(
     check_readable(path)
     guard, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
+        # Given a path, Pillow maps a TIFF file and then garbles its rotation.
+        with (
+            warnings.catch_warnings(action="ignore"),
+            path.open("rb") as file,
+            Image.open(file) as image,
+        ):
             limits.PIXELS.check("the image", image.width * image.height)
             brightness, opacity = _channels(ImageOps.exif_transpose(image))
     except InputError:
@@ -78,7 +83,7 @@ class ImageField:
     invert: bool = False
     extent: Sequence[Sequence[float]] | None = None
 
-    def sampler(
+    def _sampler(
         self, frame: FloatArray, spacing: float
     ) -> tuple[Callable[[FloatArray], FloatArray], float]:
         """A function of points (3, points), for samples about `spacing` apart, and a pixel's size.

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
-from physarum_fem.errors import InputError, point_text, tell
+from physarum_fem.errors import InputError, counted, point_text, tell
 from physarum_fem.meshing.domain import Domain, Names, distribute
 from physarum_fem.meshing.geometry import diameters, facet_vertices, volumes
 from physarum_fem.parallel import Route, largest, offset, shuffled, smallest, together, total
@@ -33,6 +33,7 @@ class Simplices:
         members: rows of (index in `cells`, index in `groups`).
         facets: rows of a tagged facet's points, and then its index in `groups`.
         echoes: how many of the cells are repeats that only carry tags.
+        spent: how many of the points fell out of use through the reader's own changes.
         changes: what the reader did to the mesh, for the user.
     """
 
@@ -43,6 +44,7 @@ class Simplices:
     groups: list[Group] = field(default_factory=list)
     named_points: dict[str, list[list[float]]] = field(default_factory=dict)
     echoes: int = 0
+    spent: int = 0
     changes: list[str] = field(default_factory=list)
 
     def empty(self) -> "Simplices":
@@ -71,7 +73,7 @@ def build_domain(comm: MPI.Comm, raw: Simplices, subject: str | None = None) -> 
     kept, cell_labels, regions = _distinct_cells(comm, raw)
     cells, cell_labels = raw.cells[kept], cell_labels[kept]
     if repeated := int(total(comm, len(raw.cells) - len(cells) - raw.echoes)):
-        changes.append(f"dropped {repeated} repeated cells")
+        changes.append(f"dropped {counted(repeated, 'repeated cell')}")
     facet_labels, boundaries = _facet_labels(comm, raw, cells)
 
     route = Route(comm, cells.ravel(), len(points))
@@ -79,7 +81,8 @@ def build_domain(comm: MPI.Comm, raw: Simplices, subject: str | None = None) -> 
     used = route.deliver(np.ones(cells.size, dtype=bool))
     points = points[used]
     if unused := point_count - int(total(comm, len(points))):
-        changes.append(f"dropped {unused} unused nodes")
+        if idle := unused - int(total(comm, raw.spent)):
+            changes.append(f"dropped {counted(idle, 'unused node')}")
         cells = route.fetch(offset(comm, len(points)) + np.cumsum(used) - 1).reshape(cells.shape)
     span = max(largest(comm, x) - smallest(comm, x) for x in points.T)
     if cells.shape[1] == 3 and largest(comm, np.abs(points[:, 2])) <= FLAT_Z * span:

@@ -9,7 +9,7 @@ from physarum_fem.errors import InputError, located, positive
 from physarum_fem.inputs.text import check_readable
 from physarum_fem.meshing.cleaning import Simplices, build_domain, from_root
 from physarum_fem.meshing.domain import Domain
-from physarum_fem.meshing.gmsh_model import mesh_script, read_with_gmsh
+from physarum_fem.meshing.gmsh_model import read_with_gmsh
 from physarum_fem.meshing.xdmf import XdmfMesh
 from physarum_fem.parallel import on_root, together
 
@@ -37,7 +37,9 @@ def read_mesh(
             else:
                 raw = None
         blocks = raw if raw and xdmf and xdmf.is_simplicial else from_root(comm, raw)
-        return build_domain(comm, blocks, path.name)
+        # The points that a script only constructs with are nothing to report.
+        quiet = suffix == ".geo" and not blocks.changes
+        return build_domain(comm, blocks, None if quiet else path.name)
 
 
 def _read_alone(path: Path, size: float | None) -> Simplices:
@@ -45,7 +47,7 @@ def _read_alone(path: Path, size: float | None) -> Simplices:
 
     suffix = path.suffix.lower()
     if suffix == ".geo":
-        return mesh_script(path, None if size is None else positive("size", size))
+        return read_with_gmsh(path, None if size is None else positive("size", size))
     if suffix in (".msh", ".msh2", ".msh4"):
         with path.open("rb") as file:
             head = file.read(4096).split()

@@ -1,15 +1,15 @@
 """Meshes that Gmsh reads or makes. Everything here runs on one rank."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from physarum_fem import limits
+from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError
+from physarum_fem.isolation import call_isolated
+from physarum_fem.meshing import gmsh_worker
 from physarum_fem.meshing.cleaning import Group, Simplices
 from physarum_fem.meshing.splitting import Block, to_simplices
 
@@ -48,53 +48,28 @@ def gmsh_model(**options: float) -> Iterator[Any]:
             gmsh.finalize()
 
 
-def read_with_gmsh(path: Path) -> Simplices:
-    """A mesh file, with its physical groups."""
-    with gmsh_model() as gmsh:
-        gmsh.merge(str(path))
-        return simplices_of(gmsh)
+def read_with_gmsh(path: Path, size: float | None = None) -> Simplices:
+    """A mesh file or a .geo script, with its physical groups. A `size` replaces the script's."""
+    is_script, most = path.suffix.lower() == ".geo", limits.CELLS.ceiling() / CELLS_PER_UNIT[2]
+    answer = call_isolated(gmsh_worker.__file__, "read", str(path), is_script, size, most)
+    if isinstance(answer, dict):
+        limits.CELLS.check("its cell size", answer["cubes"] * CELLS_PER_UNIT[answer["dimension"]])
+    if not isinstance(answer, tuple):
+        cause = str(answer or "it crashed, or the script ended it").replace(f"'{path}', ", "")
+        raise InputError(f"Gmsh failed: {cause.rstrip('.')}.")
+    return _simplices(*answer)
 
 
-def mesh_script(path: Path, size: float | None) -> Simplices:
-    """The mesh of a .geo script. A `size` replaces the sizes that the script sets."""
-    with gmsh_model() as gmsh:
-        gmsh.merge(str(path))
-        # As when Gmsh saves a mesh, physical groups choose what belongs to it.
-        dimension = max((own for own, _ in gmsh.model.getPhysicalGroups()), default=0)
-        whole = dimension < 2 or gmsh.option.getNumber("Mesh.SaveAll")
-        dimension = max(gmsh.model.getDimension(), 0) if whole else dimension
-        if size is not None and dimension >= 2:
-            box = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
-            sides = np.sort(box[1] - box[0])[-dimension:]
-            limits.CELLS.check(
-                f"size = {size:g}", CELLS_PER_UNIT[dimension] * np.prod(sides / size)
-            )
-            gmsh.model.mesh.clear()
-            gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
-            gmsh.option.setNumber("Mesh.MeshSizeMin", 0)
-            gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-        if not len(gmsh.model.mesh.getElementTypes(dimension)):
-            gmsh.model.mesh.generate(dimension)
-        return simplices_of(gmsh, grouped_only=not whole)
-
-
-def simplices_of(gmsh: Any, grouped_only: bool = False) -> Simplices:
+def simplices_of(gmsh: Any) -> Simplices:
     """The mesh of Gmsh's current model."""
-    model = gmsh.model
-    tags, coordinates, _ = model.mesh.getNodes()
-    order = np.argsort(tags)
-    tags, blocks = tags[order].astype(np.int64), []
-    dense = len(tags) > 0 and tags[-1] - tags[0] == len(tags) - 1
-    for dimension, entity in model.getEntities():
-        numbers = [abs(int(tag)) for tag in model.getPhysicalGroupsForEntity(dimension, entity)]
-        groups = [Group(model.getPhysicalName(dimension, tag) or str(tag), tag) for tag in numbers]
-        if grouped_only and not groups:
-            continue
-        kinds, _, node_tags = model.mesh.getElements(dimension, entity)
-        for kind, nodes in zip(kinds, node_tags, strict=True):
-            name, _, _, count, _, _ = model.mesh.getElementProperties(kind)
-            shape = re.split(r"\W", name)[0]
-            nodes = nodes.astype(np.int64).reshape(-1, count)
-            rows = nodes - tags[0] if dense else np.searchsorted(tags, nodes)
-            blocks.append(Block(KINDS.get(shape, shape), rows, [(g, slice(None)) for g in groups]))
-    return to_simplices(coordinates.reshape(-1, 3)[order], blocks)
+    return _simplices(*gmsh_worker.entities(gmsh))
+
+
+def _simplices(points: FloatArray, blocks: gmsh_worker.Blocks) -> Simplices:
+    return to_simplices(
+        points,
+        [
+            Block(KINDS.get(kind, kind), nodes, [(Group(*group), slice(None)) for group in groups])
+            for kind, nodes, groups in blocks
+        ],
+    )

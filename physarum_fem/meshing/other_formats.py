@@ -12,6 +12,7 @@ import numpy as np
 from meshio._helpers import reader_map
 
 from physarum_fem.errors import InputError
+from physarum_fem.inputs.text import read_text
 from physarum_fem.meshing.cleaning import Group, Simplices
 from physarum_fem.meshing.readers import read_abaqus, read_medit, read_obj, read_with_vtk
 from physarum_fem.meshing.splitting import SHAPES, Block, outer_facets, to_simplices
@@ -41,7 +42,7 @@ def read_other(path: Path, kind: str | None = None) -> Simplices:
         warnings.simplefilter("ignore")
         try:
             mesh = _read(path, kind)
-            blocks = _blocks(mesh)
+            raw = to_simplices(mesh.points, _blocks(mesh), weld=kind in WELDED)
         except InputError:
             raise
         except ImportError as error:
@@ -50,7 +51,10 @@ def read_other(path: Path, kind: str | None = None) -> Simplices:
             cause = f" ({str(error).splitlines()[0][:100]})" if str(error).strip() else ""
             name = "Gmsh or ANSYS" if kind == "ansys" else kind
             raise InputError(f"it is not a whole {name} mesh{cause}. Save it again.") from None
-    raw = to_simplices(mesh.points, blocks, weld=kind in WELDED)
+    # These formats have no closing mark, but a cut leaves half a line and nodes without cells.
+    if kind in ("obj", "abaqus", "permas") and not read_text(path).endswith("\n"):  # noqa: SIM102
+        if len(np.unique(raw.cells)) + raw.spent < len(raw.points):
+            raise InputError("it seems cut short: it ends within a line, and has unused nodes.")
     if kind == "gmsh" and mesh.field_data and not raw.groups:
         raw.changes.append("found no cells in its groups (version 2 loses them under SaveAll)")
     return raw
@@ -66,11 +70,44 @@ def _read(path: Path, kind: str) -> Any:
     if kind in ("vtk", "vtu"):
         return read_with_vtk(path)
     _check_complete(path, kind)
-    return reader_map[kind](str(path))
+    if kind in ("ansys", "mdpa", "tecplot"):
+        with (_Text if kind == "tecplot" else _Bytes)(path.open("rb")) as file:
+            return reader_map[kind](file)
+    mesh = reader_map[kind](str(path))
+    faces = kind == "ply" and re.search(rb"element face (\d+)", path.read_bytes())
+    if faces and int(faces[1]) != sum(len(cells.data) for cells in mesh.cells):
+        raise EOFError
+    return mesh
+
+
+class _Finite:
+    """A file for the readers that would ask for more at its end for ever."""
+
+    _refusals = 0
+
+    def read(self, *size: Any) -> Any:
+        return self._counted(super().read(*size))  # type: ignore[misc]
+
+    def readline(self, *size: Any) -> Any:
+        return self._counted(super().readline(*size))  # type: ignore[misc]
+
+    def _counted(self, data: Any) -> Any:
+        self._refusals += not data
+        if self._refusals > 100:
+            raise EOFError
+        return data
+
+
+class _Bytes(_Finite, io.BufferedReader):
+    pass
+
+
+class _Text(_Finite, io.TextIOWrapper):
+    pass
 
 
 def _check_complete(path: Path, kind: str) -> None:
-    """Refuse cut files that meshio would read in part, or for ever."""
+    """Refuse cut files that meshio would read in part."""
     if kind not in ("stl", "ply", "off"):
         return
     data, complete = path.read_bytes(), True

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from scipy import ndimage
 
 from physarum_fem.arrays import BoolArray
-from physarum_fem.errors import InputError, located, positive
+from physarum_fem.errors import InputError, counted, located, positive
 from physarum_fem.inputs.images import read_brightness
 from physarum_fem.meshing.cleaning import Simplices, build_domain, from_root
 from physarum_fem.meshing.domain import Domain
@@ -119,7 +119,7 @@ def _mesh_pixels(light: BoolArray, size: float | None) -> Simplices:
     if shapely.get_num_coordinates(shape) > MOST_CORNERS:
         raise InputError("it is too grainy to outline. Blur it, or set threshold.")
     raw = triangulate(shape, size, graded=False)
-    raw.changes = [f"ignored {specks} specks"] * (specks > 0)
+    raw.changes = [f"ignored {counted(specks, 'speck')}"] * (specks > 0)
     return raw
 
 

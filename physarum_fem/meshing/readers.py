@@ -176,7 +176,9 @@ def _abaqus_elements(name: str, body: str) -> tuple[str, np.ndarray]:
         kind = "vertex"
     else:
         kind = "line" if count == 2 or re.match(r"T\dD|B\d", name) else SHEETS[count]
-    return kind, values.reshape(-1, count + 1)
+    table = values.reshape(-1, count + 1)
+    # A line lists its middle node between its ends.
+    return kind, table[:, [0, 1, -1]] if kind == "line" else table
 
 
 def read_with_vtk(path: Path) -> Any:

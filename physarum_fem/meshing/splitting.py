@@ -106,13 +106,16 @@ def to_simplices(points: FloatArray, blocks: list[Block], *, weld: bool = False)
         if own_dimension == dimension:
             cells.append(pieces[real])
             count += len(cells[-1])
+    simplices = np.concatenate(cells)
+    before = np.bincount(np.concatenate([block.nodes.ravel() for block in top]))
     return Simplices(
         points,
-        np.concatenate(cells),
+        simplices,
         np.concatenate(members),
         np.concatenate(facets),
         list(groups),
         named_points,
+        spent=int(np.count_nonzero(before) - np.count_nonzero(np.bincount(simplices.ravel()))),
         changes=changes + _report(top),
     )
 

@@ -16,12 +16,12 @@ from physarum_fem.arrays import FloatArray, IntArray, magnitude, unique_rows
 from physarum_fem.continuum.problem import MeshState
 from physarum_fem.errors import InputError, NoNetworkError
 from physarum_fem.meshing.geometry import diameters
-from physarum_fem.network.simplifying import simplified
+from physarum_fem.network.simplifying import WEAK_TWIG, simplified
 from physarum_fem.parallel import on_root, total
 
 # A cell carries flow if this share of the weakest source passes through it.
 LIVE_SHARE = 1e-3
-# Layers of idle cells that are added, to close the gaps in a braided tube.
+# Layers of idle cells that are added, to close the gaps in a braided tube for mu <= 1.
 LAYERS = 2
 SLICE_CELLS = 2.5
 # A field is diffuse if its tubes are wider than this share of the way that the flow travels, and
@@ -62,15 +62,18 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
     first, site = unique_rows(points.location.nearest.view(np.int64))
     places, rates = (
         points.location.nearest[first],
-        np.bincount(site, points.rates(state.time or 0.0)),
+        np.bincount(site, points.rates(state.time or 0.0)).astype(float),
     )
     system = problem._system
     spread = bool(problem._loading.spread) or total(comm, system.fixed & ~system.grounds) > 0
     inflow = total(comm, np.abs(outflow)) / 2 if spread else np.abs(rates).sum() / 2
     if not (state.power > 0 and inflow > 0):
         raise NoNetworkError("nothing flows.")
-    weakest = min(inflow / 10 if spread else inflow, np.abs(rates[rates != 0]).min(initial=np.inf))
-    parts = comm.gather(_live_cells(state, outflow, LIVE_SHARE * weakest, site, rates))
+    least = LIVE_SHARE * min(inflow, np.abs(rates[rates != 0]).min(initial=np.inf))
+    if spread:
+        # For mu > 1 a spread sink grows twigs into every cell, and only the larger ones count.
+        least = WEAK_TWIG * inflow if problem.mu > 1 else least / 10
+    parts = comm.gather(_live_cells(state, outflow, least, site, rates))
 
     def build() -> "nx.MultiGraph[Any]":
         assert parts is not None
@@ -78,9 +81,7 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
         masses = cells.speeds * cells.volumes
         size = float(np.quantile(cells.sizes, 0.9, weights=masses, method="inverted_cdf"))
         slices = _slice_graph(cells, SLICE_CELLS * size, places, rates, problem.domain.dimension)
-        network = simplified(
-            slices, SLICE_CELLS * size, LIVE_SHARE * weakest, inflow if spread else None
-        )
+        network = simplified(slices, SLICE_CELLS * size, least, inflow if spread else None)
         _measure(network, problem.mu)
         _refuse_diffuse(cells, network.graph["length"], size, inflow, problem.domain.dimension)
         return network
@@ -100,7 +101,7 @@ def _live_cells(
     active = rates[site[found.points]] != 0
     terminals[found.cells[active]] = site[found.points[active]]
     live = (np.abs(outflows).sum(axis=0) > 2 * least) | (terminals >= 0)
-    for _ in range(LAYERS):
+    for _ in range(LAYERS if problem.mu <= 1 else 0):
         live = space.at_cells(space.at_facets(live) > 0).any(axis=0)
     corners = problem.domain.corners[live]
     return _Cells(

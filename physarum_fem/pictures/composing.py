@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from physarum_fem.errors import logger
+from physarum_fem.isolation import call_isolated
 from physarum_fem.meshing.geometry import volumes
 from physarum_fem.pictures import flat, solid
 from physarum_fem.pictures.scene import Scene
@@ -27,6 +28,7 @@ DECADES = 4
 BULK = 0.9
 # Larger volumes and surfaces are projected, which takes seconds and no memory to speak of.
 MOST_RENDERED = 400_000
+SECONDS_A_FRAME = 120
 WIDTH, DPI = 7.0, 150
 
 
@@ -36,7 +38,10 @@ def figures(scenes: Sequence[Scene], view: str, *, log: bool) -> Iterator[Figure
     colours, extend = _colours(scenes, view, log)
     first, images = scenes[0], None
     if not first.is_flat and len(first.cells) <= MOST_RENDERED:
-        images = solid.render([_frame(scene, view, colours) for scene in scenes])
+        frames = [_frame(scene, view, colours) for scene in scenes]
+        images = call_isolated(
+            solid.__file__, "render", frames, timeout=SECONDS_A_FRAME * len(frames)
+        )
         if images is None:
             logger.warning("PyVista cannot render here (it needs EGL), so the view is from above.")
     span = np.ptp(first.extent, axis=0)

@@ -1,48 +1,38 @@
 """Views of volumes and surfaces, rendered by PyVista.
 
-Rendering runs in a process of its own, because VTK crashes where it finds no graphics library.
-This module is that program too, so it imports nothing that would start MPI.
+It runs in a process of its own, because VTK crashes where it finds no graphics library, and so it
+imports nothing from the package.
 """
 
-import os
-import pickle
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-SECONDS_A_FRAME = 120
 # In a volume, cells below this share of the colour scale are left clear.
 VISIBLE = 0.04
 CELL_TYPES = {2: 3, 3: 5, 4: 10}
 
 
-def render(frames: list[dict[str, Any]]) -> list[np.ndarray] | None:
-    """An image for each frame, or None if rendering is not possible here.
+def render(frames: list[dict[str, Any]]) -> list[np.ndarray]:
+    """An image for each frame, all from one viewpoint.
 
     A frame has `points`, `cells`, `colours` (RGB of each cell), `strength` (0 to 1 on each cell, or
     None to show a cutaway), `flux` (or None), `direction`, `edges`, `markers` (point, colour) and `paths`.
     """
-    launcher = ("PMI", "OMPI_", "HYDRA_", "DISPLAY")
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(launcher)}
-    with tempfile.TemporaryDirectory() as folder:
-        exchange = Path(folder, "frames.pickle")
-        exchange.write_bytes(pickle.dumps(frames))
-        try:
-            subprocess.run(
-                [sys.executable, "-P", __file__, exchange],
-                env=environment,
-                stdin=subprocess.DEVNULL,
-                capture_output=True,
-                check=True,
-                timeout=SECONDS_A_FRAME * len(frames),
-            )
-        except (OSError, subprocess.SubprocessError):
-            return None
-        return list(pickle.loads(exchange.read_bytes()))
+    import pyvista
+
+    images = []
+    plotter = pyvista.Plotter(off_screen=True, window_size=[1000, 900])
+    plotter.add_axes()
+    for frame in frames:
+        plotter.clear_actors()
+        _draw(plotter, frame)
+        if frame is frames[0]:
+            plotter.view_vector(frames[-1]["direction"], (0, 1e-3, 1))
+            plotter.camera.zoom(1.1 if frame["cells"].shape[1] == 4 else 1.35)
+        plotter.render()
+        images.append(np.array(plotter.screenshot(return_img=True)))
+    return images
 
 
 def _draw(plotter: Any, frame: dict[str, Any]) -> None:
@@ -93,25 +83,3 @@ def _draw(plotter: Any, frame: dict[str, Any]) -> None:
             geom=pyvista.Sphere(size / 90), scale=False, orient=False
         )
         plotter.add_mesh(balls, color=colour)
-
-
-def _main(exchange: Path) -> None:
-    import pyvista
-
-    images = []
-    plotter = pyvista.Plotter(off_screen=True, window_size=[1000, 900])
-    plotter.add_axes()
-    frames = pickle.loads(exchange.read_bytes())
-    for frame in frames:
-        plotter.clear_actors()
-        _draw(plotter, frame)
-        if frame is frames[0]:
-            plotter.view_vector(frames[-1]["direction"], (0, 1e-3, 1))
-            plotter.camera.zoom(1.1 if frame["cells"].shape[1] == 4 else 1.35)
-        plotter.render()
-        images.append(np.array(plotter.screenshot(return_img=True)))
-    exchange.write_bytes(pickle.dumps(images))
-
-
-if __name__ == "__main__":
-    _main(Path(sys.argv[1]))

@@ -18,6 +18,8 @@ FLOOR_FLUX = 1e-8
 # Differences of pressure below this share of the largest pressure are rounding. They must not
 # feed a dead end: at mu = 0.2, a flux of 1e-15 would keep a conductance of 1e-3.
 PRESSURE_NOISE = 4e-15
+# Rounding adds up along a long dead end. Below this mu that matters, and a second solve removes it.
+REFINE_BELOW = 0.5
 
 
 class Hydraulics(NamedTuple):
@@ -60,6 +62,9 @@ class PressureSolver:
         self._guess = self._linear.solve(lifted, self._guess, self.tolerance)
         pressure = self._guess + system.values
         gradient = medium.gradient(pressure)
+        if system.law.mu < REFINE_BELOW and not self.is_iterative:
+            pressure += self._linear.solve(load + medium.outflow(floored * gradient))
+            gradient = medium.gradient(pressure)
         slope = magnitude(gradient)
         slope *= slope > PRESSURE_NOISE * largest(comm, np.abs(pressure)) * medium.steepest
         speed = floored * slope

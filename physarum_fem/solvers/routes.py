@@ -51,7 +51,9 @@ def to_time(
     )
     first = replace(integrator.flow, requested=begin in times)
     for flow in itertools.chain([first], integrator.through([*times, until])):
-        yield replace(flow, status="reached_time") if flow.time == until else flow
+        if flow.time == until:
+            flow = replace(flow, status="reached_time", requested=until in times)
+        yield flow
 
 
 def multiples(every: float, begin: float, until: float) -> list[float]:

@@ -24,7 +24,7 @@ EXAMPLES = {
     # From POT's emd2 on the same pixels.
     "wasserstein": (0.4060, 5e-3),
     # These two have no closed form. The maze's geodesic is checked with its network.
-    "maze": (0, 1e-3),
+    "maze": (1.85187, 2e-3),
     "branching": (0.59636, 0.03),
 }
 

@@ -140,7 +140,7 @@ def test_a_mesh_file_may_move_but_not_change(folder):
         pf.run(case, "out", overrides={"mesh.file": "b.geo"}, resume=True).summary["status"]
         == "converged"
     )
-    write("a.geo", script.replace("0.3", "0.2"))
+    write("a.geo", script.replace("0.3", "0.05"))
     with pytest.raises(pf.InputError, match="mesh.file was a mesh of"):
         pf.run(case, "out", resume=True)
 

@@ -46,7 +46,7 @@ def test_the_radial_case_converges_at_second_order_in_power_and_first_in_conduct
 
 @pytest.mark.parametrize("mu", [0.5, 1.0])
 def test_the_radial_case_follows_its_exact_course(mu):
-    problem = exact.radial(0.04, mu, initial=0.3)
+    problem = exact.radial(0.025, mu, initial=0.3)
     steady = exact.radial_flux(centres(problem.domain)) ** mu
     for state in pf.evolve(problem, 2.0, times=[0.5, 2.0]):
         assert l1_error(state, steady + (0.3 - steady) * np.exp(-state.time)) < 0.01
@@ -54,8 +54,8 @@ def test_the_radial_case_follows_its_exact_course(mu):
 
 def test_the_sphere_quadrant_converges():
     errors = power_errors(exact.sphere, (0.2, 0.1, 0.05), exact.SPHERE_POWER)
-    assert observed_order(errors) > 1.5
-    assert errors[-1] < 1e-3
+    assert errors[0] > errors[1] > errors[2]
+    assert errors[2] < 1e-5
 
 
 def test_the_straight_path_in_a_cube_converges():

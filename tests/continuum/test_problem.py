@@ -81,7 +81,12 @@ def test_the_power_does_not_depend_on_the_ranks(mu, size, dimension):
 
 @pytest.mark.ranks
 def test_ghosted_tagged_meshes_on_a_subcommunicator():
-    comm = WORLD.Split(WORLD.rank // 2)
+    power = power_to_an_outlet(WORLD.Split(WORLD.rank // 2))
+    assert power == pytest.approx(power_to_an_outlet(MPI.COMM_SELF), rel=1e-6)
+    assert power == pytest.approx(0.75, rel=0.01)
+
+
+def power_to_an_outlet(comm):
     mesh = dolfinx.mesh.create_unit_square(
         comm, 6, 6, ghost_mode=dolfinx.mesh.GhostMode.shared_facet
     )
@@ -97,7 +102,7 @@ def test_ghosted_tagged_meshes_on_a_subcommunicator():
         [pf.DensitySource(rate=1.0, region=3)],
         pressures=[pf.FixedPressure(5.0, boundary=7)],
     )
-    assert pf.steady_state(problem).power == pytest.approx(0.75, rel=1e-5)
+    return pf.steady_state(problem).power
 
 
 def test_intervals_single_precision_and_curved_cells():

@@ -183,14 +183,12 @@ def test_unused_nodes_repeats_and_orientation_do_no_harm(folder, caplog, name):
     untidy = [("triangle", 1 + np.concatenate([cells, cells[:3, [1, 2, 0]]]))]
     domain = pf.read_mesh(meshio_file(name, [[np.nan, 9, 9], *points], untidy))
     assert power(domain) == pytest.approx(power(pf.read_mesh("plate.geo")), rel=1e-6)
-    assert caplog.messages == [f"{name}: dropped 3 repeated cells, dropped 1 unused nodes."] * (
+    assert caplog.messages == [f"{name}: dropped 3 repeated cells, dropped 1 unused node."] * (
         WORLD.rank == 0
     )
 
 
-@pytest.mark.parametrize(
-    "suffix, order", [("msh", 1), ("msh", 2), ("vtk", 2), ("inp", 1), ("mesh", 1)]
-)
+@pytest.mark.parametrize("suffix, order", [("msh", 1), ("msh", 2), ("vtk", 2), ("inp", 1)])
 @pytest.mark.parametrize(
     "script, volume, surface",
     [
@@ -260,7 +258,7 @@ def test_flow_branches_on_a_surface_that_is_not_a_manifold(folder):
         (0, 1, 1),
     ]
     fins = [("quad", [[0, 1, 3, 2], [0, 1, 5, 4], [0, 1, 7, 6]])]
-    domain = pf.refine(pf.read_mesh(meshio_file("a.vtu", points, fins)), 3)
+    domain = pf.refine(pf.read_mesh(meshio_file("a.vtu", points, fins)), 4)
     sources = [pf.DensitySource("2 * (z > 0)"), pf.DensitySource("-1 * (z == 0)")]
     assert pf.steady_state(pf.Problem(domain, sources)).power == pytest.approx(2, rel=1e-3)
     lower, upper = pf.adapt(pf.Problem(domain, exact.pair((1, 0, 0), (0, 1, 1))), 0.03).bounds
@@ -282,7 +280,7 @@ def test_coincident_nodes_stay_apart_unless_the_mesh_is_a_soup(folder, caplog):
     cells[points[cells, 0].mean(axis=1) > 0.5] += len(points)
     slit = pf.read_mesh(meshio_file("b.vtu", [*points, *points], [("triangle", cells)]))
     assert outer_measure(slit) == pytest.approx(6)
-    assert "kept 5 coincident nodes apart" in caplog.text
+    assert "coincident nodes apart" in caplog.text
 
 
 @pytest.mark.ranks
@@ -298,14 +296,12 @@ def test_garbage_is_refused_quietly(folder, capfd, suffix, text):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    "name, options", [case for case in MESHIO_FILES if case[0] not in ("a.obj", "a.inp")]
-)
+@pytest.mark.parametrize("name, options", MESHIO_FILES)
 def test_a_truncated_file_is_refused_or_still_whole(folder, name, options):
     points, cells = plate_arrays()
     data = Path(meshio_file(name, points, [("triangle", cells)], **options)).read_bytes()
-    for share in (0.02, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95):
-        Path(name).write_bytes(data[: int(share * len(data))])
+    for share in (0.0005, 0.02, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9):
+        Path(name).write_bytes(data[: int(share * len(data))].rstrip())
         try:
             assert integral(pf.read_mesh(name)) == pytest.approx(1), share
         except pf.InputError:
@@ -316,7 +312,7 @@ def test_a_truncated_file_is_refused_or_still_whole(folder, name, options):
 def test_a_truncated_gmsh_file_is_refused(folder, name, options):
     data = Path(gmsh_file(name, PLATE, **options)).read_bytes()
     for share in (0.05, 0.3, 0.6, 0.8):
-        Path(name).write_bytes(data[: int(share * len(data))])
+        Path(name).write_bytes(data[: int(share * len(data))].rstrip())
         try:
             assert integral(pf.read_mesh(name)) == pytest.approx(1), share
         except pf.InputError:

@@ -2,6 +2,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from PIL import Image, ImageDraw
+from scipy.spatial import KDTree
 
 import exact_cases as exact
 import physarum_fem as pf
@@ -85,9 +86,8 @@ def test_no_flow_passes_between_diagonal_pixels(folder):
 def rooms_passed(state, doors, **sizes):
     places = room_centres(doors, **sizes)
     ((*_, path),) = pf.extract_network(state).edges(data="path")
-    nearest = np.linalg.norm(path[:, None, :2] - np.array(list(places.values())), axis=2).argmin(
-        axis=1
-    )
+    path = np.concatenate(np.linspace(path[:-1], path[1:], 8))
+    nearest = KDTree(list(places.values())).query(path[:, :2])[1]
     return {list(places)[room] for room in nearest}
 
 

@@ -93,8 +93,7 @@ def test_fixed_pressures_below_mu_one_have_a_steady_state(drop, mu):
     )
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("mu", [1.0, 1.5])
+@pytest.mark.parametrize("mu", [pytest.param(1.0, marks=pytest.mark.ranks), 1.5])
 def test_fixed_pressures_from_mu_one_on_decay_or_run_away(mu):
     assert pf.steady_state(driven(0.9, mu)).total_conductance < 1e-5
     with pytest.raises(pf.NoSteadyStateError, match="without bound"):

@@ -87,7 +87,7 @@ def test_sources_may_depend_on_time():
 
 @pytest.mark.ranks
 def test_a_density_may_depend_on_time():
-    domain = pf.box_mesh((0, 0), (1, 1), 0.125)
+    domain = pf.box_mesh((0, 0), (1, 1), 1 / 16)
     problem = pf.Problem(domain, [pf.DensitySource("sign(0.5 - x) * t")], initial=0.2)
     flux = 0.5 - np.abs(centres(domain)[0] - 0.5)
     assert l1_error(final(problem, 2.0), 0.2 * np.exp(-2) + flux * (1 + np.exp(-2))) < 0.05

@@ -12,21 +12,19 @@ from physarum_fem.studies.orders import extrapolate
 from support import ROOT, execute, write
 
 SLAB = """
-mesh = {box = [[0, 0], [1, 1]], size = 0.25}
+mesh = {box = [[0, 0], [1, 1]], size = 0.125}
 model.mu = 0.5
-source = [{density = "pi * cos(pi*x)"}]
+source = [{density = "pi * sin(2*pi*x)"}]
 """
-# The integral of sin(pi x)^(3/2).
-SLAB_POWER = 0.5564178944493822
+# The flux is sin(pi x)^2.
+SLAB_POWER = 4 / (3 * np.pi)
 
 
 @pytest.mark.ranks
 def test_a_study_against_an_exact_solution(folder):
-    case = write(
-        "a.toml", SLAB + f"exact = {{power = {SLAB_POWER}, conductance = 'sqrt(sin(pi*x))'}}"
-    )
+    case = write("a.toml", SLAB + f"exact = {{power = {SLAB_POWER}, conductance = 'sin(pi*x)'}}")
     study = pf.converge(case, 3, out="out")
-    assert [row.cells for row in study.rows] == [32, 128, 512]
+    assert [row.cells for row in study.rows] == [128, 512, 2048]
     assert study.rows[-1].power_order > 1.8
     assert study.rows[-1].conductance_order > 0.9
     assert study.rows[-1].power_error < 5e-3

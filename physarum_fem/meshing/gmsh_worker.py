@@ -1,0 +1,68 @@
+"""Gmsh's work on a user's file, in plain data. It imports nothing from the package.
+
+It runs in a process of its own: a script can end the process, a damaged file can crash it, and
+after one syntax error Gmsh's parser refuses sound scripts too.
+"""
+
+from typing import Any
+
+import numpy as np
+
+# For each block of cells: Gmsh's name for their kind, their nodes, and their (name, number) groups.
+type Blocks = list[tuple[str, np.ndarray, list[tuple[str, int]]]]
+
+
+def read(path: str, is_script: bool, size: float | None, most: float) -> Any:
+    """The points and blocks of a file, or else the text of Gmsh's error.
+
+    If the size would fill the bounding box with more than `most` squares or cubes, it returns
+    their number and their dimension instead.
+    """
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    model = gmsh.model
+    try:
+        gmsh.merge(path)
+        if not is_script:
+            return entities(gmsh)
+        # As when Gmsh saves a mesh, physical groups choose what belongs to it.
+        dimension = max((own for own, _ in model.getPhysicalGroups()), default=0)
+        whole = dimension < 2 or gmsh.option.getNumber("Mesh.SaveAll")
+        dimension = max(model.getDimension(), 0) if whole else dimension
+        if dimension >= 2:
+            box = np.reshape(model.getBoundingBox(-1, -1), (2, 3))
+            largest = size or gmsh.option.getNumber("Mesh.MeshSizeMax")
+            cubes = float(np.prod(np.sort(box[1] - box[0])[-dimension:] / largest))
+            if cubes > most:
+                return {"cubes": cubes, "dimension": dimension}
+        if size is not None:
+            model.mesh.clear()
+            for key, value in {"FromPoints": 0, "Min": 0, "Max": size}.items():
+                gmsh.option.setNumber(f"Mesh.MeshSize{key}", value)
+        if not len(model.mesh.getElementTypes(dimension)):
+            model.mesh.generate(dimension)
+        return entities(gmsh, grouped_only=not whole)
+    except Exception as error:
+        return str(error)
+
+
+def entities(gmsh: Any, grouped_only: bool = False) -> tuple[np.ndarray, Blocks]:
+    """The points and blocks of Gmsh's current model."""
+    model = gmsh.model
+    tags, coordinates, _ = model.mesh.getNodes()
+    order = np.argsort(tags)
+    tags, blocks = tags[order].astype(np.int64), []
+    dense = len(tags) > 0 and tags[-1] - tags[0] == len(tags) - 1
+    for dimension, entity in model.getEntities():
+        numbers = [abs(int(tag)) for tag in model.getPhysicalGroupsForEntity(dimension, entity)]
+        groups = [(model.getPhysicalName(dimension, tag) or str(tag), tag) for tag in numbers]
+        if grouped_only and not groups:
+            continue
+        kinds, _, node_tags = model.mesh.getElements(dimension, entity)
+        for kind, nodes in zip(kinds, node_tags, strict=True):
+            name, _, _, count, _, _ = model.mesh.getElementProperties(kind)
+            nodes = nodes.astype(np.int64).reshape(-1, count)
+            rows = nodes - tags[0] if dense else np.searchsorted(tags, nodes)
+            blocks.append((name.split()[0], rows, groups))
+    return coordinates.reshape(-1, 3)[order], blocks

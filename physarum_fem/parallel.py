@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from physarum_fem.arrays import IntArray
 from physarum_fem.errors import PhysarumError
 
+BINS_PER_E = 50
+
 
 def summed(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
     """The sum of an array over the ranks, entry by entry."""
@@ -40,6 +42,17 @@ def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
 def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
     """Whether any entry on any rank is true."""
     return total(comm, np.any(flags)) > 0
+
+
+def threshold(comm: MPI.Comm, keys: NDArray[Any], amounts: NDArray[Any], wanted: float) -> float:
+    """About the highest level such that the entries with keys from it up amount to `wanted`."""
+    top = largest(comm, keys) or 1.0
+    # Bins of equal ratio, over 24 powers of ten below the largest key.
+    with np.errstate(divide="ignore"):
+        bins = np.minimum(-np.log(keys / top) * BINS_PER_E, 55 * BINS_PER_E).astype(int)
+    sums = summed(comm, np.bincount(bins, amounts, 55 * BINS_PER_E + 1).astype(float))
+    enough = int(np.searchsorted(np.cumsum(sums), wanted))
+    return top * float(np.exp(-(enough + 1) / BINS_PER_E)) if enough < len(sums) - 1 else 0.0
 
 
 def offset(comm: MPI.Comm, count: int) -> int:

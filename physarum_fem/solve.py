@@ -32,7 +32,7 @@ def steady_state[S: State[Any]](
 
     Args:
         tolerance: the relative residual to reach. The default gives D within 0.1% in L1.
-        step_tolerance: for mu > 1, the relative error of each time step. The default is 1e-2.
+        step_tolerance: for mu > 1, the relative error of each time step. The default is 0.02.
         start: a state on the same mesh or graph, from which to begin.
         linear_solver: "direct" or "multigrid". By default the solver chooses.
         petsc_options: for the linear solves, such as {"ksp_monitor": None}.

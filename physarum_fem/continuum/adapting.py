@@ -5,15 +5,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from physarum_fem import limits
-from physarum_fem.arrays import BoolArray, FloatArray
 from physarum_fem.continuum.bounds import Bounds, Continuous, Prover, require_guarantee
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.errors import ConvergenceError, positive
 from physarum_fem.meshing.refining import Refinement, refine_cells
-from physarum_fem.parallel import largest, total
+from physarum_fem.parallel import threshold, total
 from physarum_fem.solve import states_of
 from physarum_fem.solvers import routes
 from physarum_fem.solvers.linear import Workspace
@@ -111,7 +109,9 @@ def adaptive_states(
         yield problem._state(replace(flow, status="running"), workspace), level
 
         share = min(max((1 - accuracy / error) / GAIN, LEAST_MARKED), MOST_MARKED)
-        refinement = refine_cells(problem.domain, _marked(problem.comm, proof.indicator, share))
+        gaps, comm = proof.indicator, problem.comm
+        least = threshold(comm, gaps, gaps, share * total(comm, gaps))
+        refinement = refine_cells(problem.domain, gaps >= least)
         if refinement.domain.cell_count > max_cells:
             failure = ConvergenceError(
                 f"the power is guaranteed to {error:.2g}, not {accuracy:g}, on {cells} cells, and "
@@ -127,16 +127,6 @@ def adaptive_states(
 def _error(bounds: Bounds, power: float) -> float:
     width = max(bounds.upper, power) - min(bounds.lower, power)
     return width / bounds.lower if bounds.lower > 0 else np.inf if width > 0 else 0.0
-
-
-def _marked(comm: MPI.Comm, indicator: FloatArray, share: float) -> BoolArray:
-    """The fewest cells that hold a share of the gap, found by bisection."""
-    wanted, low, high = share * total(comm, indicator), 0.0, largest(comm, indicator)
-    for _ in range(40):
-        middle = (low + high) / 2
-        enough = total(comm, indicator[indicator >= middle]) >= wanted
-        low, high = (middle, high) if enough else (low, middle)
-    return indicator >= low
 
 
 def _carry(

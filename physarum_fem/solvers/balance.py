@@ -45,6 +45,11 @@ class Balance:
         """The inflow and the outflow of each component as given, (2, components)."""
         return self._totals(self._supply.loads(time))
 
+    def is_exact(self) -> bool:
+        """Whether every component balances as it is."""
+        inflow, outflow = self.totals()
+        return not (np.abs(inflow - outflow) * self._floating > ROUNDING * inflow).any()
+
     def sink_scales(self, time: float = 0.0) -> FloatArray:
         """The factor on the sinks at each node that balances its component."""
         return self._scales(self._supply.loads(time), time)

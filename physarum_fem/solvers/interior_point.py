@@ -5,20 +5,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, FloatArray, dot, magnitude
+from physarum_fem.arrays import FloatArray, dot, magnitude
 from physarum_fem.errors import NoSteadyStateError
 from physarum_fem.parallel import anywhere, largest, smallest, total
 from physarum_fem.solvers.cones import Cone
 from physarum_fem.solvers.linear import LinearSolver, Workspace
 from physarum_fem.solvers.newton import NewtonStep, Point
+from physarum_fem.solvers.restriction import Restriction, neighbourhood
 from physarum_fem.solvers.stepping import UNBOUNDED
-from physarum_fem.solvers.system import Flow, Restriction, System
+from physarum_fem.solvers.system import Flow, System
 
 # At mu = 1, once the gap is this small, the pressure has all but stopped moving in elements whose
 # slack 1 - |grad p| / delta exceeds IDLE_SLACK, so the iteration can leave them out.
-SETTLED_GAP, IDLE_SLACK, IDLE_LAYERS = 0.02, 0.1, 3
-# Leaving them out was too bold if the slack on the rim of the rest falls to this.
-RIM_SLACK = 1e-3
+SETTLED_GAP, IDLE_SLACK, IDLE_LAYERS = 0.05, 0.17, 4
+# That pays if at most this share of the elements is left.
+BUSY_SHARE = 0.7
+# The pressure at a source settles last, so more layers are kept there: enough for it to move by
+# this many times the gap, of its whole range.
+SOURCE_ROOM, MOST_SOURCE_LAYERS = 0.5, 100
+# A part was too small if the flow through its rim is no less than two steps before. The next try
+# waits for the gap to fall by this factor.
+RETRY = 10
 # Where routes tie, D is not unique and drifts with rounding. Its change is waited for only until
 # the gap is this factor below the tolerance, or as small as rounding allows.
 PATIENCE, LEAST_GAP = 1e4, 1e-11
@@ -91,7 +98,7 @@ def _cold_start(system: System, linear: LinearSolver) -> Point:
     elif system.driven:
         excess = medium.integral(slope**2 / law.delta) / medium.integral(slope)
         typical += np.exp(np.clip(np.log(excess) / (1 - law.mu), -100, 100))
-    bound = 1.2 * speed + typical
+    bound = 1.05 * speed + typical / 5
     dual = Cone(np.maximum(law.slope(bound), 2 * slope), gradient)
     return Point(Cone(bound, flux), dual, pressure)
 
@@ -127,25 +134,31 @@ class _Path:
 
     def follow(self, point: Point) -> Iterator[Flow]:
         """Flows without end, unless the rim of a part proves to be in the way."""
-        system, comm, within = self._system, self._system.medium.comm, self._within
+        system, within = self._system, self._within
         may_restrict = system.law.mu == 1 and not system.driven and within is None
-        before = None
+        before, leaks, settled = None, [np.inf, np.inf], SETTLED_GAP
         while True:
-            flow, settled = self._measure(point, before)
-            if within and smallest(comm, self._slack(point)[within.rim_elements]) < RIM_SLACK:
+            flow, error, leak = self._measure(point, before)
+            if within and leak > 0.9 * leaks[-2]:
                 return
             if within is None or before is not None:
                 yield flow
-            before = flow.conductance
-            if may_restrict and settled:
-                may_restrict = False
-                yield from self._follow_busy(point, self._slack(point) < IDLE_SLACK)
+            if may_restrict and before is not None and error < settled:
+                settled = error / RETRY
+                yield from self._follow_busy(point, error)
+            before, leaks = flow.conductance, [leaks[-1], leak]
             point = NewtonStep(system, self._linear, point).take()
 
-    def _follow_busy(self, point: Point, busy: BoolArray) -> Iterator[Flow]:
-        part = Restriction.if_worthwhile(self._system, busy, point.pressure, IDLE_LAYERS)
-        if part is None:
+    def _follow_busy(self, point: Point, error: float) -> Iterator[Flow]:
+        system, medium, comm = self._system, self._system.medium, self._system.medium.comm
+        busy = magnitude(point.dual.tail) > (1 - IDLE_SLACK) * system.law.delta
+        extent = largest(comm, point.pressure) - smallest(comm, point.pressure)
+        layer = medium.element_count / total(comm, medium.steepest / system.law.delta)
+        source_layers = int(min(SOURCE_ROOM * error * extent / layer, MOST_SOURCE_LAYERS))
+        most = BUSY_SHARE * medium.element_count
+        if (elements := neighbourhood(system, busy, IDLE_LAYERS, most, source_layers)) is None:
             return
+        part = Restriction(system, elements, point.pressure)
         inside = Point(
             point.primal.restricted(part.elements),
             point.dual.restricted(part.elements),
@@ -157,11 +170,8 @@ class _Path:
         ):
             yield part.extended(flow, 0.0)
 
-    def _slack(self, point: Point) -> FloatArray:
-        return 1 - magnitude(point.dual.tail) / self._system.law.delta
-
-    def _measure(self, point: Point, before: FloatArray | None) -> tuple[Flow, bool]:
-        """The flow at a point, and whether its pressure has nearly settled."""
+    def _measure(self, point: Point, before: FloatArray | None) -> tuple[Flow, float, float]:
+        """The flow at a point, its distance from optimality but for D's change, and its leak."""
         system, medium, law = self._system, self._system.medium, self._system.law
         bound, flux = point.primal
         marginal = law.slope(bound)
@@ -175,8 +185,8 @@ class _Path:
 
         load, outflow = system.load(0.0), medium.outflow(flux)
         lost = total(medium.comm, np.abs(load - outflow)[~system.fixed])
-        lost += self._within.leak(outflow) if self._within else 0.0
-        lost /= total(medium.comm, np.abs(outflow)) or 1.0
+        leak = self._within.leak(outflow) if self._within else 0.0
+        lost = (lost + leak) / (total(medium.comm, np.abs(outflow)) or 1.0)
 
         speed = magnitude(flux)
         conductance = law.equilibrium(speed)
@@ -196,4 +206,4 @@ class _Path:
                 gap, law_error, lost, min(change**2, 1.0, self._patience * (gap - LEAST_GAP))
             ),
         )
-        return flow, max(gap, law_error, lost) < SETTLED_GAP and before is not None
+        return flow, max(gap, law_error, lost), leak

@@ -21,6 +21,8 @@ PREFIX = "physarum_"
 SMALL = 12_000
 # Above this many nodes in 3D, multigrid is faster than a factorisation for a pressure solve.
 MULTIGRID_FROM = 60_000
+# Above this many nodes in 2D, nested dissection repays its analysis in a dozen factorisations.
+DISSECT_FROM = 400_000
 # Peak bytes of a 3D factorisation over nodes^(4/3), measured on cubes.
 FACTOR_BYTES = 35.0
 # A few units of rounding on the diagonal keep the pivots of weakly joined islands positive.
@@ -61,6 +63,8 @@ class LinearSolver:
         self, medium: Medium, fixed: BoolArray, workspace: Workspace, method: Method | None = None
     ) -> None:
         self._medium, self._fixed, self._workspace = medium, fixed, workspace
+        # Only time stepping leaves the method open, and it factorises many times.
+        self._many = method is None
         large = medium.dimension == 3 and medium.node_count > MULTIGRID_FROM
         self._method = method or workspace.method or ("multigrid" if large else "direct")
 
@@ -190,7 +194,7 @@ class LinearSolver:
             "ksp_type": "cg",
             "ksp_atol": 0,
             "ksp_max_it": MAX_ITERATIONS,
-            **_preconditioner(self._method, medium),
+            **_preconditioner(self._method, medium, self._many),
         }
         prefix = PREFIX + "fallback_" if self._stalled else PREFIX
         database = PETSc.Options(prefix)
@@ -222,7 +226,7 @@ class LinearSolver:
         return ksp
 
 
-def _preconditioner(method: Method, medium: Medium) -> dict[str, object]:
+def _preconditioner(method: Method, medium: Medium, many: bool) -> dict[str, object]:
     if method == "multigrid":
         return {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_gamg_reuse_interpolation": False}
     small = medium.node_count < SMALL and medium.dimension < 3
@@ -235,8 +239,10 @@ def _preconditioner(method: Method, medium: Medium) -> dict[str, object]:
     return {
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
-        # Approximate minimum fill analyses fastest; in 3D nested dissection repays its cost.
-        "mat_mumps_icntl_7": 2 if medium.dimension < 3 else 7,
+        # Approximate minimum fill analyses fastest; MUMPS's own choice, dissection, factorises so.
+        "mat_mumps_icntl_7": 7
+        if medium.dimension == 3 or (many and medium.node_count > DISSECT_FROM)
+        else 2,
         "mat_mumps_icntl_8": 0,
         "mat_mumps_icntl_13": 1,
         "mat_mumps_icntl_14": 50,

@@ -90,9 +90,23 @@ class Medium:
             return np.bincount(self.nodes.ravel(), flat, minlength=self.owned).astype(float)
         return self._route.accumulate(flat)
 
+    def touched(self, elements: BoolArray) -> BoolArray:
+        """Which nodes belong to any of some elements."""
+        if self.comm.size > 1:
+            return self.at_nodes(elements) > 0
+        nodes = np.zeros(self.owned, dtype=bool)
+        nodes[self.nodes[:, np.flatnonzero(elements)]] = True
+        return nodes
+
+    def widened(self, elements: BoolArray, layers: int) -> BoolArray:
+        """Some elements with so many layers of their neighbours."""
+        for _ in range(layers):
+            elements = self.at_elements(self.touched(elements)).any(axis=0)
+        return elements
+
     def restricted(self, elements: BoolArray) -> tuple["Medium", BoolArray]:
         """The medium of some elements alone, and which nodes it keeps."""
-        kept = self.at_nodes(elements) > 0
+        kept = self.touched(elements)
         numbers = offset(self.comm, int(kept.sum())) + np.cumsum(kept) - 1
         part = Medium(
             self.comm,

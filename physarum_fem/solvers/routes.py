@@ -18,7 +18,7 @@ from physarum_fem.solvers.system import Flow, System
 
 STEADY_TOLERANCE, STEP_TOLERANCE = 1e-6, 1e-4
 # On the way to a steady state that nobody watches, steps need only stay in the right basin.
-UNWATCHED_STEP_TOLERANCE = 1e-2
+UNWATCHED_STEP_TOLERANCE = 2e-2
 # For mu <= 1 the last digits come slowly, so Newton's method takes over at this residual.
 HANDOVER = 1e-3
 # Below this mu, fluxes too small for the interior-point method to resolve still matter in D.

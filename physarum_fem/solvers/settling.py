@@ -5,20 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.arrays import magnitude
+from physarum_fem.arrays import BoolArray, magnitude
 from physarum_fem.errors import NoSteadyStateError
-from physarum_fem.parallel import largest, total
+from physarum_fem.parallel import anywhere, largest, threshold, total
 from physarum_fem.solvers.linear import Workspace
+from physarum_fem.solvers.restriction import Restriction, neighbourhood
 from physarum_fem.solvers.stepping import TINY, UNBOUNDED, Integrator
-from physarum_fem.solvers.system import Flow, Restriction, System
+from physarum_fem.solvers.system import Flow, System
 
 # Longer steps, in decay times, gain nothing: each is then a fixed-point iteration.
 LONGEST_STEP = 8.0
-# For mu > 1 an element is dead if its growth is below this share of its decay, and its flux is
-# below DEAD_FLUX of the largest. Its growth then falls faster than its conductance.
-DEAD_GROWTH, DEAD_FLUX, DEAD_LAYERS = 0.05, 1e-4, 2
-# The dead elements must rejoin if the flow through their rim passes this share of the whole.
-MOST_LEAK = 0.02
+# For mu > 1 an element is dying if its growth is below this share of its decay; its growth then
+# falls faster than its conductance. The weakest of those are left out while together they carry
+# less of the flux than DEAD_SHARE of the error that a step may make.
+DYING_GROWTH, DEAD_SHARE, DEAD_LAYERS = 0.3, 0.5, 2
+# The living elements are set up anew when they are down to this share of those in use.
+SHRINKAGE = 0.65
 # Fixed pressures that multiply the conductance by this will not stop.
 RUNAWAY = 1e10
 
@@ -61,57 +63,62 @@ class Settling:
         yield from self.watched(self._steps(integrator, tolerance), integrator.flow)
 
     def _steps(self, integrator: Integrator, tolerance: float) -> Iterator[Flow]:
-        flow, may_restrict = integrator.flow, not self._system.driven
+        whole, flow = self._system, integrator.flow
+        may_restrict = not whole.driven
         while flow.residual > tolerance:
             yield flow
-            part = self._living_part(flow) if may_restrict else None
-            if part is None:
-                flow = integrator.advance()
-                continue
-            while part is not None:
-                flow, part = yield from self._follow_part(part, flow, tolerance)
-            # The answer is judged on the whole system, where a dead element could still revive.
-            integrator, may_restrict = self.integrator(flow), flow.residual <= tolerance
-            flow = integrator.flow
+            part = (
+                self._living_part(flow, SHRINKAGE * whole.medium.element_count)
+                if may_restrict
+                else None
+            )
+            if part is not None:
+                while part is not None:
+                    flow, part = yield from self._follow_part(*part, flow, tolerance)
+                # The answer is judged on the whole system, where a dead element could still revive.
+                integrator = self.integrator(flow)
+                flow = integrator.flow
             if flow.residual > tolerance:
                 flow = integrator.advance()
         yield replace(flow, status="converged")
 
-    def _living_part(self, flow: Flow, fewer_than: float = np.inf) -> Restriction | None:
-        system, comm = self._system, self._system.medium.comm
-        speed = magnitude(flow.flux)
-        dead = (system.law.equilibrium(speed) <= DEAD_GROWTH * flow.conductance) & (
-            speed < DEAD_FLUX * largest(comm, speed)
-        )
-        if total(comm, ~dead) >= fewer_than:
+    def _living(self, system: System, flow: Flow) -> BoolArray:
+        comm, speed = system.medium.comm, magnitude(flow.flux)
+        carried = speed * system.medium.weights
+        wanted = (1 - DEAD_SHARE * self._tolerance) * total(comm, carried)
+        growing = system.law.equilibrium(speed) > DYING_GROWTH * flow.conductance
+        return growing | (speed > threshold(comm, speed, carried, wanted))
+
+    def _living_part(self, flow: Flow, most: float) -> tuple[Restriction, System] | None:
+        elements = neighbourhood(self._system, self._living(self._system, flow), DEAD_LAYERS, most)
+        if elements is None:
             return None
-        return Restriction.if_worthwhile(system, ~dead, flow.pressure, DEAD_LAYERS)
+        part = Restriction(self._system, elements, flow.pressure)
+        sealed = part.sealed()
+        return None if sealed is None else (part, sealed)
 
     def _follow_part(
-        self, part: Restriction, start: Flow, tolerance: float
-    ) -> Generator[Flow, None, tuple[Flow, Restriction | None]]:
-        """Steps on a part until it rests, leaks or shrinks. Returns the flow and the next part."""
-        whole, medium, law = self._system, part.system.medium, self._system.law
+        self, part: Restriction, system: System, start: Flow, tolerance: float
+    ) -> Generator[Flow, None, tuple[Flow, tuple[Restriction, System] | None]]:
+        """Steps on a part until it rests, shrinks or grows. Returns the flow and the next part."""
+        whole, law, comm = self._system.medium, self._system.law, system.medium.comm
         inside = replace(start, conductance=start.conductance[part.elements])
-        integrator, flow = self.integrator(inside, part.system), start
-        throughput = total(medium.comm, np.abs(part.system.load(0.0)))
+        integrator, outside = self.integrator(inside, system), ~part.elements
+        most = SHRINKAGE * system.medium.element_count
         while True:
             step = integrator.advance()
-            if part.leak(medium.outflow(step.flux)) > MOST_LEAK * throughput:
-                return flow, None
             elapsed = (step.time or 0.0) - (start.time or 0.0)
             idle = np.maximum(start.conductance * np.exp(-law.delta * elapsed), TINY)
-            outside = ~part.elements
             flow = replace(
                 part.extended(step, idle),
-                total_conductance=step.total_conductance + whole.medium.integral(idle * outside),
-                free_energy=step.free_energy
-                + whole.medium.integral(law.maintenance(idle) * outside),
+                total_conductance=step.total_conductance + whole.integral(idle * outside),
+                free_energy=step.free_energy + whole.integral(law.maintenance(idle) * outside),
             )
             if flow.residual <= tolerance:
                 return flow, None
-            smaller = self._living_part(flow, fewer_than=medium.element_count / 6)
-            if smaller and 2 * smaller.system.medium.element_count < medium.element_count:
-                yield flow
-                return flow, smaller
             yield flow
+            living = self._living(system, step)
+            if anywhere(comm, living & part.rim_elements):
+                return flow, self._living_part(flow, whole.element_count)
+            if total(comm, living) < most and (smaller := self._living_part(flow, most)):
+                return flow, smaller

@@ -1,7 +1,7 @@
 """A problem as the solvers see it, and the flows that they return."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -10,9 +10,6 @@ from physarum_fem.arrays import BoolArray, FloatArray
 from physarum_fem.law import AdaptationLaw
 from physarum_fem.parallel import anywhere, total
 from physarum_fem.solvers.medium import Medium
-
-# A restriction repays its set-up if it keeps at most this share of at least so many elements.
-BUSY_SHARE, WORTH_RESTRICTING = 0.5, 3000
 
 Status = Literal["running", "converged", "reached_time", "not_converged"]
 
@@ -78,60 +75,3 @@ class System:
         energy = self.medium.integral(self.law.maintenance(zero))
         flux = np.zeros(self.medium.basis.shape[::2])
         return Flow(zero, pressure, flux, 0.0, energy, 0.0, residual=0.0, status="converged")
-
-
-class Restriction:
-    """The part of a system with steady sources where the flow is. Collective.
-
-    Nodes that it shares with the rest keep the given pressure, so whatever flows through this
-    rim is an error, which `leak` measures.
-    """
-
-    def __init__(self, whole: System, elements: BoolArray, pressure: FloatArray) -> None:
-        medium, load = whole.medium, whole.load(0.0)
-        self.elements = elements
-        part, self.nodes = medium.restricted(self.elements)
-        self._pressure = pressure
-        self._rim = ((medium.at_nodes(~self.elements) > 0) & ~whole.fixed)[self.nodes]
-        fixed = whole.fixed[self.nodes] | self._rim
-        self.rim_elements: BoolArray = part.at_elements(self._rim).any(axis=0)
-        part_load = load[self.nodes]
-        self.system = replace(
-            whole,
-            medium=part,
-            law=whole.law.restricted(self.elements),
-            initial=whole.initial[self.elements],
-            load=lambda time: part_load,
-            fixed=fixed,
-            grounds=whole.grounds[self.nodes],
-            values=np.where(fixed, pressure[self.nodes], 0.0),
-        )
-
-    @classmethod
-    def if_worthwhile(
-        cls, whole: System, busy: BoolArray, pressure: FloatArray, layers: int
-    ) -> "Restriction | None":
-        """The busy and the loaded elements with some layers around them, if they are few."""
-        medium = whole.medium
-        most = BUSY_SHARE * medium.element_count
-        if medium.element_count < WORTH_RESTRICTING or total(medium.comm, busy) > most:
-            return None
-        elements = busy | medium.at_elements(whole.load(0.0) != 0).any(axis=0)
-        for _ in range(layers):
-            elements = medium.at_elements(medium.at_nodes(elements) > 0).any(axis=0)
-        return cls(whole, elements, pressure) if 0 < total(medium.comm, elements) <= most else None
-
-    def leak(self, outflow: FloatArray) -> float:
-        """The flow through the rim, given the outflow at the nodes of the part."""
-        return total(self.system.medium.comm, np.abs(outflow[self._rim]))
-
-    def extended(self, flow: Flow, idle: FloatArray | float) -> Flow:
-        """A flow of the part, on the whole system. The rest has the conductance `idle`."""
-        conductance = np.empty(len(self.elements))
-        conductance[:] = idle
-        conductance[self.elements] = flow.conductance
-        flux = np.zeros((len(flow.flux), len(self.elements)))
-        flux[:, self.elements] = flow.flux
-        pressure = self._pressure.copy()
-        pressure[self.nodes] = flow.pressure
-        return replace(flow, conductance=conductance, flux=flux, pressure=pressure)

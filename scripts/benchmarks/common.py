@@ -7,6 +7,7 @@ import physarum_fem as pf
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 PAIR = [pf.PointSource((0.2, 0.3), 1.0), pf.PointSource((0.8, 0.75), -1.0)]
+CORNERS = [pf.PointSource((0, 0), 1.0), pf.PointSource((1, 1), -1.0)]
 SOLID_PAIR = [pf.PointSource((0.1, 0.2, 0.3), 1.0), pf.PointSource((0.9, 0.8, 0.6), -1.0)]
 
 

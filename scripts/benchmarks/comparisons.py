@@ -9,30 +9,38 @@ import numpy as np
 
 import physarum_fem as pf
 from benchmarks.baseline import ForwardEuler
-from benchmarks.common import PAIR, SQUARE, final, square, timed
+from benchmarks.common import CORNERS, PAIR, SQUARE, final, square, timed
 from make_assets import DEMAND, SUPPLY, blobs
 
 
 def steady(scale: float) -> Iterator[str]:
     """mu = 1, two Diracs, to 0.1% in D, against forward Euler at dt = 0.9"""
     domain = square(40_000 * scale)
-    reference = pf.steady_state(pf.Problem(domain, PAIR), tolerance=1e-9).conductance.x.array
-    state, ours = timed(lambda: pf.steady_state(pf.Problem(domain, PAIR)), repeats=3)
+    yield from _race(domain, PAIR, "inside")
+    yield from _race(domain, CORNERS, "at opposite corners")
+
+
+def _race(domain: pf.Domain, sources: list[pf.PointSource], where: str) -> Iterator[str]:
+    reference = pf.steady_state(pf.Problem(domain, sources), tolerance=1e-9).conductance.x.array
+    state, ours = timed(lambda: pf.steady_state(pf.Problem(domain, sources)), repeats=3)
     euler = ForwardEuler(state.problem)
 
-    began, marks = time.perf_counter(), []
-    pf.steady_state(
-        pf.Problem(domain, PAIR), monitor=lambda s: marks.append((time.perf_counter(), s))
-    )
-    first = (
-        next(t for t, s in marks if euler.error(s.conductance.x.array, reference) < 1e-3) - began
-    )
+    def first_within() -> float:
+        began, marks = time.perf_counter(), []
+        pf.steady_state(
+            pf.Problem(domain, sources), monitor=lambda s: marks.append((time.perf_counter(), s))
+        )
+        return (
+            next(t for t, s in marks if euler.error(s.conductance.x.array, reference) < 1e-3)
+            - began
+        )
 
+    first = min(first_within() for _ in range(3))
     theirs = 0.0
     while euler.error(euler.conductance, reference) > 1e-3:
         theirs += timed(lambda: euler.step(0.9))[1]
     error = euler.error(state.conductance.x.array, reference)
-    yield f"{domain.cell_count} triangles; Euler: {euler.steps} steps, {theirs:.1f} s"
+    yield f"{domain.cell_count} triangles, Diracs {where}; Euler: {euler.steps} steps, {theirs:.1f} s"
     yield f"first iterate within 0.1%: {first:.2f} s, {theirs / first:.0f} times sooner"
     yield (
         f"default tolerance (error {error:.0e}): {state.factorisations} factorisations, "
@@ -43,10 +51,9 @@ def steady(scale: float) -> Iterator[str]:
 def factorisations(scale: float) -> Iterator[str]:
     """the steady state for several mu"""
     domain = square(40_000 * scale)
-    corners = [pf.PointSource((0, 0), 1.0), pf.PointSource((1, 1), -1.0)]
     for mu in (0.2, 0.5, 0.9, 0.99, 1.0):
         counts = [
-            pf.steady_state(pf.Problem(domain, s, mu=mu)).factorisations for s in (PAIR, corners)
+            pf.steady_state(pf.Problem(domain, s, mu=mu)).factorisations for s in (PAIR, CORNERS)
         ]
         yield f"mu = {mu}: {counts[0]} factorisations; {counts[1]} from corner to corner"
 
@@ -136,8 +143,8 @@ def wasserstein(scale: float) -> Iterator[str]:
             for path, picture in pictures.items():
                 picture.save(path)
 
-            def product(tolerance: float) -> float:
-                domain = pf.box_mesh((0, 0), (1, 1), 1 / pixels)  # noqa: B023
+            def product(size: int, tolerance: float) -> float:
+                domain = pf.box_mesh((0, 0), (1, 1), size / pixels)  # noqa: B023
                 sources = map(pf.DensitySource, map(pf.ImageField, pictures), (1.0, -1.0))  # noqa: B023
                 return pf.steady_state(pf.Problem(domain, list(sources)), tolerance=tolerance).power
 
@@ -150,10 +157,10 @@ def wasserstein(scale: float) -> Iterator[str]:
 
             distance, theirs = timed(exact, repeats=3)
             yield f"{pixels} x {pixels}: POT {distance:.6f} in {theirs:.2f} s"
-            for tolerance in (1e-6, 3e-3):
-                power, ours = timed(lambda: product(tolerance), repeats=3)  # noqa: B023
+            for size, tolerance in ((1, 1e-6), (1, 3e-3), (2, 1e-6)):
+                power, ours = timed(lambda: product(size, tolerance), repeats=3)  # noqa: B023
                 yield (
-                    f"  tolerance {tolerance:g}: {power / distance - 1:+.3%}, {ours:.3f} s with the "
+                    f"  cells of {size} px, tolerance {tolerance:g}: {power / distance - 1:+.3%}, {ours:.3f} s with the "
                     f"set-up, {theirs / ours:.1f} times sooner"
                 )
 

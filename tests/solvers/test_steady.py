@@ -3,7 +3,7 @@ import pytest
 
 import exact_cases as exact
 import physarum_fem as pf
-from physarum_fem.solvers import interior_point, system
+from physarum_fem.solvers import interior_point, restriction
 from support import centres, final, l1_error, owned
 
 
@@ -48,7 +48,7 @@ def test_leaving_out_idle_cells_does_not_change_the_answer(monkeypatch, idle_sla
             problem.comm.allreduce(int((s._flow.conductance == 0).sum()))
         ),
     )
-    monkeypatch.setattr(system, "WORTH_RESTRICTING", np.inf)
+    monkeypatch.setattr(restriction, "WORTH_RESTRICTING", np.inf)
     whole = pf.steady_state(problem)
     assert max(sizes) > 1000
     assert restricted.power == pytest.approx(whole.power, rel=2e-6)
@@ -66,7 +66,7 @@ def test_leaving_out_dead_cells_does_not_change_a_branched_network(monkeypatch):
     ]
     problem = pf.Problem(pf.polygon_mesh(exact.SQUARE, 1 / 40), sources, mu=1.5)
     restricted = pf.steady_state(problem)
-    monkeypatch.setattr(system, "WORTH_RESTRICTING", np.inf)
+    monkeypatch.setattr(restriction, "WORTH_RESTRICTING", np.inf)
     assert l1_error(restricted, pf.steady_state(problem)) < 1e-3
     assert restricted.residual <= 1e-6
 

@@ -104,4 +104,4 @@ def test_what_converges_to_what(folder):
 
 
 def test_the_benchmark_script_runs():
-    assert script("benchmark.py", "steady", "lattice").count("times sooner") == 2
+    assert script("benchmark.py", "steady", "lattice").count("times sooner") == 4

@@ -1,0 +1,33 @@
+#!/usr/bin/env python
+"""Make the pictures in docs/images from the examples."""
+
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+
+import physarum_fem as pf
+
+IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
+# For each example: changes to its case, and how to draw it.
+VIEWS = {
+    "maze": ({}, {}),
+    "branching": ({}, {"log": True, "network": True}),
+    "wasserstein": ({}, {"field": "flux"}),
+    "wall": ({"solve.accuracy": 0.015}, {"field": "mesh"}),
+    "ring": ({"model.mu": 0.8}, {"field": "pressure", "network": True}),
+    "cube": ({"solve.accuracy": 0.03, "mesh.size": 0.25}, {}),
+    "sphere": ({}, {}),
+}
+
+if __name__ == "__main__":
+    IMAGES.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, (overrides, view) in VIEWS.items():
+            folder = pf.run(name, Path(scratch, name), overrides=overrides).folder
+            pf.plot(folder, **view).savefig(IMAGES / f"{name}.png", dpi=100)
+        pf.plot_history(Path(scratch, "maze")).savefig(IMAGES / "history.png", dpi=100)
+        states = pf.evolve(pf.load_case("maze").problem, 16.0, times=[0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16])
+        pf.animate(states, IMAGES / "maze.gif", log=True, frames_per_second=3)
+    for path in IMAGES.glob("*.png"):
+        Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)

@@ -27,7 +27,9 @@ if __name__ == "__main__":
             folder = pf.run(name, Path(scratch, name), overrides=overrides).folder
             pf.plot(folder, **view).savefig(IMAGES / f"{name}.png", dpi=100)
         pf.plot_history(Path(scratch, "maze")).savefig(IMAGES / "history.png", dpi=100)
-        states = pf.evolve(pf.load_case("maze").problem, 16.0, times=[0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16])
+        states = pf.evolve(
+            pf.load_case("maze").problem, 16.0, times=[0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16]
+        )
         pf.animate(states, IMAGES / "maze.gif", log=True, frames_per_second=3)
     for path in IMAGES.glob("*.png"):
         Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)

@@ -15,7 +15,9 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name)
+    return pytest.mark.parametrize(
+        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
+    )
 
 
 @pages_with("python")
@@ -33,7 +35,9 @@ def test_the_case_files_solve(folder, page):
 
 def test_the_commands_run(folder):
     (lines,) = blocks(ROOT / "docs/commands.md", "sh")
-    assert [physarum(*shlex.split(line, comments=True)[1:]) for line in lines.splitlines()] == [0] * 6
+    assert [physarum(*shlex.split(line, comments=True)[1:]) for line in lines.splitlines()] == [
+        0
+    ] * 6
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -43,7 +47,9 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings]
+            assert anchor in [
+                re.sub(r"[^\w\- ]", "", h.lower()).replace(" ", "-") for h in headings
+            ]
 
 
 def test_every_key_and_public_name_is_documented():

@@ -19,7 +19,8 @@ from physarum_fem.parallel import largest, total
 from physarum_fem.solvers import routes
 from physarum_fem.solvers.balance import Balance, Supply
 from physarum_fem.solvers.interior_point import interior_point
-from physarum_fem.solvers.linear import LinearSolver, Workspace, factorisation_fits
+from physarum_fem.solvers.linear import LinearSolver, Workspace
+from physarum_fem.solvers.preconditioners import factorisation_fits
 from physarum_fem.solvers.system import Flow, System
 
 # Both bounds are moved outwards by this share, to cover rounding.

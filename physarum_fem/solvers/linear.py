@@ -11,23 +11,16 @@ from petsc4py import PETSc
 from physarum_fem.arrays import BoolArray, FloatArray
 from physarum_fem.errors import ConvergenceError, InputError, tell
 from physarum_fem.parallel import anywhere, largest, smallest
+from physarum_fem.solvers import preconditioners
 from physarum_fem.solvers.medium import Medium
-from physarum_fem.solvers.runtime import memory_bytes
 
 Method = Literal["direct", "multigrid"]
 
 PREFIX = "physarum_"
-# Below this many nodes PETSc's own Cholesky beats MUMPS, whose cost for each front dominates.
-SMALL = 12_000
 # Above this many nodes in 3D, multigrid is faster than a factorisation for a pressure solve.
 MULTIGRID_FROM = 60_000
-# Above this many nodes in 2D, nested dissection repays its analysis in a dozen factorisations.
-DISSECT_FROM = 400_000
-# Peak bytes of a 3D factorisation over nodes^(4/3), measured on cubes.
-FACTOR_BYTES = 35.0
 # A few units of rounding on the diagonal keep the pivots of weakly joined islands positive.
 DIAGONAL_SHIFT = 4e-16
-MAX_ITERATIONS = 400
 
 
 @dataclass
@@ -45,12 +38,6 @@ class Workspace:
             raise InputError(f"linear_solver is 'direct' or 'multigrid', not {self.method!r}.")
 
 
-def factorisation_fits(medium: Medium) -> bool:
-    """Whether a factorisation is expected to take under half of the memory. Collective."""
-    needed = FACTOR_BYTES * medium.node_count ** (4 / 3)
-    return medium.dimension < 3 or needed < memory_bytes(medium.comm) / 2
-
-
 class LinearSolver:
     """Solves -div(T grad p) = load with p = 0 on the fixed nodes. All methods are collective.
 
@@ -63,13 +50,15 @@ class LinearSolver:
         self, medium: Medium, fixed: BoolArray, workspace: Workspace, method: Method | None = None
     ) -> None:
         self._medium, self._fixed, self._workspace = medium, fixed, workspace
-        # Only time stepping leaves the method open, and it factorises many times.
-        self._many = method is None
         large = medium.dimension == 3 and medium.node_count > MULTIGRID_FROM
-        self._method = method or workspace.method or ("multigrid" if large else "direct")
+        self._defaults = preconditioners.MULTIGRID
+        if (method or workspace.method or ("multigrid" if large else "direct")) == "direct":
+            # Only time stepping leaves the method open, and it factorises many times.
+            self._defaults = preconditioners.cholesky(medium, many=method is None)
+        self._prefix, self._options = PREFIX, workspace.petsc_options
 
         # PETSc skips negative indices, which drops the rows and columns of the fixed nodes.
-        free = np.where(medium.at_elements(fixed), -1, medium.nodes)
+        free = np.where(medium.at_elements(fixed), -1, medium.nodes.astype(PETSc.IntType))
         held = (medium.first + np.flatnonzero(fixed)).astype(PETSc.IntType)
         corners, elements = free.shape
         rows = np.concatenate([np.repeat(free, corners, axis=0).ravel(), held])
@@ -87,8 +76,8 @@ class LinearSolver:
         self._scale = 1.0
         self._conductance: FloatArray | None = None
         self._prepared_for: FloatArray | None = None
-        self._fresh = self._prepared = self._stalled = self._exact = False
-        self._chosen: set[str] = set()
+        self._fresh = self._prepared = self._exact = False
+        self._chosen = {*self._options, *PETSc.Options(PREFIX).getAll()}
         self._fresh_iterations = self._iterations = 0
 
     @property
@@ -150,11 +139,18 @@ class LinearSolver:
         return bool(contraction**solves_per_factorisation < tolerance)
 
     def _renew(self) -> None:
-        if self._ksp is None:
-            self._ksp = self._create()
-        self._ksp.getPC().setReusePreconditioner(False)
-        self._ksp.getPC().setUp()
-        self._ksp.getPC().setReusePreconditioner(True)
+        # MUMPS and the multigrid levels read their options during a set-up.
+        with preconditioners.in_force(self._prefix, self._defaults, self._options):
+            if self._ksp is None:
+                self._ksp = PETSc.KSP().create(self._medium.comm)
+                self._ksp.setOptionsPrefix(self._prefix)
+                self._ksp.setOperators(self._matrix)
+                self._ksp.setFromOptions()
+            preconditioner = self._ksp.getPC()
+            preconditioner.setReusePreconditioner(False)
+            preconditioner.setUp()
+            preconditioner.setReusePreconditioner(True)
+        self._exact = preconditioner.getType() in ("cholesky", "lu")
         self._prepared_for, self._fresh = self._conductance, True
         self._workspace.factorisations += 1
 
@@ -179,71 +175,21 @@ class LinearSolver:
         return not anywhere(self._medium.comm, not (solved and np.isfinite(self._solution.norm())))
 
     def _fall_back(self) -> None:
+        medium = self._medium
         if self._fresh:
-            if self._exact or not factorisation_fits(self._medium):
+            if self._exact or self._prefix != PREFIX:
                 raise ConvergenceError(
                     "the linear solver failed: the pressure equation is too ill-conditioned."
                 )
-            tell(self._medium.comm, "The iterative solver stalled; a direct one takes over.")
-            self._method, self._ksp, self._stalled = "direct", None, True
+            if preconditioners.factorisation_fits(medium):
+                self._defaults, successor = preconditioners.cholesky(medium, many=True), "direct"
+            else:
+                self._defaults, successor = preconditioners.CAREFUL_MULTIGRID, "more careful"
+            tell(medium.comm, f"The iterative solver stalled; a {successor} one takes over.")
+            self._ksp, self._prefix, self._options, self._chosen = (
+                None,
+                PREFIX + "fallback_",
+                {},
+                set(),
+            )
         self._renew()
-
-    def _create(self) -> PETSc.KSP:
-        medium = self._medium
-        options: dict[str, object] = {
-            "ksp_type": "cg",
-            "ksp_atol": 0,
-            "ksp_max_it": MAX_ITERATIONS,
-            **_preconditioner(self._method, medium, self._many),
-        }
-        prefix = PREFIX + "fallback_" if self._stalled else PREFIX
-        database = PETSc.Options(prefix)
-        chosen = {} if self._stalled else dict(self._workspace.petsc_options)
-        self._chosen = {*chosen, *database.getAll()}
-        options = {key: value for key, value in options.items() if key not in database} | chosen
-        before = {key: database[key] for key in options if key in database}
-        ksp = PETSc.KSP().create(medium.comm)
-        ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(self._matrix)
-        try:
-            for key, value in options.items():
-                database[key] = value
-            ksp.setFromOptions()
-            # MUMPS and the multigrid levels read their options during the first set-up.
-            ksp.setUp()
-        except PETSc.Error as error:
-            if not self._chosen:
-                raise
-            causes = [line for line in str(error).splitlines()[1:] if " at /" not in line]
-            cause = " ".join(line.partition("] ")[2] for line in causes)
-            raise InputError(f"PETSc refused its options {sorted(self._chosen)}: {cause}") from None
-        finally:
-            for key in options:
-                del database[key]
-            for key, value in before.items():
-                database[key] = value
-        self._exact = ksp.getPC().getType() in ("cholesky", "lu")
-        return ksp
-
-
-def _preconditioner(method: Method, medium: Medium, many: bool) -> dict[str, object]:
-    if method == "multigrid":
-        return {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_gamg_reuse_interpolation": False}
-    small = medium.node_count < SMALL and medium.dimension < 3
-    if medium.comm.size == 1 and (small or not PETSc.Sys.hasExternalPackage("mumps")):
-        return {
-            "pc_type": "cholesky",
-            "pc_factor_mat_ordering_type": "qmd",
-            "pc_factor_zeropivot": 0,
-        }
-    return {
-        "pc_type": "cholesky",
-        "pc_factor_mat_solver_type": "mumps",
-        # Approximate minimum fill analyses fastest; MUMPS's own choice, dissection, factorises so.
-        "mat_mumps_icntl_7": 7
-        if medium.dimension == 3 or (many and medium.node_count > DISSECT_FROM)
-        else 2,
-        "mat_mumps_icntl_8": 0,
-        "mat_mumps_icntl_13": 1,
-        "mat_mumps_icntl_14": 50,
-    }

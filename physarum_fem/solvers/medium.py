@@ -40,7 +40,7 @@ class Medium:
     ) -> None:
         limit_threads()
         self.comm = lasting(comm)
-        self.nodes = np.ascontiguousarray(nodes, dtype=PETSc.IntType)
+        self.nodes = np.ascontiguousarray(nodes, dtype=np.intp)
         self.basis = np.ascontiguousarray(basis)
         self.weights, self.owned, self.dimension = weights, owned, dimension
         self.first = offset(self.comm, owned)
@@ -54,7 +54,8 @@ class Medium:
         )
         own_rows = offset(self.comm, rows) + np.arange(rows, dtype=PETSc.IntType)
         self._gradient.setPreallocationCOO(
-            np.repeat(own_rows, corners), np.tile(self.nodes.T.ravel(), components)
+            np.repeat(own_rows, corners),
+            np.tile(self.nodes.T.astype(PETSc.IntType, order="C").ravel(), components),
         )
         self._gradient.setValuesCOO(basis.transpose(0, 2, 1).ravel())
         # The copy does not keep the maps of the assembly, which outweigh the matrix.
@@ -80,7 +81,7 @@ class Medium:
     def at_elements(self, values: np.ndarray) -> np.ndarray:
         """Nodal values as each element sees them, shaped like `nodes`."""
         if self.comm.size == 1:
-            return values[self.nodes]
+            return values.take(self.nodes)
         return self._route.fetch(values).reshape(self.nodes.shape)
 
     def at_nodes(self, values: np.ndarray) -> FloatArray:

@@ -51,6 +51,7 @@ class NewtonStep:
             )
         marginal = law.slope(point.primal.head)
         self._mismatch = point.dual.head - marginal
+        self._linear_law = law.mu == 1 and not self._mismatch.any()
         self._coupling = 2 * ratio * scaling.point.head
         self._diagonal = self._coupling * scaling.point.head - ratio
         self._curvature: FloatArray | float = 0.0
@@ -92,11 +93,13 @@ class NewtonStep:
         )
 
     def _direction(self, target: Cone) -> tuple[Cone, Cone, FloatArray]:
-        """The changes dx, dz and dp for which dx + W^2 dz is the target."""
+        """The changes dx, dz and dp for which dx + W^2 dz is the target, which is used up."""
         medium, scaling = self._system.medium, self._point.scaling
         axis = scaling.point.tail
-        head = self._damping * (target.head + self._diagonal * self._mismatch)
-        flux = target.tail + self._coupling * (self._mismatch - self._curvature * head) * axis
+        head, flux = target
+        if not self._linear_law:
+            head = self._damping * (head + self._diagonal * self._mismatch)
+            flux += self._coupling * (self._mismatch - self._curvature * head) * axis
         unbalanced = self._system.load(0.0) - medium.outflow(self._point.primal.tail + flux)
         pressure = self._linear.solve(unbalanced)
         gradient = medium.gradient(pressure)

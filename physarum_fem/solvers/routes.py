@@ -10,7 +10,8 @@ from physarum_fem import limits
 from physarum_fem.errors import InputError, positive, tell
 from physarum_fem.law import Law
 from physarum_fem.solvers.interior_point import interior_point
-from physarum_fem.solvers.linear import Workspace, factorisation_fits
+from physarum_fem.solvers.linear import Workspace
+from physarum_fem.solvers.preconditioners import factorisation_fits
 from physarum_fem.solvers.relaxation import relax
 from physarum_fem.solvers.settling import Settling
 from physarum_fem.solvers.stepping import Integrator
@@ -46,6 +47,7 @@ def to_time(
         tolerance=tolerance,
         time=begin,
         step=start.step if start else None,
+        residual=start.residual if start else 1.0,
         max_step=max_step,
         law=law,
     )

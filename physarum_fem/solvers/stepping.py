@@ -19,7 +19,7 @@ from physarum_fem.solvers.pressure import Hydraulics, PressureSolver
 from physarum_fem.solvers.system import Flow, System
 
 SAFETY, MOST_SHRINKAGE, MOST_GROWTH = 0.85, 0.1, 4.0
-# Iterative pressure solves are this much more accurate than a step.
+# Iterative pressure solves are this much more accurate than a step, or than the last residual.
 LINEAR_SHARE = 0.02
 # Sources that vary are sampled at least this often, in decay times, so that pulses are seen.
 VARYING_STEP = 0.25
@@ -33,7 +33,8 @@ UNBOUNDED = "the fixed pressures drive the conductance without bound"
 class Integrator:
     """Follows dD/dt from a conductance at a time. All methods are collective.
 
-    `tolerance` bounds the relative L1 error of each step. `step` is the first step to try.
+    `tolerance` bounds the relative L1 error of each step. `step` is the first step to try, and
+    `residual` what is known of the distance from rest.
     """
 
     def __init__(
@@ -47,9 +48,10 @@ class Integrator:
         step: float | None = None,
         max_step: float = math.inf,
         law: Law | None = None,
+        residual: float = 1.0,
     ) -> None:
         self._system, self._tolerance, self._law = system, tolerance, law or system.law
-        self._pressure = PressureSolver(system, workspace, LINEAR_SHARE * tolerance)
+        self._pressure = PressureSolver(system, workspace, LINEAR_SHARE * min(tolerance, residual))
         conductance = np.maximum(conductance, TINY)
         self._solved = self._pressure.solve(conductance, time)
         flow = self._pressure.flow(conductance, self._solved, self._law)
@@ -70,6 +72,7 @@ class Integrator:
 
     def advance(self, target: float = math.inf) -> Flow:
         """Take one step that does not pass the target."""
+        self._pressure.tolerance = LINEAR_SHARE * min(self._tolerance, self.flow.residual)
         while True:
             wanted = min(self._step, self._max_step)
             remaining = target - self._time

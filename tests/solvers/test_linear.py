@@ -23,11 +23,21 @@ def test_large_volumes_step_with_multigrid_and_reuse_it(monkeypatch):
     assert direct.factorisations < direct.linear_solves
 
 
-def test_a_stalled_iteration_falls_back_to_a_factorisation(caplog):
+@pytest.mark.parametrize("gigabytes, successor", [("8", "direct"), ("1e-5", "more careful")])
+def test_a_stalled_iteration_falls_back(monkeypatch, caplog, gigabytes, successor):
+    monkeypatch.setenv("PHYSARUM_MEMORY_GB", gigabytes)
     problem = exact.cube(1 / 4)
     stalled = final(problem, 0.3, petsc_options={"pc_type": "jacobi", "ksp_max_it": 2})
     assert l1_error(stalled, final(problem, 0.3)) < 1e-5
-    assert caplog.messages == ["The iterative solver stalled; a direct one takes over."]
+    assert caplog.messages == [f"The iterative solver stalled; a {successor} one takes over."]
+
+
+def test_multigrid_follows_a_tube_one_cell_wide():
+    problem = exact.cube(1 / 8, mu=1.5)
+    state = pf.steady_state(problem, linear_solver="multigrid")
+    checked = pf.steady_state(problem, start=state, linear_solver="direct", tolerance=2e-6)
+    assert checked.linear_solves == 1
+    assert checked.power == pytest.approx(state.power, rel=1e-6)
 
 
 @pytest.mark.parametrize("mu", [0.6, 1.0])

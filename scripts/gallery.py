@@ -4,8 +4,6 @@
 import tempfile
 from pathlib import Path
 
-from PIL import Image
-
 import physarum_fem as pf
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
@@ -15,8 +13,11 @@ VIEWS = {
     "branching": ({}, {"log": True, "network": True}),
     "wasserstein": ({}, {"field": "flux"}),
     "wall": ({"solve.accuracy": 0.015}, {"field": "mesh"}),
-    "ring": ({"model.mu": 0.8}, {"field": "pressure", "network": True}),
-    "cube": ({"solve.accuracy": 0.03, "mesh.size": 0.25}, {}),
+    "ring": (
+        {"model.mu": 0.8, "source.2.at": [-0.85, 0.3]},
+        {"field": "pressure", "network": True},
+    ),
+    "cube": ({"mesh.size": 0.045}, {}),
     "sphere": ({}, {}),
 }
 
@@ -31,5 +32,3 @@ if __name__ == "__main__":
             pf.load_case("maze").problem, 16.0, times=[0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16]
         )
         pf.animate(states, IMAGES / "maze.gif", log=True, frames_per_second=3)
-    for path in IMAGES.glob("*.png"):
-        Image.open(path).convert("RGB").quantize(256).save(path, optimize=True)

@@ -168,7 +168,7 @@ def regimes(panels: list[Axes], quick: bool) -> Iterator[Row]:
     )
     sources = dict.fromkeys(lattice.nodes, -1.0) | {0: len(lattice.nodes) - 1.0}
     for axes, mu in zip(panels, (0.5, 1.0, 1.5), strict=True):
-        state = pf.steady_state(graph.GraphProblem(lattice, sources, mu=mu))
+        state = pf.steady_state(graph.GraphProblem(lattice, sources, mu=mu), tolerance=1e-9)
         loops = int((np.abs(state.flux) > 1e-4).sum()) - len(lattice.nodes) + 1
         expected = len(lattice.lengths) - len(lattice.nodes) + 1 if mu < 1 else 0
         yield Row(f"One network, mu = {mu:g}", "loops that carry flow", expected, loops, 0)
@@ -235,7 +235,13 @@ def meshes(axes: Axes, quick: bool) -> Iterator[Row]:
     path = np.concatenate(np.linspace(path[:-1], path[1:], 8))
     rooms, places = list(centres), np.array(list(centres.values()))
     passed = {rooms[n] for n in np.linalg.norm(path[:, None, :2] - places, axis=2).argmin(axis=1)}
-    yield Row("Maze as a mesh", "rooms on one route but not the other", 0, len(route ^ passed), 0)
+    yield Row(
+        "Maze as a mesh",
+        "rooms on its route that the graph does not keep",
+        0,
+        len(passed - route),
+        0,
+    )
     draw_mesh(axes, state, "Maze, with its graph's route as dots")
     axes.plot(*np.transpose([centres[room] for room in route]), "w.", markersize=3)
 

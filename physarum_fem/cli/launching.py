@@ -38,6 +38,9 @@ def relaunch(ranks: int) -> None:
         sys.exit(2)
     if sys.stdout.isatty():
         os.environ[TERMINAL] = str(shutil.get_terminal_size().columns)
+    if ranks > len(os.sched_getaffinity(0)):
+        # MPICH's ranks spin while they wait, which starves the others if cores are short.
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     # The launcher would otherwise swallow the input of a shell loop.
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     command = [sys.executable, "-P", "-m", "physarum_fem", *sys.argv[1:]]

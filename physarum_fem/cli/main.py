@@ -1,5 +1,6 @@
 """The `physarum` command. The solver is imported only once a command needs it."""
 
+import io
 import os
 import sys
 from collections.abc import Iterator
@@ -205,4 +206,6 @@ def main() -> None:
     if launched_rank():
         quiet = open(os.devnull, "w")  # noqa: SIM115
         sys.stdout = sys.stderr = quiet
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="physarum")

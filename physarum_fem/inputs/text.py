@@ -39,9 +39,17 @@ def read_text(path: Path) -> str:
     for encoding in encodings or ["utf-8", "cp1252"]:
         try:
             text = data.decode(encoding).rstrip("\x1a")
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            if encoding == "utf-8" and b"\0" not in data and _is_mostly_utf8(data):
+                line = data.count(b"\n", 0, error.start) + 1
+                raise InputError(f"line {line} is not UTF-8, but the rest is. Retype it.") from None
             continue
         if "\0" not in text:
             return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
     hint = " Export a spreadsheet as CSV." if data.startswith((b"PK", b"\xd0\xcf")) else ""
     raise InputError(f"it is not text in UTF-8, UTF-16 or Windows-1252.{hint}")
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    beyond_ascii = re.sub(r"[\x00-\x7f]+", "", data.decode("utf-8", "replace"))
+    return 2 * beyond_ascii.count("\ufffd") <= len(beyond_ascii)

@@ -161,7 +161,9 @@ def _are_tags(arrays: list[np.ndarray]) -> bool:
     if not arrays or any(np.size(array) != len(array) for array in arrays):
         return False
     values = np.unique(np.concatenate([np.ravel(array) for array in arrays]))
-    numeric = values.dtype.kind in "iuf" and len(values) <= MOST_TAGS
+    # An array with a value for each cell numbers the cells; it does not group them.
+    most = min(MOST_TAGS, max(sum(map(len, arrays)) - 1, 50))
+    numeric = values.dtype.kind in "iuf" and len(values) <= most
     return bool(numeric and np.isfinite(values).all() and (values == np.round(values)).all())
 
 

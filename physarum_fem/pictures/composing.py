@@ -127,8 +127,11 @@ def _viewpoint(scene: Scene, strength: np.ndarray) -> np.ndarray:
     direction = np.array([1.0, -0.6, 0.5])
     spreads, axes = np.linalg.eigh(np.cov(centres.T, aweights=weights, bias=True))
     outward = middle - scene.extent.mean(axis=0)
-    if scene.cells.shape[1] == 3 and spreads[0] < 0.05 * spreads[2]:
-        return direction / 4 + axes[:, 0] * (np.sign(axes[:, 0] @ outward) or 1.0)
+    if (
+        scene.cells.shape[1] == 3
+        and np.linalg.norm(outward) > 0.2 * np.ptp(scene.extent, axis=0).max()
+    ):
+        return direction / 5 + outward / np.linalg.norm(outward)
     if spreads[1] < 0.3 * spreads[2] and abs(direction @ axes[:, 2]) < 1.2:
         return direction - (direction @ axes[:, 2]) * axes[:, 2]
     return direction

@@ -43,7 +43,7 @@ def _draw(plotter: Any, frame: dict[str, Any]) -> None:
     grid.cell_data["colours"], size = frame["colours"], grid.length
     shown, solid = grid, cells.shape[1] == 4
     if solid:
-        hull = grid.extract_surface(algorithm="dataset_surface")
+        hull = grid.extract_surface(algorithm="dataset_surface").compute_normals()
         plotter.add_mesh(hull, color="grey", opacity=0.08)
         if (creases := hull.extract_feature_edges(40, manifold_edges=False)).n_cells:
             plotter.add_mesh(creases, color="grey")

@@ -1,7 +1,9 @@
 """Measurements that need a process of their own, for its peak memory or its ranks."""
 
+import ctypes
 import gc
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -32,8 +34,14 @@ def launch(job: str, *arguments: object, ranks: int = 1) -> dict[str, Any]:
         job,
         json.dumps(arguments),
     ]
+    # Ranks that outnumber the cores must yield while they wait.
+    crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > len(os.sched_getaffinity(0))))}
     done = subprocess.run(
-        command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True
+        command,
+        env=os.environ | crowded,
+        cwd=Path(__file__).parents[1],
+        stdout=subprocess.PIPE,
+        check=True,
     )
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -109,7 +117,6 @@ def lattice(divisions: int) -> dict[str, Any]:
 
 def holdings(mesh: str) -> dict[str, Any]:
     """The memory that a mesh, its problem and a state take on the fullest rank."""
-    import ctypes
 
     def resident() -> float:
         gc.collect()

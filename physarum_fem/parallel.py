@@ -23,7 +23,7 @@ def summed(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
 
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
     """The sum of all entries on all ranks."""
-    return float(summed(comm, np.sum(values, dtype=float)))
+    return float(summed(comm, np.sum(np.asarray(values), dtype=np.float64)))
 
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
@@ -57,7 +57,7 @@ def threshold(comm: MPI.Comm, keys: NDArray[Any], amounts: NDArray[Any], wanted:
 
 def offset(comm: MPI.Comm, count: int) -> int:
     """The sum of `count` over the lower ranks."""
-    return int(comm.scan(int(count))) - int(count)
+    return sum(comm.allgather(int(count))[: comm.rank])
 
 
 @contextmanager
@@ -82,7 +82,7 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run a task on rank 0, and give its result or its error to every rank."""
     with together(comm):
         result = task() if comm.rank == 0 else None
-    return comm.bcast(result)  # type: ignore[no-any-return]
+    return comm.bcast(result)
 
 
 def block_range(comm: MPI.Comm, size: int) -> slice:

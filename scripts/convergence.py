@@ -195,9 +195,8 @@ def main() -> None:
         print(f"\n{panel}\n\n| Case | 1/h | Relative difference | Order |\n|---|---|---|---|")
         for series in (series for series in table if series.panel == panel):
             gaps = ", ".join(f"{gap:.1e}" for gap in series.differences)
-            print(
-                f"| {series.name} | {', '.join(map(str, series.divisions))} | {gaps} | {round(series.order, 2) + 0:.2f} |"
-            )
+            sizes, order = ", ".join(map(str, series.divisions)), round(series.order, 2) + 0
+            print(f"| {series.name} | {sizes} | {gaps} | {order:.2f} |")
 
 
 if __name__ == "__main__":

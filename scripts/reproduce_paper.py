@@ -303,9 +303,8 @@ def main() -> int:
         csv.writer(file).writerows([[*Row._fields, "holds"], *([*row, row.holds] for row in rows)])
     print("| Case | Quantity | Expected | Computed |\n|---|---|---|---|")
     for row in rows:
-        print(
-            f"| {row.case} | {row.quantity} | {row.expected:.7g} | {row.computed:.7g}{'' if row.holds else ' (OFF)'} |"
-        )
+        computed = f"{row.computed:.7g}" + ("" if row.holds else " (OFF)")
+        print(f"| {row.case} | {row.quantity} | {row.expected:.7g} | {computed} |")
     return int(not all(row.holds for row in rows))
 
 

@@ -88,7 +88,8 @@ def _coefficient(value: Any) -> Any:
 
 
 def _mesh_sources(section: SourceSection, name: str, domain: Domain) -> Iterator[Source]:
-    names, region, rate = domain.names, section.region, section.rate
+    names, region = domain.names, section.region
+    rate: Any = section.rate
     if section.node is not None:
         raise InputError(f"{name}: a mesh has no named nodes. Use at = [x, y].")
     if section.at is not None:
@@ -177,7 +178,7 @@ def _graph_density(graph: Graph, section: SourceSection) -> np.ndarray:
     rate = Rates([section.rate], ["it"])
     if rate.varies or not abs(inflow.sum()) > 1e-6 * np.abs(inflow).sum():
         raise InputError("on a graph, scaling a density needs a steady rate and a nonzero sum.")
-    return inflow * (rate(0.0)[0] / inflow.sum())  # type: ignore[no-any-return]
+    return inflow * (rate(0.0)[0] / inflow.sum())
 
 
 def _graph_sources(graph: Graph, section: SourceSection) -> Iterator[tuple[Any, Any]]:

@@ -26,8 +26,9 @@ def check(case: Case, picture: Path | None = None) -> str:
         rows = _mesh_rows(problem)
     else:
         graph = problem.graph
+        lengths = f"{graph.lengths.min():.4g} to {graph.lengths.max():.4g}"
         rows = {
-            "edges": f"{len(graph.tails)}, of lengths {graph.lengths.min():.4g} to {graph.lengths.max():.4g}",
+            "edges": f"{len(graph.tails)}, of lengths {lengths}",
             "nodes": str(len(graph.nodes)),
         }
     inflow, outflow = problem._balance.totals()
@@ -60,8 +61,9 @@ def _mesh_rows(problem: Problem) -> dict[str, str]:
         if domain.dimension == 3
         else "triangles" + " on a surface" * (coordinates == 3)
     )
+    span = f"{smallest(comm, sizes):.3g} to {largest(comm, sizes):.3g}"
     rows = {
-        "cells": f"{domain.cell_count} {kind}, of sizes {smallest(comm, sizes):.3g} to {largest(comm, sizes):.3g}",
+        "cells": f"{domain.cell_count} {kind}, of sizes {span}",
         "extent": " to ".join(point_text(corner[:coordinates]) for corner in domain.extent),
         "regions": domain.names.listing("region") or "none",
         "boundaries": domain.names.listing("boundary") or "none",

@@ -15,7 +15,7 @@ from physarum_fem.errors import InputError, suggestion
 from physarum_fem.inputs.text import read_text
 
 HINTS = {
-    r"[“”‘’]": "Use straight quotes.",
+    r"[\u2018\u2019\u201c\u201d]": "Use straight quotes.",
     r'"[^"]*\\': "Write paths with /.",
     r"=\s*-?\d+,\d": "Write decimals with a point.",
     r"=\s*-?\.\d|\d\.(\D|$)": "A decimal point needs a digit on each side.",

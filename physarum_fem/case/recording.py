@@ -119,7 +119,9 @@ class Recorder:
             with self._timing("output"):
                 if level is not None:
                     self._note(level)
-                repeats = start is not None and state.time is not None and state.time == start.time
+                repeats = start is not None and (
+                    state._flow is start or (state.time is not None and state.time == start.time)
+                )
                 if not repeats:
                     self._record(state)
                 due = time.monotonic() - self._checkpointed >= output.checkpoint
@@ -136,12 +138,12 @@ class Recorder:
         flows = case._flows(problem, self._workspace, start)
         if start and start.status == "converged" and start.residual <= case._tolerance:
             flows = iter([start])
-        return ((state, None) for state in states_of(problem, flows, self._workspace))  # type: ignore[arg-type, var-annotated]
+        return ((state, None) for state in states_of(problem, flows, self._workspace))
 
     def _note(self, level: Level) -> None:
         self._levels.append(level)
         lower, upper = level.bounds
-        message = f"{level.cells} cells: the power lies in [{lower:.7g}, {upper:.7g}], error <= {level.error:.2g}"
+        message = f"{level.cells} cells: {lower:.7g} <= power <= {upper:.7g} ({level.error:.2g})"
         tell(self._comm, message, logging.INFO)
 
     def _record(self, state: State[Any]) -> None:

@@ -1,4 +1,4 @@
-"""Refining where the bounds disagree, until they guarantee an accuracy. Everything is collective."""
+"""Refining where the bounds disagree, until they guarantee an accuracy. All collective."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -69,9 +69,10 @@ def adapt(
     for state, level in adaptive_states(problem, Workspace(), accuracy, max_cells, tolerance):
         if level is not None:
             levels.append(level)
+            result = AdaptiveResult(state, levels)
             if monitor is not None:
                 monitor(level)
-    return AdaptiveResult(state, levels)
+    return result
 
 
 def adaptive_states(

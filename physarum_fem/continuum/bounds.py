@@ -173,7 +173,7 @@ def _continuous_system(problem: Problem, sources: _Sources) -> System:
 
 
 def _conservative(problem: Problem, flow: Flow, workspace: Workspace) -> tuple[FloatArray, float]:
-    """The flow's flux, corrected to obey Kirchhoff's law, and the L1 norm of what it still misses."""
+    """The flux, corrected to obey Kirchhoff's law, and the L1 norm of what it still misses."""
     system, medium, flux = problem._system, problem._system.medium, flow.flux
     load, free = system.load(0.0), ~system.fixed | system.grounds
     missing = (load - medium.outflow(flux)) * free
@@ -234,11 +234,11 @@ def _costs(problem: Problem, sources: _Sources, flux: FloatArray, leftover: floa
 
     # What Kirchhoff's law still misses could be carried off through every cell at once.
     norms += 2 * leftover * geometry.diameters(corners) / dimension * volumes ** (1 / exponent - 1)
-    return problem._delta.means * norms**exponent  # type: ignore[no-any-return]
+    return problem._delta.means * norms**exponent
 
 
 def _mean_square(corners: FloatArray, points: FloatArray) -> FloatArray:
     """The mean over each simplex of the squared distance to a point."""
     arms, count = corners - points[:, None], corners.shape[1]
     squares = np.sum(arms**2, axis=(1, 2)) + np.sum(arms.sum(axis=1) ** 2, axis=1)
-    return squares / (count * (count + 1))  # type: ignore[no-any-return]
+    return squares / (count * (count + 1))

@@ -86,7 +86,8 @@ def cell_values(domain: Domain, coefficient: Coefficient, time: float | None = N
 def function_of_points(value: object, time: float | None) -> Callable[[FloatArray], FloatArray]:
     """A number, an expression or a callable, as a function of points (3, points)."""
     if isinstance(value, Real):
-        return lambda x: np.full(x.shape[1], float(value))
+        number = float(value)
+        return lambda x: np.full(x.shape[1], number)
     if isinstance(value, str):
         value = Expression(value, "xyz" if time is None else "xyzt")
     if not callable(value):

@@ -215,7 +215,7 @@ def _chosen_facets(space: Space, pressure: FixedPressure) -> BoolArray:
     if not anywhere(domain.comm, chosen):
         lower, upper = (point_text(end[: domain.mesh.geometry.dim]) for end in domain.extent)
         raise InputError(f"`where` holds on no boundary facet. The mesh spans {lower} to {upper}.")
-    return chosen  # type: ignore[no-any-return]
+    return chosen
 
 
 def _facet_corners(space: Space, chosen: BoolArray) -> FloatArray:

@@ -74,7 +74,7 @@ def _candidates(
         gaps = [np.sqrt(np.einsum("nx,nx->n", centres - x, centres - x)) for x in points]
         reach = np.array([gap.min(initial=np.inf) for gap in gaps])
         comm.Allreduce(MPI.IN_PLACE, reach, op=MPI.MIN)
-        return np.nonzero(np.reshape(gaps, (len(points), len(sizes))) <= reach[:, None] + sizes)  # type: ignore[return-value]
+        return np.nonzero(np.reshape(gaps, (len(points), len(sizes))) <= reach[:, None] + sizes)
     # One tree for each size of cell keeps the search local on a graded mesh.
     classes = np.frexp(sizes)[1]
     members = [np.flatnonzero(classes == size_class) for size_class in np.unique(classes)]

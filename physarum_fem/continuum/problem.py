@@ -158,7 +158,7 @@ class MeshState(State[Problem]):
 
     @cached_property
     def conductance(self) -> "dolfinx.fem.Function[Any]":
-        """D in DG0. In the orthotropic model it is the vector of the conductances along the axes."""
+        """D in DG0. In the orthotropic model it is a vector, of D along each axis."""
         rows = self._by_axis if self.problem.orthotropic else self._flow.conductance
         return cell_function(self.problem.domain, "conductance", rows)
 
@@ -197,7 +197,7 @@ class MeshState(State[Problem]):
         index_map = domain.mesh.geometry.index_map()
         sums = dolfinx.la.vector(index_map, 2)
         columns = sums.array.reshape(-1, 2)
-        for column, values in enumerate((space.vertex_values(self._pressure), 1.0)):
+        for column, values in enumerate((space.vertex_values(self._pressure), np.ones(1))):
             flat = np.broadcast_to(weights * values, domain.vertices.shape).ravel()
             columns[:, column] = np.bincount(domain.vertices.ravel(), flat, len(columns))
         sums.scatter_reverse(dolfinx.la.InsertMode.add)

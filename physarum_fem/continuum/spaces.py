@@ -83,7 +83,7 @@ class Space:
     def vertex_values(self, pressure: FloatArray) -> FloatArray:
         """A pressure at the vertices of each cell, (cells, vertices). It jumps between cells."""
         at_facets = self.at_cells(pressure)
-        return (at_facets.sum(axis=0) - self.domain.dimension * at_facets).T  # type: ignore[no-any-return]
+        return (at_facets.sum(axis=0) - self.domain.dimension * at_facets).T
 
     def to_space(self, vectors: FloatArray) -> FloatArray:
         """A vector field of the medium in x, y and z, (cells, 3)."""

@@ -71,7 +71,7 @@ def triangular_lattice(divisions: int) -> Graph:
 
 
 def stencil_lattice(divisions: int, radius: int) -> Graph:
-    """The nodes of `square_lattice`, each joined to those in sight within `radius` steps in x and y.
+    """The nodes of `square_lattice`, each joined to those in sight within `radius` steps.
 
     Radii 1, 2, 3, 4 and 5 give 8, 16, 32, 48 and 80 neighbours. Each direction's cross-section is
     in proportion to the angle that it covers.

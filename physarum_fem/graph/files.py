@@ -36,9 +36,8 @@ def read_graph(
         numbers = table.numbers(("length", *EDGE_DATA))
         for name, values in numbers.items():
             if len(bad := np.flatnonzero(values <= 0)):
-                raise InputError(
-                    f"line {table.lines[bad[0]]}: {name} is {values[bad[0]]:g}, but must be positive."
-                )
+                line, value = table.lines[bad[0]], values[bad[0]]
+                raise InputError(f"line {line}: {name} is {value:g}, but must be positive.")
         graph = Graph.from_edges(
             zip(table.names("source"), table.names("target"), strict=True),
             numbers.pop("length"),
@@ -52,7 +51,7 @@ def read_graphml(path: Path) -> "nx.Graph[str]":
     """The graph in a GraphML file."""
     check_readable(path)
     try:
-        return nx.read_graphml(path, force_multigraph=True)  # type: ignore[no-any-return]
+        return nx.read_graphml(path, force_multigraph=True)
     except (ParseError, nx.NetworkXError, ValueError, KeyError) as error:
         raise InputError(f"it is not a whole GraphML file ({error}).") from None
 

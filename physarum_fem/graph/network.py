@@ -145,7 +145,7 @@ class Graph:
         return [(self.nodes[tail], self.nodes[head]) for tail, head in pairs]
 
     def index(self, node: Hashable) -> int:
-        """The place of a node in `nodes`. A number also finds the node with that text as its name."""
+        """The place of a node in `nodes`. The number 7 and the name "7" find each other."""
         for name in (node, str(node)):
             if name in self._index:
                 return self._index[name]
@@ -174,7 +174,7 @@ class Graph:
 
     @cached_property
     def layout(self) -> FloatArray:
-        """The positions, or else places (nodes, 3) whose distances resemble those along the edges."""
+        """The positions, or else places whose distances resemble those along the edges."""
         if self.positions is not None:
             return self.positions
         # Classical scaling of the distances from a few far-flung pivots (Brandes and Pich).
@@ -193,7 +193,7 @@ class Graph:
         squares -= squares.mean(axis=0) + squares.mean(axis=1, keepdims=True) - squares.mean()
         _, strengths, axes = np.linalg.svd(squares, full_matrices=False)
         places = in_space((axes[:2] * np.sqrt(strengths[:2, None])).T)
-        return places * (span / (np.ptp(places) or 1.0))  # type: ignore[no-any-return]
+        return places * (span / (np.ptp(places) or 1.0))
 
     @cached_property
     def _index(self) -> dict[Hashable, int]:

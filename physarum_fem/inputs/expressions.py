@@ -103,7 +103,7 @@ class Expression:
         self._shown = repr(text if len(text) < 70 else text[:60] + "...")
         source = " ".join(text.replace("^", "**").split())
         depths = np.cumsum([0] + [(c == "(") - (c == ")") for c in source])
-        limits.EXPRESSION_DEPTH.check("the expression", depths.max())
+        limits.EXPRESSION_DEPTH.check("the expression", int(depths.max()))
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, UnidentifiedImageError
 
 from physarum_fem import limits
 from physarum_fem.arrays import FloatArray
@@ -41,7 +41,7 @@ def read_brightness(
     except InputError:
         raise
     except (OSError, ValueError, SyntaxError, EOFError) as error:
-        cause = "" if isinstance(error, Image.UnidentifiedImageError) else f" ({error})"
+        cause = "" if isinstance(error, UnidentifiedImageError) else f" ({error})"
         raise InputError(f"it is not a whole PNG, JPEG or TIFF image{cause}.") from None
     finally:
         Image.MAX_IMAGE_PIXELS = guard
@@ -54,7 +54,7 @@ def read_brightness(
     return brightness[::-1]
 
 
-def _channels(image: Image.Image) -> tuple[NDArray[np.float32], NDArray[np.float32] | None]:
+def _channels(image: Image.Image) -> tuple[np.ndarray, np.ndarray | None]:
     if image.mode.startswith(("I", "F")):
         values = np.asarray(image, dtype=np.float32)
         if not (np.isfinite(values).all() and values.min() >= 0):

@@ -20,6 +20,8 @@ DELIMITERS = ",;\t|"
 HEADER_ROWS = 50
 # A spreadsheet takes a cell that starts with one of these for a formula.
 FORMULA = re.compile(r"'*[=+\-@]")
+SPACED = re.compile(r"(?<=\d)[ '\u00a0\u202f](?=\d{3}\b)")
+# A number whose mark could part its decimals or its thousands.
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -38,32 +40,14 @@ class Table:
 
     def numbers(self, columns: Iterable[str]) -> dict[str, FloatArray]:
         """Those of the columns that the file has, as finite numbers with one decimal mark."""
-        texts = {
-            name: [
-                re.sub(r"(?<=\d)[ '\u00a0\u202f](?=\d{3}\b)", "", cell).replace("\u2212", "-")
-                if not cell.isascii() or " " in cell or "'" in cell
-                else cell
-                for cell in self._filled(name)
-            ]
-            for name in columns
-            if name in self.columns
-        }
-        decimal = self._decimal_mark(texts)
-        grouping = "." if decimal == "," else ","
-        grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{decimal}\d*)?")
-        numbers = {}
+        texts = {n: list(map(_plain, self._filled(n))) for n in columns if n in self.columns}
+        decimal, numbers = self._decimal_mark(texts), {}
         for name, cells in texts.items():
-            plain = (
-                c.replace(grouping, "") if grouping in c and grouped.fullmatch(c) else c
-                for c in cells
-            )
-            values = np.array([_number(c, decimal, grouping) for c in plain], dtype=float)
-            if len(bad := np.flatnonzero(~np.isfinite(values))):
-                raise InputError(
-                    f"line {self.lines[bad[0]]}: {name} is '{self.columns[name][bad[0]]}', which is "
-                    f"not a finite number with the decimal mark '{decimal}'."
-                )
-            numbers[name] = values
+            numbers[name] = np.array([_number(cell, decimal) for cell in cells], dtype=float)
+            if len(bad := np.flatnonzero(~np.isfinite(numbers[name]))):
+                line, cell = self.lines[bad[0]], self.columns[name][bad[0]]
+                mark = f" with the decimal mark '{decimal}'" * any(c in cell for c in ".,")
+                raise InputError(f"line {line}: {name} is '{cell}', not a finite number{mark}.")
         return numbers
 
     def _decimal_mark(self, texts: Mapping[str, list[str]]) -> str:
@@ -168,8 +152,18 @@ def _key(heading: str) -> str:
     return re.sub(r"[\s\-]+", "_", bare.casefold())
 
 
-def _number(cell: str, decimal: str, grouping: str) -> float:
+def _plain(cell: str) -> str:
+    """A number without spaces or apostrophes between its thousands, and with a plain minus."""
+    return SPACED.sub("", cell).replace("\u2212", "-")
+
+
+def _number(cell: str, decimal: str) -> float:
+    grouping = "." if decimal == "," else ","
+    if grouping in cell:
+        if not re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{decimal}\d*)?", cell):
+            return np.nan
+        cell = cell.replace(grouping, "")
     try:
-        return np.nan if grouping in cell or "_" in cell else float(cell.replace(decimal, "."))
+        return np.nan if "_" in cell else float(cell.replace(decimal, "."))
     except ValueError:
         return np.nan

@@ -1,5 +1,6 @@
 """From simplices as a file has them to a sound domain. It works on blocks dealt out over ranks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -49,14 +50,15 @@ class Simplices:
 
     def empty(self) -> "Simplices":
         """The same names, with no points and no cells."""
-        arrays = (self.points, self.cells, self.members, self.facets)
-        points, cells, members, facets = (np.array(array[:0]) for array in arrays)
-        return Simplices(points, cells, members, facets, self.groups, self.named_points)
+        arrays = self.points[:0], self.cells[:0], self.members[:0], self.facets[:0]
+        return Simplices(*arrays, self.groups, self.named_points)
 
 
-def from_root(comm: MPI.Comm, simplices: Simplices | None) -> Simplices:
-    """Blocks for every rank, of a mesh that rank 0 has read. Collective."""
-    empty = comm.bcast(None if simplices is None else simplices.empty())
+def from_root(comm: MPI.Comm, read: Callable[[], Simplices]) -> Simplices:
+    """Blocks for every rank, of a mesh that rank 0 reads or makes. Collective."""
+    with together(comm):
+        simplices = read() if comm.rank == 0 else None
+    empty = comm.bcast(simplices and simplices.empty())
     return simplices or empty
 
 

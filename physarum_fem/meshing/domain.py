@@ -92,8 +92,10 @@ class Domain:
                 "read_mesh splits the cells of a file."
             )
         count = topology.index_map(dimension).size_local
-        cell_labels, regions = np.zeros(count, dtype=np.int64), {}
-        facet_labels, boundaries = np.zeros((count, dimension + 1), dtype=np.int64), {}
+        cell_labels = np.zeros(count, dtype=np.int64)
+        facet_labels = np.zeros((count, dimension + 1), dtype=np.int64)
+        regions: dict[str, list[int]] = {}
+        boundaries: dict[str, list[int]] = {}
         if cell_tags is not None:
             labels, regions = _labels_of(mesh, cell_tags)
             cell_labels = labels[:count]
@@ -174,7 +176,7 @@ class Domain:
         plain = self.comm.allreduce(int(owned.sum())) == size * (size - 1) // 2
         if plain and total(self.comm, len(owned)) == size:
             return given
-        return index_map.local_to_global(np.arange(count, dtype=np.int32))  # type: ignore[no-any-return]
+        return index_map.local_to_global(np.arange(count, dtype=np.int32))
 
 
 def distribute(

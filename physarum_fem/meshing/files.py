@@ -30,13 +30,11 @@ def read_mesh(
         on_root(comm, lambda: check_readable(path))
         with together(comm):
             xdmf = XdmfMesh.open(path) if suffix in (".xdmf", ".xmf") else None
-            if xdmf and xdmf.is_simplicial:
-                raw: Simplices | None = xdmf.block(comm)
-            elif comm.rank == 0:
-                raw = xdmf.whole() if xdmf else _read_alone(path, size)
-            else:
-                raw = None
-        blocks = raw if raw and xdmf and xdmf.is_simplicial else from_root(comm, raw)
+        if xdmf and xdmf.is_simplicial:
+            with together(comm):
+                blocks = xdmf.block(comm)
+        else:
+            blocks = from_root(comm, xdmf.whole if xdmf else lambda: _read_alone(path, size))
         # The points that a script only constructs with are nothing to report.
         quiet = suffix == ".geo" and not blocks.changes
         return build_domain(comm, blocks, None if quiet else path.name)
@@ -57,7 +55,7 @@ def _read_alone(path: Path, size: float | None) -> Simplices:
         if b"$MeshFormat" in head[:-1]:
             if not last_word.startswith(b"$End") or last_word in (b"$EndNodes", b"$EndEntities"):
                 raise InputError("the file is cut short. Save it again.")
-            # meshio fails on some version 4 files; Gmsh merges version 2 groups that share an entity.
+            # meshio fails on some version 4 files, and Gmsh merges some version 2 groups.
             if head[0] == b"$MeshFormat" and head[1].startswith(b"4"):
                 return read_with_gmsh(path)
             return read_other(path, "gmsh")

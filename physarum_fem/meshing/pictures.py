@@ -21,7 +21,6 @@ from physarum_fem.inputs.images import read_brightness
 from physarum_fem.meshing.cleaning import Simplices, build_domain, from_root
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.shapes import triangulate
-from physarum_fem.parallel import together
 
 # The threshold lies this far from the walls' shade to the floor's, so that a thin wall that
 # blurring has paled still counts.
@@ -51,18 +50,19 @@ def image_mesh(
             found from the picture, allowing for uneven light.
         invert: take the dark part.
     """
-    path, raw, height = Path(path), None, None
+    path, frame = Path(path), [[0.0, 0.0], [positive("width", width), 0.0]]
+
+    def trace() -> Simplices:
+        brightness = read_brightness(path, invert=invert)
+        pitch = width / brightness.shape[1]
+        frame[1][1] = pitch * brightness.shape[0]
+        light = _light(brightness) if threshold is None else brightness > threshold
+        raw = _mesh_pixels(light, None if size is None else positive("size", size) / pitch)
+        return replace(raw, points=raw.points * pitch)
+
     with located(path.name):
-        with together(comm):
-            if comm.rank == 0:
-                brightness = read_brightness(path, invert=invert)
-                pitch = positive("width", width) / brightness.shape[1]
-                height = pitch * brightness.shape[0]
-                light = _light(brightness) if threshold is None else brightness > threshold
-                raw = _mesh_pixels(light, None if size is None else positive("size", size) / pitch)
-                raw.points = raw.points * pitch
-        domain = build_domain(comm, from_root(comm, raw), path.name)
-    return replace(domain, frame=[[0.0, 0.0], [width, comm.bcast(height)]])
+        domain = build_domain(comm, from_root(comm, trace), path.name)
+    return replace(domain, frame=comm.bcast(frame))
 
 
 def _light(brightness: np.ndarray) -> BoolArray:

@@ -97,7 +97,7 @@ def halve(domain: Domain) -> Refinement:
 
 def child_corners(dimension: int) -> FloatArray:
     """The barycentric coordinates of the corners of each child, (children, vertices, vertices)."""
-    return np.eye(dimension + 1)[_child_ends(dimension)].mean(axis=2)  # type: ignore[no-any-return]
+    return np.eye(dimension + 1)[_child_ends(dimension)].mean(axis=2)
 
 
 def _child_ends(dimension: int) -> IntArray:
@@ -109,7 +109,7 @@ def refine_cells(domain: Domain, marked: BoolArray) -> Refinement:
     """Halve the edges of the marked cells, and as many others as keep the mesh conforming."""
     edges = np.unique(_cell_entities(domain, 1)[marked])
     domain.mesh.topology.create_entities(domain.dimension - 1)
-    mesh, parents, _ = dolfinx.mesh.refine(domain.mesh, edges, None)  # type: ignore[arg-type]
+    mesh, parents, _ = dolfinx.mesh.refine(domain.mesh, edges, None)
     fine = Domain.from_mesh(mesh)
     # The parents are listed in the order in which the children were made, not in the mesh's.
     parents = parents[mesh.topology.original_cell_index - offset(domain.comm, len(parents))]
@@ -127,7 +127,7 @@ def refine_cells(domain: Domain, marked: BoolArray) -> Refinement:
 
 
 def _finish(
-    coarse: Domain, points: FloatArray, cells: IntArray, parents: IntArray, coordinates: FloatArray
+    coarse: Domain, points: FloatArray, cells: IntArray, parents: IntArray, coordinates: np.ndarray
 ) -> Refinement:
     comm = coarse.comm
     balanced = largest(comm, len(cells)) * comm.size <= MOST_IMBALANCE * comm.allreduce(len(cells))

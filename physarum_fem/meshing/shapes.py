@@ -17,7 +17,7 @@ from physarum_fem.meshing.cleaning import Simplices, build_domain, from_root
 from physarum_fem.meshing.domain import Domain, Names, distribute
 from physarum_fem.meshing.geometry import facet_vertices
 from physarum_fem.meshing.gmsh_model import CELLS_PER_UNIT, gmsh_model, simplices_of
-from physarum_fem.parallel import block_range, together
+from physarum_fem.parallel import block_range
 
 SIDES = {
     2: ["left", "right", "bottom", "top"],
@@ -58,9 +58,7 @@ def polygon_mesh(
         },
         **{f"hole{n}": cut.exterior for n, cut in enumerate(cuts, 1)},
     }
-    with together(comm):
-        raw = triangulate(shape, size, named, boundaries) if comm.rank == 0 else None
-    return build_domain(comm, from_root(comm, raw))
+    return build_domain(comm, from_root(comm, lambda: triangulate(shape, size, named, boundaries)))
 
 
 def triangulate(
@@ -73,7 +71,7 @@ def triangulate(
 ) -> Simplices:
     """Triangles in Shapely polygons. If `graded`, short edges also refine their neighbourhood."""
     estimate = CELLS_PER_UNIT[2] * shape.area / positive("size", size) / size
-    limits.CELLS.check(f"size = {size:g}", estimate)
+    limits.CELLS.check("this size", estimate)
     box = np.reshape(shape.bounds, (2, 2))
     origin, scale = box[0], float(np.max(box[1] - box[0]))
 

@@ -55,7 +55,7 @@ class XdmfMesh:
     def whole(self) -> Simplices:
         """The whole mesh, split into simplices."""
         with _faults(self.path):
-            blocks = []
+            blocks: list[Block] = []
             for grid in self.grids:
                 nodes, tags = self._entities(grid, MPI.COMM_SELF)
                 members = [
@@ -85,8 +85,8 @@ class XdmfMesh:
                     groups += own_groups
                 if nodes.shape[1] == dimension + 1 and (tags or not cells):
                     cells.append(nodes)
-            arrays = (np.concatenate(parts) for parts in (cells, members, facets))
-            return Simplices(self._points(comm), *arrays, groups, echoes=sum(map(len, cells[1:])))  # type: ignore[misc, arg-type]
+            arrays = np.concatenate(cells), np.concatenate(members), np.concatenate(facets)
+            return Simplices(self._points(comm), *arrays, groups, echoes=sum(map(len, cells[1:])))
 
     def _points(self, comm: MPI.Comm) -> np.ndarray:
         geometry = self.grids[0].findall("Geometry")[0]

@@ -30,7 +30,7 @@ DIFFUSE_SHARE, DIFFUSE_CELLS = 0.2, 6
 
 
 class _Cells(NamedTuple):
-    """The live cells. `outflows` and `supplies` are for each facet; `terminals` are Dirac sources."""
+    """The live cells. `outflows` and `supplies` are by facet; `terminals` name Dirac sources."""
 
     facets: IntArray
     outflows: FloatArray

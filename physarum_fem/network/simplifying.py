@@ -146,7 +146,8 @@ def _named(graph: Tubes, spread_inflow: float | None) -> Tubes:
     network: Tubes = nx.MultiGraph()
     names, counts = {}, {kind: itertools.count(1) for kind in ("source", "sink", "junction")}
     for node in sorted(graph, key=lambda node: tuple(graph.nodes[node]["position"])):
-        rate, x, y, z = graph.nodes[node]["rate"] or 0.0, *graph.nodes[node]["position"].tolist()
+        rate = graph.nodes[node]["rate"] or 0.0
+        x, y, z = graph.nodes[node]["position"].tolist()
         flows = [_from(node, edge)[1] for *_, edge in graph.edges(node, data=True)]
         terminal = rate != 0 or min(flows, default=0) > 0 or max(flows, default=0) < 0
         if spread_inflow is not None:

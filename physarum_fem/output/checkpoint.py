@@ -98,7 +98,7 @@ class Checkpoint:
     def latest(cls, comm: MPI.Comm, folder: Path) -> "Checkpoint | None":
         """The newest sound checkpoint in a folder, or None if none was ever written."""
         failure = None
-        for name in on_root(comm, lambda: [name for name in NAMES if (folder / name).exists()]):
+        for name in on_root(comm, lambda: [n for n in NAMES if (folder / n).exists()]):
             try:
                 checkpoint = cls(comm, folder / name)
             except NewerFormatError:
@@ -118,7 +118,7 @@ class Checkpoint:
     def flow(self, problem: Model[Any], carry: Callable[[np.ndarray], np.ndarray]) -> Flow:
         """The flow on a problem, given the way from blocks of rows to its cells."""
         rows = {name: carry(self.stored.block(self._comm, f"flow/{name}")) for name in ARRAYS}
-        return Flow(**self._scalars, **problem._unpack(rows))
+        return Flow(**(self._scalars | problem._unpack(rows)))
 
 
 def _checksum(comm: MPI.Comm, block: np.ndarray) -> int:

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,9 @@ import dolfinx
 
 from physarum_fem.arrays import FloatArray
 from physarum_fem.continuum.spaces import cell_function
-from physarum_fem.errors import InputError
 from physarum_fem.graph.network import Graph
 from physarum_fem.meshing.domain import Domain, Names, distribute
-from physarum_fem.output.series import open_fields
+from physarum_fem.output.series import choose_state, open_fields
 from physarum_fem.output.storage import Stored
 from physarum_fem.parallel import Route, on_root, together
 
@@ -42,7 +42,7 @@ class SavedState:
 
 
 def saved_times(folder: str | os.PathLike[str]) -> list[float | None]:
-    """The time of each saved state; None for a steady state found without following the dynamics."""
+    """The time of each saved state, or None for a steady state that has no time."""
     return [
         None if math.isnan(time) else time for time in open_fields(Path(folder))[1][:, 1].tolist()
     ]
@@ -59,50 +59,38 @@ def load_state(
     number, row = on_root(comm, lambda: choose_state(Path(folder), index, time))
     with together(comm):
         stored, _ = open_fields(Path(folder))
-    moment = None if math.isnan(row[1]) else row[1]
+    _, moment, power, free_energy, total_conductance = row
+    make = partial(
+        SavedState, None if math.isnan(moment) else moment, power, free_energy, total_conductance
+    )
     notes, prefix = stored.header["notes"], f"states/{number}/"
     if "nodes" in notes:
-        conductance, flux, pressure = (
-            np.array(stored[prefix + n]) for n in ("conductance", "flux", "pressure")
-        )
-        graph = Graph(
-            notes["nodes"] or range(len(pressure)),
-            *np.array(stored["mesh/cells"]).T,
-            np.array(stored["mesh/length"]),
-            np.array(stored["mesh/cross_section"]),
-            positions=np.array(stored["mesh/points"]),
-        )
-        return SavedState(moment, *row[2:], conductance, flux, pressure, graph=graph)
+        arrays: dict[str, Any] = {
+            name: np.array(stored[prefix + name]) for name in stored.header["fields"]
+        }
+        return make(**arrays, graph=_restore_graph(stored, notes["nodes"]))
+
     domain, carry = restore_domain(comm, stored, notes)
 
-    def on_cells(name: str, stored_as: str, width: int | None) -> Any:
-        rows = carry(stored.block(comm, prefix + stored_as))
-        return cell_function(domain, name, rows[:, :width] if width else rows)
+    def rows(name: str) -> FloatArray:
+        return carry(stored.block(comm, prefix + name))
 
-    by_axis = prefix + "conductance_axes" in stored.places
-    conductance = on_cells(
-        "conductance",
-        *(("conductance_axes", domain.dimension) if by_axis else ("conductance", None)),
+    orthotropic = "conductance_axes" in stored.header["fields"]
+    values = rows("conductance_axes")[:, : domain.dimension] if orthotropic else rows("conductance")
+    return make(
+        conductance=cell_function(domain, "conductance", values),
+        flux=cell_function(domain, "flux", rows("flux")[:, : domain.mesh.geometry.dim]),
+        pressure=_point_function(domain, stored.block(comm, prefix + "pressure")),
+        domain=domain,
     )
-    flux = on_cells("flux", "flux", domain.mesh.geometry.dim)
-    pressure = _point_function(domain, stored.block(comm, prefix + "pressure"))
-    return SavedState(moment, *row[2:], conductance, flux, pressure, domain=domain)
 
 
-def choose_state(folder: Path, index: int, time: float | None) -> tuple[int, list[float]]:
-    """The number of the state at a time, or else at an index, and its row of the file's index."""
-    rows = open_fields(folder)[1]
-    if not len(rows):
-        raise InputError(f"{folder} has no saved state yet.")
-    if time is not None:
-        index = int(np.argmin(np.abs(rows[:, 1] - time)))
-        if not math.isclose(rows[index, 1], time, rel_tol=1e-6):
-            raise InputError(
-                f"no state was saved at t = {time:g}. The nearest is at {rows[index, 1]:.10g}."
-            )
-    if not -len(rows) <= index < len(rows):
-        raise InputError(f"there is no state {index}: {folder} has {len(rows)}, counted from 0.")
-    return index % len(rows), rows[index].tolist()
+def _restore_graph(stored: Stored, names: list[str] | None) -> Graph:
+    points, ends, lengths, sections = (
+        np.array(stored[f"mesh/{name}"]) for name in ("points", "cells", "length", "cross_section")
+    )
+    nodes = names or range(len(points))
+    return Graph(nodes, ends[:, 0], ends[:, 1], lengths, sections, positions=points)
 
 
 def restore_domain(

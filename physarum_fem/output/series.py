@@ -41,6 +41,22 @@ def open_fields(folder: Path) -> tuple[Stored, np.ndarray]:
     return stored, index[: int(np.cumprod(index[:, 0] == 1).sum())]
 
 
+def choose_state(folder: Path, index: int, time: float | None) -> tuple[int, list[float]]:
+    """The number of the state at a time, or else at an index, and its row of the file's index."""
+    rows = open_fields(folder)[1]
+    if not len(rows):
+        raise InputError(f"{folder} has no saved state yet.")
+    if time is not None:
+        index = int(np.argmin(np.abs(rows[:, 1] - time)))
+        if not math.isclose(rows[index, 1], time, rel_tol=1e-6):
+            raise InputError(
+                f"no state was saved at t = {time:g}. The nearest is at {rows[index, 1]:.10g}."
+            )
+    if not -len(rows) <= index < len(rows):
+        raise InputError(f"there is no state {index}: {folder} has {len(rows)}, counted from 0.")
+    return index % len(rows), rows[index].tolist()
+
+
 class Series:
     """Appends states to a folder's fields. All methods are collective.
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from physarum_fem.output.saved import choose_state, saved_times
+from physarum_fem.output.series import choose_state, open_fields
 from physarum_fem.output.storage import writing
 from physarum_fem.pictures.plots import FIELDS, animate, plot, plot_history
 
@@ -19,33 +19,38 @@ def album(
     suffix: str,
 ) -> Iterator[Path]:
     """Write the pictures that are asked for, or else all that apply, and yield their paths."""
-    has_history = (folder / "history.csv").exists()
-    if not (views or gif or (folder / "fields.h5").exists()) and has_history:
-        views = ["history"]
-    index = -1 if list(views) == ["history"] else choose_state(folder, -1, time)[0]
-    animated = [view for view in views or ["conductance"] if view in FIELDS] if gif else []
-    if not views and not gif:
-        views = [
-            *FIELDS,
-            *["network"] * (folder / "network.graphml").exists(),
-            *["history"] * has_history,
-        ]
-        animated = ["conductance"] * (len(saved_times(folder)) > 1)
+    if gif:
+        movies = [view for view in views or ["conductance"] if view in FIELDS]
+        stills = [view for view in views if view not in FIELDS]
+    else:
+        stills, movies = (list(views), []) if views else _all_views(folder)
+    index = -1 if stills == ["history"] else choose_state(folder, -1, time)[0]
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
-    scale = "-log" * log
-    for view in (view for view in views if not (gif and view in FIELDS)):
+    moment = "" if time is None else f"-t{time:g}"
+
+    def stem(view: str) -> str:
+        return f"{view}-log" if log and view != "pressure" else view
+
+    for view in stills:
         if view == "history":
-            path = out / f"history.{suffix}"
-            plot_history(folder, path=path)
+            plot_history(folder, path=(path := out / f"history.{suffix}"))
         else:
-            path = (
-                out
-                / f"{view}{scale * (view != 'pressure')}{'' if time is None else f'-t{time:g}'}.{suffix}"
+            path, field = (
+                out / f"{stem(view)}{moment}.{suffix}",
+                view if view in FIELDS else FIELDS[0],
             )
-            field = "conductance" if view == "network" else view
             plot(folder, field, path=path, log=log, network=view == "network", index=index)
         yield path
-    for view in animated:
-        animate(folder, path := out / f"{view}{scale}.gif", view, log=log)
+    for view in movies:
+        animate(folder, path := out / f"{stem(view)}.gif", view, log=log)
         yield path
+
+
+def _all_views(folder: Path) -> tuple[list[str], list[str]]:
+    """The stills and the movies that a folder has the files for."""
+    files = {"network": "network.graphml", "history": "history.csv"}
+    extras = [view for view, name in files.items() if (folder / name).exists()]
+    if extras and not (folder / "fields.h5").exists():
+        return extras, []
+    return [*FIELDS, *extras], ["conductance"] if len(open_fields(folder)[1]) > 1 else []

@@ -80,9 +80,10 @@ def _colours(scenes: Sequence[Scene], view: str, log: bool) -> tuple[ScalarMappa
             amounts = sample * volumes(scene.points[scene.cells[rows]])
             bulk = max(bulk, np.quantile(sample, BULK, weights=amounts, method="inverted_cdf"))
     if view == "sources":
-        reach = max(-low, high) or 1.0
-        flat_map = colour_map if low or high else "gray"
-        return ScalarMappable(Normalize(-reach if low or high else -6, reach), flat_map), "neither"
+        if not (reach := max(-low, high)):
+            # With no density to show, every cell is pale grey.
+            return ScalarMappable(Normalize(-6, 1), "gray"), "neither"
+        return ScalarMappable(Normalize(-reach, reach), colour_map), "neither"
     if view == "pressure":
         return ScalarMappable(
             Normalize(low, high if high > low else low + 1), colour_map
@@ -139,7 +140,7 @@ def _viewpoint(scene: Scene, strength: np.ndarray) -> np.ndarray:
 
 def _legend(scene: Scene) -> list[Line2D]:
     rates = scene.markers[:, 3]
-    entries = [
+    entries: list[Any] = [
         ((rates >= 0).any(), "source", flat.SOURCE_COLOUR, "^", "none"),
         ((rates < 0).any(), "sink", flat.SINK_COLOUR, "v", "none"),
         (bool(scene.paths), "network", flat.NETWORK_COLOUR, "", "-"),

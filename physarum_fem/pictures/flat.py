@@ -1,5 +1,7 @@
 """Drawing a scene with Matplotlib. A scene with depth is seen from above."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -44,9 +46,8 @@ def _draw_cells(
     axes: Axes, corners: FloatArray, values: FloatArray, colours: ScalarMappable, edges: bool
 ) -> None:
     width = min(0.5, 25 / np.sqrt(len(values) + 1)) if edges else 0.0
-    faces = PolyCollection(
-        corners[:, :, :2], linewidths=width, edgecolors="#888888", antialiaseds=edges
-    )  # type: ignore[arg-type]
+    outlines: Any = corners[:, :, :2]
+    faces = PolyCollection(outlines, linewidths=width, edgecolors="#888888", antialiaseds=edges)
     faces.set(facecolor=colours.to_rgba(values), rasterized=True)
     axes.add_collection(faces, autolim=False)
 
@@ -73,9 +74,7 @@ def _draw_binned(axes: Axes, scene: Scene, name: str, colours: ScalarMappable) -
     upper = lower + pitch * shape
     pixels = np.ma.masked_invalid(image.reshape(shape[::-1]))
     extent = (lower[0], upper[0], lower[1], upper[1])
-    axes.imshow(
-        pixels, colours.cmap, colours.norm, origin="lower", extent=extent, interpolation="nearest"
-    )
+    axes.imshow(colours.to_rgba(pixels), origin="lower", extent=extent, interpolation="nearest")
 
 
 def _draw_lines(axes: Axes, scene: Scene, name: str, colours: ScalarMappable) -> None:
@@ -95,7 +94,7 @@ def _draw_lines(axes: Axes, scene: Scene, name: str, colours: ScalarMappable) ->
     conductance = scene.on_cells.get("conductance", np.ones(len(ends)) / 4)
     widths = thickest * (0.15 + 0.85 * np.sqrt(conductance / (conductance.max() or 1.0)))
     order = np.argsort(widths, kind="stable")
-    lines = LineCollection(curves[order], linewidths=widths[order], capstyle="round")  # type: ignore[arg-type]
+    lines = LineCollection(curves[order], linewidths=widths[order], capstyle="round")
     lines.set_color(colours.to_rgba(values[order]))  # type: ignore[arg-type]
     axes.add_collection(lines)
     axes.set_facecolor("#d9d9d9")

@@ -58,8 +58,9 @@ def plot(
             )
         scene = scenes[index]
     with together(comm):
-        figure = scene and saved(next(figures([replace(scene, paths=paths)], field, log=log)), path)
-    return figure
+        if scene is None:
+            return None
+        return saved(next(figures([replace(scene, paths=paths)], field, log=log)), path)
 
 
 def animate(
@@ -97,7 +98,7 @@ def animate(
 def plot_history(
     source: Iterable[State[Any]] | FilePath, *, path: FilePath | None = None
 ) -> Figure:
-    """The free energy and the residual of states or of an output folder, over time or iterations."""
+    """The free energy and the residual of states, or of an output folder, step by step."""
     names = ("time", "free_energy", "residual")
     if isinstance(source, str | os.PathLike):
         columns = read_history(Path(source))

@@ -17,7 +17,8 @@ def render(frames: list[dict[str, Any]]) -> list[np.ndarray]:
     """An image for each frame, all from one viewpoint.
 
     A frame has `points`, `cells`, `colours` (RGB of each cell), `strength` (0 to 1 on each cell, or
-    None to show a cutaway), `flux` (or None), `direction`, `edges`, `markers` (point, colour) and `paths`.
+    None to show a cutaway), `flux` (or None), `direction`, `edges`, and `markers` and `paths`,
+    each with a colour.
     """
     import pyvista
 

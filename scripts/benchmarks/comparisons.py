@@ -3,7 +3,9 @@
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
@@ -40,7 +42,8 @@ def _race(domain: pf.Domain, sources: list[pf.PointSource], where: str) -> Itera
     while euler.error(euler.conductance, reference) > 1e-3:
         theirs += timed(lambda: euler.step(0.9))[1]
     error = euler.error(state.conductance.x.array, reference)
-    yield f"{domain.cell_count} triangles, Diracs {where}; Euler: {euler.steps} steps, {theirs:.1f} s"
+    yield f"{domain.cell_count} triangles, Diracs {where}"
+    yield f"Euler: {euler.steps} steps, {theirs:.1f} s"
     yield f"first iterate within 0.1%: {first:.2f} s, {theirs / first:.0f} times sooner"
     yield (
         f"default tolerance (error {error:.0e}): {state.factorisations} factorisations, "
@@ -59,7 +62,7 @@ def factorisations(scale: float) -> Iterator[str]:
 
 
 def branching(scale: float) -> Iterator[str]:
-    """mu = 1.5, one source and two sinks, against forward Euler at dt = 0.5"""
+    """mu = 1.5, a source and two sinks on 100,000 triangles, against forward Euler at dt = 0.5"""
     domain = square(100_000 * scale)
     sites = [((0.5, 0.1), 1.0), ((0.25, 0.9), -0.5), ((0.75, 0.9), -0.5)]
     sources = [pf.PointSource(*site) for site in sites]
@@ -68,7 +71,7 @@ def branching(scale: float) -> Iterator[str]:
     while residual > 1e-6:
         residual, seconds = timed(lambda: euler.step(0.5))
         theirs += seconds
-    yield f"{domain.cell_count} triangles; Euler to the same residual: {euler.steps} steps, {theirs:.1f} s"
+    yield f"Euler to the same residual: {euler.steps} steps, {theirs:.1f} s"
     yield (
         f"{state.linear_solves} solves, {ours:.1f} s, {theirs / ours:.1f} times sooner; "
         f"free energy {state.free_energy / euler.free_energy() - 1:+.2%} from Euler's"
@@ -76,7 +79,7 @@ def branching(scale: float) -> Iterator[str]:
 
 
 def dynamics(scale: float) -> Iterator[str]:
-    """mu = 1 to t = 10 with an error of 1e-3 in D, against forward Euler at equal error"""
+    """mu = 1 to t = 10 on 40,000 triangles, against forward Euler, to an error of 1e-3"""
     problem = pf.Problem(square(40_000 * scale), PAIR)
     reference = final(problem, 10.0, tolerance=1e-7).conductance.x.array
 
@@ -88,9 +91,9 @@ def dynamics(scale: float) -> Iterator[str]:
     # Euler's error is of first order, so a coarse run tells the steps that it needs.
     steps = int(np.ceil(100 * march(100)[0] / 1e-3))
     their_error, theirs = march(steps)
-    yield f"{problem.domain.cell_count} triangles; Euler: {steps} steps, error {their_error:.1e}, {theirs:.1f} s"
-    for tolerance in (1e-2, 5e-3, 3e-3, 2e-3, 1e-3, 3e-4, 1e-4):
-        state, ours = timed(lambda: final(problem, 10.0, tolerance=tolerance))  # noqa: B023
+    yield f"Euler: {steps} steps, error {their_error:.1e}, {theirs:.1f} s"
+    for tolerance in (1e-2, 5e-3, 3e-3, 2e-3, 1e-3, 3e-4, 2e-4, 1e-4):
+        state, ours = timed(partial(final, problem, 10.0, tolerance=tolerance))
         if (error := ForwardEuler(problem).error(state.conductance.x.array, reference)) <= 1e-3:
             break
     yield (
@@ -106,7 +109,7 @@ def adaptive(scale: float) -> Iterator[str]:
     sources = [pf.PointSource((0.1, 0.1), 1.0), pf.PointSource((0.9, 0.1), -1.0)]
     result, ours = timed(lambda: pf.adapt(pf.Problem(domain, sources), accuracy))
     last = result.levels[-1]
-    yield f"adaptive: {len(result.levels)} levels, {last.cells} cells, error {last.error:.2e}, {ours:.1f} s"
+    yield f"adaptive: {last.cells} cells, error {last.error:.2e}, {ours:.1f} s"
     cold = pf.adapt(result.state.problem, accuracy).levels[0]
     yield f"last level: {last.factorisations} factorisations warm, {cold.factorisations} cold"
 
@@ -114,7 +117,7 @@ def adaptive(scale: float) -> Iterator[str]:
     while domain.cell_count < most:
         # An accuracy of one stops at the first level, which is solved as tightly as above.
         problem = pf.Problem(domain, sources)
-        once, seconds = timed(lambda: pf.adapt(problem, 0.99, tolerance=accuracy / 10))  # noqa: B023
+        once, seconds = timed(partial(pf.adapt, problem, 0.99, tolerance=accuracy / 10))
         rows.append((once.levels[0].error, domain.cell_count, seconds))
         domain = pf.refine(domain)
     (error, cells, seconds), before = rows[-1], rows[-2]
@@ -136,33 +139,34 @@ def wasserstein(scale: float) -> Iterator[str]:
         return
     for pixels in (64, 96) if scale == 1 else (16,):
         with tempfile.TemporaryDirectory() as folder:
-            pictures = {
-                Path(folder, "a.png"): blobs(SUPPLY, pixels),
-                Path(folder, "b.png"): blobs(DEMAND, pixels),
-            }
-            for path, picture in pictures.items():
-                picture.save(path)
+            yield from _transport(ot, pixels, Path(folder))
 
-            def product(size: int, tolerance: float) -> float:
-                domain = pf.box_mesh((0, 0), (1, 1), size / pixels)  # noqa: B023
-                sources = map(pf.DensitySource, map(pf.ImageField, pictures), (1.0, -1.0))  # noqa: B023
-                return pf.steady_state(pf.Problem(domain, list(sources)), tolerance=tolerance).power
 
-            def exact() -> float:
-                first, second = (np.asarray(p, dtype=float).ravel() for p in pictures.values())  # noqa: B023
-                excess = first / first.sum() - second / second.sum()
-                places = np.indices((pixels, pixels)).reshape(2, -1).T / pixels  # noqa: B023
-                costs = ot.dist(places[excess > 0], places[excess < 0], metric="euclidean")
-                return ot.emd2(excess[excess > 0], -excess[excess < 0], costs, numItermax=10**9)
+def _transport(ot: ModuleType, pixels: int, folder: Path) -> Iterator[str]:
+    pictures = {folder / "a.png": blobs(SUPPLY, pixels), folder / "b.png": blobs(DEMAND, pixels)}
+    for path, picture in pictures.items():
+        picture.save(path)
 
-            distance, theirs = timed(exact, repeats=3)
-            yield f"{pixels} x {pixels}: POT {distance:.6f} in {theirs:.2f} s"
-            for size, tolerance in ((1, 1e-6), (1, 3e-3), (2, 1e-6)):
-                power, ours = timed(lambda: product(size, tolerance), repeats=3)  # noqa: B023
-                yield (
-                    f"  cells of {size} px, tolerance {tolerance:g}: {power / distance - 1:+.3%}, {ours:.3f} s with the "
-                    f"set-up, {theirs / ours:.1f} times sooner"
-                )
+    def product(size: int, tolerance: float) -> float:
+        sources = list(map(pf.DensitySource, map(pf.ImageField, pictures), (1.0, -1.0)))
+        problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), size / pixels), sources)
+        return pf.steady_state(problem, tolerance=tolerance).power
+
+    def exact() -> float:
+        first, second = (np.asarray(p, dtype=float).ravel() for p in pictures.values())
+        excess = first / first.sum() - second / second.sum()
+        places = np.indices((pixels, pixels)).reshape(2, -1).T / pixels
+        costs = ot.dist(places[excess > 0], places[excess < 0], metric="euclidean")
+        return ot.emd2(excess[excess > 0], -excess[excess < 0], costs, numItermax=10**9)
+
+    distance, theirs = timed(exact, repeats=3)
+    yield f"{pixels} x {pixels}: POT {distance:.6f} in {theirs:.2f} s"
+    for size, tolerance in ((2, 1e-6), (1, 1e-6), (1, 3e-3)):
+        power, ours = timed(partial(product, size, tolerance), repeats=3)
+        yield (
+            f"  cells of {size} px, tolerance {tolerance:g}: {power / distance - 1:+.3%}, "
+            f"{ours:.3f} s with the set-up, {theirs / ours:.1f} times sooner"
+        )
 
 
 BENCHMARKS = {

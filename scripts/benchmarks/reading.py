@@ -30,7 +30,9 @@ def _growth(
         for count in (size, 10 * size):
             write(path, int(count))
             seconds.append(timed(lambda: read(path), repeats=3)[1])
-    return f"{seconds[0]:.2f} s for {size:.0f}, and {seconds[1] / seconds[0]:.1f} times that for ten times as many"
+    return (
+        f"{seconds[0]:.2f} s for {size:.0f}, {seconds[1] / seconds[0]:.1f} times that for tenfold"
+    )
 
 
 def reading(scale: float) -> Iterator[str]:
@@ -75,7 +77,7 @@ def reading(scale: float) -> Iterator[str]:
         shade += np.random.default_rng(0).normal(0, 8, shade.shape)
         Image.fromarray(shade.clip(0, 255).astype(np.uint8)).save(path)
         domain, seconds = timed(lambda: pf.image_mesh(path))
-    yield f"a grainy {width} x {width * 3 // 4} picture of a maze: {domain.cell_count} triangles in {seconds:.1f} s"
+    yield f"a grainy maze {width} pixels wide: {domain.cell_count} triangles in {seconds:.1f} s"
 
 
 BENCHMARKS = {"reading": reading}

@@ -56,11 +56,13 @@ def solid_steady(scale: float) -> Iterator[str]:
 
 
 def ranks(scale: float) -> Iterator[str]:
-    """evolve to t = 1 on 400,000 cells, on two ranks against one"""
-    for name, mesh in (("tetrahedra", 4.2e5 * scale), ("triangles", square_file(4.1e5 * scale))):
-        one, two = (launch("evolve", mesh, 1.0, ranks=count) for count in (1, 2))
-        yield f"{name}, {_line(one)}"
-        yield f"  two ranks: {two['seconds']:.1f} s, {one['seconds'] / two['seconds']:.2f} times sooner"
+    """evolve on 400,000 cells, on two ranks against one"""
+    cases = [("tetrahedra", 4.2e5 * scale, 1.0), ("triangles", square_file(4.1e5 * scale), 10.0)]
+    for name, mesh, until in cases:
+        one, two = (launch("evolve", mesh, until, ranks=count) for count in (1, 2))
+        yield f"{name} to t = {until:g}, {_line(one)}"
+        speedup = one["seconds"] / two["seconds"]
+        yield f"  two ranks: {two['seconds']:.1f} s, {speedup:.2f} times sooner"
 
 
 def distribution(scale: float) -> Iterator[str]:
@@ -70,7 +72,7 @@ def distribution(scale: float) -> Iterator[str]:
     }
     for count, run in runs.items():
         difference = abs(run["power"] / runs[1]["power"] - 1)
-        yield f"{count} ranks: {run['megabytes']:.0f} MB on the fullest; the power differs by {difference:.0e}"
+        yield f"{count} ranks: {run['megabytes']:.0f} MB at most; power off by {difference:.0e}"
 
 
 def lattice(scale: float) -> Iterator[str]:

@@ -96,7 +96,8 @@ def test_results_are_replaced_only_when_told_and_only_by_a_sound_case(folder):
 
 def test_names_reach_sources_coefficients_and_pressures(folder):
     script = """
-    SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1}; Coherence;
+    SetFactory("OpenCASCADE");
+    Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1}; Coherence;
     Physical Surface("near") = {1}; Physical Surface("far", 5) = {2};
     Physical Curve("outlet") = Curve In BoundingBox{1.9, -1, -1, 2.1, 2, 1};
     Physical Curve("inlet") = Curve In BoundingBox{-0.1, -1, -1, 0.1, 2, 1};
@@ -188,8 +189,8 @@ def test_a_graph_case_keeps_awkward_names_as_text(folder, edges):
         "edges.graphml",
         "\n".join(nx.generate_graphml(pf.graph.read_graph("edges.csv").to_networkx())),
     )
-    case = f"graph.edges = '{edges}'\nsource = [{{node = '=A1', rate = 2}}, {{node = '$x$', rate = -2}}]"
-    result = pf.run(write("a.toml", case), "out")
+    case = "source = [{node = '=A1', rate = 2}, {node = '$x$', rate = -2}]"
+    result = pf.run(write("a.toml", case), "out", overrides={"graph.edges": edges})
     assert result.summary["power"] == pytest.approx(6, rel=1e-6)
     rows = list(csv.DictReader(Path("out/edges.csv").read_text().splitlines()))
     assert list(rows[0]) == ["source", "target", "length", "conductance", "flux"]

@@ -47,12 +47,31 @@ GMSH_FILES = [
     ]
 ]
 MESHIO_FILES = [
-    ("a.xdmf", {}), ("a.xdmf", {"data_format": "XML"}), ("a.xdmf", {"data_format": "Binary"}), ("a.vtu", {}),
-    ("a.vtu", {"binary": False}), ("a.vtk", {}), ("a.stl", {}), ("a.stl", {"binary": True}), ("a.obj", {}), ("a.ply", {}),
-    ("a.ply", {"binary": False}), ("a.off", {}), ("a.mesh", {}), ("a.meshb", {}), ("a.inp", {}), ("a.med", {}), ("a.bdf", {}),
-    ("a.msh", {"file_format": "ansys"}), ("a.msh", {"file_format": "gmsh"}), ("a.dato", {}), ("a.vol", {}), ("a.avs", {}),
-    ("a.dat", {}), ("a.mdpa", {}),
-]  # fmt: skip
+    ("a.xdmf", {}),
+    ("a.xdmf", {"data_format": "XML"}),
+    ("a.xdmf", {"data_format": "Binary"}),
+    ("a.vtu", {}),
+    ("a.vtu", {"binary": False}),
+    ("a.vtk", {}),
+    ("a.stl", {}),
+    ("a.stl", {"binary": True}),
+    ("a.obj", {}),
+    ("a.ply", {}),
+    ("a.ply", {"binary": False}),
+    ("a.off", {}),
+    ("a.mesh", {}),
+    ("a.meshb", {}),
+    ("a.inp", {}),
+    ("a.med", {}),
+    ("a.bdf", {}),
+    ("a.msh", {"file_format": "ansys"}),
+    ("a.msh", {"file_format": "gmsh"}),
+    ("a.dato", {}),
+    ("a.vol", {}),
+    ("a.avs", {}),
+    ("a.dat", {}),
+    ("a.mdpa", {}),
+]
 
 
 def gmsh_file(name, script, **options):
@@ -97,7 +116,7 @@ def boundary_measure(domain, name):
 
 
 def outer_measure(domain):
-    """The measure of the facets that belong to one cell, which grows if the mesh is not conforming."""
+    """The measure of the facets of just one cell, which grows if the mesh is not conforming."""
     space = pf.Problem(domain)._space
     outer = space.at_cells(space.cells_at_facet == 1).T
     return volumes(domain.corners[:, facet_vertices(domain.dimension)][outer]).sum()
@@ -230,7 +249,8 @@ def test_abaqus_node_sets_are_boundaries(folder):
     nodes = "*Heading\n** comment\n*Node\n10, 0, 0\n20, 1, 0\n30, 1, 1\n40, 0, 1\n"
     text = (
         nodes
-        + "*Element, type=CPS4R\n7, 10, 20, 30, 40\n*Elset, elset=All, generate\n7, 7, 1\n*Nset, nset=Outlet\n20, 30,\n"
+        + "*Element, type=CPS4R\n7, 10, 20, 30, 40\n*Elset, elset=All, generate\n7, 7, 1\n"
+        + "*Nset, nset=Outlet\n20, 30,\n"
     )
     domain = pf.read_mesh(write("a.inp", text))
     assert (

@@ -82,7 +82,7 @@ install_python() {
 # that the system already uses. The system's own package lists are not touched.
 build_python() {
     apt_install ca-certificates gcc make libc6-dev xz-utils libssl-dev zlib1g-dev libffi-dev \
-        libbz2-dev liblzma-dev libsqlite3-dev python3-pip-whl || return 1
+        libbz2-dev liblzma-dev libsqlite3-dev || return 1
     say "Building Python 3.13 into $root/.python. This takes a few minutes, once."
     local work mirror status=0
     work=$(mktemp -d)
@@ -96,7 +96,7 @@ build_python() {
         cd "$work" && "${apt[@]}" update && "${apt[@]}" source --download-only python3.13 &&
             tar -xf python3.13_*.orig.tar.xz && cd Python-3.13* &&
             ./configure --prefix="$root/.python" --disable-test-modules --without-static-libpython \
-                --with-wheel-pkg-dir=/usr/share/python-wheels --without-ensurepip OPT="-O2 -DNDEBUG" &&
+                --without-ensurepip OPT="-O2 -DNDEBUG" &&
             make -j"$(nproc)" && make install
     ) >"$work/log" 2>&1 || { status=1 && tail -n 20 "$work/log" >&2; }
     rm -rf "$work"

@@ -36,7 +36,7 @@ def simplified(graph: Tubes, thickness: float, least: float, spread_inflow: floa
         _close_false_loops(graph, thickness)
         _join_chains(graph)
         _merge_near_nodes(graph, thickness)
-    return _named(graph, spread_inflow)
+    return graph
 
 
 def _length(path: FloatArray) -> float:
@@ -142,15 +142,23 @@ def _merge_near_nodes(graph: Tubes, thickness: float) -> None:
         graph.remove_node(gone)
 
 
-def _named(graph: Tubes, spread_inflow: float | None) -> Tubes:
+def named(graph: Tubes, *, from_flows: bool) -> Tubes:
+    """The network as users get it. With `from_flows`, a node's rate is what its edges leave."""
     network: Tubes = nx.MultiGraph()
+    if not from_flows:
+        # The sinks are scaled, as the problem's were, so that the network balances exactly.
+        for part in nx.connected_components(graph):
+            rates = np.array([graph.nodes[node]["rate"] or 0.0 for node in part])
+            scale = rates[rates > 0].sum() / (-rates[rates < 0].sum() or 1.0)
+            for node in (node for node, rate in zip(part, rates, strict=True) if rate < 0):
+                graph.nodes[node]["rate"] *= float(scale or 1.0)
     names, counts = {}, {kind: itertools.count(1) for kind in ("source", "sink", "junction")}
     for node in sorted(graph, key=lambda node: tuple(graph.nodes[node]["position"])):
         rate = graph.nodes[node]["rate"] or 0.0
         x, y, z = graph.nodes[node]["position"].tolist()
         flows = [_from(node, edge)[1] for *_, edge in graph.edges(node, data=True)]
         terminal = rate != 0 or min(flows, default=0) > 0 or max(flows, default=0) < 0
-        if spread_inflow is not None:
+        if from_flows:
             rate = float(sum(flows))
         kind = "junction" if not (terminal and rate) else "source" if rate > 0 else "sink"
         names[node] = f"{kind}{next(counts[kind])}"

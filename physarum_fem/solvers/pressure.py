@@ -66,7 +66,8 @@ class PressureSolver:
             pressure += self._linear.solve(load + medium.outflow(floored * gradient))
             gradient = medium.gradient(pressure)
         slope = magnitude(gradient)
-        slope *= slope > PRESSURE_NOISE * largest(comm, np.abs(pressure)) * medium.steepest
+        if system.law.mu < 1:
+            slope *= slope > PRESSURE_NOISE * largest(comm, np.abs(pressure)) * medium.steepest
         speed = floored * slope
         speed = np.where(speed > FLOOR_FLUX * largest(comm, speed), speed, conductance * slope)
         return Hydraulics(pressure, gradient, speed, load)

@@ -63,7 +63,9 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
         thickness, spread_inflow = SLICE_CELLS * size, inflow if spread else None
 
         def traced(part: Flows) -> Tubes:
-            return simplified(slice_graph(part, thickness, dimension), thickness, least, spread_inflow)
+            return simplified(
+                slice_graph(part, thickness, dimension), thickness, least, spread_inflow
+            )
 
         if problem.mu == 1 and not spread and 2 < np.count_nonzero(rates) <= MOST_TRACED:
             pairs = [(part, traced(part)) for part in pair_flows(flows)]
@@ -88,7 +90,9 @@ def _measure(network: "nx.MultiGraph[Any]", mu: float) -> None:
     )
 
 
-def _refuse_diffuse(flows: Flows, length: float, size: float, inflow: float, dimension: int) -> None:
+def _refuse_diffuse(
+    flows: Flows, length: float, size: float, inflow: float, dimension: int
+) -> None:
     order = np.argsort(-flows.masses / flows.volumes)
     carried = np.cumsum(flows.masses[order])
     bulk = flows.volumes[order][: np.searchsorted(carried, 0.9 * carried[-1]) + 1].sum()

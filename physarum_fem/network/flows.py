@@ -41,7 +41,12 @@ class Flows(NamedTuple):
 
 
 def gather_flows(
-    state: MeshState, least: float, layers: int, sites: IntArray, places: FloatArray, rates: FloatArray
+    state: MeshState,
+    least: float,
+    layers: int,
+    sites: IntArray,
+    places: FloatArray,
+    rates: FloatArray,
 ) -> Flows | None:
     """On rank 0, the cells that pass more than `least`, with some layers round them. Collective.
 
@@ -69,7 +74,9 @@ def gather_flows(
     )
     if (parts := problem.comm.gather(columns)) is None:
         return None
-    facets, outflows, supplies, site, centres, sizes, volumes, speeds = map(np.concatenate, zip(*parts, strict=True))
+    facets, outflows, supplies, site, centres, sizes, volumes, speeds = map(
+        np.concatenate, zip(*parts, strict=True)
+    )
 
     keys = np.where(site >= 0, -1 - site, np.arange(len(site)))
     keys, first, node = np.unique(keys, return_index=True, return_inverse=True)
@@ -81,7 +88,9 @@ def gather_flows(
     crossing, forward = side != home[facet], outflows.ravel() > 0
     at_site = np.maximum(-1 - keys, -1)
     return Flows(
-        centres=np.where(keys[:, None] < 0, np.vstack([places, np.zeros(3)])[at_site], centres[first]),
+        centres=np.where(
+            keys[:, None] < 0, np.vstack([places, np.zeros(3)])[at_site], centres[first]
+        ),
         sizes=sizes[first],
         volumes=np.bincount(node, volumes),
         masses=np.bincount(node, volumes * speeds),

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import networkx as nx
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
@@ -28,26 +28,36 @@ def pair_flows(flows: Flows) -> Iterator[Flows]:
     """The flow of each source to each sink, strongest first, taking flows to mix at each node."""
     links, rates = flows.links(flows.amounts), flows.rates
     sources, sinks = np.flatnonzero(rates > 0), np.flatnonzero(rates < 0)
-    origins, goals = _shares(links.T.tocsr(), np.maximum(rates, 0)), _shares(links, np.maximum(-rates, 0))
+    origins, goals = (
+        _shares(links.T.tocsr(), np.maximum(rates, 0)),
+        _shares(links, np.maximum(-rates, 0)),
+    )
     moved = rates[sources, None] * goals[sources]
-    for source, sink in zip(*np.unravel_index(np.argsort(-moved, axis=None), moved.shape), strict=True):
+    for source, sink in zip(
+        *np.unravel_index(np.argsort(-moved, axis=None), moved.shape), strict=True
+    ):
         amount, ends = float(moved[source, sink]), [sources[source], sinks[sink]]
         if amount < LEAST_PAIR * np.abs(rates[ends]).min():
             continue
         own_rates = np.zeros_like(rates)
         own_rates[ends] = amount, -amount
         amounts = flows.amounts * origins[flows.tails, source] * goals[flows.heads, sink]
-        passed = (np.bincount(flows.heads, amounts, len(rates)) > LEAST_PASSAGE * amount) | (own_rates != 0)
+        passed = (np.bincount(flows.heads, amounts, len(rates)) > LEAST_PASSAGE * amount) | (
+            own_rates != 0
+        )
         masses = flows.masses * origins[:, source] * goals[:, sink]
-        yield flows._replace(masses=masses, rates=own_rates, supplies=own_rates, amounts=amounts).among(passed)
+        yield flows._replace(
+            masses=masses, rates=own_rates, supplies=own_rates, amounts=amounts
+        ).among(passed)
 
 
 def _shares(links: csr_array, exits: FloatArray) -> FloatArray:
     """For each node, the share of its flow along the links that ends at each exit."""
-    leaving = links.sum(axis=1) + exits
-    system = diags_array(leaving * (1 + 1e-12) + 1e-30 * exits.max()) - links
+    # Rows are scaled to one, since the flows differ by many orders of magnitude.
+    scales = (1 - 1e-9) / np.maximum(links.sum(axis=1) + exits, 1e-100 * exits.max())
+    system = eye_array(len(exits)) - diags_array(scales) @ links
     targets = np.zeros((len(exits), np.count_nonzero(exits)))
-    targets[exits > 0] = np.diag(exits[exits > 0])
+    targets[exits > 0] = np.diag((scales * exits)[exits > 0])
     return splu(system.tocsc()).solve(targets)
 
 
@@ -67,10 +77,15 @@ def laid_together(networks: list[tuple[Flows, Tubes]], thickness: float) -> Tube
         reached = np.flatnonzero(gap < 0.6 * flows.sizes[nearest])
         tree = KDTree(earlier[reached])
 
-        def placed(points: FloatArray, tree: KDTree = tree, reached: np.ndarray = reached) -> list[int]:
+        def placed(
+            points: FloatArray, tree: KDTree = tree, reached: np.ndarray = reached
+        ) -> list[int]:
             gaps, near = tree.query(points)
             close = gaps < SAME_TUBE * thickness
-            return [int(reached[n]) if c else new_node(p) for p, n, c in zip(points, near, close, strict=True)]
+            return [
+                int(reached[n]) if c else new_node(p)
+                for p, n, c in zip(points, near, close, strict=True)
+            ]
 
         nodes = {}
         for node, data in network.nodes(data=True):
@@ -78,11 +93,17 @@ def laid_together(networks: list[tuple[Flows, Tubes]], thickness: float) -> Tube
             if data["rate"] is None:
                 (nodes[node],) = placed(data["position"][None])
                 continue
-            nodes[node] = terminals[key] = terminals[key] if key in terminals else new_node(data["position"])
-            graph.nodes[nodes[node]]["rate"] = (graph.nodes[nodes[node]]["rate"] or 0.0) + data["rate"]
+            nodes[node] = terminals[key] = (
+                terminals[key] if key in terminals else new_node(data["position"])
+            )
+            graph.nodes[nodes[node]]["rate"] = (graph.nodes[nodes[node]]["rate"] or 0.0) + data[
+                "rate"
+            ]
         for first, second, edge in network.edges(data=True):
             tail, head = (first, second) if edge["tail"] == first else (second, first)
-            for start, end in itertools.pairwise([nodes[tail], *placed(edge["path"][1:-1]), nodes[head]]):
+            for start, end in itertools.pairwise(
+                [nodes[tail], *placed(edge["path"][1:-1]), nodes[head]]
+            ):
                 _add_flux(graph, start, end, edge["flux"])
     return graph
 

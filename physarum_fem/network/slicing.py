@@ -30,7 +30,9 @@ def slice_graph(flows: Flows, thickness: float, dimension: int) -> Tubes:
     mass = np.bincount(slice_of, masses)
     centres = np.column_stack([np.bincount(slice_of, masses * x) / mass for x in flows.centres.T])
     centres[slice_of[terminal]] = flows.centres[terminal]
-    spread = np.bincount(slice_of, masses * np.sum((flows.centres - centres[slice_of]) ** 2, axis=1))
+    spread = np.bincount(
+        slice_of, masses * np.sum((flows.centres - centres[slice_of]) ** 2, axis=1)
+    )
     widths = np.sqrt(12 * spread / mass / max(dimension - 1, 1))
     graph: Tubes = nx.MultiGraph()
     for node, rate in enumerate(np.bincount(slice_of, flows.rates).tolist()):

@@ -5,6 +5,7 @@ import pyvista
 
 import exact_cases as exact
 import physarum_fem as pf
+from make_assets import maze_graph, room_centres
 from support import write
 
 
@@ -101,6 +102,25 @@ def test_separate_pairs_and_a_weak_sink():
     network = network_of(pf.Problem(pf.polygon_mesh(exact.SQUARE, 1 / 40), sources))
     assert shape(network) == (4, 2, 0)
     assert_kirchhoff(network, 0.02)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_overlapping_tubes_at_mu_one_cost_what_the_transport_costs(seed):
+    random, rooms = np.random.default_rng(seed), np.array(list(room_centres(maze_graph()).values()))
+    domain = (
+        pf.load_case("maze").problem.domain if seed % 2 else pf.polygon_mesh(exact.SQUARE, 1 / 64)
+    )
+    rates = random.uniform(0.3, 1, 5) * [0, 1, -1, -1, -1]
+    rates[0] = -rates.sum()
+    state = pf.steady_state(
+        pf.Problem(domain, list(map(pf.PointSource, random.permutation(rooms)[:5], rates)))
+    )
+    network = pf.extract_network(state)
+    assert_kirchhoff(network, 0.02)
+    assert network.graph["cost"] == pytest.approx(pf.power_bounds(state).lower, rel=0.03)
+    assert pf.steady_state(pf.graph.GraphProblem(network)).power == pytest.approx(
+        network.graph["cost"], rel=0.01
+    )
 
 
 def test_an_outlet_and_a_spread_sink_end_branches():

@@ -139,5 +139,4 @@ def _carry(
     pressure = refinement.interpolate(coarse._space.vertex_values(flow.pressure))
     rows["pressure"] = (pressure.sum(axis=1, keepdims=True) - pressure) / fine.domain.dimension
     start = replace(flow, residual=error, **fine._unpack(rows))  # type: ignore[arg-type]
-    carried = refinement.interpolate(continuous.pressure), refinement.inherit(continuous.flux)
-    return fine, start, Continuous(*carried, error)
+    return fine, start, Continuous(refinement.interpolate(continuous.pressure), error)

@@ -35,10 +35,9 @@ class Bounds(NamedTuple):
 
 
 class Continuous(NamedTuple):
-    """A continuous pressure (cells, vertices), its flux (cells, 3), and their relative error."""
+    """A continuous pressure (cells, vertices), and its relative error."""
 
     pressure: FloatArray
-    flux: FloatArray
     error: float
 
 
@@ -102,10 +101,11 @@ class Prover:
 
     def solve(self, tolerance: float, start: Continuous | None = None) -> Continuous:
         """The steady state with P1 pressures."""
-        system, space, first = self._system, self._problem._space, None
+        system, first = self._system, None
         if start is not None:
-            pressure, flux = self._nodal(start), space.from_space(start.flux)
-            first = replace(self._flow, pressure=pressure, flux=flux, residual=start.error)
+            # A flux that is conservative at the facets is so at the vertices too.
+            pressure = self._nodal(start)
+            first = replace(self._flow, pressure=pressure, flux=self._flux, residual=start.error)
         if factorisation_fits(system.medium):
             # Only the pressure matters, so the conductance need not have settled.
             flows = interior_point(system, self._workspace, tolerance, first, patience=0)
@@ -113,7 +113,7 @@ class Prover:
         else:
             flow = routes.last(routes.to_rest(system, self._workspace, tolerance=tolerance))
         pressure = system.medium.at_elements(flow.pressure).T
-        return Continuous(pressure, space.to_space(flow.flux), flow.residual)
+        return Continuous(pressure, flow.residual)
 
     def certify(self, continuous: Continuous) -> Certificate:
         """The bounds, with the lower one from this pressure, however good it is."""

@@ -30,7 +30,9 @@ RETRY = 10
 # the gap is this factor below the tolerance, or as small as rounding allows.
 PATIENCE, LEAST_GAP = 1e4, 1e-11
 # A warm start is pushed this far inside the cones, for each unit of its relative error.
-WARM_MARGIN = 2.0
+WARM_MARGIN = 5.0
+# Its flux is first made conservative if it misses more than this share of the load.
+MOST_MISSING = 0.05
 
 
 def interior_point(
@@ -48,7 +50,7 @@ def interior_point(
     linear = LinearSolver(system.medium, system.fixed, workspace, "direct")
     sustained = system.has_sources()
     if start is not None and start.power > 0 and sustained and not system.driven:
-        point = _warm_start(system, start)
+        point = _warm_start(system, linear, start)
     else:
         point = _cold_start(system, linear)
     if not sustained and not system.driven:
@@ -103,7 +105,7 @@ def _cold_start(system: System, linear: LinearSolver) -> Point:
     return Point(Cone(bound, flux), dual, pressure)
 
 
-def _warm_start(system: System, start: Flow) -> Point:
+def _warm_start(system: System, linear: LinearSolver, start: Flow) -> Point:
     """A point near an earlier flow, which was off by about its residual."""
     medium = system.medium
     margin = min(max(WARM_MARGIN * start.residual, 1e-4), 0.5)
@@ -112,10 +114,16 @@ def _warm_start(system: System, start: Flow) -> Point:
         pressure = (1 - margin) * pressure
     gradient, speed = medium.gradient(pressure), magnitude(start.flux)
     share = margin * medium.integral(speed) / (medium.element_count * medium.weights)
-    bound = share + np.hypot(share, speed)
+    flux, load = start.flux, system.load(0.0)
+    missing = (load - medium.outflow(flux)) * ~system.fixed
+    if total(medium.comm, np.abs(missing)) > MOST_MISSING * total(medium.comm, np.abs(load)):
+        # Near the boundary of the cones, steps are too short to mend Kirchhoff's law.
+        linear.assemble(share + speed)
+        flux = flux - (share + speed) * medium.gradient(linear.solve(missing))
+    bound = share + np.hypot(share, magnitude(flux))
     marginal = system.law.slope(bound)
     dual = Cone(np.maximum(marginal, magnitude(gradient) + marginal * share / bound), gradient)
-    return Point(Cone(bound, start.flux), dual, pressure)
+    return Point(Cone(bound, flux), dual, pressure)
 
 
 class _Path:

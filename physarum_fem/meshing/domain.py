@@ -197,9 +197,12 @@ def distribute(
             return dolfinx.graph.adjacencylist(ranks)._cpp_object
 
     elif comm.size > 1:
-        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, None)  # type: ignore[call-arg]
-    # No limit on the cells at a facet, so that surfaces may branch.
-    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner, None)  # type: ignore[arg-type]
+        # Told that facets may have more than two cells, DOLFINx partitions in quadratic time. The
+        # links that it misses without that only make the partition a little worse.
+        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, 2)  # type: ignore[call-arg]
+    # A surface may branch.
+    links: Any = None if points.shape[1] > dimension else 2
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner, links)
     return mesh, Route(comm, np.asarray(mesh.topology.original_cell_index), len(cells)).fetch
 
 

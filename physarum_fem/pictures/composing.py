@@ -24,8 +24,9 @@ VIEWS = {
     "sources": ("density", "source density S", "berlin"),
 }
 DECADES = 4
-# A linear scale ends at the value below which lies this share of the field's integral.
-BULK = 0.9
+# A linear scale ends at the value below which lies this share of the field's integral,
+# unless there are only a few cells.
+BULK, FEW_CELLS = 0.9, 100
 # Larger volumes and surfaces are projected, which takes seconds and no memory to speak of.
 MOST_RENDERED = 400_000
 SECONDS_A_FRAME = 120
@@ -76,8 +77,9 @@ def _colours(scenes: Sequence[Scene], view: str, log: bool) -> tuple[ScalarMappa
         # The few cells at a Dirac source would take the whole scale for themselves.
         rows = slice(None, None, len(scene.cells) // 200_000 + 1)
         sample = scene.values(name, rows)
-        if name in ("conductance", "flux") and sample.any() and scene.cells.shape[1] > 2:
-            amounts = sample * volumes(scene.points[scene.cells[rows]])
+        if name in ("conductance", "flux") and sample.any() and len(sample) > FEW_CELLS:
+            # An edge from a node to itself has no extent, but must not leave the weights zero.
+            amounts = sample * (volumes(scene.points[scene.cells[rows]]) + 1e-100)
             bulk = max(bulk, np.quantile(sample, BULK, weights=amounts, method="inverted_cdf"))
     if view == "sources":
         if not (reach := max(-low, high)):

@@ -31,12 +31,11 @@ def draw_field(
         # Seen from above, the strongest cells show through the rest.
         order = np.argsort(values, kind="stable")
         _draw_cells(axes, scene.points[scene.cells[order]], values[order], colours, edges)
-    margin = 0.06 if scene.cells.shape[1] == 2 else 0.02
-    lower, upper = scene.extent[:, :2] + margin * np.ptp(scene.extent, axis=0).max() * np.array(
-        [[-1], [1]]
-    )
-    if len(scene.cells) <= MOST_DRAWN and scene.cells.shape[1] == 2:
-        lower, upper = np.minimum(lower, axes.dataLim.min), np.maximum(upper, axes.dataLim.max)
+    is_graph, (lower, upper) = scene.cells.shape[1] == 2, scene.extent[:, :2]
+    if is_graph and len(scene.cells) <= MOST_DRAWN:
+        lower, upper = axes.dataLim.min, axes.dataLim.max
+    margin = (0.08 if is_graph else 0.02) * np.max(upper - lower)
+    lower, upper = lower - margin, upper + margin
     axes.set(
         xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect="equal", xlabel="x", ylabel="y"
     )
@@ -56,7 +55,9 @@ def _draw_binned(axes: Axes, scene: Scene, name: str, colours: ScalarMappable) -
     """The largest value in each pixel. Only cells that span several pixels are drawn as shapes."""
     sample = scene.points[scene.cells[:: len(scene.cells) // 20_000 + 1]]
     lower, span = scene.extent[0, :2], np.ptp(scene.extent, axis=0)[:2]
-    pitch = max(span.max() / PIXELS, 0.6 * np.quantile(diameters(sample), 0.9))
+    # A pixel must be large enough to be hit: lines leave more room between them than cells.
+    spacing = (1.0 if scene.cells.shape[1] == 2 else 0.6) * np.quantile(diameters(sample), 0.9)
+    pitch = max(span.max() / PIXELS, spacing)
     shape = (span / pitch).astype(int) + 1
     image = np.full(shape.prod(), -np.inf)
     for rows in scene.chunks():

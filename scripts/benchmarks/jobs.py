@@ -71,7 +71,8 @@ class LibraryClock:
             self.seconds, self._since = self.seconds + time.perf_counter() - self._since, None
 
 
-def _measure(problem: Any, solve: Any) -> dict[str, Any]:
+def _measure(build: Any, solve: Any) -> dict[str, Any]:
+    problem, setup = timed(build)
     with LibraryClock() as clock:
         state, seconds = timed(lambda: solve(problem))
     work = {
@@ -80,6 +81,7 @@ def _measure(problem: Any, solve: Any) -> dict[str, Any]:
     }
     return work | {
         "cells": problem._cell_count,
+        "setup": setup,
         "seconds": seconds,
         "outside": 1 - clock.seconds / seconds,
     }
@@ -87,24 +89,26 @@ def _measure(problem: Any, solve: Any) -> dict[str, Any]:
 
 def steady(mesh: str) -> dict[str, Any]:
     """Two Diracs at mu = 1 on a mesh file."""
-    return _measure(pf.Problem(pf.read_mesh(mesh), PAIR), pf.steady_state)
+    return _measure(lambda: pf.Problem(pf.read_mesh(mesh), PAIR), pf.steady_state)
 
 
 def solid_steady(cells: float, method: str) -> dict[str, Any]:
     """Two Diracs at mu = 1 in a cube."""
     return _measure(
-        pf.Problem(cube(cells), SOLID_PAIR), lambda p: pf.steady_state(p, linear_solver=method)
+        lambda: pf.Problem(cube(cells), SOLID_PAIR),
+        lambda p: pf.steady_state(p, linear_solver=method),
     )
 
 
 def evolve(mesh: str | float, until: float) -> dict[str, Any]:
     """Two Diracs at mu = 1, on a mesh file or in a cube of so many cells."""
-    problem = (
-        pf.Problem(pf.read_mesh(mesh), PAIR)
-        if isinstance(mesh, str)
-        else pf.Problem(cube(mesh), SOLID_PAIR)
-    )
-    return _measure(problem, lambda p: final(p, until, tolerance=1e-3))
+
+    def build() -> pf.Problem:
+        if isinstance(mesh, str):
+            return pf.Problem(pf.read_mesh(mesh), PAIR)
+        return pf.Problem(cube(mesh), SOLID_PAIR)
+
+    return _measure(build, lambda p: final(p, until, tolerance=1e-3))
 
 
 def lattice(divisions: int) -> dict[str, Any]:
@@ -112,7 +116,9 @@ def lattice(divisions: int) -> dict[str, Any]:
     graph = pf.graph.square_lattice(divisions)
     lengths = np.random.default_rng(0).uniform(0.5, 1.5, len(graph.lengths))
     graph = replace(graph, lengths=lengths, cross_sections=np.ones_like(lengths))
-    return _measure(pf.graph.GraphProblem(graph, {0: 1.0, graph.nodes[-1]: -1.0}), pf.steady_state)
+    return _measure(
+        lambda: pf.graph.GraphProblem(graph, {0: 1.0, graph.nodes[-1]: -1.0}), pf.steady_state
+    )
 
 
 def holdings(mesh: str) -> dict[str, Any]:

@@ -29,8 +29,8 @@ def _line(run: dict[str, Any]) -> str:
     """A run's times to set up and to solve, its memory and its work."""
     iterations = run["krylov_iterations"] / run["linear_solves"]
     return (
-        f"{run['cells']} cells: {run['setup']:.1f} s + {run['seconds']:.1f} s, {run['gigabytes']:.2f} GB, "
-        f"{run['factorisations']} set-ups, {run['linear_solves']} solves"
+        f"{run['cells']} cells: {run['setup']:.1f} s + {run['seconds']:.1f} s, "
+        f"{run['gigabytes']:.2f} GB, {run['factorisations']} set-ups, {run['linear_solves']} solves"
         + f" of {iterations:.1f} CG iterations" * (iterations > 0)
         + f", {run['outside']:.0%} outside PETSc and DOLFINx"
     )
@@ -62,8 +62,8 @@ def ranks(scale: float) -> Iterator[str]:
     for name, mesh, until in cases:
         one, two = (launch("evolve", mesh, until, ranks=count) for count in (1, 2))
         yield f"{name} to t = {until:g}, {_line(one)}"
-        speedup = one["seconds"] / two["seconds"]
-        yield f"  two ranks: {two['setup']:.1f} s + {two['seconds']:.1f} s, {speedup:.2f} times sooner"
+        times = f"{two['setup']:.1f} s + {two['seconds']:.1f} s"
+        yield f"  two ranks: {times}, {one['seconds'] / two['seconds']:.2f} times sooner"
 
 
 def distribution(scale: float) -> Iterator[str]:

@@ -138,7 +138,7 @@ def triangular_lattice(divisions: list[int]) -> Iterator[Series]:
 
 def distances(divisions: list[int]) -> Iterator[Series]:
     """At mu = 1 the square lattice measures Manhattan distance; wider stencils, the Euclidean."""
-    panel = "Lattices at mu = 1 against the Euclidean distance"
+    panel = "Lattices against Euclidean distance"
 
     def excess(lattice: graph.Graph, target: tuple[float, float]) -> float:
         problem = graph.GraphProblem(lattice, {0: 1.0, lattice.nearest(target): -1.0})
@@ -167,6 +167,8 @@ def draw(table: list[Series]) -> Figure:
         for series in (series for series in table if series.panel == panel):
             axes.loglog(1 / np.array(series.divisions), series.differences, "o-", label=series.name)
         axes.set(title=panel, xlabel="h", ylabel="relative difference")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        axes.set_xticks([1 / 128, 1 / 32, 1 / 8], ["1/128", "1/32", "1/8"])
         axes.grid(which="both", alpha=0.25)
         axes.legend(loc="upper left", bbox_to_anchor=(0, -0.13), fontsize=9, frameon=False)
     return figure

@@ -46,6 +46,9 @@ class Case:
         data = self._settings.model_dump(exclude_none=True)
         solve = self._settings.solve
         data["solve"]["tolerance"] = self._tolerance
+        every = self._settings.output.every
+        if solve.until == "steady" and (every or self._settings.model.mu > 1):
+            data["solve"].setdefault("step_tolerance", routes.default_step_tolerance(every))
         if solve.accuracy:
             data["solve"]["max_cells"] = solve.max_cells or adapting.MAX_CELLS
         if "mesh" in data:

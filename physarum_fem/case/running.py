@@ -16,6 +16,7 @@ from physarum_fem.continuum.bounds import require_guarantee
 from physarum_fem.errors import ConvergenceError, InputError, located, tell
 from physarum_fem.output.checkpoint import Checkpoint
 from physarum_fem.output.folder import Folder, default_folder
+from physarum_fem.output.series import open_fields
 from physarum_fem.parallel import on_root
 
 
@@ -82,7 +83,7 @@ def _run(
         checkpoint = Checkpoint.latest(comm, path) if resume else None
         inputs = [*case._files(), *([] if resume else [case.path])]
         if resume and checkpoint is None:
-            if on_root(comm, (path / "summary.json").exists):
+            if on_root(comm, lambda: _has_more_than_a_start(path)):
                 raise InputError(f"{path} holds results but no checkpoint to resume from.")
             tell(comm, f"{path} has no checkpoint yet; starting from the beginning.")
         elif not (resume or overwrite):
@@ -93,6 +94,15 @@ def _run(
         del checkpoint
         stop.arm_if(True)
         return Recorder(case, path, beginning, started, ranks).follow(monitor, stop)
+
+
+def _has_more_than_a_start(path: Path) -> bool:
+    """Whether a folder holds anything but what a run writes before its first checkpoint."""
+    if (path / "summary.json").exists():
+        return True
+    if not (path / "fields.xdmf").exists():
+        return False
+    return not (path / "case.toml").exists() or len(open_fields(path)[1]) > 1
 
 
 def _begin(case: Case, checkpoint: Checkpoint | None) -> Beginning:

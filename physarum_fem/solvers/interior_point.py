@@ -173,9 +173,8 @@ class _Path:
             point.pressure[part.nodes],
         )
         linear = LinearSolver(part.system.medium, part.system.fixed, self._workspace, "direct")
-        for flow in _Path(part.system, linear, self._workspace, self._patience, part).follow(
-            inside
-        ):
+        path = _Path(part.system, linear, self._workspace, self._patience, part)
+        for flow in path.follow(inside):
             yield part.extended(flow, 0.0)
 
     def _measure(self, point: Point, before: FloatArray | None) -> tuple[Flow, float, float]:

@@ -84,15 +84,19 @@ def to_rest(
     """Flows towards the steady state. The last is `converged` or `not_converged`."""
     if system.varies:
         raise InputError("sources that depend on t have no steady state. Give an end time.")
+    settling = Settling(system, workspace, step_tolerance or default_step_tolerance(every))
     if every is not None:
-        settling = Settling(system, workspace, step_tolerance or STEP_TOLERANCE)
         flows = _watched(system, workspace, settling, tolerance, every, start)
     elif system.law.mu > 1:
-        settling = Settling(system, workspace, step_tolerance or UNWATCHED_STEP_TOLERANCE)
         flows = settling.follow(start, tolerance)
     else:
         flows = _convex(system, workspace, tolerance, start)
     return capped(flows, max_iterations or (STEPS if every is None else 10 * STEPS))
+
+
+def default_step_tolerance(every: float | None) -> float:
+    """The error of a step towards a steady state, with or without states saved on the way."""
+    return UNWATCHED_STEP_TOLERANCE if every is None else STEP_TOLERANCE
 
 
 def last[T](flows: Iterable[T]) -> T:

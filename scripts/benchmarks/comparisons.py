@@ -104,7 +104,7 @@ def dynamics(scale: float) -> Iterator[str]:
 
 def adaptive(scale: float) -> Iterator[str]:
     """the wall from size 1/16 to a guaranteed 3e-3, against uniform refinement"""
-    accuracy, most = (3e-3, 200_000) if scale == 1 else (3e-2, 5000)
+    accuracy = 3e-3 if scale == 1 else 3e-2
     domain = pf.polygon_mesh(SQUARE, 1 / 16, holes=[[(0.4, 0), (0.6, 0), (0.6, 0.7), (0.4, 0.7)]])
     sources = [pf.PointSource((0.1, 0.1), 1.0), pf.PointSource((0.9, 0.1), -1.0)]
     result, ours = timed(lambda: pf.adapt(pf.Problem(domain, sources), accuracy))
@@ -113,21 +113,16 @@ def adaptive(scale: float) -> Iterator[str]:
     cold = pf.adapt(result.state.problem, accuracy).levels[0]
     yield f"last level: {last.factorisations} factorisations warm, {cold.factorisations} cold"
 
-    rows = []
-    while domain.cell_count < most:
-        # An accuracy of one stops at the first level, which is solved as tightly as above.
+    while True:
+        # An accuracy of nearly one stops at the first level, which is solved as tightly as above.
         problem = pf.Problem(domain, sources)
         once, seconds = timed(partial(pf.adapt, problem, 0.99, tolerance=accuracy / 10))
-        rows.append((once.levels[0].error, domain.cell_count, seconds))
+        error = once.levels[0].error
+        yield f"uniform: {domain.cell_count} cells, error {error:.2e}, {seconds:.1f} s"
+        if error <= accuracy or domain.cell_count > 500_000:
+            break
         domain = pf.refine(domain)
-    (error, cells, seconds), before = rows[-1], rows[-2]
-    growth = np.log(error / accuracy) / np.log(before[0] / error)
-    yield f"uniform: {cells} cells, error {error:.2e}, {seconds:.1f} s"
-    factor = (cells / before[1]) ** growth
-    yield (
-        f"extrapolated, with time linear in cells: {cells * factor:.2g} cells, "
-        f"{seconds * factor:.0f} s, {seconds * factor / ours:.0f} times later"
-    )
+    yield f"adaptivity is {seconds / ours:.1f} times sooner than that last level alone"
 
 
 def wasserstein(scale: float) -> Iterator[str]:

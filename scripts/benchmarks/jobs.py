@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from petsc4py import PETSc
+
 import physarum_fem as pf
 from benchmarks.common import PAIR, SOLID_PAIR, cube, final, timed
 
@@ -126,6 +128,7 @@ def holdings(mesh: str) -> dict[str, Any]:
 
     def resident() -> float:
         gc.collect()
+        PETSc.garbage_cleanup(WORLD)
         ctypes.CDLL(None).malloc_trim(0)
         return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
 

@@ -178,6 +178,17 @@ def test_a_damaged_checkpoint_falls_back_and_never_gives_a_wrong_state(folder, c
         pf.run("a.toml", "hopeless", overrides=TIMED, resume=True)
 
 
+def test_resuming_without_a_checkpoint_never_wipes_results(folder):
+    with pytest.raises(KeyError):
+        pf.run(write("a.toml"), "out", overrides=TIMED, monitor=stopper(8, KeyError()))
+    for path in Path("out").glob("checkpoint*"):
+        path.unlink()
+    times = pf.saved_times("out")
+    with pytest.raises(pf.InputError, match="holds results but no checkpoint"):
+        pf.run("a.toml", "out", overrides=TIMED, resume=True)
+    assert pf.saved_times("out") == times
+
+
 def test_a_newer_format_is_refused(folder):
     pf.run(write("a.toml"), "out", overrides=TIMED)
     for name in ("checkpoint.h5", "fields.h5"):

@@ -81,6 +81,6 @@ def _draw(plotter: Any, frame: dict[str, Any]) -> None:
         plotter.add_mesh(pyvista.lines_from_points(path).tube(radius=size / 250), color=colour)
     for places, colour in frame["markers"]:
         balls = pyvista.PolyData(places).glyph(
-            geom=pyvista.Sphere(size / 90), scale=False, orient=False
+            geom=pyvista.Sphere(size / (45 if solid else 90)), scale=False, orient=False
         )
         plotter.add_mesh(balls, color=colour)

@@ -22,7 +22,7 @@ EXAMPLES = {
     "graph": (8, 1e-6),
     "lattice": (2, 1e-6),
     # From POT's emd2 on the same pixels.
-    "wasserstein": (0.4060, 5e-3),
+    "wasserstein": (0.406102, 5e-3),
     # These two have no closed form. The maze's geodesic is checked with its network.
     "maze": (1.85187, 2e-3),
     "branching": (0.59636, 0.03),

@@ -152,8 +152,11 @@ class Loading:
         named = [s if s.name else replace(s, name=f"source {n}") for n, s in enumerate(sources, 1)]
         self.points = PointLoads(space, [s for s in named if isinstance(s, PointSource)])
         self.spread = [SpreadLoad(space, s) for s in named if not isinstance(s, PointSource)]
+
+    def supply(self) -> Supply:
+        """The sources as the solvers take them."""
         varies = self.points.rates.varies or any(load.varies for load in self.spread)
-        self.supply = Supply(self._loads, self._describe, varies)
+        return Supply(self._loads, self._describe, varies)
 
     def _loads(self, time: float) -> FloatArray:
         shapes = 1 - self._space.domain.dimension * self.points.location.coordinates

@@ -60,7 +60,7 @@ class Problem(Model["MeshState"]):
             first = self._first_conductance()
         self._loading = Loading(space, self.sources)
         fixed, values = fixed_pressures(space, self.pressures)
-        self._balance = Balance(space.medium, self._loading.supply, fixed)
+        self._balance = Balance(space.medium, self._loading.supply(), fixed)
         law = AdaptationLaw(self.mu, np.tile(self._delta.means, space.copies))
         self._system = self._balance.system(law, first, values)
         if domain.dimension == 3 and self.mu <= 0.5 and self._loading.points.names:

@@ -1,5 +1,7 @@
+import ctypes
 import gc
-import resource
+import os
+import weakref
 from pathlib import Path
 
 import pytest
@@ -71,6 +73,25 @@ def test_each_rank_gets_one_blas_thread():
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.parametrize("mu", [0.5, 1.0, 1.5])
+def test_a_problem_is_freed_without_waiting_for_the_garbage_collector(mu):
+    gc.disable()
+    try:
+        state = pf.steady_state(exact.diagonal(0.25, mu=mu))
+        held = [weakref.ref(part) for part in (state.problem._system.medium, state.problem.domain)]
+        del state
+        assert [part() for part in held] == [None, None]
+    finally:
+        gc.enable()
+
+
+def private_memory():
+    """Resident bytes, less free heap and the fixed pool that MPI shares and touches bit by bit."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    return 1024 * int(Path("/proc/self/status").read_text().split("RssAnon:")[1].split()[0])
+
+
 def free_communicators():
     taken = []
     try:
@@ -92,14 +113,12 @@ def test_three_thousand_solves_leak_nothing():
                 domain, exact.pair((0, 0), (1, 0.6)), mu=(0.5, 1.0, 1.5)[number % 3]
             )
             assert pf.steady_state(problem).conductance.x.array.size
-        gc.collect()
-        return int(
-            Path("/proc/self/statm").read_text().split()[1]
-        ) * resource.getpagesize(), free_communicators()
+        # Counting the communicators grows MPI's pools, so it comes first.
+        return free_communicators(), private_memory()
 
-    (memory, communicators), (later_memory, later_communicators) = sweep(300), sweep(3000)
+    (communicators, memory), (later_communicators, later_memory) = sweep(300), sweep(3000)
     assert later_communicators == communicators
-    assert later_memory - memory < 5e6
+    assert later_memory - memory < 2e6
 
 
 @pytest.mark.slow
@@ -108,5 +127,6 @@ def test_three_thousand_solves_leak_nothing_on_two_ranks():
     done = execute(
         [BIN / "mpiexec", "-n", "2", BIN / "python", "-m", "pytest", "-m", "slow", test],
         timeout=3000,
+        env=os.environ,
     )
     assert done.returncode == 0, done.stdout[-3000:]

@@ -202,7 +202,7 @@ def distribute(
         partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, 2)  # type: ignore[call-arg]
     # A surface may branch.
     links: Any = None if points.shape[1] > dimension else 2
-    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner, links)
+    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner, links)  # type: ignore[arg-type]
     return mesh, Route(comm, np.asarray(mesh.topology.original_cell_index), len(cells)).fetch
 
 

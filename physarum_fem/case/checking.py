@@ -39,7 +39,7 @@ def check(case: Case, picture: Path | None = None) -> str:
         "; ".join(balances + ["..."] * (len(active) > MOST_COMPONENTS)) or "no sources"
     )
     system = problem._system
-    if fixed := int(total(system.medium.comm, system.fixed & ~system.grounds)):
+    if fixed := int(total(system.medium.comm, system.given)):
         rows["pressure"] = (
             f"fixed on {fixed} {'facets' if isinstance(problem, Problem) else 'nodes'}"
         )

@@ -118,7 +118,7 @@ class Prover:
     def certify(self, continuous: Continuous) -> Certificate:
         """The bounds, with the lower one from this pressure, however good it is."""
         system, medium, exponent = self._system, self._system.medium, 2 - self._problem.mu
-        pressure = self._nodal(continuous) * (~system.fixed | system.grounds)
+        pressure = self._nodal(continuous) * ~system.given
         gradient = medium.gradient(pressure)
         work = max(total(medium.comm, system.load(0.0) * pressure), 0.0)
         slope = magnitude(gradient) / system.law.delta ** (1 / exponent)
@@ -155,7 +155,7 @@ class _Sources(NamedTuple):
 
 
 def _continuous_system(problem: Problem, sources: _Sources) -> System:
-    space, points, given = problem._space, problem._loading.points, problem._system
+    space, points, facets = problem._space, problem._loading.points, problem._system
     medium, corners = space.vertex_medium(), problem.domain.dimension + 1
     loads = np.stack(
         [
@@ -166,16 +166,16 @@ def _continuous_system(problem: Problem, sources: _Sources) -> System:
             for part in (np.maximum, np.minimum)
         ]
     )
-    on_facets = space.at_cells(given.fixed & ~given.grounds)
+    on_facets = space.at_cells(facets.given)
     fixed = medium.at_nodes(on_facets.sum(axis=0) - on_facets) > 0
     supply = Supply(lambda time: loads, lambda nodes, sign: "a source", varies=False)
-    return Balance(medium, supply, fixed).system(given.law, given.initial, np.zeros(medium.owned))
+    return Balance(medium, supply, fixed).system(facets.law, facets.initial, np.zeros(medium.owned))
 
 
 def _conservative(problem: Problem, flow: Flow, workspace: Workspace) -> tuple[FloatArray, float]:
     """The flux, corrected to obey Kirchhoff's law, and the L1 norm of what it still misses."""
     system, medium, flux = problem._system, problem._system.medium, flow.flux
-    load, free = system.load(0.0), ~system.fixed | system.grounds
+    load, free = system.load(0.0), ~system.given
     missing = (load - medium.outflow(flux)) * free
     if total(medium.comm, np.abs(missing)) > 1e-10 * total(medium.comm, np.abs(load)):
         weights = flow.conductance + (1e-7 * largest(medium.comm, flow.conductance) or 1.0)

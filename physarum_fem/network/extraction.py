@@ -45,7 +45,7 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
     first, sites = unique_rows(points.location.nearest.view(np.int64))
     places = points.location.nearest[first]
     rates = np.bincount(sites, points.rates(state.time or 0.0)).astype(float)
-    spread = bool(problem._loading.spread) or total(comm, system.fixed & ~system.grounds) > 0
+    spread = bool(problem._loading.spread) or total(comm, system.given) > 0
     inflow = np.abs(rates).sum() / 2
     if spread:
         inflow = total(comm, np.abs(system.medium.outflow(state._flow.flux))) / 2

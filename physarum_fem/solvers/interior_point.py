@@ -109,7 +109,7 @@ def _warm_start(system: System, linear: LinearSolver, start: Flow) -> Point:
     """A point near an earlier flow, which was off by about its residual."""
     medium = system.medium
     margin = min(max(WARM_MARGIN * start.residual, 1e-4), 0.5)
-    pressure = np.where(system.fixed & ~system.grounds, system.values, start.pressure)
+    pressure = np.where(system.given, system.values, start.pressure)
     if not anywhere(medium.comm, system.values):
         pressure = (1 - margin) * pressure
     gradient, speed = medium.gradient(pressure), magnitude(start.flux)

@@ -35,7 +35,7 @@ class Restriction:
     def __init__(self, whole: System, elements: BoolArray, pressure: FloatArray) -> None:
         self.elements, self._pressure = elements, pressure
         part, self.nodes = whole.medium.restricted(elements)
-        self._given = (whole.fixed & ~whole.grounds)[self.nodes]
+        self._given = whole.given[self.nodes]
         self._rim = whole.medium.touched(~elements)[self.nodes] & ~self._given
         self.rim_elements: BoolArray = part.at_elements(self._rim).any(axis=0)
         fixed, load = whole.fixed[self.nodes] | self._rim, whole.load(0.0)[self.nodes]

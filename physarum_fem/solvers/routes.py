@@ -39,19 +39,10 @@ def to_time(
     law: Law | None = None,
 ) -> Iterator[Flow]:
     """The first flow and every step to the end, which lands on each of the sorted times."""
-    begin = (start.time or 0.0) if start else 0.0
     integrator = Integrator(
-        system,
-        workspace,
-        start.conductance if start else system.initial,
-        tolerance=tolerance,
-        time=begin,
-        step=start.step if start else None,
-        residual=start.residual if start else 1.0,
-        max_step=max_step,
-        law=law,
+        system, workspace, start, tolerance=tolerance, max_step=max_step, law=law
     )
-    first = replace(integrator.flow, requested=begin in times)
+    first = replace(integrator.flow, requested=integrator.flow.time in times)
     for flow in itertools.chain([first], integrator.through([*times, until])):
         if flow.time == until:
             flow = replace(flow, status="reached_time", requested=until in times)

@@ -37,11 +37,8 @@ class Settling:
         return Integrator(
             system,
             self._workspace,
-            start.conductance if start else system.initial,
+            start,
             tolerance=self._tolerance,
-            time=(start.time or 0.0) if start else 0.0,
-            step=start.step if start else None,
-            residual=start.residual if start else 1.0,
             max_step=LONGEST_STEP * largest(system.medium.comm, 1 / system.law.delta),
         )
 

@@ -31,25 +31,25 @@ UNBOUNDED = "the fixed pressures drive the conductance without bound"
 
 
 class Integrator:
-    """Follows dD/dt from a conductance at a time. All methods are collective.
+    """Follows dD/dt from a flow, or from the initial conductance. All methods are collective.
 
-    `tolerance` bounds the relative L1 error of each step. `step` is the first step to try, and
-    `residual` what is known of the distance from rest.
+    `tolerance` bounds the relative L1 error of each step.
     """
 
     def __init__(
         self,
         system: System,
         workspace: Workspace,
-        conductance: FloatArray,
+        start: Flow | None,
         *,
         tolerance: float,
-        time: float = 0.0,
-        step: float | None = None,
         max_step: float = math.inf,
         law: Law | None = None,
-        residual: float = 1.0,
     ) -> None:
+        conductance, time, step, residual = system.initial, 0.0, None, 1.0
+        if start is not None:
+            conductance, time = start.conductance, start.time or 0.0
+            step, residual = start.step, start.residual
         self._system, self._tolerance, self._law = system, tolerance, law or system.law
         self._pressure = PressureSolver(system, workspace, LINEAR_SHARE * min(tolerance, residual))
         conductance = np.maximum(conductance, TINY)

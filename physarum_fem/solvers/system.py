@@ -58,6 +58,11 @@ class System:
     values: FloatArray
     driven: bool
 
+    @property
+    def given(self) -> BoolArray:
+        """The nodes whose pressure the user fixed."""
+        return self.fixed & ~self.grounds
+
     def has_sources(self) -> bool:
         """Whether any free node has a load at any time. Collective."""
         return self.varies or anywhere(self.medium.comm, self.load(0.0)[~self.fixed])

@@ -1,17 +1,23 @@
 """Reductions, shared errors and redistribution. Every function here is collective."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
-from physarum_fem.arrays import IntArray
+from petsc4py import PETSc
+
+from physarum_fem.arrays import FloatArray, IntArray
 from physarum_fem.errors import PhysarumError
 
 BINS_PER_E = 50
+
+_duplicates: list[MPI.Comm] = []
 
 
 def summed(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
@@ -90,6 +96,21 @@ def block_range(comm: MPI.Comm, size: int) -> slice:
     return slice(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
 
 
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator with the same ranks that is never freed.
+
+    A mesh frees its communicator when it dies, which PETSc objects may outlive. One duplicate
+    serves all meshes on the same ranks, so a long sweep does not run out of communicators.
+    """
+    for known in (MPI.COMM_SELF, MPI.COMM_WORLD, *_duplicates):
+        if MPI.Comm.Compare(comm, known) in (MPI.IDENT, MPI.CONGRUENT):
+            # In parallel, petsc4py frees dead objects only when it is asked to.
+            PETSc.garbage_cleanup(known)
+            return known
+    _duplicates.append(comm.Dup())
+    return _duplicates[-1]
+
+
 class Route:
     """Moves rows between ranks that name them by global index and ranks that hold them in blocks.
 
@@ -97,16 +118,12 @@ class Route:
     """
 
     def __init__(self, comm: MPI.Comm, indices: IntArray, held: int) -> None:
-        self.comm, self.held = comm, held
-        ends = np.cumsum(comm.allgather(held))
-        holder = np.searchsorted(ends, indices, side="right")
-        self._order = np.argsort(holder, kind="stable")
-        self._asked = np.bincount(holder, minlength=comm.size)
-        self._served = np.array(comm.alltoall(self._asked.tolist()))
-        wanted = _exchange(
-            self.comm, indices[self._order].astype(np.int64), self._asked, self._served
-        )
-        self._rows = wanted - (ends[comm.rank] - held)
+        self._named, self._held = len(indices), held
+        starts = np.cumsum([0, *comm.allgather(held)])
+        holder = np.searchsorted(starts, indices, side="right") - 1
+        places = np.column_stack([holder, indices - starts[holder]]).astype(PETSc.IntType)
+        self._forest = PETSc.SF().create(lasting(comm))
+        self._forest.setGraph(held, None, places.ravel())
 
     @classmethod
     def even(cls, comm: MPI.Comm, indices: IntArray, size: int) -> "Route":
@@ -116,36 +133,44 @@ class Route:
 
     def fetch(self, block: NDArray[Any]) -> NDArray[Any]:
         """The rows that this rank named."""
-        arrived = _exchange(self.comm, block[self._rows], self._served, self._asked)
-        rows = np.empty_like(arrived)
-        rows[self._order] = arrived
+        rows = np.empty((self._named, *block.shape[1:]), dtype=block.dtype)
+        arguments = (_row_type(block), np.ascontiguousarray(block), rows, MPI.REPLACE)
+        self._forest.bcastBegin(*arguments)
+        self._forest.bcastEnd(*arguments)
         return rows
 
     def deliver(self, rows: NDArray[Any]) -> NDArray[Any]:
         """This rank's block, filled with the named rows. Rows that nobody names are zero."""
-        block = np.zeros((self.held, *rows.shape[1:]), dtype=rows.dtype)
-        block[self._rows] = _exchange(self.comm, rows[self._order], self._asked, self._served)
-        return block
+        return self._reduce(_row_type(rows), rows, MPI.REPLACE)
 
-    def accumulate(self, values: NDArray[Any]) -> NDArray[np.float64]:
+    def accumulate(self, values: FloatArray) -> FloatArray:
         """This rank's block of sums of the named scalars."""
-        arrived = _exchange(self.comm, values[self._order], self._asked, self._served)
-        return np.bincount(self._rows, arrived, minlength=self.held).astype(float)
+        return self._reduce(MPI.DOUBLE, values, MPI.SUM)
+
+    def _reduce(self, unit: MPI.Datatype, rows: NDArray[Any], operation: MPI.Op) -> NDArray[Any]:
+        block = np.zeros((self._held, *rows.shape[1:]), dtype=rows.dtype)
+        arguments = (unit, np.ascontiguousarray(rows), block, operation)
+        self._forest.reduceBegin(*arguments)
+        self._forest.reduceEnd(*arguments)
+        return block
 
 
 def shuffled(comm: MPI.Comm, rows: NDArray[Any], destinations: IntArray) -> NDArray[Any]:
     """The rows that all ranks address to this one, in rank order."""
-    counts = np.bincount(destinations, minlength=comm.size)
-    ordered = rows[np.argsort(destinations, kind="stable")]
-    return _exchange(comm, ordered, counts, np.array(comm.alltoall(counts.tolist())))
-
-
-def _exchange(
-    comm: MPI.Comm, rows: NDArray[Any], sent: IntArray, received: IntArray
-) -> NDArray[Any]:
     if comm.size == 1:
         return rows
-    width = int(np.prod(rows.shape[1:]))
-    arrived = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
-    comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
+    sent = np.bincount(destinations, minlength=comm.size)
+    ordered = np.argsort(destinations, kind="stable")
+    received = np.array(comm.alltoall(sent.tolist()))
+    arrived, unit = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype), _row_type(rows)
+    comm.Alltoallv([rows[ordered], sent, unit], [arrived, received, unit])
     return arrived
+
+
+def _row_type(rows: NDArray[Any]) -> MPI.Datatype:
+    return _bytes_type(math.prod(rows.shape[1:]) * rows.itemsize)
+
+
+@cache
+def _bytes_type(size: int) -> MPI.Datatype:
+    return MPI.BYTE.Create_contiguous(size).Commit()

@@ -1,26 +1,29 @@
 """The two ways to solve a problem: follow it in time, or go to its steady state."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from physarum_fem.errors import ConvergenceError, InputError, positive
-from physarum_fem.law import Law
+from physarum_fem.model.law import Law
 from physarum_fem.parallel import anywhere
-from physarum_fem.solvers import routes
-from physarum_fem.solvers.linear import Method, Workspace
+from physarum_fem.solvers.integrator import to_time
+from physarum_fem.solvers.linear.solver import Method, Workspace
+from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options
+from physarum_fem.solvers.steady.routes import to_rest
 from physarum_fem.solvers.system import Flow
-from physarum_fem.state import Model, State
+from physarum_fem.state import Model, State, flow_of, inside, state_of
 
 # How far the steady state of a similar problem is taken to be from that of this one.
 UNKNOWN_START_ERROR = 0.05
 
 
 def steady_state[S: State[Any]](
-    problem: Model[S],
+    problem: Model[S, Any],
     *,
-    tolerance: float = routes.STEADY_TOLERANCE,
+    tolerance: float = STEADY_TOLERANCE,
     step_tolerance: float | None = None,
     start: S | None = None,
     max_iterations: int | None = None,
@@ -42,30 +45,26 @@ def steady_state[S: State[Any]](
         NoSteadyStateError: fixed pressures drive the conductance without bound.
         ConvergenceError: the tolerance was not reached. Its `state` is the last one.
     """
-    workspace = Workspace(linear_solver, petsc_options or {})
-    flows = routes.to_rest(
-        problem._system,
-        workspace,
-        tolerance=positive("tolerance", tolerance),
-        step_tolerance=None
-        if step_tolerance is None
-        else positive("step_tolerance", step_tolerance),
-        start=_starting_flow(problem, start),
+    options = Options(
+        tolerance=tolerance,
+        step_tolerance=step_tolerance,
         max_iterations=max_iterations,
+        linear_solver=linear_solver,
+        petsc_options=petsc_options,
     )
-    for state in states_of(problem, flows, workspace):
+    for state in states(problem, options, start):
         if monitor is not None:
             monitor(state)
     return state
 
 
 def evolve[S: State[Any]](
-    problem: Model[S],
+    problem: Model[S, Any],
     until: float,
     *,
     every: float | None = None,
     times: Iterable[float] | None = None,
-    tolerance: float = routes.STEP_TOLERANCE,
+    tolerance: float = STEP_TOLERANCE,
     max_step: float | None = None,
     start: S | None = None,
     linear_solver: Method | None = None,
@@ -82,54 +81,50 @@ def evolve[S: State[Any]](
         start: a state on the same mesh or graph, whose conductance and time to carry on from.
         linear_solver, petsc_options: as for `steady_state`.
     """
-    workspace = Workspace(linear_solver, petsc_options or {})
-    return follow(problem, workspace, until, every, times, tolerance, max_step, start)
+    options = Options(
+        until=positive("until", until),
+        every=every,
+        times=None if times is None else list(times),
+        tolerance=tolerance,
+        max_step=max_step,
+        linear_solver=linear_solver,
+        petsc_options=petsc_options,
+    )
+    return requested(states(problem, options, start), options)
 
 
-def follow[S: State[Any]](
-    problem: Model[S],
-    workspace: Workspace,
-    until: float,
-    every: float | None,
-    times: Iterable[float] | None,
-    tolerance: float,
-    max_step: float | None = None,
+def states[S: State[Any]](
+    problem: Model[S, Any],
+    options: Options,
     start: S | None = None,
+    workspace: Workspace | None = None,
     law: Law | None = None,
 ) -> Iterator[S]:
-    """`evolve`, under the problem's own law or another. Collective."""
-    begin, until = (start.time or 0.0) if start else 0.0, positive("until", until)
-    if until < begin:
-        raise InputError(f"until = {until:g} lies before the start, at t = {begin:g}.")
-    if every is not None and times is not None:
-        raise InputError("give `every` or `times`, not both.")
-    wanted = routes.multiples(every, begin, until) if every is not None else None
-    if times is not None:
-        wanted = sorted({float(time) for time in times})
-        if not all(begin <= time <= until for time in wanted):
-            raise InputError(f"times must lie between {begin:g} and until = {until:g}.")
-    flows = routes.to_time(
-        problem._system,
-        workspace,
-        until,
-        times=wanted or (),
-        tolerance=positive("tolerance", tolerance),
-        start=_starting_flow(problem, start),
-        max_step=math.inf if max_step is None else positive("max_step", max_step),
-        law=law,
-    )
-    states = states_of(problem, flows, workspace)
-    return (state for state in states if wanted is None or state._flow.requested)
+    """Every step or iteration of a solve, under the problem's own law or another. Collective.
+
+    The call itself checks the request, and solves nothing. If the states end unconverged, the
+    error holds the last one.
+    """
+    system, workspace = inside(problem).system, workspace or options.workspace()
+    system = system if law is None else replace(system, law=law)
+    route = to_rest if options.until is None else to_time
+    flows = route(system, options, workspace, _starting_flow(problem, start))
+    return _as_states(problem, flows, workspace)
 
 
-def states_of[S: State[Any]](
-    problem: Model[S], flows: Iterable[Flow], workspace: Workspace
+def requested[S: State[Any]](steps: Iterator[S], options: Options) -> Iterator[S]:
+    """The states at the times that the options name, or all if they name none."""
+    wants_all = options.every is None and options.times is None
+    return (state for state in steps if wants_all or flow_of(state).requested)
+
+
+def _as_states[S: State[Any]](
+    problem: Model[S, Any], flows: Iterable[Flow], workspace: Workspace
 ) -> Iterator[S]:
-    """Flows as states. If they end unconverged, the error holds the last state. Collective."""
     flow = None
     try:
         for count, flow in enumerate(flows):
-            yield problem._state(flow, workspace)
+            yield state_of(problem, flow, workspace)
             if flow.status == "not_converged":
                 raise ConvergenceError(
                     f"no convergence in {count} iterations: the residual is {flow.residual:.2g}. "
@@ -137,18 +132,16 @@ def states_of[S: State[Any]](
                 )
     except ConvergenceError as error:
         if flow is not None:
-            error.state = problem._state(replace(flow, status="not_converged"), workspace)
+            error.state = state_of(problem, replace(flow, status="not_converged"), workspace)
         raise
 
 
-def _starting_flow(problem: Model[Any], start: State[Any] | None) -> Flow | None:
+def _starting_flow(problem: Model[Any, Any], start: State[Any] | None) -> Flow | None:
     if start is None:
         return None
-    flow, medium, other = start._flow, problem._system.medium, start.problem._system.medium
-    if anywhere(
-        medium.comm, medium.nodes.shape != other.nodes.shape or (medium.nodes != other.nodes).any()
-    ):
+    flow, nodes = flow_of(start), inside(problem).system.medium.nodes
+    if anywhere(problem.comm, not np.array_equal(nodes, inside(start.problem).system.medium.nodes)):
         raise InputError("start is a state on another mesh or graph.")
     if start.problem is problem:
         return flow
-    return replace(flow, residual=max(flow.residual, UNKNOWN_START_ERROR), step=None)
+    return replace(flow, residual=max(flow.residual, UNKNOWN_START_ERROR), step=None, tissue=None)

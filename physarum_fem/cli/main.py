@@ -13,7 +13,7 @@ import typer
 
 import physarum_fem
 from physarum_fem import examples
-from physarum_fem.cli.launching import launched_rank, limit_threads, relaunch
+from physarum_fem.cli.launcher import launched_rank, limit_threads, relaunch
 
 app = typer.Typer(
     help="Adaptive transport networks of the slime mould, on meshes and on graphs.",
@@ -71,7 +71,7 @@ def _loaded(name: str, assignments: list[str] | None, ranks: int) -> Iterator[An
     from physarum_fem.cli.guard import guarded
 
     with guarded():
-        from physarum_fem.case.parsing import parse_assignment
+        from physarum_fem.case.syntax import parse_assignment
 
         yield physarum_fem.load_case(name, dict(map(parse_assignment, assignments or [])))
 
@@ -138,7 +138,7 @@ def check(
 ) -> None:
     """Show what is read from a case, without solving it."""
     with _loaded(case, assignments, ranks) as loaded:
-        from physarum_fem.case.checking import check as describe
+        from physarum_fem.case.description import check as describe
 
         text = describe(
             loaded, None if no_picture else picture or Path(f"{loaded.path.stem}-check.png")

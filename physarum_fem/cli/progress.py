@@ -12,7 +12,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from physarum_fem.cli.launching import TERMINAL
+from physarum_fem.cli.launcher import TERMINAL
 
 SECONDS_BETWEEN_LINES = 5.0
 
@@ -24,12 +24,8 @@ def progress(until: Any, tolerance: float, *, speaks: bool) -> Iterator[Callable
         yield lambda state: None
     elif sys.stdout.isatty() or TERMINAL in os.environ:
         console = Console(force_terminal=True, width=int(os.environ.get(TERMINAL, 0)) or None)
-        columns = (
-            BarColumn(20),
-            TaskProgressColumn(),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}"),
-        )
+        text = TextColumn("{task.description}")
+        columns = (BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), text)
         with Progress(*columns, console=console, transient=True) as bar:
             task = bar.add_task("setting up", total=1.0)
             yield lambda s: bar.update(

@@ -5,23 +5,26 @@ such flux gives an upper bound. By Hoelder's inequality any continuous pressure 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import beta
 
 from physarum_fem.arrays import FloatArray, dot, magnitude
+from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.sources import BoundarySource
 from physarum_fem.errors import InputError, positive
 from physarum_fem.meshing import geometry
 from physarum_fem.parallel import largest, total
-from physarum_fem.solvers import routes
-from physarum_fem.solvers.balance import Balance, Supply
-from physarum_fem.solvers.interior_point import interior_point
-from physarum_fem.solvers.linear import LinearSolver, Workspace
-from physarum_fem.solvers.preconditioners import factorisation_fits
+from physarum_fem.solvers.balance import Balance, SteadySupply
+from physarum_fem.solvers.linear.preconditioners import factorisation_fits
+from physarum_fem.solvers.linear.solver import LinearSolver, Workspace
+from physarum_fem.solvers.options import STEADY_TOLERANCE, Options
+from physarum_fem.solvers.steady import routes
+from physarum_fem.solvers.steady.interior_point import interior_point
 from physarum_fem.solvers.system import Flow, System
+from physarum_fem.state import flow_of, inside
 
 # Both bounds are moved outwards by this share, to cover rounding.
 ROUNDING = 1e-11
@@ -49,7 +52,7 @@ class Certificate(NamedTuple):
     continuous: Continuous
 
 
-def power_bounds(state: MeshState, *, tolerance: float = routes.STEADY_TOLERANCE) -> Bounds:
+def power_bounds(state: MeshState, *, tolerance: float = STEADY_TOLERANCE) -> Bounds:
     """Guaranteed bounds on the exact steady power of a state's problem, for mu <= 1. Collective.
 
     They hold for any state, and are closest for the steady one. `tolerance` is that of the one
@@ -59,7 +62,7 @@ def power_bounds(state: MeshState, *, tolerance: float = routes.STEADY_TOLERANCE
         InputError: no guarantee applies; the message says why.
     """
     require_guarantee(state.problem)
-    prover = Prover(state.problem, state._flow, Workspace())
+    prover = Prover(state.problem, flow_of(state), Workspace())
     return prover.certify(prover.solve(positive("tolerance", tolerance))).bounds
 
 
@@ -67,16 +70,17 @@ def obstacle(problem: object) -> str | None:
     """Why no bounds can be guaranteed for a problem, if so."""
     if not isinstance(problem, Problem):
         return "a graph has no continuum limit to bound"
-    point_sources = bool(problem._loading.points.names)
-    spread = [load.source for load in problem._loading.spread]
+    inner = inside(problem)
+    point_sources = bool(inner.supply.points.names)
+    spread = [load.source for load in inner.supply.spread]
     reasons = {
         "for mu > 1 the power has no mesh-independent limit": problem.mu > 1,
         "the model is orthotropic": problem.orthotropic,
-        "the sources depend on time": problem._system.varies,
-        "the fixed pressures differ": problem._system.driven,
+        "the sources depend on time": inner.system.varies,
+        "the fixed pressures differ": inner.system.driven,
         "a source lies on a boundary": any(isinstance(s, BoundarySource) for s in spread),
-        "delta varies within a cell": not problem._delta.exact,
-        "a source density varies within a cell": not problem._density().exact,
+        "delta varies within a cell": not inner.delta.exact,
+        "a source density varies within a cell": not inner.density().exact,
         "a point source in 3D has infinite power for mu <= 1/2": point_sources
         and (problem.domain.dimension - 1) * (1 - problem.mu) >= 1,
     }
@@ -93,11 +97,12 @@ class Prover:
     """The upper bound from a flow, and lower bounds to set against it."""
 
     def __init__(self, problem: Problem, flow: Flow, workspace: Workspace) -> None:
-        self._problem, self._flow, self._workspace = problem, flow, workspace
-        sources = _Sources.of(problem)
-        self._flux, leftover = _conservative(problem, flow, workspace)
-        self._costs = _costs(problem, sources, self._flux, leftover)
-        self._system = _continuous_system(problem, sources)
+        self._exponent, self._flow, self._workspace = 2 - problem.mu, flow, workspace
+        inner = inside(problem)
+        sources = _Sources.of(inner)
+        self._flux, leftover = _conservative(inner.system, flow, workspace)
+        self._costs = _costs(inner, self._exponent, sources, self._flux, leftover)
+        self._system = _continuous_system(inner, sources)
 
     def solve(self, tolerance: float, start: Continuous | None = None) -> Continuous:
         """The steady state with P1 pressures."""
@@ -111,13 +116,15 @@ class Prover:
             flows = interior_point(system, self._workspace, tolerance, first, patience=0)
             flow = routes.last(routes.capped(flows, routes.NEWTON_ITERATIONS))
         else:
-            flow = routes.last(routes.to_rest(system, self._workspace, tolerance=tolerance))
+            flow = routes.last(
+                routes.to_rest(system, Options(tolerance=tolerance), self._workspace)
+            )
         pressure = system.medium.at_elements(flow.pressure).T
         return Continuous(pressure, flow.residual)
 
     def certify(self, continuous: Continuous) -> Certificate:
         """The bounds, with the lower one from this pressure, however good it is."""
-        system, medium, exponent = self._system, self._system.medium, 2 - self._problem.mu
+        system, medium, exponent = self._system, self._system.medium, self._exponent
         pressure = self._nodal(continuous) * ~system.given
         gradient = medium.gradient(pressure)
         work = max(total(medium.comm, system.load(0.0) * pressure), 0.0)
@@ -145,36 +152,35 @@ class _Sources(NamedTuple):
     strengths: FloatArray
 
     @classmethod
-    def of(cls, problem: Problem) -> "_Sources":
-        points = problem._loading.points
-        scales = problem._space.at_cells(problem._balance.sink_scales())[0]
-        densities = [load.values(0.0).means for load in problem._loading.spread]
+    def of(cls, inner: MeshDiscretisation) -> "_Sources":
+        points = inner.supply.points
+        scales = inner.space.at_cells(inner.balance.sink_scales())[0]
+        densities = [load.values(0.0).means for load in inner.supply.spread]
         density = sum((np.where(d < 0, scales * d, d) for d in densities), np.zeros(len(scales)))
         strengths = points.strengths(0.0)
         return cls(density, np.where(strengths < 0, scales[points.location.cells], 1) * strengths)
 
 
-def _continuous_system(problem: Problem, sources: _Sources) -> System:
-    space, points, facets = problem._space, problem._loading.points, problem._system
-    medium, corners = space.vertex_medium(), problem.domain.dimension + 1
-    loads = np.stack(
-        [
-            medium.at_nodes(
-                points.spread(part(sources.strengths, 0.0), points.location.coordinates)
-                + part(sources.density, 0.0) * space.volumes / corners
-            )
-            for part in (np.maximum, np.minimum)
-        ]
-    )
+def _continuous_system(inner: MeshDiscretisation, sources: _Sources) -> System[Any]:
+    space, points, facets = inner.space, inner.supply.points, inner.system
+    medium, corners = space.vertex_medium(), space.domain.dimension + 1
+
+    def load(part: np.ufunc) -> FloatArray:
+        at_points = points.spread(part(sources.strengths, 0.0), points.location.coordinates)
+        return medium.at_nodes(at_points + part(sources.density, 0.0) * space.volumes / corners)
+
+    loads = np.stack([load(np.maximum), load(np.minimum)])
     on_facets = space.at_cells(facets.given)
     fixed = medium.at_nodes(on_facets.sum(axis=0) - on_facets) > 0
-    supply = Supply(lambda time: loads, lambda nodes, sign: "a source", varies=False)
-    return Balance(medium, supply, fixed).system(facets.law, facets.initial, np.zeros(medium.owned))
+    balance = Balance(medium, SteadySupply(loads), fixed)
+    return balance.system(facets.law, facets.initial, np.zeros(medium.owned))
 
 
-def _conservative(problem: Problem, flow: Flow, workspace: Workspace) -> tuple[FloatArray, float]:
+def _conservative(
+    system: System[Any], flow: Flow, workspace: Workspace
+) -> tuple[FloatArray, float]:
     """The flux, corrected to obey Kirchhoff's law, and the L1 norm of what it still misses."""
-    system, medium, flux = problem._system, problem._system.medium, flow.flux
+    medium, flux = system.medium, flow.flux
     load, free = system.load(0.0), ~system.given
     missing = (load - medium.outflow(flux)) * free
     if total(medium.comm, np.abs(missing)) > 1e-10 * total(medium.comm, np.abs(load)):
@@ -186,55 +192,47 @@ def _conservative(problem: Problem, flow: Flow, workspace: Workspace) -> tuple[F
     return flux, total(medium.comm, np.abs(missing))
 
 
-def _costs(problem: Problem, sources: _Sources, flux: FloatArray, leftover: float) -> FloatArray:
+def _costs(
+    inner: MeshDiscretisation, exponent: float, sources: _Sources, flux: FloatArray, leftover: float
+) -> FloatArray:
     """On each cell, a bound on the integral of delta |q|^r for a flux with div q = S exactly.
 
     The flux is the Raviart-Thomas field with the given flux's flow through each facet, plus, for
     each Dirac, a radial field that spreads it evenly over the cell and crosses no facet. Means of
     |x|^r are bounded by means of |x|^2, which are known exactly.
     """
-    space, found, dimension = (
-        problem._space,
-        problem._loading.points.location,
-        problem.domain.dimension,
-    )
-    corners, volumes, exponent = problem.domain.corners, space.volumes, 2 - problem.mu
+    space, found = inner.space, inner.supply.points.location
+    corners, volumes, dimension = space.domain.corners, space.volumes, space.domain.dimension
     centres, cells, strengths = corners.mean(axis=1), found.cells, sources.strengths
     places = np.einsum("nv,nvx->nx", found.coordinates, corners[cells])
 
     mean = space.to_space(flux)
     np.add.at(mean, cells, (strengths / volumes[cells])[:, None] * (places - centres[cells]))
     divergence = sources.density + np.bincount(cells, strengths, len(volumes)) / volumes
-    squares = np.sum(mean**2, axis=1) + (divergence / dimension) ** 2 * _mean_square(
-        corners, centres
-    )
+    radii = _mean_square(corners, centres)
+    squares = np.sum(mean**2, axis=1) + (divergence / dimension) ** 2 * radii
     norms = volumes ** (1 / exponent) * np.sqrt(squares)
 
     facets = corners[cells][:, geometry.facet_vertices(dimension)]
-    reach = (
-        np.stack([_mean_square(facets[:, f], places) for f in range(dimension + 1)], axis=1) ** 0.5
-    )
-    if problem._loading.points.names:
+    reach = np.column_stack([_mean_square(f, places) for f in facets.swapaxes(0, 1)]) ** 0.5
+    if inner.supply.points.names:
         # The integral over t of d t^(d - 1) (t^(1 - d) - t)^r, from the point to the facet.
         profile = beta(1 + exponent / dimension - exponent, exponent + 1)
         radial = profile * volumes[cells] * np.sum(found.coordinates * reach**exponent, axis=1)
         radial = np.abs(strengths) / (dimension * volumes[cells]) * radial ** (1 / exponent)
         np.add.at(norms, cells, radial)
-    if problem.mu == 1:
+    if exponent == 1:
         # A lone Dirac does better to send each facet its flow along straight rays.
-        lone = (np.bincount(cells, minlength=len(volumes))[cells] == 1) & (
-            sources.density[cells] == 0
-        )
-        through = volumes[cells] * np.einsum(
-            "kvn,kn->vn", space.medium.basis[:, :, cells], flux[:, cells]
-        )
+        lone = (np.bincount(cells)[cells] == 1) & (sources.density[cells] == 0)
+        basis = space.medium.basis[:, :, cells]
+        through = volumes[cells] * np.einsum("kvn,kn->vn", basis, flux[:, cells])
         through = through.T + strengths[:, None] * (1 - dimension * found.coordinates)
         rays = np.sum(np.abs(through) * reach, axis=1)
         norms[cells[lone]] = np.minimum(norms[cells], rays)[lone]
 
     # What Kirchhoff's law still misses could be carried off through every cell at once.
     norms += 2 * leftover * geometry.diameters(corners) / dimension * volumes ** (1 / exponent - 1)
-    return problem._delta.means * norms**exponent
+    return inner.delta.means * norms**exponent
 
 
 def _mean_square(corners: FloatArray, points: FloatArray) -> FloatArray:

@@ -13,10 +13,10 @@ import dolfinx
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.errors import InputError, point_text
 from physarum_fem.inputs.expressions import Expression
-from physarum_fem.inputs.images import ImageField
+from physarum_fem.inputs.images import ImageField, sampler
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.geometry import diameters
-from physarum_fem.meshing.refining import child_corners
+from physarum_fem.meshing.refinement import child_corners
 from physarum_fem.parallel import anywhere, largest, together, total
 
 type Coefficient = (
@@ -145,7 +145,7 @@ def _from_image(domain: Domain, image: ImageField) -> CellValues:
     affordable = int(np.log2(IMAGE_SAMPLES / domain.cell_count) / dimension)
     halvings = min(max(affordable, 3), 18 // dimension)
     with together(domain.comm):
-        sample, pitch = image._sampler(frame, size / 2**halvings)
+        sample, pitch = sampler(image, frame, size / 2**halvings)
     # A few samples could miss whole pixels, unless those are about as large as the cells.
     needed = int(np.ceil(np.log2(size / pitch))) + 1 if size > 2 * pitch else None
     return _average(domain, lambda x, cells: sample(x), needed and min(needed, halvings))

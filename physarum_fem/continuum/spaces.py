@@ -43,23 +43,15 @@ class Space:
         if orthotropic:
             nodes, basis = np.tile(nodes, dimension), np.concatenate(list(basis), axis=1)[None]
         weights = np.tile(self.volumes, self.copies)
-        self.medium = Medium(
-            domain.comm, nodes=nodes, basis=basis, weights=weights, owned=owned, dimension=dimension
-        )
+        self.medium = Medium(domain.comm, nodes, basis, weights, owned, dimension)
 
     def vertex_medium(self) -> Medium:
         """The medium of continuous, piecewise linear pressures on the same cells."""
         domain = self.domain
         functions = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1))
         nodes, owned = _global_nodes(functions, len(self.volumes))
-        return Medium(
-            domain.comm,
-            nodes=nodes,
-            basis=self._gradients(domain.corners),
-            weights=self.volumes,
-            owned=owned,
-            dimension=domain.dimension,
-        )
+        basis = self._gradients(domain.corners)
+        return Medium(domain.comm, nodes, basis, self.volumes, owned, domain.dimension)
 
     def at_facets(self, values: np.ndarray) -> FloatArray:
         """The sum at each owned facet of values (facets of a cell, cells)."""

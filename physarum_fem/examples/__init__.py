@@ -18,12 +18,8 @@ def files(name: str) -> list[Path]:
     case = FOLDER / f"{name}.toml"
     settings = tomllib.loads(case.read_text())
     tables = [settings.get("mesh", {}), settings.get("graph", {}), *settings.get("source", [])]
-    names = [
-        table[key]
-        for table in tables
-        for key in ("file", "image", "table", "edges", "nodes")
-        if key in table
-    ]
+    keys = ("file", "image", "table", "edges", "nodes")
+    names = [table[key] for table in tables for key in keys if key in table]
     return [case, *(FOLDER / name for name in names)]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from physarum_fem import limits
 from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.errors import InputError, positive
-from physarum_fem.graph.network import Graph
+from physarum_fem.graph.graph import Graph
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.geometry import volumes
 
@@ -30,11 +30,8 @@ def tee(lengths: tuple[float, float, float] = (1.0, 1.0, 1.0)) -> Graph:
 def binary_tree(depth: int) -> Graph:
     """Edges of length one from "root" to "L" and "R", from "L" to "LL" and "LR", and so on."""
     limits.CELLS.check(f"depth = {depth}", 2.0 ** min(_count("depth", depth) + 1, 900))
-    paths = [
-        "".join(turns)
-        for level in range(depth)
-        for turns in itertools.product("LR", repeat=level + 1)
-    ]
+    turns = (itertools.product("LR", repeat=level + 1) for level in range(depth))
+    paths = list(map("".join, itertools.chain.from_iterable(turns)))
     places = {"root": (0.0, 0.0)}
     for path in paths:
         x, y = places[path[:-1] or "root"]
@@ -64,9 +61,7 @@ def triangular_lattice(divisions: int) -> Graph:
     points, _ = _grid(divisions, neighbours=6)
     corner = np.arange(len(points)).reshape(divisions + 1, -1)[:-1, :-1].reshape(-1, 1)
     above = divisions + 1
-    cells = np.concatenate(
-        [corner + np.array([0, 1, above]), corner + np.array([1, above + 1, above])]
-    )
+    cells = np.concatenate([corner + c for c in ([0, 1, above], [1, above + 1, above])])
     return _edges_of(in_space(points @ [[1, 0], [0.5, math.sqrt(3) / 2]]), cells, 8 / 9)
 
 
@@ -120,15 +115,8 @@ def _lattice(
 ) -> Graph:
     """A graph of straight edges, each with length times cross-section as its weight."""
     lengths = np.linalg.norm(points[heads] - points[tails], axis=1)
-    return Graph(
-        range(len(points)),
-        tails,
-        heads,
-        lengths,
-        weights / lengths,
-        positions=in_space(points),
-        volumes=shares,
-    )
+    nodes, sections, places = range(len(points)), weights / lengths, in_space(points)
+    return Graph(nodes, tails, heads, lengths, sections, positions=places, volumes=shares)
 
 
 def _grid(divisions: int, neighbours: float) -> tuple[FloatArray, FloatArray]:
@@ -138,9 +126,8 @@ def _grid(divisions: int, neighbours: float) -> tuple[FloatArray, FloatArray]:
     )
     line = np.linspace(0, 1, divisions + 1)
     widths = np.where((line == 0) | (line == 1), 0.5, 1.0) / divisions
-    return np.stack(np.meshgrid(line, line), axis=2).reshape(-1, 2), np.outer(
-        widths, widths
-    ).ravel()
+    points = np.stack(np.meshgrid(line, line), axis=2).reshape(-1, 2)
+    return points, np.outer(widths, widths).ravel()
 
 
 def _links(divisions: int, steps: list[tuple[int, int]]) -> tuple[IntArray, IntArray]:

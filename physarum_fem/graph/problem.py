@@ -8,25 +8,22 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError, located, positive
-from physarum_fem.graph.network import Graph, per_edge
+from physarum_fem.graph.discretisation import GraphDiscretisation, GraphSupply, edge_medium
+from physarum_fem.graph.graph import Graph, per_edge
 from physarum_fem.inputs.expressions import Expression
-from physarum_fem.inputs.rates import Rate, Rates
-from physarum_fem.law import AdaptationLaw
-from physarum_fem.solvers.balance import Balance, Supply
-from physarum_fem.solvers.linear import Workspace
-from physarum_fem.solvers.medium import Medium
+from physarum_fem.inputs.rates import Rate
+from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.solvers.balance import Balance
+from physarum_fem.solvers.linear.solver import Workspace
 from physarum_fem.solvers.system import Flow
-from physarum_fem.state import Fields, Grid, Model, State
+from physarum_fem.state import Model, State, inside
 
 type EdgeValues = ArrayLike | str | Callable[[FloatArray], Any]
 
-# Pictures mark no more sources than this; more stand for a density.
-MOST_MARKERS = 200
 
-
-class GraphProblem(Model["GraphState"]):
+class GraphProblem(Model["GraphState", GraphDiscretisation]):
     """Q = w D (p_tail - p_head) / L, Kirchhoff's law, and dD/dt = |Q / w|^mu - delta D.
 
     It is serial: under MPI each rank that builds it solves all of it.
@@ -53,7 +50,7 @@ class GraphProblem(Model["GraphState"]):
         pressures: Mapping[Any, float] | None = None,
     ) -> None:
         self.graph = graph = graph if isinstance(graph, Graph) else Graph.from_networkx(graph)
-        self.comm, self.mu, self._cell_count = MPI.COMM_SELF, positive("mu", mu), len(graph.tails)
+        self.comm, self.mu = MPI.COMM_SELF, positive("mu", mu)
         self.delta = self._on_edges("delta", delta)
         graph.require_positive("delta", self.delta)
         self.initial = self._on_edges("initial", initial)
@@ -63,35 +60,22 @@ class GraphProblem(Model["GraphState"]):
         )
 
         sources = graph.rates if sources is None else sources
-        self._sites = np.array([graph.index(node) for node in sources], dtype=np.int64)
-        self._rates = Rates(list(sources.values()), [f"the node '{node}'" for node in sources])
-        self._spread = (
-            np.zeros(len(graph.nodes)) if density is None else nodal_inflow(graph, density)
-        )
+        spread = np.zeros(len(graph.nodes)) if density is None else nodal_inflow(graph, density)
+        supply = GraphSupply(graph, sources, spread)
         fixed, values = np.zeros(len(graph.nodes), dtype=bool), np.zeros(len(graph.nodes))
         for node, value in (pressures or {}).items():
             if not np.isfinite(value):
                 raise InputError(f"the pressure at '{node}' is {value}, but it must be finite.")
             fixed[graph.index(node)], values[graph.index(node)] = True, value
 
-        slope = (graph.tails != graph.heads) / graph.lengths
-        medium = Medium(
-            self.comm,
-            nodes=np.stack([graph.tails, graph.heads]),
-            basis=np.stack([-slope, slope])[None],
-            weights=graph.lengths * graph.cross_sections,
-            owned=len(graph.nodes),
-            dimension=2,
-        )
-        loads = _Loads(graph, self._sites, self._rates, self._spread)
-        self._balance = Balance(medium, Supply(loads.at, loads.describe, self._rates.varies), fixed)
-        self._system = self._balance.system(
-            AdaptationLaw(self.mu, self.delta), self.initial, values
-        )
+        medium = edge_medium(graph)
+        balance = Balance(medium, supply, fixed)
+        system = balance.system(PowerLaw(self.mu, self.delta, medium.weights), self.initial, values)
+        self._inside = GraphDiscretisation(graph, supply, balance, system)
 
     def inflow(self, time: float = 0.0) -> FloatArray:
         """The balanced source S at each node."""
-        return self._system.load(time).copy()
+        return self._inside.system.load(time).copy()
 
     def _on_edges(self, name: str, values: EdgeValues | None) -> FloatArray:
         graph = self.graph
@@ -110,34 +94,6 @@ class GraphProblem(Model["GraphState"]):
     def _state(self, flow: Flow, workspace: Workspace) -> "GraphState":
         return GraphState(self, flow, workspace)
 
-    def _grid(self) -> Grid:
-        graph, points = self.graph, self.graph.layout
-        markers = np.column_stack([points[self._sites], self._rates(0.0)])
-        return Grid(
-            points=points,
-            point_rows=np.arange(len(points)),
-            cells=np.column_stack([graph.tails, graph.heads]),
-            cell_rows=np.arange(len(graph.tails)),
-            markers=markers if len(markers) <= MOST_MARKERS else markers[:0],
-            labels={"length": graph.lengths, "cross_section": graph.cross_sections},
-            notes={
-                "nodes": None if isinstance(graph.nodes, range) else list(map(str, graph.nodes))
-            },
-        )
-
-    def _pack(self, flow: Flow) -> dict[str, FloatArray]:
-        at_ends = self._system.medium.at_elements(flow.pressure).T
-        return {"conductance": flow.conductance, "flux": flow.flux[0], "pressure": at_ends}
-
-    def _unpack(self, rows: dict[str, FloatArray]) -> dict[str, FloatArray]:
-        pressure = self._system.values.copy()
-        pressure[self._system.medium.nodes] = rows["pressure"].T
-        return {
-            "conductance": rows["conductance"],
-            "flux": rows["flux"][None],
-            "pressure": pressure,
-        }
-
 
 def nodal_inflow(graph: Graph, density: str | Callable[[FloatArray], Any]) -> FloatArray:
     """A source density, gathered at the nodes of a lattice."""
@@ -148,21 +104,6 @@ def nodal_inflow(graph: Graph, density: str | Callable[[FloatArray], Any]) -> Fl
     if not np.isfinite(inflow).all():
         raise InputError("the density must be a finite number at every node.")
     return np.asarray(inflow)
-
-
-class _Loads:
-    def __init__(self, graph: Graph, sites: np.ndarray, rates: Rates, spread: FloatArray) -> None:
-        self._graph, self._sites, self._rates, self._spread = graph, sites, rates, spread
-
-    def at(self, time: float) -> FloatArray:
-        net = self._spread + np.bincount(self._sites, self._rates(time), len(self._spread))
-        return np.stack([np.maximum(net, 0.0), np.minimum(net, 0.0)])
-
-    def describe(self, nodes: BoolArray, sign: int) -> str:
-        node = self._graph.nodes[
-            int(np.argmax(nodes * (1 + (sign * self.at(0.0).sum(axis=0) > 0))))
-        ]
-        return f"the {'source' if sign > 0 else 'sink'} at '{node}'"
 
 
 class GraphState(State[GraphProblem]):
@@ -181,16 +122,12 @@ class GraphState(State[GraphProblem]):
     @property
     def pressure(self) -> FloatArray:
         """p at each node. Where none is fixed, its mean weighted by D is zero."""
-        return self._pressure.copy()
+        return inside(self.problem).pressure(self._flow)
 
     def to_networkx(self) -> "nx.MultiGraph[Any]":
         """The graph with `conductance` and `flux` on its edges, and `pressure` on its nodes."""
         graph = self.problem.graph
         result = graph.to_networkx(conductance=self.conductance, flux=self.flux)
-        pressures = dict(zip(graph.nodes, self._pressure.tolist(), strict=True))
+        pressures = dict(zip(graph.nodes, self.pressure.tolist(), strict=True))
         nx.set_node_attributes(result, pressures, "pressure")
         return result
-
-    def _fields(self) -> Fields:
-        on_edges = {"conductance": self.conductance, "flux": self.flux}
-        return Fields(on_edges, {"pressure": self._pressure})

@@ -11,14 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import simpson
 
+from physarum_fem import solve
 from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError, positive
-from physarum_fem.graph.network import per_edge
+from physarum_fem.graph.graph import per_edge
 from physarum_fem.graph.problem import GraphProblem, GraphState
-from physarum_fem.solve import follow
-from physarum_fem.solvers import routes
-from physarum_fem.solvers.linear import Workspace
+from physarum_fem.model.law import Hydraulics, Law, Traits
+from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.medium import Medium
+from physarum_fem.solvers.options import STEP_TOLERANCE, Options
 from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.state import flow_of, inside
 
 type EdgeFunction = Callable[[FloatArray], FloatArray]
 
@@ -37,20 +40,6 @@ class Maintenance:
     derivative: EdgeFunction | None = None
     beta: float = 1.0
 
-    def _value(self, problem: GraphProblem, conductance: FloatArray) -> FloatArray:
-        cost = problem.delta * conductance if self.cost is None else self.cost(conductance)
-        return positive("beta", self.beta) * cost
-
-    def _slope(self, problem: GraphProblem, conductance: FloatArray) -> FloatArray:
-        if self.cost is None:
-            return self.beta * problem.delta
-        if self.derivative is not None:
-            return self.beta * self.derivative(conductance)
-        step = DIFFERENCE_STEP * conductance
-        return (
-            self.beta * (self.cost(conductance + step) - self.cost(conductance - step)) / (2 * step)
-        )
-
 
 LINEAR = Maintenance()
 
@@ -58,8 +47,8 @@ LINEAR = Maintenance()
 def kirchhoff(problem: GraphProblem, conductance: ArrayLike, time: float = 0.0) -> GraphState:
     """The state with this conductance, whose pressure and flux obey Ohm's and Kirchhoff's laws."""
     workspace, values = Workspace(), _conductance(problem, conductance)
-    solver = PressureSolver(problem._system, workspace, tolerance=0.0)
-    flow = solver.flow(values, solver.solve(values, time), problem._system.law)
+    solver = PressureSolver(inside(problem).system, workspace, tolerance=0.0)
+    flow = solver.flow(values, solver.solve(values, time))
     return GraphState(problem, replace(flow, time=time), workspace)
 
 
@@ -71,19 +60,16 @@ def lagrangian(
     time: float = 0.0,
 ) -> float:
     """(1/2) sum of L Q^2 / (w D), plus the sum of p (S - outflow). Its stationary value is P/2."""
-    outflow = problem._system.medium.outflow(
-        (np.asarray(flux) / problem.graph.cross_sections)[None]
-    )
-    return power(problem, conductance, flux) / 2 + float(
-        np.dot(pressure, problem.inflow(time) - outflow)
-    )
+    outflow = _medium(problem).outflow((np.asarray(flux) / problem.graph.cross_sections)[None])
+    balance = float(np.dot(pressure, problem.inflow(time) - outflow))
+    return power(problem, conductance, flux) / 2 + balance
 
 
 def dirichlet_functional(
     problem: GraphProblem, conductance: ArrayLike, pressure: ArrayLike, time: float = 0.0
 ) -> float:
     """(1/2) sum of (w D / L) (p_tail - p_head)^2, less the sum of S p. Its minimum is -P/2."""
-    medium, pressure = problem._system.medium, np.asarray(pressure, dtype=float)
+    medium, pressure = _medium(problem), np.asarray(pressure, dtype=float)
     energy = medium.integral(_conductance(problem, conductance) * medium.gradient(pressure)[0] ** 2)
     return energy / 2 - float(problem.inflow(time) @ pressure)
 
@@ -94,7 +80,7 @@ def power(problem: GraphProblem, conductance: ArrayLike, flux: ArrayLike | None 
         return kirchhoff(problem, conductance).power
     density = np.asarray(flux) / problem.graph.cross_sections
     resistance = 1 / np.where(density == 0, 1.0, _conductance(problem, conductance))
-    return problem._system.medium.integral(density**2 * resistance)
+    return _medium(problem).integral(density**2 * resistance)
 
 
 def action(states: Iterable[GraphState]) -> float:
@@ -115,17 +101,19 @@ def free_energy(
 ) -> float:
     """F = P + beta sum of w L Phi(D). With fixed pressures, -2 min of Dirichlet stands for P."""
     state = kirchhoff(problem, conductance)
-    upkeep = problem._system.medium.integral(maintenance._value(problem, state.conductance))
-    return upkeep - 2 * dirichlet_functional(problem, conductance, state.pressure)
+    upkeep = _GradientFlow(problem, maintenance).maintenance(state.conductance)
+    least = dirichlet_functional(problem, conductance, state.pressure)
+    return 2 * (_medium(problem).integral(upkeep) - least)
 
 
 def free_energy_gradient(
     problem: GraphProblem, conductance: ArrayLike, maintenance: Maintenance = LINEAR
 ) -> FloatArray:
     """dF/dD = w L (beta Phi'(D) - Q^2 / (w D)^2) on each edge."""
-    state, medium = kirchhoff(problem, conductance), problem._system.medium
-    slope = medium.gradient(state._flow.pressure)[0]
-    return medium.weights * (maintenance._slope(problem, state.conductance) - slope**2)
+    state, medium = kirchhoff(problem, conductance), _medium(problem)
+    slope = medium.gradient(flow_of(state).pressure)[0]
+    marginal = _GradientFlow(problem, maintenance).marginal(state.conductance)
+    return medium.weights * (marginal - slope**2)
 
 
 def gradient_flow(
@@ -136,43 +124,63 @@ def gradient_flow(
     mobility: EdgeFunction | None = None,
     every: float | None = None,
     times: Iterable[float] | None = None,
-    tolerance: float = routes.STEP_TOLERANCE,
+    tolerance: float = STEP_TOLERANCE,
 ) -> Iterator[GraphState]:
     """The states of dD/dt = -M(D) dF/dD, delivered as `evolve` does. Their `free_energy` is F.
 
     The default mobility is M = 2 D^2 / (w L). The problem's mu plays no part.
     """
+    times = None if times is None else list(times)
+    options = Options(until=positive("until", until), every=every, times=times, tolerance=tolerance)
     law = _GradientFlow(problem, maintenance, mobility)
-    for state in follow(problem, Workspace(), until, every, times, tolerance, law=law):
+    for state in solve.requested(solve.states(problem, options, law=law), options):
         # The solvers count half of each term.
         state.free_energy *= 2
         yield state
 
 
-@dataclass(frozen=True)
-class _GradientFlow:
-    problem: GraphProblem
-    upkeep: Maintenance
-    mobility: EdgeFunction | None
+class _GradientFlow(Law):
+    traits = Traits(descends=True)
 
-    def decay(self, conductance: FloatArray) -> FloatArray:
-        slope = np.maximum(self.upkeep._slope(self.problem, conductance), 0.0)
-        return self._speed(conductance) * slope / conductance
+    def __init__(
+        self, problem: GraphProblem, upkeep: Maintenance, mobility: EdgeFunction | None = None
+    ) -> None:
+        self.delta, self.volumes = problem.delta, _medium(problem).weights
+        self._upkeep, self._mobility = upkeep, mobility
 
-    def growth(self, conductance: FloatArray, flux: FloatArray, decay: FloatArray) -> FloatArray:
-        force = (flux / conductance) ** 2 - self.upkeep._slope(self.problem, conductance)
-        return self._speed(conductance) * force + decay * conductance
+    def decay(self, tissue: FloatArray) -> FloatArray:
+        return self._speed(tissue) * np.maximum(self.marginal(tissue), 0.0) / tissue
 
-    def maintenance(self, conductance: FloatArray) -> FloatArray:
-        return self.upkeep._value(self.problem, conductance) / 2
+    def growth(self, tissue: FloatArray, hydraulics: Hydraulics, decay: FloatArray) -> FloatArray:
+        force = (hydraulics.speed / tissue) ** 2 - self.marginal(tissue)
+        return self._speed(tissue) * force + decay * tissue
 
-    def _speed(self, conductance: FloatArray) -> FloatArray:
-        if self.mobility is None:
-            return 2 * conductance**2
-        mobility = per_edge("the mobility", self.mobility(conductance), len(conductance))
+    def maintenance(self, tissue: FloatArray) -> FloatArray:
+        cost = self._upkeep.cost
+        beta = positive("beta", self._upkeep.beta)
+        return beta * (self.delta * tissue if cost is None else cost(tissue)) / 2
+
+    def marginal(self, tissue: FloatArray) -> FloatArray:
+        """beta Phi'(D)."""
+        cost, derivative, beta = self._upkeep.cost, self._upkeep.derivative, self._upkeep.beta
+        if cost is None:
+            return beta * self.delta
+        if derivative is not None:
+            return beta * derivative(tissue)
+        step = DIFFERENCE_STEP * tissue
+        return beta * (cost(tissue + step) - cost(tissue - step)) / (2 * step)
+
+    def _speed(self, tissue: FloatArray) -> FloatArray:
+        if self._mobility is None:
+            return 2 * tissue**2
+        mobility = per_edge("the mobility", self._mobility(tissue), len(tissue))
         if not (mobility >= 0).all():
             raise InputError("the mobility must not be negative.")
-        return mobility * self.problem._system.medium.weights
+        return mobility * self.volumes
+
+
+def _medium(problem: GraphProblem) -> Medium:
+    return inside(problem).system.medium
 
 
 def _conductance(problem: GraphProblem, values: ArrayLike) -> FloatArray:

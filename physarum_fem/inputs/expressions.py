@@ -16,25 +16,8 @@ from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError, suggestion
 
 CONSTANTS = {"pi": np.pi, "e": np.e}
-_UNARY = [
-    "sin",
-    "cos",
-    "tan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "exp",
-    "log",
-    "log10",
-    "sqrt",
-    "abs",
-    "sign",
-    "floor",
-    "ceil",
-    "asin",
-    "acos",
-    "atan",
-]
+_CIRCULAR = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"]
+_UNARY = [*_CIRCULAR, "exp", "log", "log10", "sqrt", "abs", "sign", "floor", "ceil"]
 # Each with the number of its arguments, if that is fixed.
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     **{name: (getattr(np, name), 1) for name in _UNARY},
@@ -65,16 +48,8 @@ OPERATORS: dict[type, Callable[..., Any]] = {
     ast.BitAnd: lambda first, second: 1.0 * np.logical_and(first, second),
     ast.BitOr: lambda first, second: 1.0 * np.logical_or(first, second),
 }
-_SYNTAX = (
-    ast.Expression,
-    ast.BinOp,
-    ast.UnaryOp,
-    ast.BoolOp,
-    ast.Compare,
-    ast.Load,
-    ast.And,
-    ast.Or,
-)
+_LOGIC = (ast.BoolOp, ast.Compare, ast.And, ast.Or)
+_SYNTAX = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Load, *_LOGIC)
 
 
 class _ArrayEvaluator(SimpleEval):  # type: ignore[misc]
@@ -121,11 +96,10 @@ class Expression:
         """The values at points of shape (3, points)."""
         names = {**CONSTANTS, "x": x[0], "y": x[1], "z": x[2], "t": np.float64(t)}
         functions = {name: function for name, (function, _) in FUNCTIONS.items()}
+        evaluator = _ArrayEvaluator(OPERATORS, functions, names)
         try:
             with np.errstate(all="ignore"):
-                value = _ArrayEvaluator(OPERATORS, functions, names).eval(
-                    self.text, self._tree.body
-                )
+                value = evaluator.eval(self.text, self._tree.body)
         except RecursionError:
             raise InputError(f"the expression {self._shown} is nested too deeply.") from None
         return np.broadcast_to(value, x.shape[1:]).astype(float)

@@ -83,39 +83,36 @@ class ImageField:
     invert: bool = False
     extent: Sequence[Sequence[float]] | None = None
 
-    def _sampler(
-        self, frame: FloatArray, spacing: float
-    ) -> tuple[Callable[[FloatArray], FloatArray], float]:
-        """A function of points (3, points), for samples about `spacing` apart, and a pixel's size.
 
-        Pixels finer than that are averaged, so that no speck falls between the samples.
-        """
-        path = Path(self.path)
-        with located(path.name):
-            pixels = read_brightness(path, invert=self.invert, backdrop=0.0)
-            lower, upper = np.array(frame if self.extent is None else self.extent, dtype=float)[
-                :, :2
-            ]
-            if not (upper > lower).all():
-                raise InputError("its extent needs a lower left and then an upper right corner.")
-            pitch = (upper - lower) / pixels.shape[::-1]
-            if self.extent is None and abs(pitch[0] / pitch[1] - 1) > MOST_STRETCH:
-                raise InputError(
-                    f"it is {pixels.shape[1]} x {pixels.shape[0]} pixels, but the mesh is "
-                    f"{upper[0] - lower[0]:.4g} x {upper[1] - lower[1]:.4g}. Place it with "
-                    "extent = [[x0, y0], [x1, y1]]."
-                )
-        if spacing > 2 * pitch.max():
-            width, height = np.ceil((upper - lower) / spacing).astype(int).tolist()
-            pixels = np.asarray(
-                Image.fromarray(pixels).resize((width, height), Image.Resampling.BOX)
+def sampler(
+    image: ImageField, frame: FloatArray, spacing: float
+) -> tuple[Callable[[FloatArray], FloatArray], float]:
+    """A function of points (3, points), for samples about `spacing` apart, and a pixel's size.
+
+    Pixels finer than that are averaged, so that no speck falls between the samples.
+    """
+    path = Path(image.path)
+    with located(path.name):
+        pixels = read_brightness(path, invert=image.invert, backdrop=0.0)
+        lower, upper = np.array(frame if image.extent is None else image.extent, dtype=float)[:, :2]
+        if not (upper > lower).all():
+            raise InputError("its extent needs a lower left and then an upper right corner.")
+        pitch = (upper - lower) / pixels.shape[::-1]
+        if image.extent is None and abs(pitch[0] / pitch[1] - 1) > MOST_STRETCH:
+            raise InputError(
+                f"it is {pixels.shape[1]} x {pixels.shape[0]} pixels, but the mesh is "
+                f"{upper[0] - lower[0]:.4g} x {upper[1] - lower[1]:.4g}. Place it with "
+                "extent = [[x0, y0], [x1, y1]]."
             )
-        size, (black, white) = np.array(pixels.shape[::-1])[:, None], self.values
+    if spacing > 2 * pitch.max():
+        width, height = np.ceil((upper - lower) / spacing).astype(int).tolist()
+        pixels = np.asarray(Image.fromarray(pixels).resize((width, height), Image.Resampling.BOX))
+    size, (black, white) = np.array(pixels.shape[::-1])[:, None], image.values
 
-        def sample(x: FloatArray) -> FloatArray:
-            place = (x[:2] - lower[:, None]) / (upper - lower)[:, None]
-            column, row = np.clip((place * size).astype(int), 0, size - 1)
-            covered = (np.abs(place - 0.5) <= 0.5).all(axis=0)
-            return black + (white - black) * (pixels[row, column] * covered).astype(float)
+    def sample(x: FloatArray) -> FloatArray:
+        place = (x[:2] - lower[:, None]) / (upper - lower)[:, None]
+        column, row = np.clip((place * size).astype(int), 0, size - 1)
+        covered = (np.abs(place - 0.5) <= 0.5).all(axis=0)
+        return black + (white - black) * (pixels[row, column] * covered).astype(float)
 
-        return sample, float(pitch.max())
+    return sample, float(pitch.max())

@@ -161,12 +161,10 @@ class Domain:
         They follow the order of the input where that is a plain numbering.
         """
         geometry, topology = self.mesh.geometry, self.mesh.topology
-        count = len(self.cell_labels)
+        cell_map, count = topology.index_map(self.dimension), len(self.cell_labels)
         return (
             self._numbering(geometry.input_global_indices, geometry.index_map(), len(geometry.x)),
-            self._numbering(
-                topology.original_cell_index, topology.index_map(self.dimension), count
-            ),
+            self._numbering(topology.original_cell_index, cell_map, count),
         )
 
     def _numbering(self, given: IntArray, index_map: Any, count: int) -> IntArray:
@@ -194,7 +192,7 @@ def distribute(
 
         def partitioner(_: Any, size: int, types: Any, topology: list[IntArray]) -> Any:
             ranks = np.full((len(topology[0]) // (dimension + 1), 1), comm.rank, dtype=np.int32)
-            return dolfinx.graph.adjacencylist(ranks)._cpp_object
+            return dolfinx.graph.adjacencylist(ranks)._cpp_object  # noqa: SLF001
 
     elif comm.size > 1:
         # Told that facets may have more than two cells, DOLFINx partitions in quadratic time. The

@@ -8,11 +8,12 @@ import numpy as np
 from physarum_fem.arrays import unique_rows
 from physarum_fem.continuum.problem import MeshState
 from physarum_fem.errors import InputError, NoNetworkError
-from physarum_fem.network.flows import Flows, gather_flows
+from physarum_fem.network.cell_graph import CellGraph, gather_cells
 from physarum_fem.network.pairs import laid_together, pair_flows
-from physarum_fem.network.simplifying import WEAK_TWIG, Tubes, named, simplified
-from physarum_fem.network.slicing import slice_graph
+from physarum_fem.network.slices import slice_graph
+from physarum_fem.network.tubes import WEAK_TWIG, Tubes, named, simplified
 from physarum_fem.parallel import on_root, total
+from physarum_fem.state import flow_of, inside
 
 # A cell carries flow if this share of the weakest source passes through it.
 LIVE_SHARE = 1e-3
@@ -39,30 +40,31 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
     """
     if not isinstance(state, MeshState):
         raise InputError("a network is extracted from a state on a mesh.")
-    problem, comm, system = state.problem, state.problem.comm, state.problem._system
-    points, dimension = problem._loading.points, problem.domain.dimension
+    problem, inner, flux = state.problem, inside(state.problem), flow_of(state).flux
+    comm, system = problem.comm, inner.system
+    points, dimension = inner.supply.points, problem.domain.dimension
     # Sources at one place count as one.
     first, sites = unique_rows(points.location.nearest.view(np.int64))
     places = points.location.nearest[first]
     rates = np.bincount(sites, points.rates(state.time or 0.0)).astype(float)
-    spread = bool(problem._loading.spread) or total(comm, system.given) > 0
+    spread = bool(inner.supply.spread) or total(comm, system.given) > 0
     inflow = np.abs(rates).sum() / 2
     if spread:
-        inflow = total(comm, np.abs(system.medium.outflow(state._flow.flux))) / 2
+        inflow = total(comm, np.abs(system.medium.outflow(flux))) / 2
     if not (state.power > 0 and inflow > 0):
         raise NoNetworkError("nothing flows.")
     least = LIVE_SHARE * np.abs(rates[rates != 0]).min(initial=inflow)
     if spread:
         # For mu > 1 a spread sink grows twigs into every cell, and only the larger ones count.
         least = WEAK_TWIG * inflow if problem.mu > 1 else least / 10
-    flows = gather_flows(state, least, LAYERS if problem.mu <= 1 else 0, sites, places, rates)
+    flows = gather_cells(inner, flux, least, LAYERS if problem.mu <= 1 else 0, sites, places, rates)
 
     def build() -> Tubes:
         assert flows is not None
         size = float(np.quantile(flows.sizes, 0.9, weights=flows.masses, method="inverted_cdf"))
         thickness, spread_inflow = SLICE_CELLS * size, inflow if spread else None
 
-        def traced(part: Flows) -> Tubes:
+        def traced(part: CellGraph) -> Tubes:
             return simplified(
                 slice_graph(part, thickness, dimension), thickness, least, spread_inflow
             )
@@ -91,7 +93,7 @@ def _measure(network: "nx.MultiGraph[Any]", mu: float) -> None:
 
 
 def _refuse_diffuse(
-    flows: Flows, length: float, size: float, inflow: float, dimension: int
+    flows: CellGraph, length: float, size: float, inflow: float, dimension: int
 ) -> None:
     order = np.argsort(-flows.masses / flows.volumes)
     carried = np.cumsum(flows.masses[order])

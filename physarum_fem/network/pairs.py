@@ -13,8 +13,8 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from physarum_fem.arrays import FloatArray
-from physarum_fem.network.flows import Flows
-from physarum_fem.network.simplifying import Tubes
+from physarum_fem.network.cell_graph import CellGraph
+from physarum_fem.network.tubes import Tubes
 
 # A pair counts if it moves this share of the smaller of its two rates.
 LEAST_PAIR = 0.005
@@ -24,27 +24,22 @@ LEAST_PASSAGE = 1e-5
 SAME_TUBE = 0.6
 
 
-def pair_flows(flows: Flows) -> Iterator[Flows]:
+def pair_flows(flows: CellGraph) -> Iterator[CellGraph]:
     """The flow of each source to each sink, strongest first, taking flows to mix at each node."""
     links, rates = flows.links(flows.amounts), flows.rates
     sources, sinks = np.flatnonzero(rates > 0), np.flatnonzero(rates < 0)
-    origins, goals = (
-        _shares(links.T.tocsr(), np.maximum(rates, 0)),
-        _shares(links, np.maximum(-rates, 0)),
-    )
+    origins = _shares(links.T.tocsr(), np.maximum(rates, 0))
+    goals = _shares(links, np.maximum(-rates, 0))
     moved = rates[sources, None] * goals[sources]
-    for source, sink in zip(
-        *np.unravel_index(np.argsort(-moved, axis=None), moved.shape), strict=True
-    ):
+    for source, sink in (divmod(pair, len(sinks)) for pair in np.argsort(-moved, axis=None)):
         amount, ends = float(moved[source, sink]), [sources[source], sinks[sink]]
         if amount < LEAST_PAIR * np.abs(rates[ends]).min():
             continue
         own_rates = np.zeros_like(rates)
         own_rates[ends] = amount, -amount
         amounts = flows.amounts * origins[flows.tails, source] * goals[flows.heads, sink]
-        passed = (np.bincount(flows.heads, amounts, len(rates)) > LEAST_PASSAGE * amount) | (
-            own_rates != 0
-        )
+        passed = np.bincount(flows.heads, amounts, len(rates)) > LEAST_PASSAGE * amount
+        passed[ends] = True
         masses = flows.masses * origins[:, source] * goals[:, sink]
         yield flows._replace(
             masses=masses, rates=own_rates, supplies=own_rates, amounts=amounts
@@ -61,7 +56,7 @@ def _shares(links: csr_array, exits: FloatArray) -> FloatArray:
     return splu(system.tocsc()).solve(targets)
 
 
-def laid_together(networks: list[tuple[Flows, Tubes]], thickness: float) -> Tubes:
+def laid_together(networks: list[tuple[CellGraph, Tubes]], thickness: float) -> Tubes:
     """One graph of short edges from each pair's flow and network."""
     graph: Tubes = nx.MultiGraph()
     terminals: dict[tuple[float, ...], int] = {}
@@ -93,12 +88,10 @@ def laid_together(networks: list[tuple[Flows, Tubes]], thickness: float) -> Tube
             if data["rate"] is None:
                 (nodes[node],) = placed(data["position"][None])
                 continue
-            nodes[node] = terminals[key] = (
-                terminals[key] if key in terminals else new_node(data["position"])
-            )
-            graph.nodes[nodes[node]]["rate"] = (graph.nodes[nodes[node]]["rate"] or 0.0) + data[
-                "rate"
-            ]
+            if key not in terminals:
+                terminals[key] = new_node(data["position"])
+            nodes[node], terminal = terminals[key], graph.nodes[terminals[key]]
+            terminal["rate"] = (terminal["rate"] or 0.0) + data["rate"]
         for first, second, edge in network.edges(data=True):
             tail, head = (first, second) if edge["tail"] == first else (second, first)
             for start, end in itertools.pairwise(

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from physarum_fem.discretisation import Discretisation
 from physarum_fem.errors import InputError, OutputError, tell
 from physarum_fem.output.storage import (
     Dealer,
@@ -22,35 +23,26 @@ from physarum_fem.output.storage import (
 )
 from physarum_fem.parallel import offset, on_root, together
 from physarum_fem.solvers.system import Flow
-from physarum_fem.state import Model, State
 
-FORMAT = 1
+KIND, FORMAT = "a checkpoint", 1
 NAMES = ("checkpoint.h5", "checkpoint.previous.h5")
 ARRAYS = ("conductance", "pressure", "flux")
 
 
 def write_checkpoint(
-    folder: Path, dealer: Dealer, state: State[Any], run: Mapping[str, Any]
+    folder: Path, dealer: Dealer, inner: Discretisation, flow: Flow, run: Mapping[str, Any]
 ) -> None:
-    """Save a state and plain data about its run. The last checkpoint is kept. Collective."""
-    comm, flow, (path, previous) = dealer.comm, state._flow, (folder / name for name in NAMES)
-    rows = state.problem._pack(flow)
+    """Save a flow and plain data about its run. The last checkpoint is kept. Collective."""
+    comm, (path, previous) = dealer.comm, (folder / name for name in NAMES)
+    rows = inner.pack(flow)
     blocks = dealer.mesh() | {f"flow/{name}": dealer.cells(rows[name]) for name in ARRAYS}
     shapes, scratch = dealer.shapes(blocks), scratch_for(path)
-    contents = {
-        "flow": {f.name: getattr(flow, f.name) for f in fields(flow) if f.name not in ARRAYS},
-        "run": run,
-        "notes": dealer.grid.notes,
-        "sums": {
-            name: _checksum(comm, block.astype(shapes[name][1])) for name, block in blocks.items()
-        },
+    scalars = {
+        f.name: getattr(flow, f.name) for f in fields(flow) if f.name not in (*ARRAYS, "tissue")
     }
-    header = {
-        "kind": "a checkpoint",
-        "format": FORMAT,
-        "contents": contents,
-        "digest": _digest(contents),
-    }
+    sums = {name: _checksum(comm, b.astype(shapes[name][1])) for name, b in blocks.items()}
+    contents = {"flow": scalars, "run": run, "notes": dealer.grid.notes, "sums": sums}
+    header = {"kind": KIND, "format": FORMAT, "contents": contents, "digest": _digest(contents)}
 
     def begin() -> Any:
         with writing(path):
@@ -76,7 +68,7 @@ class Checkpoint:
 
     def __init__(self, comm: MPI.Comm, path: Path) -> None:
         with together(comm):
-            self.stored = stored = Stored(path, "a checkpoint", FORMAT)
+            self.stored = stored = Stored(path, KIND, FORMAT)
             damaged = InputError(f"{path} is damaged.")
             contents = stored.header.get("contents")
             if stored.header.get("digest") != _digest(contents):
@@ -115,10 +107,10 @@ class Checkpoint:
             raise InputError(f"{failure} There is no earlier one to resume from.")
         return None
 
-    def flow(self, problem: Model[Any], carry: Callable[[np.ndarray], np.ndarray]) -> Flow:
+    def flow(self, inner: Discretisation, carry: Callable[[np.ndarray], np.ndarray]) -> Flow:
         """The flow on a problem, given the way from blocks of rows to its cells."""
         rows = {name: carry(self.stored.block(self._comm, f"flow/{name}")) for name in ARRAYS}
-        return Flow(**(self._scalars | problem._unpack(rows)))
+        return Flow(**(self._scalars | inner.unpack(rows)))
 
 
 def _checksum(comm: MPI.Comm, block: np.ndarray) -> int:

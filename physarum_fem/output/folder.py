@@ -12,19 +12,9 @@ from mpi4py import MPI
 from physarum_fem.errors import InputError
 from physarum_fem.parallel import on_root
 
-RESULTS = (
-    "summary.json",
-    "checkpoint.h5",
-    "checkpoint.previous.h5",
-    "fields.xdmf",
-    "fields.h5",
-    "history.csv",
-    "conductance.png",
-    "case.toml",
-    "edges.csv",
-    "network.graphml",
-    "network.vtu",
-)
+STATES = ("checkpoint.h5", "checkpoint.previous.h5", "fields.xdmf", "fields.h5")
+PRODUCTS = ("conductance.png", "edges.csv", "network.graphml", "network.vtu")
+RESULTS = ("summary.json", *STATES, "history.csv", "case.toml", *PRODUCTS)
 
 
 class Folder:

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import physarum_fem
 from physarum_fem.errors import InputError
 from physarum_fem.output.storage import write_text, writing
+from physarum_fem.version import __version__
 
 SUMMARY_FORMAT = 1
 HISTORY = ("iteration", "time", "power", "free_energy", "residual", "total_conductance", "cells")
@@ -58,7 +58,7 @@ def _versions() -> dict[str, str]:
     from petsc4py import PETSc
 
     return {
-        "physarum_fem": physarum_fem.__version__,
+        "physarum_fem": __version__,
         "dolfinx": dolfinx.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "mpi": " ".join(MPI.Get_library_version().splitlines()[0].replace("\0", "").split()),

@@ -15,7 +15,7 @@ import dolfinx
 
 from physarum_fem.arrays import FloatArray
 from physarum_fem.continuum.spaces import cell_function
-from physarum_fem.graph.network import Graph
+from physarum_fem.graph.graph import Graph
 from physarum_fem.meshing.domain import Domain, Names, distribute
 from physarum_fem.output.series import choose_state, open_fields
 from physarum_fem.output.storage import Stored
@@ -43,9 +43,8 @@ class SavedState:
 
 def saved_times(folder: str | os.PathLike[str]) -> list[float | None]:
     """The time of each saved state, or None for a steady state that has no time."""
-    return [
-        None if math.isnan(time) else time for time in open_fields(Path(folder))[1][:, 1].tolist()
-    ]
+    times = open_fields(Path(folder))[1][:, 1].tolist()
+    return [None if math.isnan(time) else time for time in times]
 
 
 def load_state(
@@ -59,10 +58,8 @@ def load_state(
     number, row = on_root(comm, lambda: choose_state(Path(folder), index, time))
     with together(comm):
         stored, _ = open_fields(Path(folder))
-    _, moment, power, free_energy, total_conductance = row
-    make = partial(
-        SavedState, None if math.isnan(moment) else moment, power, free_energy, total_conductance
-    )
+    _, moment, power, energy, amount = row
+    make = partial(SavedState, None if math.isnan(moment) else moment, power, energy, amount)
     notes, prefix = stored.header["notes"], f"states/{number}/"
     if "nodes" in notes:
         arrays: dict[str, Any] = {
@@ -103,9 +100,8 @@ def restore_domain(
         carry(stored.block(comm, f"mesh/{n}_labels")) for n in ("cell", "facet")
     )
     names = Names(**notes["names"])
-    return Domain(
-        mesh, cell_labels, facet_labels, names, notes["refinements"], notes["frame"]
-    ), carry
+    domain = Domain(mesh, cell_labels, facet_labels, names, notes["refinements"], notes["frame"])
+    return domain, carry
 
 
 def _point_function(domain: Domain, block: FloatArray) -> "dolfinx.fem.Function[Any]":

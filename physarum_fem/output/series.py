@@ -24,7 +24,7 @@ from physarum_fem.output.storage import (
     writing,
 )
 from physarum_fem.parallel import on_root
-from physarum_fem.state import State
+from physarum_fem.state import State, flow_of, inside
 
 FORMAT = 1
 # The columns of the dataset `index`. A state counts once `saved` is 1.
@@ -77,7 +77,8 @@ class Series:
 
     def append(self, state: State[Any]) -> None:
         """Save a state."""
-        dealer, fields, number = self._dealer, state._fields(), len(self.times)
+        dealer, number = self._dealer, len(self.times)
+        fields = inside(state.problem).fields(flow_of(state))
         blocks = {name: dealer.cells(rows) for name, rows in fields.on_cells.items()}
         blocks |= {name: dealer.points(rows) for name, rows in fields.on_points.items()}
         if not self._places:
@@ -152,11 +153,8 @@ class Series:
             raise InputError(
                 f"{self._path} has {len(index)} states, but the checkpoint counts {keep}."
             )
-        self._header, self._places, self.times = (
-            stored.header,
-            stored.places,
-            index[:keep, 1].tolist(),
-        )
+        self._header, self._places = stored.header, stored.places
+        self.times = index[:keep, 1].tolist()
         self._write_index()
         self._write_rows(keep, np.zeros_like(index[keep:]))
         return self._header, self._places, self.times
@@ -222,7 +220,7 @@ def save(
     problem = first.problem
     with Folder(problem.comm, Path(folder)) as place:
         place.claim(overwrite=overwrite)
-        series = Series(place.path, Dealer(problem.comm, problem._grid()))
+        series = Series(place.path, Dealer(problem.comm, inside(problem).grid()))
         for state in itertools.chain([first], remaining):
             if state.problem is not problem or (
                 series.times and not (state.time or 0.0) > series.times[-1]

@@ -16,9 +16,9 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
+from physarum_fem.discretisation import Grid
 from physarum_fem.errors import InputError, OutputError
 from physarum_fem.parallel import Route, block_range, together, total
-from physarum_fem.state import Grid
 
 type Shapes = Mapping[str, tuple[tuple[int, ...], str]]
 
@@ -163,10 +163,6 @@ class Dealer:
 
     def shapes(self, blocks: Mapping[str, np.ndarray]) -> dict[str, tuple[tuple[int, ...], str]]:
         """The shapes and types of the datasets that these are blocks of."""
-        return {
-            name: (
-                (int(total(self.comm, len(b))), *b.shape[1:]),
-                "<f8" if b.dtype.kind == "f" else "<i8",
-            )
-            for name, b in blocks.items()
-        }
+        rows = {name: int(total(self.comm, len(block))) for name, block in blocks.items()}
+        kinds = {name: "<f8" if b.dtype.kind == "f" else "<i8" for name, b in blocks.items()}
+        return {name: ((rows[name], *b.shape[1:]), kinds[name]) for name, b in blocks.items()}

@@ -36,10 +36,8 @@ def album(
         if view == "history":
             plot_history(folder, path=(path := out / f"history.{suffix}"))
         else:
-            path, field = (
-                out / f"{stem(view)}{moment}.{suffix}",
-                view if view in FIELDS else FIELDS[0],
-            )
+            path = out / f"{stem(view)}{moment}.{suffix}"
+            field = view if view in FIELDS else FIELDS[0]
             plot(folder, field, path=path, log=log, network=view == "network", index=index)
         yield path
     for view in movies:

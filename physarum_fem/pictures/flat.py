@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from scipy.spatial import KDTree
 
-from physarum_fem.arrays import FloatArray, in_space, unique_rows
+from physarum_fem.arrays import FloatArray, unique_rows
 from physarum_fem.meshing.geometry import barycentric, diameters
 from physarum_fem.pictures.scene import Scene
 
@@ -36,9 +36,8 @@ def draw_field(
         lower, upper = axes.dataLim.min, axes.dataLim.max
     margin = (0.08 if is_graph else 0.02) * np.max(upper - lower)
     lower, upper = lower - margin, upper + margin
-    axes.set(
-        xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]), aspect="equal", xlabel="x", ylabel="y"
-    )
+    axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
+    axes.set(aspect="equal", xlabel="x", ylabel="y")
 
 
 def _draw_cells(
@@ -109,26 +108,19 @@ def _draw_lines(axes: Axes, scene: Scene, name: str, colours: ScalarMappable) ->
 def draw_streamlines(axes: Axes, scene: Scene) -> None:
     """Streamlines of the flux, where it is not negligible."""
     lower, span = scene.extent[0], np.ptp(scene.extent, axis=0)
-    x, y = (
-        lower[axis] + span[axis] * np.linspace(0, 1, int(400 * span[axis] / span.max()) + 2)
-        for axis in (0, 1)
-    )
-    samples = in_space(np.stack(np.meshgrid(x, y), axis=2).reshape(-1, 2)) + np.array(
-        [0, 0, lower[2]]
-    )
+    counts = (400 * span / span.max()).astype(int) + 2
+    x, y = (lower[axis] + span[axis] * np.linspace(0, 1, counts[axis]) for axis in (0, 1))
+    samples = np.stack(np.meshgrid(x, y, lower[2]), axis=3).reshape(-1, 3)
     corners = scene.points[scene.cells]
-    neighbours = KDTree(corners.mean(axis=1)).query(
-        samples, k=list(range(1, min(len(corners), 4) + 1))
-    )[1]
+    nearest = list(range(1, min(len(corners), 4) + 1))
+    neighbours = KDTree(corners.mean(axis=1)).query(samples, k=nearest)[1]
     inside = np.any(
         [barycentric(corners[cell], samples).min(axis=1) > -1e-6 for cell in neighbours.T], axis=0
     )
     flux = scene.on_cells["flux"][neighbours].mean(axis=1)
     speed = np.linalg.norm(flux, axis=1)
     hidden = ~inside | (speed <= 0.02 * np.quantile(speed, 0.999))
-    across, up = (
-        np.ma.array(flux[:, axis], mask=hidden).reshape(len(y), len(x)) for axis in (0, 1)
-    )
+    across, up = (np.ma.array(part, mask=hidden).reshape(len(y), -1) for part in flux.T[:2])
     if not hidden.all():
         axes.streamplot(x, y, across, up, density=1.8, color="white", linewidth=0.6, arrowsize=0.6)
 
@@ -147,11 +139,7 @@ def draw_overlays(axes: Axes, scene: Scene) -> None:
     ):
         chosen = scene.markers[(scene.markers[:, 3] >= 0) == (sign > 0)]
         if len(chosen):
-            style = {
-                "marker": shape,
-                "edgecolors": "white",
-                "linewidths": 0.7,
-                "zorder": 3,
-                "clip_on": False,
-            }
-            axes.scatter(chosen[:, 0], chosen[:, 1], size, colour, label=label, **style)  # type: ignore[arg-type]
+            style: Any = {"edgecolors": "white", "linewidths": 0.7, "zorder": 3, "clip_on": False}
+            axes.scatter(
+                chosen[:, 0], chosen[:, 1], size, colour, marker=shape, label=label, **style
+            )

@@ -13,13 +13,14 @@ from matplotlib.ticker import MaxNLocator
 from mpi4py import MPI
 from PIL import Image
 
+from physarum_fem.discretisation import Fields
 from physarum_fem.errors import InputError, positive, suggestion
 from physarum_fem.output.records import read_history
 from physarum_fem.output.storage import writing
 from physarum_fem.parallel import together
-from physarum_fem.pictures.composing import DPI, figures
+from physarum_fem.pictures.figures import DPI, figures
 from physarum_fem.pictures.scene import Scene, caption, gathered_scene, saved_scenes
-from physarum_fem.state import Fields, State
+from physarum_fem.state import State, flow_of, inside
 
 type FilePath = str | os.PathLike[str]
 
@@ -115,10 +116,8 @@ def plot_history(
         )
         axes.set_ylabel(label)
         axes.grid(alpha=0.3)
-    lower.set(
-        xlabel="time t" if timed else "iteration",
-        yscale="log" if (residual > 0).any() else "linear",
-    )
+    lower.set_xlabel("time t" if timed else "iteration")
+    lower.set_yscale("log" if (residual > 0).any() else "linear")
     if not timed:
         lower.xaxis.set_major_locator(MaxNLocator(integer=True))
     return saved(figure, path)
@@ -126,9 +125,10 @@ def plot_history(
 
 def plot_problem(problem: Any, path: Path, comm: MPI.Comm) -> None:
     """Draw a problem's mesh or graph with its sources, on rank 0 of `comm`. Collective."""
-    grid = problem._grid()
-    density = problem._density().means if hasattr(problem, "domain") else np.zeros(len(grid.cells))
-    title = f"{problem._cell_count} {'cells' if hasattr(problem, 'domain') else 'edges'}"
+    inner = inside(problem)
+    grid = inner.grid()
+    density = inner.density().means if hasattr(problem, "domain") else np.zeros(len(grid.cells))
+    title = f"{inner.cell_count} {'cells' if hasattr(problem, 'domain') else 'edges'}"
     scene = gathered_scene(problem.comm, grid, Fields({"density": density}, {}), title)
     with together(comm):
         if comm.rank == 0 and scene is not None:
@@ -160,16 +160,16 @@ def _saved(folder: FilePath) -> list[Scene]:
 
 
 def _scene_of(state: State[Any]) -> Scene | None:
-    problem = state.problem
+    problem, inner = state.problem, inside(state.problem)
     title = caption(problem.mu, state.time, state.power)
-    return gathered_scene(problem.comm, problem._grid(), state._fields(), title)
+    return gathered_scene(problem.comm, inner.grid(), inner.fields(flow_of(state)), title)
 
 
 def _paths(source: Any, network: Any) -> list[tuple[np.ndarray, float]]:
     if network is None or network is False:
         return []
     if network is True and not isinstance(source, State):
-        from physarum_fem.network.files import read_paths
+        from physarum_fem.network.graphml import read_paths
 
         if not Path(source, "network.graphml").exists():
             raise InputError(f"{source} has no network. Run with output.network = true.")

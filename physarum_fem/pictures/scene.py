@@ -11,8 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.discretisation import Fields, Grid
 from physarum_fem.output.series import open_fields
-from physarum_fem.state import Fields, Grid
 
 # Arrays from a folder are mapped, and are visited this many rows at a time.
 CHUNK = 2**17

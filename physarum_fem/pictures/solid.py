@@ -57,12 +57,8 @@ def _draw(plotter: Any, frame: dict[str, Any]) -> None:
     faint = solid and frame["strength"] is not None
     if shown.n_cells:
         style = {"scalars": "colours", "rgb": True, "ambient": 0.5, "diffuse": 0.5, "line_width": 3}
-        plotter.add_mesh(
-            shown,
-            opacity=(0.15 if overlaid else 0.3) if faint else 1.0,
-            show_edges=frame["edges"],
-            **style,
-        )
+        opacity = (0.15 if overlaid else 0.3) if faint else 1.0
+        plotter.add_mesh(shown, opacity=opacity, show_edges=frame["edges"], **style)
     if faint and not overlaid and (core := frame["strength"] > 5 * VISIBLE).any():
         plotter.add_mesh(grid.extract_cells(core), **style)
     if frame["flux"] is not None and frame["flux"].any():

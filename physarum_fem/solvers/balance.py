@@ -1,14 +1,13 @@
 """Sources and fixed pressures, checked and grounded in each connected component."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from mpi4py import MPI
 
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.errors import InputError, tell
-from physarum_fem.law import AdaptationLaw
+from physarum_fem.model.law import Law
 from physarum_fem.parallel import summed
 from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.system import System
@@ -18,18 +17,29 @@ TOLERATED_IMBALANCE = 0.01
 ROUNDING = 1e-10
 
 
-@dataclass(frozen=True)
-class Supply:
-    """The sources of a problem, on the nodes of its medium. Both functions are collective.
+class Supply(Protocol):
+    """The sources of a problem, on the nodes of its medium. Both methods are collective."""
 
-    Attributes:
-        loads: from a time to the nodal loads of the sources and of the sinks, (2, nodes).
-        describe: from some nodes and a sign to the name of a source (+1) or sink (-1) on them.
-    """
-
-    loads: Callable[[float], FloatArray]
-    describe: Callable[[BoolArray, int], str]
     varies: bool
+
+    def loads(self, time: float) -> FloatArray:
+        """The nodal loads of the sources and of the sinks, (2, nodes)."""
+
+    def describe(self, nodes: BoolArray, sign: int) -> str:
+        """The name of a source (+1) or a sink (-1) on some nodes."""
+
+
+class SteadySupply:
+    """Loads (2, nodes) that never change, and have no names."""
+
+    def __init__(self, loads: FloatArray) -> None:
+        self._loads, self.varies = loads, False
+
+    def loads(self, time: float) -> FloatArray:
+        return self._loads
+
+    def describe(self, nodes: BoolArray, sign: int) -> str:
+        return "a source"
 
 
 class Balance:
@@ -61,7 +71,7 @@ class Balance:
         # A sink on top of a source leaves rounding, which must not pass for a flow.
         return np.where(np.abs(load) > 1e-13 * np.abs(loads[0]), load, 0.0)
 
-    def system(self, law: AdaptationLaw, initial: FloatArray, values: FloatArray) -> System:
+    def system[L: Law](self, law: L, initial: FloatArray, values: FloatArray) -> System[L]:
         """The system with these fixed pressures, and a ground in each floating component."""
         medium, fixed = self._medium, self._fixed
         first = self.load(0.0)

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from petsc4py import PETSc
 
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray
-from physarum_fem.parallel import Route, offset, total
-from physarum_fem.solvers.runtime import lasting, limit_threads
+from physarum_fem.parallel import Route, lasting, offset, total
+from physarum_fem.solvers.resources import limit_threads
 
 
 class Medium:
@@ -31,7 +31,6 @@ class Medium:
     def __init__(
         self,
         comm: MPI.Comm,
-        *,
         nodes: IntArray,
         basis: FloatArray,
         weights: FloatArray,
@@ -49,9 +48,8 @@ class Medium:
 
         components, corners, elements = basis.shape
         rows = components * elements
-        self._gradient = PETSc.Mat().createAIJ(
-            ((rows, None), (owned, self.node_count)), comm=self.comm
-        )
+        sizes = ((rows, None), (owned, self.node_count))
+        self._gradient = PETSc.Mat().createAIJ(sizes, comm=self.comm)
         own_rows = offset(self.comm, rows) + np.arange(rows, dtype=PETSc.IntType)
         self._gradient.setPreallocationCOO(
             np.repeat(own_rows, corners),
@@ -109,13 +107,9 @@ class Medium:
         """The medium of some elements alone, and which nodes it keeps."""
         kept = self.touched(elements)
         numbers = offset(self.comm, int(kept.sum())) + np.cumsum(kept) - 1
+        nodes, basis = self.at_elements(numbers)[:, elements], self.basis[:, :, elements]
         part = Medium(
-            self.comm,
-            nodes=self.at_elements(numbers)[:, elements],
-            basis=self.basis[:, :, elements],
-            weights=self.weights[elements],
-            owned=int(kept.sum()),
-            dimension=self.dimension,
+            self.comm, nodes, basis, self.weights[elements], int(kept.sum()), self.dimension
         )
         return part, kept
 

@@ -1,13 +1,11 @@
 """The fast half of the model: from a conductance to its pressure, flux and rate of change."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from physarum_fem.arrays import FloatArray, magnitude
-from physarum_fem.law import Law
-from physarum_fem.parallel import largest
-from physarum_fem.solvers.linear import LinearSolver, Method, Workspace
+from physarum_fem.model.law import Hydraulics, Law
+from physarum_fem.parallel import largest, total
+from physarum_fem.solvers.linear.solver import LinearSolver, Method, Workspace
 from physarum_fem.solvers.system import Flow, System
 
 # The pressure equation sees at least this share of the largest conductance. Much less, and
@@ -18,24 +16,17 @@ FLOOR_FLUX = 1e-8
 # Differences of pressure below this share of the largest pressure are rounding. They must not
 # feed a dead end: at mu = 0.2, a flux of 1e-15 would keep a conductance of 1e-3.
 PRESSURE_NOISE = 4e-15
-# Rounding adds up along a long dead end. Below this mu that matters, and a second solve removes it.
-REFINE_BELOW = 0.5
-
-
-class Hydraulics(NamedTuple):
-    """A pressure, its gradient, the magnitude of the flux, and the load that drives them."""
-
-    pressure: FloatArray
-    gradient: FloatArray
-    speed: FloatArray
-    load: FloatArray
 
 
 class PressureSolver:
     """Solves -div(D grad p) = S for one conductance after another. All methods are collective."""
 
     def __init__(
-        self, system: System, workspace: Workspace, tolerance: float, method: Method | None = None
+        self,
+        system: System[Law],
+        workspace: Workspace,
+        tolerance: float,
+        method: Method | None = None,
     ) -> None:
         self.system, self.tolerance = system, tolerance
         self._linear = LinearSolver(system.medium, system.fixed, workspace, method)
@@ -51,9 +42,10 @@ class PressureSolver:
         """Whether solves may stop at the tolerance, short of rounding."""
         return self._linear.is_iterative
 
-    def solve(self, conductance: FloatArray, time: float = 0.0) -> Hydraulics:
-        """The pressure and flux of this conductance."""
+    def solve(self, tissue: FloatArray, time: float = 0.0) -> Hydraulics:
+        """The pressure and flux through this tissue."""
         system, medium, comm = self.system, self.system.medium, self.system.medium.comm
+        conductance = system.law.conductance(tissue)
         floor = max(FLOOR * largest(comm, conductance), np.finfo(float).tiny ** 0.5)
         floored = np.maximum(conductance, floor)
         load = system.load(time)
@@ -62,31 +54,33 @@ class PressureSolver:
         self._guess = self._linear.solve(lifted, self._guess, self.tolerance)
         pressure = self._guess + system.values
         gradient = medium.gradient(pressure)
-        if system.law.mu < REFINE_BELOW and not self.is_iterative:
+        if system.law.traits.fragile and not self.is_iterative:
+            # A second solve removes the rounding that adds up along a dead end.
             pressure += self._linear.solve(load + medium.outflow(floored * gradient))
             gradient = medium.gradient(pressure)
-        slope = magnitude(gradient)
-        if system.law.mu < 1:
-            slope *= slope > PRESSURE_NOISE * largest(comm, np.abs(pressure)) * medium.steepest
-        speed = floored * slope
-        speed = np.where(speed > FLOOR_FLUX * largest(comm, speed), speed, conductance * slope)
-        return Hydraulics(pressure, gradient, speed, load)
+        felt = slope = magnitude(gradient)
+        if system.law.traits.amplifies:
+            noise = PRESSURE_NOISE * largest(comm, np.abs(pressure)) * medium.steepest
+            felt = slope * (slope > noise)
+        speed = floored * felt
+        speed = np.where(speed > FLOOR_FLUX * largest(comm, speed), speed, conductance * felt)
+        work = total(comm, load * pressure)
+        return Hydraulics(time, conductance, pressure, gradient, speed, slope, work)
 
-    def flow(self, conductance: FloatArray, solved: Hydraulics, law: Law) -> Flow:
+    def flow(self, tissue: FloatArray, solved: Hydraulics) -> Flow:
         """The flow, with the residual |dD/dt| / |delta D| in the L1 norm."""
-        system, medium = self.system, self.system.medium
-        slope = magnitude(solved.gradient)
-        power = medium.integral(solved.speed * slope)
-        decay = law.decay(conductance)
-        loss = decay * conductance
-        change = medium.integral(np.abs(law.growth(conductance, solved.speed, decay) - loss))
-        maintenance = law.maintenance(conductance)
+        system, law, slope = self.system, self.system.law, solved.slope
+        power = system.medium.integral(solved.speed * slope)
+        decay = law.decay(tissue)
+        loss = decay * tissue
+        change = system.integral(np.abs(law.growth(tissue, solved, decay) - loss))
         return Flow(
-            conductance=conductance,
+            conductance=solved.conductance,
             pressure=solved.pressure,
             flux=solved.gradient * (-solved.speed / np.where(slope > 0, slope, 1.0)),
             power=power,
-            free_energy=system.free_energy(maintenance, power, solved.load, solved.pressure),
-            total_conductance=medium.integral(conductance),
-            residual=change / (max(medium.integral(loss), self._least_turnover) or 1.0),
+            free_energy=system.free_energy(tissue, power, solved.work),
+            total_conductance=system.medium.integral(solved.conductance),
+            residual=change / (max(system.integral(loss), self._least_turnover) or 1.0),
+            tissue=None if tissue is solved.conductance else tissue,
         )

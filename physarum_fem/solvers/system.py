@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from physarum_fem.arrays import BoolArray, FloatArray
-from physarum_fem.law import AdaptationLaw
+from physarum_fem.model.law import Law
 from physarum_fem.parallel import anywhere, total
 from physarum_fem.solvers.medium import Medium
 
@@ -20,6 +20,7 @@ class Flow:
 
     `time` is None if the flow was not reached by following the dynamics. `step` is the time step
     that the integrator would try next. `requested` marks a time that the caller asked for.
+    `tissue` is the law's own variable, where that is not the conductance.
     """
 
     conductance: FloatArray
@@ -33,10 +34,11 @@ class Flow:
     time: float | None = None
     step: float | None = None
     requested: bool = False
+    tissue: FloatArray | None = None
 
 
 @dataclass(frozen=True)
-class System:
+class System[LawType: Law]:
     """A medium with its law and its data.
 
     Attributes:
@@ -49,7 +51,7 @@ class System:
     """
 
     medium: Medium
-    law: AdaptationLaw
+    law: LawType
     initial: FloatArray
     load: Callable[[float], FloatArray]
     varies: bool
@@ -67,16 +69,23 @@ class System:
         """Whether any free node has a load at any time. Collective."""
         return self.varies or anywhere(self.medium.comm, self.load(0.0)[~self.fixed])
 
-    def free_energy(
-        self, maintenance: FloatArray, power: float, load: FloatArray, pressure: FloatArray
-    ) -> float:
-        """Maintenance less the minimum of the Dirichlet functional, P/2 - f.p. Collective."""
-        work = total(self.medium.comm, load * pressure)
-        return work - power / 2 + self.medium.integral(maintenance)
+    def integral(self, values: FloatArray) -> float:
+        """The integral of a field that lies where the law's tissue does. Collective."""
+        return total(self.medium.comm, np.einsum("n,n->", values, self.law.volumes))
+
+    def tissue(self, flow: Flow | None) -> FloatArray:
+        """The law's variable in a flow, or else at the start. Collective."""
+        if flow is not None and flow.tissue is not None:
+            return flow.tissue
+        return self.law.tissue(self.initial if flow is None else flow.conductance)
+
+    def free_energy(self, tissue: FloatArray, power: float, work: float) -> float:
+        """Maintenance less the minimum of the Dirichlet functional, P/2 - work. Collective."""
+        return work - power / 2 + self.integral(self.law.maintenance(tissue))
 
     def at_rest(self, pressure: FloatArray) -> Flow:
         """The steady state in which everything has decayed. Collective."""
         zero = np.zeros_like(self.initial)
-        energy = self.medium.integral(self.law.maintenance(zero))
+        energy = self.free_energy(self.law.tissue(zero), 0.0, 0.0)
         flux = np.zeros(self.medium.basis.shape[::2])
         return Flow(zero, pressure, flux, 0.0, energy, 0.0, residual=0.0, status="converged")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.case.loading import Case, load_case
+from physarum_fem.case.case import Case, load_case, settings_of
 from physarum_fem.continuum.coefficients import cell_values, function_of_points
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import InputError, located
@@ -21,7 +21,7 @@ from physarum_fem.output.folder import Folder
 from physarum_fem.output.storage import write_text
 from physarum_fem.parallel import on_root, total
 from physarum_fem.pictures.plots import saved
-from physarum_fem.state import Model, State
+from physarum_fem.state import Model, State, flow_of, inside
 from physarum_fem.studies.levels import case_states, problem_states
 from physarum_fem.studies.study import Row, Study, assess
 
@@ -29,7 +29,7 @@ FILES = ("convergence.csv", "convergence.png")
 
 
 def converge(
-    subject: Case | Problem | Callable[[int], Model[Any]] | str | os.PathLike[str],
+    subject: Case | Problem | Callable[[int], Model[Any, Any]] | str | os.PathLike[str],
     levels: int,
     *,
     exact_power: float | None = None,
@@ -57,7 +57,7 @@ def converge(
         comm = subject.comm
     if isinstance(subject, Case):
         states = case_states(subject, levels)
-        if exact := subject._settings.exact:
+        if exact := settings_of(subject).exact:
             exact_power = exact.power if exact_power is None else exact_power
             exact_conductance = exact_conductance or exact.conductance
     else:
@@ -87,15 +87,16 @@ def _measure(state: State[Any], exact: object) -> Row:
     if exact is not None:
         with located("the exact conductance"):
             values = _on_elements(problem, exact, np.inf if state.time is None else state.time)
-        integral = problem._system.medium.integral
-        error = integral(np.abs(state._flow.conductance - values)) / (integral(np.abs(values)) or 1)
-    return Row(size, problem._cell_count, state.power, conductance_error=error)
+        integral = inside(problem).system.medium.integral
+        error = integral(np.abs(flow_of(state).conductance - values))
+        error /= integral(np.abs(values)) or 1
+    return Row(size, inside(problem).cell_count, state.power, conductance_error=error)
 
 
 def _on_elements(problem: Any, field: Any, time: float) -> np.ndarray:
     """A field's mean on each cell, or its value in the middle of each edge."""
     if isinstance(problem, Problem):
-        return np.tile(cell_values(problem.domain, field, time).means, problem._space.copies)
+        return np.tile(cell_values(problem.domain, field, time).means, inside(problem).space.copies)
     ends = problem.graph.layout[[problem.graph.tails, problem.graph.heads]]
     return function_of_points(field, time)(ends.mean(axis=0).T)
 

@@ -40,9 +40,8 @@ class Study:
             if any(value is not None for value in values)
         ]
         padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
-        return "\n".join(
-            [*("  ".join(line).rstrip() for line in zip(*padded, strict=True)), self.note]
-        )
+        lines = ["  ".join(line).rstrip() for line in zip(*padded, strict=True)]
+        return "\n".join([*lines, self.note])
 
     def figure(self) -> Figure:
         """The errors against h on logarithmic axes, or the power if there are no errors."""
@@ -55,15 +54,11 @@ class Study:
             if len(points) > 1:
                 order = np.polyfit(*np.log(points).T, 1)[0]  # type: ignore[call-overload]
                 axes.plot(*np.transpose(points), "o-", label=f"{label}, slope {order:.2f}")
+        sizes, powers = [row.h for row in self.rows], [row.power for row in self.rows]
         if not axes.lines:
-            axes.set(
-                ylabel="power",
-                yscale="log" if all(row.power > 0 for row in self.rows) else "linear",
-            )
-            axes.plot(
-                [row.h for row in self.rows], [row.power for row in self.rows], "o-", label="power"
-            )
-        axes.set_xticks([row.h for row in self.rows], [f"{row.h:.3g}" for row in self.rows])
+            axes.set(ylabel="power", yscale="log" if min(powers) > 0 else "linear")
+            axes.plot(sizes, powers, "o-", label="power")
+        axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
         axes.set_xticks([], minor=True)
         axes.grid(which="both", alpha=0.3)
         axes.legend()

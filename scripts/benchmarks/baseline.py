@@ -12,13 +12,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 import physarum_fem as pf
+from physarum_fem.state import inside
 
 
 class ForwardEuler:
     """dD/dt = |D grad p|^mu - D from D = 1, on one rank."""
 
     def __init__(self, problem: pf.Problem) -> None:
-        mesh, system = problem.mesh, problem._system
+        mesh, system = problem.mesh, inside(problem).system
         facets, cells = fem.functionspace(mesh, ("CR", 1)), fem.functionspace(mesh, ("DG", 0))
         self._conductance, self._growth = fem.Function(cells), fem.Function(cells)
         self._conductance.x.array[:] = 1.0

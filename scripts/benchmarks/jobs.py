@@ -19,6 +19,7 @@ from petsc4py import PETSc
 
 import physarum_fem as pf
 from benchmarks.common import PAIR, SOLID_PAIR, cube, final, timed
+from physarum_fem.state import inside
 
 WORLD = MPI.COMM_WORLD
 
@@ -82,7 +83,7 @@ def _measure(build: Any, solve: Any) -> dict[str, Any]:
         for name in ("power", "factorisations", "linear_solves", "krylov_iterations")
     }
     return work | {
-        "cells": problem._cell_count,
+        "cells": inside(problem).cell_count,
         "setup": setup,
         "seconds": seconds,
         "outside": 1 - clock.seconds / seconds,

@@ -16,6 +16,7 @@ import pyvista
 from mpi4py import MPI
 
 import physarum_fem as pf
+from physarum_fem.case import beginning
 from physarum_fem.output.records import read_history
 from physarum_fem.parallel import on_root
 from support import ENVIRONMENT, SMALL_CASE, WORLD, command, execute, summary, write
@@ -125,6 +126,20 @@ def test_another_problem_is_refused_by_name(folder, change, message):
     with pytest.raises(pf.InputError, match=message):
         pf.run("a.toml", "out", overrides=TIMED | change, resume=True)
     assert summary("out") == before
+
+
+def test_a_key_that_is_newer_than_the_checkpoint_may_have_its_default(folder, monkeypatch):
+    identity = beginning._identity  # noqa: SLF001
+    with monkeypatch.context() as older:
+        older.setattr(
+            beginning,
+            "_identity",
+            lambda case: {k: v for k, v in identity(case).items() if k != "model.orthotropic"},
+        )
+        pf.run(write("a.toml"), "out", overrides=TIMED | {"solve.until": 0.5})
+    with pytest.raises(pf.InputError, match="model.orthotropic was not set and is now True"):
+        pf.run("a.toml", "out", overrides=TIMED | {"model.orthotropic": True}, resume=True)
+    assert pf.run("a.toml", "out", overrides=TIMED, resume=True).state.time == 2
 
 
 @pytest.mark.ranks

@@ -14,6 +14,7 @@ import exact_cases as exact
 import physarum_fem as pf
 from physarum_fem.meshing.geometry import facet_vertices, volumes
 from physarum_fem.parallel import on_root
+from physarum_fem.state import inside
 from support import WORLD, integral, write
 
 PLATE = """
@@ -117,7 +118,7 @@ def boundary_measure(domain, name):
 
 def outer_measure(domain):
     """The measure of the facets of just one cell, which grows if the mesh is not conforming."""
-    space = pf.Problem(domain)._space
+    space = inside(pf.Problem(domain)).space
     outer = space.at_cells(space.cells_at_facet == 1).T
     return volumes(domain.corners[:, facet_vertices(domain.dimension)][outer]).sum()
 

@@ -33,7 +33,7 @@ def test_the_tube_is_drawn_where_it_is_whether_cells_are_drawn_or_binned(monkeyp
 
 def test_views_of_a_state():
     state = pf.steady_state(exact.wall(1 / 20))
-    assert isinstance(pf.plot(state, log=True).axes[1]._colorbar.norm, LogNorm)
+    assert isinstance(pf.plot(state, log=True).axes[1]._colorbar.norm, LogNorm)  # noqa: SLF001
     source, sink = brightness_at(pf.plot(state, "pressure"), (0.15, 0.2), (0.85, 0.2))
     assert source > sink + 50
     assert len(pf.plot(state, "flux").axes[0].patches) > 3

@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 import exact_cases as exact
 import physarum_fem as pf
-from physarum_fem.solvers import linear
+from physarum_fem.solvers.linear import solver as linear
+from physarum_fem.state import inside
 from support import BIN, ENVIRONMENT, execute, final, l1_error
 
 
@@ -78,7 +79,10 @@ def test_a_problem_is_freed_without_waiting_for_the_garbage_collector(mu):
     gc.disable()
     try:
         state = pf.steady_state(exact.diagonal(0.25, mu=mu))
-        held = [weakref.ref(part) for part in (state.problem._system.medium, state.problem.domain)]
+        held = [
+            weakref.ref(part)
+            for part in (inside(state.problem).system.medium, state.problem.domain)
+        ]
         del state
         assert [part() for part in held] == [None, None]
     finally:

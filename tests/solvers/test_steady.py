@@ -3,7 +3,8 @@ import pytest
 
 import exact_cases as exact
 import physarum_fem as pf
-from physarum_fem.solvers import interior_point, restriction
+from physarum_fem.solvers.steady import interior_point, restriction
+from physarum_fem.state import flow_of, inside
 from support import centres, final, l1_error, owned
 
 
@@ -45,7 +46,7 @@ def test_leaving_out_idle_cells_does_not_change_the_answer(monkeypatch, idle_sla
     restricted = pf.steady_state(
         problem,
         monitor=lambda s: sizes.append(
-            problem.comm.allreduce(int((s._flow.conductance == 0).sum()))
+            problem.comm.allreduce(int((flow_of(s).conductance == 0).sum()))
         ),
     )
     monkeypatch.setattr(restriction, "WORTH_RESTRICTING", np.inf)
@@ -53,7 +54,9 @@ def test_leaving_out_idle_cells_does_not_change_the_answer(monkeypatch, idle_sla
     assert max(sizes) > 1000
     assert restricted.power == pytest.approx(whole.power, rel=2e-6)
     assert l1_error(restricted, whole) < 1e-3
-    slopes = np.linalg.norm(problem._system.medium.gradient(restricted._flow.pressure), axis=0)
+    slopes = np.linalg.norm(
+        inside(problem).system.medium.gradient(flow_of(restricted).pressure), axis=0
+    )
     assert (slopes <= 1 + 1e-9).all()
 
 

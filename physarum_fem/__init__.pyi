@@ -1,0 +1,36 @@
+from . import graph as graph
+from .case.case import load_case as load_case
+from .case.run import run as run
+from .continuum.adaptivity import adapt as adapt
+from .continuum.bounds import power_bounds as power_bounds
+from .continuum.problem import MeshState as MeshState
+from .continuum.problem import Problem as Problem
+from .continuum.sources import BoundarySource as BoundarySource
+from .continuum.sources import DensitySource as DensitySource
+from .continuum.sources import FixedPressure as FixedPressure
+from .continuum.sources import PointSource as PointSource
+from .errors import ConvergenceError as ConvergenceError
+from .errors import InputError as InputError
+from .errors import NoNetworkError as NoNetworkError
+from .errors import NoSteadyStateError as NoSteadyStateError
+from .errors import OutputError as OutputError
+from .errors import PhysarumError as PhysarumError
+from .inputs.images import ImageField as ImageField
+from .meshing.domain import Domain as Domain
+from .meshing.formats.table import read_mesh as read_mesh
+from .meshing.outlines import image_mesh as image_mesh
+from .meshing.refinement import refine as refine
+from .meshing.shapes import box_mesh as box_mesh
+from .meshing.shapes import polygon_mesh as polygon_mesh
+from .network.extraction import extract_network as extract_network
+from .output.saved import load_state as load_state
+from .output.saved import saved_times as saved_times
+from .output.series import save as save
+from .pictures.plots import animate as animate
+from .pictures.plots import plot as plot
+from .pictures.plots import plot_history as plot_history
+from .solve import evolve as evolve
+from .solve import steady_state as steady_state
+from .studies.convergence import converge as converge
+
+__version__: str

@@ -1,0 +1,70 @@
+"""A case: its file, its settings and its problem."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from physarum_fem import examples
+from physarum_fem.case.problems import build_problem
+from physarum_fem.case.schema import Settings
+from physarum_fem.case.settings import plain_data
+from physarum_fem.case.syntax import parse_settings
+from physarum_fem.continuum.problem import Problem
+from physarum_fem.errors import InputError, located, suggestion
+from physarum_fem.graph.problem import GraphProblem
+from physarum_fem.parallel import on_root
+
+
+@dataclass(frozen=True)
+class Case:
+    """A checked case file. Its `problem` is built, collectively, on first use."""
+
+    path: Path
+    comm: MPI.Comm
+    _settings: Settings
+
+    @cached_property
+    def problem(self) -> Problem | GraphProblem:
+        """The problem that the case states."""
+        with located(self.path.name):
+            return build_problem(self._settings, self.comm)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The case as plain data, with its defaults filled in and its paths absolute."""
+        return plain_data(self._settings)
+
+
+def settings_of(case: Case) -> Settings:
+    """What a case wraps."""
+    return case._settings  # noqa: SLF001
+
+
+def load_case(
+    case: str | os.PathLike[str],
+    overrides: Mapping[str, object] | None = None,
+    *,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Case:
+    """A case file, or a built-in example by name. Collective.
+
+    `overrides` replaces values at dotted keys, such as {"model.mu": 1.5}; None removes a key.
+    """
+
+    def read() -> tuple[Path, Settings]:
+        path, known = Path(case), examples.descriptions()
+        if not path.is_file() and str(case) in known:
+            path = examples.files(str(case))[0]
+        if not path.exists():
+            near = suggestion(case, [*known, *(str(p) for p in path.parent.glob("*.toml"))])
+            raise InputError(f"there is no case file or example '{case}'.{near}")
+        with located(path.name):
+            return path, parse_settings(path, overrides or {})
+
+    path, settings = on_root(comm, read)
+    return Case(path, comm, settings)

@@ -1,0 +1,66 @@
+"""What was read from a case, for the user to look over before solving."""
+
+from pathlib import Path
+
+import numpy as np
+
+from physarum_fem.case.beginning import check_request
+from physarum_fem.case.case import Case, settings_of
+from physarum_fem.continuum.bounds import obstacle
+from physarum_fem.continuum.problem import Problem
+from physarum_fem.errors import point_text
+from physarum_fem.meshing.geometry import diameters
+from physarum_fem.parallel import largest, smallest, total
+from physarum_fem.pictures.plots import plot_problem
+from physarum_fem.state import inside
+
+MOST_COMPONENTS = 8
+
+
+def check(case: Case, picture: Path | None = None) -> str:
+    """Build the problem, describe it, and draw it with its sources. Collective."""
+    problem, solve = case.problem, settings_of(case).solve
+    check_request(case, problem)
+    if isinstance(problem, Problem):
+        rows = _mesh_rows(problem)
+    else:
+        graph = problem.graph
+        lengths = f"{graph.lengths.min():.4g} to {graph.lengths.max():.4g}"
+        rows = {"edges": f"{len(graph.tails)}, of lengths {lengths}"}
+        rows["nodes"] = str(len(graph.nodes))
+    inflow, outflow = inside(problem).balance.totals()
+    active = np.flatnonzero(inflow + outflow)
+    rows["components"] = f"{len(inflow)}, {len(active)} with sources"
+    balances = [f"{inflow[n]:.6g} in, {outflow[n]:.6g} out" for n in active[:MOST_COMPONENTS]]
+    balances += ["..."] * (len(active) > MOST_COMPONENTS)
+    rows["balance"] = "; ".join(balances) or "no sources"
+    system = inside(problem).system
+    if fixed := int(total(system.medium.comm, system.given)):
+        rows["pressure"] = (
+            f"fixed on {fixed} {'facets' if isinstance(problem, Problem) else 'nodes'}"
+        )
+    if solve.bounds and (reason := obstacle(problem)):
+        rows["bounds"] = f"none, because {reason}"
+    if picture is not None:
+        plot_problem(problem, picture, case.comm)
+        rows["picture"] = str(picture)
+    lines = [f"  {key:<12}{text}" for key, text in rows.items()]
+    return "\n".join([f"{case.path.name} is valid.", *lines])
+
+
+def _mesh_rows(problem: Problem) -> dict[str, str]:
+    domain, comm = problem.domain, problem.comm
+    sizes, coordinates = diameters(domain.corners), domain.mesh.geometry.dim
+    kind = "triangles" + " on a surface" * (coordinates == 3)
+    kind = "tetrahedra" if domain.dimension == 3 else kind
+    span = f"{smallest(comm, sizes):.3g} to {largest(comm, sizes):.3g}"
+    rows = {
+        "cells": f"{domain.cell_count} {kind}, of sizes {span}",
+        "extent": " to ".join(point_text(corner[:coordinates]) for corner in domain.extent),
+        "regions": domain.names.listing("region") or "none",
+        "boundaries": domain.names.listing("boundary") or "none",
+    }
+    if domain.names.points:
+        rows["points"] = ", ".join(domain.names.points)
+    supply = inside(problem).supply
+    return rows | {"sources": f"{len(supply.points.names)} at points, {len(supply.spread)} spread"}

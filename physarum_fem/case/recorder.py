@@ -1,0 +1,198 @@
+"""Solving a case while its folder is kept up to date."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from physarum_fem.case.beginning import Beginning
+from physarum_fem.case.case import Case, settings_of
+from physarum_fem.case.products import finish
+from physarum_fem.case.settings import solve_options
+from physarum_fem.case.signals import Stop
+from physarum_fem.continuum.adaptivity import MAX_CELLS, Level, adaptive_states
+from physarum_fem.errors import ConvergenceError, InputError, PhysarumError, tell
+from physarum_fem.output.checkpoint import write_checkpoint
+from physarum_fem.output.records import History, write_summary
+from physarum_fem.output.series import Series
+from physarum_fem.output.storage import Dealer, write_text
+from physarum_fem.parallel import anywhere, on_root
+from physarum_fem.solve import states
+from physarum_fem.solvers.system import Flow
+from physarum_fem.state import Model, State, flow_of, inside, state_of
+
+WORK = ("linear_solves", "factorisations", "krylov_iterations")
+FIGURES = ("power", "total_conductance", "free_energy", "residual")
+type Monitor = Callable[[State[Any]], object]
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """The folder of a run and its summary. For a graph only rank 0 has the last `state`."""
+
+    folder: Path
+    summary: dict[str, Any]
+    state: Any
+
+
+class Recorder:
+    """Takes the states of a run as they come. All methods are collective."""
+
+    def __init__(
+        self, case: Case, path: Path, beginning: Beginning, started: float, ranks: int
+    ) -> None:
+        self._case, self._path, self._beginning, self._ranks = case, path, beginning, ranks
+        self._comm, self._settings, counters = case.comm, settings_of(case), beginning.counters
+        self._options = solve_options(self._settings)
+        work = {name: counters.get(name, 0) for name in WORK}
+        self._workspace = replace(self._options.workspace(), **work)
+        self._iteration: int = counters.get("iterations", 0)
+        self._levels = [Level(*level) for level in counters.get("levels", [])]
+        self._seconds = {"setup": time.perf_counter() - started, "solve": 0.0, "output": 0.0}
+        for name, before in counters.get("seconds", {}).items():
+            self._seconds[name] += before
+        self._checkpointed = -math.inf if self._settings.output.every else time.monotonic()
+        with self._timing("output"):
+            on_root(self._comm, lambda: (path / "summary.json").unlink(missing_ok=True))
+            self._history = on_root(self._comm, lambda: History(path, self._iteration))
+            on_root(
+                self._comm, lambda: write_text(path / "case.toml", tomli_w.dumps(case.settings))
+            )
+            self._use(beginning.problem, keep=counters.get("states", 0))
+
+    def follow(self, monitor: Monitor | None, stop: Stop) -> RunResult:
+        """Solve, and write the results however the solve ends."""
+        state, failure = None, None
+        try:
+            for state in self._states():
+                if monitor is not None:
+                    monitor(state)
+                if state.status == "running" and anywhere(self._comm, stop.asked):
+                    raise ConvergenceError(
+                        "the run was stopped by a signal. Carry on with --resume."
+                    )
+        except (ConvergenceError, InputError) as error:
+            failure = type(error)(f"{self._case.path.name}: {error}")
+            if state is None:
+                raise failure from None
+        assert state is not None
+        result = self._close(state, failure)
+        if failure is not None:
+            if isinstance(failure, ConvergenceError):
+                failure.state = result.state
+            raise failure
+        return result
+
+    def _states(self) -> Iterator[State[Any]]:
+        start = self._beginning.flow
+        steps, output = self._steps(start), self._settings.output
+        while True:
+            with self._timing("solve"):
+                state, level = next(steps, (None, None))
+            if state is None:
+                return
+            with self._timing("output"):
+                if level is not None:
+                    self._note(level)
+                repeats = start is not None and (
+                    flow_of(state) is start or (state.time is not None and state.time == start.time)
+                )
+                if not repeats:
+                    self._record(state)
+                due = time.monotonic() - self._checkpointed >= output.checkpoint
+                if state.status == "running" and anywhere(self._comm, due):
+                    self._checkpoint(state)
+            yield state
+
+    def _steps(self, flow: Flow | None) -> Iterator[tuple[State[Any], Level | None]]:
+        solve, options, workspace = self._settings.solve, self._options, self._workspace
+        problem: Any = self._beginning.problem
+        start = None if flow is None else state_of(problem, flow, workspace)
+        if solve.accuracy:
+            budget = solve.max_cells or MAX_CELLS
+            return adaptive_states(problem, options, workspace, solve.accuracy, budget, start)
+        if start and start.status == "converged" and start.residual <= options.tolerance:
+            return iter([(start, None)])
+        return ((state, None) for state in states(problem, options, start, workspace))
+
+    def _note(self, level: Level) -> None:
+        self._levels.append(level)
+        lower, upper = level.bounds
+        message = f"{level.cells} cells: {lower:.7g} <= power <= {upper:.7g} ({level.error:.2g})"
+        tell(self._comm, message, logging.INFO)
+
+    def _record(self, state: State[Any]) -> None:
+        cells = inside(state.problem).cell_count
+        on_root(self._comm, lambda: self._history.append(self._iteration, state, cells))
+        self._iteration += 1
+        if flow_of(state).requested:
+            self._series.append(state)
+
+    def _use(self, problem: Model[Any, Any], keep: int = 0) -> None:
+        """Save from now on to the grid of this problem."""
+        options, expected = self._options, 1
+        if options.every:
+            expected = 16 if options.until is None else len(options.requested(0.0))
+        self._problem, self._dealer = problem, Dealer(self._comm, inside(problem).grid())
+        self._series = Series(self._path, self._dealer, expected, keep)
+
+    def _checkpoint(self, state: State[Any]) -> None:
+        if state.problem is not self._problem:
+            self._use(state.problem)
+        counters = {
+            "identity": self._beginning.identity,
+            "iterations": self._iteration,
+            # A steady state that no time leads to replaces the one before.
+            "states": 0 if state.time is None else len(self._series.times),
+            "levels": self._levels,
+            "seconds": self._seconds,
+            **{name: getattr(self._workspace, name) for name in WORK},
+        }
+        write_checkpoint(self._path, self._dealer, inside(state.problem), flow_of(state), counters)
+        self._checkpointed = time.monotonic()
+
+    def _close(self, state: State[Any], failure: PhysarumError | None) -> RunResult:
+        if failure is not None:
+            state = state_of(
+                state.problem, replace(flow_of(state), status="not_converged"), self._workspace
+            )
+        with self._timing("output"):
+            if state.problem is not self._problem:
+                self._use(state.problem)
+            # An unfinished run's last state comes after its checkpoint, so that resuming drops it.
+            if failure is not None:
+                self._checkpoint(state)
+            if not self._series.times or self._series.times[-1] != state.time:
+                self._series.append(state)
+            if failure is None:
+                self._checkpoint(state)
+            self._series.finish()
+        extras = finish(self._case, self._path, state, self._levels, self._timing)
+        entries: dict[str, Any] = {
+            "status": state.status,
+            **({"message": str(failure)} if failure else {}),
+        }
+        entries |= {
+            "time": state.time,
+            "cells": inside(state.problem).cell_count,
+            "ranks": self._ranks,
+        }
+        entries |= {name: getattr(state, name) for name in FIGURES}
+        entries |= {name: getattr(self._workspace, name) for name in WORK}
+        entries |= {**extras, "seconds": self._seconds}
+        summary = on_root(self._comm, lambda: write_summary(self._path, entries))
+        return RunResult(self._path, summary, state)
+
+    @contextmanager
+    def _timing(self, name: str) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._seconds[name] += time.perf_counter() - began

@@ -1,0 +1,108 @@
+"""A run: from a case and a folder, new or old, to results."""
+
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from physarum_fem.case.beginning import Beginning, begin, check_request
+from physarum_fem.case.case import Case, load_case, settings_of
+from physarum_fem.case.recorder import Monitor, Recorder, RunResult
+from physarum_fem.case.settings import input_files
+from physarum_fem.case.signals import Stop
+from physarum_fem.errors import ConvergenceError, InputError, tell
+from physarum_fem.output.checkpoint import Checkpoint
+from physarum_fem.output.folder import Folder, default_folder
+from physarum_fem.output.series import open_fields
+from physarum_fem.parallel import on_root
+
+
+def run(
+    case: Case | str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overrides: Mapping[str, object] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    monitor: Monitor | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> RunResult:
+    """Do what `physarum run` does. Collective.
+
+    SIGTERM, SIGINT and SIGUSR1 end the run after its current step, with a checkpoint.
+
+    Raises:
+        ConvergenceError: the run did not converge or was stopped. Its results so far are written.
+    """
+    if not isinstance(case, Case):
+        case = load_case(case, overrides, comm=comm)
+    elif overrides:
+        raise InputError("give overrides to load_case, when passing a loaded case.")
+    if resume and overwrite:
+        raise InputError("a run can resume or overwrite, not both.")
+    comm, name = case.comm, case.path.stem
+    path = Path(out or on_root(comm, lambda: default_folder(name, latest=resume or overwrite)))
+    with Stop() as stop:
+        if settings_of(case).graph is None or comm.size == 1:
+            return _run(case, path, resume, overwrite, monitor, stop, comm.size)
+        alone, results = replace(case, comm=MPI.COMM_SELF), []
+
+        def serially() -> dict[str, Any]:
+            try:
+                results.append(_run(alone, path, resume, overwrite, monitor, stop, comm.size))
+            except ConvergenceError as error:
+                error.state = None
+                raise
+            return results[0].summary
+
+        stop.arm_if(comm.rank > 0)
+        return RunResult(path, on_root(comm, serially), results[0].state if results else None)
+
+
+def _run(
+    case: Case,
+    path: Path,
+    resume: bool,
+    overwrite: bool,
+    monitor: Monitor | None,
+    stop: Stop,
+    ranks: int,
+) -> RunResult:
+    comm, started = case.comm, time.perf_counter()
+    exists = on_root(comm, path.exists)
+    # A new folder is made only once the case has proved sound; an old one is checked first.
+    beginning = None if exists else _begin(case, None)
+    with Folder(comm, path) as folder:
+        checkpoint = Checkpoint.latest(comm, path) if resume else None
+        inputs = [*input_files(settings_of(case)), *([] if resume else [case.path])]
+        if resume and checkpoint is None:
+            if on_root(comm, lambda: _has_more_than_a_start(path)):
+                raise InputError(f"{path} holds results but no checkpoint to resume from.")
+            tell(comm, f"{path} has no checkpoint yet; starting from the beginning.")
+        elif not (resume or overwrite):
+            folder.claim(overwrite=False, inputs=inputs)
+        beginning = beginning or _begin(case, checkpoint)
+        if checkpoint is None:
+            folder.claim(overwrite=True, inputs=inputs)
+        del checkpoint
+        stop.arm_if(True)
+        return Recorder(case, path, beginning, started, ranks).follow(monitor, stop)
+
+
+def _has_more_than_a_start(path: Path) -> bool:
+    """Whether a folder holds anything but what a run writes before its first checkpoint."""
+    if (path / "summary.json").exists():
+        return True
+    if not (path / "fields.xdmf").exists():
+        return False
+    return not (path / "case.toml").exists() or len(open_fields(path)[1]) > 1
+
+
+def _begin(case: Case, checkpoint: Checkpoint | None) -> Beginning:
+    beginning = begin(case, checkpoint)
+    check_request(case, beginning.problem)
+    return beginning

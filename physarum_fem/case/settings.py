@@ -1,0 +1,62 @@
+"""What follows from the settings of a case: its options, its defaults and its files."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from physarum_fem.case.schema import FILE_KEYS, Settings
+from physarum_fem.continuum.adaptivity import MAX_CELLS, SOLVER_SHARE
+from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options
+
+
+def solve_options(settings: Settings) -> Options:
+    """What the case asks of each solve."""
+    solve, steady = settings.solve, settings.solve.until == "steady"
+    default = STEADY_TOLERANCE if steady else STEP_TOLERANCE
+    return Options(
+        tolerance=solve.tolerance or (SOLVER_SHARE * solve.accuracy if solve.accuracy else default),
+        until=None if steady else solve.until,
+        every=settings.output.every,
+        step_tolerance=solve.step_tolerance,
+        max_step=solve.max_step,
+        max_iterations=solve.max_iterations,
+        linear_solver=solve.linear_solver,
+        petsc_options=solve.petsc,
+    )
+
+
+def plain_data(settings: Settings) -> dict[str, Any]:
+    """The settings as tables, with their defaults filled in."""
+    data, options = settings.model_dump(exclude_none=True), solve_options(settings)
+    data["solve"]["tolerance"] = options.tolerance
+    if options.until is None and (options.every or settings.model.mu > 1):
+        data["solve"]["step_tolerance"] = options.step_error
+    if settings.solve.accuracy:
+        data["solve"].setdefault("max_cells", MAX_CELLS)
+    if "mesh" in data:
+        data["model"] = {"delta": 1.0, "initial": 1.0} | data["model"]
+        if "image" in data["mesh"]:
+            data["mesh"] = {"width": 1.0, "invert": False} | data["mesh"]
+    return {key: value for key, value in data.items() if value != []}
+
+
+def input_files(settings: Settings) -> list[Path]:
+    """The files that the case names."""
+    return [Path(value) for key, value in flattened(plain_data(settings)) if names_file(key, value)]
+
+
+def flattened(data: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """The values of nested tables, each with its dotted key."""
+    if isinstance(data, list) and data and isinstance(data[0], dict):
+        data = dict(enumerate(data, 1))
+    if isinstance(data, dict):
+        for key, value in data.items():
+            yield from flattened(value, f"{prefix}.{key}" if prefix else str(key))
+    else:
+        yield prefix, data
+
+
+def names_file(key: str, value: object) -> bool:
+    """Whether the value at a dotted key is the path of a file."""
+    return key.rpartition(".")[2] in FILE_KEYS and os.path.isabs(str(value))

@@ -1,0 +1,94 @@
+"""The inside of a problem on a mesh."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import dolfinx
+
+from physarum_fem.arrays import FloatArray, in_space
+from physarum_fem.continuum.coefficients import CellValues
+from physarum_fem.continuum.sources import DensitySource
+from physarum_fem.continuum.spaces import Space
+from physarum_fem.continuum.supply import MeshSupply
+from physarum_fem.discretisation import Discretisation, Fields, Grid
+from physarum_fem.parallel import largest
+from physarum_fem.solvers.balance import Balance
+from physarum_fem.solvers.system import Flow, System
+
+
+@dataclass(eq=False)
+class MeshDiscretisation(Discretisation):
+    """A system on the Crouzeix-Raviart space, with the data that it was made from."""
+
+    space: Space
+    supply: MeshSupply
+    delta: CellValues
+    balance: Balance
+    system: System[Any]
+
+    def __post_init__(self) -> None:
+        self.cell_count = self.space.domain.cell_count
+
+    def grid(self) -> Grid:
+        domain, points = self.space.domain, self.supply.points
+        point_rows, cell_rows = domain.rows
+        owned = domain.mesh.geometry.index_map().size_local
+        return Grid(
+            points=domain.mesh.geometry.x[:owned].astype(float),
+            point_rows=point_rows[:owned],
+            cells=point_rows[domain.vertices],
+            cell_rows=cell_rows,
+            markers=np.column_stack([points.location.nearest, points.rates(0.0)]),
+            labels={"cell_labels": domain.cell_labels, "facet_labels": domain.facet_labels},
+            notes=domain.notes(),
+        )
+
+    def pack(self, flow: Flow) -> dict[str, FloatArray]:
+        space = self.space
+        return {
+            "conductance": self.by_axis(flow),
+            "flux": space.to_space(flow.flux),
+            "pressure": space.at_cells(flow.pressure).T,
+        }
+
+    def unpack(self, rows: dict[str, FloatArray]) -> dict[str, Any]:
+        return {
+            "conductance": rows["conductance"].T.ravel(),
+            "flux": self.space.from_space(rows["flux"]),
+            "pressure": self.space.facet_mean(rows["pressure"].T),
+        }
+
+    def density(self, time: float = 0.0) -> CellValues:
+        """The sum of the source densities as given."""
+        parts = [s.values(time) for s in self.supply.spread if isinstance(s.source, DensitySource)]
+        means = sum((part.means for part in parts), np.zeros(len(self.space.volumes)))
+        return CellValues(means, all(part.exact for part in parts))
+
+    def by_axis(self, flow: Flow) -> FloatArray:
+        """The conductance, (cells, 1), or (cells, axes) in the orthotropic model."""
+        space = self.space
+        return flow.conductance.reshape(space.copies, len(space.volumes)).T
+
+    def fields(self, flow: Flow) -> Fields:
+        space, conductance = self.space, self.by_axis(flow).mean(axis=1)
+        on_cells = {"conductance": conductance, "flux": space.to_space(flow.flux)}
+        if space.copies > 1:
+            on_cells["conductance_axes"] = in_space(self.by_axis(flow))
+        return Fields(on_cells, {"pressure": self._at_points(self.pressure(flow), conductance)})
+
+    def _at_points(self, pressure: FloatArray, conductance: FloatArray) -> FloatArray:
+        """The mean over the cells at each point, weighted so that dead cells do not blur a tube."""
+        space, domain = self.space, self.space.domain
+        strongest = largest(domain.comm, conductance) or 1.0
+        weights = (space.volumes * (conductance / strongest + 1e-9))[:, None]
+        index_map = domain.mesh.geometry.index_map()
+        sums = dolfinx.la.vector(index_map, 2)
+        columns = sums.array.reshape(-1, 2)
+        for column, values in enumerate((space.vertex_values(pressure), np.ones(1))):
+            flat = np.broadcast_to(weights * values, domain.vertices.shape).ravel()
+            columns[:, column] = np.bincount(domain.vertices.ravel(), flat, len(columns))
+        sums.scatter_reverse(dolfinx.la.InsertMode.add)
+        weighted, weight = columns[: index_map.size_local].T
+        return weighted / np.where(weight > 0, weight, 1.0)

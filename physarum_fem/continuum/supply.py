@@ -1,0 +1,222 @@
+"""Sources and fixed pressures, as loads and values on the facets. Everything is collective."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.continuum.coefficients import (
+    CellValues,
+    cell_values,
+    function_of_points,
+    varies_in_time,
+)
+from physarum_fem.continuum.location import TOUCHING, locate
+from physarum_fem.continuum.sources import (
+    BoundarySource,
+    DensitySource,
+    FixedPressure,
+    PointSource,
+    Source,
+)
+from physarum_fem.continuum.spaces import Space
+from physarum_fem.errors import InputError, located, point_text, tell
+from physarum_fem.inputs.rates import Rates
+from physarum_fem.meshing.geometry import facet_vertices, volumes
+from physarum_fem.parallel import anywhere, smallest, together, total
+
+# A source up to this share of a cell outside the mesh was meant for the curve or surface that the
+# mesh cuts short. A sphere lies this far from facets as long as its radius.
+SNAP = 0.17
+
+
+class PointLoads:
+    """The Dirac sources. Each is shared equally by all cells that hold it."""
+
+    def __init__(self, space: Space, sources: Sequence[PointSource]) -> None:
+        self._space, self._sources, domain = space, sources, space.domain
+        self.names = [str(source.name) for source in sources]
+        self.rates = Rates([source.rate for source in sources], self.names)
+        self._given = self._positions()
+        self.location = found = locate(domain, self._given)
+        if len(far := np.flatnonzero(found.distance > SNAP * 2.0**domain.refinements)):
+            others = f" In all, {len(far)} sources lie outside." * (len(far) > 1)
+            raise InputError(
+                f"{self.describe(far[0])} lies outside the mesh. The nearest point inside is "
+                f"{self._text(found.nearest[far[0]])}.{others}"
+            )
+        if len(moved := np.flatnonzero(found.distance > 100 * TOUCHING)):
+            others = f", and {len(moved) - 1} more likewise" * (len(moved) > 1)
+            where = self._text(found.nearest[moved[0]])
+            tell(domain.comm, f"Moved {self.describe(moved[0])} onto the mesh, to {where}{others}.")
+
+    def describe(self, index: int) -> str:
+        """A source's name and place."""
+        return f"{self.names[index]} at {self._text(self._given[index])}"
+
+    def placed(self) -> list[PointSource]:
+        """The sources, where they were put."""
+        places = self.location.nearest.tolist()
+        return [replace(source, at=at) for source, at in zip(self._sources, places, strict=True)]
+
+    def strengths(self, time: float) -> FloatArray:
+        """The rate that each row of the location takes."""
+        with together(self._space.domain.comm):
+            rates = self.rates(time)
+        return rates[self.location.points] * self.location.shares
+
+    def spread(self, strengths: FloatArray, shapes: FloatArray) -> FloatArray:
+        """Loads (nodes of a cell, cells), given each shape function's value in each row."""
+        count = len(self._space.volumes)
+        return np.array(
+            [np.bincount(self.location.cells, strengths * s, count) for s in shapes.T], dtype=float
+        )
+
+    def _positions(self) -> FloatArray:
+        extent, dimension = self._space.domain.extent, self._space.domain.dimension
+        # Coordinates in which the mesh has no thickness may be left out.
+        needed = max(dimension, int(np.flatnonzero(extent[1] > extent[0])[-1]) + 1)
+        positions = np.tile(extent[0], (len(self._sources), 1))
+        for index, source in enumerate(self._sources):
+            if np.ndim(source.at) != 1 or not needed <= len(source.at) <= 3:
+                raise InputError(f"{source.name} needs {needed} coordinates, not {source.at}.")
+            positions[index, : len(source.at)] = source.at
+        if len(bad := np.flatnonzero(~(np.abs(positions) < 1e150).all(axis=1))):
+            where = self._text(positions[bad[0]])
+            raise InputError(f"{self.names[bad[0]]} lies at {where}; coordinates must be finite.")
+        return positions
+
+    def _text(self, point: FloatArray) -> str:
+        domain = self._space.domain
+        clean = np.where(np.abs(point) > 1e-12 * np.ptp(domain.extent), point, point * 0)
+        return point_text(clean[: 3 if point[2] else domain.mesh.geometry.dim])
+
+
+class SpreadLoad:
+    """A density on the cells, or an inflow through a boundary."""
+
+    def __init__(self, space: Space, source: DensitySource | BoundarySource) -> None:
+        self._space, self.source, self.name = space, source, str(source.name)
+        self._rate = None if source.rate is None else Rates([source.rate], [self.name])
+        with located(self.name):
+            self._moves = isinstance(source, DensitySource) and varies_in_time(source.density)
+        self.varies = self._moves or (self._rate is not None and self._rate.varies)
+        self._shape = self._shape_at(0.0)
+
+    def values(self, time: float) -> CellValues:
+        """The density on each cell, or the inflow (facets of a cell, cells) through a boundary."""
+        shape, comm = self._shape_at(time) if self._moves else self._shape, self._space.domain.comm
+        if self._rate is None:
+            return shape
+        with together(comm):
+            rate = self._rate(time)[0]
+        amounts = shape.means * (self._space.volumes if shape.means.ndim == 1 else 1.0)
+        net, gross = total(comm, amounts), total(comm, np.abs(amounts))
+        if not abs(net) > 1e-6 * gross:
+            cause = "sums to zero" if gross else "is zero on the whole mesh"
+            raise InputError(f"{self.name} {cause}, so it cannot be scaled to a rate.")
+        return shape._replace(means=shape.means * (rate / net))
+
+    def loads(self, time: float) -> FloatArray:
+        """The loads (facets of a cell, cells)."""
+        values, corners = self.values(time).means, self._space.domain.dimension + 1
+        if values.ndim == 2:
+            return values
+        return np.tile(values * self._space.volumes / corners, (corners, 1))
+
+    def _shape_at(self, time: float) -> CellValues:
+        space, source, domain = self._space, self.source, self._space.domain
+        with located(self.name):
+            if isinstance(source, BoundarySource):
+                chosen = domain.boundary(source.boundary).T
+                areas = np.zeros(chosen.shape)
+                areas[chosen] = volumes(_facet_corners(space, chosen))
+                return CellValues(areas / space.at_cells(space.cells_at_facet), exact=False)
+            values = cell_values(domain, source.density, time)
+            if source.region is None:
+                return values
+            return values._replace(means=values.means * domain.region(source.region))
+
+
+class MeshSupply:
+    """All the sources of a problem, as a `Supply`."""
+
+    def __init__(self, space: Space, sources: Sequence[Source]) -> None:
+        self._space = space
+        if wrong := [
+            s for s in sources if not isinstance(s, PointSource | DensitySource | BoundarySource)
+        ]:
+            raise InputError(f"{wrong[0]!r} is not a PointSource, DensitySource or BoundarySource.")
+        named = [s if s.name else replace(s, name=f"source {n}") for n, s in enumerate(sources, 1)]
+        self.points = PointLoads(space, [s for s in named if isinstance(s, PointSource)])
+        self.spread = [SpreadLoad(space, s) for s in named if not isinstance(s, PointSource)]
+        self.varies = self.points.rates.varies or any(load.varies for load in self.spread)
+
+    def loads(self, time: float) -> FloatArray:
+        shapes = 1 - self._space.domain.dimension * self.points.location.coordinates
+        strengths = self.points.strengths(time)
+        parts = (np.maximum, np.minimum)
+        loads = [self.points.spread(part(strengths, 0.0), shapes) for part in parts]
+        for source in self.spread:
+            load = source.loads(time)
+            for total_load, part in zip(loads, parts, strict=True):
+                total_load += part(load, 0.0)
+        return np.stack([self._space.at_facets(load) for load in loads])
+
+    def describe(self, nodes: BoolArray, sign: int) -> str:
+        return next(self._names(self._space.at_cells(nodes)[0], sign), "a source")
+
+    def _names(self, cells: BoolArray, sign: int) -> Iterator[str]:
+        comm, found = self._space.domain.comm, self.points.location
+        first = smallest(
+            comm, found.points[cells[found.cells] & (sign * self.points.strengths(0.0) > 0)]
+        )
+        if np.isfinite(first):
+            yield self.points.describe(int(first))
+        yield from (
+            s.name for s in self.spread if anywhere(comm, sign * s.loads(0.0)[:, cells] > 0)
+        )
+
+
+def fixed_pressures(
+    space: Space, pressures: Sequence[FixedPressure]
+) -> tuple[BoolArray, FloatArray]:
+    """Which owned facets have a given pressure, and its value. The later of two wins."""
+    fixed, values = np.zeros(space.medium.owned, dtype=bool), np.zeros(space.medium.owned)
+    for number, pressure in enumerate(pressures, 1):
+        with located(f"pressure {number}"):
+            chosen = _chosen_facets(space, pressure)
+            given = np.zeros(chosen.shape)
+            with together(space.domain.comm):
+                middles = _facet_corners(space, chosen).mean(axis=1)
+                given[chosen] = function_of_points(pressure.value, None)(middles.T)
+                if not np.isfinite(given).all():
+                    raise InputError("its value must be a finite number on all its facets.")
+        here = space.at_facets(chosen) > 0
+        values[here], fixed = space.facet_mean(given, chosen)[here], fixed | here
+    return fixed, values
+
+
+def _chosen_facets(space: Space, pressure: FixedPressure) -> BoolArray:
+    domain = space.domain
+    if (pressure.boundary is None) == (pressure.where is None):
+        raise InputError("give exactly one of boundary and where.")
+    if pressure.boundary is not None:
+        return domain.boundary(pressure.boundary).T
+    chosen = space.at_cells(space.cells_at_facet == 1)
+    with together(domain.comm):
+        holds, corners = function_of_points(pressure.where, None), _facet_corners(space, chosen)
+        # The middle of a facet on a curve lies off the curve, but its corners lie on it.
+        at_corners = (holds(corners.reshape(-1, 3).T) > 0).reshape(corners.shape[:2])
+        chosen[chosen] = (holds(corners.mean(axis=1).T) > 0) | at_corners.all(axis=1)
+    if not anywhere(domain.comm, chosen):
+        lower, upper = (point_text(end[: domain.mesh.geometry.dim]) for end in domain.extent)
+        raise InputError(f"`where` holds on no boundary facet. The mesh spans {lower} to {upper}.")
+    return chosen
+
+
+def _facet_corners(space: Space, chosen: BoolArray) -> FloatArray:
+    domain, (facet, cell) = space.domain, np.nonzero(chosen)
+    vertices = domain.vertices[cell[:, None], facet_vertices(domain.dimension)[facet]]
+    return domain.mesh.geometry.x[vertices].astype(float)

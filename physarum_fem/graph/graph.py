@@ -1,0 +1,213 @@
+"""Graphs as arrays, and the way to and from NetworkX."""
+
+import itertools
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.errors import InputError, point_text, suggestion
+
+# Columns and attributes of edges that a problem may use beside `length`.
+EDGE_DATA = ("cross_section", "delta", "initial")
+PIVOTS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """Nodes joined by tubes. Edges may be parallel; flux is positive from tail to head.
+
+    Attributes:
+        nodes: the name of each node.
+        tails, heads: the index in `nodes` of each edge's ends.
+        cross_sections: w in Q = w D (p_tail - p_head) / L, for each edge.
+        positions: (nodes, 3), if known.
+        volumes: for a lattice, the share of the domain that each node stands for.
+        edge_data: a `delta` or an `initial` conductance that came with the edges.
+        rates: sources that came with the nodes.
+    """
+
+    nodes: Sequence[Hashable]
+    tails: IntArray
+    heads: IntArray
+    lengths: FloatArray
+    cross_sections: FloatArray
+    _: KW_ONLY
+    positions: FloatArray | None = None
+    volumes: FloatArray | None = None
+    edge_data: Mapping[str, FloatArray] = field(default_factory=dict)
+    rates: Mapping[Any, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not len(self.tails):
+            raise InputError("the graph has no edges.")
+        for name, values in (("length", self.lengths), ("cross_section", self.cross_sections)):
+            self.require_positive(name, values)
+
+    @classmethod
+    def from_edges(
+        cls,
+        edges: Iterable[tuple[Hashable, Hashable]],
+        lengths: ArrayLike,
+        *,
+        cross_sections: ArrayLike = 1.0,
+        positions: Mapping[Any, Sequence[float]] | None = None,
+        nodes: Iterable[Hashable] = (),
+    ) -> "Graph":
+        """A graph from pairs of names. Nodes are ordered as in `nodes`, then as they appear."""
+        ends = list(itertools.chain.from_iterable(edges))
+        names = list(dict.fromkeys(itertools.chain(nodes, ends)))
+        index = {name: place for place, name in enumerate(names)}
+        tails, heads = np.array([index[end] for end in ends], dtype=np.int64).reshape(-1, 2).T
+        places = None
+        if positions is not None:
+            if missing := [name for name in names if name not in positions]:
+                raise InputError(f"the node '{missing[0]}' has no position.")
+            places = in_space(np.array([positions[name] for name in names], dtype=float))
+        lengths = per_edge("lengths", lengths, len(tails))
+        sections = per_edge("cross_sections", cross_sections, len(tails))
+        return cls(names, tails, heads, lengths, sections, positions=places)
+
+    @classmethod
+    def from_networkx(cls, graph: "nx.Graph[Any]", *, length: str = "length") -> "Graph":
+        """Any NetworkX graph, with its edges in the same order.
+
+        Edges may have `cross_section`, `delta` and `initial`; nodes may have a `rate`, and `pos`
+        or `x`, `y` and `z`. An edge without a length takes the distance between its ends.
+        """
+        edges, places = list(graph.edges(data=True)), _positions(graph)
+        defaults = graph.graph.get("edge_default", {})
+
+        def column(key: str, fallback: Any = None) -> FloatArray:
+            values = []
+            for tail, head, data in edges:
+                value = data.get(key, defaults.get(key, fallback))
+                if value is None and key == length and places and "weight" not in data:
+                    value = np.linalg.norm(np.subtract(places[tail], places[head]))
+                try:
+                    values.append(float(value))
+                except (TypeError, ValueError):
+                    has = f" It has: {', '.join(map(str, data))}." if data else ""
+                    raise InputError(
+                        f"the edge {tail} - {head} has no number '{key}'.{has}"
+                    ) from None
+            return np.array(values)
+
+        plain = cls.from_edges(
+            [edge[:2] for edge in edges],
+            column(length),
+            cross_sections=column("cross_section", 1.0),
+            positions=places,
+            nodes=graph.nodes,
+        )
+        keys = [key for key in EDGE_DATA[1:] if any(key in data for *_, data in edges)]
+        rates = {node: rate for node, rate in graph.nodes(data="rate") if rate}
+        return replace(plain, edge_data={key: column(key) for key in keys}, rates=rates)
+
+    def to_networkx(self, **edge_values: FloatArray) -> "nx.MultiGraph[Any]":
+        """A multigraph with `length`, `cross_section` and any more values on its edges.
+
+        Each edge's key is its index here, and `tail` names the end where positive flux enters.
+        """
+        graph: nx.MultiGraph[Any] = nx.MultiGraph()
+        graph.add_nodes_from(self.nodes)
+        for axis, values in zip(
+            "xyz", () if self.positions is None else self.positions.T, strict=False
+        ):
+            nx.set_node_attributes(graph, dict(zip(self.nodes, values.tolist(), strict=True)), axis)
+        arrays = {"length": self.lengths, "cross_section": self.cross_sections}
+        arrays |= {**self.edge_data, **edge_values}
+        columns = {key: values.tolist() for key, values in arrays.items()}
+        for edge, (tail, head) in enumerate(self.edges):
+            graph.add_edge(tail, head, edge, tail=tail, **{k: v[edge] for k, v in columns.items()})
+        return graph
+
+    @property
+    def edges(self) -> list[tuple[Hashable, Hashable]]:
+        """The names of each edge's tail and head."""
+        pairs = zip(self.tails.tolist(), self.heads.tolist(), strict=True)
+        return [(self.nodes[tail], self.nodes[head]) for tail, head in pairs]
+
+    def index(self, node: Hashable) -> int:
+        """The place of a node in `nodes`. The number 7 and the name "7" find each other."""
+        for name in (node, str(node)):
+            if name in self._index:
+                return self._index[name]
+        if (text := str(node)).isdecimal() and int(text) in self._index:
+            return self._index[int(text)]
+        some = ", ".join(map(str, self.nodes[:8])) + ", ..." * (len(self.nodes) > 8)
+        hint = suggestion(node, self.nodes[:10_000]) or f" Its nodes are {some}."
+        raise InputError(f"the graph has no node '{node}'.{hint}")
+
+    def nearest(self, point: Sequence[float]) -> Hashable:
+        """The name of the node nearest to a point."""
+        if self.positions is None:
+            raise InputError("the graph's nodes have no positions, so name a node.")
+        gaps = np.linalg.norm(self.positions - in_space(np.array([point], dtype=float)), axis=1)
+        if not gaps.min() <= self.lengths.max():
+            raise InputError(f"no node lies within an edge's length of {point_text(point)}.")
+        return self.nodes[int(gaps.argmin())]
+
+    def require_positive(self, name: str, values: FloatArray) -> None:
+        """Refuse values on the edges that are not positive and finite, and name the edge."""
+        if len(bad := np.flatnonzero(~((values > 0) & np.isfinite(values)))):
+            tail, head = self.nodes[self.tails[bad[0]]], self.nodes[self.heads[bad[0]]]
+            raise InputError(
+                f"the edge {tail} - {head} has {name} {values[bad[0]]:g}, but it must be positive."
+            )
+
+    @cached_property
+    def layout(self) -> FloatArray:
+        """The positions, or else places whose distances resemble those along the edges."""
+        if self.positions is not None:
+            return self.positions
+        # Classical scaling of the distances from a few far-flung pivots (Brandes and Pich).
+        count = len(self.nodes)
+        first, _ = unique_rows(np.column_stack([self.tails, self.heads]))
+        links = csr_array(
+            (self.lengths[first], (self.tails[first], self.heads[first])), (count, count)
+        )
+        distances = [dijkstra(links, directed=False, indices=0)]
+        while len(distances) < min(count, PIVOTS):
+            farthest = int(np.min(distances, axis=0).argmax())
+            distances.append(dijkstra(links, directed=False, indices=farthest))
+        table = np.array(distances)
+        span = table[np.isfinite(table)].max() or 1.0
+        squares = np.minimum(table, 1.2 * span) ** 2
+        squares -= squares.mean(axis=0) + squares.mean(axis=1, keepdims=True) - squares.mean()
+        _, strengths, axes = np.linalg.svd(squares, full_matrices=False)
+        places = in_space((axes[:2] * np.sqrt(strengths[:2, None])).T)
+        return places * (span / (np.ptp(places) or 1.0))
+
+    @cached_property
+    def _index(self) -> dict[Hashable, int]:
+        return {name: place for place, name in enumerate(self.nodes)}
+
+
+def per_edge(name: str, values: ArrayLike, count: int) -> FloatArray:
+    """A number or an array, as one number for each edge."""
+    try:
+        return np.broadcast_to(np.asarray(values, dtype=float), count).copy()
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be a number, or one for each of the {count} edges."
+        ) from None
+
+
+def _positions(graph: "nx.Graph[Any]") -> dict[Any, list[float]] | None:
+    try:
+        places = {
+            node: [float(x) for x in data.get("pos", ())]
+            or [float(data["x"]), float(data["y"]), float(data.get("z", 0))]
+            for node, data in graph.nodes(data=True)
+        }
+    except (KeyError, TypeError, ValueError):
+        return None
+    return places

@@ -1,0 +1,1 @@
+"""Mesh files, each sent to the library that reads it."""

@@ -1,0 +1,152 @@
+"""Finer domains, with their names carried along. All functions are collective."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+import dolfinx
+
+from physarum_fem import limits
+from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.errors import InputError
+from physarum_fem.meshing.domain import Domain, distribute
+from physarum_fem.meshing.geometry import barycentric, facet_vertices
+from physarum_fem.parallel import Route, largest, offset
+
+# Children as the pairs of their parent's vertices between which their corners lie. The order for
+# tetrahedra is Bey's, under which repeated refinement yields only three shapes.
+CHILDREN = {
+    1: "00 01, 01 11",
+    2: "00 01 02, 01 11 12, 02 12 22, 01 12 02",
+    3: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, "
+    "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
+}
+# Cells are dealt out anew if one rank would have this many times its share.
+MOST_IMBALANCE = 1.1
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """A finer domain, and the way there for data.
+
+    Attributes:
+        parents: the coarse cell of each child, before the children were dealt out.
+        coordinates: (children, vertices, parent's vertices), barycentric in the parent.
+    """
+
+    domain: Domain
+    parents: IntArray
+    coordinates: FloatArray
+    carry: Callable[[np.ndarray], np.ndarray]
+
+    def inherit(self, rows: np.ndarray) -> np.ndarray:
+        """Rows for the coarse cells, as rows for the fine cells."""
+        return self.carry(rows[self.parents])
+
+    def interpolate(self, at_vertices: FloatArray) -> FloatArray:
+        """A function that is linear on each coarse cell, at the vertices of each fine cell."""
+        return self.carry(np.einsum("nvw,nw->nv", self.coordinates, at_vertices[self.parents]))
+
+
+def refine(domain: Domain, times: int = 1) -> Domain:
+    """The domain with every edge halved `times` times. It does not depend on the partition."""
+    if not isinstance(domain, Domain):
+        domain = Domain.from_mesh(domain)
+    check_refinable(domain, times)
+    for _ in range(times):
+        domain = halve(domain).domain
+    return domain
+
+
+def check_refinable(domain: Domain, times: int) -> None:
+    """Refuse to halve the edges so often that the cells pass their limit."""
+    if times < 0:
+        raise InputError(f"refine must be zero or more, not {times}.")
+    if times:
+        cells = domain.cell_count * 2.0 ** min(domain.dimension * times, 900)
+        limits.CELLS.check(f"refining {times} times", cells, domain.comm.size)
+
+
+def halve(domain: Domain) -> Refinement:
+    """Halve every edge."""
+    dimension, topology, count = domain.dimension, domain.mesh.topology, len(domain.cell_labels)
+    edges = _cell_entities(domain, 1)
+    vertex_map, edge_map = topology.index_map(0), topology.index_map(1)
+    # The number of the point between each two vertices of each cell.
+    between = np.empty((count, dimension + 1, dimension + 1), dtype=np.int64)
+    vertices = vertex_map.local_to_global(_cell_entities(domain, 0).ravel())
+    between[:, *np.diag_indices(dimension + 1)] = vertices.reshape(count, dimension + 1)
+    middles = vertex_map.size_global + edge_map.local_to_global(edges.ravel()).reshape(edges.shape)
+    # DOLFINx numbers the edges of a simplex in reverse lexicographic order.
+    first, second = np.array(list(itertools.combinations(range(dimension + 1), 2))[::-1]).T
+    between[:, first, second] = middles
+
+    ends = _child_ends(dimension)
+    cells = between[:, ends[..., 0], ends[..., 1]].reshape(-1, dimension + 1)
+    first, second = np.triu_indices(dimension + 1)
+    corners = domain.corners[:, :, : domain.mesh.geometry.dim]
+    places = ((corners[:, first] + corners[:, second]) / 2).reshape(-1, corners.shape[2])
+    size = vertex_map.size_global + edge_map.size_global
+    points = Route.even(domain.comm, between[:, first, second].ravel(), size).deliver(places)
+    coordinates = np.tile(child_corners(dimension).astype(np.float16), (count, 1, 1))
+    parents = np.repeat(np.arange(count), len(ends))
+    return _finish(domain, points, cells, parents, coordinates)
+
+
+def child_corners(dimension: int) -> FloatArray:
+    """The barycentric coordinates of the corners of each child, (children, vertices, vertices)."""
+    return np.eye(dimension + 1)[_child_ends(dimension)].mean(axis=2)
+
+
+def _child_ends(dimension: int) -> IntArray:
+    children = CHILDREN[dimension].split(",")
+    return np.array([[list(map(int, pair)) for pair in child.split()] for child in children])
+
+
+def refine_cells(domain: Domain, marked: BoolArray) -> Refinement:
+    """Halve the edges of the marked cells, and as many others as keep the mesh conforming."""
+    edges = np.unique(_cell_entities(domain, 1)[marked])
+    domain.mesh.topology.create_entities(domain.dimension - 1)
+    mesh, parents, _ = dolfinx.mesh.refine(domain.mesh, edges, None)
+    fine = Domain.from_mesh(mesh)
+    # The parents are listed in the order in which the children were made, not in the mesh's.
+    parents = parents[mesh.topology.original_cell_index - offset(domain.comm, len(parents))]
+    coarse_corners, fine_corners = domain.corners[parents], fine.corners.swapaxes(0, 1)
+    coordinates = np.stack([barycentric(coarse_corners, x) for x in fine_corners], axis=1)
+    # Each new vertex is a vertex of its parent or the middle of an edge.
+    coordinates = np.round(2 * coordinates) / 2
+    index_map = mesh.geometry.index_map()
+    points = mesh.geometry.x[: index_map.size_local, : mesh.geometry.dim]
+    cells = index_map.local_to_global(fine.vertices.ravel()).reshape(fine.vertices.shape)
+    return _finish(domain, points, cells, parents, coordinates)
+
+
+def _finish(
+    coarse: Domain, points: FloatArray, cells: IntArray, parents: IntArray, coordinates: np.ndarray
+) -> Refinement:
+    comm = coarse.comm
+    balanced = largest(comm, len(cells)) * comm.size <= MOST_IMBALANCE * comm.allreduce(len(cells))
+    mesh, carry = distribute(comm, points, cells, keep_partition=balanced)
+    labels = np.zeros(cells.shape, dtype=np.int64)
+    for facet, vertices in enumerate(facet_vertices(coarse.dimension)):
+        child, on_facet = np.nonzero((coordinates[:, vertices] == 0).all(axis=1))
+        labels[child, facet] = coarse.facet_labels[parents[child], on_facet]
+    domain = replace(
+        coarse,
+        mesh=mesh,
+        cell_labels=carry(coarse.cell_labels[parents]),
+        facet_labels=carry(labels),
+        refinements=coarse.refinements + 1,
+    )
+    return Refinement(domain, parents, coordinates, carry)
+
+
+def _cell_entities(domain: Domain, dimension: int) -> IntArray:
+    """The local numbers of each owned cell's vertices or edges."""
+    topology, corners = domain.mesh.topology, domain.dimension + 1
+    topology.create_connectivity(domain.dimension, dimension)
+    width = corners if dimension == 0 else corners * (corners - 1) // 2
+    entities = topology.connectivity(domain.dimension, dimension).array.reshape(-1, width)
+    return entities[: len(domain.cell_labels)]

@@ -1,0 +1,1 @@
+"""Adaptation laws: arrays in, arrays out."""

@@ -1,0 +1,102 @@
+"""The cells that carry flow, as a graph on one rank."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from physarum_fem.arrays import BoolArray, FloatArray, IntArray, magnitude
+from physarum_fem.continuum.discretisation import MeshDiscretisation
+from physarum_fem.meshing.geometry import diameters
+
+
+class CellGraph(NamedTuple):
+    """Nodes, each a cell or all the cells at one Dirac source, and the flows between neighbours.
+
+    Attributes:
+        masses: the integral of |q| over each node.
+        rates: of the Dirac source at each node, or zero.
+        supplies: all that enters at each node, from any source or fixed pressure.
+    """
+
+    centres: FloatArray
+    sizes: FloatArray
+    volumes: FloatArray
+    masses: FloatArray
+    rates: FloatArray
+    supplies: FloatArray
+    tails: IntArray
+    heads: IntArray
+    amounts: FloatArray
+
+    def links(self, values: FloatArray) -> csr_array:
+        """A matrix with a value for each link."""
+        return csr_array((values, (self.tails, self.heads)), shape=(len(self.rates),) * 2)
+
+    def among(self, nodes: BoolArray) -> "CellGraph":
+        """Some of the nodes, and the links between them."""
+        place, kept = np.cumsum(nodes) - 1, nodes[self.tails] & nodes[self.heads]
+        ends = place[self.tails[kept]], place[self.heads[kept]]
+        return CellGraph._make([*(values[nodes] for values in self[:6]), *ends, self.amounts[kept]])
+
+
+def gather_cells(
+    inner: MeshDiscretisation,
+    flux: FloatArray,
+    least: float,
+    layers: int,
+    sites: IntArray,
+    places: FloatArray,
+    rates: FloatArray,
+) -> CellGraph | None:
+    """On rank 0, the cells that pass more than `least`, with some layers round them. Collective.
+
+    `sites` gives each Dirac source's row in `places` and `rates`.
+    """
+    space, medium, found = inner.space, inner.system.medium, inner.supply.points.location
+    count = len(space.volumes)
+    outflows = np.einsum("kvn,kn->vn", medium.basis, flux * medium.weights)
+    outflows = outflows.reshape(len(outflows), space.copies, count).sum(axis=1)
+    site, active = np.full(count, -1), rates[sites[found.points]] != 0
+    site[found.cells[active]] = sites[found.points[active]]
+    live = (np.abs(outflows).sum(axis=0) > 2 * least) | (site >= 0)
+    live = medium.widened(np.tile(live, space.copies), layers)[:count]
+    corners = space.domain.corners[live]
+    columns = (
+        medium.nodes[:, :count].T[live],
+        outflows.T[live],
+        space.at_cells(medium.outflow(flux)).T[live],
+        site[live],
+        corners.mean(axis=1),
+        diameters(corners),
+        space.volumes[live],
+        magnitude(space.to_space(flux).T)[live],
+    )
+    if (parts := medium.comm.gather(columns)) is None:
+        return None
+    facets, outflows, supplies, site, centres, sizes, volumes, speeds = map(
+        np.concatenate, zip(*parts, strict=True)
+    )
+
+    keys = np.where(site >= 0, -1 - site, np.arange(len(site)))
+    keys, first, node = np.unique(keys, return_index=True, return_inverse=True)
+    # Each facet is counted with one of its cells: one at a Dirac, which loads it, if there is one.
+    _, first_side, facet = np.unique(facets.ravel(), return_index=True, return_inverse=True)
+    side = np.repeat(node, facets.shape[1])
+    home, loaded = side[first_side], keys[side] < 0
+    home[facet[loaded]] = side[loaded]
+    crossing, forward = side != home[facet], outflows.ravel() > 0
+    at_site = np.maximum(-1 - keys, -1)
+    return CellGraph(
+        centres=np.where(
+            keys[:, None] < 0, np.vstack([places, np.zeros(3)])[at_site], centres[first]
+        ),
+        sizes=sizes[first],
+        volumes=np.bincount(node, volumes),
+        masses=np.bincount(node, volumes * speeds),
+        rates=np.append(rates, 0.0)[at_site],
+        supplies=np.bincount(home, supplies.ravel()[first_side], len(keys)).astype(float),
+        tails=np.where(forward, side, home[facet])[crossing],
+        heads=np.where(forward, home[facet], side)[crossing],
+        amounts=np.abs(outflows.ravel())[crossing],
+    )

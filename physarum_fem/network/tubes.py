@@ -1,0 +1,165 @@
+"""A graph of slices of tubes, reduced to its sources, sinks and junctions.
+
+Nodes have a `position`, a `width` and, at a Dirac source, a `rate`. Edges have a `path` and a
+signed `flux`, both from the node `tail`.
+"""
+
+import itertools
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy.spatial import KDTree
+
+from physarum_fem.arrays import FloatArray
+
+type Tubes = nx.MultiGraph[Any]
+type Edge = dict[str, Any]
+
+# A strand with less than this share of the flow beside it does not make a loop.
+WEAK_STRAND = 0.03
+# With spread sources, a twig must carry this share of the inflow to count as a branch.
+WEAK_TWIG = 0.01
+
+
+def simplified(graph: Tubes, thickness: float, least: float, spread_inflow: float | None) -> Tubes:
+    """The network, given the slices' thickness, the least flux, and the inflow if it is spread."""
+    graph.remove_edges_from(
+        [e[:3] for e in graph.edges(keys=True, data=True) if abs(e[3]["flux"]) < least]
+    )
+    before = None
+    while before != (len(graph), graph.number_of_edges()):
+        before = (len(graph), graph.number_of_edges())
+        _join_chains(graph)
+        _prune_twigs(graph, thickness, spread_inflow)
+        _join_chains(graph)
+        _close_false_loops(graph, thickness)
+        _join_chains(graph)
+        _merge_near_nodes(graph, thickness)
+    return graph
+
+
+def _length(path: FloatArray) -> float:
+    return float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum())
+
+
+def _from(node: int, edge: Edge) -> tuple[FloatArray, float]:
+    """An edge's path and flux, as seen from one of its ends."""
+    sign = 1 if edge["tail"] == node else -1
+    return edge["path"][::sign], sign * edge["flux"]
+
+
+def _is_free(graph: Tubes, node: int) -> bool:
+    return graph.nodes[node]["rate"] is None
+
+
+def _join_chains(graph: Tubes) -> None:
+    graph.remove_edges_from(list(nx.selfloop_edges(graph, keys=True)))
+    for node in list(graph):
+        if graph.degree(node) != 2 or not _is_free(graph, node):
+            continue
+        (_, tail, first), (_, head, second) = graph.edges(node, data=True)
+        (back, against), (on, along) = _from(node, first), _from(node, second)
+        # Where two tubes both leave or both enter, a spread source or sink lies between them.
+        if against * along > 0:
+            continue
+        flux = np.average([-against, along], weights=[_length(back) + 1e-300, _length(on) + 1e-300])
+        graph.remove_node(node)
+        if tail != head:
+            path = np.concatenate([back[::-1], on[1:]])
+            graph.add_edge(tail, head, tail=tail, flux=flux, path=path)
+
+
+def _prune_twigs(graph: Tubes, thickness: float, spread_inflow: float | None) -> None:
+    """Drop loose ends, unless a spread source or sink makes them real."""
+    for node in list(graph):
+        if _is_free(graph, node) and graph.degree(node) == 1 and spread_inflow is not None:
+            ((_, stem, edge),) = graph.edges(node, data=True)
+            short = _length(edge["path"]) < thickness + graph.nodes[stem]["width"] / 2
+            if abs(edge["flux"]) >= WEAK_TWIG * spread_inflow and not (
+                short and graph.degree(stem) > 2
+            ):
+                continue
+        if _is_free(graph, node) and graph.degree(node) <= 1:
+            graph.remove_node(node)
+
+
+def _close_false_loops(graph: Tubes, thickness: float) -> None:
+    """Send the flow of a weak strand, or of one that hugs another, along the other."""
+    bridges = {frozenset(edge) for edge in nx.bridges(graph)}
+    edges = [e for e in graph.edges(keys=True, data=True) if frozenset(e[:2]) not in bridges]
+    for *_, edge in graph.edges(data=True):
+        edge["length"] = _length(edge["path"])
+    for tail, head, key, edge in sorted(edges, key=lambda edge: abs(edge[3]["flux"])):
+        graph.remove_edge(tail, head, key)
+        try:
+            route = nx.bidirectional_dijkstra(graph, tail, head, weight="length")[1]
+        except nx.NetworkXNoPath:
+            route = []
+        steps = [
+            (a, min(graph[a][b].values(), key=lambda e: e["length"]))
+            for a, b in itertools.pairwise(route)
+        ]
+        flux = _from(tail, edge)[1]
+        if steps:
+            weak = abs(flux) < WEAK_STRAND * min(abs(step["flux"]) for _, step in steps)
+            beside = KDTree(np.concatenate([step["path"] for _, step in steps]))
+            own = KDTree(edge["path"])
+            gap = max(beside.query(own.data)[0].max(), own.query(beside.data)[0].max())
+            if weak or gap < 1.5 * thickness:
+                for start, step in steps:
+                    step["flux"] += flux if step["tail"] == start else -flux
+                continue
+        graph.add_edge(tail, head, key, **edge)
+
+
+def _merge_near_nodes(graph: Tubes, thickness: float) -> None:
+    """Merge a junction into a node that is no further away than the tube is wide."""
+    for tail, head, key in list(graph.edges(keys=True)):
+        if not graph.has_edge(tail, head, key):
+            continue
+        gone, kept = (
+            (tail, head) if _is_free(graph, tail) and graph.degree(tail) > 1 else (head, tail)
+        )
+        reach = max(thickness, graph.nodes[gone]["width"], graph.nodes[kept]["width"])
+        if (
+            not _is_free(graph, gone)
+            or graph.degree(gone) < 2
+            or _length(graph[tail][head][key]["path"]) > reach
+        ):
+            continue
+        for _, other, edge in list(graph.edges(gone, data=True)):
+            if other != kept:
+                path, flux = _from(gone, edge)
+                path = np.concatenate([[graph.nodes[kept]["position"]], path[1:]])
+                graph.add_edge(kept, other, tail=kept, flux=flux, path=path)
+        graph.remove_node(gone)
+
+
+def named(graph: Tubes, *, from_flows: bool) -> Tubes:
+    """The network as users get it. With `from_flows`, a node's rate is what its edges leave."""
+    network: Tubes = nx.MultiGraph()
+    if not from_flows:
+        # The sinks are scaled, as the problem's were, so that the network balances exactly.
+        for part in nx.connected_components(graph):
+            rates = np.array([graph.nodes[node]["rate"] or 0.0 for node in part])
+            scale = rates[rates > 0].sum() / (-rates[rates < 0].sum() or 1.0)
+            for node in (node for node, rate in zip(part, rates, strict=True) if rate < 0):
+                graph.nodes[node]["rate"] *= float(scale or 1.0)
+    names, counts = {}, {kind: itertools.count(1) for kind in ("source", "sink", "junction")}
+    for node in sorted(graph, key=lambda node: tuple(graph.nodes[node]["position"])):
+        rate = graph.nodes[node]["rate"] or 0.0
+        x, y, z = graph.nodes[node]["position"].tolist()
+        flows = [_from(node, edge)[1] for *_, edge in graph.edges(node, data=True)]
+        terminal = rate != 0 or min(flows, default=0) > 0 or max(flows, default=0) < 0
+        if from_flows:
+            rate = float(sum(flows))
+        kind = "junction" if not (terminal and rate) else "source" if rate > 0 else "sink"
+        names[node] = f"{kind}{next(counts[kind])}"
+        network.add_node(names[node], kind=kind, rate=rate, x=x, y=y, z=z)
+    for first, second, edge in graph.edges(data=True):
+        tail, head = (first, second) if _from(first, edge)[1] >= 0 else (second, first)
+        path, flux = _from(tail, edge)
+        edge = {"tail": names[tail], "length": _length(path), "flux": float(flux), "path": path}
+        network.add_edge(names[tail], names[head], **edge)
+    return network

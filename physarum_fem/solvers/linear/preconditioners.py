@@ -1,0 +1,87 @@
+"""Which PETSc solver suits a medium, as options that the user's own override."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from physarum_fem.errors import InputError
+from physarum_fem.solvers.medium import Medium
+from physarum_fem.solvers.resources import memory_bytes
+
+type Options = dict[str, object]
+
+# Below this many nodes PETSc's own Cholesky beats MUMPS, whose cost for each front dominates.
+SMALL = 12_000
+# Above this many nodes in 2D, nested dissection repays its analysis in a dozen factorisations.
+DISSECT_FROM = 400_000
+# Peak bytes of a 3D factorisation over nodes^(4/3), measured on cubes.
+FACTOR_BYTES = 35.0
+
+KRYLOV: Options = {"ksp_type": "cg", "ksp_atol": 0, "ksp_max_it": 300}
+MULTIGRID: Options = KRYLOV | {
+    "pc_type": "gamg",
+    "pc_gamg_reuse_interpolation": False,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+# Coarsening along strong couplings only takes twice the set-up, but follows thin tubes.
+CAREFUL_MULTIGRID = MULTIGRID | {
+    "pc_gamg_threshold": 0.05,
+    "pc_gamg_threshold_scale": 0,
+    "ksp_max_it": 10_000,
+}
+
+
+def factorisation_fits(medium: Medium) -> bool:
+    """Whether a factorisation is expected to take under half of the memory. Collective."""
+    needed = FACTOR_BYTES * medium.node_count ** (4 / 3)
+    return medium.dimension < 3 or needed < memory_bytes(medium.comm) / 2
+
+
+def cholesky(medium: Medium, *, many: bool) -> Options:
+    """A direct solver, for a few factorisations or for `many`."""
+    small = medium.node_count < SMALL and medium.dimension < 3
+    if medium.comm.size == 1 and (small or not PETSc.Sys.hasExternalPackage("mumps")):
+        return KRYLOV | {
+            "pc_type": "cholesky",
+            "pc_factor_mat_ordering_type": "qmd",
+            "pc_factor_zeropivot": 0,
+        }
+    dissect = medium.dimension == 3 or (many and medium.node_count > DISSECT_FROM)
+    return KRYLOV | {
+        "pc_type": "cholesky",
+        "pc_factor_mat_solver_type": "mumps",
+        # Approximate minimum fill analyses fastest. Left to itself, MUMPS dissects.
+        "mat_mumps_icntl_7": 7 if dissect else 2,
+        # No scaling, no ScaLAPACK at the root, which refuses a tiny pivot, and room to spare.
+        "mat_mumps_icntl_8": 0,
+        "mat_mumps_icntl_13": 1,
+        "mat_mumps_icntl_14": 50,
+    }
+
+
+@contextmanager
+def in_force(prefix: str, defaults: Options, chosen: Mapping[str, object]) -> Iterator[None]:
+    """Put options in PETSc's database for the block. Those already there override the defaults."""
+    database = PETSc.Options(prefix)
+    before = database.getAll()
+    options = {key: value for key, value in defaults.items() if key not in before} | dict(chosen)
+    try:
+        for key, value in options.items():
+            database[key] = value
+        yield
+    except PETSc.Error as error:
+        if not (chosen or before):
+            raise
+        causes = [line for line in str(error).splitlines()[1:] if " at /" not in line]
+        cause = " ".join(line.partition("] ")[2] for line in causes)
+        raise InputError(
+            f"PETSc refused its options {sorted({*chosen, *before})}: {cause}"
+        ) from None
+    finally:
+        for key in options:
+            del database[key]
+            if key in before:
+                database[key] = before[key]

@@ -1,0 +1,79 @@
+"""What a user asks of one solve."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from physarum_fem import limits
+from physarum_fem.errors import InputError, positive
+from physarum_fem.solvers.linear.solver import Method, Workspace
+
+STEADY_TOLERANCE = 1e-6
+STEP_TOLERANCE = 1e-4
+# On the way to a steady state that nobody watches, steps need only stay in the right basin.
+UNWATCHED_STEP_TOLERANCE = 2e-2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments of `steady_state` and `evolve`, checked. Without `until`, it ends at rest."""
+
+    tolerance: float
+    until: float | None = None
+    every: float | None = None
+    times: Sequence[float] | None = None
+    step_tolerance: float | None = None
+    max_step: float | None = None
+    max_iterations: int | None = None
+    linear_solver: Method | None = None
+    petsc_options: Mapping[str, object] | None = None
+
+    def __post_init__(self) -> None:
+        positive("tolerance", self.tolerance)
+        for name in ("until", "every", "step_tolerance", "max_step"):
+            if getattr(self, name) is not None:
+                positive(name, getattr(self, name))
+        if self.every is not None and self.times is not None:
+            raise InputError("give `every` or `times`, not both.")
+
+    @property
+    def end(self) -> float:
+        """The time at which to stop."""
+        return float(self.until or math.inf)
+
+    @property
+    def longest_step(self) -> float:
+        """The limit on a time step."""
+        return float(self.max_step or math.inf)
+
+    @property
+    def step_error(self) -> float:
+        """The error of a step towards a steady state."""
+        default = UNWATCHED_STEP_TOLERANCE if self.every is None else STEP_TOLERANCE
+        return self.step_tolerance or default
+
+    def workspace(self) -> Workspace:
+        """A workspace in which nothing has been solved yet."""
+        return Workspace(self.linear_solver, self.petsc_options or {})
+
+    def requested(self, begin: float) -> list[float]:
+        """The times at which states are wanted, from `begin` to the end."""
+        end, every = self.end, self.every
+        if end < begin:
+            raise InputError(f"until = {end:g} lies before the start, at t = {begin:g}.")
+        if every is not None:
+            limits.STATES.check(f"every = {every:g}", (end - begin) / every)
+            times = itertools.takewhile(lambda t: t < end - 1e-9 * every, multiples(every, begin))
+            return [*times, end]
+        wanted = sorted({float(time) for time in self.times or ()})
+        if not all(begin <= time <= end for time in wanted):
+            raise InputError(f"times must lie between {begin:g} and until = {end:g}.")
+        return wanted
+
+
+def multiples(every: float, begin: float) -> Iterator[float]:
+    """The multiples of `every` from `begin` on."""
+    # Rounding makes the third multiple of 0.1 the 0.3 that the user expects.
+    times = (float(f"{count * every:.15g}") for count in itertools.count(int(begin / every)))
+    return (time for time in times if time >= begin)

@@ -1,0 +1,1 @@
+"""The methods that reach a steady state, and the choice between them."""

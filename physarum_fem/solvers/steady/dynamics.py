@@ -1,0 +1,115 @@
+"""Following the dynamics to rest, on the elements that are still alive."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from physarum_fem.arrays import BoolArray, magnitude
+from physarum_fem.errors import NoSteadyStateError
+from physarum_fem.parallel import anywhere, largest, threshold, total
+from physarum_fem.solvers.integrator import TINY, UNBOUNDED, Integrator
+from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
+from physarum_fem.solvers.system import Flow, System
+
+# Longer steps, in decay times, gain nothing: each is then a fixed-point iteration.
+LONGEST_STEP = 8.0
+# For mu > 1 an element is dying if its growth is below this share of its decay; its growth then
+# falls faster than its conductance. The weakest of those are left out while together they carry
+# less of the flux than DEAD_SHARE of the error that a step may make.
+DYING_GROWTH, DEAD_SHARE, DEAD_LAYERS = 0.3, 0.5, 2
+# The living elements are set up anew when they are down to this share of those in use.
+SHRINKAGE = 0.65
+# Fixed pressures that multiply the conductance by this will not stop.
+RUNAWAY = 1e10
+
+
+class Dynamics:
+    """Steps towards a steady state. All methods are collective."""
+
+    def __init__(self, system: System[Any], workspace: Workspace, step_tolerance: float) -> None:
+        self._system, self._workspace, self._tolerance = system, workspace, step_tolerance
+
+    def integrator(self, start: Flow | None, system: System[Any] | None = None) -> Integrator:
+        """An integrator that carries on from a flow, or starts from the initial conductance."""
+        system = system or self._system
+        longest = LONGEST_STEP * largest(system.medium.comm, 1 / system.law.delta)
+        return Integrator(system, self._workspace, start, self._tolerance, longest)
+
+    def watched(self, flows: Iterator[Flow], first: Flow) -> Iterator[Flow]:
+        """The same flows, unless fixed pressures make them run away."""
+        system = self._system
+        # The residual tells by what factor the sources alone would have it grow.
+        ceiling = RUNAWAY * first.total_conductance * max(first.residual, 1.0)
+        for flow in flows:
+            yield flow
+            if system.driven and not system.law.traits.bounded and flow.total_conductance > ceiling:
+                raise NoSteadyStateError(
+                    f"there is no steady state: {UNBOUNDED}. Lower their difference, raise "
+                    "delta, or give an end time."
+                )
+
+    def follow(self, tolerance: float, start: Flow | None) -> Iterator[Flow]:
+        """Every step, until the residual on the whole system meets the tolerance."""
+        integrator = self.integrator(start)
+        yield from self.watched(self._steps(integrator, tolerance), integrator.flow)
+
+    def _steps(self, integrator: Integrator, tolerance: float) -> Iterator[Flow]:
+        whole, flow = self._system, integrator.flow
+        may_restrict = whole.law.traits.dead_stay_dead and not whole.driven
+        most = SHRINKAGE * whole.medium.element_count
+        while flow.residual > tolerance:
+            yield flow
+            part = self._living_part(flow, most) if may_restrict else None
+            if part is not None:
+                while part is not None:
+                    flow, part = yield from self._follow_part(*part, flow, tolerance)
+                # The answer is judged on the whole system, where a dead element could still revive.
+                integrator = self.integrator(flow)
+                flow = integrator.flow
+            if flow.residual > tolerance:
+                flow = integrator.advance()
+        yield replace(flow, status="converged")
+
+    def _living(self, system: System[Any], flow: Flow) -> BoolArray:
+        comm, speed = system.medium.comm, magnitude(flow.flux)
+        carried = speed * system.medium.weights
+        wanted = (1 - DEAD_SHARE * self._tolerance) * total(comm, carried)
+        growing = system.law.equilibrium(speed) > DYING_GROWTH * flow.conductance
+        return growing | (speed > threshold(comm, speed, carried, wanted))
+
+    def _living_part(self, flow: Flow, most: float) -> tuple[Restriction, System[Any]] | None:
+        elements = neighbourhood(self._system, self._living(self._system, flow), DEAD_LAYERS, most)
+        if elements is None:
+            return None
+        part = Restriction(self._system, elements, flow.pressure)
+        sealed = part.sealed()
+        return None if sealed is None else (part, sealed)
+
+    def _follow_part(
+        self, part: Restriction, system: System[Any], start: Flow, tolerance: float
+    ) -> Generator[Flow, None, tuple[Flow, tuple[Restriction, System[Any]] | None]]:
+        """Steps on a part until it rests, shrinks or grows. Returns the flow and the next part."""
+        whole, law, comm = self._system.medium, self._system.law, system.medium.comm
+        inside = replace(start, conductance=start.conductance[part.elements])
+        integrator, outside = self.integrator(inside, system), ~part.elements
+        most = SHRINKAGE * system.medium.element_count
+        while True:
+            step = integrator.advance()
+            elapsed = (step.time or 0.0) - (start.time or 0.0)
+            idle = np.maximum(start.conductance * np.exp(-law.delta * elapsed), TINY)
+            flow = replace(
+                part.extended(step, idle),
+                total_conductance=step.total_conductance + whole.integral(idle * outside),
+                free_energy=step.free_energy + whole.integral(law.maintenance(idle) * outside),
+            )
+            if flow.residual <= tolerance:
+                return flow, None
+            yield flow
+            living = self._living(system, step)
+            if anywhere(comm, living & part.rim_elements):
+                return flow, self._living_part(flow, whole.element_count)
+            if total(comm, living) < most and (smaller := self._living_part(flow, most)):
+                return flow, smaller

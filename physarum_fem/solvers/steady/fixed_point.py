@@ -1,0 +1,52 @@
+"""The steady state for mu <= 1 from plain pressure solves, which multigrid can do."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from physarum_fem.arrays import FloatArray
+from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.parallel import largest
+from physarum_fem.solvers.linear.solver import Method, Workspace
+from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.solvers.system import Flow, System
+
+# Near mu = 1 no element may fall below this share of the largest conductance, or one that was
+# cut too early could not grow back before the residual, which is weighted by D, is met.
+SEED = 1e-10
+# Momentum moves ln D by at most this in one iteration.
+MOST_PUSH = 1.0
+
+
+def fixed_point(
+    system: System[PowerLaw],
+    workspace: Workspace,
+    conductance: FloatArray,
+    tolerance: float,
+    method: Method,
+) -> Iterator[Flow]:
+    """Iterate D <- |q|^mu / delta until |dD/dt| / |delta D| meets the tolerance. Collective.
+
+    For mu above 1/2, where that is slow, Nesterov's momentum in ln D speeds it up. The momentum
+    is dropped whenever the free energy rises.
+    """
+    law, comm = system.law, system.medium.comm
+    solver = PressureSolver(system, workspace, min(1e-3 * tolerance**0.5, 1e-6), method)
+    before, energy, run = conductance, np.inf, 0
+    while True:
+        solved = solver.solve(conductance)
+        flow = solver.flow(conductance, solved)
+        if flow.residual <= tolerance:
+            yield replace(flow, status="converged")
+            return
+        yield flow
+        run = run + 1 if flow.free_energy <= energy else 1
+        energy, conductance = flow.free_energy, law.equilibrium(solved.speed)
+        if law.contraction > 0.5:
+            plain = np.maximum(conductance, SEED * largest(comm, conductance))
+            conductance = plain
+            if run > 1:
+                push = (run - 1) / (run + 2) * np.log(plain / before)
+                conductance = plain * np.exp(np.clip(push, -MOST_PUSH, MOST_PUSH))
+            before = plain

@@ -1,0 +1,216 @@
+"""The steady state for mu <= 1: where the interior-point iteration starts, works and stops."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from physarum_fem.arrays import FloatArray, dot, magnitude
+from physarum_fem.errors import NoSteadyStateError
+from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.parallel import anywhere, largest, smallest, total
+from physarum_fem.solvers.integrator import UNBOUNDED
+from physarum_fem.solvers.linear.solver import LinearSolver, Workspace
+from physarum_fem.solvers.steady.cones import Cone
+from physarum_fem.solvers.steady.newton import NewtonStep, Point
+from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
+from physarum_fem.solvers.system import Flow, System
+
+# At mu = 1, once the gap is this small, the pressure has all but stopped moving in elements whose
+# slack 1 - |grad p| / delta exceeds IDLE_SLACK, so the iteration can leave them out.
+SETTLED_GAP, IDLE_SLACK, IDLE_LAYERS = 0.05, 0.17, 4
+# That pays if at most this share of the elements is left.
+BUSY_SHARE = 0.7
+# The pressure at a source settles last, so more layers are kept there: enough for it to move by
+# this many times the gap, of its whole range.
+SOURCE_ROOM, MOST_SOURCE_LAYERS = 0.5, 100
+# A part was too small if the flow through its rim is no less than two steps before. The next try
+# waits for the gap to fall by this factor.
+RETRY = 10
+# Where routes tie, D is not unique and drifts with rounding. Its change is waited for only until
+# the gap is this factor below the tolerance, or as small as rounding allows.
+PATIENCE, LEAST_GAP = 1e4, 1e-11
+# A warm start is pushed this far inside the cones, for each unit of its relative error.
+WARM_MARGIN = 5.0
+# Its flux is first made conservative if it misses more than this share of the load.
+MOST_MISSING = 0.05
+
+
+def interior_point(
+    system: System[PowerLaw],
+    workspace: Workspace,
+    tolerance: float,
+    start: Flow | None = None,
+    patience: float = PATIENCE,
+) -> Iterator[Flow]:
+    """One flow an iteration, until one has converged. Collective.
+
+    The residual is the largest of the relative duality gap, the relative errors in Kirchhoff's
+    law and in the adaptation law, and the square of the relative change in the conductance.
+    """
+    linear = LinearSolver(system.medium, system.fixed, workspace, "direct")
+    sustained = system.has_sources()
+    if start is not None and start.power > 0 and sustained and not system.driven:
+        point = _warm_start(system, linear, start)
+    else:
+        point = _cold_start(system, linear)
+    if not sustained and not system.driven:
+        yield system.at_rest(point.pressure)
+        return
+    first_flux = point.primal.tail
+    flows = _Path(system, linear, workspace, patience).follow(point)
+    del point
+    for flow in flows:
+        if system.driven and system.law.is_linear:
+            gradient = system.medium.gradient(flow.pressure)
+            _refuse_unbounded(system, flow.flux - first_flux, gradient)
+            steepest = largest(system.medium.comm, magnitude(gradient) / system.law.delta)
+            if steepest < 1 and not sustained:
+                yield system.at_rest(flow.pressure)
+                return
+        if flow.residual <= tolerance:
+            yield replace(flow, status="converged")
+            return
+        yield flow
+
+
+def _refuse_unbounded(
+    system: System[PowerLaw], circulation: FloatArray, gradient: FloatArray
+) -> None:
+    """A flow without sources that earns more from the fixed pressures than it costs can grow."""
+    earned = -system.medium.integral(dot(circulation, gradient))
+    if earned > (1 + 1e-7) * system.medium.integral(system.law.delta * magnitude(circulation)) > 0:
+        raise NoSteadyStateError(
+            f"there is no steady state: {UNBOUNDED}, since at mu = 1 they may differ by at most "
+            "delta times their distance. Lower the difference, raise delta, or give an end time."
+        )
+
+
+def _cold_start(system: System[PowerLaw], linear: LinearSolver) -> Point:
+    """A point well inside the cones, from the flow through the conductance 1 / delta."""
+    medium, law = system.medium, system.law
+    linear.assemble(1 / law.delta)
+    flux = -medium.gradient(linear.solve(system.load(0.0))) / law.delta
+    pressure = system.values
+    if anywhere(medium.comm, pressure):
+        pressure = pressure + linear.solve(medium.outflow(medium.gradient(pressure) / law.delta))
+    gradient = medium.gradient(pressure)
+    speed, slope = magnitude(flux), magnitude(gradient)
+    volume = total(medium.comm, medium.weights)
+    typical = medium.integral(speed) / volume
+    if system.driven and law.is_linear:
+        typical = typical or medium.integral(system.initial * slope) / volume
+    elif system.driven:
+        excess = medium.integral(slope**2 / law.delta) / medium.integral(slope)
+        typical += law.speed_at(excess)
+    bound = 1.05 * speed + typical / 5
+    dual = Cone(np.maximum(law.slope(bound), 2 * slope), gradient)
+    return Point(Cone(bound, flux), dual, pressure)
+
+
+def _warm_start(system: System[PowerLaw], linear: LinearSolver, start: Flow) -> Point:
+    """A point near an earlier flow, which was off by about its residual."""
+    medium = system.medium
+    margin = min(max(WARM_MARGIN * start.residual, 1e-4), 0.5)
+    pressure = np.where(system.given, system.values, start.pressure)
+    if not anywhere(medium.comm, system.values):
+        pressure = (1 - margin) * pressure
+    gradient, speed = medium.gradient(pressure), magnitude(start.flux)
+    share = margin * medium.integral(speed) / (medium.element_count * medium.weights)
+    flux, load = start.flux, system.load(0.0)
+    missing = (load - medium.outflow(flux)) * ~system.fixed
+    if total(medium.comm, np.abs(missing)) > MOST_MISSING * total(medium.comm, np.abs(load)):
+        # Near the boundary of the cones, steps are too short to mend Kirchhoff's law.
+        linear.assemble(share + speed)
+        flux = flux - (share + speed) * medium.gradient(linear.solve(missing))
+    bound = share + np.hypot(share, magnitude(flux))
+    marginal = system.law.slope(bound)
+    dual = Cone(np.maximum(marginal, magnitude(gradient) + marginal * share / bound), gradient)
+    return Point(Cone(bound, flux), dual, pressure)
+
+
+class _Path:
+    """The iterates on a system, or on the busy part of one."""
+
+    def __init__(
+        self,
+        system: System[PowerLaw],
+        linear: LinearSolver,
+        workspace: Workspace,
+        patience: float,
+        within: Restriction | None = None,
+    ) -> None:
+        self._system, self._linear, self._workspace = system, linear, workspace
+        self._patience, self._within = patience, within
+
+    def follow(self, point: Point) -> Iterator[Flow]:
+        """Flows without end, unless the rim of a part proves to be in the way."""
+        system, within = self._system, self._within
+        may_restrict = system.law.is_linear and not system.driven and within is None
+        before, leaks, settled = None, [np.inf, np.inf], SETTLED_GAP
+        while True:
+            flow, error, leak = self._measure(point, before)
+            if within and leak > 0.9 * leaks[-2]:
+                return
+            if within is None or before is not None:
+                yield flow
+            if may_restrict and before is not None and error < settled:
+                settled = error / RETRY
+                yield from self._follow_busy(point, error)
+            before, leaks = flow.conductance, [leaks[-1], leak]
+            point = NewtonStep(system, self._linear, point).take()
+
+    def _follow_busy(self, point: Point, error: float) -> Iterator[Flow]:
+        system, medium, comm = self._system, self._system.medium, self._system.medium.comm
+        busy = magnitude(point.dual.tail) > (1 - IDLE_SLACK) * system.law.delta
+        extent = largest(comm, point.pressure) - smallest(comm, point.pressure)
+        layer = medium.element_count / total(comm, medium.steepest / system.law.delta)
+        source_layers = int(min(SOURCE_ROOM * error * extent / layer, MOST_SOURCE_LAYERS))
+        most = BUSY_SHARE * medium.element_count
+        if (elements := neighbourhood(system, busy, IDLE_LAYERS, most, source_layers)) is None:
+            return
+        part = Restriction(system, elements, point.pressure)
+        primal, dual = (cone.restricted(part.elements) for cone in (point.primal, point.dual))
+        inside = Point(primal, dual, point.pressure[part.nodes])
+        linear = LinearSolver(part.system.medium, part.system.fixed, self._workspace, "direct")
+        path = _Path(part.system, linear, self._workspace, self._patience, part)
+        for flow in path.follow(inside):
+            yield part.extended(flow, 0.0)
+
+    def _measure(self, point: Point, before: FloatArray | None) -> tuple[Flow, float, float]:
+        """The flow at a point, its distance from optimality but for D's change, and its leak."""
+        system, medium, law = self._system, self._system.medium, self._system.law
+        bound, flux = point.primal
+        marginal = law.slope(bound)
+        cost = medium.integral(marginal * bound)
+        gap = medium.integral(point.scaling.gap) / cost
+        mismatch = np.abs(point.dual.head - marginal)
+        if law.is_linear:
+            law_error = largest(medium.comm, mismatch / marginal)
+        else:
+            law_error = medium.integral(mismatch * bound) / cost
+
+        load, outflow = system.load(0.0), medium.outflow(flux)
+        lost = total(medium.comm, np.abs(load - outflow)[~system.fixed])
+        leak = self._within.leak(outflow) if self._within else 0.0
+        lost = (lost + leak) / (total(medium.comm, np.abs(outflow)) or 1.0)
+
+        speed = magnitude(flux)
+        conductance = law.equilibrium(speed)
+        amount, change = medium.integral(conductance), 1.0
+        if before is not None and amount > 0:
+            change = medium.integral(np.abs(conductance - before)) / (point.step * amount)
+        power = medium.integral(speed * law.slope(speed))
+        work = total(medium.comm, load * point.pressure)
+        flow = Flow(
+            conductance=conductance,
+            pressure=point.pressure,
+            flux=flux,
+            power=power,
+            free_energy=system.free_energy(conductance, power, work),
+            total_conductance=amount,
+            residual=max(
+                gap, law_error, lost, min(change**2, 1.0, self._patience * (gap - LEAST_GAP))
+            ),
+        )
+        return flow, max(gap, law_error, lost), leak

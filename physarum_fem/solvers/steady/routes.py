@@ -1,0 +1,92 @@
+"""The one choice of a route to the steady state, from the law's traits. All is collective."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from physarum_fem.errors import InputError, tell
+from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.solvers.linear.preconditioners import factorisation_fits
+from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.options import Options, multiples
+from physarum_fem.solvers.steady.dynamics import Dynamics
+from physarum_fem.solvers.steady.fixed_point import fixed_point
+from physarum_fem.solvers.steady.interior_point import interior_point
+from physarum_fem.solvers.system import Flow, System
+
+# The dynamics give the last digits slowly, so a direct method takes over at this residual.
+HANDOVER = 1e-3
+# Where the fixed point contracts this well, fluxes too small for the interior-point method to
+# resolve still matter in D.
+POLISH_BELOW = 0.75
+NEWTON_ITERATIONS, STEPS = 200, 20_000
+
+
+def to_rest(
+    system: System[Any], options: Options, workspace: Workspace, start: Flow | None = None
+) -> Iterator[Flow]:
+    """Flows towards the steady state. The last is `converged` or `not_converged`."""
+    if system.varies:
+        raise InputError("sources that depend on t have no steady state. Give an end time.")
+    dynamics = Dynamics(system, workspace, options.step_error)
+    direct = _convex if system.law.traits.convex else None
+    if options.every is None:
+        route = partial(direct, system, workspace) if direct else dynamics.follow
+        return capped(route(options.tolerance, start), options.max_iterations or STEPS)
+
+    def watched(every: float, tolerance: float) -> Iterator[Flow]:
+        integrator = dynamics.integrator(start)
+        first, begin = integrator.flow, integrator.flow.time or 0.0
+        first = replace(first, requested=begin == next(multiples(every, begin)))
+        steps = itertools.chain([first], integrator.through(multiples(every, begin)))
+        for flow in dynamics.watched(steps, first):
+            if flow.requested and flow.residual <= max(tolerance, HANDOVER if direct else 0.0):
+                break
+            yield flow
+        if direct and flow.residual > tolerance:
+            final = last(capped(direct(system, workspace, tolerance, None), STEPS))
+            yield replace(final, time=flow.time, requested=True)
+        else:
+            yield replace(flow, status="converged")
+
+    return capped(watched(options.every, options.tolerance), options.max_iterations or 10 * STEPS)
+
+
+def last[T](flows: Iterable[T]) -> T:
+    """The last flow or state, keeping no other."""
+    return deque(flows, maxlen=1)[0]
+
+
+def capped(flows: Iterable[Flow], iterations: int) -> Iterator[Flow]:
+    """The flows, cut off as `not_converged` after so many iterations."""
+    for iteration, flow in enumerate(flows):
+        if flow.status == "running" and iteration >= iterations:
+            flow = replace(flow, status="not_converged")
+        yield flow
+        if flow.status != "running":
+            return
+
+
+def _convex(
+    system: System[PowerLaw], workspace: Workspace, tolerance: float, start: Flow | None
+) -> Iterator[Flow]:
+    affordable = workspace.method == "direct" or factorisation_fits(system.medium)
+    if workspace.method == "multigrid" or not affordable:
+        if not affordable:
+            message = "A factorisation would not fit in memory; taking the slower multigrid route."
+            tell(system.medium.comm, message)
+        conductance = start.conductance if start and start.power > 0 else system.initial
+        yield from fixed_point(system, workspace, conductance, tolerance, "multigrid")
+        return
+    contraction = system.law.contraction
+    for flow in capped(interior_point(system, workspace, tolerance, start), NEWTON_ITERATIONS):
+        if flow.status == "converged" and contraction < POLISH_BELOW and flow.power > 0:
+            # This bounds the error in D by sqrt(tolerance) / 10.
+            change = (1 - contraction) * tolerance**0.5 / 10
+            for polished in fixed_point(system, workspace, flow.conductance, change, "direct"):
+                yield replace(polished, residual=max(flow.residual, polished.residual**2))
+        else:
+            yield flow

@@ -1,0 +1,121 @@
+#!/usr/bin/env python
+"""Fail if a public name, argument, flag or case key of the released version has been broken."""
+
+import argparse
+import ast
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import griffe
+
+ROOT = Path(__file__).resolve().parents[1]
+PACKAGE, RELEASED = "physarum_fem", "c9c59a7"
+# Classes that users are handed, though they never name them.
+HANDED_OUT = {
+    "AdaptiveResult",
+    "Bounds",
+    "Case",
+    "Level",
+    "Row",
+    "RunResult",
+    "SavedState",
+    "Study",
+}
+
+
+def surface(folder: Path) -> griffe.Module:
+    """All that is promised, by name alone, since internal modules may move."""
+    package = griffe.load(PACKAGE, search_paths=[folder], try_relative_path=False)
+    found = {name: package[name] for name in _exports(package) if name != "graph"}
+    found |= {f"graph_{name}": package["graph"][name] for name in _exports(package["graph"])}
+    found |= {c.name: c for c in _classes(package) if c.name in HANDED_OUT}
+    found |= {f"case_{c.name}": c for c in _classes(package["case.schema"])}
+    commands = [f for f in package["cli.main"].functions.values() if not f.is_alias]
+    found |= {f"command_{f.name}": f for f in commands if "app.command" in str(_decorators(f))}
+    flat, constants = griffe.Module(PACKAGE), _constants(folder)
+    for name, member in found.items():
+        flat.members[name] = alias = griffe.Alias(name, _target(member), parent=flat)
+        alias.public = True
+        _settle_defaults(_target(member), constants)
+    return flat
+
+
+def breakages(old: griffe.Module, new: griffe.Module) -> list[str]:
+    """A line for each change that could break a program."""
+    lines = [f"{b.obj.path}: {b.kind.value}" for b in griffe.find_breaking_changes(old, new)]
+    for name in (name for name in old.members if name.startswith("case_") and name in new.members):
+        before, after = _target(old[name]).attributes, _target(new[name]).attributes
+        changed = [k for k in before if k in after and str(before[k].value) != str(after[k].value)]
+        lines += [f"{after[key].path}: Default was changed" for key in changed]
+    return lines
+
+
+def _settle_defaults(member: griffe.Object, constants: dict[str, object]) -> None:
+    """Give defaults by their values, wherever those are named."""
+    if member.is_function:
+        for parameter in member.parameters:
+            path = getattr(parameter.default, "canonical_path", None)
+            if path in constants:
+                parameter.default = repr(constants[path])
+    elif member.is_class:
+        for inner in member.all_members.values():
+            _settle_defaults(_target(inner), constants)
+
+
+def _constants(folder: Path) -> dict[str, object]:
+    """The literals that modules name. Griffe misses those that are assigned in tuples."""
+    found = {}
+    for path in (folder / PACKAGE).rglob("*.py"):
+        module = ".".join(path.relative_to(folder).with_suffix("").parts)
+        for line in ast.parse(path.read_text()).body:
+            with suppress(AttributeError, ValueError):
+                target, value = line.targets[0], ast.literal_eval(line.value)
+                several = isinstance(target, ast.Tuple)
+                pairs = zip(target.elts, value, strict=True) if several else [(target, value)]
+                found |= {f"{module}.{name.id}": each for name, each in pairs}
+    return found
+
+
+def _exports(module: griffe.Module) -> list[str]:
+    if module.exports:
+        return [str(name) for name in module.exports]
+    return [name for name, target in module.imports.items() if target.startswith(PACKAGE)]
+
+
+def _classes(module: griffe.Module) -> Iterator[griffe.Class]:
+    for member in module.members.values():
+        if not member.is_alias and member.is_module:
+            yield from _classes(member)
+        elif not member.is_alias and member.is_class:
+            yield member
+
+
+def _decorators(function: griffe.Function) -> list[str]:
+    return [str(decorator.value) for decorator in function.decorators]
+
+
+def _target(member: griffe.Object | griffe.Alias) -> griffe.Object:
+    return member.final_target if member.is_alias else member
+
+
+def released_surface(commit: str) -> griffe.Module:
+    """The surface at a commit of this repository."""
+    archive = subprocess.check_output(["git", "archive", commit, PACKAGE], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        return surface(Path(folder))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default=RELEASED)
+    old = released_surface(parser.parse_args().commit)
+    broken = breakages(old, surface(ROOT))
+    print("\n".join([*broken, f"{len(old.members)} released names, {len(broken)} broken"]))
+    sys.exit(bool(broken))

@@ -23,6 +23,7 @@ from .meshing.refinement import refine as refine
 from .meshing.shapes import box_mesh as box_mesh
 from .meshing.shapes import polygon_mesh as polygon_mesh
 from .network.extraction import extract_network as extract_network
+from .network.optimisation import optimise_network as optimise_network
 from .output.saved import load_state as load_state
 from .output.saved import saved_times as saved_times
 from .output.series import save as save

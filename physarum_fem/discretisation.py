@@ -64,3 +64,7 @@ class Discretisation(ABC):
     def pressure(self, flow: Flow) -> FloatArray:
         """The pressure, whose mean weighted by D is zero wherever none is fixed."""
         return self.balance.gauged(flow.pressure, flow.conductance)
+
+    def caveat(self, flow: Flow | None) -> str | None:
+        """Why the cells may be too coarse for a last flow, or else for any."""
+        return None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.errors import ConvergenceError, InputError, positive
+from physarum_fem.errors import ConvergenceError, InputError, positive, tell
 from physarum_fem.model.law import Law
 from physarum_fem.parallel import anywhere
 from physarum_fem.solvers.integrator import to_time
@@ -109,13 +109,24 @@ def states[S: State[Any]](
     system = system if law is None else replace(system, law=law)
     route = to_rest if options.until is None else to_time
     flows = route(system, options, workspace, _starting_flow(problem, start))
-    return _as_states(problem, flows, workspace)
+    return _as_states(problem, flows if options.resolution else _vetted(problem, flows), workspace)
 
 
 def requested[S: State[Any]](steps: Iterator[S], options: Options) -> Iterator[S]:
     """The states at the times that the options name, or all if they name none."""
     wants_all = options.every is None and options.times is None
     return (state for state in steps if wants_all or flow_of(state).requested)
+
+
+def _vetted(problem: Model[Any, Any], flows: Iterable[Flow]) -> Iterator[Flow]:
+    """The same flows, with one warning if the cells do not suit them, as early as it is certain."""
+    inner = inside(problem)
+    if warned := inner.caveat(None):
+        tell(problem.comm, warned)
+    for flow in flows:
+        if flow.status != "running" and not warned and (caveat := inner.caveat(flow)):
+            tell(problem.comm, caveat)
+        yield flow
 
 
 def _as_states[S: State[Any]](
@@ -144,4 +155,4 @@ def _starting_flow(problem: Model[Any, Any], start: State[Any] | None) -> Flow |
         raise InputError("start is a state on another mesh or graph.")
     if start.problem is problem:
         return flow
-    return replace(flow, residual=max(flow.residual, UNKNOWN_START_ERROR), step=None, tissue=None)
+    return replace(flow, residual=max(flow.residual, UNKNOWN_START_ERROR), step=None)

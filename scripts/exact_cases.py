@@ -4,8 +4,12 @@ import math
 from pathlib import Path
 
 import numpy as np
+from scipy.special import beta
 
 import physarum_fem as pf
+from physarum_fem.continuum.coefficients import cell_values
+from physarum_fem.meshing.geometry import volumes
+from physarum_fem.state import flow_of
 
 MESHES = Path(__file__).resolve().parents[1] / "meshes"
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
@@ -77,3 +81,48 @@ def cube(size: float, **model: object) -> pf.Problem:
     """A straight path through the unit cube."""
     domain = pf.box_mesh((0, 0, 0), (1, 1, 1), size)
     return pf.Problem(domain, pair((0.1, 0.2, 0.3), (0.9, 0.8, 0.6)), **model)
+
+
+def tube_slope(mu: float, width: float, rate: float = 1.0, delta: float = 1.0) -> float:
+    """|grad p| in a straight tube with a width."""
+    return delta * ((2 - mu) / mu) ** (-mu / 2) * (width / rate) ** (mu - 1)
+
+
+def tube(size: float, mu: float, rate: float = 1.0, delta: float = 1.0) -> pf.Problem:
+    """A tube of width one along y = 0, from a Dirac source far away to an outlet at x = 0."""
+    outline = [(-12, -4), (0, -4), (0, 4), (-12, 4)]
+    last = [(-2, -4), (0, -4), (0, 4), (-2, 4)]
+    return pf.Problem(
+        pf.polygon_mesh(outline, size, regions={"last": last}),
+        [pf.PointSource((-10, 0), rate)],
+        pressures=[pf.FixedPressure(boundary="side2")],
+        mu=mu,
+        delta=delta,
+        width=1.0,
+    )
+
+
+def tube_error(state: pf.MeshState, rate: float = 1.0) -> float:
+    """The relative L1 error of D in the last stretch of a `tube`, against the exact cell means."""
+    problem, mu = state.problem, state.problem.mu
+    steepness = beta(mu / (2 * (mu - 1)), 0.5)
+    peak = rate / tube_slope(mu, 1.0, rate, problem.delta)
+    exact = cell_values(
+        problem.domain, lambda x: peak / np.cosh(steepness * x[1]) ** (mu / (mu - 1))
+    )
+    weights = volumes(problem.domain.corners) * problem.domain.region("last")
+    error = weights @ np.abs(flow_of(state).conductance - exact.means)
+    return problem.comm.allreduce(error) / problem.comm.allreduce(weights @ exact.means)
+
+
+def fork(size: float, turn: float = 0.0, scale: float = 1.0, **model: object) -> pf.Problem:
+    """A Y in the unit square, which may be turned about its centre under the sources.
+
+    At mu = 1.5 the best network costs one, and has its junction at (0.5, 0.7).
+    """
+    cos, sin = math.cos(turn), math.sin(turn)
+    outline = 0.5 + (np.array(SQUARE) - 0.5) @ [[cos, sin], [-sin, cos]]
+    sites = np.array([(0.5, 0.1), (0.3, 0.9), (0.7, 0.9)])
+    sources = [pf.PointSource(scale * x, r) for x, r in zip(sites, (1, -0.5, -0.5), strict=True)]
+    domain = pf.polygon_mesh(scale * outline, scale * size)
+    return pf.Problem(domain, sources, **({"mu": 1.5, "width": 0.04 * scale} | model))

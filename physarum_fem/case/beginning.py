@@ -11,19 +11,20 @@ from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.problems import base_domain, mesh_problem
 from physarum_fem.case.schema import Settings
 from physarum_fem.case.settings import flattened, names_file, solve_options
-from physarum_fem.continuum.bounds import require_guarantee
+from physarum_fem.continuum.adaptivity import adaptive_states
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import InputError, located
 from physarum_fem.graph.problem import GraphProblem
 from physarum_fem.inputs.text import check_readable
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.refinement import refine
+from physarum_fem.network.terrain import terrain_of, walls_of
 from physarum_fem.output.checkpoint import Checkpoint
 from physarum_fem.output.saved import restore_domain
 from physarum_fem.parallel import on_root
 from physarum_fem.solve import states
 from physarum_fem.solvers.system import Flow
-from physarum_fem.state import Model, inside
+from physarum_fem.state import inside
 
 PROBLEM_SECTIONS = ("mesh", "graph", "model", "source", "pressure")
 
@@ -66,13 +67,15 @@ def begin(case: Case, checkpoint: Checkpoint | None) -> Beginning:
     return Beginning(problem, identity, flow, checkpoint.run)
 
 
-def check_request(case: Case, problem: Model[Any, Any]) -> None:
+def check_request(case: Case, problem: Any) -> None:
     """Refuse what the case asks and its problem cannot give, without solving. Collective."""
-    settings = settings_of(case)
+    options = solve_options(settings_of(case))
     with located(case.path.name):
-        if settings.solve.accuracy:
-            require_guarantee(problem)
-        states(problem, solve_options(settings))
+        states(problem, options)
+        if options.adapts:
+            adaptive_states(problem, options, options.workspace())
+        if settings_of(case).output.optimise:
+            walls_of(terrain_of(problem))
 
 
 def _identity(case: Case) -> dict[str, Any]:

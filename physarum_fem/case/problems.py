@@ -83,6 +83,7 @@ def mesh_problem(settings: Settings, domain: Domain) -> Problem:
             FixedPressure(p.value, boundary=p.boundary, where=p.where) for p in settings.pressure
         ],
         orthotropic=model.orthotropic,
+        width=model.width,
     )
 
 

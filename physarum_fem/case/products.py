@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,12 @@ from physarum_fem.case.settings import solve_options
 from physarum_fem.continuum.adaptivity import Level
 from physarum_fem.continuum.bounds import obstacle, power_bounds
 from physarum_fem.continuum.problem import MeshState
-from physarum_fem.errors import ConvergenceError, NoNetworkError, tell
+from physarum_fem.errors import ConvergenceError, InputError, NoNetworkError, tell
 from physarum_fem.graph.edge_lists import write_edges
 from physarum_fem.graph.problem import GraphState
 from physarum_fem.network.extraction import extract_network
 from physarum_fem.network.graphml import write_network
+from physarum_fem.network.optimisation import optimise_network
 from physarum_fem.output.storage import atomically
 from physarum_fem.parallel import on_root
 from physarum_fem.solvers.options import STEADY_TOLERANCE
@@ -32,8 +34,9 @@ def finish(
     settings, comm, entries = settings_of(case), case.comm, dict[str, Any]()
     done = state.status != "not_converged"
     if levels:
-        entries["bounds"], entries["error"] = levels[-1].bounds, levels[-1].error
         entries["levels"] = [level._asdict() for level in levels]
+    if levels and levels[-1].bounds is not None:
+        entries |= {"bounds": levels[-1].bounds, "error": levels[-1].error}
     elif settings.solve.bounds and done:
         with timing("solve"):
             entries["bounds"] = _bounds(
@@ -47,8 +50,12 @@ def finish(
         if settings.output.network and done and isinstance(state, MeshState):
             try:
                 network = extract_network(state)
+                if settings.output.optimise:
+                    network = on_root(comm, partial(optimise_network, network))
             except NoNetworkError as error:
                 tell(comm, f"No network: {error}")
+            except InputError as error:
+                tell(comm, f"The network is as it was extracted: {error}")
             entries["network"] = None if network is None else dict(network.graph)
         on_root(comm, lambda: write_network(folder, network))
         if settings.output.picture:

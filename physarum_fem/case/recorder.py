@@ -16,7 +16,7 @@ from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.products import finish
 from physarum_fem.case.settings import solve_options
 from physarum_fem.case.signals import Stop
-from physarum_fem.continuum.adaptivity import MAX_CELLS, Level, adaptive_states
+from physarum_fem.continuum.adaptivity import Level, adaptive_states
 from physarum_fem.errors import ConvergenceError, InputError, PhysarumError, tell
 from physarum_fem.output.checkpoint import write_checkpoint
 from physarum_fem.output.records import History, write_summary
@@ -111,20 +111,21 @@ class Recorder:
             yield state
 
     def _steps(self, flow: Flow | None) -> Iterator[tuple[State[Any], Level | None]]:
-        solve, options, workspace = self._settings.solve, self._options, self._workspace
+        options, workspace = self._options, self._workspace
         problem: Any = self._beginning.problem
         start = None if flow is None else state_of(problem, flow, workspace)
-        if solve.accuracy:
-            budget = solve.max_cells or MAX_CELLS
-            return adaptive_states(problem, options, workspace, solve.accuracy, budget, start)
+        if options.adapts:
+            return adaptive_states(problem, options, workspace, start)
         if start and start.status == "converged" and start.residual <= options.tolerance:
             return iter([(start, None)])
         return ((state, None) for state in states(problem, options, start, workspace))
 
     def _note(self, level: Level) -> None:
         self._levels.append(level)
-        lower, upper = level.bounds
-        message = f"{level.cells} cells: {lower:.7g} <= power <= {upper:.7g} ({level.error:.2g})"
+        message = f"{level.cells} cells: power {level.power:.7g}"
+        if level.bounds is not None:
+            message = "{} cells: {:.7g} <= power <= {:.7g} ({:.2g})"
+            message = message.format(level.cells, *level.bounds, level.error)
         tell(self._comm, message, logging.INFO)
 
     def _record(self, state: State[Any]) -> None:

@@ -71,6 +71,7 @@ Ring = Annotated[list[Pair], Field(min_length=3)]
 Corners = Annotated[list[list[float]], Field(min_length=2, max_length=2)]
 Extent = Annotated[list[Pair], Field(min_length=2, max_length=2)]
 
+GOALS = ("accuracy", "resolution")
 FILE_KEYS = ("file", "image", "table", "edges", "nodes")
 
 
@@ -177,6 +178,7 @@ class ModelSection(Section):
     delta: Coefficient | None = None
     initial: Coefficient | None = None
     orthotropic: bool = False
+    width: Positive | None = None
 
 
 class SourceSection(Section):
@@ -232,6 +234,7 @@ class SolveSection(Section):
     max_iterations: Count | None = None
     bounds: bool = False
     accuracy: Tolerance | None = None
+    resolution: Positive | None = None
     max_cells: Count | None = None
     linear_solver: Literal["direct", "multigrid"] | None = None
     petsc: dict[str, Any] | None = None
@@ -239,11 +242,11 @@ class SolveSection(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         steady = self.until == "steady"
-        idle = ["max_step"] if steady else ["step_tolerance", "max_iterations", "accuracy"]
+        idle = ["max_step"] if steady else ["step_tolerance", "max_iterations", *GOALS]
         if given := self.given(idle):
             raise ValueError(f"with until = {self.until!r} has no use for {given[0]}; remove it")
-        if self.max_cells and not self.accuracy:
-            raise ValueError("has no use for max_cells without accuracy")
+        if self.max_cells and not self.given(GOALS):
+            raise ValueError("has no use for max_cells without accuracy or resolution")
         return self
 
 
@@ -252,6 +255,7 @@ class OutputSection(Section):
 
     every: Positive | None = None
     network: bool = False
+    optimise: bool = False
     picture: bool = True
     checkpoint: Annotated[float, Field(ge=0)] = 60.0
 
@@ -278,10 +282,21 @@ class Settings(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self.one_of("mesh", "graph")
-        if self.solve.accuracy and self.output.every:
+        if (goals := self.solve.given(GOALS)) and self.output.every:
             raise ValueError(
-                "cannot have both solve.accuracy and output.every, as the mesh changes"
+                f"cannot have both solve.{goals[0]} and output.every, as the mesh changes"
             )
+        if self.graph and self.model.width:
+            raise ValueError("is on a graph, whose edges are tubes already, so it takes no width")
+        if self.model.width and self.solve.accuracy:
+            raise ValueError(
+                "cannot have both model.width and solve.accuracy: with a width there are many "
+                "local minima, so no bounds. Refine with solve.resolution instead"
+            )
+        if self.solve.resolution and not self.model.width:
+            raise ValueError("needs model.width, across which solve.resolution counts the cells")
+        if self.output.optimise and not self.output.network:
+            raise ValueError("needs output.network = true, to have a network to optimise")
         if self.graph and (self.model.orthotropic or self.output.network):
             raise ValueError("is on a graph, so orthotropic and network do not apply")
         return self

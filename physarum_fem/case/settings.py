@@ -6,21 +6,24 @@ from pathlib import Path
 from typing import Any
 
 from physarum_fem.case.schema import FILE_KEYS, Settings
-from physarum_fem.continuum.adaptivity import MAX_CELLS, SOLVER_SHARE
-from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options
+from physarum_fem.continuum.adaptivity import default_tolerance
+from physarum_fem.solvers.options import MAX_CELLS, STEP_TOLERANCE, Options
 
 
 def solve_options(settings: Settings) -> Options:
     """What the case asks of each solve."""
     solve, steady = settings.solve, settings.solve.until == "steady"
-    default = STEADY_TOLERANCE if steady else STEP_TOLERANCE
+    default = default_tolerance(solve.accuracy) if steady else STEP_TOLERANCE
     return Options(
-        tolerance=solve.tolerance or (SOLVER_SHARE * solve.accuracy if solve.accuracy else default),
+        tolerance=solve.tolerance or default,
         until=None if steady else solve.until,
         every=settings.output.every,
         step_tolerance=solve.step_tolerance,
         max_step=solve.max_step,
         max_iterations=solve.max_iterations,
+        accuracy=solve.accuracy,
+        resolution=solve.resolution,
+        max_cells=solve.max_cells or MAX_CELLS,
         linear_solver=solve.linear_solver,
         petsc_options=solve.petsc,
     )
@@ -29,11 +32,11 @@ def solve_options(settings: Settings) -> Options:
 def plain_data(settings: Settings) -> dict[str, Any]:
     """The settings as tables, with their defaults filled in."""
     data, options = settings.model_dump(exclude_none=True), solve_options(settings)
-    data["solve"]["tolerance"] = options.tolerance
-    if options.until is None and (options.every or settings.model.mu > 1):
+    data["solve"]["tolerance"], model = options.tolerance, settings.model
+    if options.until is None and (options.every or (model.mu > 1 and not model.width)):
         data["solve"]["step_tolerance"] = options.step_error
-    if settings.solve.accuracy:
-        data["solve"].setdefault("max_cells", MAX_CELLS)
+    if options.adapts:
+        data["solve"]["max_cells"] = options.max_cells
     if "mesh" in data:
         data["model"] = {"delta": 1.0, "initial": 1.0} | data["model"]
         if "image" in data["mesh"]:

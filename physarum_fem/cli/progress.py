@@ -67,6 +67,8 @@ def report(summary: Mapping[str, Any], folder: Path) -> str:
     if network := summary.get("network"):
         text = "length {length:.6g}, {junctions} junctions, {loops} loops, cost {cost:.6g}"
         lines.append(f"  network     {text.format(**network)}")
+        if "extracted_cost" in network:
+            lines[-1] += f" ({network['extracted_cost']:.6g} as extracted)"
     if (folder / "conductance.png").exists():
         lines.append(f"  picture     {folder / 'conductance.png'}")
     return "\n".join([*lines, f"  ParaView    {folder / 'fields.xdmf'}"])

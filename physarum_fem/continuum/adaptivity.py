@@ -1,24 +1,23 @@
-"""Refining where the bounds disagree, until they guarantee an accuracy. All collective."""
+"""Solving on ever finer meshes, until a goal is met. Everything here is collective."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from physarum_fem import limits
 from physarum_fem.continuum.bounds import Bounds, Continuous, Prover, require_guarantee
-from physarum_fem.continuum.problem import MeshState, Problem, on_finer
-from physarum_fem.errors import ConvergenceError, positive
+from physarum_fem.continuum.problem import MeshState, Problem, carried_over, restated
+from physarum_fem.continuum.resolution import Resolution, Verdict
+from physarum_fem.errors import ConvergenceError, InputError, positive
 from physarum_fem.meshing.refinement import Refinement, refine_cells
-from physarum_fem.parallel import threshold, total
+from physarum_fem.parallel import anywhere, threshold, total
 from physarum_fem.solve import states
 from physarum_fem.solvers.linear.solver import Workspace
-from physarum_fem.solvers.options import Options
-from physarum_fem.solvers.system import Flow
-from physarum_fem.state import flow_of, inside, state_of
+from physarum_fem.solvers.options import MAX_CELLS, STEADY_TOLERANCE, Options
+from physarum_fem.state import flow_of, state_of
 
-MAX_CELLS = 1_000_000
 # The marked cells hold at most this share of the gap between the bounds. Refining them closes
 # about GAIN of their part, so less is marked when less is still needed.
 MOST_MARKED, LEAST_MARKED, GAIN = 0.5, 0.2, 0.45
@@ -27,12 +26,12 @@ SOLVER_SHARE = 0.1
 
 
 class Level(NamedTuple):
-    """One mesh of an adaptive solve. `error` bounds the relative error of its power."""
+    """One mesh of an adaptive solve. With an accuracy, `error` bounds that of its power."""
 
     cells: int
     power: float
-    bounds: Bounds
-    error: float
+    bounds: Bounds | None
+    error: float | None
     factorisations: int
 
 
@@ -44,31 +43,42 @@ class AdaptiveResult:
     levels: list[Level]
 
     @property
-    def bounds(self) -> Bounds:
+    def bounds(self) -> Bounds | None:
         """The bounds of the last level."""
         return self.levels[-1].bounds
 
 
 def adapt(
     problem: Problem,
-    accuracy: float,
+    accuracy: float | None = None,
     *,
+    resolution: float | None = None,
     max_cells: int = MAX_CELLS,
     tolerance: float | None = None,
     monitor: Callable[[Level], object] | None = None,
 ) -> AdaptiveResult:
-    """The steady state on a mesh refined until its power is guaranteed to this relative accuracy.
+    """The steady state on a mesh that is refined where it matters. Collective.
 
-    Collective. `tolerance` is that of each level's solves, by default a tenth of the accuracy.
-    `monitor` is called with each level.
+    Args:
+        accuracy: for mu <= 1, the relative error to which the power must be guaranteed.
+        resolution: for tubes with a width, how many cells must span it where the tubes are.
+        max_cells: the most cells that a mesh may have.
+        tolerance: that of each level's solves. With an accuracy, by default a tenth of it.
+        monitor: called with each level.
 
     Raises:
-        InputError: no bounds can be guaranteed for the problem.
+        InputError: no bounds can be guaranteed for the problem, or it has no width to resolve.
         ConvergenceError: the next mesh would pass `max_cells`. Its `state` is the last one.
     """
-    default = SOLVER_SHARE * positive("accuracy", accuracy)
-    options, levels = Options(tolerance=default if tolerance is None else tolerance), list[Level]()
-    for state, level in adaptive_states(problem, options, options.workspace(), accuracy, max_cells):
+    if (accuracy is None) == (resolution is None):
+        raise InputError("give exactly one of accuracy and resolution.")
+    if tolerance is None:
+        tolerance = default_tolerance(None if accuracy is None else positive("accuracy", accuracy))
+    options = Options(
+        tolerance=tolerance, accuracy=accuracy, resolution=resolution, max_cells=max_cells
+    )
+    levels: list[Level] = []
+    for state, level in adaptive_states(problem, options, options.workspace()):
         if level is not None:
             levels.append(level)
             result = AdaptiveResult(state, levels)
@@ -77,62 +87,87 @@ def adapt(
     return result
 
 
+def default_tolerance(accuracy: float | None) -> float:
+    """The tolerance of a steady solve, with or without an accuracy to reach."""
+    return STEADY_TOLERANCE if accuracy is None else SOLVER_SHARE * accuracy
+
+
 def adaptive_states(
-    problem: Problem,
-    options: Options,
-    workspace: Workspace,
-    accuracy: float,
-    max_cells: int,
-    start: MeshState | None = None,
+    problem: Problem, options: Options, workspace: Workspace, start: MeshState | None = None
 ) -> Iterator[tuple[MeshState, Level | None]]:
-    """Every iteration on every mesh. The last on each mesh comes with its level."""
-    require_guarantee(problem)
-    limits.CELLS.check("max_cells", positive("max_cells", max_cells), problem.comm.size)
-    continuous = None
-    while True:
-        before = workspace.factorisations
-        for state in states(problem, options, start, workspace):
-            if state.status != "converged":
-                yield state, None
-        flow = flow_of(state)
-        prover = Prover(problem, flow, workspace)
+    """Every iteration on every mesh. The last on each mesh comes with its level.
+
+    The call itself checks the request, and solves nothing.
+    """
+    goal = (_Accuracy if options.accuracy else Resolution)(problem, options)
+    budget = options.max_cells
+    limits.CELLS.check("max_cells", positive("max_cells", budget), problem.comm.size)
+
+    def levels(problem: Problem, start: MeshState | None) -> Iterator[tuple[MeshState, Any]]:
+        while True:
+            before, cells = workspace.factorisations, problem.domain.cell_count
+            problem, own_options = goal.stage(problem, start)
+            for state in states(problem, own_options, start, workspace):
+                if state.status != "converged":
+                    yield state, None
+            flow, (bounds, error, marked) = flow_of(state), goal.judge(state, workspace)
+            level = Level(cells, flow.power, bounds, error, workspace.factorisations - before)
+            if marked is None:
+                yield state_of(problem, flow, workspace), level
+                return
+            yield state_of(problem, replace(flow, status="running"), workspace), level
+            start = state
+            if not anywhere(problem.comm, marked):
+                continue
+            refinement = refine_cells(problem.domain, marked)
+            if refinement.domain.cell_count > budget:
+                failure = ConvergenceError(
+                    f"{goal.shortfall} on {cells} cells, and the next mesh would pass "
+                    f"max_cells = {budget}. Raise it, or ask for less."
+                )
+                failure.state = state_of(problem, replace(flow, status="not_converged"), workspace)
+                raise failure
+            problem = goal.refined(problem, refinement)
+            flow = replace(carried_over(state, refinement, problem), residual=min(error or 1, 1.0))
+            start = state_of(problem, flow, workspace)
+
+    return levels(problem, start)
+
+
+class _Accuracy:
+    """The goal of bounds that lie close together. It has the methods of `Resolution`."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        require_guarantee(problem)
+        self._options, self.shortfall = options, ""
+        self._continuous: Continuous | None = None
+
+    def stage(self, problem: Problem, start: MeshState | None) -> tuple[Problem, Options]:
+        return problem, self._options
+
+    def judge(self, state: MeshState, workspace: Workspace) -> Verdict:
+        accuracy, continuous = self._options.accuracy or 0.0, self._continuous
+        prover = Prover(state.problem, flow_of(state), workspace)
         # The last level's continuous pressure still gives a lower bound, which may be enough.
         proof = None if continuous is None else prover.certify(continuous)
-        if proof is None or _error(proof.bounds, flow.power) > accuracy:
-            proof = prover.certify(prover.solve(options.tolerance, continuous))
-        error = _error(proof.bounds, flow.power)
-        cells = problem.domain.cell_count
-        level = Level(cells, flow.power, proof.bounds, error, workspace.factorisations - before)
+        if proof is None or _error(proof.bounds, state.power) > accuracy:
+            proof = prover.certify(prover.solve(self._options.tolerance, continuous))
+        error = _error(proof.bounds, state.power)
         if error <= accuracy:
-            yield state_of(problem, flow, workspace), level
-            return
-        yield state_of(problem, replace(flow, status="running"), workspace), level
-
+            return proof.bounds, error, None
+        self._continuous = Continuous(proof.continuous.pressure, min(error, 1.0))
+        self.shortfall = f"the power is guaranteed to {error:.2g}, not {accuracy:g},"
         share = min(max((1 - accuracy / error) / GAIN, LEAST_MARKED), MOST_MARKED)
-        gaps, comm = proof.indicator, problem.comm
-        least = threshold(comm, gaps, gaps, share * total(comm, gaps))
-        refinement = refine_cells(problem.domain, gaps >= least)
-        if refinement.domain.cell_count > max_cells:
-            failure = ConvergenceError(
-                f"the power is guaranteed to {error:.2g}, not {accuracy:g}, on {cells} cells, and "
-                f"the next mesh would pass max_cells = {max_cells}. Raise it, or ask for less."
-            )
-            failure.state = state_of(problem, replace(flow, status="not_converged"), workspace)
-            raise failure
-        problem, carried = _carry(problem, refinement, replace(flow, residual=min(error, 1.0)))
-        start = state_of(problem, carried, workspace)
-        continuous = Continuous(refinement.interpolate(proof.continuous.pressure), carried.residual)
+        gaps, comm = proof.indicator, state.problem.comm
+        return proof.bounds, error, gaps >= threshold(comm, gaps, gaps, share * total(comm, gaps))
+
+    def refined(self, problem: Problem, refinement: Refinement) -> Problem:
+        assert self._continuous is not None
+        pressure, error = self._continuous
+        self._continuous = Continuous(refinement.interpolate(pressure), error)
+        return restated(problem, refinement, resample=False)
 
 
 def _error(bounds: Bounds, power: float) -> float:
     width = max(bounds.upper, power) - min(bounds.lower, power)
     return width / bounds.lower if bounds.lower > 0 else np.inf if width > 0 else 0.0
-
-
-def _carry(coarse: Problem, refinement: Refinement, flow: Flow) -> tuple[Problem, Flow]:
-    """The finer problem, and the flow on it."""
-    fine, inner = on_finer(coarse, refinement, resample=False), inside(coarse)
-    rows = {name: refinement.inherit(values) for name, values in inner.pack(flow).items()}
-    pressure = refinement.interpolate(inner.space.vertex_values(flow.pressure))
-    rows["pressure"] = (pressure.sum(axis=1, keepdims=True) - pressure) / fine.domain.dimension
-    return fine, replace(flow, **inside(fine).unpack(rows))

@@ -74,6 +74,7 @@ def obstacle(problem: object) -> str | None:
     point_sources = bool(inner.supply.points.names)
     spread = [load.source for load in inner.supply.spread]
     reasons = {
+        "with a width the free energy has many local minima": problem.width is not None,
         "for mu > 1 the power has no mesh-independent limit": problem.mu > 1,
         "the model is orthotropic": problem.orthotropic,
         "the sources depend on time": inner.system.varies,
@@ -141,8 +142,7 @@ class Prover:
         return Certificate(bounds, np.maximum(gaps, 0.0), continuous)
 
     def _nodal(self, continuous: Continuous) -> FloatArray:
-        medium = self._system.medium
-        return medium.at_nodes(continuous.pressure.T) / medium.at_nodes(np.ones(1))
+        return self._system.medium.mean_at_nodes(continuous.pressure.T)
 
 
 class _Sources(NamedTuple):
@@ -163,7 +163,7 @@ class _Sources(NamedTuple):
 
 def _continuous_system(inner: MeshDiscretisation, sources: _Sources) -> System[Any]:
     space, points, facets = inner.space, inner.supply.points, inner.system
-    medium, corners = space.vertex_medium(), space.domain.dimension + 1
+    medium, corners = space.vertex_medium, space.domain.dimension + 1
 
     def load(part: np.ufunc) -> FloatArray:
         at_points = points.spread(part(sources.strengths, 0.0), points.location.coordinates)

@@ -7,11 +7,12 @@ import numpy as np
 
 import dolfinx
 
-from physarum_fem.arrays import FloatArray, in_space
+from physarum_fem.arrays import FloatArray, dot, in_space
 from physarum_fem.continuum.coefficients import CellValues
 from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.continuum.supply import MeshSupply
+from physarum_fem.continuum.width import Width
 from physarum_fem.discretisation import Discretisation, Fields, Grid
 from physarum_fem.parallel import largest
 from physarum_fem.solvers.balance import Balance
@@ -25,6 +26,7 @@ class MeshDiscretisation(Discretisation):
     space: Space
     supply: MeshSupply
     delta: CellValues
+    width: Width | None
     balance: Balance
     system: System[Any]
 
@@ -47,18 +49,31 @@ class MeshDiscretisation(Discretisation):
 
     def pack(self, flow: Flow) -> dict[str, FloatArray]:
         space = self.space
-        return {
-            "conductance": self.by_axis(flow),
-            "flux": space.to_space(flow.flux),
-            "pressure": space.at_cells(flow.pressure).T,
-        }
+        rows = {"conductance": self.by_axis(flow), "flux": space.to_space(flow.flux)}
+        rows["pressure"] = space.at_cells(flow.pressure).T
+        if flow.tissue is not None:
+            rows["tissue"] = space.vertex_medium.at_elements(flow.tissue).T
+        return rows
 
     def unpack(self, rows: dict[str, FloatArray]) -> dict[str, Any]:
-        return {
+        space = self.space
+        arrays = {
             "conductance": rows["conductance"].T.ravel(),
-            "flux": self.space.from_space(rows["flux"]),
-            "pressure": self.space.facet_mean(rows["pressure"].T),
+            "flux": space.from_space(rows["flux"]),
         }
+        arrays["pressure"] = space.facet_mean(rows["pressure"].T)
+        if "tissue" in rows:
+            arrays["tissue"] = space.vertex_medium.mean_at_nodes(rows["tissue"].T)
+        return arrays
+
+    def caveat(self, flow: Flow | None) -> str | None:
+        if self.width is None:
+            return None
+        return self.width.caveat(None if flow is None else self.cell_powers(flow))
+
+    def cell_powers(self, flow: Flow) -> FloatArray:
+        """What each cell dissipates, where the conductance is nowhere zero."""
+        return dot(flow.flux, flow.flux) / flow.conductance * self.space.volumes
 
     def density(self, time: float = 0.0) -> CellValues:
         """The sum of the source densities as given."""

@@ -15,15 +15,17 @@ from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.sources import DensitySource, FixedPressure, Source
 from physarum_fem.continuum.spaces import Space, cell_function
 from physarum_fem.continuum.supply import MeshSupply, fixed_pressures
+from physarum_fem.continuum.width import Width
 from physarum_fem.errors import InputError, located, positive, tell
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.refinement import Refinement
+from physarum_fem.model.law import Law
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.parallel import anywhere
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.linear.solver import Workspace
 from physarum_fem.solvers.system import Flow
-from physarum_fem.state import Model, State, inside
+from physarum_fem.state import Model, State, flow_of, inside
 
 
 class Problem(Model["MeshState", MeshDiscretisation]):
@@ -36,6 +38,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             mapping from regions to values.
         pressures: where the pressure is given. No flux crosses the rest of the boundary.
         orthotropic: adapt one conductance for each axis, as a square lattice does.
+        width: for 1 < mu < 2, the width of the tubes, which makes them independent of the mesh.
     """
 
     def __init__(
@@ -48,24 +51,28 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         initial: Coefficient = 1.0,
         pressures: Sequence[FixedPressure] = (),
         orthotropic: bool = False,
+        width: float | None = None,
     ) -> None:
         self.domain = domain = mesh if isinstance(mesh, Domain) else Domain.from_mesh(mesh)
         self.mesh, self.comm = domain.mesh, domain.comm
         self.mu, self.delta, self.initial = positive("mu", mu), delta, initial
         self.sources, self.pressures = tuple(sources), tuple(pressures)
-        self.orthotropic = orthotropic
+        self.orthotropic, self.width = orthotropic, width
         space = Space(domain, orthotropic=orthotropic)
+        tubes = None if width is None else Width(space, self.mu, width)
         with located("delta"):
             decay = cell_values(domain, delta)
             require(domain, decay.means > 0, decay.means, "positive")
         with located("initial"):
             first = _first_conductance(space, initial)
-        supply = MeshSupply(space, self.sources)
+        supply = MeshSupply(space, self.sources, tubes)
         fixed, values = fixed_pressures(space, self.pressures)
         balance = Balance(space.medium, supply, fixed)
-        law = PowerLaw(self.mu, np.tile(decay.means, space.copies), space.medium.weights)
+        law: Law = PowerLaw(self.mu, np.tile(decay.means, space.copies), space.medium.weights)
+        if tubes is not None:
+            law = tubes.law(decay.means, fixed)
         system = balance.system(law, first, values)
-        self._inside = MeshDiscretisation(space, supply, decay, balance, system)
+        self._inside = MeshDiscretisation(space, supply, decay, tubes, balance, system)
         if domain.dimension == 3 and self.mu <= 0.5 and supply.points.names:
             message = "In 3D with mu <= 1/2, a point source's power grows without bound as h falls."
             tell(self.comm, message)
@@ -103,14 +110,17 @@ class MeshState(State[Problem]):
         return function
 
 
-def on_finer(problem: Problem, refinement: Refinement, *, resample: bool = True) -> Problem:
-    """The same problem on a finer domain. Collective.
+def restated(
+    problem: Problem, refinement: Refinement | None = None, *, resample: bool = True, **changes: Any
+) -> Problem:
+    """The same problem, on a finer domain or with other arguments. Collective.
 
     Formulas and pictures are sampled anew, unless `resample` is false.
     """
 
     def carried(coefficient: Coefficient, time: float | None = None) -> Coefficient:
-        if resample and not isinstance(coefficient, np.ndarray | dolfinx.fem.Function):
+        tied = isinstance(coefficient, np.ndarray | dolfinx.fem.Function)
+        if refinement is None or (resample and not tied):
             return coefficient
         return refinement.inherit(cell_values(problem.domain, coefficient, time).means)
 
@@ -119,15 +129,23 @@ def on_finer(problem: Problem, refinement: Refinement, *, resample: bool = True)
         replace(s, density=carried(s.density, 0.0)) if isinstance(s, DensitySource) else s
         for s in (load.source for load in supply.spread)
     ]
-    return Problem(
-        refinement.domain,
-        [*supply.points.placed(), *sources],
-        mu=problem.mu,
-        delta=carried(problem.delta),
-        initial=carried(problem.initial),
-        pressures=problem.pressures,
-        orthotropic=problem.orthotropic,
-    )
+    arguments = {
+        name: getattr(problem, name) for name in ("mu", "pressures", "orthotropic", "width")
+    }
+    arguments |= {"delta": carried(problem.delta), "initial": carried(problem.initial)}
+    domain = problem.domain if refinement is None else refinement.domain
+    return Problem(domain, [*supply.points.placed(), *sources], **(arguments | changes))
+
+
+def carried_over(state: MeshState, refinement: Refinement, fine: Problem) -> Flow:
+    """A state's flow, as a start for its problem on a finer domain. Collective."""
+    inner, flow = inside(state.problem), flow_of(state)
+    rows = inner.pack(flow)
+    tissue = {"tissue": refinement.interpolate(rows.pop("tissue"))} if "tissue" in rows else {}
+    rows = {name: refinement.inherit(values) for name, values in rows.items()} | tissue
+    pressure = refinement.interpolate(inner.space.vertex_values(flow.pressure))
+    rows["pressure"] = (pressure.sum(axis=1, keepdims=True) - pressure) / fine.domain.dimension
+    return replace(flow, **inside(fine).unpack(rows))
 
 
 def _first_conductance(space: Space, initial: Coefficient) -> FloatArray:

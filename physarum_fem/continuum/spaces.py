@@ -45,6 +45,7 @@ class Space:
         weights = np.tile(self.volumes, self.copies)
         self.medium = Medium(domain.comm, nodes, basis, weights, owned, dimension)
 
+    @cached_property
     def vertex_medium(self) -> Medium:
         """The medium of continuous, piecewise linear pressures on the same cells."""
         domain = self.domain
@@ -71,6 +72,21 @@ class Space:
     def cells_at_facet(self) -> FloatArray:
         """How many cells meet at each owned facet."""
         return self.at_facets(np.ones(len(self.volumes)))
+
+    def facet_vertices(self, chosen: BoolArray) -> IntArray:
+        """The corners of the chosen (facets of a cell, cells), as rows of the mesh's geometry."""
+        domain, (facet, cell) = self.domain, np.nonzero(chosen)
+        return domain.vertices[cell[:, None], geometry.facet_vertices(domain.dimension)[facet]]
+
+    def facet_corners(self, chosen: BoolArray) -> FloatArray:
+        """The coordinates of those corners."""
+        return self.domain.mesh.geometry.x[self.facet_vertices(chosen)].astype(float)
+
+    def facet_areas(self, chosen: BoolArray) -> FloatArray:
+        """The area of the chosen (facets of a cell, cells), and zero for the others."""
+        areas = np.zeros(chosen.shape)
+        areas[chosen] = geometry.volumes(self.facet_corners(chosen))
+        return areas
 
     def vertex_values(self, pressure: FloatArray) -> FloatArray:
         """A pressure at the vertices of each cell, (cells, vertices). It jumps between cells."""

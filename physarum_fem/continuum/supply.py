@@ -21,9 +21,9 @@ from physarum_fem.continuum.sources import (
     Source,
 )
 from physarum_fem.continuum.spaces import Space
+from physarum_fem.continuum.width import Width
 from physarum_fem.errors import InputError, located, point_text, tell
 from physarum_fem.inputs.rates import Rates
-from physarum_fem.meshing.geometry import facet_vertices, volumes
 from physarum_fem.parallel import anywhere, smallest, together, total
 
 # A source up to this share of a cell outside the mesh was meant for the curve or surface that the
@@ -129,9 +129,7 @@ class SpreadLoad:
         space, source, domain = self._space, self.source, self._space.domain
         with located(self.name):
             if isinstance(source, BoundarySource):
-                chosen = domain.boundary(source.boundary).T
-                areas = np.zeros(chosen.shape)
-                areas[chosen] = volumes(_facet_corners(space, chosen))
+                areas = space.facet_areas(domain.boundary(source.boundary).T)
                 return CellValues(areas / space.at_cells(space.cells_at_facet), exact=False)
             values = cell_values(domain, source.density, time)
             if source.region is None:
@@ -142,8 +140,8 @@ class SpreadLoad:
 class MeshSupply:
     """All the sources of a problem, as a `Supply`."""
 
-    def __init__(self, space: Space, sources: Sequence[Source]) -> None:
-        self._space = space
+    def __init__(self, space: Space, sources: Sequence[Source], width: Width | None) -> None:
+        self._space, self._width = space, width
         if wrong := [
             s for s in sources if not isinstance(s, PointSource | DensitySource | BoundarySource)
         ]:
@@ -154,15 +152,28 @@ class MeshSupply:
         self.varies = self.points.rates.varies or any(load.varies for load in self.spread)
 
     def loads(self, time: float) -> FloatArray:
-        shapes = 1 - self._space.domain.dimension * self.points.location.coordinates
-        strengths = self.points.strengths(time)
-        parts = (np.maximum, np.minimum)
-        loads = [self.points.spread(part(strengths, 0.0), shapes) for part in parts]
-        for source in self.spread:
+        return self._loads(time, self.spread)
+
+    def point_loads(self, time: float) -> FloatArray:
+        """As `loads`, for the Dirac sources alone."""
+        return self._loads(time, [])
+
+    def _loads(self, time: float, spread: list[SpreadLoad]) -> FloatArray:
+        strengths, parts = self.points.strengths(time), (np.maximum, np.minimum)
+        loads = [self._diracs(part(strengths, 0.0)) for part in parts]
+        for source in spread:
             load = source.loads(time)
             for total_load, part in zip(loads, parts, strict=True):
                 total_load += part(load, 0.0)
         return np.stack([self._space.at_facets(load) for load in loads])
+
+    def _diracs(self, strengths: FloatArray) -> FloatArray:
+        """The loads (facets of a cell, cells) of Dirac sources of one sign."""
+        dimension, coordinates = self._space.domain.dimension, self.points.location.coordinates
+        if self._width is None or not self.points.names:
+            return self.points.spread(strengths, 1 - dimension * coordinates)
+        inflow = self._width.spread(self.points.spread(strengths, coordinates))
+        return np.tile(inflow / (dimension + 1), (dimension + 1, 1))
 
     def describe(self, nodes: BoolArray, sign: int) -> str:
         return next(self._names(self._space.at_cells(nodes)[0], sign), "a source")
@@ -189,7 +200,7 @@ def fixed_pressures(
             chosen = _chosen_facets(space, pressure)
             given = np.zeros(chosen.shape)
             with together(space.domain.comm):
-                middles = _facet_corners(space, chosen).mean(axis=1)
+                middles = space.facet_corners(chosen).mean(axis=1)
                 given[chosen] = function_of_points(pressure.value, None)(middles.T)
                 if not np.isfinite(given).all():
                     raise InputError("its value must be a finite number on all its facets.")
@@ -206,7 +217,7 @@ def _chosen_facets(space: Space, pressure: FixedPressure) -> BoolArray:
         return domain.boundary(pressure.boundary).T
     chosen = space.at_cells(space.cells_at_facet == 1)
     with together(domain.comm):
-        holds, corners = function_of_points(pressure.where, None), _facet_corners(space, chosen)
+        holds, corners = function_of_points(pressure.where, None), space.facet_corners(chosen)
         # The middle of a facet on a curve lies off the curve, but its corners lie on it.
         at_corners = (holds(corners.reshape(-1, 3).T) > 0).reshape(corners.shape[:2])
         chosen[chosen] = (holds(corners.mean(axis=1).T) > 0) | at_corners.all(axis=1)
@@ -214,9 +225,3 @@ def _chosen_facets(space: Space, pressure: FixedPressure) -> BoolArray:
         lower, upper = (point_text(end[: domain.mesh.geometry.dim]) for end in domain.extent)
         raise InputError(f"`where` holds on no boundary facet. The mesh spans {lower} to {upper}.")
     return chosen
-
-
-def _facet_corners(space: Space, chosen: BoolArray) -> FloatArray:
-    domain, (facet, cell) = space.domain, np.nonzero(chosen)
-    vertices = domain.vertices[cell[:, None], facet_vertices(domain.dimension)[facet]]
-    return domain.mesh.geometry.x[vertices].astype(float)

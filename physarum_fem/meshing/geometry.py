@@ -7,6 +7,9 @@ import numpy as np
 
 from physarum_fem.arrays import FloatArray, IntArray
 
+# The cells in a unit interval, square or cube, when their size is one.
+CELLS_PER_UNIT = {1: 1.0, 2: 2.31, 3: 4.6}
+
 
 def facet_vertices(dimension: int) -> IntArray:
     """The local vertices of each facet. Facet i lies opposite vertex i."""

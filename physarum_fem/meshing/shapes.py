@@ -14,8 +14,8 @@ from physarum_fem import limits
 from physarum_fem.arrays import FloatArray, in_space
 from physarum_fem.errors import InputError, positive
 from physarum_fem.meshing.domain import Domain, Names, distribute
-from physarum_fem.meshing.formats.gmsh_model import CELLS_PER_UNIT, gmsh_model, simplices_of
-from physarum_fem.meshing.geometry import facet_vertices
+from physarum_fem.meshing.formats.gmsh_model import gmsh_model, simplices_of
+from physarum_fem.meshing.geometry import CELLS_PER_UNIT, facet_vertices
 from physarum_fem.meshing.simplices import Simplices, build_domain, from_root
 from physarum_fem.parallel import block_range
 

@@ -33,6 +33,7 @@ class Traits:
         descends: under steady sources its free energy never rises.
         dead_stay_dead: it is a `PowerLaw` under which an element that has all but decayed goes on
             decaying, and so may be left out.
+        smooth: it is a `WidthLaw`, whose free energy can be minimised with its gradient.
         bounded: fixed pressures cannot make the conductance grow without bound.
         amplifies: the weaker a flux, the more it grows for its size, so noise must be cut off.
         fragile: it amplifies so strongly that the rounding of one pressure solve shows.
@@ -41,6 +42,7 @@ class Traits:
     convex: bool = False
     descends: bool = False
     dead_stay_dead: bool = False
+    smooth: bool = False
     bounded: bool = False
     amplifies: bool = False
     fragile: bool = False

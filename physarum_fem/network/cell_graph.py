@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray, magnitude
 from physarum_fem.continuum.discretisation import MeshDiscretisation
@@ -38,6 +39,17 @@ class CellGraph(NamedTuple):
         place, kept = np.cumsum(nodes) - 1, nodes[self.tails] & nodes[self.heads]
         ends = place[self.tails[kept]], place[self.heads[kept]]
         return CellGraph._make([*(values[nodes] for values in self[:6]), *ends, self.amounts[kept]])
+
+
+def shared_sites(inner: MeshDiscretisation, sites: IntArray, rates: FloatArray) -> IntArray:
+    """For each site, the first of those with a rate that shared cells join it to. Collective."""
+    found, domain = inner.supply.points.location, inner.space.domain
+    pairs = np.stack([sites[found.points], domain.rows[1][found.cells]])
+    site, cell = np.hstack(domain.comm.allgather(pairs[:, rates[pairs[0]] != 0]))
+    cells, cell = np.unique(cell, return_inverse=True)
+    holds = csr_array((np.ones(len(site)), (site, cell)), shape=(len(rates), len(cells)))
+    labels = connected_components(holds @ holds.T, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
 
 
 def gather_cells(

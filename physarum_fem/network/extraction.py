@@ -1,18 +1,29 @@
 """From a flux field to a graph of tubes."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
 
-from physarum_fem.arrays import unique_rows
+from physarum_fem.arrays import FloatArray, IntArray, magnitude, unique_rows
 from physarum_fem.continuum.problem import MeshState
 from physarum_fem.errors import InputError, NoNetworkError
-from physarum_fem.network.cell_graph import CellGraph, gather_cells
+from physarum_fem.network.cell_graph import CellGraph, gather_cells, shared_sites
 from physarum_fem.network.pairs import laid_together, pair_flows
+from physarum_fem.network.ridges import Landscape, Ridges, smoothed
 from physarum_fem.network.slices import slice_graph
-from physarum_fem.network.tubes import WEAK_TWIG, Tubes, named, simplified
-from physarum_fem.parallel import on_root, total
+from physarum_fem.network.terrain import with_terrain
+from physarum_fem.network.tubes import (
+    WEAK_TWIG,
+    Tubes,
+    add_totals,
+    attach,
+    named,
+    path_length,
+    simplified,
+)
+from physarum_fem.parallel import on_root, summed, total
 from physarum_fem.state import flow_of, inside
 
 # A cell carries flow if this share of the weakest source passes through it.
@@ -41,11 +52,9 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
     if not isinstance(state, MeshState):
         raise InputError("a network is extracted from a state on a mesh.")
     problem, inner, flux = state.problem, inside(state.problem), flow_of(state).flux
-    comm, system = problem.comm, inner.system
-    points, dimension = inner.supply.points, problem.domain.dimension
+    comm, system, points = problem.comm, inner.system, inner.supply.points
     # Sources at one place count as one.
     first, sites = unique_rows(points.location.nearest.view(np.int64))
-    places = points.location.nearest[first]
     rates = np.bincount(sites, points.rates(state.time or 0.0)).astype(float)
     spread = bool(inner.supply.spread) or total(comm, system.given) > 0
     inflow = np.abs(rates).sum() / 2
@@ -57,39 +66,103 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
     if spread:
         # For mu > 1 a spread sink grows twigs into every cell, and only the larger ones count.
         least = WEAK_TWIG * inflow if problem.mu > 1 else least / 10
-    flows = gather_cells(inner, flux, least, LAYERS if problem.mu <= 1 else 0, sites, places, rates)
+    sources = _Sources(sites, points.location.nearest[first], rates, inflow, spread, least)
+    trace = (_from_slices if inner.width is None else _from_ridges)(state, sources)
 
     def build() -> Tubes:
+        network = named(trace(), from_flows=spread)
+        add_totals(network, problem.mu)
+        return network
+
+    return with_terrain(on_root(comm, build), problem)
+
+
+class _Sources(NamedTuple):
+    """Each Dirac's row in `places` and `rates`, the whole inflow, and the least flux of an edge."""
+
+    sites: IntArray
+    places: FloatArray
+    rates: FloatArray
+    inflow: float
+    spread: bool
+    least: float
+
+    @property
+    def spread_inflow(self) -> float | None:
+        return self.inflow if self.spread else None
+
+
+def _from_slices(state: MeshState, sources: _Sources) -> Callable[[], Tubes]:
+    """Gather what is needed, collectively, and return the rest of the work, for rank 0."""
+    problem, (sites, places, rates, inflow, spread, least) = state.problem, sources
+    inner, dimension, layers = inside(problem), problem.domain.dimension, LAYERS * (problem.mu <= 1)
+    # Sources that share a cell are traced as one, and parted afterwards.
+    homes = shared_sites(inner, sites, rates)
+    pooled = np.bincount(homes, rates, len(rates)).astype(float)
+    flows = gather_cells(inner, flow_of(state).flux, least, layers, homes[sites], places, pooled)
+
+    def trace() -> Tubes:
         assert flows is not None
         size = float(np.quantile(flows.sizes, 0.9, weights=flows.masses, method="inverted_cdf"))
-        thickness, spread_inflow = SLICE_CELLS * size, inflow if spread else None
+        thickness = SLICE_CELLS * size
 
         def traced(part: CellGraph) -> Tubes:
-            return simplified(
-                slice_graph(part, thickness, dimension), thickness, least, spread_inflow
-            )
+            slices = slice_graph(part, thickness, dimension)
+            return simplified(slices, thickness, least, sources.spread_inflow)
 
-        if problem.mu == 1 and not spread and 2 < np.count_nonzero(rates) <= MOST_TRACED:
+        if problem.mu == 1 and not spread and 2 < np.count_nonzero(pooled) <= MOST_TRACED:
             pairs = [(part, traced(part)) for part in pair_flows(flows)]
             tubes = simplified(laid_together(pairs, thickness), thickness, least, None)
         else:
             tubes = traced(flows)
-        network = named(tubes, from_flows=spread)
-        _measure(network, problem.mu)
-        _refuse_diffuse(flows, network.graph["length"], size, inflow, dimension)
-        return network
+        _part_sites(tubes, homes, places, rates)
+        length = sum(path_length(path) for *_, path in tubes.edges(data="path"))
+        _refuse_diffuse(flows, length, size, inflow, dimension)
+        return tubes
 
-    return on_root(comm, build)
+    return trace
 
 
-def _measure(network: "nx.MultiGraph[Any]", mu: float) -> None:
-    edges = [data for *_, data in network.edges(data=True)]
-    network.graph.update(
-        length=sum(edge["length"] for edge in edges),
-        junctions=sum(kind == "junction" for _, kind in network.nodes(data="kind")),
-        loops=len(edges) - len(network) + nx.number_connected_components(network),
-        cost=sum(edge["length"] * edge["flux"] ** (2 - mu) for edge in edges),
-    )
+def _part_sites(tubes: Tubes, homes: IntArray, places: FloatArray, rates: FloatArray) -> None:
+    nodes = {tuple(place): node for node, place in tubes.nodes(data="position")}
+    for site in np.flatnonzero(homes != np.arange(len(homes))).tolist():
+        home = places[homes[site]]
+        node = nodes.setdefault(tuple(home), max(tubes, default=0) + 1)
+        tubes.add_node(node, position=home, rate=rates[homes[site]], width=0.0)
+        attach(tubes, node, places[site], rates[site])
+
+
+def _from_ridges(state: MeshState, sources: _Sources) -> Callable[[], Tubes]:
+    """As `_from_slices`, for tubes with a width."""
+    inner, flow, time = inside(state.problem), flow_of(state), state.time or 0.0
+    space, medium, points = inner.space, inner.system.medium, inner.supply.points
+    width, dimension = state.problem.width or 0.0, space.domain.dimension
+    # A tube that carries the least flux has about this much of it through a unit of its section.
+    live = magnitude(flow.flux) > sources.least / width ** (dimension - 1)
+    live[points.location.cells] = True
+    live = medium.widened(live | sources.spread, LAYERS)
+    landscape = Landscape(inner, flow.conductance, live, sources.sites)
+    # The Dirac sources go back to their points, from which they were spread.
+    gives, takes = inner.supply.point_loads(time)
+    scales = inner.balance.sink_scales(time)
+    others = landscape.inflow((medium.outflow(flow.flux) - gives - scales * takes) * sources.spread)
+    strengths = points.strengths(time)
+    strengths *= np.where(strengths < 0, space.at_cells(scales)[0, points.location.cells], 1.0)
+    rates = np.bincount(sources.sites[points.location.points], strengths, len(sources.rates))
+    rates = summed(medium.comm, rates.astype(float))
+
+    def trace() -> Tubes:
+        relief = landscape.relief
+        assert relief is not None and others is not None
+        ridges = Ridges(relief)
+        fluxes = ridges.fluxes(others + np.bincount(relief.sites, rates, len(others)))
+        graph = ridges.tubes(fluxes, sources.least, sources.places, rates)
+        tubes = simplified(graph, width / 2, sources.least, sources.spread_inflow, braided=False)
+        for *_, edge in tubes.edges(data=True):
+            edge["path"] = smoothed(edge["path"])
+        return tubes
+
+    return trace
 
 
 def _refuse_diffuse(

@@ -22,24 +22,30 @@ WEAK_STRAND = 0.03
 WEAK_TWIG = 0.01
 
 
-def simplified(graph: Tubes, thickness: float, least: float, spread_inflow: float | None) -> Tubes:
-    """The network, given the slices' thickness, the least flux, and the inflow if it is spread."""
+def simplified(
+    graph: Tubes, thickness: float, least: float, spread_inflow: float | None, braided: bool = True
+) -> Tubes:
+    """The network, given the slices' thickness, the least flux, and the inflow if it is spread.
+
+    Only a `braided` graph may have loops that are no part of the network.
+    """
     graph.remove_edges_from(
         [e[:3] for e in graph.edges(keys=True, data=True) if abs(e[3]["flux"]) < least]
     )
     before = None
     while before != (len(graph), graph.number_of_edges()):
         before = (len(graph), graph.number_of_edges())
-        _join_chains(graph)
+        join_chains(graph)
         _prune_twigs(graph, thickness, spread_inflow)
-        _join_chains(graph)
-        _close_false_loops(graph, thickness)
-        _join_chains(graph)
+        join_chains(graph)
+        if braided:
+            _close_false_loops(graph, thickness)
+            join_chains(graph)
         _merge_near_nodes(graph, thickness)
     return graph
 
 
-def _length(path: FloatArray) -> float:
+def path_length(path: FloatArray) -> float:
     return float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum())
 
 
@@ -53,7 +59,8 @@ def _is_free(graph: Tubes, node: int) -> bool:
     return graph.nodes[node]["rate"] is None
 
 
-def _join_chains(graph: Tubes) -> None:
+def join_chains(graph: Tubes) -> None:
+    """Make one edge of each two that meet at a node where nothing else happens."""
     graph.remove_edges_from(list(nx.selfloop_edges(graph, keys=True)))
     for node in list(graph):
         if graph.degree(node) != 2 or not _is_free(graph, node):
@@ -63,7 +70,9 @@ def _join_chains(graph: Tubes) -> None:
         # Where two tubes both leave or both enter, a spread source or sink lies between them.
         if against * along > 0:
             continue
-        flux = np.average([-against, along], weights=[_length(back) + 1e-300, _length(on) + 1e-300])
+        flux = np.average(
+            [-against, along], weights=[path_length(back) + 1e-300, path_length(on) + 1e-300]
+        )
         graph.remove_node(node)
         if tail != head:
             path = np.concatenate([back[::-1], on[1:]])
@@ -75,7 +84,7 @@ def _prune_twigs(graph: Tubes, thickness: float, spread_inflow: float | None) ->
     for node in list(graph):
         if _is_free(graph, node) and graph.degree(node) == 1 and spread_inflow is not None:
             ((_, stem, edge),) = graph.edges(node, data=True)
-            short = _length(edge["path"]) < thickness + graph.nodes[stem]["width"] / 2
+            short = path_length(edge["path"]) < thickness + graph.nodes[stem]["width"] / 2
             if abs(edge["flux"]) >= WEAK_TWIG * spread_inflow and not (
                 short and graph.degree(stem) > 2
             ):
@@ -89,7 +98,7 @@ def _close_false_loops(graph: Tubes, thickness: float) -> None:
     bridges = {frozenset(edge) for edge in nx.bridges(graph)}
     edges = [e for e in graph.edges(keys=True, data=True) if frozenset(e[:2]) not in bridges]
     for *_, edge in graph.edges(data=True):
-        edge["length"] = _length(edge["path"])
+        edge["length"] = path_length(edge["path"])
     for tail, head, key, edge in sorted(edges, key=lambda edge: abs(edge[3]["flux"])):
         graph.remove_edge(tail, head, key)
         try:
@@ -125,7 +134,7 @@ def _merge_near_nodes(graph: Tubes, thickness: float) -> None:
         if (
             not _is_free(graph, gone)
             or graph.degree(gone) < 2
-            or _length(graph[tail][head][key]["path"]) > reach
+            or path_length(graph[tail][head][key]["path"]) > reach
         ):
             continue
         for _, other, edge in list(graph.edges(gone, data=True)):
@@ -160,6 +169,24 @@ def named(graph: Tubes, *, from_flows: bool) -> Tubes:
     for first, second, edge in graph.edges(data=True):
         tail, head = (first, second) if _from(first, edge)[1] >= 0 else (second, first)
         path, flux = _from(tail, edge)
-        edge = {"tail": names[tail], "length": _length(path), "flux": float(flux), "path": path}
+        edge = {"tail": names[tail], "length": path_length(path), "flux": float(flux), "path": path}
         network.add_edge(names[tail], names[head], **edge)
     return network
+
+
+def add_totals(network: Tubes, mu: float) -> None:
+    """Give a named network its length, junctions, loops and cost."""
+    edges = [data for *_, data in network.edges(data=True)]
+    network.graph.update(
+        length=sum(edge["length"] for edge in edges),
+        junctions=sum(kind == "junction" for _, kind in network.nodes(data="kind")),
+        loops=len(edges) - len(network) + nx.number_connected_components(network),
+        cost=sum(edge["length"] * edge["flux"] ** (2 - mu) for edge in edges),
+    )
+
+
+def attach(graph: Tubes, node: int, place: FloatArray, rate: float) -> None:
+    """Add a Dirac source, with a straight edge to a node."""
+    new, path = min(min(graph), 0) - 1, np.array([place, graph.nodes[node]["position"]])
+    graph.add_node(new, position=place, rate=rate, width=0.0)
+    graph.add_edge(new, node, tail=new, flux=rate, path=path)

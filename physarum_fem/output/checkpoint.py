@@ -24,8 +24,9 @@ from physarum_fem.output.storage import (
 from physarum_fem.parallel import offset, on_root, together
 from physarum_fem.solvers.system import Flow
 
-KIND, FORMAT = "a checkpoint", 1
+KIND, FORMAT = "a checkpoint", 2
 NAMES = ("checkpoint.h5", "checkpoint.previous.h5")
+# Format 2 adds further arrays to these. A checkpoint without any is still written as format 1.
 ARRAYS = ("conductance", "pressure", "flux")
 
 
@@ -35,14 +36,15 @@ def write_checkpoint(
     """Save a flow and plain data about its run. The last checkpoint is kept. Collective."""
     comm, (path, previous) = dealer.comm, (folder / name for name in NAMES)
     rows = inner.pack(flow)
-    blocks = dealer.mesh() | {f"flow/{name}": dealer.cells(rows[name]) for name in ARRAYS}
+    blocks = dealer.mesh() | {f"flow/{name}": dealer.cells(rows[name]) for name in rows}
     shapes, scratch = dealer.shapes(blocks), scratch_for(path)
     scalars = {
         f.name: getattr(flow, f.name) for f in fields(flow) if f.name not in (*ARRAYS, "tissue")
     }
     sums = {name: _checksum(comm, b.astype(shapes[name][1])) for name, b in blocks.items()}
     contents = {"flow": scalars, "run": run, "notes": dealer.grid.notes, "sums": sums}
-    header = {"kind": KIND, "format": FORMAT, "contents": contents, "digest": _digest(contents)}
+    version = 1 if set(rows) == set(ARRAYS) else FORMAT
+    header = {"kind": KIND, "format": version, "contents": contents, "digest": _digest(contents)}
 
     def begin() -> Any:
         with writing(path):
@@ -109,7 +111,8 @@ class Checkpoint:
 
     def flow(self, inner: Discretisation, carry: Callable[[np.ndarray], np.ndarray]) -> Flow:
         """The flow on a problem, given the way from blocks of rows to its cells."""
-        rows = {name: carry(self.stored.block(self._comm, f"flow/{name}")) for name in ARRAYS}
+        names = [name for name in self.stored.places if name.startswith("flow/")]
+        rows = {n.removeprefix("flow/"): carry(self.stored.block(self._comm, n)) for n in names}
         return Flow(**(self._scalars | inner.unpack(rows)))
 
 

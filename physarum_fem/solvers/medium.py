@@ -89,6 +89,10 @@ class Medium:
             return np.bincount(self.nodes.ravel(), flat, minlength=self.owned).astype(float)
         return self._route.accumulate(flat)
 
+    def mean_at_nodes(self, values: FloatArray) -> FloatArray:
+        """The mean at each node of values shaped like `nodes`."""
+        return self.at_nodes(values) / self.at_nodes(np.ones(1))
+
     def touched(self, elements: BoolArray) -> BoolArray:
         """Which nodes belong to any of some elements."""
         if self.comm.size > 1:

@@ -13,11 +13,12 @@ STEADY_TOLERANCE = 1e-6
 STEP_TOLERANCE = 1e-4
 # On the way to a steady state that nobody watches, steps need only stay in the right basin.
 UNWATCHED_STEP_TOLERANCE = 2e-2
+MAX_CELLS = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The arguments of `steady_state` and `evolve`, checked. Without `until`, it ends at rest."""
+    """The arguments of `steady_state`, `evolve` and `adapt`, checked."""
 
     tolerance: float
     until: float | None = None
@@ -26,16 +27,24 @@ class Options:
     step_tolerance: float | None = None
     max_step: float | None = None
     max_iterations: int | None = None
+    accuracy: float | None = None
+    resolution: float | None = None
+    max_cells: int = MAX_CELLS
     linear_solver: Method | None = None
     petsc_options: Mapping[str, object] | None = None
 
     def __post_init__(self) -> None:
         positive("tolerance", self.tolerance)
-        for name in ("until", "every", "step_tolerance", "max_step"):
+        for name in ("until", "every", "step_tolerance", "max_step", "accuracy", "resolution"):
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
         if self.every is not None and self.times is not None:
             raise InputError("give `every` or `times`, not both.")
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the mesh is to be refined on the way."""
+        return bool(self.accuracy or self.resolution)
 
     @property
     def end(self) -> float:

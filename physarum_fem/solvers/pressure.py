@@ -1,9 +1,11 @@
 """The fast half of the model: from a conductance to its pressure, flux and rate of change."""
 
+from typing import Any
+
 import numpy as np
 
 from physarum_fem.arrays import FloatArray, magnitude
-from physarum_fem.model.law import Hydraulics, Law
+from physarum_fem.model.law import Hydraulics
 from physarum_fem.parallel import largest, total
 from physarum_fem.solvers.linear.solver import LinearSolver, Method, Workspace
 from physarum_fem.solvers.system import Flow, System
@@ -23,7 +25,7 @@ class PressureSolver:
 
     def __init__(
         self,
-        system: System[Law],
+        system: System[Any],
         workspace: Workspace,
         tolerance: float,
         method: Method | None = None,
@@ -67,13 +69,15 @@ class PressureSolver:
         work = total(comm, load * pressure)
         return Hydraulics(time, conductance, pressure, gradient, speed, slope, work)
 
-    def flow(self, tissue: FloatArray, solved: Hydraulics) -> Flow:
-        """The flow, with the residual |dD/dt| / |delta D| in the L1 norm."""
+    def flow(self, tissue: FloatArray, solved: Hydraulics, residual: float | None = None) -> Flow:
+        """The flow. By default its residual is |dD/dt| / |delta D| in the L1 norm."""
         system, law, slope = self.system, self.system.law, solved.slope
         power = system.medium.integral(solved.speed * slope)
-        decay = law.decay(tissue)
-        loss = decay * tissue
-        change = system.integral(np.abs(law.growth(tissue, solved, decay) - loss))
+        if residual is None:
+            decay = law.decay(tissue)
+            loss = decay * tissue
+            change = system.integral(np.abs(law.growth(tissue, solved, decay) - loss))
+            residual = change / (max(system.integral(loss), self._least_turnover) or 1.0)
         return Flow(
             conductance=solved.conductance,
             pressure=solved.pressure,
@@ -81,6 +85,6 @@ class PressureSolver:
             power=power,
             free_energy=system.free_energy(tissue, power, solved.work),
             total_conductance=system.medium.integral(solved.conductance),
-            residual=change / (max(system.integral(loss), self._least_turnover) or 1.0),
+            residual=residual,
             tissue=None if tissue is solved.conductance else tissue,
         )

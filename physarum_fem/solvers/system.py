@@ -75,7 +75,7 @@ class System[LawType: Law]:
 
     def tissue(self, flow: Flow | None) -> FloatArray:
         """The law's variable in a flow, or else at the start. Collective."""
-        if flow is not None and flow.tissue is not None:
+        if flow is not None and flow.tissue is not None and self.law.traits.smooth:
             return flow.tissue
         return self.law.tissue(self.initial if flow is None else flow.conductance)
 

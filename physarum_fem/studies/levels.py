@@ -7,7 +7,7 @@ from typing import Any
 from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.schema import Settings
 from physarum_fem.case.settings import solve_options
-from physarum_fem.continuum.problem import Problem, on_finer
+from physarum_fem.continuum.problem import Problem, restated
 from physarum_fem.errors import InputError
 from physarum_fem.meshing.refinement import check_refinable, halve
 from physarum_fem.solve import evolve, states, steady_state
@@ -63,5 +63,5 @@ def _refinements(problem: Problem, levels: int) -> Iterator[Problem]:
     check_refinable(problem.domain, levels - 1)
     yield problem
     for _ in range(levels - 1):
-        problem = on_finer(problem, halve(problem.domain))
+        problem = restated(problem, halve(problem.domain))
         yield problem

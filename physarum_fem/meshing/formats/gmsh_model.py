@@ -11,11 +11,10 @@ from physarum_fem.errors import InputError
 from physarum_fem.isolation import call_isolated
 from physarum_fem.meshing.blocks import Block, to_simplices
 from physarum_fem.meshing.formats import gmsh_worker
+from physarum_fem.meshing.geometry import CELLS_PER_UNIT
 from physarum_fem.meshing.simplices import Group, Simplices
 
 KINDS = {"Point": "vertex", "Prism": "wedge"}
-# The cells in a unit square or cube, when their size is one.
-CELLS_PER_UNIT = {2: 2.31, 3: 4.6}
 
 
 @contextmanager

@@ -90,8 +90,9 @@ class LinearSolver:
         conductance: FloatArray,
         stiffening: FloatArray | None = None,
         direction: FloatArray | None = None,
+        diagonal: FloatArray | None = None,
     ) -> None:
-        """Set the matrix."""
+        """Set the matrix, to which a `diagonal` is added."""
         medium = self._medium
         # Entries near one keep PETSc's absolute thresholds from depending on the units.
         self._scale = largest(medium.comm, conductance * self._unit[0, 0]) or 1.0
@@ -102,6 +103,9 @@ class LinearSolver:
             for row, factor in zip(self._blocks, weighted, strict=True):
                 row += factor * along
         self._matrix.setValuesCOO(self._values)
+        if diagonal is not None:
+            self._load.array_w[:] = diagonal / self._scale
+            self._matrix.setDiagonal(self._load, PETSc.InsertMode.ADD)
         self._matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._conductance = conductance if stiffening is None else None
         self._fresh = self._prepared = False

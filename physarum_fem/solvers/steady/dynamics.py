@@ -1,5 +1,6 @@
 """Following the dynamics to rest, on the elements that are still alive."""
 
+import itertools
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import Any
@@ -11,6 +12,7 @@ from physarum_fem.errors import NoSteadyStateError
 from physarum_fem.parallel import anywhere, largest, threshold, total
 from physarum_fem.solvers.integrator import TINY, UNBOUNDED, Integrator
 from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.options import multiples
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
 from physarum_fem.solvers.system import Flow, System
 
@@ -32,13 +34,13 @@ class Dynamics:
     def __init__(self, system: System[Any], workspace: Workspace, step_tolerance: float) -> None:
         self._system, self._workspace, self._tolerance = system, workspace, step_tolerance
 
-    def integrator(self, start: Flow | None, system: System[Any] | None = None) -> Integrator:
+    def _integrator(self, start: Flow | None, system: System[Any] | None = None) -> Integrator:
         """An integrator that carries on from a flow, or starts from the initial conductance."""
         system = system or self._system
         longest = LONGEST_STEP * largest(system.medium.comm, 1 / system.law.delta)
         return Integrator(system, self._workspace, start, self._tolerance, longest)
 
-    def watched(self, flows: Iterator[Flow], first: Flow) -> Iterator[Flow]:
+    def _watched(self, flows: Iterator[Flow], first: Flow) -> Iterator[Flow]:
         """The same flows, unless fixed pressures make them run away."""
         system = self._system
         # The residual tells by what factor the sources alone would have it grow.
@@ -51,10 +53,16 @@ class Dynamics:
                     "delta, or give an end time."
                 )
 
-    def follow(self, tolerance: float, start: Flow | None) -> Iterator[Flow]:
-        """Every step, until the residual on the whole system meets the tolerance."""
-        integrator = self.integrator(start)
-        yield from self.watched(self._steps(integrator, tolerance), integrator.flow)
+    def follow(
+        self, tolerance: float, start: Flow | None, every: float | None = None
+    ) -> Iterator[Flow]:
+        """Every step, until the residual meets the tolerance, at a multiple of `every` if given."""
+        integrator = self._integrator(start)
+        if every is None:
+            steps = self._steps(integrator, tolerance)
+        else:
+            steps = _timed_steps(integrator, tolerance, every)
+        yield from self._watched(steps, integrator.flow)
 
     def _steps(self, integrator: Integrator, tolerance: float) -> Iterator[Flow]:
         whole, flow = self._system, integrator.flow
@@ -67,7 +75,7 @@ class Dynamics:
                 while part is not None:
                     flow, part = yield from self._follow_part(*part, flow, tolerance)
                 # The answer is judged on the whole system, where a dead element could still revive.
-                integrator = self.integrator(flow)
+                integrator = self._integrator(flow)
                 flow = integrator.flow
             if flow.residual > tolerance:
                 flow = integrator.advance()
@@ -94,7 +102,7 @@ class Dynamics:
         """Steps on a part until it rests, shrinks or grows. Returns the flow and the next part."""
         whole, law, comm = self._system.medium, self._system.law, system.medium.comm
         inside = replace(start, conductance=start.conductance[part.elements])
-        integrator, outside = self.integrator(inside, system), ~part.elements
+        integrator, outside = self._integrator(inside, system), ~part.elements
         most = SHRINKAGE * system.medium.element_count
         while True:
             step = integrator.advance()
@@ -113,3 +121,13 @@ class Dynamics:
                 return flow, self._living_part(flow, whole.element_count)
             if total(comm, living) < most and (smaller := self._living_part(flow, most)):
                 return flow, smaller
+
+
+def _timed_steps(integrator: Integrator, tolerance: float, every: float) -> Iterator[Flow]:
+    begin = integrator.flow.time or 0.0
+    first = replace(integrator.flow, requested=begin == next(multiples(every, begin)))
+    for flow in itertools.chain([first], integrator.through(multiples(every, begin))):
+        if flow.requested and flow.residual <= tolerance:
+            yield replace(flow, status="converged")
+            return
+        yield flow

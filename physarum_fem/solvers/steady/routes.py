@@ -1,8 +1,7 @@
 """The one choice of a route to the steady state, from the law's traits. All is collective."""
 
-import itertools
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,10 +10,11 @@ from physarum_fem.errors import InputError, tell
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.linear.preconditioners import factorisation_fits
 from physarum_fem.solvers.linear.solver import Workspace
-from physarum_fem.solvers.options import Options, multiples
+from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.steady.dynamics import Dynamics
 from physarum_fem.solvers.steady.fixed_point import fixed_point
 from physarum_fem.solvers.steady.interior_point import interior_point
+from physarum_fem.solvers.steady.minimisation import minimise
 from physarum_fem.solvers.system import Flow, System
 
 # The dynamics give the last digits slowly, so a direct method takes over at this residual.
@@ -24,6 +24,8 @@ HANDOVER = 1e-3
 POLISH_BELOW = 0.75
 NEWTON_ITERATIONS, STEPS = 200, 20_000
 
+type Method = Callable[[System[Any], Workspace, float, Flow | None], Iterator[Flow]]
+
 
 def to_rest(
     system: System[Any], options: Options, workspace: Workspace, start: Flow | None = None
@@ -32,27 +34,32 @@ def to_rest(
     if system.varies:
         raise InputError("sources that depend on t have no steady state. Give an end time.")
     dynamics = Dynamics(system, workspace, options.step_error)
-    direct = _convex if system.law.traits.convex else None
-    if options.every is None:
-        route = partial(direct, system, workspace) if direct else dynamics.follow
-        return capped(route(options.tolerance, start), options.max_iterations or STEPS)
+    method, tolerance = _method(system), options.tolerance
+    # Fixed pressures that differ may have no steady state, which only the dynamics can tell.
+    unsure = system.driven and not system.law.traits.convex
+    if options.every is None and not (method and unsure):
+        route = partial(method, system, workspace) if method else dynamics.follow
+        return capped(route(tolerance, start), options.max_iterations or STEPS)
 
-    def watched(every: float, tolerance: float) -> Iterator[Flow]:
-        integrator = dynamics.integrator(start)
-        first, begin = integrator.flow, integrator.flow.time or 0.0
-        first = replace(first, requested=begin == next(multiples(every, begin)))
-        steps = itertools.chain([first], integrator.through(multiples(every, begin)))
-        for flow in dynamics.watched(steps, first):
-            if flow.requested and flow.residual <= max(tolerance, HANDOVER if direct else 0.0):
-                break
+    def handed_over() -> Iterator[Flow]:
+        enough = max(tolerance, HANDOVER) if method else tolerance
+        for flow in dynamics.follow(enough, start, options.every):
+            if flow.status == "converged" and method and flow.residual > tolerance:
+                near = None if system.law.traits.convex else flow
+                final = last(capped(method(system, workspace, tolerance, near), STEPS))
+                flow = replace(final, time=flow.time, requested=flow.requested)
             yield flow
-        if direct and flow.residual > tolerance:
-            final = last(capped(direct(system, workspace, tolerance, None), STEPS))
-            yield replace(final, time=flow.time, requested=True)
-        else:
-            yield replace(flow, status="converged")
 
-    return capped(watched(options.every, options.tolerance), options.max_iterations or 10 * STEPS)
+    return capped(handed_over(), options.max_iterations or 10 * STEPS)
+
+
+def _method(system: System[Any]) -> Method | None:
+    """What reaches the steady state sooner than the dynamics do, if anything."""
+    if system.law.traits.convex:
+        return _convex
+    if system.law.traits.smooth and system.has_sources():
+        return minimise
+    return None
 
 
 def last[T](flows: Iterable[T]) -> T:

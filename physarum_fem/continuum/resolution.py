@@ -1,0 +1,78 @@
+"""The goal of cells that resolve the tubes' width, where the tubes are. All is collective.
+
+A mesh too coarse for the width would trap the tubes. So they start as wide as the mesh needs, and
+narrow as it is refined round them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from physarum_fem.arrays import BoolArray
+from physarum_fem.continuum.bounds import Bounds
+from physarum_fem.continuum.problem import MeshState, Problem, restated
+from physarum_fem.continuum.width import FEWEST_ACROSS, Width
+from physarum_fem.errors import InputError
+from physarum_fem.meshing.refinement import Refinement
+from physarum_fem.parallel import threshold, total
+from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.options import Options
+from physarum_fem.state import flow_of, inside
+
+# Bounds, their error, and the cells to refine, which are None once the goal is met.
+type Verdict = tuple[Bounds | None, float | None, BoolArray | None]
+
+# The tubes are where this share of the power is. They count as resolved once the cells that are too
+# coarse hold no more than UNRESOLVED of it, which leaves them room to move.
+IN_TUBES, UNRESOLVED = 0.99, 0.03
+# Cells this much too large still pass, since a mesher's sizes scatter.
+SLACK = 1.1
+# Tubes that will narrow or move on the next mesh are solved no closer than this.
+PASSING_TOLERANCE = 1e-4
+
+
+class Resolution:
+    """Chooses each level's width, and its cells to refine. `shortfall` says what is lacking."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        if getattr(problem, "width", None) is None or options.resolution is None:
+            raise InputError("resolution counts the cells across a width, so the model needs one.")
+        if options.resolution < 2:
+            raise InputError(f"resolution must be 2 or more, not {options.resolution:g}.")
+        self._options, self._width = options, float(problem.width or 0.0)
+        self._size, self._widest = self._width / options.resolution, np.inf
+        self.shortfall = f"the tubes are not yet spanned by {options.resolution:g} cells"
+
+    def stage(self, problem: Problem, start: MeshState | None) -> tuple[Problem, Options]:
+        """The problem to solve on this mesh, and how closely."""
+        inner = inside(problem)
+        weights = inner.space.volumes if start is None else inner.cell_powers(flow_of(start))
+        size = _tubes(problem).size_in_tubes(weights)
+        width = min(FEWEST_ACROSS * size, self._widest)
+        width = self._width if width < SLACK * self._width or size < SLACK * self._size else width
+        self._widest, options = width / SLACK**2, self._options
+        if size > SLACK * self._size or width > self._width:
+            options = replace(options, tolerance=max(options.tolerance, PASSING_TOLERANCE))
+        return problem if width == problem.width else restated(problem, width=width), options
+
+    def judge(self, state: MeshState, workspace: Workspace) -> Verdict:
+        """Whether a level's steady state is the answer."""
+        problem, inner = state.problem, inside(state.problem)
+        comm, power = problem.comm, inner.cell_powers(flow_of(state))
+        coarse = _tubes(problem).sizes > SLACK * self._size
+        if total(comm, power[coarse]) <= UNRESOLVED * total(comm, power):
+            done = problem.width == self._width and state.residual <= self._options.tolerance
+            return None, None, None if done else np.zeros_like(coarse)
+        density = power / inner.space.volumes
+        tubes = density >= threshold(comm, density, power, IN_TUBES * total(comm, power))
+        return None, None, coarse & inner.space.medium.widened(tubes, 1)
+
+    def refined(self, problem: Problem, refinement: Refinement) -> Problem:
+        """The problem on the next mesh."""
+        return restated(problem, refinement)
+
+
+def _tubes(problem: Problem) -> Width:
+    tubes = inside(problem).width
+    assert tubes is not None
+    return tubes

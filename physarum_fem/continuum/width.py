@@ -1,0 +1,129 @@
+"""What tubes with a width need from a mesh. Everything here is collective."""
+
+from functools import cached_property
+
+import numpy as np
+
+from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.continuum.spaces import Space
+from physarum_fem.errors import InputError, positive
+from physarum_fem.meshing import geometry
+from physarum_fem.model.law import Law
+from physarum_fem.model.width import WidthLaw, decay_length
+from physarum_fem.parallel import largest, smallest, summed, threshold, total
+from physarum_fem.solvers.linear.preconditioners import factorisation_fits
+from physarum_fem.solvers.linear.solver import LinearSolver, Workspace
+
+# A Dirac source is spread over this share of the width. Unspread, its power would converge only
+# logarithmically.
+SOURCE_RADIUS = 0.25
+# With fewer cells than about three across the width, tubes snag on the mesh.
+FEWEST_ACROSS = 2.7
+# The mesh is too coarse if cells of that kind carry this share of the power.
+MOST_IN_COARSE_CELLS = 0.2
+
+
+class Helmholtz:
+    """The form k (u v + L^2 grad u . grad v), and L k u v on the walls, in P1 with a lumped mass.
+
+    Args:
+        weight: k on each cell.
+        walls: (facets of a cell, cells).
+    """
+
+    def __init__(
+        self, space: Space, weight: FloatArray, length: float, walls: BoolArray | None = None
+    ) -> None:
+        self._medium, self._stiffness = space.vertex_medium, weight * length**2
+        self._diagonal, self._volume = self.load(weight), total(self._medium.comm, space.volumes)
+        if walls is not None:
+            areas = space.facet_areas(walls) * (length * weight / space.domain.dimension)
+            # A vertex lies on every facet but the one opposite it.
+            self._diagonal += self._medium.at_nodes(areas.sum(axis=0) - areas)
+
+    def apply(self, values: FloatArray) -> FloatArray:
+        medium = self._medium
+        return self._diagonal * values - medium.outflow(self._stiffness * medium.gradient(values))
+
+    def solve(self, load: FloatArray) -> FloatArray:
+        return self._solver.solve(load)
+
+    def on_cells(self, values: FloatArray) -> FloatArray:
+        return self._medium.at_elements(values).mean(axis=0)
+
+    def load(self, density: FloatArray) -> FloatArray:
+        medium = self._medium
+        return medium.at_nodes(density * medium.weights / len(medium.nodes))
+
+    def mean(self, density: FloatArray) -> float:
+        return self._medium.integral(density) / self._volume
+
+    def largest(self, values: FloatArray) -> float:
+        return largest(self._medium.comm, values)
+
+    @cached_property
+    def _solver(self) -> LinearSolver:
+        medium, free = self._medium, np.zeros(self._medium.owned, dtype=bool)
+        method = "direct" if factorisation_fits(medium) else None
+        solver = LinearSolver(medium, free, Workspace(), method)  # type: ignore[arg-type]
+        solver.assemble(self._stiffness, diagonal=self._diagonal)
+        return solver
+
+
+class Width:
+    """A checked width on a space: its law, its sources, and the cells that it needs."""
+
+    def __init__(self, space: Space, mu: float, width: float) -> None:
+        self._space, self._mu, self.width = space, mu, positive("width", width)
+        if not 1 < mu < 2:
+            reason = "the flux does not gather in tubes of one cell, so it needs none"
+            if mu >= 2:
+                reason = "no free energy of this kind gives a tube a finite width"
+            raise InputError(f"a width needs 1 < mu < 2. At mu = {mu:g} {reason}.")
+        if space.copies > 1:
+            raise InputError("a width needs one conductance for all axes, so not `orthotropic`.")
+        if space.domain.dimension == 1:
+            raise InputError("a width needs a surface or a volume for the tubes to lie in.")
+        self._blur = Helmholtz(space, np.ones(len(space.volumes)), SOURCE_RADIUS * width)
+
+    def law(self, delta: FloatArray, fixed: BoolArray) -> Law:
+        """The law. Where the pressure is fixed, the boundary is an outlet and not a wall."""
+        space, length = self._space, decay_length(self._mu, self.width)
+        walls = space.at_cells((space.cells_at_facet == 1) & ~fixed)
+        return WidthLaw(self._mu, delta, Helmholtz(space, delta ** (2 / self._mu), length, walls))
+
+    def spread(self, at_corners: FloatArray) -> FloatArray:
+        """The inflow of each cell, from Diracs of one sign at (vertices of a cell, cells)."""
+        space, blur = self._space, self._blur
+        density = blur.on_cells(blur.solve(space.vertex_medium.at_nodes(at_corners)))
+        # Nothing may cross a lone vertex between two parts, each of which must balance.
+        count, labels = space.medium.components
+        part, inflow = space.at_cells(labels)[0], density * space.volumes
+        given, found = (
+            summed(space.medium.comm, np.bincount(part, amounts, count).astype(float))
+            for amounts in (at_corners.sum(axis=0), inflow)
+        )
+        return inflow * (given / np.where(found != 0, found, 1.0))[part]
+
+    @cached_property
+    def sizes(self) -> FloatArray:
+        """The `size` at which Gmsh makes cells as large as each of these."""
+        dimension = self._space.domain.dimension
+        return (geometry.CELLS_PER_UNIT[dimension] * self._space.volumes) ** (1 / dimension)
+
+    def size_in_tubes(self, power: FloatArray) -> float:
+        """The size of the coarser cells that the tubes lie in, given each cell's power."""
+        comm = self._space.medium.comm
+        return threshold(comm, self.sizes, power, MOST_IN_COARSE_CELLS * total(comm, power))
+
+    def caveat(self, power: FloatArray | None) -> str | None:
+        """A warning if all cells are too coarse, or else those that carry this power."""
+        comm, most = self._space.medium.comm, self.width / FEWEST_ACROSS
+        if smallest(comm, self.sizes) <= most if power is None else not total(comm, power):
+            return None
+        if (size := self.size_in_tubes(self._space.volumes if power is None else power)) <= most:
+            return None
+        return (
+            f"Cells of size {size:.2g} are too coarse for a width of {self.width:g}, so tubes may "
+            f"snag on the mesh. Use a size of {self.width / 3:.2g} or less, or set `resolution`."
+        )

@@ -1,0 +1,102 @@
+"""Tubes with a width, for 1 < mu < 2: the free energy also charges for gradients in the tubes.
+
+With g = (2 - mu)/mu, the material is u = D^(g/2), and the maintenance is u . H u / (2 g), where H
+is a Helmholtz operator. The tissue is D at the vertices.
+"""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.special import beta
+
+from physarum_fem.arrays import FloatArray
+from physarum_fem.model.law import Hydraulics, Law, Traits
+
+# The far tails of a source would grow threads too faint to matter, at great cost to the solver. A
+# background carries them: the mean conductance, as if its material were scaled by this.
+FAINT = 1e-2
+# This share of the largest conductance is added too. It keeps the pressure equation's own floor,
+# which would put a kink in the free energy, from ever acting.
+LEAST_BACKGROUND = 2e-12
+
+
+class Operator(Protocol):
+    """H, on values at the vertices of a mesh. All methods are collective."""
+
+    def apply(self, values: FloatArray) -> FloatArray:
+        """H times the values."""
+
+    def solve(self, load: FloatArray) -> FloatArray:
+        """The values that H takes to this load."""
+
+    def on_cells(self, values: FloatArray) -> FloatArray:
+        """The mean of each cell's corners."""
+
+    def load(self, density: FloatArray) -> FloatArray:
+        """The integral of a field on the cells against each vertex's shape function."""
+
+    def mean(self, density: FloatArray) -> float:
+        """The mean over the domain of a field on the cells."""
+
+    def largest(self, values: FloatArray) -> float:
+        """The largest value on any rank."""
+
+
+def decay_length(mu: float, width: float) -> float:
+    """The length L in H for which a straight tube's integral of D over its peak is `width`."""
+    g = (2 - mu) / mu
+    return float(width * (1 - g) / (g * beta(mu / (2 * (mu - 1)), 0.5)))
+
+
+class WidthLaw(Law):
+    """dD/dt = delta D (v/u)^(mu/2) - delta D, where H v = |grad p|^2 D / u.
+
+    Attributes:
+        exponent: g.
+        damping: the s for which a sweep of u <- u^(1 - s) v^s gets the scale of u right at once.
+    """
+
+    traits = Traits(smooth=True)
+
+    def __init__(self, mu: float, delta: FloatArray, operator: Operator) -> None:
+        self._mu, self.delta, self.operator = mu, delta, operator
+        self.exponent, self.damping = (2 - mu) / mu, (2 - mu) / 4
+        self.volumes = operator.load(np.ones_like(delta))
+        self._decay, self._faint = self.tissue(delta), FAINT ** (2 / self.exponent)
+
+    def material(self, tissue: FloatArray) -> FloatArray:
+        """u. On a mesh with obtuse angles it may dip below zero beside a tube."""
+        return np.copysign(np.abs(tissue) ** (self.exponent / 2), tissue)
+
+    def tissue_of(self, material: FloatArray) -> FloatArray:
+        """The inverse of `material`."""
+        return np.copysign(np.abs(material) ** (2 / self.exponent), material)
+
+    def tissue(self, conductance: FloatArray) -> FloatArray:
+        return self.operator.load(conductance) / self.volumes
+
+    def conductance(self, tissue: FloatArray) -> FloatArray:
+        conductance = self._on_cells(tissue) ** (2 / self.exponent)
+        background = self._faint * self.operator.mean(conductance)
+        return conductance + background + LEAST_BACKGROUND * self.operator.largest(conductance)
+
+    def decay(self, tissue: FloatArray) -> FloatArray:
+        return self._decay
+
+    def drive(self, tissue: FloatArray, hydraulics: Hydraulics) -> FloatArray:
+        """The load f of |grad p|^2 D / u. The free energy's gradient in u is (H u - f) / g."""
+        per_material = self._on_cells(tissue) ** (2 / self.exponent - 1)
+        squares = hydraulics.slope**2
+        squares += self._faint * self.operator.mean(squares)
+        return self.operator.load(squares * per_material)
+
+    def growth(self, tissue: FloatArray, hydraulics: Hydraulics, decay: FloatArray) -> FloatArray:
+        wanted = np.maximum(self.operator.solve(self.drive(tissue, hydraulics)), 0.0)
+        return decay * np.maximum(tissue, 0.0) ** (1 - self.damping) * wanted ** (self._mu / 2)
+
+    def maintenance(self, tissue: FloatArray) -> FloatArray:
+        material = self.material(tissue)
+        return material * self.operator.apply(material) / (2 * self.exponent * self.volumes)
+
+    def _on_cells(self, tissue: FloatArray) -> FloatArray:
+        return np.maximum(self.operator.on_cells(self.material(tissue)), 0.0)

@@ -1,0 +1,140 @@
+"""The steady state of tubes with a width, by minimising the free energy. All is collective.
+
+The dynamics would take thousands of decay times to straighten a tube. The method is L-BFGS in the
+material u, with H^-1 as the first inverse Hessian. It is written out because each iterate must be
+handed to the caller, and because its line search must survive rounding in the free energy.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from physarum_fem.arrays import FloatArray
+from physarum_fem.errors import ConvergenceError
+from physarum_fem.model.width import WidthLaw
+from physarum_fem.parallel import largest, total
+from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.solvers.system import Flow, System
+
+# Damped sweeps, which resemble the dynamics, let the tubes form before they are moved.
+SWEEPS, FORMED = 15, 0.02
+# A start gets at least this share of its largest conductance everywhere, so that tubes can move.
+SEED = 1e-6
+PAIRS = 20
+SUFFICIENT_DECREASE, MOST_TRIALS = 1e-4, 12
+# No step changes u by more than this share of its largest value, times g.
+MOST_CHANGE = 1.0
+# Differences in the free energy below this share of it are rounding, and its slope decides.
+ENERGY_NOISE = 1e-9
+# It gives up after so many steps that lower neither the residual nor, by this share, the energy.
+PATIENCE, ROUNDING = 30, 1e-12
+
+
+class Iterate(NamedTuple):
+    """u, its flow, H u - f, which is g times the gradient of F, and v = H^-1 f."""
+
+    material: FloatArray
+    flow: Flow
+    gradient: FloatArray
+    wanted: FloatArray
+
+
+def minimise(
+    system: System[WidthLaw], workspace: Workspace, tolerance: float, start: Flow | None
+) -> Iterator[Flow]:
+    """One flow an iteration. The residual is |u - v| / |u| in the norm of H."""
+    descent, law, comm = _Descent(system, workspace, tolerance), system.law, system.medium.comm
+    tissue = system.tissue(start)
+    if start is None or start.tissue is None:
+        tissue = np.maximum(tissue, SEED * largest(comm, tissue))
+    point, sweeps = descent.evaluate(law.material(tissue)), 0
+    while point.flow.residual > tolerance:
+        yield point.flow
+        if sweeps < SWEEPS and point.flow.residual > FORMED:
+            material, wanted = np.abs(point.material), np.abs(point.wanted)
+            point = descent.evaluate(material ** (1 - law.damping) * wanted**law.damping)
+            sweeps += 1
+        else:
+            point, sweeps = descent.step(point), SWEEPS
+    yield replace(point.flow, status="converged")
+
+
+class _Descent:
+    def __init__(self, system: System[WidthLaw], workspace: Workspace, tolerance: float) -> None:
+        self._law, self._comm = system.law, system.medium.comm
+        self._pressure = PressureSolver(system, workspace, 1e-2 * tolerance)
+        self._least, self._idle = 1.0, 0
+        # Each pair has the changes in u, in the gradient, and in H^-1 times the gradient.
+        self._pairs: deque[tuple[FloatArray, FloatArray, FloatArray, float]] = deque(maxlen=PAIRS)
+
+    def evaluate(self, material: FloatArray) -> Iterate:
+        law, tissue = self._law, self._law.tissue_of(material)
+        solved = self._pressure.solve(tissue)
+        drive, stiffness = law.drive(tissue, solved), law.operator.apply(material)
+        gradient, wanted = stiffness - drive, law.operator.solve(drive)
+        squared = self._dot(gradient, material - wanted) / self._dot(stiffness, material)
+        flow = self._pressure.flow(tissue, solved, residual=abs(squared) ** 0.5)
+        return Iterate(material, flow, gradient, wanted)
+
+    def step(self, point: Iterate) -> Iterate:
+        """The next iterate, which has less free energy."""
+        while (found := self._search(point, self._direction(point))) is None:
+            if not self._pairs:
+                raise self._stalled()
+            self._pairs.clear()
+        flat = point.flow.free_energy - found.flow.free_energy < ROUNDING * point.flow.power
+        self._idle = self._idle + 1 if flat and found.flow.residual >= self._least else 0
+        self._least = min(self._least, found.flow.residual)
+        if self._idle > PATIENCE:
+            raise self._stalled()
+        moved, turned = found.material - point.material, found.gradient - point.gradient
+        if (curvature := self._dot(moved, turned)) > 0:
+            self._pairs.append((moved, turned, moved - (found.wanted - point.wanted), curvature))
+        return found
+
+    def _direction(self, point: Iterate) -> FloatArray:
+        """The two loops of L-BFGS, which need no further solve with H."""
+        gradient, direction, shares = point.gradient.copy(), point.material - point.wanted, []
+        for moved, turned, smoothed, curvature in reversed(self._pairs):
+            shares.append(self._dot(moved, gradient) / curvature)
+            gradient -= shares[-1] * turned
+            direction -= shares[-1] * smoothed
+        if self._pairs:
+            _, turned, smoothed, curvature = self._pairs[-1]
+            direction *= curvature / self._dot(turned, smoothed)
+        else:
+            direction *= self._law.damping
+        for moved, turned, _, curvature in self._pairs:
+            direction += (shares.pop() - self._dot(turned, direction) / curvature) * moved
+        return -direction
+
+    def _search(self, point: Iterate, direction: FloatArray) -> Iterate | None:
+        """Backtracking, with Hager and Zhang's test on the slope where F is too flat to judge."""
+        g, energy = self._law.exponent, point.flow.free_energy
+        slope = self._dot(point.gradient, direction) / g
+        reach = largest(self._comm, np.abs(direction)) / largest(self._comm, point.material)
+        step = min(1.0, MOST_CHANGE * g / reach)
+        noise = ENERGY_NOISE * (abs(energy) + point.flow.power)
+        for _ in range(MOST_TRIALS if slope < 0 else 0):
+            trial = self.evaluate(point.material + step * direction)
+            rise = trial.flow.free_energy - energy
+            later_slope = self._dot(trial.gradient, direction) / g
+            if abs(rise) < noise:
+                rise = step * (slope + later_slope) / 2
+            if rise <= SUFFICIENT_DECREASE * step * slope:
+                return trial
+            # The least of the parabola through both ends, within safe bounds.
+            step *= np.clip(step * slope / (2 * (step * slope - rise)), 0.1, 0.5)
+        return None
+
+    def _stalled(self) -> ConvergenceError:
+        return ConvergenceError(
+            f"rounding stopped the solver at a residual of {self._least:.2g}. Loosen the tolerance."
+        )
+
+    def _dot(self, first: FloatArray, second: FloatArray) -> float:
+        return total(self._comm, np.einsum("n,n->", first, second))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import beta
 
 import physarum_fem as pf
+from physarum_fem import examples
 from physarum_fem.continuum.coefficients import cell_values
 from physarum_fem.meshing.geometry import volumes
 from physarum_fem.state import flow_of
@@ -126,3 +127,20 @@ def fork(size: float, turn: float = 0.0, scale: float = 1.0, **model: object) ->
     sources = [pf.PointSource(scale * x, r) for x, r in zip(sites, (1, -0.5, -0.5), strict=True)]
     domain = pf.polygon_mesh(scale * outline, scale * size)
     return pf.Problem(domain, sources, **({"mu": 1.5, "width": 0.04 * scale} | model))
+
+
+def solid_fork(size: float) -> pf.Problem:
+    """A Y of width 0.12 in a slab, at mu = 1.5. The best network costs one."""
+    sites = [(0.5, 0.1, 0), (0.3, 0.9, 0), (0.7, 0.9, 0)]
+    sources = [pf.PointSource(x, rate) for x, rate in zip(sites, (1, -0.5, -0.5), strict=True)]
+    domain = pf.box_mesh((0.1, -0.1, -0.2), (0.9, 1.1, 0.2), size)
+    return pf.Problem(domain, sources, mu=1.5, width=0.12)
+
+
+def sphere_fork(size: float) -> pf.Problem:
+    """A Y of width 0.16 on the unit sphere, at mu = 1.5."""
+    angles = [(0, -0.8), (-0.4, 0.8), (0.4, 0.8)]
+    sites = [(math.cos(a) * math.cos(b), math.sin(a), math.cos(a) * math.sin(b)) for a, b in angles]
+    sources = [pf.PointSource(x, rate) for x, rate in zip(sites, (1, -0.5, -0.5), strict=True)]
+    domain = pf.read_mesh(examples.FOLDER / "sphere.geo", size=size)
+    return pf.Problem(domain, sources, mu=1.5, width=0.16)

@@ -105,4 +105,8 @@ def _has_more_than_a_start(path: Path) -> bool:
 def _begin(case: Case, checkpoint: Checkpoint | None) -> Beginning:
     beginning = begin(case, checkpoint)
     check_request(case, beginning.problem)
+    if beginning.problem.mu > 1 and getattr(beginning.problem, "width", 0) is None:
+        cure = "Set" if beginning.problem.mu < 2 else "Take mu below 2 and set"
+        message = f"For mu > 1 the result depends on the mesh. {cure} model.width to cure that."
+        tell(case.comm, message)
     return beginning

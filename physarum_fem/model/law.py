@@ -37,6 +37,7 @@ class Traits:
         bounded: fixed pressures cannot make the conductance grow without bound.
         amplifies: the weaker a flux, the more it grows for its size, so noise must be cut off.
         fragile: it amplifies so strongly that the rounding of one pressure solve shows.
+        steepness: the highest power of the flux that a steady conductance grows as.
     """
 
     convex: bool = False
@@ -46,6 +47,7 @@ class Traits:
     bounded: bool = False
     amplifies: bool = False
     fragile: bool = False
+    steepness: float = 1.0
 
 
 class Law(ABC):

@@ -27,6 +27,7 @@ class PowerLaw(Law):
             bounded=mu < 1,
             amplifies=mu < 1,
             fragile=mu < FRAGILE_BELOW,
+            steepness=mu,
         )
 
     def growth(self, tissue: FloatArray, hydraulics: Hydraulics, decay: FloatArray) -> FloatArray:

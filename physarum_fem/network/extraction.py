@@ -159,7 +159,7 @@ def _from_ridges(state: MeshState, sources: _Sources) -> Callable[[], Tubes]:
         graph = ridges.tubes(fluxes, sources.least, sources.places, rates)
         tubes = simplified(graph, width / 2, sources.least, sources.spread_inflow, braided=False)
         for *_, edge in tubes.edges(data=True):
-            edge["path"] = smoothed(edge["path"])
+            edge["path"] = smoothed(edge["path"], width)
         return tubes
 
     return trace

@@ -22,8 +22,9 @@ from physarum_fem.network.tubes import Tubes, attach
 
 # A loop counts if the valley within it falls below this share of the loop's lowest point.
 VALLEY = 0.2
-# A path is smoothed over this many mesh edges, and no point moves by more than one of them.
-SMOOTHING = 2.5
+# A path is smoothed over this share of the width, within which it hardly bends, or over one mesh
+# edge if that is more. No point moves by more than an edge.
+SMOOTHING = 0.25
 
 
 class Relief(NamedTuple):
@@ -120,15 +121,16 @@ class Ridges:
         return graph
 
 
-def smoothed(path: FloatArray) -> FloatArray:
-    """A path along mesh edges without its zigzag, and with half of its points."""
-    reach = min(len(path) - 1, int(4 * SMOOTHING))
-    extended = np.pad(path, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
-    shift = gaussian_filter1d(extended, SMOOTHING, axis=0, radius=reach)[reach:-reach] - path
+def smoothed(path: FloatArray, width: float) -> FloatArray:
+    """A path along mesh edges without its zigzag."""
     steps = np.linalg.norm(np.diff(path, axis=0), axis=1)
+    spread = max(SMOOTHING * width / (steps.mean() or width), 1.0)
+    reach = min(len(path) - 1, int(4 * spread))
+    extended = np.pad(path, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
+    shift = gaussian_filter1d(extended, spread, axis=0, radius=reach)[reach:-reach] - path
     most = np.concatenate([[0], (steps[1:] + steps[:-1]) / 2, [0]])
     shift *= np.minimum(1, most / (np.linalg.norm(shift, axis=1) + 1e-300))[:, None]
-    return np.concatenate([(path + shift)[:-1:2], path[-1:]])
+    return path + shift
 
 
 def _faces(cells: IntArray, corners: int) -> IntArray:

@@ -15,6 +15,9 @@ from physarum_fem.solvers.system import Flow, System
 FLOOR = 1e-12
 # Below this share of the largest flux, what passes a dead element is the floor's doing.
 FLOOR_FLUX = 1e-8
+# Under a steeper law than this, tubes too weak to show in D still show in the power, so the square
+# of its relative drift counts in the residual too.
+STEEP = 1.5
 # Differences of pressure below this share of the largest pressure are rounding. They must not
 # feed a dead end: at mu = 0.2, a flux of 1e-15 would keep a conductance of 1e-3.
 PRESSURE_NOISE = 4e-15
@@ -33,6 +36,10 @@ class PressureSolver:
         self.system, self.tolerance = system, tolerance
         self._linear = LinearSolver(system.medium, system.fixed, workspace, method)
         self._lift = system.medium.gradient(system.values)
+        # The weakest flux that counts must be able to keep its tube above the floor. Multigrid
+        # could not follow so wide a range.
+        weakest = FLOOR_FLUX**system.law.traits.steepness
+        self._floor = min(FLOOR, weakest) if self._linear.factorises else FLOOR
         self._guess: FloatArray | None = None
         # Where nothing sustains a flow, the decay is measured against the start.
         self._least_turnover = 0.0
@@ -48,7 +55,7 @@ class PressureSolver:
         """The pressure and flux through this tissue."""
         system, medium, comm = self.system, self.system.medium, self.system.medium.comm
         conductance = system.law.conductance(tissue)
-        floor = max(FLOOR * largest(comm, conductance), np.finfo(float).tiny ** 0.5)
+        floor = max(self._floor * largest(comm, conductance), np.finfo(float).tiny ** 0.5)
         floored = np.maximum(conductance, floor)
         load = system.load(time)
         self._linear.assemble(floored)
@@ -76,8 +83,12 @@ class PressureSolver:
         if residual is None:
             decay = law.decay(tissue)
             loss = decay * tissue
-            change = system.integral(np.abs(law.growth(tissue, solved, decay) - loss))
-            residual = change / (max(system.integral(loss), self._least_turnover) or 1.0)
+            change = np.abs(law.growth(tissue, solved, decay) - loss)
+            turnover = max(system.integral(loss), self._least_turnover)
+            residual = system.integral(change) / (turnover or 1.0)
+            if law.traits.steepness > STEEP and not self._least_turnover and power > 0:
+                drift = system.integral(change / np.maximum(loss, 1e-300) * solved.speed * slope)
+                residual = max(residual, min(drift / power, 1.0) ** 2)
         return Flow(
             conductance=solved.conductance,
             pressure=solved.pressure,

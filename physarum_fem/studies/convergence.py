@@ -66,7 +66,8 @@ def converge(
     with ExitStack() as held:
         for state in states:
             rows.append(_measure(state, exact_conductance))
-            study = assess(rows, exact_power, state.problem.mu)
+            has_limit = state.problem.mu <= 1 or getattr(state.problem, "width", None) is not None
+            study = assess(rows, exact_power, has_limit)
             if out is not None:
                 # The folder is taken only once the first level has shown the input to be sound.
                 if len(rows) == 1:

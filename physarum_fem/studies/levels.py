@@ -5,50 +5,44 @@ from dataclasses import replace
 from typing import Any
 
 from physarum_fem.case.case import Case, settings_of
-from physarum_fem.case.schema import Settings
+from physarum_fem.case.schema import GOALS, Settings
 from physarum_fem.case.settings import solve_options
-from physarum_fem.continuum.problem import Problem, restated
+from physarum_fem.continuum.problem import Problem, carried_over, restated
 from physarum_fem.errors import InputError
 from physarum_fem.meshing.refinement import check_refinable, halve
-from physarum_fem.solve import evolve, states, steady_state
-from physarum_fem.solvers.steady import routes
-from physarum_fem.state import Model, State
+from physarum_fem.solve import states
+from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options
+from physarum_fem.solvers.steady.routes import last
+from physarum_fem.state import Model, State, state_of
 
 
 def problem_states(
     subject: Problem | Callable[[int], Model[Any, Any]], levels: int, until: float | None
 ) -> Iterator[State[Any]]:
     """The steady or final state of each refinement of a problem, or of each level of a family."""
-    for problem in (
-        _refinements(subject, levels)
-        if isinstance(subject, Problem)
-        else map(subject, range(levels))
-    ):
-        yield steady_state(problem) if until is None else routes.last(evolve(problem, until))
+    options = Options(until=until, tolerance=STEADY_TOLERANCE if until is None else STEP_TOLERANCE)
+    if isinstance(subject, Problem):
+        return _refined(subject, levels, options)
+    return (last(states(subject(level), options)) for level in range(levels))
 
 
 def case_states(case: Case, levels: int) -> Iterator[State[Any]]:
     """The last state of each level of a case, without its adaptivity or its saved states."""
     data = settings_of(case).model_dump(
-        exclude={"output": True, "solve": {"accuracy", "max_cells"}}, exclude_none=True
+        exclude={"output": True, "solve": {*GOALS, "max_cells"}}, exclude_none=True
     )
-    case = replace(case, _settings=Settings.model_validate(data))
-    for problem in _case_problems(case, levels):
-        yield routes.last(states(problem, solve_options(settings_of(case))))
-
-
-def _case_problems(case: Case, levels: int) -> Iterator[Model[Any, Any]]:
-    problem, mesh, graph = case.problem, settings_of(case).mesh, settings_of(case).graph
+    settings = Settings.model_validate(data)
+    problem, options = replace(case, _settings=settings).problem, solve_options(settings)
+    mesh, graph = settings.mesh, settings.graph
     if graph is not None and graph.divisions is None and graph.mesh is None:
         raise InputError(f"{case.path.name}: this graph has no h to refine. Use a lattice.")
     if isinstance(problem, Problem) and mesh is not None:
         # Boxes and scripts with a size are meshed anew, which also follows their curves.
-        if not (mesh.box or (mesh.file and mesh.size)):
-            yield from _refinements(problem, levels)
+        if not ((mesh.box and not problem.width) or (mesh.file and mesh.size)):
+            yield from _refined(problem, levels, options)
             return
         check_refinable(problem.domain, levels - 1)
-    yield problem
-    data = settings_of(case).model_dump(exclude_none=True)
+    yield last(states(problem, options))
     for _ in range(levels - 1):
         if mesh is not None:
             data["mesh"]["size"] /= 2
@@ -56,12 +50,19 @@ def _case_problems(case: Case, levels: int) -> Iterator[Model[Any, Any]]:
             data["graph"]["mesh"]["refine"] += 1
         else:
             data["graph"]["divisions"] *= 2
-        yield replace(case, _settings=Settings.model_validate(data)).problem
+        yield last(states(replace(case, _settings=Settings.model_validate(data)).problem, options))
 
 
-def _refinements(problem: Problem, levels: int) -> Iterator[Problem]:
+def _refined(problem: Problem, levels: int, options: Options) -> Iterator[State[Any]]:
     check_refinable(problem.domain, levels - 1)
-    yield problem
+    state = last(states(problem, options))
+    yield state
     for _ in range(levels - 1):
-        problem = restated(problem, halve(problem.domain))
-        yield problem
+        refinement, start = halve(problem.domain), None
+        problem = restated(problem, refinement)
+        if problem.width and options.until is None:
+            # Starting from the last level keeps all levels in one of the many local minima.
+            flow = carried_over(state, refinement, problem)
+            start = state_of(problem, flow, options.workspace())
+        state = last(states(problem, options, start))
+        yield state

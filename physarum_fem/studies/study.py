@@ -65,16 +65,16 @@ class Study:
         return figure
 
 
-def assess(rows: list[Row], exact: float | None, mu: float) -> Study:
+def assess(rows: list[Row], exact: float | None, has_limit: bool) -> Study:
     """The study of some levels, against an exact power if there is one."""
     sizes, powers = [row.h for row in rows], [row.power for row in rows]
-    reference, note = _reference(sizes, powers, exact, mu)
+    reference, note = _reference(sizes, powers, exact, has_limit)
     errors: list[float | None] = [None] * len(rows)
     if reference is not None:
         errors = [abs(power - reference) / (abs(reference) or 1.0) for power in powers]
     # Orders from an extrapolated limit would partly be assumed; those of the differences are seen.
     steps = [None, *np.abs(np.diff(powers)).tolist()]
-    orders = observed_orders(sizes, steps if exact is None and mu <= 1 else errors)
+    orders = observed_orders(sizes, steps if exact is None and has_limit else errors)
     field_orders = observed_orders(sizes, [row.conductance_error for row in rows])
     assessed = [
         row._replace(
@@ -86,10 +86,11 @@ def assess(rows: list[Row], exact: float | None, mu: float) -> Study:
 
 
 def _reference(
-    sizes: list[float], powers: list[float], exact: float | None, mu: float
+    sizes: list[float], powers: list[float], exact: float | None, has_limit: bool
 ) -> tuple[float | None, str]:
-    if mu > 1:
-        return exact, "For mu > 1 no limit is expected: tubes narrow to one cell as h falls."
+    if not has_limit:
+        cause = "without a width, tubes narrow to one cell as h falls"
+        return exact, f"For mu > 1 no limit is expected: {cause}."
     if exact is not None:
         return exact, f"Errors are against the exact power {exact:.10g}."
     if len(powers) < 3:

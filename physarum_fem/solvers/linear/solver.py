@@ -81,6 +81,11 @@ class LinearSolver:
         self._fresh_iterations = self._iterations = 0
 
     @property
+    def factorises(self) -> bool:
+        """Whether its own choice is a factorisation."""
+        return self._defaults["pc_type"] == "cholesky"
+
+    @property
     def is_iterative(self) -> bool:
         """Whether solves may stop at their tolerance, short of rounding."""
         return self._medium.dimension == 3 or not self._exact

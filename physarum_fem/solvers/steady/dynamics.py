@@ -1,6 +1,7 @@
 """Following the dynamics to rest, on the elements that are still alive."""
 
 import itertools
+import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.arrays import BoolArray, magnitude
-from physarum_fem.errors import NoSteadyStateError
 from physarum_fem.parallel import anywhere, largest, threshold, total
-from physarum_fem.solvers.integrator import TINY, UNBOUNDED, Integrator
+from physarum_fem.solvers.integrator import TINY, Integrator
 from physarum_fem.solvers.linear.solver import Workspace
 from physarum_fem.solvers.options import multiples
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
+from physarum_fem.solvers.steady.sweeps import Sweeps
+from physarum_fem.solvers.steady.watch import Watch
 from physarum_fem.solvers.system import Flow, System
 
 # Longer steps, in decay times, gain nothing: each is then a fixed-point iteration.
@@ -24,8 +26,9 @@ LONGEST_STEP = 8.0
 DYING_GROWTH, DEAD_SHARE, DEAD_LAYERS = 0.3, 0.5, 2
 # The living elements are set up anew when they are down to this share of those in use.
 SHRINKAGE = 0.65
-# Fixed pressures that multiply the conductance by this will not stop.
-RUNAWAY = 1e10
+# Ties are decided at a rate of mu - 1. Below this mu, sweeps take over at the first step of the
+# longest kind, and otherwise after so many.
+CRAWLS_BELOW, LONG_STEPS = 1.25, 30
 
 
 class Dynamics:
@@ -33,39 +36,43 @@ class Dynamics:
 
     def __init__(self, system: System[Any], workspace: Workspace, step_tolerance: float) -> None:
         self._system, self._workspace, self._tolerance = system, workspace, step_tolerance
+        self._longest = LONGEST_STEP * largest(system.medium.comm, 1 / system.law.delta)
+        self._long_steps, self._most_long_steps = 0, math.inf
+        if system.law.traits.dead_stay_dead and not system.driven:
+            self._most_long_steps = 1 if system.law.contraction < CRAWLS_BELOW else LONG_STEPS
 
-    def _integrator(self, start: Flow | None, system: System[Any] | None = None) -> Integrator:
-        """An integrator that carries on from a flow, or starts from the initial conductance."""
-        system = system or self._system
-        longest = LONGEST_STEP * largest(system.medium.comm, 1 / system.law.delta)
-        return Integrator(system, self._workspace, start, self._tolerance, longest)
+    def _stepper(self, start: Flow | None, system: System[Any]) -> Integrator | Sweeps:
+        """What carries on from a flow, or starts from the initial conductance."""
+        if start is not None and self._long_steps >= self._most_long_steps:
+            return Sweeps(system, self._workspace, start, self._longest)
+        return Integrator(system, self._workspace, start, self._tolerance, self._longest)
 
-    def _watched(self, flows: Iterator[Flow], first: Flow) -> Iterator[Flow]:
-        """The same flows, unless fixed pressures make them run away."""
-        system = self._system
-        # The residual tells by what factor the sources alone would have it grow.
-        ceiling = RUNAWAY * first.total_conductance * max(first.residual, 1.0)
-        for flow in flows:
-            yield flow
-            if system.driven and not system.law.traits.bounded and flow.total_conductance > ceiling:
-                raise NoSteadyStateError(
-                    f"there is no steady state: {UNBOUNDED}. Lower their difference, raise "
-                    "delta, or give an end time."
-                )
+    def _advanced(self, stepper: Integrator | Sweeps, system: System[Any]) -> Integrator | Sweeps:
+        """The stepper, or its successor, one step further on."""
+        if isinstance(stepper, Integrator) and self._long_steps >= self._most_long_steps:
+            stepper = self._stepper(stepper.flow, system)
+        self._long_steps += (stepper.advance().step or 0.0) >= self._longest
+        return stepper
 
     def follow(
         self, tolerance: float, start: Flow | None, every: float | None = None
     ) -> Iterator[Flow]:
         """Every step, until the residual meets the tolerance, at a multiple of `every` if given."""
-        integrator = self._integrator(start)
+        system, watch = self._system, Watch(self._system)
+        integrator = Integrator(system, self._workspace, start, self._tolerance, self._longest)
         if every is None:
             steps = self._steps(integrator, tolerance)
         else:
             steps = _timed_steps(integrator, tolerance, every)
-        yield from self._watched(steps, integrator.flow)
+        for flow in steps:
+            if flow.status == "converged":
+                watch.check(flow)
+            yield flow
+            if flow.status == "running":
+                watch.check(flow)
 
-    def _steps(self, integrator: Integrator, tolerance: float) -> Iterator[Flow]:
-        whole, flow = self._system, integrator.flow
+    def _steps(self, stepper: Integrator | Sweeps, tolerance: float) -> Iterator[Flow]:
+        whole, flow = self._system, stepper.flow
         may_restrict = whole.law.traits.dead_stay_dead and not whole.driven
         most = SHRINKAGE * whole.medium.element_count
         while flow.residual > tolerance:
@@ -75,10 +82,11 @@ class Dynamics:
                 while part is not None:
                     flow, part = yield from self._follow_part(*part, flow, tolerance)
                 # The answer is judged on the whole system, where a dead element could still revive.
-                integrator = self._integrator(flow)
-                flow = integrator.flow
+                stepper = self._stepper(flow, whole)
+                flow = stepper.flow
             if flow.residual > tolerance:
-                flow = integrator.advance()
+                stepper = self._advanced(stepper, whole)
+                flow = stepper.flow
         yield replace(flow, status="converged")
 
     def _living(self, system: System[Any], flow: Flow) -> BoolArray:
@@ -102,10 +110,11 @@ class Dynamics:
         """Steps on a part until it rests, shrinks or grows. Returns the flow and the next part."""
         whole, law, comm = self._system.medium, self._system.law, system.medium.comm
         inside = replace(start, conductance=start.conductance[part.elements])
-        integrator, outside = self._integrator(inside, system), ~part.elements
+        stepper, outside = self._stepper(inside, system), ~part.elements
         most = SHRINKAGE * system.medium.element_count
         while True:
-            step = integrator.advance()
+            stepper = self._advanced(stepper, system)
+            step = stepper.flow
             elapsed = (step.time or 0.0) - (start.time or 0.0)
             idle = np.maximum(start.conductance * np.exp(-law.delta * elapsed), TINY)
             flow = replace(

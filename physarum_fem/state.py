@@ -61,3 +61,11 @@ def flow_of(state: State[Any]) -> Flow:
 def state_of[S: State[Any]](problem: Model[S, Any], flow: Flow, workspace: Workspace) -> S:
     """A flow of a problem, in the terms that users know."""
     return problem._state(flow, workspace)  # noqa: SLF001
+
+
+def label(problem: Model[Any, Any]) -> str:
+    """The model in a few characters, for the title of a picture."""
+    width = getattr(problem, "width", None)
+    return f"\N{GREEK SMALL LETTER MU} = {problem.mu:g}" + (
+        f",  width = {width:g}" if width else ""
+    )

@@ -3,6 +3,7 @@
 
 import argparse
 import csv
+import logging
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -24,7 +25,7 @@ class Series(NamedTuple):
 
     panel: str
     name: str
-    divisions: list[int]
+    divisions: list[float]
     differences: list[float]
 
     @property
@@ -70,6 +71,24 @@ def finite_elements(levels: int) -> Iterator[Series]:
         yield Series(panel, f"{name}: power", divisions, [row.power_error for row in rows])
         if conductance:
             yield Series(panel, f"{name}: D", divisions, [row.conductance_error for row in rows])
+
+
+def widths(levels: int) -> Iterator[Series]:
+    """Tubes with a width, against the exact profile and against the next finer mesh."""
+    panel, across = "Tubes with a width W", [1 << level for level in range(levels)]
+    for mu in (1.2, 1.5):
+        errors = [exact.tube_error(pf.steady_state(exact.tube(1 / n, mu))) for n in across[1:]]
+        yield Series(panel, f"straight tube, mu = {mu}: D", across[1:], errors)
+    families = {
+        "Y": (across, lambda n: exact.fork(0.04 / n)),
+        "Y, mesh turned": (across, lambda n: exact.fork(0.04 / n, turn=0.3)),
+        "Y on a sphere": (across, lambda n: exact.sphere_fork(0.16 / n)),
+        "Y in 3D": ([1.2, 2.4, 4.8], lambda n: exact.solid_fork(0.12 / n)),
+    }
+    for name, (counts, build) in list(families.items())[: 4 if levels > 3 else 0]:
+        powers = np.array([pf.steady_state(build(n)).power for n in counts])
+        changes = np.abs(np.diff(powers)) / powers[-1]
+        yield Series(panel, f"{name}: change in power", counts[1:], changes.tolist())
 
 
 def frozen_pressure(divisions: list[int]) -> Iterator[Series]:
@@ -162,13 +181,16 @@ def distances(divisions: list[int]) -> Iterator[Series]:
 def draw(table: list[Series]) -> Figure:
     """A log-log panel for each group of series."""
     panels = list(dict.fromkeys(series.panel for series in table))
-    figure = Figure(figsize=(14, 6), dpi=100, layout="constrained")
+    figure = Figure(figsize=(17, 6), dpi=100, layout="constrained")
     for axes, panel in zip(figure.subplots(1, len(panels)), panels, strict=True):
         for series in (series for series in table if series.panel == panel):
             axes.loglog(1 / np.array(series.divisions), series.differences, "o-", label=series.name)
-        axes.set(title=panel, xlabel="h", ylabel="relative difference")
+        axes.set(
+            title=panel, xlabel="h / W" if "width" in panel else "h", ylabel="relative difference"
+        )
         axes.tick_params(axis="x", which="minor", labelbottom=False)
-        axes.set_xticks([1 / 128, 1 / 32, 1 / 8], ["1/128", "1/32", "1/8"])
+        ticks = (2, 4, 8) if "width" in panel else (8, 32, 128)
+        axes.set_xticks([1 / n for n in ticks], [f"1/{n}" for n in ticks])
         axes.grid(which="both", alpha=0.25)
         axes.legend(loc="upper left", bbox_to_anchor=(0, -0.13), fontsize=9, frameon=False)
     return figure
@@ -180,9 +202,12 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one level fewer")
     parser.add_argument("--out", type=Path, default=Path("results/convergence"))
     options = parser.parse_args()
+    # The coarsest meshes are too coarse for a width, on purpose.
+    logging.disable(logging.WARNING)
     divisions = [16, 32, 64] if options.quick else [16, 32, 64, 128]
     studies = (frozen_pressure, square_lattice, triangular_lattice, distances)
-    table = [*finite_elements(len(divisions)), *(s for study in studies for s in study(divisions))]
+    table = [*finite_elements(len(divisions)), *widths(len(divisions))]
+    table += [series for study in studies for series in study(divisions)]
 
     options.out.mkdir(parents=True, exist_ok=True)
     draw(table).savefig(options.out / "convergence.png")

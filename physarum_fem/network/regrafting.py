@@ -19,6 +19,8 @@ ROUNDS, ROUNDS_EACH = 400, 12
 HEAT, BLUR = 0.25, 0.01
 # The search ends once each cut has been drawn about so often without a gain of this share.
 PATIENCE, LEAST_GAIN = 3, 1e-5
+# Near mu = 1 the cost is almost flat along a trunk, and junctions creep.
+MOST_POLISHES = 10
 
 
 class Grafts(NamedTuple):
@@ -52,7 +54,10 @@ def search(tree: Tree, chance: np.random.Generator) -> Tree:
             idle = 0 if tree.cost < (1 - LEAST_GAIN) * best.cost else idle + 1
             best = min(best, tree, key=lambda tree: tree.cost)
     for blur in np.geomspace(BLUR, 1e-9, 15):
-        best = best.relaxed(20, blur * best.lengths.mean())
+        for _ in range(MOST_POLISHES):
+            before, best = best.cost, best.relaxed(20, blur * best.lengths.mean())
+            if best.cost > (1 - 1e-8) * before:
+                break
     return best
 
 

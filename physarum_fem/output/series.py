@@ -24,7 +24,7 @@ from physarum_fem.output.storage import (
     writing,
 )
 from physarum_fem.parallel import on_root
-from physarum_fem.state import State, flow_of, inside
+from physarum_fem.state import State, flow_of, inside, label
 
 FORMAT = 1
 # The columns of the dataset `index`. A state counts once `saved` is 1.
@@ -114,6 +114,7 @@ class Series:
             "on_points": on_points,
             "markers": grid.markers.tolist(),
             "mu": state.problem.mu,
+            "label": label(state.problem),
             "notes": grid.notes,
         }
 

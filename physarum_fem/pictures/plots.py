@@ -20,7 +20,7 @@ from physarum_fem.output.storage import writing
 from physarum_fem.parallel import together
 from physarum_fem.pictures.figures import DPI, figures
 from physarum_fem.pictures.scene import Scene, caption, gathered_scene, saved_scenes
-from physarum_fem.state import State, flow_of, inside
+from physarum_fem.state import State, flow_of, inside, label
 
 type FilePath = str | os.PathLike[str]
 
@@ -110,11 +110,11 @@ def plot_history(
     timed = not np.isnan(time).any()
     figure = Figure(figsize=(7, 5), dpi=DPI, layout="constrained")
     upper, lower = figure.subplots(2, sharex=True)
-    for axes, values, label in ((upper, energy, "free energy F"), (lower, residual, "residual")):
+    for axes, values, name in ((upper, energy, "free energy F"), (lower, residual, "residual")):
         axes.plot(
             time if timed else np.arange(len(time)), values, marker="." if len(time) < 80 else ""
         )
-        axes.set_ylabel(label)
+        axes.set_ylabel(name)
         axes.grid(alpha=0.3)
     lower.set_xlabel("time t" if timed else "iteration")
     lower.set_yscale("log" if (residual > 0).any() else "linear")
@@ -161,7 +161,7 @@ def _saved(folder: FilePath) -> list[Scene]:
 
 def _scene_of(state: State[Any]) -> Scene | None:
     problem, inner = state.problem, inside(state.problem)
-    title = caption(problem.mu, state.time, state.power)
+    title = caption(label(problem), state.time, state.power)
     return gathered_scene(problem.comm, inner.grid(), inner.fields(flow_of(state)), title)
 
 

@@ -60,10 +60,11 @@ def saved_scenes(folder: Path) -> list[Scene]:
     stored, index = open_fields(folder)
     header, scenes = stored.header, []
     markers = np.reshape(header["markers"], (-1, 4))
+    label = header.get("label") or f"\N{GREEK SMALL LETTER MU} = {header['mu']:g}"
     for number, (_, time, power, *_) in enumerate(index):
         arrays = {name: stored[f"states/{number}/{name}"] for name in header["fields"]}
         on_points = {name: arrays.pop(name) for name in header["on_points"]}
-        title = caption(header["mu"], None if math.isnan(time) else time, power)
+        title = caption(label, None if math.isnan(time) else time, power)
         grid = stored["mesh/points"], stored["mesh/cells"]
         scenes.append(Scene(*grid, arrays, on_points, markers, title, header["notes"].get("nodes")))
     return scenes
@@ -87,7 +88,7 @@ def gathered_scene(comm: MPI.Comm, grid: Grid, fields: Fields, title: str) -> Sc
     return Scene(points, cells, on_cells, on_points, grid.markers, title, grid.notes.get("nodes"))
 
 
-def caption(mu: float, time: float | None, power: float) -> str:
+def caption(label: str, time: float | None, power: float) -> str:
     """The title of a state's picture."""
     when = "" if time is None else f",  t = {time:.4g}"
-    return f"\N{GREEK SMALL LETTER MU} = {mu:g}{when},  power = {power:.6g}"
+    return f"{label}{when},  power = {power:.6g}"

@@ -78,6 +78,23 @@ def branching(scale: float) -> Iterator[str]:
     )
 
 
+def optimise(scale: float) -> Iterator[str]:
+    """the network of 100 terminals at mu = 1.5, beside its solve on 40,000 triangles"""
+    chance, domain = np.random.default_rng(0), square(40_000 * scale)
+    count = 100 if scale == 1 else 4
+    for sources in (1, count // 10 + 1):
+        rates = chance.uniform(0.5, 1.5, count)
+        rates[sources:] *= -rates[:sources].sum() / rates[sources:].sum()
+        sites = map(pf.PointSource, chance.uniform(0.03, 0.97, (count, 2)), rates)
+        state, solving = timed(partial(pf.steady_state, pf.Problem(domain, list(sites), mu=1.5)))
+        network, seconds = timed(partial(pf.optimise_network, pf.extract_network(state)))
+        saving = 1 - network.graph["cost"] / network.graph["extracted_cost"]
+        yield (
+            f"sources {sources}: solve {solving:.1f} s, optimise {seconds:.1f} s "
+            f"({seconds / solving:.1f} times), {saving:.0%} cheaper"
+        )
+
+
 def dynamics(scale: float) -> Iterator[str]:
     """mu = 1 to t = 10 on 40,000 triangles, against forward Euler, to an error of 1e-3"""
     problem = pf.Problem(square(40_000 * scale), PAIR)
@@ -166,5 +183,5 @@ def _transport(ot: ModuleType, pixels: int, folder: Path) -> Iterator[str]:
 
 BENCHMARKS = {
     task.__name__: task
-    for task in (steady, factorisations, branching, dynamics, adaptive, wasserstein)
+    for task in (steady, factorisations, branching, optimise, dynamics, adaptive, wasserstein)
 }

@@ -26,7 +26,12 @@ EXAMPLES = {
     # These two have no closed form. The maze's geodesic is checked with its network.
     "maze": (1.85187, 2e-3),
     "branching": (0.59636, 0.03),
+    # The power of a straight tube of length one and unit rate, which the best Y matches.
+    "fork": (3**0.75 * 0.04**0.5, 0.015),
+    # With the wider veins of COARSER, from a mesh three times as fine.
+    "leaf": (0.38978, 0.01),
 }
+COARSER = {"leaf": {"model.width": 0.054, "mesh.size": 0.018}}
 
 
 def test_every_example_is_held_to_a_number():
@@ -36,7 +41,7 @@ def test_every_example_is_held_to_a_number():
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_written_out_runs(folder, name):
     case, *_ = examples.copy(name, folder)
-    result = pf.run(case, overrides={"output.picture": False})
+    result = pf.run(case, overrides={"output.picture": False} | COARSER.get(name, {}))
     power, tolerance = EXAMPLES[name]
     assert result.summary["power"] == pytest.approx(power, rel=tolerance)
     assert result.summary == summary(f"results/{name}")

@@ -21,6 +21,7 @@ from physarum_fem.output.records import read_history
 from physarum_fem.parallel import on_root
 from support import ENVIRONMENT, SMALL_CASE, WORLD, command, execute, summary, write
 
+WIDE = {"model.mu": 1.5, "model.width": 0.4}
 TIMED = {"solve.until": 2.0, "output.every": 0.25, "output.checkpoint": 0}
 
 
@@ -57,7 +58,7 @@ def assert_same_run(out, reference):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("extra", [{}, {"mesh.refine": 1, "model.orthotropic": True}])
+@pytest.mark.parametrize("extra", [{}, {"mesh.refine": 1, "model.orthotropic": True}, WIDE])
 def test_a_stopped_run_carries_on_on_other_ranks(folder, extra):
     overrides = TIMED | extra | {"solve.tolerance": 1e-2}
     pf.run(write("a.toml"), "whole", overrides=overrides)
@@ -95,6 +96,9 @@ def test_a_finished_run_is_extended_or_left_as_it_is(folder):
         ("a.toml", {"model.mu": 1.5}, 5),
         ("a.toml", {"output.every": 2.0}, 9),
         ("a.toml", {"solve.accuracy": 0.02}, 25),
+        ("a.toml", WIDE, 18),
+        ("a.toml", WIDE | {"output.every": 5.0}, 9),
+        ("a.toml", WIDE | {"model.width": 0.2, "solve.resolution": 3}, 30),
         ("graph", {"output.picture": False}, 2),
     ],
 )

@@ -5,7 +5,7 @@ import exact_cases as exact
 import physarum_fem as pf
 from physarum_fem.solvers.steady import interior_point, restriction
 from physarum_fem.state import flow_of, inside
-from support import centres, final, l1_error, owned
+from support import centres, final, integral, l1_error, owned
 
 
 @pytest.fixture(scope="module")
@@ -131,3 +131,40 @@ def test_a_start_from_a_similar_problem_gives_the_same_answer():
     assert l1_error(warm, pf.steady_state(second)) < 1e-3
     with pytest.raises(pf.InputError, match="another mesh"):
         pf.steady_state(exact.wall(0.2), start=warm)
+
+
+def drained(size, mu):
+    sources = [pf.PointSource((0.5, 0), 1.0), pf.DensitySource(rate=-1.0)]
+    return pf.Problem(pf.polygon_mesh(exact.SQUARE, size), sources, mu=mu)
+
+
+@pytest.mark.parametrize("size", [0.04, pytest.param(0.01, marks=pytest.mark.slow)])
+def test_a_uniform_sink_near_mu_one_rests_soon_and_near_the_dynamics(size):
+    energies = []
+    state = pf.steady_state(drained(size, 1.1), monitor=lambda s: energies.append(s.free_energy))
+    assert state.factorisations <= 300
+    assert (np.diff(energies) <= 1e-9).all()
+    followed = final(state.problem, 4000.0, tolerance=0.02, max_step=16)
+    assert state.free_energy == pytest.approx(followed.free_energy, rel=0.005)
+
+
+@pytest.mark.parametrize("mu", [2.5, 3.0, 5.0])
+def test_a_uniform_sink_rests_under_a_steep_law(mu):
+    energies = []
+    state = pf.steady_state(drained(0.02, mu), monitor=lambda s: energies.append(s.free_energy))
+    assert state.factorisations <= 200
+    assert (np.diff(energies) <= 0).all()
+    # The power of the same fluxes in tubes that are truly at rest.
+    speed = np.linalg.norm(owned(state.flux), axis=1)
+    live = speed > 1e-8 * speed.max()
+    rested = integral(state.problem.domain, np.where(live, speed + ~live, np.inf) ** (2 - mu))
+    assert state.power == pytest.approx(rested, rel=2e-3)
+
+
+def test_tubes_too_unequal_for_rounding_end_soon_with_the_reason():
+    # Two strong tubes, which only a weak one joins.
+    chain = pf.graph.Graph.from_edges([(0, 1), (1, 2), (2, 3)], [1.0, 2.0, 0.7])
+    rates = {0: 1.0, 1: -0.9999, 2: 0.7, 3: -0.7001}
+    with pytest.raises(pf.ConvergenceError, match="differ in conductance by more than") as failure:
+        pf.steady_state(pf.graph.GraphProblem(chain, rates, mu=6.0))
+    assert failure.value.state.factorisations < 600

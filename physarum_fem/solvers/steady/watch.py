@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.arrays import magnitude
 from physarum_fem.errors import ConvergenceError, NoSteadyStateError
-from physarum_fem.parallel import largest, smallest, total
+from physarum_fem.parallel import total
 from physarum_fem.solvers.integrator import UNBOUNDED
-from physarum_fem.solvers.pressure import FLOOR_FLUX
+from physarum_fem.solvers.pressure import STEEP
 from physarum_fem.solvers.system import Flow, System
 
 # Fixed pressures that multiply the conductance by this will not stop.
@@ -17,10 +16,14 @@ RUNAWAY = 1e10
 # A run has stalled after so many steps that gained nothing, where a step gains if it brings the
 # residual or the free energy to a new low, by these shares of the residual and of the power.
 PATIENCE, RESIDUAL_GAIN, ENERGY_GAIN = 60, 1e-2, 1e-10
-# Rounding is to blame if the tubes that carry flow differ by more than this.
-WIDEST_RANGE = 1e9
-# Such a state counts as steady only if it loses less than this share of the flow.
-MOST_LOST = 1e-5
+# A steady state may lose this share of the flow. Any loss above ROUNDING explains a stall.
+MOST_LOST, ROUNDING = 1e-5, 1e-9
+
+TOO_WIDE = (
+    ", because the tubes that carry flow differ in conductance by more than rounding can resolve. "
+    "Lower mu, or drop the weakest sources."
+)
+TOO_TIGHT = ", which is all that rounding allows. Loosen the tolerance."
 
 
 class Watch:
@@ -51,26 +54,18 @@ class Watch:
         if flow.free_energy < self._energy - ENERGY_GAIN * flow.power:
             self._energy, self._idle = flow.free_energy, 0
         if flow.status == "converged":
-            self._require_conservative(flow)
+            if (lost := self._lost(flow)) > MOST_LOST:
+                raise ConvergenceError(f"the flux misses Kirchhoff's law by {lost:.0e}{TOO_WIDE}")
         elif self._idle > PATIENCE:
-            stalled = f"the solver stalled at a residual of {self._residual:.2g}"
-            otherwise = ", which is all that rounding allows. Loosen the tolerance."
-            raise ConvergenceError(stalled + (self._too_wide(flow) or otherwise))
+            cause = TOO_WIDE if self._lost(flow) > ROUNDING else TOO_TIGHT
+            raise ConvergenceError(
+                f"the solver stalled at a residual of {self._residual:.2g}{cause}"
+            )
 
-    def _require_conservative(self, flow: Flow) -> None:
+    def _lost(self, flow: Flow) -> float:
+        """The share of the flow that rounding loses, which only a steep law lets it do."""
         system, comm = self._system, self._system.medium.comm
-        if cause := self._too_wide(flow):
-            outflow = system.medium.outflow(flow.flux)
-            lost = total(comm, np.abs(system.load(0.0) - outflow)[~system.given])
-            if (share := lost / total(comm, np.abs(outflow))) > MOST_LOST:
-                raise ConvergenceError(f"the flux misses Kirchhoff's law by {share:.1g}{cause}")
-
-    def _too_wide(self, flow: Flow) -> str | None:
-        comm, speed = self._system.medium.comm, magnitude(flow.flux)
-        live = flow.conductance[speed > FLOOR_FLUX * largest(comm, speed)]
-        if not (spread := largest(comm, live) / smallest(comm, live)) > WIDEST_RANGE:
-            return None
-        return (
-            f", because the tubes that carry flow differ in conductance by a factor of {spread:.0e}"
-            ", which rounding cannot resolve. Lower mu, or drop the weakest sources."
-        )
+        if system.law.traits.steepness <= STEEP or not system.has_sources():
+            return 0.0
+        load, outflow = system.load(0.0), system.medium.outflow(flow.flux)
+        return total(comm, np.abs(load - outflow)[~system.given]) / total(comm, np.abs(load))

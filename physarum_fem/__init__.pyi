@@ -17,7 +17,7 @@ from .errors import OutputError as OutputError
 from .errors import PhysarumError as PhysarumError
 from .inputs.images import ImageField as ImageField
 from .meshing.domain import Domain as Domain
-from .meshing.formats.table import read_mesh as read_mesh
+from .meshing.formats.reader import read_mesh as read_mesh
 from .meshing.outlines import image_mesh as image_mesh
 from .meshing.refinement import refine as refine
 from .meshing.shapes import box_mesh as box_mesh

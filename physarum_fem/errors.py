@@ -73,5 +73,6 @@ def counted(count: int, noun: str) -> str:
 
 
 def point_text(point: Iterable[float]) -> str:
-    """A point as messages show it."""
-    return "(" + ", ".join(f"{coordinate + 0.0:.6g}" for coordinate in point) + ")"
+    """A point as messages show it. Large coordinates, as on a map, keep five decimals."""
+    digits = [(x + 0.0, 5 + len(f"{abs(x):.0f}")) for x in point]
+    return "(" + ", ".join(f"{x:.{min(count, 15)}g}" for x, count in digits) + ")"

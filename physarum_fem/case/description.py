@@ -4,13 +4,15 @@ from pathlib import Path
 
 import numpy as np
 
+from physarum_fem.arrays import FloatArray
 from physarum_fem.case.beginning import check_request
 from physarum_fem.case.case import Case, settings_of
 from physarum_fem.continuum.bounds import obstacle
 from physarum_fem.continuum.problem import Problem
-from physarum_fem.errors import point_text
+from physarum_fem.errors import counted, point_text
 from physarum_fem.meshing.geometry import diameters
-from physarum_fem.parallel import largest, smallest, total
+from physarum_fem.meshing.seams import lining_slits
+from physarum_fem.parallel import largest, on_root, smallest, total
 from physarum_fem.pictures.plots import plot_problem
 from physarum_fem.state import inside
 
@@ -62,5 +64,17 @@ def _mesh_rows(problem: Problem) -> dict[str, str]:
     }
     if domain.names.points:
         rows["points"] = ", ".join(domain.names.points)
-    supply = inside(problem).supply
+    space, supply = inside(problem).space, inside(problem).supply
+    facets = comm.gather(space.facet_corners(space.at_cells(space.cells_at_facet == 1)))
+    if domain.dimension > 1 and (
+        slits := on_root(comm, lambda: _slits(np.concatenate(facets or []), coordinates))
+    ):
+        rows["slits"] = slits
     return rows | {"sources": f"{len(supply.points.names)} at points, {len(supply.spread)} spread"}
+
+
+def _slits(facets: FloatArray, coordinates: int) -> str:
+    if not len(lining := facets[lining_slits(facets)]):
+        return ""
+    where = point_text(lining[0].mean(axis=0)[:coordinates])
+    return f"{counted(len(lining), 'facet')} against others, as at {where}; no flow crosses them"

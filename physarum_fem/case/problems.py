@@ -25,7 +25,7 @@ from physarum_fem.inputs.images import ImageField
 from physarum_fem.inputs.rates import Rates
 from physarum_fem.inputs.tables import read_table
 from physarum_fem.meshing.domain import Domain
-from physarum_fem.meshing.formats.table import read_mesh
+from physarum_fem.meshing.formats.reader import read_mesh
 from physarum_fem.meshing.outlines import image_mesh
 from physarum_fem.meshing.refinement import refine
 from physarum_fem.meshing.shapes import box_mesh, polygon_mesh

@@ -8,6 +8,8 @@ import numpy as np
 
 from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.errors import InputError, point_text
+from physarum_fem.meshing.flat_cells import without_flat_cells
+from physarum_fem.meshing.seams import across_seams
 from physarum_fem.meshing.simplices import Group, Simplices
 
 # For each shape, as meshio names it: its dimension and its corners.
@@ -103,7 +105,7 @@ def to_simplices(points: FloatArray, blocks: list[Block], *, weld: bool = False)
             count += len(cells[-1])
     simplices = np.concatenate(cells)
     before = np.bincount(np.concatenate([block.nodes.ravel() for block in top]))
-    return Simplices(
+    raw = Simplices(
         points,
         simplices,
         np.concatenate(members),
@@ -113,6 +115,7 @@ def to_simplices(points: FloatArray, blocks: list[Block], *, weld: bool = False)
         spent=int(np.count_nonzero(before) - np.count_nonzero(np.bincount(simplices.ravel()))),
         changes=changes + _report(top),
     )
+    return without_flat_cells(raw)
 
 
 def outer_facets(blocks: list[Block], nodes: IntArray) -> list[Block]:
@@ -150,9 +153,15 @@ def _welded(points: FloatArray, blocks: list[Block], weld: bool) -> tuple[IntArr
     used, renumber = np.flatnonzero(uses), np.arange(len(points))
     first, place = unique_rows((points[used] + 0.0).view(np.int64))
     doubles = len(used) - len(first)
-    if doubles and not weld and uses.max() > 1:
-        return renumber, [f"kept {doubles} coincident nodes apart, so no flow crosses between them"]
+    if not weld and uses.max() > 1:
+        kept = f"kept {doubles} coincident nodes apart, so no flow crosses between them"
+        return renumber, [kept] * (doubles > 0)
     renumber[used] = used[first][place]
+    faces = [renumber[b.nodes[:, : SHAPES[b.shape][1]]] for b in blocks]
+    if SHAPES[blocks[0].shape][0] == 3:
+        faces = [f[:, face] for f, b in zip(faces, blocks, strict=True) for face in FACES[b.shape]]
+    renumber = across_seams(points, faces, everywhere=SHAPES[blocks[0].shape][0] == 3)[renumber]
+    doubles = len(used) - len(np.unique(renumber[used]))
     return renumber, [f"joined {doubles} coincident nodes"] * (doubles > 0)
 
 

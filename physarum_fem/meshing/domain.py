@@ -1,6 +1,7 @@
 """A DOLFINx mesh with named regions and boundaries."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -162,9 +163,13 @@ class Domain:
         """
         geometry, topology = self.mesh.geometry, self.mesh.topology
         cell_map, count = topology.index_map(self.dimension), len(self.cell_labels)
+        given = np.empty(0, dtype=np.int64)
+        with suppress(RuntimeError, IndexError):
+            # A submesh has no input.
+            given = topology.original_cell_index
         return (
             self._numbering(geometry.input_global_indices, geometry.index_map(), len(geometry.x)),
-            self._numbering(topology.original_cell_index, cell_map, count),
+            self._numbering(given, cell_map, count),
         )
 
     def _numbering(self, given: IntArray, index_map: Any, count: int) -> IntArray:

@@ -107,6 +107,9 @@ def _child_ends(dimension: int) -> IntArray:
 
 def refine_cells(domain: Domain, marked: BoolArray) -> Refinement:
     """Halve the edges of the marked cells, and as many others as keep the mesh conforming."""
+    if domain.mesh.geometry.dofmaps[0].shape[1] > domain.dimension + 1:
+        # DOLFINx refines only straight cells, so the first step halves all of them.
+        return halve(domain)
     edges = np.unique(_cell_entities(domain, 1)[marked])
     domain.mesh.topology.create_entities(domain.dimension - 1)
     mesh, parents, _ = dolfinx.mesh.refine(domain.mesh, edges, None)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.arrays import BoolArray, FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.errors import InputError, counted, point_text, tell
 from physarum_fem.meshing.domain import Domain, Names, distribute
 from physarum_fem.meshing.geometry import diameters, facet_vertices, volumes
@@ -17,6 +17,10 @@ from physarum_fem.parallel import Route, largest, offset, shuffled, smallest, to
 FLATTEST = 1e-13
 # A surface is flat if z stays within this share of its extent: the noise of single precision.
 FLAT_Z = 1e-7
+
+
+class FlatCellsError(InputError):
+    """Some cells have no area or volume."""
 
 
 class Group(NamedTuple):
@@ -76,7 +80,7 @@ def build_domain(comm: MPI.Comm, raw: Simplices, subject: str | None = None) -> 
     cells, cell_labels = raw.cells[kept], cell_labels[kept]
     if repeated := int(total(comm, len(raw.cells) - len(cells) - raw.echoes)):
         changes.append(f"dropped {counted(repeated, 'repeated cell')}")
-    facet_labels, boundaries = _facet_labels(comm, raw, cells)
+    facet_labels, boundaries = _facet_labels(comm, raw, cells, point_count)
 
     route = Route(comm, cells.ravel(), len(points))
     _check_cells(comm, route.fetch(points).reshape(*cells.shape, 3))
@@ -105,17 +109,22 @@ def build_domain(comm: MPI.Comm, raw: Simplices, subject: str | None = None) -> 
     return Domain(mesh, carry(spread(cell_labels)), carry(spread(facet_labels)), names)
 
 
+def are_flat(corners: FloatArray) -> BoolArray:
+    """Which simplices have no area or volume."""
+    return volumes(corners) <= FLATTEST * diameters(corners) ** (corners.shape[1] - 1)
+
+
 def _check_cells(comm: MPI.Comm, corners: FloatArray) -> None:
     with together(comm):
         if len(broken := np.argwhere(~np.isfinite(corners).all(axis=2))):
             where = point_text(corners[tuple(broken[0])])
             raise InputError(f"a node has the coordinates {where}; all must be finite numbers.")
     dimension = corners.shape[1] - 1
-    flat = volumes(corners) <= FLATTEST * diameters(corners) ** dimension
+    flat = are_flat(corners)
     count = int(total(comm, flat))
     with together(comm):
         if flat.any():
-            raise InputError(
+            raise FlatCellsError(
                 f"{count} {'cell has' if count == 1 else 'cells have'} zero "
                 f"{'area' if dimension == 2 else 'volume'}, one of them at "
                 f"{point_text(corners[flat][0].mean(axis=0))}. Remove them, or mesh again."
@@ -138,18 +147,29 @@ def _distinct_cells(comm: MPI.Comm, raw: Simplices) -> tuple[np.ndarray, IntArra
     return verdict[:, 0] > 0, verdict[:, 1], np.concatenate(comm.allgather(pairs))
 
 
-def _facet_labels(comm: MPI.Comm, raw: Simplices, cells: IntArray) -> tuple[IntArray, IntArray]:
+def _facet_labels(
+    comm: MPI.Comm, raw: Simplices, cells: IntArray, point_count: int
+) -> tuple[IntArray, IntArray]:
     """The label of each facet of each cell, and the rows of (group, label) that occur."""
-    tagged = np.concatenate(comm.allgather(raw.facets))
-    local = facet_vertices(cells.shape[1] - 1)
-    cell, facet = np.nonzero(np.isin(cells, tagged[:, :-1])[:, local].all(axis=2))
-    candidates = cells[cell[:, None], local[facet]]
-    first, kind = unique_rows(np.sort(np.concatenate([tagged[:, :-1], candidates]), axis=1))
+    local, facet_labels = facet_vertices(cells.shape[1] - 1), np.zeros(cells.shape, dtype=np.int64)
+    if not total(comm, len(raw.facets)):
+        return facet_labels, np.empty((0, 2), dtype=np.int64)
+    tagged = np.column_stack([np.sort(raw.facets[:, :-1], axis=1), raw.facets[:, -1]])
+    tagged = tagged[((tagged[:, :-1] >= 0) & (tagged[:, :-1] < point_count)).all(axis=1)]
+    on_tagged = Route.even(comm, tagged[:, :-1].ravel(), point_count).deliver(
+        np.ones(tagged[:, :-1].size, dtype=bool)
+    )
+    on_tagged = Route.even(comm, cells.ravel(), point_count).fetch(on_tagged).reshape(cells.shape)
+    cell, facet = np.nonzero(on_tagged[:, local].all(axis=2))
+    # A tagged facet and the cells' copies of it meet on the rank that its lowest point names.
+    asked = offset(comm, len(cell)) + np.arange(len(cell))
+    candidates = np.column_stack([np.sort(cells[cell[:, None], local[facet]], axis=1), asked])
+    tagged, candidates = (shuffled(comm, t, t[:, 0] % comm.size) for t in (tagged, candidates))
+    first, kind = unique_rows(np.concatenate([tagged[:, :-1], candidates[:, :-1]]))
     labels, pairs = _combine(len(first), kind[: len(tagged)], tagged[:, -1])
-    facet_labels = np.zeros(cells.shape, dtype=np.int64)
-    facet_labels[cell, facet] = labels[kind[len(tagged) :]]
-    present = np.concatenate(comm.allgather(np.unique(facet_labels[cell, facet])))
-    return facet_labels, pairs[np.isin(pairs[:, 1], present)]
+    found = labels[kind[len(tagged) :]]
+    facet_labels[cell, facet] = Route(comm, candidates[:, -1], len(cell)).deliver(found)
+    return facet_labels, np.concatenate(comm.allgather(pairs[np.isin(pairs[:, 1], found)]))
 
 
 def _combine(count: int, entities: IntArray, groups: IntArray) -> tuple[IntArray, IntArray]:

@@ -10,6 +10,7 @@ import numpy as np
 
 # In a volume, cells below this share of the colour scale are left clear.
 VISIBLE = 0.04
+SIZE = [1000, 900]
 CELL_TYPES = {2: 3, 3: 5, 4: 10}
 
 
@@ -23,17 +24,29 @@ def render(frames: list[dict[str, Any]]) -> list[np.ndarray]:
     import pyvista
 
     images = []
-    plotter = pyvista.Plotter(off_screen=True, window_size=[1000, 900])
+    plotter = pyvista.Plotter(off_screen=True, window_size=SIZE)
     plotter.add_axes()
     for frame in frames:
         plotter.clear_actors()
         _draw(plotter, frame)
         if frame is frames[0]:
             plotter.view_vector(frames[-1]["direction"], (0, 1e-3, 1))
-            plotter.camera.zoom(1.1 if frame["cells"].shape[1] == 4 else 1.35)
+            plotter.camera.view_angle = _tightest_angle(plotter.camera, frame["points"])
         plotter.render()
         images.append(np.array(plotter.screenshot(return_img=True)))
     return images
+
+
+def _tightest_angle(camera: Any, points: np.ndarray) -> float:
+    """The angle of view, in degrees, that just holds all the points and the markers on them."""
+    ahead = np.array(camera.direction)
+    right = np.cross(ahead, camera.up)
+    right /= np.linalg.norm(right)
+    depth, across, up = (
+        np.array([ahead, right, np.cross(right, ahead)]) @ (points - camera.position).T
+    )
+    slope = np.max(np.maximum(np.abs(across) * SIZE[1] / SIZE[0], np.abs(up)) / depth)
+    return float(2 * np.degrees(np.arctan(1.08 * slope)))
 
 
 def _draw(plotter: Any, frame: dict[str, Any]) -> None:

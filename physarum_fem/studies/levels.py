@@ -13,7 +13,10 @@ from physarum_fem.meshing.refinement import check_refinable, halve
 from physarum_fem.solve import states
 from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options
 from physarum_fem.solvers.steady.routes import last
-from physarum_fem.state import Model, State, state_of
+from physarum_fem.state import Model, State, inside, state_of
+
+# A new mesh whose cells have not shrunk by this factor gives way to halving the last.
+LEAST_REFINEMENT = 1.4
 
 
 def problem_states(
@@ -23,7 +26,7 @@ def problem_states(
     options = Options(until=until, tolerance=STEADY_TOLERANCE if until is None else STEP_TOLERANCE)
     if isinstance(subject, Problem):
         return _refined(subject, levels, options)
-    return (last(states(subject(level), options)) for level in range(levels))
+    return (last(states(problem, options)) for problem in _family(subject, levels))
 
 
 def case_states(case: Case, levels: int) -> Iterator[State[Any]]:
@@ -50,7 +53,27 @@ def case_states(case: Case, levels: int) -> Iterator[State[Any]]:
             data["graph"]["mesh"]["refine"] += 1
         else:
             data["graph"]["divisions"] *= 2
-        yield last(states(replace(case, _settings=Settings.model_validate(data)).problem, options))
+        coarse, problem = problem, replace(case, _settings=Settings.model_validate(data)).problem
+        if isinstance(coarse, Problem) and not _is_finer(problem, coarse):
+            # A script may fix its own cells, and a small box has its least number.
+            problem = restated(coarse, halve(coarse.domain))
+        yield last(states(problem, options))
+
+
+def _family(build: Callable[[int], Model[Any, Any]], levels: int) -> Iterator[Model[Any, Any]]:
+    before = 0
+    for level, problem in enumerate(map(build, range(levels))):
+        if (cells := inside(problem).cell_count) <= before:
+            raise InputError(
+                f"level {level} is no finer than the last: {cells} cells after {before}."
+            )
+        before = cells
+        yield problem
+
+
+def _is_finer(fine: Model[Any, Any], coarse: Problem) -> bool:
+    least = LEAST_REFINEMENT**coarse.domain.dimension
+    return inside(fine).cell_count >= least * coarse.domain.cell_count
 
 
 def _refined(problem: Problem, levels: int, options: Options) -> Iterator[State[Any]]:

@@ -12,8 +12,24 @@ import numpy as np
 type Blocks = list[tuple[str, np.ndarray, list[tuple[str, int]]]]
 
 
-def read(path: str, is_script: bool, size: float | None, most: float) -> Any:
-    """The points and blocks of a file, or else the text of Gmsh's error.
+def read(path: str) -> Any:
+    """The points and blocks of a mesh file, or else the text of Gmsh's error."""
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.merge(path)
+        if path.endswith(".bdf"):
+            # Nastran's properties arrive as entities.
+            for dimension, entity in gmsh.model.getEntities():
+                gmsh.model.addPhysicalGroup(dimension, [entity], entity)
+        return entities(gmsh)
+    except Exception as error:
+        return str(error)
+
+
+def run_script(path: str, size: float | None, most: float) -> Any:
+    """As `read`, for a script, which is meshed.
 
     If the size would fill the bounding box with more than `most` squares or cubes, it returns
     their number and their dimension instead.
@@ -24,8 +40,9 @@ def read(path: str, is_script: bool, size: float | None, most: float) -> Any:
     model = gmsh.model
     try:
         gmsh.merge(path)
-        if not is_script:
-            return entities(gmsh)
+        # Gmsh scales a mesh as it saves it, and `size` is meant for the result.
+        scale = gmsh.option.getNumber("Mesh.ScalingFactor")
+        size = size and size / scale
         # As when Gmsh saves a mesh, physical groups choose what belongs to it.
         dimension = max((own for own, _ in model.getPhysicalGroups()), default=0)
         whole = dimension < 2 or gmsh.option.getNumber("Mesh.SaveAll")
@@ -38,11 +55,12 @@ def read(path: str, is_script: bool, size: float | None, most: float) -> Any:
                 return {"cubes": cubes, "dimension": dimension}
         if size is not None:
             model.mesh.clear()
-            for key, value in {"FromPoints": 0, "Min": 0, "Max": size}.items():
+            for key, value in {"FromPoints": 0, "Min": 0, "Max": size, "Factor": 1}.items():
                 gmsh.option.setNumber(f"Mesh.MeshSize{key}", value)
         if not len(model.mesh.getElementTypes(dimension)):
             model.mesh.generate(dimension)
-        return entities(gmsh, grouped_only=not whole)
+        points, blocks = entities(gmsh, grouped_only=not whole)
+        return scale * points, blocks
     except Exception as error:
         return str(error)
 

@@ -1,62 +1,169 @@
 """Mesh files of every kind: which reader takes which."""
 
-import os
+import io
+import re
+import tempfile
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
-from physarum_fem.errors import InputError, located, positive
-from physarum_fem.inputs.text import check_readable
-from physarum_fem.meshing.domain import Domain
+from physarum_fem.errors import InputError
+from physarum_fem.meshing.blocks import SHAPES, to_simplices
+from physarum_fem.meshing.formats import checks, vtk_reader
+from physarum_fem.meshing.formats.abaqus import read_abaqus
 from physarum_fem.meshing.formats.gmsh_model import read_with_gmsh
-from physarum_fem.meshing.formats.xdmf import XdmfMesh
-from physarum_fem.meshing.simplices import Simplices, build_domain, from_root
-from physarum_fem.parallel import on_root, together
+from physarum_fem.meshing.formats.medit import read_medit
+from physarum_fem.meshing.formats.meshio_reader import read_with_meshio
+from physarum_fem.meshing.formats.plane_tables import read_freefem, read_triangle
+from physarum_fem.meshing.formats.raw import CutShortError, blocks_of
+from physarum_fem.meshing.formats.wavefront import read_obj
+from physarum_fem.meshing.simplices import Simplices
+
+type Reader = Callable[[Path], Any]
 
 
-def read_mesh(
-    path: str | os.PathLike[str], *, size: float | None = None, comm: MPI.Comm = MPI.COMM_WORLD
-) -> Domain:
-    """The mesh in a file, as simplices with their named regions and boundaries. Collective.
+class Format(NamedTuple):
+    """A kind of file. Each reader gets what the one before could not read.
 
-    A Gmsh .geo script is meshed, with cells of about `size` if that is given. XDMF files of
-    simplices are read in parallel; other files are read by rank 0.
+    Attributes:
+        weld: whether it repeats a node along seams and creases, as formats for graphics do.
+        check: refuses what the readers would misread.
     """
-    path = Path(path)
-    suffix = path.suffix.lower()
-    with located(path.name):
-        if size is not None and suffix != ".geo":
-            raise InputError("size applies to a .geo script only. Use refine for a finished mesh.")
-        on_root(comm, lambda: check_readable(path))
-        with together(comm):
-            xdmf = XdmfMesh.open(path) if suffix in (".xdmf", ".xmf") else None
-        if xdmf and xdmf.is_simplicial:
-            with together(comm):
-                blocks = xdmf.block(comm)
-        else:
-            blocks = from_root(comm, xdmf.whole if xdmf else lambda: _read_alone(path, size))
-        # The points that a script only constructs with are nothing to report.
-        quiet = suffix == ".geo" and not blocks.changes
-        return build_domain(comm, blocks, None if quiet else path.name)
+
+    name: str
+    readers: Sequence[Reader]
+    weld: bool = False
+    check: Callable[[Path], None] | None = None
 
 
-def _read_alone(path: Path, size: float | None) -> Simplices:
-    from physarum_fem.meshing.formats.meshio_formats import read_other
+def _meshio(kind: str) -> Reader:
+    return partial(read_with_meshio, kind)
 
-    suffix = path.suffix.lower()
-    if suffix == ".geo":
-        return read_with_gmsh(path, None if size is None else positive("size", size))
-    if suffix in (".msh", ".msh2", ".msh4"):
-        with path.open("rb") as file:
-            head = file.read(4096).split()
-            file.seek(max(path.stat().st_size - 4096, 0))
-            last_word = (file.read().split() or [b""])[-1]
-        # Gmsh would run anything else as a script.
-        if b"$MeshFormat" in head[:-1]:
-            if not last_word.startswith(b"$End") or last_word in (b"$EndNodes", b"$EndEntities"):
-                raise InputError("the file is cut short. Save it again.")
-            # meshio fails on some version 4 files, and Gmsh merges some version 2 groups.
-            if head[0] == b"$MeshFormat" and head[1].startswith(b"4"):
-                return read_with_gmsh(path)
-            return read_other(path, "gmsh")
-    return read_other(path)
+
+def _gmsh(suffix: str) -> Reader:
+    return partial(read_with_gmsh, suffix=suffix)
+
+
+GMSH_2, GMSH_4 = Format("Gmsh", [_meshio("gmsh")]), Format("Gmsh", [_gmsh(".msh")])
+FLUENT, ANSYS = Format("Fluent", [vtk_reader.read_fluent]), Format("ANSYS", [_meshio("ansys")])
+FREEFEM = Format("FreeFEM", [read_freefem])
+NASTRAN = Format("Nastran", [_meshio("nastran"), _gmsh(".bdf")], check=checks.check_nastran)
+FORMATS = {
+    ".vtk .vtu .vtp": Format("VTK", [vtk_reader.read_vtk]),
+    ".stl": Format("STL", [_meshio("stl"), _gmsh(".stl")], True, checks.check_stl),
+    ".obj": Format("OBJ", [read_obj], True),
+    ".ply": Format("PLY", [_meshio("ply"), vtk_reader.read_ply], True, checks.check_ply),
+    ".off": Format("OFF", [_meshio("off"), vtk_reader.read_off], True, checks.check_off),
+    ".wkt": Format("WKT", [_meshio("wkt")], True),
+    ".mesh": Format("Medit", [read_medit]),
+    ".meshb": Format("Medit", [_meshio("medit")]),
+    ".inp": Format("Abaqus", [read_abaqus]),
+    ".bdf .nas .fem": NASTRAN,
+    ".unv": Format("I-DEAS universal", [_gmsh(".unv")], check=checks.check_unv),
+    ".cgns": Format("CGNS", [_meshio("cgns"), _gmsh(".cgns")]),
+    ".exo .e .ex2 .g": Format("Exodus", [vtk_reader.read_exodus]),
+    ".cas": FLUENT,
+    ".ele .node": Format("Triangle or TetGen", [read_triangle]),
+    ".med": Format("MED", [_meshio("med")]),
+    ".xml": Format("DOLFIN", [_meshio("dolfin-xml")]),
+    ".vol .vol.gz": Format("Netgen", [_meshio("netgen")]),
+    ".dato .post .dato.gz .post.gz": Format("PERMAS", [_meshio("permas")]),
+    ".dat .tec": Format("Tecplot", [_meshio("tecplot")]),
+    ".avs": Format("AVS-UCD", [_meshio("avsucd")]),
+    ".mdpa": Format("Kratos", [_meshio("mdpa")]),
+    ".su2": Format("SU2", [_meshio("su2")]),
+    ".ugrid": Format("UGRID", [_meshio("ugrid")]),
+    ".f3grid": Format("FLAC3D", [_meshio("flac3d")]),
+    ".h5m": Format("MOAB", [_meshio("h5m")]),
+    ".hmf": Format("HMF", [_meshio("hmf")]),
+}
+
+
+def read_file(path: Path) -> Simplices:
+    """The mesh in a file of any format but XDMF and Gmsh's scripts."""
+    if path.suffix.lower() in (".msh", ".msh2", ".msh4"):
+        return _read_msh(path)
+    for suffixes, found in FORMATS.items():
+        if path.name.lower().endswith(tuple(suffixes.split())):
+            return _read(path, found)
+    known = ", ".join([".msh", ".geo", ".xdmf", *(key.split()[0] for key in FORMATS)])
+    raise InputError(
+        f"'{path.suffix}' is not a known mesh format. Use one of {known}. For a picture, use `image`."
+    )
+
+
+def _read_msh(path: Path) -> Simplices:
+    """Several programs write .msh files, and Gmsh would run those of the others as scripts."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+        file.seek(max(path.stat().st_size - 4096, 0))
+        words, last_word = head.split(), (file.read().split() or [b""])[-1]
+    if b"$MeshFormat" in words[:-1]:
+        if not last_word.startswith(b"$End") or last_word in (b"$EndNodes", b"$EndEntities"):
+            raise CutShortError
+        # meshio fails on some version 4 files, and Gmsh merges some version 2 groups.
+        found = GMSH_4 if words[0] == b"$MeshFormat" and words[1].startswith(b"4") else GMSH_2
+        if re.search(rb"^[ \t]+\$", head, re.MULTILINE) and b"\0" not in head:
+            with tempfile.TemporaryDirectory() as folder:
+                flush = re.sub(rb"(?m)^[ \t]+", b"", path.read_bytes())
+                (copy := Path(folder, "flush.msh")).write_bytes(flush)
+                return _read(copy, found)
+        return _read(path, found)
+    if head.lstrip().startswith(b"("):
+        # Fluent's own files give cells by their faces. Those of meshio list their corners.
+        listed = re.search(
+            rb"\((?:[23]0)?12 *\([1-9a-f]\w* \w+ \w+ \w+ [1-6]\) *\n?\(", path.read_bytes()
+        )
+        return _read(path, ANSYS if listed else FLUENT)
+    if re.match(rb"\s*\d+[ \t]+\d+[ \t]+\d+\s*\n", head):
+        return _read(path, FREEFEM)
+    if b"$MeshFormat".startswith(head.strip()):
+        raise CutShortError
+    raise InputError(
+        "it begins like no .msh file of Gmsh 2 or later, Fluent or FreeFEM. Save it from Gmsh."
+    )
+
+
+def _read(path: Path, found: Format) -> Simplices:
+    cause = ""
+    for reader in found.readers:
+        # Readers print, warn and even exit when a file is broken.
+        with (
+            warnings.catch_warnings(action="ignore"),
+            redirect_stdout(quiet := io.StringIO()),
+            redirect_stderr(quiet),
+        ):
+            try:
+                if found.check and reader is found.readers[0]:
+                    found.check(path)
+                return _simplices(path, found, reader(path))
+            except (InputError, MemoryError):
+                raise
+            except (Exception, SystemExit) as error:
+                cause = (
+                    f" ({str(error).strip().splitlines()[0][:100]})" if str(error).strip() else ""
+                )
+    raise InputError(
+        f"it cannot be read as {found.name}{cause}. If it is whole and another program opens it, "
+        "save it from there as .msh or .vtu."
+    )
+
+
+def _simplices(path: Path, found: Format, mesh: Any) -> Simplices:
+    from_gmsh = isinstance(mesh, tuple)
+    points, blocks = mesh if from_gmsh else (mesh.points, blocks_of(mesh))
+    if found is NASTRAN:
+        checks.check_nastran_cells(
+            path, sum(len(b.nodes) for b in blocks if SHAPES[b.shape][0] > 1)
+        )
+    if found.weld and not any(len(block.nodes) for block in blocks):
+        raise ValueError("it has no faces")
+    raw = to_simplices(points, blocks, weld=found.weld)
+    if found.name in ("OBJ", "Abaqus", "PERMAS") and path.suffix != ".gz":
+        checks.check_open_ended(path, raw)
+    if found is GMSH_2 and mesh.field_data and not raw.groups:
+        raw.changes.append("found no cells in its groups (version 2 loses them under SaveAll)")
+    return raw

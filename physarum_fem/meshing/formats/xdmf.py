@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
@@ -11,8 +11,10 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
+from physarum_fem.arrays import in_space
 from physarum_fem.errors import InputError
 from physarum_fem.meshing.blocks import SHAPES, Block, to_simplices
+from physarum_fem.meshing.formats.raw import MOST_TAGS, NOT_TAGS
 from physarum_fem.meshing.simplices import Group, Simplices
 from physarum_fem.parallel import block_range
 
@@ -24,58 +26,72 @@ KINDS = {
     "hex": "hexahedron",
     "tri": "triangle",
 }
-# An attribute with more values than this is data, not a set of tags.
-MOST_TAGS = 10_000
-NOT_TAGS = ("gmsh:geometrical", "gmsh:dim_tags")
+# The kinds in a mixed topology, by their codes, with their nodes. The first three give a count.
+MIXED = {
+    1: ("vertex", 0), 2: ("line", 0), 3: ("polygon", 0), 4: ("triangle", 3), 5: ("quad", 4),
+    6: ("tetra", 4), 7: ("pyramid", 5), 8: ("wedge", 6), 9: ("hexahedron", 8), 34: ("line", 3),
+    35: ("quad", 9), 36: ("triangle", 6), 37: ("quad", 8), 38: ("tetra", 10), 39: ("pyramid", 13),
+    40: ("wedge", 15), 41: ("wedge", 18), 48: ("hexahedron", 20), 50: ("hexahedron", 27),
+}  # fmt: skip
+
+type Tags = list[tuple[list[Group], np.ndarray]]
 
 
-@dataclass(frozen=True)
 class XdmfMesh:
-    """The grids of a file. The first is the mesh; later ones may tag its cells or facets."""
+    """The first mesh in a file, which may come in blocks, and the grids that tag its entities."""
 
-    path: Path
-    grids: list[Element]
-
-    @classmethod
-    def open(cls, path: Path) -> "XdmfMesh | None":
-        """The file, or None if it has a mixed topology, which is left to meshio."""
+    def __init__(self, path: Path) -> None:
+        self.path = path
         with _faults(path):
-            root = ElementTree.parse(path).getroot()
-            grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
-            if not grids or grids[0].find("Geometry") is None:
+            grids = list(_grids(ElementTree.parse(path).getroot(), None))
+            if not grids or (first := _geometry(grids[0][0])) is None:
                 raise InputError("it holds no mesh.")
-            grids = [grids[0], *(grid for grid in grids[1:] if grid.find("Time") is None)]
-            return None if any(_kind(grid) == "mixed" for grid in grids) else cls(path, grids)
+            (mesh, collection), *others = grids
+            self._blocks, self._tag_grids, foreign = [mesh], [], set()
+            for grid, own in others:
+                geometry, pointers = _geometry(grid), str([part.attrib for part in grid])
+                if geometry not in (None, first) and own is collection is not None:
+                    self._blocks.append(grid)
+                elif geometry not in (None, first):
+                    foreign.add(grid.get("Name", ""))
+                elif grid.find("Time") is None and not any(f"'{n}'" in pointers for n in foreign):
+                    self._tag_grids.append(grid)
+            self._tag_grids = [grid for grid in self._tag_grids if grid.findall("Attribute")]
+        self._changes = [f"read only the first of its {len(foreign) + 1} meshes"] * bool(foreign)
 
     @property
     def is_simplicial(self) -> bool:
-        """Whether the mesh is of first-order triangles or tetrahedra."""
-        return _kind(self.grids[0]) in ("triangle", "tetrahedron")
+        """Whether the mesh is one block of first-order triangles or tetrahedra."""
+        plain = len(self._blocks) == 1 and "mixed" not in map(_kind, self._tag_grids)
+        return plain and _kind(self._blocks[0]) in ("triangle", "tetrahedron")
 
     def whole(self) -> Simplices:
         """The whole mesh, split into simplices."""
         with _faults(self.path):
-            blocks: list[Block] = []
-            for grid in self.grids:
-                nodes, tags = self._entities(grid, MPI.COMM_SELF)
-                members = [
-                    (g, np.flatnonzero(index == n))
-                    for groups, index in tags
-                    for n, g in enumerate(groups)
-                ]
-                if members or not blocks:
-                    blocks.append(Block(_kind(grid), nodes, list(members)))
-            return to_simplices(self._points(MPI.COMM_SELF), blocks)
+            points = [in_space(self._points(grid, MPI.COMM_SELF)) for grid in self._blocks]
+            firsts = [*np.cumsum([0, *map(len, points)])[:-1], *[0] * len(self._tag_grids)]
+            blocks = []
+            for first, (grid, tags) in zip(firsts, self._tags(MPI.COMM_SELF), strict=True):
+                for kind, nodes, rows in self._cells(grid):
+                    members: Any = [
+                        (group, np.flatnonzero(index[rows] == n))
+                        for groups, index in tags
+                        for n, group in enumerate(groups)
+                    ]
+                    blocks.append(Block(kind, first + nodes, members))
+            raw = to_simplices(np.concatenate(points), blocks, weld=len(points) > 1)
+        raw.changes += self._changes
+        return raw
 
     def block(self, comm: MPI.Comm) -> Simplices:
         """This rank's block of a simplicial mesh. Not collective."""
         with _faults(self.path):
-            dimension = 2 if _kind(self.grids[0]) == "triangle" else 3
+            dimension = 2 if _kind(self._blocks[0]) == "triangle" else 3
             cells: list[np.ndarray] = []
             members, facets = [np.empty((0, 2), int)], [np.empty((0, dimension + 1), int)]
             groups: list[Group] = []
-            for grid in self.grids:
-                nodes, tags = self._entities(grid, comm)
+            for grid, tags in self._tags(comm):
+                nodes = self._nodes(grid, comm)
                 for own_groups, index in tags:
                     if nodes.shape[1] == dimension + 1:
                         rows = sum(map(len, cells)) + np.arange(len(nodes))
@@ -83,42 +99,79 @@ class XdmfMesh:
                     elif nodes.shape[1] == dimension:
                         facets.append(np.column_stack([nodes, len(groups) + index]))
                     groups += own_groups
-                if nodes.shape[1] == dimension + 1 and (tags or not cells):
+                if nodes.shape[1] == dimension + 1:
                     cells.append(nodes)
             arrays = np.concatenate(cells), np.concatenate(members), np.concatenate(facets)
-            return Simplices(self._points(comm), *arrays, groups, echoes=sum(map(len, cells[1:])))
+            points, echoes = self._points(self._blocks[0], comm), sum(map(len, cells[1:]))
+            return Simplices(points, *arrays, groups, echoes=echoes, changes=self._changes)
 
-    def _points(self, comm: MPI.Comm) -> np.ndarray:
-        geometry = self.grids[0].findall("Geometry")[0]
+    def _points(self, grid: Element, comm: MPI.Comm) -> np.ndarray:
+        geometry = grid.findall("Geometry")[0]
         layout = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
         if layout not in ("XY", "XYZ"):
             raise InputError(f"the geometry type {layout} is not supported; save it as XYZ.")
         return self._read(geometry, len(layout), comm).astype(float)
 
-    def _entities(
-        self, grid: Element, comm: MPI.Comm
-    ) -> tuple[np.ndarray, list[tuple[list[Group], np.ndarray]]]:
-        """A block of a grid's entities, and for each set of tags its groups and each entity's."""
+    def _nodes(self, grid: Element, comm: MPI.Comm) -> np.ndarray:
         topology = grid.findall("Topology")[0]
         shape = topology.findall("DataItem")[0].attrib["Dimensions"].split()
         corners = SHAPES[Block(_kind(grid), np.empty(0, int)).shape][1]
-        width = (
-            int(shape[1]) if len(shape) > 1 else int(topology.get("NodesPerElement", corners or 1))
-        )
-        nodes = self._read(topology, width, comm).astype(np.int64)
-        tags: list[tuple[list[Group], np.ndarray]] = []
+        width = shape[1] if len(shape) > 1 else topology.get("NodesPerElement", corners or 1)
+        return self._read(topology, int(width), comm).astype(np.int64)
+
+    def _cells(self, grid: Element) -> Iterator[tuple[str, np.ndarray, Any]]:
+        """Each kind of cell in a grid, with its nodes, and its rows among all of the grid's."""
+        if _kind(grid) != "mixed":
+            yield _kind(grid), self._nodes(grid, MPI.COMM_SELF), slice(None)
+            return
+        stream = self._read(grid.findall("Topology")[0], 1, MPI.COMM_SELF).astype(np.int64).ravel()
+        values, place, row = stream.tolist(), 0, 0
+        found: dict[tuple[str, int], list[tuple[int, int]]] = {}
+        while place < len(values):
+            if values[place] not in MIXED:
+                raise InputError(
+                    f"cells of XDMF's type {values[place]} cannot be split. Export simplices."
+                )
+            kind, count = MIXED[values[place]]
+            count, place = (count, place + 1) if count else (values[place + 1], place + 2)
+            found.setdefault((kind, count), []).append((place, row))
+            place, row = place + count, row + 1
+        for (kind, count), places in found.items():
+            starts, rows = np.transpose(places)
+            yield kind, stream[starts[:, None] + np.arange(count)], rows
+
+    def _tags(self, comm: MPI.Comm) -> list[tuple[Element, Tags]]:
+        """For each grid that matters and each set of tags on it, its groups and each entity's.
+
+        A grid's first set goes by its bare numbers, unless another set has them for the same kind
+        of entity. Then, as in every later set, a group is called `set:number`.
+        """
+        sets = {id(grid): list(self._sets(grid)) for grid in (*self._blocks, *self._tag_grids)}
+        owners: dict[tuple[str, int], set[str]] = {}
+        for grid in (*self._blocks, *self._tag_grids):
+            for name, _, values in sets[id(grid)][:1]:
+                for value in values.tolist():
+                    owners.setdefault((_kind(grid), value), set()).add(name)
+        found = []
+        for grid in (*self._blocks, *self._tag_grids):
+            tags: Tags = []
+            for name, attribute, values in sets[id(grid)]:
+                bare = [not tags and len(owners[_kind(grid), v]) == 1 for v in values.tolist()]
+                groups = [
+                    Group(str(v), v) if alone else Group(f"{name}:{v}")
+                    for v, alone in zip(values.tolist(), bare, strict=True)
+                ]
+                tags.append((groups, np.searchsorted(values, self._read(attribute, 1, comm)[:, 0])))
+            found.append((grid, tags))
+        return found
+
+    def _sets(self, grid: Element) -> Iterator[tuple[str, Element, np.ndarray]]:
         for attribute in grid.findall("Attribute"):
             name, item = attribute.get("Name", ""), attribute.findall("DataItem")[0]
             scalar = item.attrib["Dimensions"].split()[1:] in ([], ["1"])
-            if attribute.get("Center") != "Cell" or not scalar or name in NOT_TAGS:
-                continue
-            values = self._distinct(attribute)
-            if values is not None:
-                groups = [
-                    Group(f"{name}:{v}") if tags else Group(str(v), v) for v in values.tolist()
-                ]
-                tags.append((groups, np.searchsorted(values, self._read(attribute, 1, comm)[:, 0])))
-        return nodes, tags
+            may_tag = attribute.get("Center") == "Cell" and scalar and name not in NOT_TAGS
+            if may_tag and (values := self._distinct(attribute)) is not None:
+                yield name, attribute, values
 
     def _distinct(self, attribute: Element) -> np.ndarray | None:
         """The values of an attribute if they are a few integers, read a piece at a time."""
@@ -157,6 +210,25 @@ class XdmfMesh:
             yield np.array(text.split(), dtype=float).reshape(shape)
 
 
+def _grids(parent: Element, collection: Element | None) -> Iterator[tuple[Element, Element | None]]:
+    """The grids that have cells, each with its spatial collection. Of a series, only the first."""
+    temporal = parent.get("CollectionType", "").lower() == "temporal"
+    if parent.tag == "Grid" and not temporal and collection is None:
+        collection = parent
+    children = [child for child in parent if child.tag in ("Domain", "Grid")]
+    for child in children[:1] if temporal else children:
+        if child.tag == "Grid" and child.find("Topology") is not None:
+            yield child, collection
+        else:
+            yield from _grids(child, collection)
+
+
+def _geometry(grid: Element) -> str | None:
+    """What tells a grid's own points from another's, unless it only refers to those."""
+    item = grid.find("Geometry/DataItem")
+    return None if item is None or "Reference" in item.attrib else (item.text or "").strip()
+
+
 def _kind(grid: Element) -> str:
     """The topology in meshio's words: "triangle6" for "Triangle_6" or "Tri_6"."""
     topology = grid.findall("Topology")[0]
@@ -171,4 +243,4 @@ def _faults(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except (ElementTree.ParseError, OSError, LookupError, ValueError) as error:
-        raise InputError(f"it is not a whole XDMF mesh ({error}).") from None
+        raise InputError(f"it cannot be read as XDMF ({error}).") from None

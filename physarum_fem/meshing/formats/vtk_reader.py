@@ -1,0 +1,122 @@
+"""The formats that VTK reads best."""
+
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from physarum_fem.errors import InputError
+from physarum_fem.isolation import call_isolated
+from physarum_fem.meshing.formats import vtk_worker
+from physarum_fem.meshing.formats.raw import Cells, CutShortError, raw_mesh
+
+VTK_KINDS = {
+    1: "vertex", 3: "line", 21: "line", 68: "line", 5: "triangle", 22: "triangle", 34: "triangle",
+    69: "triangle", 7: "polygon", 8: "quad", 9: "quad", 23: "quad", 28: "quad", 70: "quad",
+    10: "tetra", 24: "tetra", 71: "tetra", 11: "hexahedron", 12: "hexahedron", 25: "hexahedron",
+    29: "hexahedron", 72: "hexahedron", 13: "wedge", 26: "wedge", 32: "wedge", 73: "wedge",
+    14: "pyramid", 27: "pyramid",
+}  # fmt: skip
+VTK_PIXEL, VTK_VOXEL, VTK_POLYHEDRON, VTK_CHAINS = 8, 11, 42, (2, 4)
+# Single precision may move a node by this share of a typical edge.
+MOST_ROUNDING = 1e-3
+
+
+def read_vtk(path: Path) -> Any:
+    """A .vtk, .vtu or .vtp file."""
+    return _mesh(vtk_worker.read(str(path), path.suffix.lower()))
+
+
+def read_ply(path: Path) -> Any:
+    """A PLY file with colours, textures or polygons. Its arrays are no tags."""
+    mesh = _mesh(call_isolated(vtk_worker.__file__, "read", str(path), ".ply"))
+    mesh.cell_data = {}
+    return _precise(mesh) if re.search(rb"property (double|float64) x", path.read_bytes()) else mesh
+
+
+def read_off(path: Path) -> Any:
+    """An OFF file with colours, normals or polygons."""
+    header = re.match(rb"(\s*#.*\n)*\s*(ST)?C?N?OFF\b", data := path.read_bytes())
+    if not header or data[header.end() :].lstrip().startswith(b"BINARY"):
+        raise ValueError("it does not begin with OFF, or is binary")
+    return _from_copy(b"OFF\n" + data[header.end() :].lstrip(), "vtkOFFReader", named=False)
+
+
+def read_exodus(path: Path) -> Any:
+    """An Exodus file, with its blocks and side sets."""
+    return _mesh(call_isolated(vtk_worker.__file__, "read", str(path), "exodus"), named=True)
+
+
+def read_fluent(path: Path) -> Any:
+    """A Fluent mesh, which lists its cells' faces and not their corners. Its zones are regions."""
+    data = path.read_bytes()
+    if not data.rstrip().endswith(b")"):
+        raise CutShortError
+    # VTK needs every zone to have a name.
+    described = {int(zone) for zone in re.findall(rb"\((?:39|45) *\((\d+) ", data)}
+    zones = re.findall(rb"\((?:[23]0)?1([23]) *\(([1-9a-f][0-9a-f]*) ", data)
+    for section, zone in ((section, int(zone, 16)) for section, zone in zones):
+        if zone not in described:
+            data += b"\n(39 (%d %s %d)())\n" % (
+                zone,
+                b"fluid" if section == b"2" else b"wall",
+                zone,
+            )
+    return _precise(_from_copy(data, "vtkFLUENTReader", named=True))
+
+
+def _from_copy(data: bytes, reader: str, named: bool) -> Any:
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, "mesh")).write_bytes(data)
+        pieces = call_isolated(vtk_worker.__file__, "read", str(copy), reader)
+    if isinstance(pieces, list) and named:
+        # Its zones of faces come as the cells beside them, which would be taken for regions.
+        zones = [(piece[0].rpartition(":"), piece[1:]) for piece in pieces]
+        pieces = [(name, *rest) for (name, _, kind), rest in zones if kind in ("fluid", "solid")]
+    return _mesh(pieces, named)
+
+
+def _mesh(pieces: Any, named: bool = False) -> Any:
+    """One mesh from pieces that share their points. If `named`, each piece is a set."""
+    if not pieces or isinstance(pieces, str):
+        raise ValueError(pieces or "it has no cells, or crashes VTK's reader")
+    points, fields = pieces[0][1], pieces[0][6]
+    cells, names, arrays = [], [], dict[str, list[np.ndarray]]()
+    for name, own_points, types, offsets, nodes, cell_data, _ in pieces:
+        if not np.array_equal(own_points, points, equal_nan=True):
+            raise ValueError("its blocks do not share their nodes")
+        sizes = np.diff(offsets)
+        for code in np.unique(types.astype(np.int64) << 32 | sizes).tolist():
+            kind, size = divmod(code, 1 << 32)
+            if kind in VTK_CHAINS:
+                continue
+            chosen = np.flatnonzero((types == kind) & (sizes == size))
+            rows = nodes[offsets[chosen, None] + np.arange(size)]
+            if kind in (VTK_PIXEL, VTK_VOXEL):
+                rows = rows[:, [0, 1, 3, 2, 4, 5, 7, 6][:size]]
+            other = "polyhedron" if kind == VTK_POLYHEDRON else f"VTK type {kind}."
+            cells.append(Cells(VTK_KINDS.get(kind, other), rows))
+            names.append(re.sub(r"^Unnamed \w+ ID: (\d+).*", r"\1", name))
+            for key, values in cell_data.items():
+                arrays.setdefault(key, []).append(values[chosen])
+    if not named:
+        return raw_mesh(points, cells, cell_data=arrays, field_data=fields)
+    sets = {
+        name: [np.arange(len(c.data) * (own == name)) for c, own in zip(cells, names, strict=True)]
+        for name in dict.fromkeys(names)
+    }
+    return raw_mesh(points, cells, cell_sets=sets)
+
+
+def _precise(mesh: Any) -> Any:
+    """The mesh, unless VTK's single precision has spoilt it."""
+    points, block = mesh.points, max(mesh.cells, key=lambda block: len(block.data))
+    edge = np.median(np.linalg.norm(points[block.data[:, 1]] - points[block.data[:, 0]], axis=1))
+    if np.abs(points).max() * np.finfo(points.dtype).eps > MOST_ROUNDING * edge:
+        raise InputError(
+            "this dialect is read in single precision, which its cells are too far from the origin "
+            "for. Move it to the origin, or save it as .vtu or .msh."
+        )
+    return mesh

@@ -1,0 +1,58 @@
+"""VTK's work on a user's file, in plain data. It imports nothing from the package.
+
+Some of its readers abort on a damaged file, so those run in a process of their own.
+"""
+
+from typing import Any
+
+import numpy as np
+
+VTK_STRIP = 6
+# The name, the points, the cells' types, offsets and nodes, and the cell and field data.
+type Piece = tuple[
+    str, np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any], dict[str, Any]
+]
+
+
+def read(path: str, kind: str) -> list[Piece] | str:
+    """The pieces of a file, or else the text of VTK's error."""
+    import pyvista
+
+    with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as faults:
+        data = pyvista.read(path, force_ext=kind) if kind.startswith(".") else _special(path, kind)
+    if faults.events:
+        return str(faults.events[0].alert).strip().splitlines()[0]
+    return list(_pieces("", pyvista.wrap(data)))
+
+
+def _special(path: str, kind: str) -> Any:
+    from vtkmodules import vtkIOExodus, vtkIOGeometry
+
+    reader: Any = (
+        vtkIOExodus.vtkExodusIIReader if kind == "exodus" else getattr(vtkIOGeometry, kind)
+    )()
+    reader.SetFileName(path)
+    if kind == "exodus":
+        # Every block and set then has all the points, numbered alike, and undeformed.
+        reader.SetSqueezePoints(False)
+        reader.SetApplyDisplacements(False)
+        reader.UpdateInformation()
+        reader.SetAllArrayStatus(reader.SIDE_SET, 1)
+    reader.Update()
+    return reader.GetOutputDataObject(0)
+
+
+def _pieces(name: str, data: Any) -> Any:
+    import pyvista
+
+    if isinstance(data, pyvista.MultiBlock):
+        for index, block in enumerate(data):
+            yield from _pieces(data.get_block_name(index) or "", block)
+    elif data is not None and data.n_cells:
+        grid = data.cast_to_unstructured_grid()
+        if VTK_STRIP in grid.celltypes:
+            grid = data.triangulate().cast_to_unstructured_grid()
+        cells = grid.GetCells()
+        arrays = grid.points, grid.celltypes, cells.GetOffsetsArray(), cells.GetConnectivityArray()
+        tables = ({k: np.array(v) for k, v in t.items()} for t in (grid.cell_data, grid.field_data))
+        yield name, *map(np.array, arrays), *tables

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.integer[Any]]
@@ -35,3 +37,10 @@ def unique_rows(rows: IntArray) -> tuple[IntArray, IntArray]:
     first_of_row[order] = order[starts][np.cumsum(starts) - 1]
     is_first = first_of_row == np.arange(len(rows))
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first_of_row]
+
+
+def joined(count: int, first: IntArray, second: IntArray) -> IntArray:
+    """For each of so many nodes, the lowest that some pairs join it to."""
+    links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
+    labels = connected_components(links, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]

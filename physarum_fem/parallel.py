@@ -1,8 +1,9 @@
 """Reductions, shared errors and redistribution. Every function here is collective."""
 
+import gc
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -16,6 +17,8 @@ from physarum_fem.arrays import FloatArray, IntArray
 from physarum_fem.errors import PhysarumError
 
 BINS_PER_E = 50
+# More than a mesh with all its spaces takes, while they are being made.
+SPARE_COMMUNICATORS = 32
 
 _duplicates: list[MPI.Comm] = []
 
@@ -109,6 +112,24 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
             return known
     _duplicates.append(comm.Dup())
     return _duplicates[-1]
+
+
+def require_communicators(comm: MPI.Comm) -> None:
+    """Raise an error if MPI could not make a few more communicators, as DOLFINx would abort."""
+    for _ in range(2):
+        spare: list[MPI.Comm] = []
+        with suppress(MPI.Exception):
+            while len(spare) < SPARE_COMMUNICATORS:
+                spare.append(comm.Dup())
+        for each in spare:
+            each.Free()
+        if len(spare) == SPARE_COMMUNICATORS:
+            return
+        gc.collect()
+    raise PhysarumError(
+        "MPI has run out of communicators: each mesh that is kept holds a few of about 2,000. "
+        "Reuse one domain, or keep plain numbers and arrays in place of states and problems."
+    )
 
 
 class Route:

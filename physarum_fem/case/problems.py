@@ -135,7 +135,7 @@ def _table_sources(path: Path, solid: bool) -> list[PointSource]:
 def build_graph(section: GraphSection) -> Graph:
     """The graph of a case. Not collective."""
     if section.edges is not None:
-        return read_graph(section.edges, nodes=section.nodes)
+        return read_graph(section.edges, nodes=section.nodes, merge_pairs=bool(section.merge_pairs))
     if section.mesh is not None:
         return families.mesh_edges(build_domain(section.mesh, MPI.COMM_SELF))
     family: Callable[..., Graph] = getattr(families, str(section.family))
@@ -160,7 +160,8 @@ def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
         with located(f"pressure {number}"):
             if pressure.node is None or isinstance(pressure.value, str):
                 raise InputError("on a graph it needs a node, and a number as its value.")
-            pressures[graph.nodes[graph.index(pressure.node)]] = pressure.value
+            graph.index(pressure.node)
+            pressures[str(pressure.node)] = pressure.value
     model, volumes = settings.model, graph.volumes
     if isinstance(model.delta, dict) or isinstance(model.initial, dict):
         raise InputError("a graph has no regions. Give delta or initial as a column of its edges.")

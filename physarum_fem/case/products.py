@@ -1,5 +1,6 @@
 """What a run adds once its last state is safe: bounds, an edge list, a network and a picture."""
 
+import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
@@ -42,6 +43,9 @@ def finish(
             entries["bounds"] = _bounds(
                 state, max(solve_options(settings).tolerance, STEADY_TOLERANCE)
             )
+    elif state.status == "converged" and not levels and obstacle(state.problem) is None:
+        hint = "This power has the mesh's error. To bound that, add --set solve.bounds=true."
+        tell(comm, hint, logging.INFO)
     with timing("output"):
         if isinstance(state, GraphState):
             with atomically(folder / "edges.csv") as path, path.open("w", encoding="utf-8") as file:

@@ -15,7 +15,6 @@ from physarum_fem.case.beginning import Beginning
 from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.products import finish
 from physarum_fem.case.settings import solve_options
-from physarum_fem.case.signals import Stop
 from physarum_fem.continuum.adaptivity import Level, adaptive_states
 from physarum_fem.errors import ConvergenceError, InputError, PhysarumError, tell
 from physarum_fem.output.checkpoint import write_checkpoint
@@ -23,12 +22,15 @@ from physarum_fem.output.records import History, write_summary
 from physarum_fem.output.series import Series
 from physarum_fem.output.storage import Dealer, write_text
 from physarum_fem.parallel import anywhere, on_root
+from physarum_fem.signals import asked_to_stop
 from physarum_fem.solve import states
 from physarum_fem.solvers.system import Flow
 from physarum_fem.state import Model, State, flow_of, inside, state_of
 
 WORK = ("linear_solves", "factorisations", "krylov_iterations")
 FIGURES = ("power", "total_conductance", "free_energy", "residual")
+# Room for so many states is made at first, where their number is not known.
+STEADY_ROOM = 128
 type Monitor = Callable[[State[Any]], object]
 
 
@@ -66,14 +68,14 @@ class Recorder:
             )
             self._use(beginning.problem, keep=counters.get("states", 0))
 
-    def follow(self, monitor: Monitor | None, stop: Stop) -> RunResult:
+    def follow(self, monitor: Monitor | None) -> RunResult:
         """Solve, and write the results however the solve ends."""
         state, failure = None, None
         try:
             for state in self._states():
                 if monitor is not None:
                     monitor(state)
-                if state.status == "running" and anywhere(self._comm, stop.asked):
+                if state.status == "running" and anywhere(self._comm, asked_to_stop()):
                     raise ConvergenceError(
                         "the run was stopped by a signal. Carry on with --resume."
                     )
@@ -139,7 +141,7 @@ class Recorder:
         """Save from now on to the grid of this problem."""
         options, expected = self._options, 1
         if options.every:
-            expected = 16 if options.until is None else len(options.requested(0.0))
+            expected = STEADY_ROOM if options.until is None else len(options.requested(0.0))
         self._problem, self._dealer = problem, Dealer(self._comm, inside(problem).grid())
         self._series = Series(self._path, self._dealer, expected, keep)
 
@@ -173,7 +175,7 @@ class Recorder:
                 self._series.append(state)
             if failure is None:
                 self._checkpoint(state)
-            self._series.finish()
+            self._series.finish(for_good=failure is None)
         extras = finish(self._case, self._path, state, self._levels, self._timing)
         entries: dict[str, Any] = {
             "status": state.status,

@@ -1,6 +1,7 @@
 """A run: from a case and a folder, new or old, to results."""
 
 import os
+import signal
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,12 +14,12 @@ from physarum_fem.case.beginning import Beginning, begin, check_request
 from physarum_fem.case.case import Case, load_case, settings_of
 from physarum_fem.case.recorder import Monitor, Recorder, RunResult
 from physarum_fem.case.settings import input_files
-from physarum_fem.case.signals import Stop
 from physarum_fem.errors import ConvergenceError, InputError, tell
 from physarum_fem.output.checkpoint import Checkpoint
 from physarum_fem.output.folder import Folder, default_folder
 from physarum_fem.output.series import open_fields
-from physarum_fem.parallel import on_root
+from physarum_fem.parallel import anywhere, on_root
+from physarum_fem.signals import NOTICES, asked_to_stop, noting
 
 
 def run(
@@ -33,7 +34,7 @@ def run(
 ) -> RunResult:
     """Do what `physarum run` does. Collective.
 
-    SIGTERM, SIGINT and SIGUSR1 end the run after its current step, with a checkpoint.
+    SIGTERM, SIGINT, SIGHUP and SIGUSR1 end the run after its current step, with a checkpoint.
 
     Raises:
         ConvergenceError: the run did not converge or was stopped. Its results so far are written.
@@ -46,21 +47,21 @@ def run(
         raise InputError("a run can resume or overwrite, not both.")
     comm, name = case.comm, case.path.stem
     path = Path(out or on_root(comm, lambda: default_folder(name, latest=resume or overwrite)))
-    with Stop() as stop:
+    with noting(*NOTICES):
         if settings_of(case).graph is None or comm.size == 1:
-            return _run(case, path, resume, overwrite, monitor, stop, comm.size)
+            return _run(case, path, resume, overwrite, monitor, comm.size)
         alone, results = replace(case, comm=MPI.COMM_SELF), []
 
         def serially() -> dict[str, Any]:
             try:
-                results.append(_run(alone, path, resume, overwrite, monitor, stop, comm.size))
+                results.append(_run(alone, path, resume, overwrite, monitor, comm.size))
             except ConvergenceError as error:
                 error.state = None
                 raise
             return results[0].summary
 
-        stop.arm_if(comm.rank > 0)
-        return RunResult(path, on_root(comm, serially), results[0].state if results else None)
+        with noting(*[signal.SIGINT] * (comm.rank > 0)):
+            return RunResult(path, on_root(comm, serially), results[0].state if results else None)
 
 
 def _run(
@@ -69,7 +70,6 @@ def _run(
     resume: bool,
     overwrite: bool,
     monitor: Monitor | None,
-    stop: Stop,
     ranks: int,
 ) -> RunResult:
     comm, started = case.comm, time.perf_counter()
@@ -89,8 +89,9 @@ def _run(
         if checkpoint is None:
             folder.claim(overwrite=True, inputs=inputs)
         del checkpoint
-        stop.arm_if(True)
-        return Recorder(case, path, beginning, started, ranks).follow(monitor, stop)
+        # Until now, Ctrl-C has had nothing to wait for.
+        with noting(signal.SIGINT):
+            return Recorder(case, path, beginning, started, ranks).follow(monitor)
 
 
 def _has_more_than_a_start(path: Path) -> bool:
@@ -103,10 +104,24 @@ def _has_more_than_a_start(path: Path) -> bool:
 
 
 def _begin(case: Case, checkpoint: Checkpoint | None) -> Beginning:
-    beginning = begin(case, checkpoint)
-    check_request(case, beginning.problem)
+    _heed_signals(case.comm)
+    try:
+        beginning = begin(case, checkpoint)
+        check_request(case, beginning.problem)
+    except InputError:
+        # A signal to the whole job also ends the mesher's process, which is no fault of the input.
+        _heed_signals(case.comm)
+        raise
+    _heed_signals(case.comm)
     if beginning.problem.mu > 1 and getattr(beginning.problem, "width", 0) is None:
         cure = "Set" if beginning.problem.mu < 2 else "Take mu below 2 and set"
         message = f"For mu > 1 the result depends on the mesh. {cure} model.width to cure that."
         tell(case.comm, message)
     return beginning
+
+
+def _heed_signals(comm: MPI.Comm) -> None:
+    if anywhere(comm, asked_to_stop()):
+        raise ConvergenceError(
+            "the run was stopped by a signal before it began. Nothing was changed."
+        )

@@ -69,7 +69,6 @@ Coefficient = Annotated[Any, PlainValidator(_coefficient)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Ring = Annotated[list[Pair], Field(min_length=3)]
 Corners = Annotated[list[list[float]], Field(min_length=2, max_length=2)]
-Extent = Annotated[list[Pair], Field(min_length=2, max_length=2)]
 
 GOALS = ("accuracy", "resolution")
 FILE_KEYS = ("file", "image", "table", "edges", "nodes")
@@ -108,7 +107,7 @@ class ImageSection(Section):
     image: File
     values: Pair
     invert: bool = False
-    extent: Extent | None = None
+    extent: Corners | None = None
 
 
 class MeshSection(Section):
@@ -151,6 +150,7 @@ class GraphSection(Section):
 
     edges: File | None = None
     nodes: File | None = None
+    merge_pairs: bool | None = None
     family: Literal[*FAMILY_KEYS] | None = None  # type: ignore[valid-type]
     lengths: list[Positive] | None = None
     depth: Count | None = None
@@ -161,7 +161,7 @@ class GraphSection(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.one_of("edges", "family") == "edges":
-            self.allow("edges", ["edges"], ["nodes"])
+            self.allow("edges", ["edges"], ["nodes", "merge_pairs"])
             return self
         count = {"ring": 2, "tee": 3}.get(str(self.family))
         needed = ["family", *FAMILY_KEYS[str(self.family)]]
@@ -190,7 +190,7 @@ class SourceSection(Section):
     boundary: Name | None = None
     image: File | None = None
     invert: bool | None = None
-    extent: Extent | None = None
+    extent: Corners | None = None
     density: Formula | None = None
     region: Name | None = None
     rate: Formula | None = None

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from physarum_fem.errors import ConvergenceError, OutputError, PhysarumError, logger
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+PETSC_OUT_OF_MEMORY = 55
 # How long a failed rank waits to learn whether the others failed too.
 PATIENCE_SECONDS = 3.0
 
@@ -58,7 +59,7 @@ def _verdict(error: BaseException) -> tuple[str, int]:
         return str(error), FAILED if isinstance(error, OutputError) else status
     if isinstance(error, KeyboardInterrupt):
         return "Interrupted.", INTERRUPTED
-    if isinstance(error, MemoryError):
+    if isinstance(error, MemoryError) or getattr(error, "ierr", None) == PETSC_OUT_OF_MEMORY:
         return "Out of memory. Use fewer cells, or more machines.", FAILED
     return "".join(traceback.format_exception(error)).rstrip(), FAILED
 

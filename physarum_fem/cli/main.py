@@ -1,6 +1,5 @@
 """The `physarum` command. The solver is imported only once a command needs it."""
 
-import io
 import os
 import sys
 from collections.abc import Iterator
@@ -13,7 +12,8 @@ import typer
 
 import physarum_fem
 from physarum_fem import examples
-from physarum_fem.cli.launcher import launched_rank, limit_threads, relaunch
+from physarum_fem.cli.launcher import keep_signals, launched_rank, limit_threads, relaunch
+from physarum_fem.signals import NOTICES, noting
 
 app = typer.Typer(
     help="Adaptive transport networks of the slime mould, on meshes and on graphs.",
@@ -76,6 +76,10 @@ def _loaded(name: str, assignments: list[str] | None, ranks: int) -> Iterator[An
         yield physarum_fem.load_case(name, dict(map(parse_assignment, assignments or [])))
 
 
+def _unit(case: Any) -> str:
+    return "edges" if "graph" in case.settings else "cells"
+
+
 @app.command()
 def run(
     case: CaseName,
@@ -95,7 +99,7 @@ def run(
                 loaded, out, resume=resume, overwrite=overwrite, monitor=monitor
             )
         if speaks:
-            print(report(result.summary, result.folder))
+            print(report(result.summary, result.folder, _unit(loaded)))
 
 
 @app.command()
@@ -166,7 +170,7 @@ def converge(
 
         def note(row: Any) -> None:
             if loaded.comm.rank == 0:
-                print(f"solved on {row.cells} cells", flush=True)
+                print(f"solved on {row.cells} {_unit(loaded)}", flush=True)
 
         study = physarum_fem.converge(loaded, levels, out=out, overwrite=overwrite, monitor=note)
         if loaded.comm.rank == 0:
@@ -203,9 +207,10 @@ def plot(
 def main() -> None:
     """Run the command line. Only rank 0 shows help and mistakes in the arguments."""
     limit_threads()
+    keep_signals()
     if launched_rank():
         quiet = open(os.devnull, "w")  # noqa: SIM115
         sys.stdout = sys.stderr = quiet
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
-    app(prog_name="physarum")
+    # A run heeds signals from here on. The other commands have nothing to save.
+    with noting(*NOTICES if sys.argv[1:2] == ["run"] else ()):
+        app(prog_name="physarum")

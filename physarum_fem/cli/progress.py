@@ -54,11 +54,11 @@ def _line(state: Any) -> str:
     return f"{where}: power {state.power:.6g}, residual {state.residual:.1e}"
 
 
-def report(summary: Mapping[str, Any], folder: Path) -> str:
+def report(summary: Mapping[str, Any], folder: Path, unit: str) -> str:
     """A few lines on how a run ended."""
     ending = "Converged" if summary["status"] == "converged" else f"Reached t = {summary['time']:g}"
     lines = [
-        f"{ending} on {summary['cells']} cells in {summary['seconds']['solve']:.2f} s "
+        f"{ending} on {summary['cells']} {unit} in {summary['seconds']['solve']:.2f} s "
         f"({summary['linear_solves']} linear solves).",
         f"  power       {summary['power']:.8g}",
     ]

@@ -145,7 +145,7 @@ def _from_image(domain: Domain, image: ImageField) -> CellValues:
     affordable = int(np.log2(IMAGE_SAMPLES / domain.cell_count) / dimension)
     halvings = min(max(affordable, 3), 18 // dimension)
     with together(domain.comm):
-        sample, pitch = sampler(image, frame, size / 2**halvings)
+        sample, pitch = sampler(image, frame, size / 2**halvings, dimension)
     # A few samples could miss whole pixels, unless those are about as large as the cells.
     needed = int(np.ceil(np.log2(size / pitch))) + 1 if size > 2 * pitch else None
     return _average(domain, lambda x, cells: sample(x), needed and min(needed, halvings))

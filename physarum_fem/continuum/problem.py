@@ -18,6 +18,7 @@ from physarum_fem.continuum.supply import MeshSupply, fixed_pressures
 from physarum_fem.continuum.width import Width
 from physarum_fem.errors import InputError, located, positive, tell
 from physarum_fem.meshing.domain import Domain
+from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.refinement import Refinement
 from physarum_fem.model.law import Law
 from physarum_fem.model.power_law import PowerLaw
@@ -102,8 +103,8 @@ class MeshState(State[Problem]):
     @cached_property
     def pressure(self) -> "dolfinx.fem.Function[Any]":
         """p in the Crouzeix-Raviart space. Where none is fixed, its mean weighted by D is zero."""
-        inner, kind = inside(self.problem), self.problem.mesh.geometry.x.dtype
-        function = dolfinx.fem.Function(inner.space.functions, name="pressure", dtype=kind)
+        inner = inside(self.problem)
+        function = new_function(self.problem.domain, inner.space.family, 1, name="pressure")
         values = inner.pressure(self._flow)
         function.x.array[: len(values)] = values
         function.x.scatter_forward()

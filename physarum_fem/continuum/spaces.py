@@ -11,6 +11,7 @@ from physarum_fem.arrays import BoolArray, FloatArray, IntArray, in_space
 from physarum_fem.errors import InputError
 from physarum_fem.meshing import geometry
 from physarum_fem.meshing.domain import Domain
+from physarum_fem.meshing.functions import new_function
 from physarum_fem.parallel import anywhere
 from physarum_fem.solvers.medium import Medium
 
@@ -35,9 +36,8 @@ class Space:
         self._frames = geometry.tangent_frames(corners) if curved else None
         self.copies = dimension if orthotropic else 1
         # On an interval the facets are the vertices, and the element is P1 back to front.
-        family = "CR" if dimension > 1 else "Lagrange"
-        self.functions = dolfinx.fem.functionspace(domain.mesh, (family, 1))
-        nodes, owned = _global_nodes(self.functions, len(corners))
+        self.family = "CR" if dimension > 1 else "Lagrange"
+        nodes, owned = _global_nodes(domain, self.family)
         nodes = nodes if dimension > 1 else nodes[::-1]
         basis = -dimension * self._gradients(corners)
         if orthotropic:
@@ -49,8 +49,7 @@ class Space:
     def vertex_medium(self) -> Medium:
         """The medium of continuous, piecewise linear pressures on the same cells."""
         domain = self.domain
-        functions = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1))
-        nodes, owned = _global_nodes(functions, len(self.volumes))
+        nodes, owned = _global_nodes(domain, "Lagrange")
         basis = self._gradients(domain.corners)
         return Medium(domain.comm, nodes, basis, self.volumes, owned, domain.dimension)
 
@@ -117,13 +116,14 @@ class Space:
 
 def cell_function(domain: Domain, name: str, rows: FloatArray) -> "dolfinx.fem.Function[Any]":
     """A DG0 function from one value or one vector for each owned cell. Collective."""
-    space = dolfinx.fem.functionspace(domain.mesh, ("DG", 0, rows.shape[1:] or None))  # type: ignore[arg-type]
-    function = dolfinx.fem.Function(space, name=name, dtype=domain.mesh.geometry.x.dtype)
-    function.x.array.reshape(-1, *rows.shape[1:])[space.dofmap.list[: len(rows), 0]] = rows
+    function = new_function(domain, "DG", 0, rows.shape[1:], name)
+    cells = function.function_space.dofmap.list[: len(rows), 0]
+    function.x.array.reshape(-1, *rows.shape[1:])[cells] = rows
     function.x.scatter_forward()
     return function
 
 
-def _global_nodes(functions: "dolfinx.fem.FunctionSpace[Any]", cells: int) -> tuple[IntArray, int]:
-    local, index_map = functions.dofmap.list[:cells], functions.dofmap.index_map
+def _global_nodes(domain: Domain, family: str) -> tuple[IntArray, int]:
+    dofmap = new_function(domain, family, 1).function_space.dofmap
+    local, index_map = dofmap.list[: len(domain.cell_labels)], dofmap.index_map
     return index_map.local_to_global(local.ravel()).reshape(local.shape).T, index_map.size_local

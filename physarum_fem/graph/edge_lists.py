@@ -1,66 +1,76 @@
-"""Graphs from edge lists and GraphML, and their results as an edge list."""
+"""Graphs from edge lists and other files, and their results as an edge list."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
-from typing import TextIO
-from xml.etree.ElementTree import ParseError
+from typing import Any, TextIO
 
-import networkx as nx
 import numpy as np
 
 from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError, located
-from physarum_fem.graph.graph import EDGE_DATA, Graph
+from physarum_fem.graph.draft import EDGE_DATA, Draft, tidied
+from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.xml_formats import read_gexf, read_graphml
 from physarum_fem.inputs.tables import read_table, write_table
-from physarum_fem.inputs.text import check_readable
+
+# What other programs call the columns of an edge list.
+HEADINGS = {
+    "init_node": "source",
+    "term_node": "target",
+    "from": "source",
+    "to": "target",
+    "u": "source",
+    "v": "target",
+}
 
 
 def read_graph(
-    path: str | os.PathLike[str], *, nodes: str | os.PathLike[str] | None = None
+    path: str | os.PathLike[str],
+    *,
+    nodes: str | os.PathLike[str] | None = None,
+    merge_pairs: bool = False,
 ) -> Graph:
-    """A GraphML file, or a table with the columns `source`, `target` and `length`.
+    """A graph from GraphML, GEXF, TNTP, or a table of `source`, `target` and `length`.
 
-    Edges may also have `cross_section`, `delta` and `initial`. For a table, `nodes` names a second
-    one that gives positions, with the columns `node`, `x`, `y` and perhaps `z`.
+    Edges may also have `cross_section`, `delta` and `initial`.
+
+    Args:
+        nodes: for a table, a second one with the columns `node`, `x`, `y` and perhaps `z`. Those
+            positions stand in for a missing `length`.
+        merge_pairs: make one tube of two opposite edges of one length, as of a two-way street.
     """
     path = Path(path)
-    if path.suffix.lower() in (".graphml", ".xml"):
+    if (suffix := path.suffix.lower()) in (".graphml", ".xml", ".gexf"):
         with located(path.name):
             if nodes is not None:
-                raise InputError("GraphML holds its own nodes; give them x and y there.")
-            return Graph.from_networkx(read_graphml(path))
+                raise InputError("it holds its own nodes; give them x and y there.")
+            graph = read_gexf(path) if suffix == ".gexf" else read_graphml(path)
+            return Graph.from_networkx(graph, merge_pairs=merge_pairs)
     positions = None if nodes is None else _read_positions(Path(nodes))
     with located(path.name):
-        table = read_table(path, ("source", "target", "length"), EDGE_DATA)
+        required = ("source", "target", *(["length"] if positions is None else []))
+        table = read_table(path, required, ("length", "weight", *EDGE_DATA), HEADINGS)
         numbers = table.numbers(("length", *EDGE_DATA))
+        if "length" not in numbers and "weight" in table.columns:
+            raise InputError("it has a weight but no length. Call it `length` or remove it.")
         for name, values in numbers.items():
-            if len(bad := np.flatnonzero(values <= 0)):
+            if len(bad := np.flatnonzero(values < 0 if name == "length" else values <= 0)):
                 line, value = table.lines[bad[0]], values[bad[0]]
                 raise InputError(f"line {line}: {name} is {value:g}, but must be positive.")
-        graph = Graph.from_edges(
-            zip(table.names("source"), table.names("target"), strict=True),
-            numbers.pop("length"),
-            cross_sections=numbers.pop("cross_section", 1.0),
-            positions=positions,
-        )
-    return replace(graph, edge_data=numbers)
-
-
-def read_graphml(path: Path) -> "nx.Graph[str]":
-    """The graph in a GraphML file."""
-    check_readable(path)
-    try:
-        return nx.read_graphml(path, force_multigraph=True)
-    except (ParseError, nx.NetworkXError, ValueError, KeyError) as error:
-        raise InputError(f"it is not a whole GraphML file ({error}).") from None
+        edges: Any = list(zip(table.names("source"), table.names("target"), strict=True))
+        draft = Draft(edges, numbers, positions, directed=suffix == ".tntp")
+        return Graph(**tidied(draft, merge_pairs, spoken=True))
 
 
 def _read_positions(path: Path) -> dict[str, list[float]]:
     with located(path.name):
         table = read_table(path, ("node", "x", "y"), ("z",))
         places = np.column_stack(list(table.numbers("xyz").values())).tolist()
-        return dict(zip(table.names("node"), places, strict=True))
+        positions: dict[str, list[float]] = {}
+        for line, node, place in zip(table.lines, table.names("node"), places, strict=True):
+            if positions.setdefault(node, place) != place:
+                raise InputError(f"line {line} gives the node '{node}' a second position.")
+        return positions
 
 
 def write_edges(file: TextIO, graph: Graph, conductance: FloatArray, flux: FloatArray) -> None:

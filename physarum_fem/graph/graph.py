@@ -1,8 +1,9 @@
 """Graphs as arrays, and the way to and from NetworkX."""
 
 import itertools
+import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +15,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.errors import InputError, point_text, suggestion
+from physarum_fem.graph.draft import Draft, drafted, tidied
 
-# Columns and attributes of edges that a problem may use beside `length`.
-EDGE_DATA = ("cross_section", "delta", "initial")
 PIVOTS = 24
 
 
@@ -32,6 +32,7 @@ class Graph:
         volumes: for a lattice, the share of the domain that each node stands for.
         edge_data: a `delta` or an `initial` conductance that came with the edges.
         rates: sources that came with the nodes.
+        aliases: other names that find a node.
     """
 
     nodes: Sequence[Hashable]
@@ -44,6 +45,7 @@ class Graph:
     volumes: FloatArray | None = None
     edge_data: Mapping[str, FloatArray] = field(default_factory=dict)
     rates: Mapping[Any, float] = field(default_factory=dict)
+    aliases: Mapping[Any, Hashable] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not len(self.tails):
@@ -61,55 +63,24 @@ class Graph:
         positions: Mapping[Any, Sequence[float]] | None = None,
         nodes: Iterable[Hashable] = (),
     ) -> "Graph":
-        """A graph from pairs of names. Nodes are ordered as in `nodes`, then as they appear."""
-        ends = list(itertools.chain.from_iterable(edges))
-        names = list(dict.fromkeys(itertools.chain(nodes, ends)))
-        index = {name: place for place, name in enumerate(names)}
-        tails, heads = np.array([index[end] for end in ends], dtype=np.int64).reshape(-1, 2).T
-        places = None
-        if positions is not None:
-            if missing := [name for name in names if name not in positions]:
-                raise InputError(f"the node '{missing[0]}' has no position.")
-            places = in_space(np.array([positions[name] for name in names], dtype=float))
-        lengths = per_edge("lengths", lengths, len(tails))
-        sections = per_edge("cross_sections", cross_sections, len(tails))
-        return cls(names, tails, heads, lengths, sections, positions=places)
+        """A graph from pairs of names. Nodes are ordered as in `nodes`, then as they appear.
+
+        The ends of an edge of zero or tiny length become one node, which answers to both names.
+        """
+        data = {"length": lengths, "cross_section": cross_sections}
+        return cls(**tidied(Draft(list(edges), data, positions, list(nodes))))
 
     @classmethod
-    def from_networkx(cls, graph: "nx.Graph[Any]", *, length: str = "length") -> "Graph":
+    def from_networkx(
+        cls, graph: "nx.Graph[Any]", *, length: str = "length", merge_pairs: bool = False
+    ) -> "Graph":
         """Any NetworkX graph, with its edges in the same order.
 
         Edges may have `cross_section`, `delta` and `initial`; nodes may have a `rate`, and `pos`
         or `x`, `y` and `z`. An edge without a length takes the distance between its ends.
+        With `merge_pairs`, two opposite edges of one length are one tube.
         """
-        edges, places = list(graph.edges(data=True)), _positions(graph)
-        defaults = graph.graph.get("edge_default", {})
-
-        def column(key: str, fallback: Any = None) -> FloatArray:
-            values = []
-            for tail, head, data in edges:
-                value = data.get(key, defaults.get(key, fallback))
-                if value is None and key == length and places and "weight" not in data:
-                    value = np.linalg.norm(np.subtract(places[tail], places[head]))
-                try:
-                    values.append(float(value))
-                except (TypeError, ValueError):
-                    has = f" It has: {', '.join(map(str, data))}." if data else ""
-                    raise InputError(
-                        f"the edge {tail} - {head} has no number '{key}'.{has}"
-                    ) from None
-            return np.array(values)
-
-        plain = cls.from_edges(
-            [edge[:2] for edge in edges],
-            column(length),
-            cross_sections=column("cross_section", 1.0),
-            positions=places,
-            nodes=graph.nodes,
-        )
-        keys = [key for key in EDGE_DATA[1:] if any(key in data for *_, data in edges)]
-        rates = {node: rate for node, rate in graph.nodes(data="rate") if rate}
-        return replace(plain, edge_data={key: column(key) for key in keys}, rates=rates)
+        return cls(**tidied(drafted(graph, length), merge_pairs, spoken=True))
 
     def to_networkx(self, **edge_values: FloatArray) -> "nx.MultiGraph[Any]":
         """A multigraph with `length`, `cross_section` and any more values on its edges.
@@ -142,17 +113,27 @@ class Graph:
                 return self._index[name]
         if (text := str(node)).isdecimal() and int(text) in self._index:
             return self._index[int(text)]
+        if alias := self._other_names.get(unicodedata.normalize("NFC", str(node))):
+            return self._index[alias[0]]
         some = ", ".join(map(str, self.nodes[:8])) + ", ..." * (len(self.nodes) > 8)
-        hint = suggestion(node, self.nodes[:10_000]) or f" Its nodes are {some}."
-        raise InputError(f"the graph has no node '{node}'.{hint}")
+        known = [*self.nodes[:10_000], *itertools.islice(self.aliases, 10_000)]
+        raise InputError(
+            f"the graph has no node '{node}'.{suggestion(node, known) or f' Its nodes are {some}.'}"
+        )
 
     def nearest(self, point: Sequence[float]) -> Hashable:
-        """The name of the node nearest to a point."""
-        if self.positions is None:
+        """The name of the node nearest to a point, which must lie within an edge's span of it."""
+        if (places := self.positions) is None:
             raise InputError("the graph's nodes have no positions, so name a node.")
-        gaps = np.linalg.norm(self.positions - in_space(np.array([point], dtype=float)), axis=1)
-        if not gaps.min() <= self.lengths.max():
-            raise InputError(f"no node lies within an edge's length of {point_text(point)}.")
+        gaps = np.linalg.norm(places - in_space(np.array([point], dtype=float)), axis=1)
+        if not gaps.min() <= np.linalg.norm(places[self.heads] - places[self.tails], axis=1).max():
+            lower, upper = (
+                point_text(end(places, axis=0)[: len(point)]) for end in (np.min, np.max)
+            )
+            raise InputError(
+                f"no node lies within an edge's span of {point_text(point)}. "
+                f"The nodes lie between {lower} and {upper}, with x first."
+            )
         return self.nodes[int(gaps.argmin())]
 
     def require_positive(self, name: str, values: FloatArray) -> None:
@@ -169,11 +150,9 @@ class Graph:
         if self.positions is not None:
             return self.positions
         # Classical scaling of the distances from a few far-flung pivots (Brandes and Pich).
-        count = len(self.nodes)
-        first, _ = unique_rows(np.column_stack([self.tails, self.heads]))
-        links = csr_array(
-            (self.lengths[first], (self.tails[first], self.heads[first])), (count, count)
-        )
+        count, ends = len(self.nodes), np.column_stack([self.tails, self.heads]).astype(np.int32)
+        first, _ = unique_rows(ends)
+        links = csr_array((self.lengths[first], tuple(ends[first].T)), (count, count))
         distances = [dijkstra(links, directed=False, indices=0)]
         while len(distances) < min(count, PIVOTS):
             farthest = int(np.min(distances, axis=0).argmax())
@@ -190,24 +169,7 @@ class Graph:
     def _index(self) -> dict[Hashable, int]:
         return {name: place for place, name in enumerate(self.nodes)}
 
-
-def per_edge(name: str, values: ArrayLike, count: int) -> FloatArray:
-    """A number or an array, as one number for each edge."""
-    try:
-        return np.broadcast_to(np.asarray(values, dtype=float), count).copy()
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{name} must be a number, or one for each of the {count} edges."
-        ) from None
-
-
-def _positions(graph: "nx.Graph[Any]") -> dict[Any, list[float]] | None:
-    try:
-        places = {
-            node: [float(x) for x in data.get("pos", ())]
-            or [float(data["x"]), float(data["y"]), float(data.get("z", 0))]
-            for node, data in graph.nodes(data=True)
-        }
-    except (KeyError, TypeError, ValueError):
-        return None
-    return places
+    @cached_property
+    def _other_names(self) -> dict[str, tuple[Hashable]]:
+        names = {node: node for node in self.nodes if isinstance(node, str)} | dict(self.aliases)
+        return {unicodedata.normalize("NFC", str(name)): (node,) for name, node in names.items()}

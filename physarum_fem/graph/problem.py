@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError, located, positive
 from physarum_fem.graph.discretisation import GraphDiscretisation, GraphSupply, edge_medium
-from physarum_fem.graph.graph import Graph, per_edge
+from physarum_fem.graph.draft import per_edge
+from physarum_fem.graph.graph import Graph
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.inputs.rates import Rate
 from physarum_fem.model.power_law import PowerLaw
@@ -66,7 +67,11 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         for node, value in (pressures or {}).items():
             if not np.isfinite(value):
                 raise InputError(f"the pressure at '{node}' is {value}, but it must be finite.")
-            fixed[graph.index(node)], values[graph.index(node)] = True, value
+            if fixed[place := graph.index(node)] and values[place] != value:
+                raise InputError(
+                    f"'{node}' is one node with another, which has a different pressure."
+                )
+            fixed[place], values[place] = True, value
 
         medium = edge_medium(graph)
         balance = Balance(medium, supply, fixed)

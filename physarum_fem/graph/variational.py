@@ -14,7 +14,7 @@ from scipy.integrate import simpson
 from physarum_fem import solve
 from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError, positive
-from physarum_fem.graph.graph import per_edge
+from physarum_fem.graph.draft import per_edge
 from physarum_fem.graph.problem import GraphProblem, GraphState
 from physarum_fem.model.law import Hydraulics, Law, Traits
 from physarum_fem.solvers.linear.solver import Workspace

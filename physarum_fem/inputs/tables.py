@@ -4,10 +4,10 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError, suggestion
 from physarum_fem.inputs.text import read_text
 
-DELIMITERS = ",;\t|"
+DELIMITERS = ",;\t| "
 # The header is sought among this many first rows.
 HEADER_ROWS = 50
 # A spreadsheet takes a cell that starts with one of these for a formula.
@@ -81,13 +81,33 @@ class Table:
         return cells
 
 
-def read_table(path: Path, required: Sequence[str], optional: Collection[str] = ()) -> Table:
-    """The named columns of a table, wherever its header is and however it is spelled."""
+def read_table(
+    path: Path,
+    required: Sequence[str],
+    optional: Collection[str] = (),
+    aliases: Mapping[str, str] | None = None,
+) -> Table:
+    """The named columns of a table, wherever its header is and however it is spelled.
+
+    `aliases` are other headings that stand for a column, where it is missing.
+    """
     text = read_text(path)
-    delimiter, skip = _find_header(text, required)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    if path.suffix.lower() == ".tntp":
+        # Each line ends in a semicolon, and a tilde marks the header and comments.
+        text = re.sub(r"(?i)\b(init|term) node", r"\1_node", re.sub(r"(?m)^[ \t]*~|;", " ", text))
+        text = re.sub(r"(?m)^[ \t]+", "", text)
+
+    def keys(row: list[str]) -> list[str]:
+        own = [_key(cell) for cell in row]
+        return [
+            key if (aliases or {}).get(key, key) in own else (aliases or {})[key] for key in own
+        ]
+
+    delimiter, skip = _find_header(text, required, keys)
+    reader = _reader(text, delimiter)
     try:
-        header = [_key(cell) for cell in next(itertools.islice(reader, skip, None))]
+        headings = next(itertools.islice(reader, skip, None))
+        header, first = keys(headings), _key(headings[0])
         rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: {error}. Is a quote left open?") from None
@@ -96,9 +116,8 @@ def read_table(path: Path, required: Sequence[str], optional: Collection[str] = 
         raise InputError(f"two columns are called '{twice[0]}'. Rename one.")
     width, kept = max(place for place, name in enumerate(header) if name) + 1, []
     for line, row in rows:
-        if (row[0].startswith("#") and not "".join(row[1:]).strip()) or (
-            _key(row[0]) == header[0] and [_key(cell) for cell in row] == header
-        ):
+        alone = delimiter == " " or not "".join(row[1:]).strip()
+        if (row[0].startswith("#") and alone) or (_key(row[0]) == first and keys(row) == header):
             continue
         if "".join(row[max(width, len(header)) :]).strip():
             raise InputError(
@@ -125,14 +144,23 @@ def _guarded(cell: object) -> object:
     return f"'{cell}" if formula else cell
 
 
-def _find_header(text: str, required: Sequence[str]) -> tuple[str, int]:
+def _reader(text: str, delimiter: str) -> Any:
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+        # The mark of a comment may stand apart from the first heading.
+        text = re.sub(r"(?m)^# +", "#", text)
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+
+
+def _find_header(
+    text: str, required: Sequence[str], keys_of: Callable[[list[str]], list[str]]
+) -> tuple[str, int]:
     """The delimiter, and how many rows stand above the header."""
     top = text[:100_000]
     best: tuple[int, list[str]] = (-1, [])
     for delimiter in DELIMITERS:
-        reader = csv.reader(io.StringIO(top), delimiter=delimiter, skipinitialspace=True)
-        for skip, row in enumerate(itertools.islice(reader, HEADER_ROWS)):
-            keys = [_key(cell) for cell in row]
+        for skip, row in enumerate(itertools.islice(_reader(top, delimiter), HEADER_ROWS)):
+            keys = keys_of(row)
             found = sum(name in keys for name in required)
             if found == len(required):
                 return delimiter, skip
@@ -142,7 +170,7 @@ def _find_header(text: str, required: Sequence[str]) -> tuple[str, int]:
     near = suggestion(missing, best[1]).replace("Did you mean", "Is it")
     raise InputError(
         f"there is no column '{missing}'.{near} The header must name {', '.join(required)}, "
-        "separated by commas, semicolons or tabs."
+        "separated by commas, semicolons, tabs or spaces."
     )
 
 
@@ -167,3 +195,28 @@ def _number(cell: str, decimal: str) -> float:
         return np.nan if "_" in cell else float(cell.replace(decimal, "."))
     except ValueError:
         return np.nan
+
+
+def read_grid(path: Path) -> FloatArray:
+    """A table of numbers alone, as (rows, columns)."""
+    text = read_text(path)
+    delimiter = next((mark for mark in ";\t|," if mark in text.strip()), " ")
+    reader = _reader(text, delimiter)
+    rows = [(reader.line_num, row) for row in reader if "".join(row).strip()[:1] not in ("", "#")]
+    if not rows:
+        raise InputError("it has no numbers.")
+    for line, row in rows:
+        if len(row) != len(rows[0][1]):
+            raise InputError(
+                f"line {line} has {len(row)} numbers, and the first {len(rows[0][1])}."
+            )
+    columns = {
+        f"column {n}": [c.strip() for c in cells]
+        for n, cells in enumerate(zip(*(row for _, row in rows), strict=True), 1)
+    }
+    grid = np.column_stack(
+        list(Table(columns, [line for line, _ in rows], delimiter).numbers(columns).values())
+    )
+    if grid.shape[1] > 3 and np.array_equal(grid[0], np.arange(grid.shape[1])):
+        raise InputError("its first row numbers the columns. Save it without a header or an index.")
+    return grid

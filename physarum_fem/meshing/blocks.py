@@ -87,17 +87,18 @@ def to_simplices(points: FloatArray, blocks: list[Block], *, weld: bool = False)
         nodes = renumber[block.nodes[:, :corners]]
         if own_dimension == 0:
             for group, rows in block.groups:
-                named_points.setdefault(group.name, []).extend(points[nodes[rows, 0]].tolist())
+                if places := points[nodes[rows, 0]].tolist():
+                    named_points.setdefault(group.name, []).extend(places)
         if own_dimension < dimension - 1 or (own_dimension < dimension and not block.groups):
             continue
         pieces = _split(block.shape, nodes, points, rank, free=dimension == 2)
         # A cell may repeat a node to stand for a simpler shape; its empty pieces fall away.
         real = (np.diff(np.sort(pieces, axis=2), axis=2) > 0).all(axis=2)
         real[~real.any(axis=1), 0] = True
-        places = count + np.cumsum(real).reshape(real.shape) - 1
+        numbers = count + np.cumsum(real).reshape(real.shape) - 1
         for group, rows in block.groups:
             index = groups.setdefault(group, len(groups))
-            chosen = (places if own_dimension == dimension else pieces)[rows][real[rows]]
+            chosen = (numbers if own_dimension == dimension else pieces)[rows][real[rows]]
             tagged = np.column_stack([chosen, np.full(len(chosen), index)])
             (members if own_dimension == dimension else facets).append(tagged)
         if own_dimension == dimension:
@@ -150,7 +151,8 @@ def _report(blocks: list[Block]) -> list[str]:
 def _welded(points: FloatArray, blocks: list[Block], weld: bool) -> tuple[IntArray, list[str]]:
     nodes = np.concatenate([b.nodes[:, : SHAPES[b.shape][1]].ravel() for b in blocks])
     uses = np.bincount(nodes, minlength=len(points))
-    used, renumber = np.flatnonzero(uses), np.arange(len(points))
+    used = np.flatnonzero(uses)
+    renumber: IntArray = np.arange(len(points))
     first, place = unique_rows((points[used] + 0.0).view(np.int64))
     doubles = len(used) - len(first)
     if not weld and uses.max() > 1:

@@ -14,7 +14,7 @@ import dolfinx
 
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.errors import InputError, suggestion
-from physarum_fem.parallel import Route, largest, smallest, total
+from physarum_fem.parallel import Route, largest, require_communicators, smallest, total
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 # Graph partitioners can fail when ranks would get fewer cells than this.
@@ -191,6 +191,7 @@ def distribute(
     the rows of the cells that it now owns.
     """
     dimension, count = cells.shape[1] - 1, int(total(comm, len(cells)))
+    require_communicators(comm)
     element = basix.ufl.element("Lagrange", CELL_NAMES[dimension], 1, shape=(points.shape[1],))
     partitioner: Callable[..., Any] | None = None
     if comm.size > 1 and (keep_partition or count < FEWEST_CELLS_TO_PARTITION * comm.size):

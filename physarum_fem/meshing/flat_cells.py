@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.arrays import FloatArray, IntArray, joined
 from physarum_fem.errors import counted
-from physarum_fem.meshing.seams import NO_EDGE, joined
+from physarum_fem.meshing.seams import NO_EDGE
 from physarum_fem.meshing.simplices import Simplices, are_flat
 
 

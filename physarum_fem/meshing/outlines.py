@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from physarum_fem.arrays import BoolArray
 from physarum_fem.errors import InputError, counted, located, positive
-from physarum_fem.inputs.images import read_brightness
+from physarum_fem.inputs.pixels import read_brightness
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.shapes import triangulate
 from physarum_fem.meshing.simplices import Simplices, build_domain, from_root
@@ -54,6 +54,13 @@ def image_mesh(
 
     def trace() -> Simplices:
         brightness = read_brightness(path, invert=invert)
+        if brightness.ndim > 2:
+            raise InputError(
+                f"it is a stack of {len(brightness)} pictures, but a domain is traced from one. "
+                "Save one alone, or use it as a density or a delta on a 3D box."
+            )
+        # A grid of numbers may have any scale.
+        brightness = np.maximum(brightness, 0) / max(brightness.max(), 1)
         pitch = width / brightness.shape[1]
         frame[1][1] = pitch * brightness.shape[0]
         light = _light(brightness) if threshold is None else brightness > threshold

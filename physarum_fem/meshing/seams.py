@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.arrays import BoolArray, FloatArray, IntArray, joined
 from physarum_fem.meshing import geometry
 
 # Nodes on open edges are one if they lie within this share of the shortest true edge at either.
@@ -45,13 +43,6 @@ def across_seams(points: FloatArray, faces: Sequence[IntArray], everywhere: bool
     other = np.concatenate([np.empty(0, dtype=int), *near]).astype(int)
     mutual = np.linalg.norm(points[rim[own]] - points[rim[other]], axis=1) <= reach[other]
     return joined(len(points), rim[own[mutual]], rim[other[mutual]])
-
-
-def joined(count: int, first: IntArray, second: IntArray) -> IntArray:
-    """For each of so many nodes, the lowest that some pairs join it to."""
-    links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
-    labels = connected_components(links, directed=False)[1]
-    return np.unique(labels, return_index=True)[1][labels]
 
 
 def lining_slits(facets: FloatArray) -> BoolArray:

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray, magnitude
+from physarum_fem.arrays import BoolArray, FloatArray, IntArray, joined, magnitude
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.meshing.geometry import diameters
 
@@ -47,9 +46,7 @@ def shared_sites(inner: MeshDiscretisation, sites: IntArray, rates: FloatArray) 
     pairs = np.stack([sites[found.points], domain.rows[1][found.cells]])
     site, cell = np.hstack(domain.comm.allgather(pairs[:, rates[pairs[0]] != 0]))
     cells, cell = np.unique(cell, return_inverse=True)
-    holds = csr_array((np.ones(len(site)), (site, cell)), shape=(len(rates), len(cells)))
-    labels = connected_components(holds @ holds.T, directed=False)[1]
-    return np.unique(labels, return_index=True)[1][labels]
+    return joined(len(rates) + len(cells), site, len(rates) + cell)[: len(rates)]
 
 
 def gather_cells(

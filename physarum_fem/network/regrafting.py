@@ -55,9 +55,10 @@ def search(tree: Tree, chance: np.random.Generator) -> Tree:
             best = min(best, tree, key=lambda tree: tree.cost)
     for blur in np.geomspace(BLUR, 1e-9, 15):
         for _ in range(MOST_POLISHES):
-            before, best = best.cost, best.relaxed(20, blur * best.lengths.mean())
-            if best.cost > (1 - 1e-8) * before:
+            before, best = best, best.relaxed(20, blur * best.lengths.mean())
+            if best.cost > (1 - 1e-9) * before.cost:
                 break
+            best = best if best.task.walls else best.extrapolated(before)
     return best
 
 

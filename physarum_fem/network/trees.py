@@ -1,6 +1,6 @@
 """Trees of straight edges that cost length x flux^exponent, and the best places of their nodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -105,13 +105,21 @@ class Tree:
         """The tree with its junctions moved, as far as that lowers its cost."""
         prices, free = self.task.price(self.flux)[None], self.kinds == JUNCTION
         moved = relax(self.places[None], self.ends[None], prices, free, sweeps, blur)[0][0]
-        for share in 0.5 ** np.arange(1 if self.task.walls is None else 8):
+        if self.task.walls is None:
+            return min(self, replace(self, places=moved), key=lambda tree: tree.cost)
+        for share in 0.5 ** np.arange(8):
             places = self.places + share * (moved - self.places)
-            if (
-                tree := Tree.of(self.task, places, self.kinds, self.ends)
-            ) and tree.cost < self.cost:
+            tree = Tree.of(self.task, places, self.kinds, self.ends)
+            if tree and tree.cost < self.cost:
                 return tree
         return self
+
+    def extrapolated(self, before: "Tree") -> "Tree":
+        """The tree moved on in the way that it came, for as long as that pays. It has no walls."""
+        best, step = self, self.places - before.places
+        while (trial := replace(self, places=best.places + step)).cost < best.cost:
+            best, step = trial, 2 * step
+        return best
 
 
 def relax(

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import fields
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ from physarum_fem.solvers.system import Flow
 
 KIND, FORMAT = "a checkpoint", 2
 NAMES = ("checkpoint.h5", "checkpoint.previous.h5")
+ASIDE = "checkpoint.damaged.h5"
 # Format 2 adds further arrays to these. A checkpoint without any is still written as format 1.
 ARRAYS = ("conductance", "pressure", "flux")
 
@@ -78,13 +80,10 @@ class Checkpoint:
             assert contents is not None
         for name, expected in contents["sums"].items():
             with together(comm):
-                try:
-                    block = stored.block(comm, name)
-                except (KeyError, TypeError, ValueError):
-                    raise damaged from None
+                block = stored.block(comm, name)
             if _checksum(comm, block) != expected:
                 raise damaged
-        self._comm, self._scalars = comm, contents["flow"]
+        self._comm, self._scalars, self._names = comm, contents["flow"], list(contents["sums"])
         self.run: dict[str, Any] = contents["run"]
         self.notes: dict[str, Any] = contents["notes"]
 
@@ -101,9 +100,12 @@ class Checkpoint:
                 failure = failure or error
                 continue
             if failure:
-                tell(comm, f"{failure} Resuming from the checkpoint before it.")
+                tell(
+                    comm,
+                    f"{failure} Resuming from the checkpoint before it. It is kept as {ASIDE}.",
+                )
                 # Otherwise the damaged one would displace the sound one at the next save.
-                on_root(comm, (folder / NAMES[0]).unlink)
+                on_root(comm, partial((folder / NAMES[0]).replace, folder / ASIDE))
             return checkpoint
         if failure:
             raise InputError(f"{failure} There is no earlier one to resume from.")
@@ -111,7 +113,7 @@ class Checkpoint:
 
     def flow(self, inner: Discretisation, carry: Callable[[np.ndarray], np.ndarray]) -> Flow:
         """The flow on a problem, given the way from blocks of rows to its cells."""
-        names = [name for name in self.stored.places if name.startswith("flow/")]
+        names = [name for name in self._names if name.startswith("flow/")]
         rows = {n.removeprefix("flow/"): carry(self.stored.block(self._comm, n)) for n in names}
         return Flow(**(self._scalars | inner.unpack(rows)))
 

@@ -12,7 +12,13 @@ from mpi4py import MPI
 from physarum_fem.errors import InputError
 from physarum_fem.parallel import on_root
 
-STATES = ("checkpoint.h5", "checkpoint.previous.h5", "fields.xdmf", "fields.h5")
+STATES = (
+    "checkpoint.h5",
+    "checkpoint.previous.h5",
+    "checkpoint.damaged.h5",
+    "fields.xdmf",
+    "fields.h5",
+)
 PRODUCTS = ("conductance.png", "edges.csv", "network.graphml", "network.vtu")
 RESULTS = ("summary.json", *STATES, "history.csv", "case.toml", *PRODUCTS)
 

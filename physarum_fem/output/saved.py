@@ -1,5 +1,6 @@
 """Saved states, loaded again on any number of ranks."""
 
+import hashlib
 import math
 import os
 from collections.abc import Callable
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from mpi4py import MPI
@@ -17,9 +19,12 @@ from physarum_fem.arrays import FloatArray
 from physarum_fem.continuum.spaces import cell_function
 from physarum_fem.graph.graph import Graph
 from physarum_fem.meshing.domain import Domain, Names, distribute
+from physarum_fem.meshing.functions import new_function
 from physarum_fem.output.series import choose_state, open_fields
 from physarum_fem.output.storage import Stored
-from physarum_fem.parallel import Route, on_root, together
+from physarum_fem.parallel import Route, anywhere, lasting, on_root, together
+
+_restored: WeakValueDictionary[bytes, Domain] = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -93,22 +98,32 @@ def _restore_graph(stored: Stored, names: list[str] | None) -> Graph:
 def restore_domain(
     comm: MPI.Comm, stored: Stored, notes: dict[str, Any]
 ) -> tuple[Domain, Callable[[np.ndarray], np.ndarray]]:
-    """The domain in a file, and the way from the file's blocks to its cells. Collective."""
-    points = stored.block(comm, "mesh/points")[:, : notes["coordinates"]]
-    mesh, carry = distribute(comm, points, stored.block(comm, "mesh/cells"))
-    cell_labels, facet_labels = (
-        carry(stored.block(comm, f"mesh/{n}_labels")) for n in ("cell", "facet")
-    )
-    names = Names(**notes["names"])
-    domain = Domain(mesh, cell_labels, facet_labels, names, notes["refinements"], notes["frame"])
-    return domain, carry
+    """The domain in a file, and the way from the file's blocks to its cells. Collective.
+
+    States of one mesh share its domain while any of them lives, which saves time and communicators.
+    """
+    names = ("points", "cells", "cell_labels", "facet_labels")
+    points, cells, *labels = blocks = [stored.block(comm, f"mesh/{name}") for name in names]
+    digest = hashlib.blake2b(repr((notes, lasting(comm).py2f())).encode())
+    for block in blocks:
+        digest.update(block.data)
+    domain = _restored.get(key := b"".join(comm.allgather(digest.digest())))
+    if anywhere(comm, domain is None):
+        mesh, carry = distribute(comm, points[:, : notes["coordinates"]], cells)
+        own = Names(**notes["names"]), notes["refinements"], notes["frame"]
+        domain = _restored[key] = Domain(mesh, carry(labels[0]), carry(labels[1]), *own)
+    assert domain is not None
+    return domain, Route(
+        comm, np.asarray(domain.mesh.topology.original_cell_index), len(cells)
+    ).fetch
 
 
 def _point_function(domain: Domain, block: FloatArray) -> "dolfinx.fem.Function[Any]":
-    space = dolfinx.fem.functionspace(domain.mesh, ("Lagrange", 1))
-    function = dolfinx.fem.Function(space, name="pressure")
+    function = new_function(domain, "Lagrange", 1, name="pressure")
     rows = np.asarray(domain.mesh.geometry.input_global_indices)
     values = Route(domain.comm, rows, len(block)).fetch(block)
-    function.x.array[space.dofmap.list[: len(domain.vertices)]] = values[domain.vertices]
+    function.x.array[function.function_space.dofmap.list[: len(domain.vertices)]] = values[
+        domain.vertices
+    ]
     function.x.scatter_forward()
     return function

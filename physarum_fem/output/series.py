@@ -16,6 +16,7 @@ from physarum_fem.output.folder import Folder
 from physarum_fem.output.storage import (
     Dealer,
     Place,
+    Shapes,
     Stored,
     atomically,
     lay_out,
@@ -32,6 +33,8 @@ COLUMNS = ("saved", "time", "power", "free_energy", "total_conductance")
 TOPOLOGIES = {2: 'Polyline" NodesPerElement="2', 3: "Triangle", 4: "Tetrahedron"}
 # With more states than this, the XML is rewritten only as often as takes a tenth of the time.
 LONG_SERIES = 100
+# Giving room back copies the file, which is worth it only below so many bytes.
+MOST_COPIED = 5e7
 
 
 def open_fields(folder: Path) -> tuple[Stored, np.ndarray]:
@@ -94,12 +97,13 @@ class Series:
         self.times.append(moment)
         on_root(self._comm, lambda: self._write_index(eagerly=number < LONG_SERIES))
 
-    def finish(self) -> None:
-        """Bring the index up to date, and give back the room that was not used."""
+    def finish(self, *, for_good: bool = True) -> None:
+        """Bring the index up to date. A small file that will not grow gives back its spare room."""
         if not self.times:
             return
         on_root(self._comm, self._write_index)
-        if len(self.times) < self._places["index"].shape[0]:
+        size = sum(place.row_bytes * place.shape[0] for place in self._places.values())
+        if for_good and size < MOST_COPIED and len(self.times) < self._places["index"].shape[0]:
             with suppress(OutputError):
                 self._places = on_root(self._comm, lambda: self._resized(len(self.times)))
 
@@ -121,22 +125,22 @@ class Series:
         def start() -> dict[str, Place]:
             with atomically(self._path) as scratch:
                 (self._folder / "fields.xdmf").unlink(missing_ok=True)
-                return self._lay_out(scratch, self._expected)
+                return lay_out(scratch, self._header, self._shapes(self._expected))
 
         self._places = on_root(self._comm, start)
         write_blocks(self._comm, self._path, self._places, mesh)
 
-    def _lay_out(self, path: Path, room: int) -> dict[str, Place]:
+    def _shapes(self, room: int) -> Shapes:
         shapes = {"index": ((room, len(COLUMNS)), "<f8"), **self._header["mesh"]}
         for number, (name, shape) in itertools.product(range(room), self._header["fields"].items()):
             shapes[f"states/{number}/{name}"] = shape
-        return lay_out(path, self._header, {n: (tuple(s), kind) for n, (s, kind) in shapes.items()})
+        return {name: (tuple(shape), kind) for name, (shape, kind) in shapes.items()}
 
     def _resized(self, room: int) -> dict[str, Place]:
         """Copy the saved states to a file with this much room, which then replaces the old."""
         count = len(self.times)
         with atomically(self._path) as scratch:
-            places = self._lay_out(scratch, room)
+            places = lay_out(scratch, self._header, self._shapes(room))
             with self._path.open("rb") as old, scratch.open("r+b") as new:
                 for name, place in places.items():
                     if name.startswith("states/") and int(name.split("/")[1]) >= count:
@@ -154,7 +158,8 @@ class Series:
             raise InputError(
                 f"{self._path} has {len(index)} states, but the checkpoint counts {keep}."
             )
-        self._header, self._places = stored.header, stored.places
+        self._header = stored.header
+        self._places = stored.places(self._shapes(len(stored["index"])))
         self.times = index[:keep, 1].tolist()
         self._write_index()
         self._write_rows(keep, np.zeros_like(index[keep:]))

@@ -5,9 +5,11 @@ their blocks straight into that room. HDF5's own structure is never changed in p
 can leave it half written, and readers need no lock.
 """
 
+import errno
 import json
 import os
-from collections.abc import Iterator, Mapping
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,8 +46,10 @@ def writing(path: Path) -> Iterator[None]:
     except OutputError:
         raise
     except (OSError, RuntimeError) as error:
-        code = getattr(error, "errno", None)
-        cause = os.strerror(code) if code else str(error).splitlines()[0]
+        code = error.errno if isinstance(error, OSError) else None
+        cause = (
+            os.strerror(code) if code else str(error).splitlines()[0].partition(", error stack")[0]
+        )
         raise OutputError(f"{path} could not be written: {cause}.") from None
 
 
@@ -92,38 +96,54 @@ def lay_out(path: Path, header: Mapping[str, Any], shapes: Shapes) -> dict[str, 
 def write_blocks(
     comm: MPI.Comm, path: Path, places: Mapping[str, Place], blocks: Mapping[str, np.ndarray]
 ) -> None:
-    """Write each rank's even block of some datasets through to the disk. Collective."""
-    with together(comm), writing(path), path.open("r+b") as file:
-        for name, block in blocks.items():
-            place = places[name]
-            file.seek(place.offset + block_range(comm, place.shape[0]).start * place.row_bytes)
-            file.write(np.ascontiguousarray(block, dtype=place.dtype).data)
-        file.flush()
-        os.fsync(file.fileno())
+    """Write each rank's even block of some datasets through to the disk. Collective.
+
+    Several ranks write through MPI-IO, which takes the locks that NFS needs between machines.
+    """
+    pieces = []
+    for name, block in blocks.items():
+        place = places[name]
+        start = place.offset + block_range(comm, place.shape[0]).start * place.row_bytes
+        pieces.append((start, np.ascontiguousarray(block, dtype=place.dtype).reshape(-1)))
+    with together(comm), writing(path):
+        file = path.open("r+b")
+    if comm.size == 1:
+        with writing(path), file:
+            for start, values in pieces:
+                file.seek(start)
+                file.write(values.data)
+            file.flush()
+            os.fsync(file.fileno())
+        return
+    # MPI-IO would take what stands before a colon for the name of a file system.
+    name = f"/proc/self/fd/{file.fileno()}" if ":" in str(path) else str(path)
+    with file, together(comm), writing(path):
+        shared, status = MPI.File.Open(MPI.Intracomm(comm), name, MPI.MODE_RDWR), MPI.Status()
+        try:
+            for start, values in pieces:
+                shared.Write_at(start, values, status)
+                if status.Get_count(MPI.DOUBLE) < values.size:
+                    raise OSError(errno.ENOSPC, "")
+        finally:
+            try:
+                shared.Sync()
+            finally:
+                shared.Close()
 
 
 class Stored:
-    """A file from `lay_out`, open for reading. Its arrays are mapped, not loaded."""
+    """A file from `lay_out`, open for reading. Its arrays are looked up and mapped on demand."""
 
     def __init__(self, path: Path, kind: str, version: int) -> None:
-        self.path = path
-        self.places: dict[str, Place] = {}
-
-        def note(name: str, item: Any) -> None:
-            if isinstance(item, h5py.Dataset) and name != "header":
-                self.places[name] = Place(item.id.get_offset(), item.shape, item.dtype.str)
-
-        try:
+        self.path, self._places = path, dict[str, Place]()
+        with self._reading():
             # One handle serves the structure and the data, in case a run replaces the file.
-            with path.open("rb") as raw, h5py.File(raw, "r") as file:
+            self._raw = path.open("rb")
+            weakref.finalize(self, self._raw.close)
+            with h5py.File(self._raw, "r") as file:
                 self.header: dict[str, Any] = json.loads(file["header"][()])
-                file.visititems(note)
-                self._bytes = np.memmap(raw, mode="r")
+            self._bytes = np.memmap(self._raw, mode="r")
             found, found_version = self.header["kind"], int(self.header["format"])
-        except FileNotFoundError:
-            raise InputError(f"there is no {path.name} in {path.parent}.") from None
-        except (OSError, RuntimeError, LookupError, ValueError, TypeError):
-            raise InputError(f"{path} is damaged or cut short.") from None
         if found != kind:
             raise InputError(f"{path} does not hold {kind}.")
         if found_version > version:
@@ -132,13 +152,36 @@ class Stored:
                 f"{version}. Upgrade it."
             )
 
+    def places(self, names: Iterable[str]) -> dict[str, Place]:
+        """Where some datasets lie."""
+        names = list(names)
+        if missing := [name for name in names if name not in self._places]:
+            with self._reading(), h5py.File(self._raw, "r") as file:
+                for name, item in ((name, file[name]) for name in missing):
+                    self._places[name] = Place(item.id.get_offset(), item.shape, item.dtype.str)
+        return {name: self._places[name] for name in names}
+
     def __getitem__(self, name: str) -> np.ndarray:
-        place = self.places[name]
-        return np.ndarray(place.shape, place.dtype, self._bytes, place.offset)
+        place = self.places([name])[name]
+        with self._reading():
+            return np.ndarray(place.shape, place.dtype, self._bytes, place.offset)
 
     def block(self, comm: MPI.Comm, name: str) -> np.ndarray:
         """A copy of this rank's even block of a dataset."""
-        return np.array(self[name][block_range(comm, self.places[name].shape[0])])
+        return np.array((whole := self[name])[block_range(comm, len(whole))])
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except FileNotFoundError:
+            raise InputError(f"there is no {self.path.name} in {self.path.parent}.") from None
+        except (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError) as error:
+            # A seek to a garbled address is invalid. Any other fault of the system may pass.
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+                cause = os.strerror(error.errno or 0)
+                raise OutputError(f"{self.path} could not be read: {cause}. Try again.") from None
+            raise InputError(f"{self.path} is damaged or cut short.") from None
 
 
 class NewerFormatError(InputError):

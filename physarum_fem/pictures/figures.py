@@ -134,6 +134,9 @@ def _viewpoint(scene: Scene, strength: np.ndarray) -> np.ndarray:
         and np.linalg.norm(outward) > 0.2 * np.ptp(scene.extent, axis=0).max()
     ):
         return direction / 5 + outward / np.linalg.norm(outward)
+    extents, normals = np.linalg.eigh(np.cov(scene.points.T))
+    if scene.cells.shape[1] == 3 and extents[0] < 0.1 * extents[1]:
+        return direction / 5 + normals[:, 0] * np.copysign(1, normals[:, 0] @ direction)
     if spreads[1] < 0.3 * spreads[2] and abs(direction @ axes[:, 2]) < 1.2:
         return direction - (direction @ axes[:, 2]) * axes[:, 2]
     return direction

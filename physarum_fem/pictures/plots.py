@@ -19,7 +19,7 @@ from physarum_fem.output.records import read_history
 from physarum_fem.output.storage import writing
 from physarum_fem.parallel import together
 from physarum_fem.pictures.figures import DPI, figures
-from physarum_fem.pictures.scene import Scene, caption, gathered_scene, saved_scenes
+from physarum_fem.pictures.scene import SavedScenes, Scene, caption, gathered_scene
 from physarum_fem.state import State, flow_of, inside, label
 
 type FilePath = str | os.PathLike[str]
@@ -76,7 +76,7 @@ def animate(
     _check_field(field)
     duration, comm = 1000 / positive("frames_per_second", frames_per_second), MPI.COMM_SELF
     if isinstance(source, str | os.PathLike):
-        scenes: list[Any] = _saved(source)
+        scenes: Any = _saved(source)
     else:
         scenes = []
         for state in source:
@@ -153,8 +153,8 @@ def _check_field(field: str) -> None:
         )
 
 
-def _saved(folder: FilePath) -> list[Scene]:
-    if not (scenes := saved_scenes(Path(folder))):
+def _saved(folder: FilePath) -> SavedScenes:
+    if not (scenes := SavedScenes(Path(folder))):
         raise InputError(f"{folder} has no saved state yet.")
     return scenes
 

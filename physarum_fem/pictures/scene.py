@@ -55,19 +55,30 @@ class Scene:
         return [slice(start, start + CHUNK) for start in range(0, len(self.cells), CHUNK)]
 
 
-def saved_scenes(folder: Path) -> list[Scene]:
-    """A scene for each saved state. Nothing is loaded until it is drawn."""
-    stored, index = open_fields(folder)
-    header, scenes = stored.header, []
-    markers = np.reshape(header["markers"], (-1, 4))
-    label = header.get("label") or f"\N{GREEK SMALL LETTER MU} = {header['mu']:g}"
-    for number, (_, time, power, *_) in enumerate(index):
-        arrays = {name: stored[f"states/{number}/{name}"] for name in header["fields"]}
+class SavedScenes:
+    """A scene for each saved state. Nothing is looked up or loaded until it is asked for."""
+
+    def __init__(self, folder: Path) -> None:
+        self._stored, self._index = open_fields(folder)
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def __getitem__(self, number: int) -> Scene:
+        stored, header, (_, time, power, *_) = (
+            self._stored,
+            self._stored.header,
+            self._index[number],
+        )
+        arrays = {name: stored[f"states/{number % len(self)}/{name}"] for name in header["fields"]}
         on_points = {name: arrays.pop(name) for name in header["on_points"]}
+        label = header.get("label") or f"\N{GREEK SMALL LETTER MU} = {header['mu']:g}"
         title = caption(label, None if math.isnan(time) else time, power)
-        grid = stored["mesh/points"], stored["mesh/cells"]
-        scenes.append(Scene(*grid, arrays, on_points, markers, title, header["notes"].get("nodes")))
-    return scenes
+        grid, markers = (
+            (stored["mesh/points"], stored["mesh/cells"]),
+            np.reshape(header["markers"], (-1, 4)),
+        )
+        return Scene(*grid, arrays, on_points, markers, title, header["notes"].get("nodes"))
 
 
 def gathered_scene(comm: MPI.Comm, grid: Grid, fields: Fields, title: str) -> Scene | None:

@@ -10,8 +10,11 @@ from scipy.sparse.csgraph import connected_components
 from petsc4py import PETSc
 
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray
-from physarum_fem.parallel import Route, lasting, offset, total
+from physarum_fem.errors import InputError
+from physarum_fem.parallel import Route, largest, lasting, offset, total
 from physarum_fem.solvers.resources import limit_threads
+
+MOST_INDICES = int(np.iinfo(PETSc.IntType).max)
 
 
 class Medium:
@@ -48,6 +51,12 @@ class Medium:
 
         components, corners, elements = basis.shape
         rows = components * elements
+        needed = max(components * self.element_count, largest(self.comm, corners**2 * elements))
+        if needed > MOST_INDICES:
+            raise InputError(
+                f"{self.element_count} cells need {needed:.3g} indices, but this PETSc counts to "
+                f"{MOST_INDICES:.3g}. Use more ranks, fewer cells, or a PETSc with 64-bit indices."
+            )
         sizes = ((rows, None), (owned, self.node_count))
         self._gradient = PETSc.Mat().createAIJ(sizes, comm=self.comm)
         own_rows = offset(self.comm, rows) + np.arange(rows, dtype=PETSc.IntType)

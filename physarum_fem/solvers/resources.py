@@ -10,6 +10,9 @@ from threadpoolctl import threadpool_limits
 from physarum_fem.parallel import smallest
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# MUMPS keeps its analysis and its last front on one rank. In 3D those take about a sixth of the
+# whole, so more machines than this do not let a larger factorisation fit.
+MOST_MACHINES = 6
 
 
 @cache
@@ -20,21 +23,29 @@ def limit_threads() -> None:
 
 
 def memory_bytes(comm: MPI.Comm) -> float:
-    """The memory of the ranks' machines together, or PHYSARUM_MEMORY_GB if set. Collective."""
+    """The memory that a factorisation can use, or PHYSARUM_MEMORY_GB if set. Collective."""
     if "PHYSARUM_MEMORY_GB" in os.environ:
         return float(os.environ["PHYSARUM_MEMORY_GB"]) * 1e9
     on_machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     machines = len(set(comm.allgather(MPI.Get_processor_name())))
-    return machines * smallest(comm, [on_machine, *_control_group_limits()])
+    return min(machines, MOST_MACHINES) * smallest(comm, [on_machine, *control_group_limits()])
 
 
-def _control_group_limits() -> list[int]:
-    """The limits that a scheduler or a container sets on this process."""
-    root = Path("/sys/fs/cgroup")
+def control_group_limits(
+    listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
+) -> list[int]:
+    """The limits that a scheduler or a container sets on this process, in either version."""
+    files = []
     try:
-        group = root / Path("/proc/self/cgroup").read_text().rpartition("::/")[2].strip()
-        files = [folder / "memory.max" for folder in (group, *group.parents)]
-        files.append(root / "memory/memory.limit_in_bytes")
+        for _, controllers, path in (
+            line.split(":", 2) for line in listing.read_text().splitlines()
+        ):
+            group = Path(path.lstrip("/"))
+            if not controllers:
+                files += [root / each / "memory.max" for each in (group, *group.parents)]
+            elif "memory" in controllers.split(","):
+                folders = (root / "memory" / each for each in (group, *group.parents))
+                files += [folder / "memory.limit_in_bytes" for folder in folders]
         values = [file.read_text().strip() for file in files if file.is_file()]
     except OSError:
         return []

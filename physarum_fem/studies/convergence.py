@@ -4,6 +4,7 @@ import io
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -68,6 +69,8 @@ def converge(
             rows.append(_measure(state, exact_conductance))
             has_limit = state.problem.mu <= 1 or getattr(state.problem, "width", None) is not None
             study = assess(rows, exact_power, has_limit)
+            if not isinstance(state.problem, Problem):
+                study = replace(study, unit="edges")
             if out is not None:
                 # The folder is taken only once the first level has shown the input to be sound.
                 if len(rows) == 1:

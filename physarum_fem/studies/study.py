@@ -28,10 +28,11 @@ class Study:
     rows: list[Row]
     reference: float | None
     note: str
+    unit: str = "cells"
 
     def __str__(self) -> str:
         formats = ("{:.4g}", "{}", "{:.8g}", "{:.2e}", "{:.2f}", "{:.2e}", "{:.2f}")
-        headings = ("h", "cells", "power", "error", "order", "error of D", "order")
+        headings = ("h", self.unit, "power", "error", "order", "error of D", "order")
         columns = [
             [heading, *("" if value is None else form.format(value) for value in values)]
             for heading, form, values in zip(

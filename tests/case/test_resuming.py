@@ -294,7 +294,7 @@ def test_runs_killed_at_arbitrary_moments_end_as_if_undisturbed(folder):
 
 @pytest.mark.parametrize("ranks, number", [(1, signal.SIGINT), (2, signal.SIGTERM)])
 def test_a_signal_saves_and_exits(folder, ranks, number):
-    write("a.toml", LONG_CASE.replace("0.02", "1000").replace("14.0", "500.0"))
+    write("a.toml", LONG_CASE.replace("0.02", "1000").replace("14.0", "60.0\nmax_step = 0.03"))
     process = start(ranks, 3)
     process.send_signal(number)
     _, errors = process.communicate(timeout=100)

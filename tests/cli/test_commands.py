@@ -114,7 +114,11 @@ def test_sources_that_lose_their_balance_later_keep_the_results_so_far(folder, c
             ["run", "a.toml", "--set", "source.2.at=[2, 0.5]"],
             "a.toml: source 2 at (2, 0.5) lies outside the mesh.",
         ),
-        (2, ["run", "a.toml", "--set", "mesh={file='a.msh'}"], "a.toml: a.msh: it is not a whole"),
+        (
+            2,
+            ["run", "a.toml", "--set", "mesh={file='a.msh'}"],
+            "a.toml: a.msh: it begins like no .msh",
+        ),
         (
             2,
             ["run", "graph", "--set", "source.1.node=nets"],

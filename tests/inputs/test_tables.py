@@ -53,7 +53,7 @@ def test_a_table_reads_the_same_however_it_was_saved(folder, data):
         (CLEAN.encode() + "Köln,oats,1".encode("cp1252"), "line 4 is not UTF-8, but the rest is"),
         ("source,target,length\n", "no rows"),
         (CLEAN.replace("length", "lenght"), "no column 'length'. Is it 'lenght'"),
-        (CLEAN.replace("1.5", "0"), "line 2: length is 0, but must be positive"),
+        (CLEAN.replace("1.5", "-1"), "line 2: length is -1, but must be positive"),
         (CLEAN.replace("1.5", "nan"), "line 2: length is 'nan'"),
         (CLEAN.replace("1.5", ""), "line 2: length is empty"),
         (CLEAN.replace("1.5", "1,5"), "line 2 has 4 cells under 3 headings"),

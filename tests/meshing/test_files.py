@@ -1,8 +1,4 @@
-import itertools
-from pathlib import Path
-
 import gmsh
-import meshio
 import numpy as np
 import pytest
 import pyvista
@@ -12,115 +8,21 @@ import dolfinx.io
 
 import exact_cases as exact
 import physarum_fem as pf
-from physarum_fem.meshing.geometry import facet_vertices, volumes
-from physarum_fem.parallel import on_root
-from physarum_fem.state import inside
+from mesh_files import (
+    GMSH_FILES,
+    GROUPS,
+    MESHIO_FILES,
+    OVERLAP,
+    PLATE,
+    SOLID,
+    boundary_measure,
+    gmsh_file,
+    meshio_file,
+    outer_measure,
+    plate_arrays,
+    power,
+)
 from support import WORLD, integral, write
-
-PLATE = """
-Point(1) = {0, 0, 0}; Point(2) = {0.5, 0, 0}; Point(3) = {1, 0, 0};
-Point(4) = {1, 1, 0}; Point(5) = {0.5, 1, 0}; Point(6) = {0, 1, 0};
-Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 5}; Line(5) = {5, 6};
-Line(6) = {6, 1}; Line(7) = {2, 5};
-Curve Loop(1) = {1, 7, 5, 6}; Plane Surface(1) = {1};
-Curve Loop(2) = {7, -4, -3, -2}; Plane Surface(2) = {2};
-Mesh.MeshSizeMax = 0.25;
-"""
-GROUPS = """
-Physical Surface("west", 1) = {1}; Physical Surface("east", 2) = {2};
-Physical Curve("outlet", 1) = {3};
-"""
-OVERLAP = 'Physical Surface("whole", 9) = {1, 2}; Physical Curve("rim", 8) = {1:6};\n'
-SOLID = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 1, 1}; Mesh.MeshSizeMax = 0.5;\n'
-GMSH_FILES = [
-    ("a.msh", {"MshFileVersion": version, "Binary": binary, "ElementOrder": order})
-    for version, binary, order in itertools.product((2.2, 4.1), (0, 1), (1, 2))
-] + [
-    (f"a.{suffix}", {"Binary": binary, "ElementOrder": order})
-    for suffix, binary, order in [
-        ("vtk", 0, 1),
-        ("vtk", 1, 1),
-        ("vtk", 1, 2),
-        ("mesh", 0, 1),
-        ("mesh", 0, 2),
-        ("inp", 0, 1),
-        ("inp", 0, 2),
-    ]
-]
-MESHIO_FILES = [
-    ("a.xdmf", {}),
-    ("a.xdmf", {"data_format": "XML"}),
-    ("a.xdmf", {"data_format": "Binary"}),
-    ("a.vtu", {}),
-    ("a.vtu", {"binary": False}),
-    ("a.vtk", {}),
-    ("a.stl", {}),
-    ("a.stl", {"binary": True}),
-    ("a.obj", {}),
-    ("a.ply", {}),
-    ("a.ply", {"binary": False}),
-    ("a.off", {}),
-    ("a.mesh", {}),
-    ("a.meshb", {}),
-    ("a.inp", {}),
-    ("a.med", {}),
-    ("a.bdf", {}),
-    ("a.msh", {"file_format": "ansys"}),
-    ("a.msh", {"file_format": "gmsh"}),
-    ("a.dato", {}),
-    ("a.vol", {}),
-    ("a.avs", {}),
-    ("a.dat", {}),
-    ("a.mdpa", {}),
-]
-
-
-def gmsh_file(name, script, **options):
-    def make():
-        Path("script.geo").write_text(script)
-        gmsh.initialize(interruptible=False)
-        gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.open("script.geo")
-        for key, value in options.items():
-            gmsh.option.setNumber(f"Mesh.{key}", value)
-        gmsh.model.mesh.generate(3)
-        gmsh.write(name)
-        gmsh.finalize()
-
-    on_root(WORLD, make)
-    return name
-
-
-def meshio_file(name, points, cells, cell_data=None, **options):
-    on_root(
-        WORLD,
-        lambda: meshio.Mesh(np.array(points, dtype=float), cells, cell_data=cell_data).write(
-            name, **options
-        ),
-    )
-    return name
-
-
-def plate_arrays():
-    domain = pf.read_mesh(write("plate.geo", PLATE), comm=MPI.COMM_SELF)
-    return np.array(domain.mesh.geometry.x), np.array(domain.vertices, dtype=np.int32)
-
-
-def power(domain):
-    ends = np.array([(0.1, 0.2, 0.3), (0.9, 0.7, 0.6)])[:, : domain.dimension]
-    return pf.steady_state(pf.Problem(domain, exact.pair(*ends), mu=0.8)).power
-
-
-def boundary_measure(domain, name):
-    facets = domain.corners[:, facet_vertices(domain.dimension)][domain.boundary(name)]
-    return domain.comm.allreduce(volumes(facets).sum())
-
-
-def outer_measure(domain):
-    """The measure of the facets of just one cell, which grows if the mesh is not conforming."""
-    space = inside(pf.Problem(domain)).space
-    outer = space.at_cells(space.cells_at_facet == 1).T
-    return volumes(domain.corners[:, facet_vertices(domain.dimension)][outer]).sum()
 
 
 @pytest.mark.parametrize("name, options", GMSH_FILES)
@@ -304,58 +206,6 @@ def test_coincident_nodes_stay_apart_unless_the_mesh_is_a_soup(folder, caplog):
     assert "coincident nodes apart" in caplog.text
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize(
-    "suffix",
-    ["msh", "geo", "xdmf", "vtu", "vtk", "stl", "obj", "ply", "mesh", "inp", "off", "docx"],
-)
-@pytest.mark.parametrize("text", ["", "this is not a mesh \x07 1 2 3\n" * 9])
-def test_garbage_is_refused_quietly(folder, capfd, suffix, text):
-    with pytest.raises(pf.InputError, match=f"^a.{suffix}: "):
-        pf.read_mesh(write(f"a.{suffix}", text))
-    assert capfd.readouterr() == ("", "")
-
-
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name, options", MESHIO_FILES)
-def test_a_truncated_file_is_refused_or_still_whole(folder, name, options):
-    points, cells = plate_arrays()
-    data = Path(meshio_file(name, points, [("triangle", cells)], **options)).read_bytes()
-    for share in (0.0005, 0.02, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9):
-        Path(name).write_bytes(data[: int(share * len(data))].rstrip())
-        try:
-            assert integral(pf.read_mesh(name)) == pytest.approx(1), share
-        except pf.InputError:
-            continue
-
-
-@pytest.mark.parametrize("name, options", GMSH_FILES)
-def test_a_truncated_gmsh_file_is_refused(folder, name, options):
-    data = Path(gmsh_file(name, PLATE, **options)).read_bytes()
-    for share in (0.05, 0.3, 0.6, 0.8):
-        Path(name).write_bytes(data[: int(share * len(data))].rstrip())
-        try:
-            assert integral(pf.read_mesh(name)) == pytest.approx(1), share
-        except pf.InputError:
-            continue
-
-
-@pytest.mark.ranks
-@pytest.mark.parametrize("name", ["a.xdmf", "a.vtu"])
-@pytest.mark.parametrize(
-    "fourth, cells, message",
-    [
-        ((2, 0, 0), [[0, 1, 2], [0, 1, 3]], r"1 cell has zero area, one of them at \(1, 0, 0\)"),
-        ((1, np.nan, 0), [[0, 1, 2], [1, 2, 3]], r"coordinates \(1, nan, 0\)"),
-        ((1, 1, 0), [[0, 1, 2], [1, 2, 4]], "refers to a node"),
-    ],
-)
-def test_broken_cells_are_located(folder, name, fourth, cells, message):
-    meshio_file(name, [(0, 0, 0), (1, 0, 0), (0, 1, 0), fourth], [("triangle", cells)])
-    with pytest.raises(pf.InputError, match=message):
-        pf.read_mesh(name)
-
-
 def test_an_unknown_region_lists_the_known_ones(folder):
     with pytest.raises(pf.InputError, match=r"no region 'north'. It has: west \(1\), east \(2\)"):
         pf.read_mesh(write("a.geo", PLATE + GROUPS)).region("north")
@@ -379,3 +229,11 @@ def test_a_users_own_gmsh_session_is_left_alone():
         )
     finally:
         gmsh.finalize()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", ["a.su2", "a.ugrid", "a.f3grid", "a.h5m", "a.ele", "a.cgns"])
+def test_formats_for_solids(folder, name):
+    box = pf.box_mesh((0, 0, 0), (1, 2, 3), 1)
+    meshio_file(name, box.mesh.geometry.x, [("tetra", box.vertices)])
+    assert integral(pf.read_mesh(name)) == pytest.approx(6)

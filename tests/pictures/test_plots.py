@@ -8,6 +8,7 @@ from PIL import Image
 
 import exact_cases as exact
 import physarum_fem as pf
+from physarum_fem.meshing.domain import distribute
 from physarum_fem.pictures import flat, solid
 from support import WORLD, physarum, write
 
@@ -102,3 +103,14 @@ def test_a_renderer_that_crashes_costs_no_results(folder, monkeypatch, caplog):
     assert result.summary["status"] == "converged"
     assert (result.folder / "conductance.png").exists()
     assert "PyVista cannot render here" in caplog.text
+
+
+def test_a_surface_is_shown_whole():
+    box = pf.box_mesh((0, 0), (1, 1), 0.25)
+    points = box.mesh.geometry.x @ [[1, 0, 0.3], [0, 1, -0.2], [0, 0, 1]]
+    mesh, _ = distribute(box.comm, points, box.vertices.astype(np.int64))
+    state = pf.steady_state(pf.Problem(mesh, exact.pair((0, 0, 0), (1, 1, 0.1))))
+    pixels = np.asarray(pf.plot(state).axes[0].images[0].get_array())
+    rim = np.concatenate([pixels[0], pixels[-1], pixels[:, 0], pixels[:, -1]])
+    assert (rim == 255).all()
+    assert (pixels < 255).any(axis=2).mean() > 0.25

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import exact_cases as exact
 import physarum_fem as pf
+from physarum_fem.solvers import medium, resources
 from physarum_fem.solvers.linear import solver as linear
 from physarum_fem.state import inside
 from support import BIN, ENVIRONMENT, execute, final, l1_error
@@ -134,3 +135,35 @@ def test_three_thousand_solves_leak_nothing_on_two_ranks():
         env=os.environ,
     )
     assert done.returncode == 0, done.stdout[-3000:]
+
+
+def test_an_option_that_petsc_does_not_know_is_pointed_out(caplog):
+    pf.steady_state(exact.diagonal(0.5), petsc_options={"pc_typ": "lu", "ksp_rtol": 1e-9})
+    assert caplog.messages == ["PETSc had no use for pc_typ. Is that spelt right?"]
+
+
+def test_a_lack_of_memory_is_named():
+    options = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_23": 1}
+    with pytest.raises(pf.ConvergenceError, match="ran out of memory"):
+        pf.steady_state(exact.cube(1 / 12), petsc_options=options)
+
+
+@pytest.mark.parametrize(
+    "line, file",
+    [
+        ("7:memory:/slurm/job_1/step_0", "memory/slurm/job_1/memory.limit_in_bytes"),
+        ("0::/a/b", "a/memory.max"),
+    ],
+)
+def test_a_jobs_memory_limit_is_found(tmp_path, line, file):
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("5000\n")
+    (tmp_path / "cgroup").write_text(f"3:cpu:/elsewhere\n{line}\n")
+    assert resources.control_group_limits(tmp_path / "cgroup", tmp_path) == [5000]
+
+
+def test_more_cells_than_petsc_can_count_are_refused(monkeypatch):
+    domain = pf.box_mesh((0, 0), (1, 1), 0.01)
+    monkeypatch.setattr(medium, "MOST_INDICES", 30_000)
+    with pytest.raises(pf.InputError, match="20000 cells need 1.8e.05 indices"):
+        pf.Problem(domain)

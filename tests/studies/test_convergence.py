@@ -105,3 +105,13 @@ def test_what_converges_to_what(folder):
 
 def test_the_benchmark_script_runs():
     assert script("benchmark.py", "steady", "lattice").count("times sooner") == 4
+
+
+def test_every_level_is_really_finer(folder):
+    script = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};'
+    write("a.geo", script + "Transfinite Curve{:} = 4; Transfinite Surface{1};\n")
+    overrides = {"mesh.box": None, "mesh.file": "a.geo", "mesh.size": 0.3}
+    rows = pf.converge(pf.load_case(write("a.toml"), overrides), 3).rows
+    assert [row.cells for row in rows] == [18, 72, 288]
+    with pytest.raises(pf.InputError, match="level 1 is no finer"):
+        pf.converge(lambda level: exact.diagonal(0.5), 2)

@@ -55,6 +55,13 @@ def check_off(path: Path) -> None:
             raise CutShortError
 
 
+def check_wkt(path: Path) -> None:
+    """Refuse a WKT file that is cut short, on which meshio would never return."""
+    data = path.read_bytes()
+    if data.count(b"(") != data.count(b")"):
+        raise CutShortError
+
+
 def check_unv(path: Path) -> None:
     """Refuse a universal file that is cut short."""
     words = path.read_bytes().split()

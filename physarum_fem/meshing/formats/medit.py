@@ -27,7 +27,7 @@ def read_medit(path: Path) -> Any:
         raise CutShortError("the file is cut short: it lacks the final End. Save it again.")
     vertices = numbers(dict(sections)["vertices"])
     points = vertices[1:].reshape(int(vertices[0]), -1)[:, :-1]
-    if points.shape[1] != int(dict(sections).get("dimension", points.shape[1])):
+    if points.shape[1] != int(dict(sections).get("dimension") or points.shape[1]):
         raise ValueError("its vertices do not match its dimension")
     cells, references = [], []
     for word, body in sections:

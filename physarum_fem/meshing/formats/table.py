@@ -57,7 +57,7 @@ FORMATS = {
     ".obj": Format("OBJ", [read_obj], True),
     ".ply": Format("PLY", [_meshio("ply"), vtk_reader.read_ply], True, checks.check_ply),
     ".off": Format("OFF", [_meshio("off"), vtk_reader.read_off], True, checks.check_off),
-    ".wkt": Format("WKT", [_meshio("wkt")], True),
+    ".wkt": Format("WKT", [_meshio("wkt")], True, checks.check_wkt),
     ".mesh": Format("Medit", [read_medit]),
     ".meshb": Format("Medit", [_meshio("medit")]),
     ".inp": Format("Abaqus", [read_abaqus]),
@@ -91,7 +91,8 @@ def read_file(path: Path) -> Simplices:
             return _read(path, found)
     known = ", ".join([".msh", ".geo", ".xdmf", *(key.split()[0] for key in FORMATS)])
     raise InputError(
-        f"'{path.suffix}' is not a known mesh format. Use one of {known}. For a picture, use `image`."
+        f"'{path.suffix}' is not a known mesh format. Use one of {known}. "
+        "For a picture, use `image`."
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -17,6 +18,8 @@ SMALL = 12_000
 DISSECT_FROM = 400_000
 # Peak bytes of a 3D factorisation over nodes^(4/3), measured on cubes.
 FACTOR_BYTES = 35.0
+# The values of INFOG(1) for an allocation that failed, or a workspace that was too small.
+MUMPS_NO_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
 
 KRYLOV: Options = {"ksp_type": "cg", "ksp_atol": 0, "ksp_max_it": 300}
 MULTIGRID: Options = KRYLOV | {
@@ -60,6 +63,17 @@ def cholesky(medium: Medium, *, many: bool) -> Options:
         "mat_mumps_icntl_13": 1,
         "mat_mumps_icntl_14": 50,
     }
+
+
+def lacked_memory(ksp: Any) -> bool:
+    """Whether a solver failed because its factorisation found no room."""
+    preconditioner = ksp.getPC()
+    if (
+        preconditioner.getType() in ("cholesky", "lu")
+        and preconditioner.getFactorSolverType() == "mumps"
+    ):
+        return preconditioner.getFactorMatrix().getMumpsInfog(1) in MUMPS_NO_MEMORY
+    return preconditioner.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
 
 
 @contextmanager

@@ -32,6 +32,7 @@ class Workspace:
     linear_solves: int = 0
     factorisations: int = 0
     krylov_iterations: int = 0
+    warned: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in (None, "direct", "multigrid"):
@@ -159,9 +160,22 @@ class LinearSolver:
             preconditioner.setReusePreconditioner(False)
             preconditioner.setUp()
             preconditioner.setReusePreconditioner(True)
+            self._report_unused()
         self._exact = preconditioner.getType() in ("cholesky", "lu")
         self._prepared_for, self._fresh = self._conductance, True
         self._workspace.factorisations += 1
+
+    def _report_unused(self) -> None:
+        workspace, database = self._workspace, PETSc.Options()
+        # Multigrid reads the options of its levels only at the first solve.
+        names = [name for name in self._options if not name.startswith("mg_")]
+        if (
+            unused := [name for name in names if not database.used(self._prefix + name)]
+        ) and not workspace.warned:
+            workspace.warned = True
+            tell(
+                self._medium.comm, f"PETSc had no use for {', '.join(unused)}. Is that spelt right?"
+            )
 
     def _attempt(self, guess: FloatArray | None, tolerance: float) -> bool:
         ksp = self._ksp
@@ -186,6 +200,11 @@ class LinearSolver:
     def _fall_back(self) -> None:
         medium = self._medium
         if self._fresh:
+            if anywhere(medium.comm, preconditioners.lacked_memory(self._ksp)):
+                raise ConvergenceError(
+                    "the factorisation ran out of memory. Use fewer cells or more machines, or set "
+                    'linear_solver = "multigrid".'
+                )
             if self._exact or self._prefix != PREFIX:
                 raise ConvergenceError(
                     "the linear solver failed: the pressure equation is too ill-conditioned."

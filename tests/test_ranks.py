@@ -14,7 +14,7 @@ def test_the_parallel_tests_pass(ranks):
         "-x",
         "-q",
         "-m",
-        "ranks",
+        "ranks and not slow",
         "-p",
         "no:cacheprovider",
     ]

@@ -49,7 +49,7 @@ def relaunch(ranks: int) -> None:
         os.environ[TERMINAL] = str(shutil.get_terminal_size().columns)
     if ranks > len(os.sched_getaffinity(0)):
         # MPICH's ranks spin while they wait, which starves the others if cores are short.
-        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     command = [
         launcher,
         "-n",

@@ -38,7 +38,7 @@ def launch(job: str, *arguments: object, ranks: int = 1) -> dict[str, Any]:
         json.dumps(arguments),
     ]
     # Ranks that outnumber the cores must yield while they wait.
-    crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > len(os.sched_getaffinity(0))))}
+    crowded = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > len(os.sched_getaffinity(0))))}
     done = subprocess.run(
         command,
         env=os.environ | crowded,

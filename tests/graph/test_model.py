@@ -138,7 +138,7 @@ def test_a_meshs_edges_fill_its_volume():
             lambda: graph.GraphProblem(graph.ring(), {"sorce": 1}),
             "no node 'sorce'. Did you mean 'source'",
         ),
-        (lambda: graph.ring((1.0, 0.0)), "the edge source - sink has length 0"),
+        (lambda: graph.ring((1.0, -1.0)), "the edge source - sink has length -1"),
         (lambda: graph.GraphProblem(graph.ring(), delta=[1, 2, 3]), "one for each of the 2 edges"),
         (lambda: graph.GraphProblem(graph.ring(), initial=-1), "has initial -1"),
         (lambda: graph.GraphProblem(nx.path_graph(3)), "the edge 0 - 1 has no number 'length'"),

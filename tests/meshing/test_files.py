@@ -232,7 +232,7 @@ def test_a_users_own_gmsh_session_is_left_alone():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["a.su2", "a.ugrid", "a.f3grid", "a.h5m", "a.ele", "a.cgns"])
+@pytest.mark.parametrize("name", ["a.su2", "a.lb8.ugrid", "a.f3grid", "a.h5m", "a.ele", "a.cgns"])
 def test_formats_for_solids(folder, name):
     box = pf.box_mesh((0, 0, 0), (1, 2, 3), 1)
     meshio_file(name, box.mesh.geometry.x, [("tetra", box.vertices)])

@@ -16,6 +16,7 @@ from .errors import NoSteadyStateError as NoSteadyStateError
 from .errors import OutputError as OutputError
 from .errors import PhysarumError as PhysarumError
 from .inputs.images import ImageField as ImageField
+from .inputs.loads import Load as Load
 from .meshing.domain import Domain as Domain
 from .meshing.formats.reader import read_mesh as read_mesh
 from .meshing.outlines import image_mesh as image_mesh

@@ -8,6 +8,7 @@ import numpy as np
 
 from physarum_fem.arrays import FloatArray, IntArray
 from physarum_fem.solvers.balance import Balance
+from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.system import Flow, System
 
 
@@ -39,11 +40,25 @@ class Fields(NamedTuple):
 
 
 class Discretisation(ABC):
-    """A system, and the way between its arrays and rows of cells. All methods are collective."""
+    """A system, and the way between its arrays and rows of cells. All methods are collective.
+
+    Attributes:
+        ensemble: the loads, if the supply's rates alone do not tell them.
+        shows_rms: whether the fields have `flux_rms`, as loads or deviations were stated.
+    """
 
     cell_count: int
     balance: Balance
     system: System[Any]
+    ensemble: Ensemble | None
+    shows_rms: bool
+
+    def mean_rates(self, rates: FloatArray) -> FloatArray:
+        """The mean over the loads of the rates of the supply's first sources."""
+        if self.ensemble is None:
+            return rates
+        moment = self.ensemble.at(0.0)
+        return np.bincount(moment.sources, moment.mean, len(rates))[: len(rates)].astype(float)
 
     @abstractmethod
     def grid(self) -> Grid:

@@ -50,6 +50,8 @@ def located(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if place is None:
+            raise
         raise InputError(f"{place}: {error}") from None
 
 
@@ -57,6 +59,13 @@ def positive(name: str, value: object) -> float:
     """The value, if it is a positive, finite number."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(value)
+
+
+def not_negative(name: str, value: object) -> float:
+    """The value, if it is a finite number of zero or more."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise InputError(f"{name} must be a finite number and not negative, but is {value!r}.")
     return float(value)
 
 

@@ -1,5 +1,6 @@
 """Problems and states as users hold them, and the only ways to what they wrap."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -14,7 +15,8 @@ class Model[StateType: "State[Any]", Inside: Discretisation](ABC):
     """A problem as users hold it. It wraps one `Discretisation`."""
 
     comm: MPI.Comm
-    mu: float
+    mu: float | None
+    growth: object
     _inside: Inside
 
     @abstractmethod
@@ -27,6 +29,8 @@ class State[ProblemType: Model[Any, Any]]:
     Attributes:
         time: None for a steady state that was found without following the dynamics.
         status: "running", "converged", "reached_time" or "not_converged".
+        power: the mean over the loads of the integral of D |grad p|^2.
+        free_energy: None if the law has none.
         residual: the relative distance from a steady state that the solver measures.
         linear_solves, factorisations, krylov_iterations: the work of the run so far. A multigrid
             set-up counts as a factorisation.
@@ -37,7 +41,7 @@ class State[ProblemType: Model[Any, Any]]:
         self.time = flow.time
         self.status: Status = flow.status
         self.power = flow.power
-        self.free_energy = flow.free_energy
+        self.free_energy = None if math.isnan(flow.free_energy) else flow.free_energy
         self.total_conductance = flow.total_conductance
         self.residual = flow.residual
         self.linear_solves = workspace.linear_solves
@@ -66,6 +70,9 @@ def state_of[S: State[Any]](problem: Model[S, Any], flow: Flow, workspace: Works
 def label(problem: Model[Any, Any]) -> str:
     """The model in a few characters, for the title of a picture."""
     width = getattr(problem, "width", None)
+    if problem.mu is None:
+        shown = isinstance(problem.growth, str) and len(problem.growth) <= 40
+        return f"growth = {problem.growth}" if shown else "own growth"
     return f"\N{GREEK SMALL LETTER MU} = {problem.mu:g}" + (
         f",  width = {width:g}" if width else ""
     )

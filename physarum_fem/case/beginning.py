@@ -26,7 +26,7 @@ from physarum_fem.solve import states
 from physarum_fem.solvers.system import Flow
 from physarum_fem.state import inside
 
-PROBLEM_SECTIONS = ("mesh", "graph", "model", "source", "pressure")
+PROBLEM_SECTIONS = ("mesh", "graph", "model", "source", "load", "pressure")
 
 
 @dataclass(frozen=True)

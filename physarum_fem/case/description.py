@@ -9,6 +9,7 @@ from physarum_fem.case.beginning import check_request
 from physarum_fem.case.case import Case, settings_of
 from physarum_fem.continuum.bounds import obstacle
 from physarum_fem.continuum.problem import Problem
+from physarum_fem.discretisation import Discretisation
 from physarum_fem.errors import counted, point_text
 from physarum_fem.meshing.geometry import diameters
 from physarum_fem.meshing.seams import lining_slits
@@ -30,12 +31,7 @@ def check(case: Case, picture: Path | None = None) -> str:
         lengths = f"{graph.lengths.min():.4g} to {graph.lengths.max():.4g}"
         rows = {"edges": f"{len(graph.tails)}, of lengths {lengths}"}
         rows["nodes"] = str(len(graph.nodes))
-    inflow, outflow = inside(problem).balance.totals()
-    active = np.flatnonzero(inflow + outflow)
-    rows["components"] = f"{len(inflow)}, {len(active)} with sources"
-    balances = [f"{inflow[n]:.6g} in, {outflow[n]:.6g} out" for n in active[:MOST_COMPONENTS]]
-    balances += ["..."] * (len(active) > MOST_COMPONENTS)
-    rows["balance"] = "; ".join(balances) or "no sources"
+    rows |= _balance_rows(inside(problem))
     system = inside(problem).system
     if fixed := int(total(system.medium.comm, system.given)):
         rows["pressure"] = (
@@ -48,6 +44,21 @@ def check(case: Case, picture: Path | None = None) -> str:
         rows["picture"] = str(picture)
     lines = [f"  {key:<12}{text}" for key, text in rows.items()]
     return "\n".join([f"{case.path.name} is valid.", *lines])
+
+
+def _balance_rows(inner: Discretisation) -> dict[str, str]:
+    rows, ensemble = {"components": str(inner.balance.count)}, inner.ensemble
+    if ensemble is None or ensemble.is_normal:
+        inflow, outflow = inner.balance.totals()
+        active = np.flatnonzero(inflow + outflow)
+        rows["components"] += f", {len(active)} with sources"
+        balances = [f"{inflow[n]:.6g} in, {outflow[n]:.6g} out" for n in active[:MOST_COMPONENTS]]
+        balances += ["..."] * (len(active) > MOST_COMPONENTS)
+        rows["balance"] = "; ".join(balances) or "no sources"
+    if ensemble is not None:
+        modes = counted(ensemble.at(0.0).modes.rank, "mode")
+        rows["deviations" if ensemble.is_normal else "loads"] = f"{ensemble.count}, in {modes}"
+    return rows
 
 
 def _mesh_rows(problem: Problem) -> dict[str, str]:

@@ -1,13 +1,21 @@
 """From the settings of a case to its mesh or graph, and its problem. Everything is collective."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.case.schema import GraphSection, MeshSection, Settings, SourceSection
+from physarum_fem.case.schema import (
+    GraphSection,
+    LoadSection,
+    MeshSection,
+    ModelSection,
+    Settings,
+    SourceSection,
+)
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.continuum.sources import (
     BoundarySource,
@@ -16,14 +24,16 @@ from physarum_fem.continuum.sources import (
     PointSource,
     Source,
 )
-from physarum_fem.errors import InputError, located
+from physarum_fem.errors import InputError, located, not_negative
 from physarum_fem.graph import families
 from physarum_fem.graph.edge_lists import read_graph
 from physarum_fem.graph.graph import Graph
-from physarum_fem.graph.problem import GraphProblem, nodal_inflow
+from physarum_fem.graph.problem import GraphProblem
+from physarum_fem.graph.supply import nodal_inflow
 from physarum_fem.inputs.images import ImageField
+from physarum_fem.inputs.loads import Load
 from physarum_fem.inputs.rates import Rates
-from physarum_fem.inputs.tables import read_table
+from physarum_fem.inputs.tables import Table, read_table
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.formats.reader import read_mesh
 from physarum_fem.meshing.outlines import image_mesh
@@ -65,9 +75,12 @@ def build_problem(settings: Settings, comm: MPI.Comm) -> Problem | GraphProblem:
 
 def mesh_problem(settings: Settings, domain: Domain) -> Problem:
     """The problem of a case on a domain."""
-    model, sources = settings.model, []
-    for number, section in enumerate(settings.source, 1):
-        sources += list(_mesh_sources(section, f"source {number}", domain))
+    model = settings.model
+
+    def sources(sections: Sequence[SourceSection]) -> list[Source]:
+        numbered = enumerate(sections, 1)
+        return [s for n, section in numbered for s in _mesh_sources(section, f"source {n}", domain)]
+
     for number, pressure in enumerate(settings.pressure, 1):
         if pressure.node is not None:
             raise InputError(
@@ -75,8 +88,9 @@ def mesh_problem(settings: Settings, domain: Domain) -> Problem:
             )
     return Problem(
         domain,
-        sources,
-        mu=model.mu,
+        sources(settings.source),
+        loads=_loads(settings.load, lambda sections: {"sources": sources(sections)}),
+        **_law(model),
         delta=_coefficient(model.delta),
         initial=_coefficient(model.initial),
         pressures=[
@@ -85,6 +99,32 @@ def mesh_problem(settings: Settings, domain: Domain) -> Problem:
         orthotropic=model.orthotropic,
         width=model.width,
     )
+
+
+def _law(model: ModelSection) -> dict[str, Any]:
+    return {key: getattr(model, key) for key in model.given(("mu", "growth", "average"))}
+
+
+def _loads(
+    sections: Sequence[LoadSection], arguments: Callable[[list[SourceSection]], dict[str, Any]]
+) -> list[Load]:
+    loads = []
+    for number, section in enumerate(sections, 1):
+        with located(f"load {number}"):
+            own = arguments(section.source) if section.source else {}
+            if own.pop("deviation", None):
+                raise InputError("its sources take no deviation. That belongs under [[source]].")
+            loads.append(Load(**own, **section.model_dump(exclude={"source"})))
+    return loads
+
+
+def _deviations(table: Table) -> list[float | None]:
+    """The deviation in each row of a table of sources, where an empty cell gives none."""
+    cells = table.columns.get("deviation", [""] * len(table.lines))
+    filled = replace(table, columns={**table.columns, "deviation": [c or "0" for c in cells]})
+    values = filled.numbers(("x", "y", "z", "rate", "deviation"))["deviation"].tolist()
+    rows = zip(cells, values, table.lines, strict=True)
+    return [not_negative(f"line {n}: deviation", v) if cell else None for cell, v, n in rows]
 
 
 def _coefficient(value: Any) -> Any:
@@ -96,10 +136,11 @@ def _coefficient(value: Any) -> Any:
 def _mesh_sources(section: SourceSection, name: str, domain: Domain) -> Iterator[Source]:
     names, region = domain.names, section.region
     rate: Any = section.rate
+    deviation = section.deviation
     if section.node is not None:
         raise InputError(f"{name}: a mesh has no named nodes. Use at = [x, y].")
     if section.at is not None:
-        yield PointSource(section.at, rate, name=name)
+        yield PointSource(section.at, rate, name=name, deviation=deviation)
     elif section.table is not None:
         solid = domain.extent[1, 2] > domain.extent[0, 2]
         yield from on_root(domain.comm, lambda: _table_sources(Path(str(section.table)), solid))
@@ -115,7 +156,12 @@ def _mesh_sources(section: SourceSection, name: str, domain: Domain) -> Iterator
         if rate is None:
             raise InputError(f"{name} needs a rate, since '{region}' is a set of points.")
         share = f"({rate}) / {len(places)}" if isinstance(rate, str) else rate / len(places)
-        yield from (PointSource(place, share, name=name) for place in places)
+        each = None if deviation is None else deviation / len(places)
+        yield from (PointSource(place, share, name=name, deviation=each) for place in places)
+    elif deviation is not None:
+        raise InputError(
+            f"{name}: only Dirac sources take a deviation, but '{region}' is no point."
+        )
     elif names.has("boundary", region) and not names.has("region", region):
         raise InputError(f"{name}: '{region}' is a boundary, so write boundary in place of region.")
     else:
@@ -124,11 +170,12 @@ def _mesh_sources(section: SourceSection, name: str, domain: Domain) -> Iterator
 
 def _table_sources(path: Path, solid: bool) -> list[PointSource]:
     with located(path.name):
-        table = read_table(path, ("x", "y", *"z" * int(solid), "rate"), "z")
+        table = read_table(path, ("x", "y", *"z" * int(solid), "rate"), ("z", "deviation"))
         *places, rates = table.numbers(("x", "y", "z", "rate")).values()
-    rows = zip(np.column_stack(places).tolist(), rates.tolist(), table.lines, strict=True)
+        columns = np.column_stack(places).tolist(), rates.tolist(), _deviations(table), table.lines
     return [
-        PointSource(at, rate, name=f"the source in {path.name} line {n}") for at, rate, n in rows
+        PointSource(at, rate, name=f"the source in {path.name} line {n}", deviation=deviation)
+        for at, rate, deviation, n in zip(*columns, strict=True)
     ]
 
 
@@ -144,17 +191,7 @@ def build_graph(section: GraphSection) -> Graph:
 
 def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
     """The problem of a case on a graph. Not collective."""
-    rates: dict[Any, Any] = {}
-    spread = np.zeros(len(graph.nodes))
-    for number, section in enumerate(settings.source, 1):
-        with located(f"source {number}"):
-            if section.kind == "density" and section.region is None:
-                spread += _graph_density(graph, section)
-                continue
-            for node, rate in _graph_sources(graph, section):
-                both = (rates.get(node, 0.0), rate)
-                formula = any(isinstance(part, str) for part in both)
-                rates[node] = "({}) + ({})".format(*both) if formula else sum(both)
+    own = _graph_arguments(graph, settings.source) if settings.source else {}
     pressures = {}
     for number, pressure in enumerate(settings.pressure, 1):
         with located(f"pressure {number}"):
@@ -162,18 +199,38 @@ def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
                 raise InputError("on a graph it needs a node, and a number as its value.")
             graph.index(pressure.node)
             pressures[str(pressure.node)] = pressure.value
-    model, volumes = settings.model, graph.volumes
+    model = settings.model
     if isinstance(model.delta, dict) or isinstance(model.initial, dict):
         raise InputError("a graph has no regions. Give delta or initial as a column of its edges.")
     return GraphProblem(
         graph,
-        rates if settings.source else None,
-        density=(lambda x: spread / volumes) if volumes is not None and spread.any() else None,
-        mu=model.mu,
+        **own,
+        loads=_loads(settings.load, lambda sections: _graph_arguments(graph, sections)),
+        **_law(model),
         delta=model.delta,
         initial=model.initial,
         pressures=pressures,
     )
+
+
+def _graph_arguments(graph: Graph, sections: Sequence[SourceSection]) -> dict[str, Any]:
+    """The `sources`, `density` and `deviation` that some sections add up to."""
+    rates: dict[Any, Any] = {}
+    deviations: dict[Any, float] = {}
+    spread, volumes = np.zeros(len(graph.nodes)), graph.volumes
+    for number, section in enumerate(sections, 1):
+        with located(f"source {number}"):
+            if section.kind == "density" and section.region is None:
+                spread += _graph_density(graph, section)
+                continue
+            for node, rate, deviation in _graph_sources(graph, section):
+                both = (rates.get(node, 0.0), rate)
+                formula = any(isinstance(part, str) for part in both)
+                rates[node] = "({}) + ({})".format(*both) if formula else sum(both)
+                if deviation is not None:
+                    deviations[node] = float(np.hypot(deviations.get(node, 0.0), deviation))
+    density = (lambda x: spread / volumes) if volumes is not None and spread.any() else None
+    return {"sources": rates, "density": density, "deviation": deviations}
 
 
 def _graph_density(graph: Graph, section: SourceSection) -> np.ndarray:
@@ -186,19 +243,20 @@ def _graph_density(graph: Graph, section: SourceSection) -> np.ndarray:
     return inflow * (rate(0.0)[0] / inflow.sum())
 
 
-def _graph_sources(graph: Graph, section: SourceSection) -> Iterator[tuple[Any, Any]]:
+def _graph_sources(graph: Graph, section: SourceSection) -> Iterator[tuple[Any, Any, Any]]:
     if section.node is not None:
-        yield graph.nodes[graph.index(section.node)], section.rate
+        yield graph.nodes[graph.index(section.node)], section.rate, section.deviation
     elif section.at is not None:
-        yield graph.nearest(section.at), section.rate
+        yield graph.nearest(section.at), section.rate, section.deviation
     elif section.table is not None:
         path = Path(section.table)
         with located(path.name):
-            table = read_table(path, ("node", "rate"))
+            table = read_table(path, ("node", "rate"), ["deviation"])
             rates = table.numbers(["rate"])["rate"].tolist()
-            for line, node, rate in zip(table.lines, table.names("node"), rates, strict=True):
+            columns = table.lines, table.names("node"), rates, _deviations(table)
+            for line, node, rate, deviation in zip(*columns, strict=True):
                 with located(f"line {line}"):
                     index = graph.index(node)
-                yield graph.nodes[index], rate
+                yield graph.nodes[index], rate, deviation
     else:
         raise InputError("on a graph, use node, at, table or density.")

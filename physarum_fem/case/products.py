@@ -1,4 +1,4 @@
-"""What a run adds once its last state is safe: bounds, an edge list, a network and a picture."""
+"""What a run adds once its last state is safe: bounds, edges, a network, measures and a picture."""
 
 import logging
 from collections.abc import Callable
@@ -12,16 +12,18 @@ from physarum_fem.case.settings import solve_options
 from physarum_fem.continuum.adaptivity import Level
 from physarum_fem.continuum.bounds import obstacle, power_bounds
 from physarum_fem.continuum.problem import MeshState
-from physarum_fem.errors import ConvergenceError, InputError, NoNetworkError, tell
+from physarum_fem.errors import ConvergenceError, InputError, NoNetworkError, logger, tell
 from physarum_fem.graph.edge_lists import write_edges
+from physarum_fem.graph.metrics import measures
 from physarum_fem.graph.problem import GraphState
 from physarum_fem.network.extraction import extract_network
 from physarum_fem.network.graphml import write_network
 from physarum_fem.network.optimisation import optimise_network
+from physarum_fem.network.tubes import Tubes
 from physarum_fem.output.storage import atomically
 from physarum_fem.parallel import on_root
 from physarum_fem.solvers.options import STEADY_TOLERANCE
-from physarum_fem.state import State
+from physarum_fem.state import State, flow_of, inside
 
 
 def finish(
@@ -49,22 +51,42 @@ def finish(
     with timing("output"):
         if isinstance(state, GraphState):
             with atomically(folder / "edges.csv") as path, path.open("w", encoding="utf-8") as file:
-                write_edges(file, state.problem.graph, state.conductance, state.flux)
-        network = None
-        if settings.output.network and done and isinstance(state, MeshState):
-            try:
-                network = extract_network(state)
-                if settings.output.optimise:
-                    network = on_root(comm, partial(optimise_network, network))
-            except NoNetworkError as error:
-                tell(comm, f"No network: {error}")
-            except InputError as error:
-                tell(comm, f"The network is as it was extracted: {error}")
+                fields = inside(state.problem).fields(flow_of(state)).on_cells
+                write_edges(file, state.problem.graph, fields)
+        output, network = settings.output, None
+        if (output.network or output.measures) and done and isinstance(state, MeshState):
+            network = _network(state, output.optimise)
+        if output.network and done:
             entries["network"] = None if network is None else dict(network.graph)
-        on_root(comm, lambda: write_network(folder, network))
-        if settings.output.picture:
-            on_root(comm, lambda: _picture(folder, case))
+        on_root(comm, lambda: write_network(folder, network if output.network else None))
+        if output.measures and done:
+            measured = state if isinstance(state, GraphState) else network
+            entries["measures"] = on_root(comm, lambda: _measures(measured))
+        if output.picture:
+            # Branches for mu > 1 differ by orders of magnitude.
+            on_root(comm, lambda: _picture(folder, case, log=(state.problem.mu or 1) > 1))
     return entries
+
+
+def _network(state: MeshState, optimise: bool) -> Tubes | None:
+    comm, network = state.problem.comm, None
+    try:
+        network = extract_network(state)
+        if optimise:
+            network = on_root(comm, partial(optimise_network, network))
+    except NoNetworkError as error:
+        tell(comm, f"No network: {error}")
+    except InputError as error:
+        tell(comm, f"The network is as it was extracted: {error}")
+    return network
+
+
+def _measures(network: GraphState | Tubes | None) -> dict[str, float] | None:
+    try:
+        return None if network is None else measures(network)
+    except InputError as error:
+        logger.warning(f"No measures: {error}")
+        return None
 
 
 def _bounds(state: State[Any], tolerance: float) -> tuple[float, float] | None:
@@ -78,13 +100,12 @@ def _bounds(state: State[Any], tolerance: float) -> tuple[float, float] | None:
     return None
 
 
-def _picture(folder: Path, case: Case) -> None:
+def _picture(folder: Path, case: Case, log: bool) -> None:
     try:
         from physarum_fem.pictures.plots import plot
 
         with atomically(folder / "conductance.png") as path:
-            # Branches for mu > 1 differ by orders of magnitude.
-            plot(folder, path=path, log=settings_of(case).model.mu > 1)
+            plot(folder, path=path, log=log)
     except Exception as error:
         # No fault in a picture may cost the results.
         tell(case.comm, f"The results are saved, but no picture could be made: {error}")

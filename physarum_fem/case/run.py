@@ -20,6 +20,7 @@ from physarum_fem.output.folder import Folder, default_folder
 from physarum_fem.output.series import open_fields
 from physarum_fem.parallel import anywhere, on_root
 from physarum_fem.signals import NOTICES, asked_to_stop, noting
+from physarum_fem.state import inside
 
 
 def run(
@@ -113,9 +114,12 @@ def _begin(case: Case, checkpoint: Checkpoint | None) -> Beginning:
         _heed_signals(case.comm)
         raise
     _heed_signals(case.comm)
-    if beginning.problem.mu > 1 and getattr(beginning.problem, "width", 0) is None:
-        cure = "Set" if beginning.problem.mu < 2 else "Take mu below 2 and set"
-        message = f"For mu > 1 the result depends on the mesh. {cure} model.width to cure that."
+    problem = beginning.problem
+    if inside(problem).system.law.traits.steepness > 1 and getattr(problem, "width", 0) is None:
+        message = "Where growth rises faster than the flux, the result depends on the mesh."
+        if problem.mu is not None:
+            cure = "Set" if problem.mu < 2 else "Take mu below 2 and set"
+            message = f"For mu > 1 the result depends on the mesh. {cure} model.width to cure that."
         tell(case.comm, message)
     return beginning
 

@@ -60,6 +60,7 @@ def _coefficient(value: Any, info: ValidationInfo) -> Any:
 
 
 Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(gt=0)]
 Tolerance = Annotated[float, Field(gt=0, lt=1)]
 File = Annotated[str, AfterValidator(_resolve)]
@@ -71,7 +72,7 @@ Ring = Annotated[list[Pair], Field(min_length=3)]
 Corners = Annotated[list[list[float]], Field(min_length=2, max_length=2)]
 
 GOALS = ("accuracy", "resolution")
-FILE_KEYS = ("file", "image", "table", "edges", "nodes")
+FILE_KEYS = ("file", "image", "table", "edges", "nodes", "pairs", "trips")
 
 
 class Section(BaseModel):
@@ -141,8 +142,10 @@ FAMILY_KEYS = {
     "square_lattice": ["divisions"],
     "triangular_lattice": ["divisions"],
     "stencil_lattice": ["divisions", "radius"],
+    "jittered_lattice": ["divisions"],
     "mesh_edges": ["mesh"],
 }
+FAMILY_OPTIONS = {"ring": ["lengths"], "tee": ["lengths"], "jittered_lattice": ["box", "seed"]}
 
 
 class GraphSection(Section):
@@ -156,6 +159,8 @@ class GraphSection(Section):
     depth: Count | None = None
     divisions: Count | None = None
     radius: Count | None = None
+    box: Corners | None = None
+    seed: Annotated[int, Field(ge=0)] | None = None
     mesh: MeshSection | None = None
 
     @model_validator(mode="after")
@@ -165,7 +170,7 @@ class GraphSection(Section):
             return self
         count = {"ring": 2, "tee": 3}.get(str(self.family))
         needed = ["family", *FAMILY_KEYS[str(self.family)]]
-        self.allow(f"the family {self.family}", needed, ["lengths"] if count else [])
+        self.allow(f"the family {self.family}", needed, FAMILY_OPTIONS.get(str(self.family), []))
         if self.lengths is not None and len(self.lengths) != count:
             raise ValueError(f"with the family {self.family} needs {count} lengths")
         return self
@@ -174,11 +179,19 @@ class GraphSection(Section):
 class ModelSection(Section):
     """[model]. Without delta or initial, a graph's own are used, and otherwise one."""
 
-    mu: Positive = 1.0
+    mu: Positive | None = None
+    growth: str | None = None
+    average: Literal["rms", "growth"] | None = None
     delta: Coefficient | None = None
     initial: Coefficient | None = None
     orthotropic: bool = False
     width: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.growth is not None and self.mu is not None:
+            raise ValueError("has both growth and mu, which stands for the growth q^mu; remove one")
+        return self
 
 
 class SourceSection(Section):
@@ -194,6 +207,7 @@ class SourceSection(Section):
     density: Formula | None = None
     region: Name | None = None
     rate: Formula | None = None
+    deviation: NotNegative | None = None
 
     @property
     def kind(self) -> str:
@@ -206,7 +220,24 @@ class SourceSection(Section):
         kind = self.kind
         needed = [kind, "rate"] if kind in ("at", "node", "boundary") else [kind]
         optional = {"image": ["invert", "extent", "region", "rate"], "density": ["region", "rate"]}
-        self.allow(kind, needed, {**optional, "region": ["rate"]}.get(kind, []))
+        optional |= {"region": ["rate", "deviation"], "at": ["deviation"], "node": ["deviation"]}
+        self.allow(kind, needed, optional.get(kind, []))
+        return self
+
+
+class LoadSection(Section):
+    """[[load]]"""
+
+    weight: NotNegative = 1.0
+    source: Annotated[list[SourceSection], Field(min_length=1)] | None = None
+    pairs: File | None = None
+    trips: File | None = None
+    rate: Formula | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        kind = self.one_of("source", "pairs", "trips")
+        self.allow(kind, [kind], ["weight", *["rate"] * (kind == "pairs")])
         return self
 
 
@@ -256,8 +287,9 @@ class OutputSection(Section):
     every: Positive | None = None
     network: bool = False
     optimise: bool = False
+    measures: bool = False
     picture: bool = True
-    checkpoint: Annotated[float, Field(ge=0)] = 60.0
+    checkpoint: NotNegative = 60.0
 
 
 class ExactSection(Section):
@@ -274,6 +306,7 @@ class Settings(Section):
     graph: GraphSection | None = None
     model: ModelSection = ModelSection()
     source: list[SourceSection] = []
+    load: list[LoadSection] = []
     pressure: list[PressureSection] = []
     solve: SolveSection = SolveSection()
     output: OutputSection = OutputSection()
@@ -282,6 +315,8 @@ class Settings(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         self.one_of("mesh", "graph")
+        if self.source and self.load:
+            raise ValueError("has both [[source]] and [[load]]. Put steady sources into every load")
         if (goals := self.solve.given(GOALS)) and self.output.every:
             raise ValueError(
                 f"cannot have both solve.{goals[0]} and output.every, as the mesh changes"

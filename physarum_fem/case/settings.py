@@ -33,7 +33,12 @@ def plain_data(settings: Settings) -> dict[str, Any]:
     """The settings as tables, with their defaults filled in."""
     data, options = settings.model_dump(exclude_none=True), solve_options(settings)
     data["solve"]["tolerance"], model = options.tolerance, settings.model
-    if options.until is None and (options.every or (model.mu > 1 and not model.width)):
+    if model.growth is None:
+        data["model"] = {"mu": 1.0} | data["model"]
+    if settings.load:
+        data["model"].setdefault("average", "rms")
+    stepped = model.growth or model.average == "growth" or (model.mu or 1) > 1
+    if options.until is None and (options.every or (stepped and not model.width)):
         data["solve"]["step_tolerance"] = options.step_error
     if options.adapts:
         data["solve"]["max_cells"] = options.max_cells

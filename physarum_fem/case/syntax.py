@@ -99,8 +99,11 @@ def _explain(fault: ErrorDetails) -> str:
         return f"{key} is missing."
     if kind == "value_error":
         return f"{key or 'the case'} {fault['ctx']['error']}."
-    if kind == "list_type" and key in ("source", "pressure"):
-        return f"each {key} must begin with [[{key}]], in double brackets."
+    if kind == "list_type" and place[-1] in ("source", "load", "pressure"):
+        table = ".".join(part for part in place if isinstance(part, str))
+        return f"each {place[-1]} must begin with [[{table}]], in double brackets."
+    if kind == "greater_than_equal":
+        return f"{key} must not be negative, but is {fault['input']!r}."
     if kind == "greater_than":
         return f"{key} must be positive, not {fault['input']!r}."
     wanted = TYPES.get(kind) or re.sub(r"^Input should be ", "", fault["msg"])
@@ -128,5 +131,7 @@ def _nearest_key(place: tuple[int | str, ...]) -> str:
 
 def _section_at(section: type[Section], key: str) -> type[Section] | None:
     annotation = section.model_fields[key].annotation
-    kinds = (annotation, *typing.get_args(annotation))
+    kinds = [annotation]
+    for kind in kinds:
+        kinds += typing.get_args(kind)
     return next((k for k in kinds if isinstance(k, type) and issubclass(k, Section)), None)

@@ -70,12 +70,15 @@ def obstacle(problem: object) -> str | None:
     """Why no bounds can be guaranteed for a problem, if so."""
     if not isinstance(problem, Problem):
         return "a graph has no continuum limit to bound"
+    if problem.mu is None:
+        return "only the growth q^mu minimises a cost"
     inner = inside(problem)
     point_sources = bool(inner.supply.points.names)
     spread = [load.source for load in inner.supply.spread]
     reasons = {
         "with a width the free energy has many local minima": problem.width is not None,
         "for mu > 1 the power has no mesh-independent limit": problem.mu > 1,
+        "there are several loads": inner.ensemble is not None,
         "the model is orthotropic": problem.orthotropic,
         "the sources depend on time": inner.system.varies,
         "the fixed pressures differ": inner.system.driven,
@@ -98,6 +101,7 @@ class Prover:
     """The upper bound from a flow, and lower bounds to set against it."""
 
     def __init__(self, problem: Problem, flow: Flow, workspace: Workspace) -> None:
+        assert problem.mu is not None
         self._exponent, self._flow, self._workspace = 2 - problem.mu, flow, workspace
         inner = inside(problem)
         sources = _Sources.of(inner)

@@ -7,7 +7,7 @@ import numpy as np
 
 import dolfinx
 
-from physarum_fem.arrays import FloatArray, dot, in_space
+from physarum_fem.arrays import FloatArray, in_space, magnitude
 from physarum_fem.continuum.coefficients import CellValues
 from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.continuum.spaces import Space
@@ -16,6 +16,7 @@ from physarum_fem.continuum.width import Width
 from physarum_fem.discretisation import Discretisation, Fields, Grid
 from physarum_fem.parallel import largest
 from physarum_fem.solvers.balance import Balance
+from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.system import Flow, System
 
 
@@ -29,6 +30,8 @@ class MeshDiscretisation(Discretisation):
     width: Width | None
     balance: Balance
     system: System[Any]
+    ensemble: Ensemble | None
+    shows_rms: bool
 
     def __post_init__(self) -> None:
         self.cell_count = self.space.domain.cell_count
@@ -42,7 +45,7 @@ class MeshDiscretisation(Discretisation):
             point_rows=point_rows[:owned],
             cells=point_rows[domain.vertices],
             cell_rows=cell_rows,
-            markers=np.column_stack([points.location.nearest, points.rates(0.0)]),
+            markers=np.column_stack([points.location.nearest, self.mean_rates(points.rates(0.0))]),
             labels={"cell_labels": domain.cell_labels, "facet_labels": domain.facet_labels},
             notes=domain.notes(),
         )
@@ -53,6 +56,8 @@ class MeshDiscretisation(Discretisation):
         rows["pressure"] = space.at_cells(flow.pressure).T
         if flow.tissue is not None:
             rows["tissue"] = space.vertex_medium.at_elements(flow.tissue).T
+        if flow.flux_rms is not None:
+            rows["flux_rms"] = flow.flux_rms.reshape(space.copies, len(space.volumes)).T
         return rows
 
     def unpack(self, rows: dict[str, FloatArray]) -> dict[str, Any]:
@@ -64,6 +69,8 @@ class MeshDiscretisation(Discretisation):
         arrays["pressure"] = space.facet_mean(rows["pressure"].T)
         if "tissue" in rows:
             arrays["tissue"] = space.vertex_medium.mean_at_nodes(rows["tissue"].T)
+        if "flux_rms" in rows:
+            arrays["flux_rms"] = rows["flux_rms"].T.ravel()
         return arrays
 
     def caveat(self, flow: Flow | None) -> str | None:
@@ -73,7 +80,7 @@ class MeshDiscretisation(Discretisation):
 
     def cell_powers(self, flow: Flow) -> FloatArray:
         """What each cell dissipates, where the conductance is nowhere zero."""
-        return dot(flow.flux, flow.flux) / flow.conductance * self.space.volumes
+        return flow.speed**2 / flow.conductance * self.space.volumes
 
     def density(self, time: float = 0.0) -> CellValues:
         """The sum of the source densities as given."""
@@ -86,9 +93,15 @@ class MeshDiscretisation(Discretisation):
         space = self.space
         return flow.conductance.reshape(space.copies, len(space.volumes)).T
 
+    def flux_rms(self, flow: Flow) -> FloatArray:
+        """The rms over the loads of |q| on each cell."""
+        return magnitude(flow.speed.reshape(self.space.copies, len(self.space.volumes)))
+
     def fields(self, flow: Flow) -> Fields:
         space, conductance = self.space, self.by_axis(flow).mean(axis=1)
         on_cells = {"conductance": conductance, "flux": space.to_space(flow.flux)}
+        if self.shows_rms:
+            on_cells["flux_rms"] = self.flux_rms(flow)
         if space.copies > 1:
             on_cells["conductance_axes"] = in_space(self.by_axis(flow))
         return Fields(on_cells, {"pressure": self._at_points(self.pressure(flow), conductance)})

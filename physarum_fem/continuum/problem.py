@@ -12,16 +12,18 @@ import dolfinx
 from physarum_fem.arrays import FloatArray
 from physarum_fem.continuum.coefficients import Coefficient, cell_values, require
 from physarum_fem.continuum.discretisation import MeshDiscretisation
-from physarum_fem.continuum.sources import DensitySource, FixedPressure, Source
+from physarum_fem.continuum.loads import MeshPatterns, carried_load, flattened
+from physarum_fem.continuum.sources import DensitySource, FixedPressure, PointSource, Source
 from physarum_fem.continuum.spaces import Space, cell_function
 from physarum_fem.continuum.supply import MeshSupply, fixed_pressures
 from physarum_fem.continuum.width import Width
-from physarum_fem.errors import InputError, located, positive, tell
+from physarum_fem.errors import InputError, located, tell
+from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
+from physarum_fem.inputs.loads import Load, checked
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.refinement import Refinement
-from physarum_fem.model.law import Law
-from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.model.growth_law import element_law
 from physarum_fem.parallel import anywhere
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.linear.solver import Workspace
@@ -34,12 +36,18 @@ class Problem(Model["MeshState", MeshDiscretisation]):
 
     Args:
         mesh: any simplex DOLFINx mesh, on any communicator, or a `Domain`, which adds names.
+        sources: `PointSource`, `DensitySource` and `BoundarySource` objects.
+        mu: the exponent, by default one.
         delta, initial: the decay rate and the first conductance. Each is a number, an expression
             in x, y and z, a function of points (3, points), a Function, an `ImageField`, or a
             mapping from regions to values.
         pressures: where the pressure is given. No flux crosses the rest of the boundary.
         orthotropic: adapt one conductance for each axis, as a square lattice does.
         width: for 1 < mu < 2, the width of the tubes, which makes them independent of the mesh.
+        growth: in place of |q|^mu, an expression in q, D, t, x, y and z, or a function of the
+            flux alone, or of any of q, D, t and the points x by those names.
+        loads: in place of `sources`, several `Load` objects to whose mean the network adapts.
+        average: "rms" for the growth at the rms flux, or "growth" for the mean of the growth.
     """
 
     def __init__(
@@ -47,18 +55,24 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         mesh: "dolfinx.mesh.Mesh[Any] | Domain",
         sources: Sequence[Source] = (),
         *,
-        mu: float = 1.0,
+        mu: float | None = None,
         delta: Coefficient = 1.0,
         initial: Coefficient = 1.0,
         pressures: Sequence[FixedPressure] = (),
         orthotropic: bool = False,
         width: float | None = None,
+        growth: GivenGrowth | None = None,
+        loads: Sequence[Load] = (),
+        average: Average = "rms",
     ) -> None:
+        stated = stated_growth(mu, growth, average)
         self.domain = domain = mesh if isinstance(mesh, Domain) else Domain.from_mesh(mesh)
         self.mesh, self.comm = domain.mesh, domain.comm
-        self.mu, self.delta, self.initial = positive("mu", mu), delta, initial
+        self.mu, self.delta, self.initial = stated.mu, delta, initial
         self.sources, self.pressures = tuple(sources), tuple(pressures)
         self.orthotropic, self.width = orthotropic, width
+        self.growth, self.average = growth, average
+        self.loads = checked(loads, bool(self.sources))
         space = Space(domain, orthotropic=orthotropic)
         tubes = None if width is None else Width(space, self.mu, width)
         with located("delta"):
@@ -66,15 +80,32 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             require(domain, decay.means > 0, decay.means, "positive")
         with located("initial"):
             first = _first_conductance(space, initial)
-        supply = MeshSupply(space, self.sources, tubes)
+        listed, mixture = flattened(domain, self.sources, self.loads)
+        supply = MeshSupply(space, listed, tubes)
         fixed, values = fixed_pressures(space, self.pressures)
         balance = Balance(space.medium, supply, fixed)
-        law: Law = PowerLaw(self.mu, np.tile(decay.means, space.copies), space.medium.weights)
+        ensemble = balance.ensemble(MeshPatterns(space, supply), mixture, values)
+        each_load = average == "growth" and ensemble is not None
         if tubes is not None:
-            law = tubes.law(decay.means, fixed)
-        system = balance.system(law, first, values)
-        self._inside = MeshDiscretisation(space, supply, decay, tubes, balance, system)
-        if domain.dimension == 3 and self.mu <= 0.5 and supply.points.names:
+            law = tubes.law(decay.means, fixed, each_load)
+        else:
+            law = element_law(
+                self.comm,
+                stated,
+                np.tile(decay.means, space.copies),
+                space.medium.weights,
+                lambda: np.tile(domain.corners.mean(axis=1).T, space.copies),
+                each_load,
+            )
+        with located("load 1" if self.loads and mixture is None else None):
+            system = balance.system(law, first, values, ensemble)
+        shows_rms = bool(self.loads) or any(
+            getattr(s, "deviation", None) is not None for s in listed
+        )
+        self._inside = MeshDiscretisation(
+            space, supply, decay, tubes, balance, system, ensemble, shows_rms
+        )
+        if domain.dimension == 3 and (self.mu or 1) <= 0.5 and supply.points.names:
             message = "In 3D with mu <= 1/2, a point source's power grows without bound as h falls."
             tell(self.comm, message)
 
@@ -95,10 +126,16 @@ class MeshState(State[Problem]):
 
     @cached_property
     def flux(self) -> "dolfinx.fem.Function[Any]":
-        """q = -D grad p, a vector in DG0."""
+        """q = -D grad p, a vector in DG0. Under several loads it is their mean."""
         rows = inside(self.problem).space.to_space(self._flow.flux)
         rows = rows[:, : self.problem.mesh.geometry.dim]
         return cell_function(self.problem.domain, "flux", rows)
+
+    @cached_property
+    def flux_rms(self) -> "dolfinx.fem.Function[Any]":
+        """The rms of |q| over the loads, in DG0."""
+        rows = inside(self.problem).flux_rms(self._flow)
+        return cell_function(self.problem.domain, "flux_rms", rows)
 
     @cached_property
     def pressure(self) -> "dolfinx.fem.Function[Any]":
@@ -125,17 +162,21 @@ def restated(
             return coefficient
         return refinement.inherit(cell_values(problem.domain, coefficient, time).means)
 
-    supply = inside(problem).supply
-    sources = [
-        replace(s, density=carried(s.density, 0.0)) if isinstance(s, DensitySource) else s
-        for s in (load.source for load in supply.spread)
-    ]
-    arguments = {
-        name: getattr(problem, name) for name in ("mu", "pressures", "orthotropic", "width")
-    }
+    place, densities = inside(problem).supply.points.placed, {}
+
+    def moved(source: Source) -> Source:
+        if isinstance(source, DensitySource):
+            if id(source.density) not in densities:
+                densities[id(source.density)] = carried(source.density, 0.0)
+            return replace(source, density=densities[id(source.density)])
+        return replace(source, at=place(source.at)) if isinstance(source, PointSource) else source
+
+    kept = ("pressures", "orthotropic", "width", "average", "growth" if problem.growth else "mu")
+    arguments = {name: getattr(problem, name) for name in kept}
+    arguments["loads"] = [carried_load(problem.domain, load, moved) for load in problem.loads]
     arguments |= {"delta": carried(problem.delta), "initial": carried(problem.initial)}
     domain = problem.domain if refinement is None else refinement.domain
-    return Problem(domain, [*supply.points.placed(), *sources], **(arguments | changes))
+    return Problem(domain, [moved(source) for source in problem.sources], **(arguments | changes))
 
 
 def carried_over(state: MeshState, refinement: Refinement, fine: Problem) -> Flow:

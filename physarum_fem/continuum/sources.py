@@ -13,12 +13,14 @@ class PointSource:
     """A Dirac source anywhere in the domain or on its boundary. A negative rate makes a sink.
 
     The rate is a number, an expression in t or a function of t. Messages use the `name`.
+    A `deviation` is the standard deviation of an independent fluctuation of the rate.
     """
 
     at: Sequence[float]
     rate: Rate
     _: KW_ONLY
     name: str | None = None
+    deviation: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Sources and fixed pressures, as loads and values on the facets. Everything is collective."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -55,10 +55,14 @@ class PointLoads:
         """A source's name and place."""
         return f"{self.names[index]} at {self._text(self._given[index])}"
 
-    def placed(self) -> list[PointSource]:
-        """The sources, where they were put."""
-        places = self.location.nearest.tolist()
-        return [replace(source, at=at) for source, at in zip(self._sources, places, strict=True)]
+    def placed(self, at: Sequence[float]) -> list[float]:
+        """Where a source that was given at a point was put."""
+        return self._places[tuple(at)]
+
+    @cached_property
+    def _places(self) -> dict[tuple[float, ...], list[float]]:
+        given = (tuple(source.at) for source in self._sources)
+        return dict(zip(given, self.location.nearest.tolist(), strict=True))
 
     def strengths(self, time: float) -> FloatArray:
         """The rate that each row of the location takes."""
@@ -141,14 +145,9 @@ class MeshSupply:
     """All the sources of a problem, as a `Supply`."""
 
     def __init__(self, space: Space, sources: Sequence[Source], width: Width | None) -> None:
-        self._space, self._width = space, width
-        if wrong := [
-            s for s in sources if not isinstance(s, PointSource | DensitySource | BoundarySource)
-        ]:
-            raise InputError(f"{wrong[0]!r} is not a PointSource, DensitySource or BoundarySource.")
-        named = [s if s.name else replace(s, name=f"source {n}") for n, s in enumerate(sources, 1)]
-        self.points = PointLoads(space, [s for s in named if isinstance(s, PointSource)])
-        self.spread = [SpreadLoad(space, s) for s in named if not isinstance(s, PointSource)]
+        self._space, self.width = space, width
+        self.points = PointLoads(space, [s for s in sources if isinstance(s, PointSource)])
+        self.spread = [SpreadLoad(space, s) for s in sources if not isinstance(s, PointSource)]
         self.varies = self.points.rates.varies or any(load.varies for load in self.spread)
 
     def loads(self, time: float) -> FloatArray:
@@ -160,19 +159,19 @@ class MeshSupply:
 
     def _loads(self, time: float, spread: list[SpreadLoad]) -> FloatArray:
         strengths, parts = self.points.strengths(time), (np.maximum, np.minimum)
-        loads = [self._diracs(part(strengths, 0.0)) for part in parts]
+        loads = [self.diracs(part(strengths, 0.0)) for part in parts]
         for source in spread:
             load = source.loads(time)
             for total_load, part in zip(loads, parts, strict=True):
                 total_load += part(load, 0.0)
         return np.stack([self._space.at_facets(load) for load in loads])
 
-    def _diracs(self, strengths: FloatArray) -> FloatArray:
+    def diracs(self, strengths: FloatArray) -> FloatArray:
         """The loads (facets of a cell, cells) of Dirac sources of one sign."""
         dimension, coordinates = self._space.domain.dimension, self.points.location.coordinates
-        if self._width is None or not self.points.names:
+        if self.width is None or not self.points.names:
             return self.points.spread(strengths, 1 - dimension * coordinates)
-        inflow = self._width.spread(self.points.spread(strengths, coordinates))
+        inflow = self.width.spread(self.points.spread(strengths, coordinates))
         return np.tile(inflow / (dimension + 1), (dimension + 1, 1))
 
     def describe(self, nodes: BoolArray, sign: int) -> str:

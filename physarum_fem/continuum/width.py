@@ -73,7 +73,9 @@ class Helmholtz:
 class Width:
     """A checked width on a space: its law, its sources, and the cells that it needs."""
 
-    def __init__(self, space: Space, mu: float, width: float) -> None:
+    def __init__(self, space: Space, mu: float | None, width: float) -> None:
+        if mu is None:
+            raise InputError("a width needs the growth q^mu, as no other has its free energy.")
         self._space, self._mu, self.width = space, mu, positive("width", width)
         if not 1 < mu < 2:
             reason = "the flux does not gather in tubes of one cell, so it needs none"
@@ -86,11 +88,12 @@ class Width:
             raise InputError("a width needs a surface or a volume for the tubes to lie in.")
         self._blur = Helmholtz(space, np.ones(len(space.volumes)), SOURCE_RADIUS * width)
 
-    def law(self, delta: FloatArray, fixed: BoolArray) -> Law:
+    def law(self, delta: FloatArray, fixed: BoolArray, each_load: bool) -> Law:
         """The law. Where the pressure is fixed, the boundary is an outlet and not a wall."""
         space, length = self._space, decay_length(self._mu, self.width)
         walls = space.at_cells((space.cells_at_facet == 1) & ~fixed)
-        return WidthLaw(self._mu, delta, Helmholtz(space, delta ** (2 / self._mu), length, walls))
+        operator = Helmholtz(space, delta ** (2 / self._mu), length, walls)
+        return WidthLaw(self._mu, delta, operator, each_load)
 
     def spread(self, at_corners: FloatArray) -> FloatArray:
         """The inflow of each cell, from Diracs of one sign at (vertices of a cell, cells)."""

@@ -18,7 +18,8 @@ def files(name: str) -> list[Path]:
     case = FOLDER / f"{name}.toml"
     settings = tomllib.loads(case.read_text())
     tables = [settings.get("mesh", {}), settings.get("graph", {}), *settings.get("source", [])]
-    keys = ("file", "image", "table", "edges", "nodes")
+    tables += settings.get("load", [])
+    keys = ("file", "image", "table", "edges", "nodes", "pairs", "trips")
     names = [table[key] for table in tables for key in keys if key in table]
     return [case, *(FOLDER / name for name in names)]
 

@@ -1,5 +1,6 @@
 from .edge_lists import read_graph as read_graph
 from .families import binary_tree as binary_tree
+from .families import jittered_lattice as jittered_lattice
 from .families import mesh_edges as mesh_edges
 from .families import ring as ring
 from .families import square_lattice as square_lattice
@@ -7,6 +8,7 @@ from .families import stencil_lattice as stencil_lattice
 from .families import tee as tee
 from .families import triangular_lattice as triangular_lattice
 from .graph import Graph as Graph
+from .metrics import measures as measures
 from .problem import GraphProblem as GraphProblem
 from .problem import GraphState as GraphState
 from .variational import Maintenance as Maintenance

@@ -1,6 +1,7 @@
 """Graphs from edge lists and other files, and their results as an edge list."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -73,9 +74,9 @@ def _read_positions(path: Path) -> dict[str, list[float]]:
         return positions
 
 
-def write_edges(file: TextIO, graph: Graph, conductance: FloatArray, flux: FloatArray) -> None:
-    """An edge list that `read_graph` reads back, with a conductance and a flux."""
-    columns = {"length": graph.lengths, "conductance": conductance, "flux": flux}
+def write_edges(file: TextIO, graph: Graph, fields: Mapping[str, FloatArray]) -> None:
+    """An edge list that `read_graph` reads back, with some fields on the edges."""
+    columns = {"length": graph.lengths, **fields}
     if (graph.cross_sections != 1).any():
         columns["cross_section"] = graph.cross_sections
     rows = np.column_stack(list(columns.values())).tolist()

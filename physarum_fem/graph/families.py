@@ -2,9 +2,12 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import Delaunay
 
 from physarum_fem import limits
 from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
@@ -12,6 +15,9 @@ from physarum_fem.errors import InputError, positive
 from physarum_fem.graph.graph import Graph
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.geometry import volumes
+
+# A jittered point moves along each axis by at most this share of the spacing.
+JITTER = 0.35
 
 
 def ring(lengths: tuple[float, float] = (42.0, 13.0)) -> Graph:
@@ -82,6 +88,33 @@ def stencil_lattice(divisions: int, radius: int) -> Graph:
     counts = [(divisions + 1 - abs(i)) * (divisions + 1 - j) for i, j in steps]
     weights = np.repeat(2 * covered / math.pi, counts) / divisions**2
     return _lattice(points, *_links(divisions, steps), weights, shares)
+
+
+def jittered_lattice(divisions: int, box: ArrayLike = ((0, 0), (1, 1)), seed: int = 0) -> Graph:
+    """The Delaunay edges of a square grid's points, each moved at random, as Tero et al. used.
+
+    Every cross-section is one. Points on the boundary move along it.
+
+    Args:
+        divisions: along the longer side of the box.
+        box: its lower and upper corner.
+        seed: one seed gives one graph.
+    """
+    corners = np.array(box, dtype=float)
+    if (
+        corners.shape != (2, 2)
+        or not np.isfinite(corners).all()
+        or (corners[1] <= corners[0]).any()
+    ):
+        raise InputError(f"box needs a lower and an upper corner in the plane, not {box!r}.")
+    sides = corners[1] - corners[0]
+    counts = np.maximum(np.round(_count("divisions", divisions) * sides / sides.max()), 1)
+    limits.CELLS.check(f"divisions = {divisions}", 3 * counts.prod())
+    steps = np.stack(np.meshgrid(*(np.arange(n + 1) for n in counts)), axis=2).reshape(-1, 2)
+    moves = np.random.default_rng(seed).uniform(-JITTER, JITTER, steps.shape)
+    points = (steps + moves * ((steps > 0) & (steps < counts))) * sides / counts
+    graph = _edges_of(in_space(points + corners[0]), Delaunay(points).simplices, 1.0)
+    return replace(graph, cross_sections=np.ones_like(graph.lengths))
 
 
 def mesh_edges(mesh: Any) -> Graph:

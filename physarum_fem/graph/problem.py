@@ -1,6 +1,6 @@
 """The graph problem and its states."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import networkx as nx
@@ -9,13 +9,16 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from physarum_fem.arrays import FloatArray
-from physarum_fem.errors import InputError, located, positive
-from physarum_fem.graph.discretisation import GraphDiscretisation, GraphSupply, edge_medium
+from physarum_fem.errors import InputError, located
+from physarum_fem.graph.discretisation import GraphDiscretisation, edge_medium
 from physarum_fem.graph.draft import per_edge
 from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.supply import supply_of
 from physarum_fem.inputs.expressions import Expression
+from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
+from physarum_fem.inputs.loads import Load, checked
 from physarum_fem.inputs.rates import Rate
-from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.model.growth_law import element_law
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.linear.solver import Workspace
 from physarum_fem.solvers.system import Flow
@@ -37,6 +40,8 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         delta, initial: a number, one for each edge, or an expression or function of the edges'
             middles (3, edges). By default the graph's own, or one.
         pressures: the pressure at named nodes.
+        mu, growth, loads, average: as for a `Problem`. In a growth, q is |Q / w|.
+        deviation: for some of the `sources`, the standard deviation of an independent fluctuation.
     """
 
     def __init__(
@@ -45,13 +50,20 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         sources: Mapping[Any, Rate] | None = None,
         *,
         density: str | Callable[[FloatArray], Any] | None = None,
-        mu: float = 1.0,
+        mu: float | None = None,
         delta: EdgeValues | None = None,
         initial: EdgeValues | None = None,
         pressures: Mapping[Any, float] | None = None,
+        growth: GivenGrowth | None = None,
+        loads: Sequence[Load] = (),
+        average: Average = "rms",
+        deviation: Mapping[Any, float] | None = None,
     ) -> None:
+        stated = stated_growth(mu, growth, average)
+        self.growth, self.average = growth, average
+        self.loads = checked(loads, bool(sources) or density is not None)
         self.graph = graph = graph if isinstance(graph, Graph) else Graph.from_networkx(graph)
-        self.comm, self.mu = MPI.COMM_SELF, positive("mu", mu)
+        self.comm, self.mu = MPI.COMM_SELF, stated.mu
         self.delta = self._on_edges("delta", delta)
         graph.require_positive("delta", self.delta)
         self.initial = self._on_edges("initial", initial)
@@ -61,8 +73,7 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         )
 
         sources = graph.rates if sources is None else sources
-        spread = np.zeros(len(graph.nodes)) if density is None else nodal_inflow(graph, density)
-        supply = GraphSupply(graph, sources, spread)
+        supply, mixture = supply_of(graph, sources, density, deviation or {}, self.loads)
         fixed, values = np.zeros(len(graph.nodes), dtype=bool), np.zeros(len(graph.nodes))
         for node, value in (pressures or {}).items():
             if not np.isfinite(value):
@@ -75,11 +86,23 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
 
         medium = edge_medium(graph)
         balance = Balance(medium, supply, fixed)
-        system = balance.system(PowerLaw(self.mu, self.delta, medium.weights), self.initial, values)
-        self._inside = GraphDiscretisation(graph, supply, balance, system)
+        ensemble = balance.ensemble(supply, mixture, values)
+        each_load = average == "growth" and ensemble is not None
+        law = element_law(
+            self.comm,
+            stated,
+            self.delta,
+            medium.weights,
+            lambda: self._middles("growth"),
+            each_load,
+        )
+        with located("load 1" if self.loads and mixture is None else None):
+            system = balance.system(law, self.initial, values, ensemble)
+        shows_rms = bool(self.loads or deviation)
+        self._inside = GraphDiscretisation(graph, supply, balance, system, ensemble, shows_rms)
 
     def inflow(self, time: float = 0.0) -> FloatArray:
-        """The balanced source S at each node."""
+        """The balanced source S at each node, or its mean over the loads."""
         return self._inside.system.load(time).copy()
 
     def _on_edges(self, name: str, values: EdgeValues | None) -> FloatArray:
@@ -91,24 +114,17 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
                 formula = Expression(values)
             values = formula if formula.variables else formula.at_time(0.0)
         if callable(values):
-            if graph.positions is None:
-                raise InputError(f"{name} depends on the position, but the nodes have none.")
-            values = values((graph.positions[graph.tails] + graph.positions[graph.heads]).T / 2)
+            values = values(self._middles(name))
         return per_edge(name, values, len(graph.tails))
+
+    def _middles(self, name: str) -> FloatArray:
+        graph = self.graph
+        if graph.positions is None:
+            raise InputError(f"{name} depends on the position, but the nodes have none.")
+        return (graph.positions[graph.tails] + graph.positions[graph.heads]).T / 2
 
     def _state(self, flow: Flow, workspace: Workspace) -> "GraphState":
         return GraphState(self, flow, workspace)
-
-
-def nodal_inflow(graph: Graph, density: str | Callable[[FloatArray], Any]) -> FloatArray:
-    """A source density, gathered at the nodes of a lattice."""
-    if graph.positions is None or graph.volumes is None:
-        raise InputError("a density needs a lattice or a mesh's edges. Name nodes instead.")
-    function = Expression(density) if isinstance(density, str) else density
-    inflow = function(graph.positions.T) * graph.volumes
-    if not np.isfinite(inflow).all():
-        raise InputError("the density must be a finite number at every node.")
-    return np.asarray(inflow)
 
 
 class GraphState(State[GraphProblem]):
@@ -121,8 +137,13 @@ class GraphState(State[GraphProblem]):
 
     @property
     def flux(self) -> FloatArray:
-        """Q on each edge, positive from tail to head."""
+        """Q on each edge, positive from tail to head. Under several loads it is their mean."""
         return self._flow.flux[0] * self.problem.graph.cross_sections + 0.0
+
+    @property
+    def flux_rms(self) -> FloatArray:
+        """The rms of Q over the loads."""
+        return self._flow.speed * self.problem.graph.cross_sections
 
     @property
     def pressure(self) -> FloatArray:
@@ -130,9 +151,14 @@ class GraphState(State[GraphProblem]):
         return inside(self.problem).pressure(self._flow)
 
     def to_networkx(self) -> "nx.MultiGraph[Any]":
-        """The graph with `conductance` and `flux` on its edges, and `pressure` on its nodes."""
-        graph = self.problem.graph
-        result = graph.to_networkx(conductance=self.conductance, flux=self.flux)
+        """The graph with `conductance` and `flux` on its edges, and `pressure` on its nodes.
+
+        Under several loads the edges have `flux_rms` too. Where flow enters or leaves, a node's
+        `site` is true.
+        """
+        graph, inner = self.problem.graph, inside(self.problem)
+        result = graph.to_networkx(**inner.fields(self._flow).on_cells)
+        nx.set_node_attributes(result, {graph.nodes[n]: True for n in inner.sites.tolist()}, "site")
         pressures = dict(zip(graph.nodes, self.pressure.tolist(), strict=True))
         nx.set_node_attributes(result, pressures, "pressure")
         return result

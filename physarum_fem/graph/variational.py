@@ -46,9 +46,9 @@ LINEAR = Maintenance()
 
 def kirchhoff(problem: GraphProblem, conductance: ArrayLike, time: float = 0.0) -> GraphState:
     """The state with this conductance, whose pressure and flux obey Ohm's and Kirchhoff's laws."""
-    workspace, values = Workspace(), _conductance(problem, conductance)
-    solver = PressureSolver(inside(problem).system, workspace, tolerance=0.0)
-    flow = solver.flow(values, solver.solve(values, time))
+    workspace = Workspace()
+    solver, solved = _solved(problem, conductance, workspace, time)
+    flow = solver.flow(solved.conductance, solved)
     return GraphState(problem, replace(flow, time=time), workspace)
 
 
@@ -61,7 +61,7 @@ def lagrangian(
 ) -> float:
     """(1/2) sum of L Q^2 / (w D), plus the sum of p (S - outflow). Its stationary value is P/2."""
     outflow = _medium(problem).outflow((np.asarray(flux) / problem.graph.cross_sections)[None])
-    balance = float(np.dot(pressure, problem.inflow(time) - outflow))
+    balance = float(np.dot(pressure, _one_load(problem, time) - outflow))
     return power(problem, conductance, flux) / 2 + balance
 
 
@@ -71,7 +71,7 @@ def dirichlet_functional(
     """(1/2) sum of (w D / L) (p_tail - p_head)^2, less the sum of S p. Its minimum is -P/2."""
     medium, pressure = _medium(problem), np.asarray(pressure, dtype=float)
     energy = medium.integral(_conductance(problem, conductance) * medium.gradient(pressure)[0] ** 2)
-    return energy / 2 - float(problem.inflow(time) @ pressure)
+    return energy / 2 - float(_one_load(problem, time) @ pressure)
 
 
 def power(problem: GraphProblem, conductance: ArrayLike, flux: ArrayLike | None = None) -> float:
@@ -100,20 +100,19 @@ def free_energy(
     problem: GraphProblem, conductance: ArrayLike, maintenance: Maintenance = LINEAR
 ) -> float:
     """F = P + beta sum of w L Phi(D). With fixed pressures, -2 min of Dirichlet stands for P."""
-    state = kirchhoff(problem, conductance)
-    upkeep = _GradientFlow(problem, maintenance).maintenance(state.conductance)
-    least = dirichlet_functional(problem, conductance, state.pressure)
-    return 2 * (_medium(problem).integral(upkeep) - least)
+    _, solved = _solved(problem, conductance, Workspace())
+    upkeep = _GradientFlow(problem, maintenance).maintenance(solved.conductance)
+    energy = solved.conductance * solved.slope**2
+    return 2 * solved.work + _medium(problem).integral(2 * upkeep - energy)
 
 
 def free_energy_gradient(
     problem: GraphProblem, conductance: ArrayLike, maintenance: Maintenance = LINEAR
 ) -> FloatArray:
     """dF/dD = w L (beta Phi'(D) - Q^2 / (w D)^2) on each edge."""
-    state, medium = kirchhoff(problem, conductance), _medium(problem)
-    slope = medium.gradient(flow_of(state).pressure)[0]
-    marginal = _GradientFlow(problem, maintenance).marginal(state.conductance)
-    return medium.weights * (marginal - slope**2)
+    _, solved = _solved(problem, conductance, Workspace())
+    marginal = _GradientFlow(problem, maintenance).marginal(solved.conductance)
+    return _medium(problem).weights * (marginal - solved.slope**2)
 
 
 def gradient_flow(
@@ -135,7 +134,7 @@ def gradient_flow(
     law = _GradientFlow(problem, maintenance, mobility)
     for state in solve.requested(solve.states(problem, options, law=law), options):
         # The solvers count half of each term.
-        state.free_energy *= 2
+        state.free_energy = 2 * flow_of(state).free_energy
         yield state
 
 
@@ -177,6 +176,19 @@ class _GradientFlow(Law):
         if not (mobility >= 0).all():
             raise InputError("the mobility must not be negative.")
         return mobility * self.volumes
+
+
+def _solved(
+    problem: GraphProblem, conductance: ArrayLike, workspace: Workspace, time: float = 0.0
+) -> tuple[PressureSolver, Hydraulics]:
+    solver = PressureSolver(inside(problem).system, workspace, tolerance=0.0)
+    return solver, solver.solve(_conductance(problem, conductance), time)
+
+
+def _one_load(problem: GraphProblem, time: float) -> FloatArray:
+    if inside(problem).system.ensemble is not None:
+        raise InputError("this functional is of one load's flow, but the problem has several.")
+    return problem.inflow(time)
 
 
 def _medium(problem: GraphProblem) -> Medium:

@@ -1,4 +1,4 @@
-"""Arithmetic in x, y, z and t. Nothing in an expression is run as Python."""
+"""Arithmetic in variables such as x, y, z and t. Nothing in an expression is run as Python."""
 
 import ast
 import functools
@@ -55,6 +55,20 @@ _SYNTAX = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Load, *_LOGIC)
 class _ArrayEvaluator(SimpleEval):  # type: ignore[misc]
     """Comparisons, `and` and `or` act on each entry of an array, and give 0 or 1."""
 
+    def __init__(self, names: dict[str, Any]) -> None:
+        functions = {name: function for name, (function, _) in FUNCTIONS.items()}
+        super().__init__(OPERATORS, functions, CONSTANTS | names)
+        self._powers: dict[tuple[str, Any], Any] = {}
+
+    def _eval_binop(self, node: ast.BinOp) -> Any:
+        """A power of a variable, which is slow and often stands twice, is worked out once."""
+        match node:
+            case ast.BinOp(ast.Name(name), ast.Pow(), ast.Constant(power)):
+                if (name, power) not in self._powers:
+                    self._powers[name, power] = super()._eval_binop(node)
+                return self._powers[name, power]
+        return super()._eval_binop(node)
+
     def _eval_compare(self, node: ast.Compare) -> Any:
         values = [self._eval(part) for part in (node.left, *node.comparators)]
         tests = (_COMPARISONS[type(op)](*values[n : n + 2]) for n, op in enumerate(node.ops))
@@ -70,7 +84,7 @@ class _ArrayEvaluator(SimpleEval):  # type: ignore[misc]
 
 
 class Expression:
-    """A formula in some of x, y, z and t. `variables` holds those that it uses."""
+    """A formula in some of the `allowed` variables. `variables` holds those that it uses."""
 
     def __init__(self, text: str, allowed: Collection[str] = "xyz") -> None:
         limits.EXPRESSION_LENGTH.check("the expression", len(text))
@@ -94,15 +108,27 @@ class Expression:
 
     def __call__(self, x: FloatArray, t: float = 0.0) -> FloatArray:
         """The values at points of shape (3, points)."""
-        names = {**CONSTANTS, "x": x[0], "y": x[1], "z": x[2], "t": np.float64(t)}
-        functions = {name: function for name, (function, _) in FUNCTIONS.items()}
-        evaluator = _ArrayEvaluator(OPERATORS, functions, names)
+        value = self.evaluate(x=x[0], y=x[1], z=x[2], t=np.float64(t))
+        return np.broadcast_to(value, x.shape[1:]).astype(float)
+
+    def evaluate(self, **variables: Any) -> Any:
+        """The value, given numbers or arrays that broadcast together."""
         try:
             with np.errstate(all="ignore"):
-                value = evaluator.eval(self.text, self._tree.body)
+                return _ArrayEvaluator(variables).eval(self.text, self._tree.body)
         except RecursionError:
             raise InputError(f"the expression {self._shown} is nested too deeply.") from None
-        return np.broadcast_to(value, x.shape[1:]).astype(float)
+
+    def power_of(self, variable: str) -> float | None:
+        """The exponent, if the expression is just a positive power of this variable."""
+        match self._tree.body:
+            case ast.Name(name) if name == variable:
+                return 1.0
+            case ast.BinOp(ast.Name(name), ast.Pow(), right) if name == variable:
+                exponent = Expression(ast.unparse(right), self.variables)
+                if not exponent.variables and 0 < (value := exponent.at_time(0.0)) < np.inf:
+                    return value
+        return None
 
     def at_time(self, t: float) -> float:
         """The value of an expression in t alone."""

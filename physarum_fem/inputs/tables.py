@@ -132,6 +132,16 @@ def read_table(
     return Table(filled, [line for line, _ in kept], delimiter)
 
 
+def has_column(path: Path, name: str) -> bool:
+    """Whether a table's header names a column."""
+    text = read_text(path)
+    try:
+        _find_header(text, [name], lambda row: [_key(cell) for cell in row])
+    except InputError:
+        return False
+    return True
+
+
 def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """CSV in which a name that looks like a formula has an apostrophe in front, to stay text."""
     writer = csv.writer(file, lineterminator="\n")

@@ -2,17 +2,21 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-from physarum_fem.arrays import FloatArray
+import numpy as np
+
+from physarum_fem.arrays import FloatArray, IntArray
 
 
 class Hydraulics(NamedTuple):
     """What a conductance makes of the sources at one moment, and so what a law responds to.
 
     Attributes:
-        speed, slope: the magnitudes of the flux and of the pressure's gradient on each element.
-        work: the sum over the nodes of load times pressure.
+        pressure, gradient: their means over the loads.
+        speed, slope: the rms over the loads of the flux and of the gradient on each element.
+        work: the mean of the sum over the nodes of load times pressure.
+        response: the mean of the law's `response`, if it responds to each of several loads.
     """
 
     time: float
@@ -22,6 +26,7 @@ class Hydraulics(NamedTuple):
     speed: FloatArray
     slope: FloatArray
     work: float
+    response: FloatArray | None = None
 
 
 @dataclass(frozen=True)
@@ -33,11 +38,15 @@ class Traits:
         descends: under steady sources its free energy never rises.
         dead_stay_dead: it is a `PowerLaw` under which an element that has all but decayed goes on
             decaying, and so may be left out.
-        smooth: it is a `WidthLaw`, whose free energy can be minimised with its gradient.
+        smooth: it is a `WidthLaw`, whose rate of change is, or resembles, a gradient.
         bounded: fixed pressures cannot make the conductance grow without bound.
         amplifies: the weaker a flux, the more it grows for its size, so noise must be cut off.
         fragile: it amplifies so strongly that the rounding of one pressure solve shows.
         steepness: the highest power of the flux that a steady conductance grows as.
+        each_load: it takes the mean of its `response` to each load.
+        varies: it depends on time.
+        arbitrary: it is a `GrowthLaw`, which may be stiff, run away, die out or never rest.
+        settling: it is such a law on its way to rest.
     """
 
     convex: bool = False
@@ -48,6 +57,10 @@ class Traits:
     amplifies: bool = False
     fragile: bool = False
     steepness: float = 1.0
+    each_load: bool = False
+    varies: bool = False
+    arbitrary: bool = False
+    settling: bool = False
 
 
 class Law(ABC):
@@ -81,6 +94,20 @@ class Law(ABC):
     def growth(self, tissue: FloatArray, hydraulics: Hydraulics, decay: FloatArray) -> FloatArray:
         """The tissue's rate of change, plus decay x tissue."""
 
-    @abstractmethod
     def maintenance(self, tissue: FloatArray) -> FloatArray:
-        """The free energy beyond half the power, for each unit of volume."""
+        """The free energy beyond half the power, for each unit of volume. NaN if there is none."""
+        return np.full_like(tissue, np.nan)
+
+    def response(
+        self, speed: FloatArray, elements: IntArray | slice, conductance: FloatArray, time: float
+    ) -> FloatArray:
+        """What `each_load` averages, for fluxes (loads, some elements). Not collective."""
+        return speed
+
+    def towards_rest(self, conductance: FloatArray) -> Self:
+        """The law for a steady solve, which heeds its `drift`. Refuses one that never settles."""
+        return self
+
+    def drift(self, hydraulics: Hydraulics) -> FloatArray | float:
+        """How far the growth is yet to change by itself."""
+        return 0.0

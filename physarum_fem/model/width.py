@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import beta
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.arrays import FloatArray, IntArray
 from physarum_fem.model.law import Hydraulics, Law, Traits
 
 # The far tails of a source would grow threads too faint to matter, at great cost to the solver. A
@@ -51,14 +51,15 @@ def decay_length(mu: float, width: float) -> float:
 class WidthLaw(Law):
     """dD/dt = delta D (v/u)^(mu/2) - delta D, where H v = |grad p|^2 D / u.
 
+    Under `each_load`, |grad p| is the mean of order mu, and there is no free energy.
+
     Attributes:
         exponent: g.
         damping: the s for which a sweep of u <- u^(1 - s) v^s gets the scale of u right at once.
     """
 
-    traits = Traits(smooth=True)
-
-    def __init__(self, mu: float, delta: FloatArray, operator: Operator) -> None:
+    def __init__(self, mu: float, delta: FloatArray, operator: Operator, each_load: bool) -> None:
+        self.traits = Traits(smooth=True, each_load=each_load)
         self._mu, self.delta, self.operator = mu, delta, operator
         self.exponent, self.damping = (2 - mu) / mu, (2 - mu) / 4
         self.volumes = operator.load(np.ones_like(delta))
@@ -87,6 +88,8 @@ class WidthLaw(Law):
         """The load f of |grad p|^2 D / u. The free energy's gradient in u is (H u - f) / g."""
         per_material = self._on_cells(tissue) ** (2 / self.exponent - 1)
         squares = hydraulics.slope**2
+        if hydraulics.response is not None:
+            squares = (hydraulics.response ** (1 / self._mu) / hydraulics.conductance) ** 2
         squares += self._faint * self.operator.mean(squares)
         return self.operator.load(squares * per_material)
 
@@ -94,7 +97,14 @@ class WidthLaw(Law):
         wanted = np.maximum(self.operator.solve(self.drive(tissue, hydraulics)), 0.0)
         return decay * np.maximum(tissue, 0.0) ** (1 - self.damping) * wanted ** (self._mu / 2)
 
+    def response(
+        self, speed: FloatArray, elements: IntArray | slice, conductance: FloatArray, time: float
+    ) -> FloatArray:
+        return speed**self._mu
+
     def maintenance(self, tissue: FloatArray) -> FloatArray:
+        if self.traits.each_load:
+            return super().maintenance(tissue)
         material = self.material(tissue)
         return material * self.operator.apply(material) / (2 * self.exponent * self.volumes)
 

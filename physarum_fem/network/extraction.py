@@ -9,7 +9,9 @@ import numpy as np
 from physarum_fem.arrays import FloatArray, IntArray, magnitude, unique_rows
 from physarum_fem.continuum.problem import MeshState
 from physarum_fem.errors import InputError, NoNetworkError
+from physarum_fem.meshing.geometry import diameters
 from physarum_fem.network.cell_graph import CellGraph, gather_cells, shared_sites
+from physarum_fem.network.mixed_flows import MixedFlows
 from physarum_fem.network.pairs import laid_together, pair_flows
 from physarum_fem.network.ridges import Landscape, Ridges, smoothed
 from physarum_fem.network.slices import slice_graph
@@ -23,7 +25,7 @@ from physarum_fem.network.tubes import (
     path_length,
     simplified,
 )
-from physarum_fem.parallel import on_root, summed, total
+from physarum_fem.parallel import on_root, summed, threshold, total
 from physarum_fem.state import flow_of, inside
 
 # A cell carries flow if this share of the weakest source passes through it.
@@ -44,37 +46,56 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
     Nodes have `kind` ("source", "sink" or "junction"), `rate`, `x`, `y` and `z`. Edges have
     `length`, `flux`, the node `tail` that the flow leaves, and a `path` (points, 3) from there.
     The graph's own attributes are `length`, `junctions`, `loops` and `cost`, the sum of
-    length x flux^(2 - mu).
+    length x flux^(2 - mu), if there is a mu.
+
+    Under several loads, rates and fluxes are means, and a node whose mean is zero is a "site". The
+    edges have a `flux_rms` too, which sets the cost.
 
     Raises:
         NoNetworkError: the flux is diffuse, or there is none.
     """
     if not isinstance(state, MeshState):
         raise InputError("a network is extracted from a state on a mesh.")
-    problem, inner, flux = state.problem, inside(state.problem), flow_of(state).flux
-    comm, system, points = problem.comm, inner.system, inner.supply.points
-    # Sources at one place count as one.
-    first, sites = unique_rows(points.location.nearest.view(np.int64))
-    rates = np.bincount(sites, points.rates(state.time or 0.0)).astype(float)
-    spread = bool(inner.supply.spread) or total(comm, system.given) > 0
-    inflow = np.abs(rates).sum() / 2
-    if spread:
-        inflow = total(comm, np.abs(system.medium.outflow(flux))) / 2
-    if not (state.power > 0 and inflow > 0):
+    problem, inner = state.problem, inside(state.problem)
+    spread = bool(inner.supply.spread) or total(problem.comm, inner.system.given) > 0
+    if not state.power > 0:
         raise NoNetworkError("nothing flows.")
-    least = LIVE_SHARE * np.abs(rates[rates != 0]).min(initial=inflow)
-    if spread:
-        # For mu > 1 a spread sink grows twigs into every cell, and only the larger ones count.
-        least = WEAK_TWIG * inflow if problem.mu > 1 else least / 10
-    sources = _Sources(sites, points.location.nearest[first], rates, inflow, spread, least)
-    trace = (_from_slices if inner.width is None else _from_ridges)(state, sources)
+    if inner.ensemble is None:
+        trace = (_from_slices if inner.width is None else _from_ridges)(
+            state, _sources(state, spread)
+        )
+    else:
+        trace = _from_loads(state, spread)
 
     def build() -> Tubes:
         network = named(trace(), from_flows=spread)
         add_totals(network, problem.mu)
         return network
 
-    return with_terrain(on_root(comm, build), problem)
+    return with_terrain(on_root(problem.comm, build), problem)
+
+
+def _sources(state: MeshState, spread: bool) -> "_Sources":
+    problem, inner, flux = state.problem, inside(state.problem), flow_of(state).flux
+    comm, system, points = problem.comm, inner.system, inner.supply.points
+    # Sources at one place count as one.
+    first, sites = unique_rows(points.location.nearest.view(np.int64))
+    rates = np.bincount(sites, points.rates(state.time or 0.0)).astype(float)
+    inflow = np.abs(rates).sum() / 2
+    if spread:
+        inflow = total(comm, np.abs(system.medium.outflow(flux))) / 2
+    if not inflow > 0:
+        raise NoNetworkError("nothing flows.")
+    least = LIVE_SHARE * np.abs(rates[rates != 0]).min(initial=inflow)
+    if spread:
+        # For mu > 1 a spread sink grows twigs into every cell, and only the larger ones count.
+        least = WEAK_TWIG * inflow if _branches(state) else least / 10
+    return _Sources(sites, points.location.nearest[first], rates, inflow, spread, least)
+
+
+def _branches(state: MeshState) -> bool:
+    """Whether the law gathers the flux in tubes, as mu > 1 does."""
+    return (state.problem.mu or inside(state.problem).system.law.traits.steepness) > 1
 
 
 class _Sources(NamedTuple):
@@ -95,7 +116,8 @@ class _Sources(NamedTuple):
 def _from_slices(state: MeshState, sources: _Sources) -> Callable[[], Tubes]:
     """Gather what is needed, collectively, and return the rest of the work, for rank 0."""
     problem, (sites, places, rates, inflow, spread, least) = state.problem, sources
-    inner, dimension, layers = inside(problem), problem.domain.dimension, LAYERS * (problem.mu <= 1)
+    inner, dimension = inside(problem), problem.domain.dimension
+    layers = 0 if _branches(state) else LAYERS
     # Sources that share a cell are traced as one, and parted afterwards.
     homes = shared_sites(inner, sites, rates)
     pooled = np.bincount(homes, rates, len(rates)).astype(float)
@@ -117,7 +139,7 @@ def _from_slices(state: MeshState, sources: _Sources) -> Callable[[], Tubes]:
             tubes = traced(flows)
         _part_sites(tubes, homes, places, rates)
         length = sum(path_length(path) for *_, path in tubes.edges(data="path"))
-        _refuse_diffuse(flows, length, size, inflow, dimension)
+        _refuse_diffuse(flows.masses, flows.volumes, length, size, inflow, dimension)
         return tubes
 
     return trace
@@ -165,12 +187,44 @@ def _from_ridges(state: MeshState, sources: _Sources) -> Callable[[], Tubes]:
     return trace
 
 
+def _from_loads(state: MeshState, spread: bool) -> Callable[[], Tubes]:
+    """As `_from_ridges`, under several loads, which have no one flux to slice."""
+    inner, flow, domain = inside(state.problem), flow_of(state), state.problem.domain
+    comm, volumes, speed = domain.comm, inner.space.volumes, inner.flux_rms(flow)
+    flows, sizes = MixedFlows(inner, flow, state.time or 0.0), diameters(domain.corners)
+    size = threshold(comm, sizes, speed * volumes, 0.1 * total(comm, speed * volumes))
+    width, least = state.problem.width or SLICE_CELLS * size, LIVE_SHARE * flows.weakest
+    live = speed > least / width ** (domain.dimension - 1)
+    graph = flows.traced(live | spread, LAYERS, least, WEAK_TWIG * flows.inflow * spread, width)
+    cells = (
+        None if state.problem.width else comm.gather(np.stack([speed * volumes, volumes])[:, live])
+    )
+
+    def trace() -> Tubes:
+        assert graph is not None
+        tubes = simplified(graph, width / 2, 0.0, flows.inflow if spread else None, braided=False)
+        for *_, edge in tubes.edges(data=True):
+            edge["path"] = smoothed(edge["path"], width)
+        if cells is not None:
+            length = sum(path_length(path) for *_, path in tubes.edges(data="path"))
+            masses, own = np.hstack(cells)
+            _refuse_diffuse(masses, own, length, size, flows.inflow, domain.dimension)
+        return tubes
+
+    return trace
+
+
 def _refuse_diffuse(
-    flows: CellGraph, length: float, size: float, inflow: float, dimension: int
+    masses: FloatArray,
+    volumes: FloatArray,
+    length: float,
+    size: float,
+    inflow: float,
+    dimension: int,
 ) -> None:
-    order = np.argsort(-flows.masses / flows.volumes)
-    carried = np.cumsum(flows.masses[order])
-    bulk = flows.volumes[order][: np.searchsorted(carried, 0.9 * carried[-1]) + 1].sum()
+    order = np.argsort(-masses / volumes)
+    carried = np.cumsum(masses[order])
+    bulk = volumes[order][: np.searchsorted(carried, 0.9 * carried[-1]) + 1].sum()
     widest = max(DIFFUSE_SHARE * carried[-1] / inflow, DIFFUSE_CELLS * size)
     if bulk > length * widest ** (dimension - 1):
         raise NoNetworkError(

@@ -8,9 +8,11 @@ import numpy as np
 
 from physarum_fem.arrays import FloatArray
 from physarum_fem.graph.xml_formats import read_graphml
+from physarum_fem.network.tubes import strength
 from physarum_fem.output.storage import atomically
 
-FORMAT = 1
+# Format 2 may have `flux_rms` and nodes of the kind "site", and no `cost`. Others stay format 1.
+FORMAT = 2
 
 
 def write_network(folder: Path, network: "nx.MultiGraph[Any] | None") -> None:
@@ -21,9 +23,10 @@ def write_network(folder: Path, network: "nx.MultiGraph[Any] | None") -> None:
         return
     import meshio
 
-    plain = nx.MultiGraph(**network.graph, format=FORMAT)
-    plain.add_nodes_from(network.nodes(data=True))
     edges = list(network.edges(data=True))
+    is_plain = "cost" in network.graph and not any("flux_rms" in edge for *_, edge in edges)
+    plain = nx.MultiGraph(**network.graph, format=1 if is_plain else FORMAT)
+    plain.add_nodes_from(network.nodes(data=True))
     for number, (tail, head, edge) in enumerate(edges):
         path = ", ".join(" ".join(map(repr, point)) for point in edge["path"].tolist())
         plain.add_edge(tail, head, f"edge{number}", **(edge | {"path": path}))
@@ -32,7 +35,8 @@ def write_network(folder: Path, network: "nx.MultiGraph[Any] | None") -> None:
 
     counts = np.array([len(edge["path"]) for *_, edge in edges])
     starts = np.delete(np.arange(counts.sum()), np.cumsum(counts) - 1)
-    values = {key: [edge[key] for *_, edge in edges] for key in ("flux", "length")}
+    names = [key for key in ("flux", "flux_rms", "length") if key in edges[0][2]]
+    values = {key: [edge[key] for *_, edge in edges] for key in names}
     values["edge"] = list(range(len(edges)))
     lines = meshio.Mesh(
         np.concatenate([edge["path"] for *_, edge in edges]),
@@ -47,5 +51,6 @@ def read_paths(folder: Path) -> list[tuple[FloatArray, float]]:
     """The path and the flux of each edge of a folder's network."""
     edges = [edge for *_, edge in read_graphml(folder / "network.graphml").edges(data=True)]
     return [
-        (np.array([p.split() for p in e["path"].split(",")], dtype=float), e["flux"]) for e in edges
+        (np.array([p.split() for p in e["path"].split(",")], dtype=float), strength(e))
+        for e in edges
     ]

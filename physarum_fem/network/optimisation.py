@@ -11,7 +11,7 @@ from physarum_fem.arrays import FloatArray, in_space
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import InputError, positive
 from physarum_fem.network.regrafting import search
-from physarum_fem.network.terrain import Terrain, Walls, terrain_of, walls_of
+from physarum_fem.network.terrain import SEVERAL_LOADS, Terrain, Walls, terrain_of, walls_of
 from physarum_fem.network.trees import JUNCTION, NO_FLUX, Task, Tree
 from physarum_fem.network.tubes import Tubes, add_totals, join_chains, named
 
@@ -53,7 +53,9 @@ def optimise_network(
             "this network does not know its walls, as it is a copy or was not extracted here. "
             "Give its `problem`, or `mu` if it lies in open space."
         )
-    walls, exponent = walls_of(terrain), 2 - terrain.mu
+    if any("flux_rms" in edge for *_, edge in network.edges(data=True)):
+        terrain = terrain._replace(obstacle=SEVERAL_LOADS)
+    walls, exponent = walls_of(terrain), 2 - (terrain.mu or 1.0)
     places, rates, links = _read(network)
     axes = 3 if walls is None and np.ptp(places[:, 2]) else 2
     start = places[:, :axes] if walls is None else walls.within(places[:, :axes])

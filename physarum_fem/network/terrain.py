@@ -25,6 +25,8 @@ DENT = 0.17
 # The work of finding the ways between corners grows with the square of their number.
 MOST_CORNERS = 10_000
 
+SEVERAL_LOADS = "under several loads the best network is no tree"
+
 
 class Terrain(NamedTuple):
     """The exponent and the boundary of a problem, and the `obstacle` to optimising in it, if any.
@@ -34,7 +36,7 @@ class Terrain(NamedTuple):
         vertices: the number of each of those corners.
     """
 
-    mu: float
+    mu: float | None
     facets: FloatArray
     vertices: IntArray
     obstacle: str | None
@@ -52,6 +54,7 @@ def terrain_of(problem: Problem) -> Terrain:
     curved = dimension < 2 or np.ptp(domain.extent, axis=0)[dimension:].any()
     uneven = largest(comm, delta) > (1 + 1e-9) * smallest(comm, delta)
     reasons = {
+        SEVERAL_LOADS: inner.ensemble is not None,
         "on a surface its edges would have to follow geodesics": curved,
         "where delta varies its edges would have to bend, and its cost leaves delta out": uneven,
         "in the orthotropic model a length depends on its direction": problem.orthotropic,
@@ -77,7 +80,9 @@ def with_terrain(network: Tubes, problem: Problem) -> Tubes:
 def walls_of(terrain: Terrain) -> "Walls | None":
     """The walls, or None if none can be in the way. Refuses a terrain that allows no optimising."""
     obstacle, facets = terrain.obstacle, terrain.facets
-    if not 1 <= terrain.mu <= 2:
+    if terrain.mu is None:
+        obstacle = "only the growth q^mu has a cost to lower"
+    elif not 1 <= terrain.mu <= 2:
         obstacle = "only for mu from 1 to 2 is the cheapest network a tree of straight edges"
     elif obstacle is None and facets.shape[2] == 3 and not _is_convex(facets):
         obstacle = "in a volume that is not convex its edges would have to bend round the walls"

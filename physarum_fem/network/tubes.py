@@ -1,7 +1,8 @@
 """A graph of slices of tubes, reduced to its sources, sinks and junctions.
 
 Nodes have a `position`, a `width` and, at a Dirac source, a `rate`. Edges have a `path` and a
-signed `flux`, both from the node `tail`.
+signed `flux`, both from the node `tail`. Under several loads that is the mean, and edges have a
+`flux_rms` too.
 """
 
 import itertools
@@ -20,6 +21,8 @@ type Edge = dict[str, Any]
 WEAK_STRAND = 0.03
 # With spread sources, a twig must carry this share of the inflow to count as a branch.
 WEAK_TWIG = 0.01
+# A site is where flow enters under some loads, but none on average.
+KINDS = ("source", "sink", "site", "junction")
 
 
 def simplified(
@@ -30,7 +33,7 @@ def simplified(
     Only a `braided` graph may have loops that are no part of the network.
     """
     graph.remove_edges_from(
-        [e[:3] for e in graph.edges(keys=True, data=True) if abs(e[3]["flux"]) < least]
+        [e[:3] for e in graph.edges(keys=True, data=True) if strength(e[3]) < least]
     )
     before = None
     while before != (len(graph), graph.number_of_edges()):
@@ -47,6 +50,15 @@ def simplified(
 
 def path_length(path: FloatArray) -> float:
     return float(np.linalg.norm(np.diff(path, axis=0), axis=1).sum())
+
+
+def strength(edge: Edge) -> float:
+    """The size of an edge's flux, or its rms over several loads."""
+    return float(edge.get("flux_rms", abs(edge["flux"])))
+
+
+def _rms(edge: Edge) -> Edge:
+    return {"flux_rms": edge["flux_rms"]} if "flux_rms" in edge else {}
 
 
 def _from(node: int, edge: Edge) -> tuple[FloatArray, float]:
@@ -68,15 +80,15 @@ def join_chains(graph: Tubes) -> None:
         (_, tail, first), (_, head, second) = graph.edges(node, data=True)
         (back, against), (on, along) = _from(node, first), _from(node, second)
         # Where two tubes both leave or both enter, a spread source or sink lies between them.
-        if against * along > 0:
+        if against * along > 0 and not _rms(first):
             continue
-        flux = np.average(
-            [-against, along], weights=[path_length(back) + 1e-300, path_length(on) + 1e-300]
-        )
+        weights = [path_length(back) + 1e-300, path_length(on) + 1e-300]
+        flux = np.average([-against, along], weights=weights)
+        rms = {k: float(np.average([first[k], second[k]], weights=weights)) for k in _rms(first)}
         graph.remove_node(node)
         if tail != head:
             path = np.concatenate([back[::-1], on[1:]])
-            graph.add_edge(tail, head, tail=tail, flux=flux, path=path)
+            graph.add_edge(tail, head, tail=tail, flux=flux, path=path, **rms)
 
 
 def _prune_twigs(graph: Tubes, thickness: float, spread_inflow: float | None) -> None:
@@ -85,7 +97,7 @@ def _prune_twigs(graph: Tubes, thickness: float, spread_inflow: float | None) ->
         if _is_free(graph, node) and graph.degree(node) == 1 and spread_inflow is not None:
             ((_, stem, edge),) = graph.edges(node, data=True)
             short = path_length(edge["path"]) < thickness + graph.nodes[stem]["width"] / 2
-            if abs(edge["flux"]) >= WEAK_TWIG * spread_inflow and not (
+            if strength(edge) >= WEAK_TWIG * spread_inflow and not (
                 short and graph.degree(stem) > 2
             ):
                 continue
@@ -141,7 +153,7 @@ def _merge_near_nodes(graph: Tubes, thickness: float) -> None:
             if other != kept:
                 path, flux = _from(gone, edge)
                 path = np.concatenate([[graph.nodes[kept]["position"]], path[1:]])
-                graph.add_edge(kept, other, tail=kept, flux=flux, path=path)
+                graph.add_edge(kept, other, tail=kept, flux=flux, path=path, **_rms(edge))
         graph.remove_node(gone)
 
 
@@ -155,7 +167,7 @@ def named(graph: Tubes, *, from_flows: bool) -> Tubes:
             scale = rates[rates > 0].sum() / (-rates[rates < 0].sum() or 1.0)
             for node in (node for node, rate in zip(part, rates, strict=True) if rate < 0):
                 graph.nodes[node]["rate"] *= float(scale or 1.0)
-    names, counts = {}, {kind: itertools.count(1) for kind in ("source", "sink", "junction")}
+    names, counts = {}, {kind: itertools.count(1) for kind in KINDS}
     for node in sorted(graph, key=lambda node: tuple(graph.nodes[node]["position"])):
         rate = graph.nodes[node]["rate"] or 0.0
         x, y, z = graph.nodes[node]["position"].tolist()
@@ -164,29 +176,36 @@ def named(graph: Tubes, *, from_flows: bool) -> Tubes:
         if from_flows:
             rate = float(sum(flows))
         kind = "junction" if not (terminal and rate) else "source" if rate > 0 else "sink"
+        if graph.nodes[node]["rate"] == 0 and any(
+            _rms(e) for *_, e in graph.edges(node, data=True)
+        ):
+            kind = "site"
         names[node] = f"{kind}{next(counts[kind])}"
         network.add_node(names[node], kind=kind, rate=rate, x=x, y=y, z=z)
     for first, second, edge in graph.edges(data=True):
         tail, head = (first, second) if _from(first, edge)[1] >= 0 else (second, first)
         path, flux = _from(tail, edge)
-        edge = {"tail": names[tail], "length": path_length(path), "flux": float(flux), "path": path}
-        network.add_edge(names[tail], names[head], **edge)
+        own = {"tail": names[tail], "length": path_length(path), "flux": float(flux), "path": path}
+        network.add_edge(names[tail], names[head], **own, **_rms(edge))
     return network
 
 
-def add_totals(network: Tubes, mu: float) -> None:
-    """Give a named network its length, junctions, loops and cost."""
+def add_totals(network: Tubes, mu: float | None) -> None:
+    """Give a named network its length, junctions, loops and, if there is a mu, cost."""
     edges = [data for *_, data in network.edges(data=True)]
     network.graph.update(
         length=sum(edge["length"] for edge in edges),
         junctions=sum(kind == "junction" for _, kind in network.nodes(data="kind")),
         loops=len(edges) - len(network) + nx.number_connected_components(network),
-        cost=sum(edge["length"] * edge["flux"] ** (2 - mu) for edge in edges),
     )
+    if mu is not None:
+        network.graph["cost"] = sum(edge["length"] * strength(edge) ** (2 - mu) for edge in edges)
 
 
-def attach(graph: Tubes, node: int, place: FloatArray, rate: float) -> None:
+def attach(
+    graph: Tubes, node: int, place: FloatArray, rate: float, width: float = 0.0, **rms: float
+) -> None:
     """Add a Dirac source, with a straight edge to a node."""
     new, path = min(min(graph), 0) - 1, np.array([place, graph.nodes[node]["position"]])
-    graph.add_node(new, position=place, rate=rate, width=0.0)
-    graph.add_edge(new, node, tail=new, flux=rate, path=path)
+    graph.add_node(new, position=place, rate=rate, width=width)
+    graph.add_edge(new, node, tail=new, flux=rate, path=path, **rms)

@@ -30,6 +30,7 @@ NAMES = ("checkpoint.h5", "checkpoint.previous.h5")
 ASIDE = "checkpoint.damaged.h5"
 # Format 2 adds further arrays to these. A checkpoint without any is still written as format 1.
 ARRAYS = ("conductance", "pressure", "flux")
+FURTHER = ("tissue", "flux_rms")
 
 
 def write_checkpoint(
@@ -41,7 +42,7 @@ def write_checkpoint(
     blocks = dealer.mesh() | {f"flow/{name}": dealer.cells(rows[name]) for name in rows}
     shapes, scratch = dealer.shapes(blocks), scratch_for(path)
     scalars = {
-        f.name: getattr(flow, f.name) for f in fields(flow) if f.name not in (*ARRAYS, "tissue")
+        f.name: getattr(flow, f.name) for f in fields(flow) if f.name not in (*ARRAYS, *FURTHER)
     }
     sums = {name: _checksum(comm, b.astype(shapes[name][1])) for name, b in blocks.items()}
     contents = {"flow": scalars, "run": run, "notes": dealer.grid.notes, "sums": sums}

@@ -32,18 +32,20 @@ class SavedState:
     """A state from an output folder, with the `domain` or the `graph` that it lies on.
 
     On a mesh the fields are Functions: DG0, and P1 for the pressure. On a graph they are arrays.
-    The conductance serves as the `initial` of a new problem.
+    The conductance serves as the `initial` of a new problem. `flux_rms` is None unless the
+    problem had loads or deviations.
     """
 
     time: float | None
     power: float
-    free_energy: float
+    free_energy: float | None
     total_conductance: float
     conductance: Any
     flux: Any
     pressure: Any
     domain: Domain | None = None
     graph: Graph | None = None
+    flux_rms: Any = None
 
 
 def saved_times(folder: str | os.PathLike[str]) -> list[float | None]:
@@ -63,8 +65,8 @@ def load_state(
     number, row = on_root(comm, lambda: choose_state(Path(folder), index, time))
     with together(comm):
         stored, _ = open_fields(Path(folder))
-    _, moment, power, energy, amount = row
-    make = partial(SavedState, None if math.isnan(moment) else moment, power, energy, amount)
+    moment, energy = (None if math.isnan(value) else value for value in row[1::2])
+    make = partial(SavedState, moment, row[2], energy, row[4])
     notes, prefix = stored.header["notes"], f"states/{number}/"
     if "nodes" in notes:
         arrays: dict[str, Any] = {
@@ -79,6 +81,8 @@ def load_state(
 
     orthotropic = "conductance_axes" in stored.header["fields"]
     values = rows("conductance_axes")[:, : domain.dimension] if orthotropic else rows("conductance")
+    if "flux_rms" in stored.header["fields"]:
+        make = partial(make, flux_rms=cell_function(domain, "flux_rms", rows("flux_rms")))
     return make(
         conductance=cell_function(domain, "conductance", values),
         flux=cell_function(domain, "flux", rows("flux")[:, : domain.mesh.geometry.dim]),

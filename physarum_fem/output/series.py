@@ -27,7 +27,8 @@ from physarum_fem.output.storage import (
 from physarum_fem.parallel import on_root
 from physarum_fem.state import State, flow_of, inside, label
 
-FORMAT = 1
+# Format 2 may have the field `flux_rms`, and no `mu`. Other results are still written as format 1.
+FORMAT = 2
 # The columns of the dataset `index`. A state counts once `saved` is 1.
 COLUMNS = ("saved", "time", "power", "free_energy", "total_conductance")
 TOPOLOGIES = {2: 'Polyline" NodesPerElement="2', 3: "Triangle", 4: "Tetrahedron"}
@@ -92,7 +93,7 @@ class Series:
         named = {f"states/{number}/{name}": block for name, block in blocks.items()}
         write_blocks(self._comm, self._path, self._places, named)
         moment = math.nan if state.time is None else state.time
-        row = [1.0, moment, state.power, state.free_energy, state.total_conductance]
+        row = [1.0, moment, state.power, flow_of(state).free_energy, state.total_conductance]
         on_root(self._comm, lambda: self._write_rows(number, np.array([row])))
         self.times.append(moment)
         on_root(self._comm, lambda: self._write_index(eagerly=number < LONG_SERIES))
@@ -111,7 +112,7 @@ class Series:
         grid, mesh = self._dealer.grid, self._dealer.mesh()
         self._header = {
             "kind": "fields",
-            "format": FORMAT,
+            "format": FORMAT if "flux_rms" in fields or state.problem.mu is None else 1,
             "columns": COLUMNS,
             "mesh": self._dealer.shapes(mesh),
             "fields": fields,

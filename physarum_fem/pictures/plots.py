@@ -15,6 +15,7 @@ from PIL import Image
 
 from physarum_fem.discretisation import Fields
 from physarum_fem.errors import InputError, positive, suggestion
+from physarum_fem.network.tubes import strength
 from physarum_fem.output.records import read_history
 from physarum_fem.output.storage import writing
 from physarum_fem.parallel import together
@@ -99,18 +100,22 @@ def animate(
 def plot_history(
     source: Iterable[State[Any]] | FilePath, *, path: FilePath | None = None
 ) -> Figure:
-    """The free energy and the residual of states, or of an output folder, step by step."""
-    names = ("time", "free_energy", "residual")
+    """The free energy and the residual of states, or of an output folder, step by step.
+
+    Under a law without a free energy, the power takes its place.
+    """
+    names = ("time", "free_energy", "power", "residual")
     if isinstance(source, str | os.PathLike):
         columns = read_history(Path(source))
-        time, energy, residual = (np.array(columns[name]) for name in names)
+        time, energy, power, residual = (np.array(columns[name]) for name in names)
     else:
         rows = [[getattr(state, name) for name in names] for state in source]
-        time, energy, residual = np.array(rows, dtype=float).reshape(-1, 3).T
+        time, energy, power, residual = np.array(rows, dtype=float).reshape(-1, 4).T
     timed = not np.isnan(time).any()
     figure = Figure(figsize=(7, 5), dpi=DPI, layout="constrained")
     upper, lower = figure.subplots(2, sharex=True)
-    for axes, values, name in ((upper, energy, "free energy F"), (lower, residual, "residual")):
+    first = (power, "power P") if np.isnan(energy).any() else (energy, "free energy F")
+    for axes, values, name in ((upper, *first), (lower, residual, "residual")):
         axes.plot(
             time if timed else np.arange(len(time)), values, marker="." if len(time) < 80 else ""
         )
@@ -178,7 +183,7 @@ def _paths(source: Any, network: Any) -> list[tuple[np.ndarray, float]]:
         from physarum_fem.network.extraction import extract_network
 
         network = extract_network(source)
-    return [(edge["path"], edge["flux"]) for *_, edge in network.edges(data=True)]
+    return [(edge["path"], strength(edge)) for *_, edge in network.edges(data=True)]
 
 
 def _pixels(figure: Figure) -> Image.Image:

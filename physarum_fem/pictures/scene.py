@@ -42,7 +42,9 @@ class Scene:
         return bool(self.extent[0, 2] == self.extent[1, 2])
 
     def values(self, name: str, rows: slice = slice(None)) -> FloatArray:
-        """A field as one number for each of some cells. The flux gives its magnitude."""
+        """A field as one number for each of some cells. The flux gives its magnitude or rms."""
+        if name == "flux" and "flux_rms" in self.on_cells:
+            name = "flux_rms"
         if name in self.on_points:
             return self.on_points[name][self.cells[rows]].mean(axis=1)
         values = self.on_cells[name][rows]

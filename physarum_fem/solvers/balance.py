@@ -8,13 +8,17 @@ from mpi4py import MPI
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.errors import InputError, tell
 from physarum_fem.model.law import Law
+from physarum_fem.model.mixture import Mixture
 from physarum_fem.parallel import summed
+from physarum_fem.solvers.ensemble import (
+    ROUNDING,
+    TOLERATED_IMBALANCE,
+    Deviations,
+    Ensemble,
+    PatternSupply,
+)
 from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.system import System
-
-# An imbalance up to this share of the inflow is put down to rounding or to the mesh.
-TOLERATED_IMBALANCE = 0.01
-ROUNDING = 1e-10
 
 
 class Supply(Protocol):
@@ -71,27 +75,42 @@ class Balance:
         # A sink on top of a source leaves rounding, which must not pass for a flow.
         return np.where(np.abs(load) > 1e-13 * np.abs(loads[0]), load, 0.0)
 
-    def system[L: Law](self, law: L, initial: FloatArray, values: FloatArray) -> System[L]:
+    def ensemble(
+        self, supply: PatternSupply, loads: Mixture | Deviations | None, values: FloatArray
+    ) -> Ensemble | None:
+        """The sources under these loads, if any, with these fixed pressures."""
+        if loads is None:
+            return None
+        return Ensemble(self._medium, supply, loads, self._floating, self._is_driven(values))
+
+    def system[L: Law](
+        self, law: L, initial: FloatArray, values: FloatArray, ensemble: Ensemble | None = None
+    ) -> System[L]:
         """The system with these fixed pressures, and a ground in each floating component."""
-        medium, fixed = self._medium, self._fixed
-        first = self.load(0.0)
+        medium, fixed, varies = self._medium, self._fixed, self._supply.varies
+        load = self.load if ensemble is None or ensemble.is_normal else ensemble.mean
+        first = load(0.0)
+        strength = np.abs(first)
+        if ensemble is not None:
+            moment = ensemble.at(0.0)
+            strength = np.abs(moment.inflows @ moment.sizes)
+            ensemble = ensemble if moment.modes.rank or varies else None
         # The strongest source lies on a tube that lives, so it is a firm ground.
-        strongest = np.abs(first) == self._maxima(np.abs(first))[self._labels]
+        strongest = strength == self._maxima(strength)[self._labels]
         numbers = medium.first + np.arange(medium.owned)
         ground = numbers == self._maxima(np.where(strongest, numbers, -1))[self._labels]
         ground &= self._floating[self._labels]
-        highest = self._maxima(np.where(fixed, values, -np.inf))
-        lowest = -self._maxima(np.where(fixed, -values, -np.inf))
         return System(
             medium=medium,
             law=law,
             initial=initial,
-            load=self.load if self._supply.varies else lambda time: first,
-            varies=self._supply.varies,
+            load=load if varies else lambda time: first,
+            varies=varies,
             fixed=fixed | ground,
             grounds=ground,
             values=np.where(fixed, values, 0.0),
-            driven=bool((highest > lowest).any()),
+            driven=self._is_driven(values),
+            ensemble=ensemble,
         )
 
     def gauged(self, pressure: FloatArray, conductance: FloatArray) -> FloatArray:
@@ -101,6 +120,11 @@ class Balance:
         mass = self._sums(weights)
         mean = self._sums(weights * pressure) / np.where(mass > 0, mass, 1.0)
         return pressure - (mean * self._floating)[self._labels]
+
+    def _is_driven(self, values: FloatArray) -> bool:
+        highest = self._maxima(np.where(self._fixed, values, -np.inf))
+        lowest = -self._maxima(np.where(self._fixed, -values, -np.inf))
+        return bool((highest > lowest).any())
 
     def _totals(self, loads: FloatArray) -> FloatArray:
         return np.stack([self._sums(loads[0]), -self._sums(loads[1])]) + 0.0

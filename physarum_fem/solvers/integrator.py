@@ -25,11 +25,15 @@ SAFETY, MOST_SHRINKAGE, MOST_GROWTH = 0.85, 0.1, 4.0
 LINEAR_SHARE = 0.02
 # Sources that vary are sampled at least this often, in decay times, so that pulses are seen.
 VARYING_STEP = 0.25
+# On the way to rest, a step's error is at most this share of its change, or else a stiff law would
+# ring for ever within the tolerance.
+SETTLING_SHARE = 0.3
 # Keeps a dead conductance positive, with room to square it.
 TINY = 1e-150
 OVERFLOW = 1e100
 
 UNBOUNDED = "the fixed pressures drive the conductance without bound"
+UNBOUNDED_GROWTH = "the growth outruns the decay without bound"
 
 
 class Integrator:
@@ -57,7 +61,8 @@ class Integrator:
         self._first_total = flow.total_conductance
         turnover = system.integral(system.law.decay(tissue) * tissue)
         decay_time = system.integral(tissue) / (turnover or 1.0)
-        self._max_step = min(max_step, VARYING_STEP * decay_time) if system.varies else max_step
+        varies = system.varies or (system.law.traits.varies and not system.law.traits.settling)
+        self._max_step = min(max_step, VARYING_STEP * decay_time) if varies else max_step
         step = step or tolerance ** (1 / 3) * decay_time / max(flow.residual, 1.0)
         self.flow = replace(flow, time=time, step=step)
         self._time, self._step = time, step
@@ -121,7 +126,11 @@ class Integrator:
                 slope = (law.growth(tissue, solved, decay) - first) / span
             flow = self._pressure.flow(tissue, solved)
             error = system.integral(np.abs(stage(step, slope) - tissue))
-        error /= system.integral(tissue)
+        amount = system.integral(tissue)
+        error /= amount
+        if law.traits.settling:
+            change = system.integral(np.abs(tissue - start)) / amount
+            error *= max(self._tolerance / (SETTLING_SHARE * change + 1e-13), 1.0)
         return flow, solved, error if math.isfinite(error) else math.inf
 
     def _energy_rises(self, flow: Flow) -> bool:
@@ -139,8 +148,10 @@ class Integrator:
         )
 
     def _breakdown(self) -> ConvergenceError:
-        if self._system.driven and self.flow.total_conductance > 100 * self._first_total:
-            return NoSteadyStateError(f"{UNBOUNDED}: it blows up at t = {self._time:.6g}.")
+        system, grown = self._system, self.flow.total_conductance > 100 * self._first_total
+        if grown and (system.driven or system.law.traits.arbitrary):
+            cause = UNBOUNDED_GROWTH if system.law.traits.arbitrary else UNBOUNDED
+            return NoSteadyStateError(f"{cause}: it blows up at t = {self._time:.6g}.")
         return ConvergenceError(
             f"the time step fell to nothing at t = {self._time:.6g}. Try a looser tolerance."
         )

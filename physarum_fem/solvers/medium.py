@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csc_array, csr_array
 from scipy.sparse.csgraph import connected_components
 
 from petsc4py import PETSc
 
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.errors import InputError
-from physarum_fem.parallel import Route, largest, lasting, offset, total
+from physarum_fem.parallel import Route, largest, lasting, offset, shuffled, total
 from physarum_fem.solvers.resources import limit_threads
 
 MOST_INDICES = int(np.iinfo(PETSc.IntType).max)
@@ -75,6 +75,21 @@ class Medium:
         self._gradient.mult(self._on_nodes, self._on_elements)
         return self._on_elements.array_r.reshape(self.basis.shape[::2]).copy()
 
+    def gradients(self, pressures: FloatArray) -> FloatArray:
+        """The gradients (components, elements, columns) of pressures (owned nodes, columns)."""
+        matrix, ghosts = self._local_gradient
+        if self.comm.size > 1:
+            pressures = np.concatenate([pressures, ghosts.fetch(pressures)])
+        return (matrix @ pressures).reshape(*self.basis.shape[::2], pressures.shape[1])
+
+    def columns(
+        self, nodes: IntArray, columns: IntArray, values: FloatArray, count: int
+    ) -> csc_array:
+        """The sums of values at global nodes, as a matrix (owned nodes, `count` columns)."""
+        owners = np.searchsorted(np.cumsum(self.comm.allgather(self.owned)), nodes, side="right")
+        nodes, columns, values = (shuffled(self.comm, a, owners) for a in (nodes, columns, values))
+        return csc_array((values, (nodes - self.first, columns)), (self.owned, count))
+
     def outflow(self, flux: FloatArray) -> FloatArray:
         """What a flux carries away from each node. Kirchhoff's law equates it with the load."""
         np.multiply(flux, self.weights, out=self._on_elements.array_w.reshape(flux.shape))
@@ -129,10 +144,7 @@ class Medium:
     @cached_property
     def components(self) -> tuple[int, IntArray]:
         """The number of connected components, and the component of each node."""
-        local = self.nodes - self.first
-        foreign = (local < 0) | (local >= self.owned)
-        ghosts, ghost_numbers = np.unique(self.nodes[foreign], return_inverse=True)
-        local[foreign] = self.owned + ghost_numbers
+        local, ghosts = self._numbered_locally()
         count, labels = _label(
             self.owned + len(ghosts), np.tile(local[0], len(local) - 1), local[1:].ravel()
         )
@@ -146,6 +158,29 @@ class Medium:
     def steepest(self) -> FloatArray:
         """A bound on the gradient on each element of pressures that lie between -1 and 1."""
         return np.abs(self.basis).sum(axis=(0, 1))
+
+    def _numbered_locally(self) -> tuple[IntArray, IntArray]:
+        """`nodes` with the owned ones first and then the ghosts, and the ghosts' global numbers."""
+        local = self.nodes - self.first
+        foreign = (local < 0) | (local >= self.owned)
+        ghosts, ghost_numbers = np.unique(self.nodes[foreign], return_inverse=True)
+        local[foreign] = self.owned + ghost_numbers
+        return local, ghosts
+
+    @cached_property
+    def _local_gradient(self) -> tuple[csr_array, Route]:
+        (components, corners, elements), (local, ghosts) = (
+            self.basis.shape,
+            self._numbered_locally(),
+        )
+        starts = corners * np.arange(components * elements + 1)
+        entries = (
+            self.basis.transpose(0, 2, 1).ravel(),
+            np.tile(local.T.ravel(), components),
+            starts,
+        )
+        matrix = csr_array(entries, (components * elements, self.owned + len(ghosts)))
+        return matrix, Route(self.comm, ghosts, self.owned)
 
     @cached_property
     def _route(self) -> Route:

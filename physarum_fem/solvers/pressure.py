@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, magnitude
+from physarum_fem.arrays import FloatArray, IntArray, magnitude
 from physarum_fem.model.law import Hydraulics
-from physarum_fem.parallel import largest, total
+from physarum_fem.parallel import largest, together, total
+from physarum_fem.solvers.averages import Averages
+from physarum_fem.solvers.linear.preconditioners import factorisation_fits
 from physarum_fem.solvers.linear.solver import LinearSolver, Method, Workspace
 from physarum_fem.solvers.system import Flow, System
 
@@ -21,6 +23,8 @@ STEEP = 1.5
 # Differences of pressure below this share of the largest pressure are rounding. They must not
 # feed a dead end: at mu = 0.2, a flux of 1e-15 would keep a conductance of 1e-3.
 PRESSURE_NOISE = 4e-15
+# From this many modes on, one factorisation for all beats multigrid for each.
+MANY_MODES = 4
 
 
 class PressureSolver:
@@ -34,6 +38,9 @@ class PressureSolver:
         method: Method | None = None,
     ) -> None:
         self.system, self.tolerance = system, tolerance
+        many = system.ensemble is not None and system.ensemble.at(0.0).modes.rank >= MANY_MODES
+        if many and not (method or workspace.method) and factorisation_fits(system.medium):
+            method = "direct"
         self._linear = LinearSolver(system.medium, system.fixed, workspace, method)
         self._lift = system.medium.gradient(system.values)
         # The weakest flux that counts must be able to keep its tube above the floor. Multigrid
@@ -41,6 +48,7 @@ class PressureSolver:
         weakest = FLOOR_FLUX**system.law.traits.steepness
         self._floor = min(FLOOR, weakest) if self._linear.factorises else FLOOR
         self._guess: FloatArray | None = None
+        self._floored = system.initial
         # Where nothing sustains a flow, the decay is measured against the start.
         self._least_turnover = 0.0
         if not system.has_sources():
@@ -55,10 +63,10 @@ class PressureSolver:
         """The pressure and flux through this tissue."""
         system, medium, comm = self.system, self.system.medium, self.system.medium.comm
         conductance = system.law.conductance(tissue)
-        floor = max(self._floor * largest(comm, conductance), np.finfo(float).tiny ** 0.5)
-        floored = np.maximum(conductance, floor)
-        load = system.load(time)
-        self._linear.assemble(floored)
+        floored, load, varied = self.assemble(conductance), system.load(time), None
+        if system.ensemble is not None:
+            each_load = system.law.traits.each_load
+            varied = Averages(medium, system.ensemble, time, self.solve_block, each_load)
         lifted = load + medium.outflow(floored * self._lift)
         self._guess = self._linear.solve(lifted, self._guess, self.tolerance)
         pressure = self._guess + system.values
@@ -67,14 +75,63 @@ class PressureSolver:
             # A second solve removes the rounding that adds up along a dead end.
             pressure += self._linear.solve(load + medium.outflow(floored * gradient))
             gradient = medium.gradient(pressure)
-        felt = slope = magnitude(gradient)
+        slope, work, height = magnitude(gradient), total(comm, load * pressure), 0.0
+        if varied is not None:
+            slope, work, height = (
+                np.sqrt(slope**2 + varied.variance),
+                work + varied.work,
+                varied.height,
+            )
+        felt, noise = slope, None
         if system.law.traits.amplifies:
-            noise = PRESSURE_NOISE * largest(comm, np.abs(pressure)) * medium.steepest
+            noise = PRESSURE_NOISE * (largest(comm, np.abs(pressure)) + height) * medium.steepest
             felt = slope * (slope > noise)
         speed = floored * felt
         speed = np.where(speed > FLOOR_FLUX * largest(comm, speed), speed, conductance * felt)
-        work = total(comm, load * pressure)
-        return Hydraulics(time, conductance, pressure, gradient, speed, slope, work)
+        solved = Hydraulics(time, conductance, pressure, gradient, speed, slope, work)
+        if varied is not None and system.law.traits.each_load:
+            return solved._replace(response=self._mean_response(solved, varied, noise))
+        return solved
+
+    def assemble(self, conductance: FloatArray) -> FloatArray:
+        """Set the pressure equation, and return the conductance as that sees it."""
+        floor = self._floor * largest(self.system.medium.comm, conductance)
+        self._floored = np.maximum(conductance, max(floor, np.finfo(float).tiny ** 0.5))
+        self._linear.assemble(self._floored)
+        return self._floored
+
+    def solve_block(self, loads: FloatArray) -> FloatArray:
+        """The pressures for loads (nodes, columns), which are zero where they are fixed."""
+        pressures = self._linear.solve_block(loads, self.tolerance)
+        if self.system.law.traits.fragile and not self.is_iterative:
+            pressures += self._linear.solve_block(loads - self.outflows(pressures))
+        return pressures
+
+    def outflows(self, pressures: FloatArray) -> FloatArray:
+        """What each column of pressures drives away from each node."""
+        medium = self.system.medium
+        return -np.column_stack(
+            [medium.outflow(self._floored * medium.gradient(p)) for p in pressures.T]
+        )
+
+    def _mean_response(
+        self, solved: Hydraulics, varied: Averages, noise: FloatArray | None
+    ) -> FloatArray:
+        law, comm, speed = self.system.law, self.system.medium.comm, solved.speed
+        felt = speed / np.where(solved.slope > 0, solved.slope, 1.0)
+
+        def response(slopes: FloatArray, some: IntArray) -> FloatArray:
+            if noise is not None:
+                slopes = slopes * (slopes > noise[some])
+            return law.response(slopes * felt[some], some, solved.conductance, solved.time)
+
+        # Under a steep law a dead element stays dead, whichever mean it takes.
+        alive = speed >= FLOOR_FLUX * largest(comm, speed) * (law.traits.steepness > 1)
+        result, dead = np.empty_like(speed), np.flatnonzero(~alive)
+        with together(comm):
+            result[dead] = response(solved.slope[dead], dead)
+        result[alive] = varied.mean_of(response, solved.gradient, np.flatnonzero(alive))
+        return result
 
     def flow(self, tissue: FloatArray, solved: Hydraulics, residual: float | None = None) -> Flow:
         """The flow. By default its residual is |dD/dt| / |delta D| in the L1 norm."""
@@ -83,7 +140,7 @@ class PressureSolver:
         if residual is None:
             decay = law.decay(tissue)
             loss = decay * tissue
-            change = np.abs(law.growth(tissue, solved, decay) - loss)
+            change = np.abs(law.growth(tissue, solved, decay) - loss) + law.drift(solved)
             turnover = max(system.integral(loss), self._least_turnover)
             residual = system.integral(change) / (turnover or 1.0)
             if law.traits.steepness > STEEP and not self._least_turnover and power > 0:
@@ -98,4 +155,5 @@ class PressureSolver:
             total_conductance=system.medium.integral(solved.conductance),
             residual=residual,
             tissue=None if tissue is solved.conductance else tissue,
+            flux_rms=None if system.ensemble is None else solved.speed,
         )

@@ -6,9 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.arrays import BoolArray, FloatArray, magnitude
 from physarum_fem.model.law import Law
 from physarum_fem.parallel import anywhere, total
+from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.medium import Medium
 
 Status = Literal["running", "converged", "reached_time", "not_converged"]
@@ -20,7 +21,9 @@ class Flow:
 
     `time` is None if the flow was not reached by following the dynamics. `step` is the time step
     that the integrator would try next. `requested` marks a time that the caller asked for.
-    `tissue` is the law's own variable, where that is not the conductance.
+    `tissue` is the law's own variable, where that is not the conductance. Under several loads the
+    pressure, the flux and the power are means, and there is a `flux_rms`. The free energy is NaN
+    if the law has none.
     """
 
     conductance: FloatArray
@@ -35,6 +38,12 @@ class Flow:
     step: float | None = None
     requested: bool = False
     tissue: FloatArray | None = None
+    flux_rms: FloatArray | None = None
+
+    @property
+    def speed(self) -> FloatArray:
+        """The magnitude of the flux on each element, or its rms over the loads."""
+        return magnitude(self.flux) if self.flux_rms is None else self.flux_rms
 
 
 @dataclass(frozen=True)
@@ -42,12 +51,13 @@ class System[LawType: Law]:
     """A medium with its law and its data.
 
     Attributes:
-        load: the inflow at each node as a function of time. Calling it is collective.
+        load: the mean inflow at each node as a function of time. Calling it is collective.
         varies: whether the load depends on time.
         fixed: the nodes whose pressure is given, and the `grounds`.
         grounds: one node, held at zero, in each component that has no given pressure.
         values: the pressure at those nodes, and zero elsewhere.
         driven: whether the given pressures differ within a component, and so drive a flow.
+        ensemble: the loads, if they vary about their mean.
     """
 
     medium: Medium
@@ -59,6 +69,7 @@ class System[LawType: Law]:
     grounds: BoolArray
     values: FloatArray
     driven: bool
+    ensemble: Ensemble | None = None
 
     @property
     def given(self) -> BoolArray:
@@ -67,7 +78,9 @@ class System[LawType: Law]:
 
     def has_sources(self) -> bool:
         """Whether any free node has a load at any time. Collective."""
-        return self.varies or anywhere(self.medium.comm, self.load(0.0)[~self.fixed])
+        if self.varies or self.ensemble is not None:
+            return True
+        return anywhere(self.medium.comm, self.load(0.0)[~self.fixed])
 
     def integral(self, values: FloatArray) -> float:
         """The integral of a field that lies where the law's tissue does. Collective."""

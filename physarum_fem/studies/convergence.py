@@ -67,7 +67,10 @@ def converge(
     with ExitStack() as held:
         for state in states:
             rows.append(_measure(state, exact_conductance))
-            has_limit = state.problem.mu <= 1 or getattr(state.problem, "width", None) is not None
+            has_limit = (
+                inside(state.problem).system.law.traits.steepness <= 1
+                or getattr(state.problem, "width", None) is not None
+            )
             study = assess(rows, exact_power, has_limit)
             if not isinstance(state.problem, Problem):
                 study = replace(study, unit="edges")

@@ -132,6 +132,32 @@ class LinearSolver:
             self._fall_back()
         return self._solution.array_r.copy()
 
+    def solve_block(self, loads: FloatArray, tolerance: float = 0.0) -> FloatArray:
+        """The pressures for loads (owned nodes, columns), at once if it factorises."""
+        if not self._fresh and (self._exact or not self._prepared):
+            self._renew()
+        self._prepared, medium = True, self._medium
+        if self._exact and "ksp_type" not in self._chosen:
+            assert self._ksp is not None
+            scaled = np.multiply(loads, (~self._fixed / self._scale)[:, None], order="F")
+            pressures = np.empty_like(scaled)
+            sizes = (medium.owned, medium.node_count), (None, loads.shape[1])
+            given, found = (
+                PETSc.Mat().createDense(sizes, array=block.ravel("F"), comm=medium.comm)
+                for block in (scaled, pressures)
+            )
+            self._ksp.setType("preonly")
+            self._ksp.setNormType(PETSc.KSP.NormType.NONE)
+            self._ksp.setInitialGuessNonzero(False)
+            self._ksp.matSolve(given, found)
+            given.destroy()
+            found.destroy()
+            solved = self._ksp.getConvergedReason() > 0 and np.isfinite(pressures.sum())
+            if not anywhere(medium.comm, not solved):
+                self._workspace.linear_solves += loads.shape[1]
+                return pressures
+        return np.column_stack([self.solve(load, None, tolerance) for load in loads.T])
+
     def _reusable(self, tolerance: float) -> bool:
         if self._conductance is None or self._prepared_for is None or "ksp_type" in self._chosen:
             return False

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, magnitude
+from physarum_fem.arrays import BoolArray
 from physarum_fem.parallel import anywhere, largest, threshold, total
 from physarum_fem.solvers.integrator import TINY, Integrator
 from physarum_fem.solvers.linear.solver import Workspace
@@ -90,7 +90,7 @@ class Dynamics:
         yield replace(flow, status="converged")
 
     def _living(self, system: System[Any], flow: Flow) -> BoolArray:
-        comm, speed = system.medium.comm, magnitude(flow.flux)
+        comm, speed = system.medium.comm, flow.speed
         carried = speed * system.medium.weights
         wanted = (1 - DEAD_SHARE * self._tolerance) * total(comm, carried)
         growing = system.law.equilibrium(speed) > DYING_GROWTH * flow.conductance

@@ -10,13 +10,12 @@ from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.parallel import largest
 from physarum_fem.solvers.linear.solver import Method, Workspace
 from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.solvers.steady.momentum import MOST_PUSH
 from physarum_fem.solvers.system import Flow, System
 
 # Near mu = 1 no element may fall below this share of the largest conductance, or one that was
 # cut too early could not grow back before the residual, which is weighted by D, is met.
 SEED = 1e-10
-# Momentum moves ln D by at most this in one iteration.
-MOST_PUSH = 1.0
 
 
 def fixed_point(

@@ -86,7 +86,7 @@ class _Descent:
             if not self._pairs:
                 raise self._stalled()
             self._pairs.clear()
-        flat = point.flow.free_energy - found.flow.free_energy < ROUNDING * point.flow.power
+        flat = not point.flow.free_energy - found.flow.free_energy > ROUNDING * point.flow.power
         self._idle = self._idle + 1 if flat and found.flow.residual >= self._least else 0
         self._least = min(self._least, found.flow.residual)
         if self._idle > PATIENCE:
@@ -123,7 +123,7 @@ class _Descent:
             trial = self.evaluate(point.material + step * direction)
             rise = trial.flow.free_energy - energy
             later_slope = self._dot(trial.gradient, direction) / g
-            if abs(rise) < noise:
+            if not abs(rise) > noise:
                 rise = step * (slope + later_slope) / 2
             if rise <= SUFFICIENT_DECREASE * step * slope:
                 return trial

@@ -19,6 +19,8 @@ def neighbourhood(
 ) -> BoolArray | None:
     """The busy and the loaded elements with layers round them, if they are at `most` so many."""
     medium = whole.medium
+    if whole.ensemble is not None:
+        return None
     if medium.element_count < WORTH_RESTRICTING or total(medium.comm, busy) > most:
         return None
     loaded = medium.at_elements(whole.load(0.0) != 0).any(axis=0)

@@ -11,10 +11,12 @@ from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.linear.preconditioners import factorisation_fits
 from physarum_fem.solvers.linear.solver import Workspace
 from physarum_fem.solvers.options import Options
+from physarum_fem.solvers.steady.duality import close_gap
 from physarum_fem.solvers.steady.dynamics import Dynamics
 from physarum_fem.solvers.steady.fixed_point import fixed_point
 from physarum_fem.solvers.steady.interior_point import interior_point
 from physarum_fem.solvers.steady.minimisation import minimise
+from physarum_fem.solvers.steady.relaxation import relax
 from physarum_fem.solvers.system import Flow, System
 
 # The dynamics give the last digits slowly, so a direct method takes over at this residual.
@@ -33,12 +35,15 @@ def to_rest(
     """Flows towards the steady state. The last is `converged` or `not_converged`."""
     if system.varies:
         raise InputError("sources that depend on t have no steady state. Give an end time.")
+    system = replace(system, law=system.law.towards_rest(system.initial))
     dynamics = Dynamics(system, workspace, options.step_error)
     method, tolerance = _method(system), options.tolerance
     # Fixed pressures that differ may have no steady state, which only the dynamics can tell.
     unsure = system.driven and not system.law.traits.convex
     if options.every is None and not (method and unsure):
         route = partial(method, system, workspace) if method else dynamics.follow
+        if system.law.traits.arbitrary:
+            route = partial(relax, system, workspace, options.step_error)
         return capped(route(tolerance, start), options.max_iterations or STEPS)
 
     def handed_over() -> Iterator[Flow]:
@@ -56,7 +61,7 @@ def to_rest(
 def _method(system: System[Any]) -> Method | None:
     """What reaches the steady state sooner than the dynamics do, if anything."""
     if system.law.traits.convex:
-        return _convex
+        return _convex if system.ensemble is None else close_gap
     if system.law.traits.smooth and system.has_sources():
         return minimise
     return None

@@ -7,7 +7,7 @@ import numpy as np
 
 from physarum_fem.errors import ConvergenceError, NoSteadyStateError
 from physarum_fem.parallel import total
-from physarum_fem.solvers.integrator import UNBOUNDED
+from physarum_fem.solvers.integrator import UNBOUNDED, UNBOUNDED_GROWTH
 from physarum_fem.solvers.pressure import STEEP
 from physarum_fem.solvers.system import Flow, System
 
@@ -16,6 +16,8 @@ RUNAWAY = 1e10
 # A run has stalled after so many steps that gained nothing, where a step gains if it brings the
 # residual or the free energy to a new low, by these shares of the residual and of the power.
 PATIENCE, RESIDUAL_GAIN, ENERGY_GAIN = 60, 1e-2, 1e-10
+# Without a free energy, it also gains while D moves this share of its whole way in one direction.
+DIRECTED = 0.2
 # A steady state may lose this share of the flow. Any loss above ROUNDING explains a stall.
 MOST_LOST, ROUNDING = 1e-5, 1e-9
 
@@ -24,13 +26,16 @@ TOO_WIDE = (
     "Lower mu, or drop the weakest sources."
 )
 TOO_TIGHT = ", which is all that rounding allows. Loosen the tolerance."
+RESTLESS = ": under this growth the conductance goes to and fro. Give an end time, to watch it."
 
 
 class Watch:
     """Takes the steps of one run, and raises a `ConvergenceError` once they are in vain."""
 
-    def __init__(self, system: System[Any]) -> None:
-        self._system, self._idle = system, 0
+    def __init__(self, system: System[Any], patience: int = PATIENCE) -> None:
+        self._system, self._patience, self._idle = system, patience, 0
+        self._anchor = self._last = system.initial
+        self._way = 0.0
         self._ceiling = self._residual = self._energy = math.inf
 
     def check(self, flow: Flow) -> None:
@@ -49,6 +54,8 @@ class Watch:
                 "delta, or give an end time."
             )
         self._idle += 1
+        if system.law.traits.arbitrary:
+            self._check_arbitrary(flow)
         if flow.residual < (1 - RESIDUAL_GAIN) * self._residual:
             self._residual, self._idle = flow.residual, 0
         if flow.free_energy < self._energy - ENERGY_GAIN * flow.power:
@@ -56,11 +63,31 @@ class Watch:
         if flow.status == "converged":
             if (lost := self._lost(flow)) > MOST_LOST:
                 raise ConvergenceError(f"the flux misses Kirchhoff's law by {lost:.0e}{TOO_WIDE}")
-        elif self._idle > PATIENCE:
+        elif self._idle > self._patience:
             cause = TOO_WIDE if self._lost(flow) > ROUNDING else TOO_TIGHT
+            if system.law.traits.arbitrary and self._residual > 1e3 * ROUNDING:
+                cause = RESTLESS
             raise ConvergenceError(
                 f"the solver stalled at a residual of {self._residual:.2g}{cause}"
             )
+
+    def _check_arbitrary(self, flow: Flow) -> None:
+        integral, conductance = self._system.medium.integral, flow.conductance
+        if flow.total_conductance > self._ceiling and flow.residual > 1e3 * ROUNDING:
+            raise NoSteadyStateError(f"there is no steady state: {UNBOUNDED_GROWTH}.")
+        if flow.total_conductance < self._ceiling / RUNAWAY**4 and flow.residual > 1e3 * ROUNDING:
+            raise NoSteadyStateError(
+                "there is no steady state: the growth cannot keep up with the decay, so the tubes "
+                "die out although they carry flow."
+            )
+        self._way += integral(np.abs(conductance - self._last))
+        if self._idle > self._patience:
+            moved = integral(np.abs(conductance - self._anchor))
+            if moved > max(DIRECTED * self._way, ROUNDING * flow.total_conductance):
+                self._idle = 1
+        if self._idle == 1:
+            self._anchor, self._way = conductance, 0.0
+        self._last = conductance
 
     def _lost(self, flow: Flow) -> float:
         """The share of the flow that rounding loses, which only a steep law lets it do."""
@@ -68,4 +95,8 @@ class Watch:
         if system.law.traits.steepness <= STEEP or not system.has_sources():
             return 0.0
         load, outflow = system.load(0.0), system.medium.outflow(flow.flux)
-        return total(comm, np.abs(load - outflow)[~system.given]) / total(comm, np.abs(load))
+        sizes = load
+        if system.ensemble is not None:
+            moment = system.ensemble.at(0.0)
+            sizes = moment.inflows @ moment.sizes
+        return total(comm, np.abs(load - outflow)[~system.given]) / total(comm, np.abs(sizes))

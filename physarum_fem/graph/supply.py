@@ -1,0 +1,169 @@
+"""The sources of a problem on a graph, under one load or several."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csc_array, csr_array, hstack
+
+from physarum_fem import limits
+from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.errors import InputError, located, not_negative
+from physarum_fem.graph.graph import Graph
+from physarum_fem.inputs.expressions import Expression
+from physarum_fem.inputs.loads import Catalogue, Load, Site, lone, mixture_of, read_sites
+from physarum_fem.inputs.rates import Rate, Rates
+from physarum_fem.inputs.tables import has_column, read_table
+from physarum_fem.model.mixture import Mixture
+from physarum_fem.solvers.ensemble import Deviations, Patterns
+
+type Density = str | Callable[[FloatArray], Any]
+
+
+class NodeSource(NamedTuple):
+    """An inflow at the node of an index."""
+
+    node: int
+    rate: Rate
+
+
+class GraphSupply:
+    """Rates at some nodes, and then steady inflows at all, as a `Supply` and a `PatternSupply`."""
+
+    def __init__(
+        self, graph: Graph, sources: Sequence[NodeSource], spread: Sequence[FloatArray]
+    ) -> None:
+        self._graph, self._spread = graph, spread
+        self.sites = np.array([source.node for source in sources], dtype=np.int64)
+        self.names = [f"the node '{graph.nodes[source.node]}'" for source in sources]
+        self.rates = Rates([source.rate for source in sources], self.names)
+        self.varies = self.rates.varies
+
+    def loads(self, time: float) -> FloatArray:
+        net = sum(self._spread) + np.bincount(self.sites, self.rates(time), len(self._graph.nodes))
+        return np.stack([np.maximum(net, 0.0), np.minimum(net, 0.0)])
+
+    def describe(self, nodes: BoolArray, sign: int) -> str:
+        node = np.argmax(nodes * (1 + (sign * self.loads(0.0).sum(axis=0) > 0)))
+        return f"the {'source' if sign > 0 else 'sink'} at '{self._graph.nodes[int(node)]}'"
+
+    def patterns(self, time: float) -> Patterns:
+        count, spread = len(self.sites), len(self._spread)
+        own = np.arange(count)
+        at_nodes = csc_array((np.ones(count), (self.sites, own)), (len(self._graph.nodes), count))
+        parts = [csc_array(np.maximum(np.outer(inflow, [1, -1]), 0)) for inflow in self._spread]
+        return Patterns(
+            hstack([at_nodes, *parts], format="csc"),
+            np.concatenate([own, count + np.repeat(np.arange(spread), 2)]),
+            np.concatenate([self.rates(time), np.tile([1.0, -1.0], spread)]),
+        )
+
+
+def supply_of(
+    graph: Graph,
+    sources: Mapping[Any, Rate],
+    density: Density | None,
+    deviation: Mapping[Any, float],
+    loads: Sequence[Load],
+) -> tuple[GraphSupply, Mixture | Deviations | None]:
+    """The supply for the arguments of a problem, and what makes several loads of it."""
+    if loads and deviation:
+        raise InputError("a deviation belongs to sources, and loads take none.")
+    if only := lone(loads):
+        with located("load 1"):
+            return supply_of(graph, _rates(only), only.density, {}, ())
+    if loads:
+        catalogue = _Catalogue(graph)
+        mixture, listed = mixture_of(loads, catalogue), catalogue.sources
+        order = np.argsort([not isinstance(s, NodeSource) for s in listed], stable=True)
+        at_nodes = [source for source in listed if isinstance(source, NodeSource)]
+        supply = GraphSupply(graph, at_nodes, [listed[n] for n in order[len(at_nodes) :]])
+        return supply, mixture._replace(multiples=csc_array(csr_array(mixture.multiples)[order]))
+    deviations = {
+        graph.index(node): not_negative(f"the deviation at '{node}'", value)
+        for node, value in deviation.items()
+    }
+    at_nodes = [NodeSource(graph.index(node), rate) for node, rate in sources.items()]
+    at_nodes += [
+        NodeSource(node, 0.0) for node in sorted({*deviations} - {s.node for s in at_nodes})
+    ]
+    supply = GraphSupply(graph, at_nodes, [] if density is None else [nodal_inflow(graph, density)])
+    if not any(deviations.values()):
+        return supply, None
+    limits.LOADS.check("the problem", len(deviations))
+    # Where two names find one node, the first has its deviation and neither takes any up.
+    values, waiting = np.full(len(at_nodes) + 1, np.nan), dict(deviations)
+    for index, source in enumerate(at_nodes):
+        if source.node in deviations:
+            values[index] = waiting.pop(source.node, 0.0)
+    return supply, Deviations(values, supply.names.__getitem__)
+
+
+def nodal_inflow(graph: Graph, density: Density) -> FloatArray:
+    """A source density, gathered at the nodes of a lattice."""
+    if graph.positions is None or graph.volumes is None:
+        raise InputError("a density needs a lattice or a mesh's edges. Name nodes instead.")
+    function = Expression(density) if isinstance(density, str) else density
+    inflow = function(graph.positions.T) * graph.volumes
+    if not np.isfinite(inflow).all():
+        raise InputError("the density must be a finite number at every node.")
+    return np.asarray(inflow)
+
+
+def _rates(load: Load) -> Mapping[Any, Rate]:
+    if load.sources and not isinstance(load.sources, Mapping):
+        raise InputError("on a graph, its sources map the names of nodes to rates.")
+    return dict(load.sources)
+
+
+class _Catalogue(Catalogue):
+    def __init__(self, graph: Graph) -> None:
+        super().__init__()
+        self._graph = graph
+
+    def terms(self, load: Load, name: str) -> list[tuple[int, float]]:
+        graph, density = self._graph, load.density
+        terms = [self._at(graph.index(node), rate) for node, rate in _rates(load).items()]
+        if density is not None:
+            terms.append(self.term(("density", density), 1, lambda _: nodal_inflow(graph, density)))
+        return terms
+
+    def site(self, site: Site, rate: Rate) -> tuple[int, float]:
+        graph, place = self._graph, site.place
+        with located(site.name):
+            if np.ndim(place) == 1 and not (isinstance(place, tuple) and place in graph.nodes):
+                place = graph.nearest(place)
+            return self._at(graph.index(place), rate)
+
+    def read_sites(self, path: Path) -> list[Site]:
+        with located(path.name):
+            by_name = has_column(path, "node")
+        # A list, unlike a tuple, is never the name of a node.
+        sites = read_sites(path, ["node"] if by_name else "xy")
+        return sites if by_name else [site._replace(place=list(site.place)) for site in sites]
+
+    def trips(self, trips: Any) -> tuple[list[Any], list[Any], FloatArray]:
+        is_file, word = isinstance(trips, str | os.PathLike), "trip"
+        with located(Path(trips).name if is_file else None):
+            if is_file:
+                table, word = read_table(Path(trips), ("origin", "destination", "rate")), "line"
+                origins, destinations = table.names("origin"), table.names("destination")
+                rates, numbers = table.numbers(["rate"])["rate"], table.lines
+            else:
+                try:
+                    origins, destinations, given = map(list, zip(*trips, strict=True))
+                    rates, numbers = np.array(given, float), list(range(1, len(given) + 1))
+                except (TypeError, ValueError):
+                    raise InputError("trips are rows of origin, destination and rate.") from None
+            for row in np.flatnonzero(~((rates >= 0) & (rates < np.inf)))[:1]:
+                not_negative(f"{word} {numbers[row]}: rate", float(rates[row]))
+            for names in (origins, destinations):
+                for name, number in dict(zip(names[::-1], numbers[::-1], strict=True)).items():
+                    with located(f"{word} {number}"):
+                        self._graph.index(name)
+        return origins, destinations, rates
+
+    def _at(self, node: int, rate: Rate) -> tuple[int, float]:
+        return self.term(node, rate, lambda rate: NodeSource(node, rate))

@@ -1,0 +1,134 @@
+"""dD/dt = f(q, D, t, x) - delta D, for any f."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from mpi4py import MPI
+
+from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.errors import InputError, point_text
+from physarum_fem.model.law import Hydraulics, Law, Traits
+from physarum_fem.model.power_law import FRAGILE_BELOW, PowerLaw
+from physarum_fem.parallel import anywhere, largest, smallest, together
+
+# The law is taken to be a power of weak fluxes, which two such fluxes tell.
+WEAK = (1e-9, 2e-9)
+# These later times, in decay times from now, show whether a law in t is yet to change. Their
+# ratio is irrational, so that no period hides from them.
+LATER = np.pi ** np.arange(26.0)
+
+
+class Growth(NamedTuple):
+    """A function of q, D, t and points x (3, ...), and the names of those that it uses.
+
+    Its arguments broadcast together. `mu` is set if it is q^mu.
+    """
+
+    function: Callable[[FloatArray, FloatArray, float, FloatArray], FloatArray]
+    uses: frozenset[str]
+    mu: float | None = None
+
+
+def element_law(
+    comm: MPI.Comm,
+    growth: Growth,
+    delta: FloatArray,
+    volumes: FloatArray,
+    places: Callable[[], FloatArray],
+    each_load: bool,
+) -> Law:
+    """The law that tells the solvers most about a growth. `places` is called if it needs them."""
+    if growth.mu is not None and (not each_load or growth.mu == 2):
+        return PowerLaw(growth.mu, delta, volumes)
+    middles = places() if "x" in growth.uses else np.broadcast_to(0.0, (3, len(delta)))
+    return GrowthLaw(comm, growth, delta, volumes, middles, each_load)
+
+
+class GrowthLaw(Law):
+    """Any growth, on each element by itself. It has no free energy.
+
+    Args:
+        places: the middle of each element, (3, elements).
+        each_load: respond to the mean of the growth over the loads, not to their rms flux.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        growth: Growth,
+        delta: FloatArray,
+        volumes: FloatArray,
+        places: FloatArray,
+        each_load: bool,
+    ) -> None:
+        self._comm, self._growth, self._places = comm, growth, places
+        self.delta, self.volumes = delta, volumes
+        self._later, ones = LATER[:0], np.ones_like(delta)
+        with together(comm):
+            weak, stronger = (self._raw(q * ones, ones, 0.0) for q in WEAK)
+        with np.errstate(all="ignore"):
+            powers = np.log2(stronger / weak)
+        powers = np.round(powers[np.isfinite(powers) & (powers > 0.01)], 3)
+        self.traits = Traits(
+            amplifies=smallest(comm, powers) < 1,
+            fragile=smallest(comm, powers) < FRAGILE_BELOW,
+            steepness=1.0 if "D" in growth.uses else max(largest(comm, powers), 1.0),
+            each_load=each_load,
+            varies="t" in growth.uses,
+            arbitrary=True,
+        )
+
+    def growth(self, tissue: FloatArray, hydraulics: Hydraulics, decay: FloatArray) -> FloatArray:
+        if hydraulics.response is not None:
+            return hydraulics.response
+        with together(self._comm):
+            return self.response(hydraulics.speed, slice(None), tissue, hydraulics.time)
+
+    def response(
+        self, speed: FloatArray, elements: IntArray | slice, conductance: FloatArray, time: float
+    ) -> FloatArray:
+        own, places = conductance[elements], self._places[:, elements]
+        values = self._growth.function(speed, own, time, places)
+        if values.size and not (values.min() >= 0 and values.max() < np.inf):
+            bad = tuple(np.argwhere(~((values >= 0) & (values < np.inf)))[0])
+            given = {"q": f"{speed[bad]:.6g}", "D": f"{own[bad[-1]]:.6g}", "t": f"{time:.6g}"}
+            given["x"] = point_text(places[:, bad[-1]])
+            where = ", ".join(f"{k} = {v}" for k, v in given.items() if k in self._growth.uses)
+            raise InputError(
+                f"growth is {values[bad]:.6g}{' at ' * bool(where)}{where}, but it must be finite "
+                "and not negative. Losses belong in delta."
+            )
+        return values
+
+    def towards_rest(self, conductance: FloatArray) -> Self:
+        law = copy.copy(self)
+        law.traits = replace(self.traits, settling=True)
+        if not self.traits.varies:
+            return law
+        law._later = later = LATER * largest(self._comm, 1 / self.delta)  # noqa: SLF001
+        speeds = np.logspace(-6, 6, 5)[:, None] * np.ones_like(conductance)
+        with together(self._comm):
+            ends = np.array([self._raw(speeds, conductance, time) for time in later[-3:]])
+        with np.errstate(invalid="ignore"):
+            settles = np.ptp(ends, axis=0) <= 1e-6 * (np.abs(ends[-1]) + self.delta * conductance)
+        if anywhere(self._comm, ~settles):
+            raise InputError(
+                "growth never stops changing with t, so there is no steady state. Give an end time."
+            )
+        return law
+
+    def drift(self, hydraulics: Hydraulics) -> FloatArray | float:
+        if not len(self._later):
+            return 0.0
+        speed, conductance, now = hydraulics.speed, hydraulics.conductance, hydraulics.time
+        with together(self._comm):
+            present, drift = self._raw(speed, conductance, now), np.zeros_like(speed)
+            for wait in self._later:
+                drift = np.fmax(drift, np.abs(self._raw(speed, conductance, now + wait) - present))
+        return drift
+
+    def _raw(self, speed: FloatArray, conductance: FloatArray, time: float) -> FloatArray:
+        return self._growth.function(speed, conductance, time, self._places)

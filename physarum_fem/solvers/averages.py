@@ -1,0 +1,135 @@
+"""Means over the loads of an ensemble, through one conductance. All methods are collective."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from functools import cache
+
+import numpy as np
+
+from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.parallel import largest, together, total
+from physarum_fem.solvers.ensemble import Ensemble
+from physarum_fem.solvers.medium import Medium
+
+# The gradients of all modes are kept for a second pass if they are at most so many values on a
+# rank, or if there are at least twice as many loads. Otherwise each load is solved for.
+MOST_KEPT = 3e7
+# A growth is evaluated on about so many fluxes at once, which stay in the cache.
+CHUNK, MOST_LOADS = 40_000, 2048
+# Gauss points along each axis of a normal distribution in 1, 2 and 3 dimensions, which span so
+# many deviations on either side.
+POINTS, REACH = {1: 40, 2: 24, 3: 16}, {1: 6.5, 2: 5.5, 3: 4.5}
+
+# Takes magnitudes of the gradient (loads, some elements), and those elements.
+type Response = Callable[[FloatArray, IntArray], FloatArray]
+
+
+class Averages:
+    """The variation of the gradient about its mean.
+
+    Args:
+        solve: the pressures for a block of loads.
+        each_load: whether `mean_of` will be asked for.
+
+    Attributes:
+        variance: the mean square of the variation on each element.
+        work: the mean of the variation's load times its pressure.
+        height: about the rms of its largest pressure.
+    """
+
+    def __init__(
+        self,
+        medium: Medium,
+        ensemble: Ensemble,
+        time: float,
+        solve: Callable[[FloatArray], FloatArray],
+        each_load: bool,
+    ) -> None:
+        self._medium, self._ensemble, self._solve = medium, ensemble, solve
+        self._moment = moment = ensemble.at(time)
+        (axes, _, elements), modes = medium.basis.shape, moment.modes
+        self._kept: FloatArray | None = None
+        self._covariance = (
+            np.zeros((elements, axes, axes)) if each_load and ensemble.is_normal else None
+        )
+        small = modes.rank * axes * medium.element_count <= MOST_KEPT * medium.comm.size
+        if each_load and not ensemble.is_normal and (small or 2 * modes.rank <= len(modes.weights)):
+            self._kept = np.empty((axes, elements, modes.rank))
+        self.variance, work, heights = np.zeros(elements), 0.0, np.zeros(medium.owned)
+        for block in ensemble.blocks(modes.rank):
+            loads = moment.nodal(modes.shapes(block))
+            pressures = solve(loads)
+            gradients = medium.gradients(pressures)
+            self.variance += np.einsum("knm,knm->n", gradients, gradients)
+            work += np.einsum("nm,nm->", loads, pressures)
+            heights += np.einsum("nm,nm->n", pressures, pressures)
+            if self._kept is not None:
+                self._kept[:, :, block] = gradients
+            if self._covariance is not None:
+                self._covariance += np.einsum("knm,lnm->nkl", gradients, gradients)
+        self.work, self.height = total(medium.comm, work), largest(medium.comm, heights) ** 0.5
+
+    def mean_of(self, response: Response, mean: FloatArray, elements: IntArray) -> FloatArray:
+        """The mean of a response on some elements, given the mean gradient."""
+        comm, result = self._medium.comm, np.zeros(len(elements))
+        if self._covariance is not None:
+            with together(comm):
+                for chunk in _chunks(len(elements), POINTS[len(mean)] ** len(mean)):
+                    some = elements[chunk]
+                    slopes, weights = _normal_rule(mean[:, some], self._covariance[some])
+                    result[chunk] = np.einsum("mn,mn->n", weights, response(slopes, some))
+            return result
+        for weights, columns, shares in self._variations():
+            with together(comm):
+                for chunk in _chunks(len(elements), len(weights)):
+                    some = elements[chunk]
+                    own = columns[:, some].swapaxes(1, 2)
+                    gradients = (own if shares is None else shares @ own) + mean[:, None, some]
+                    slopes = np.sqrt(np.einsum("kmn,kmn->mn", gradients, gradients))
+                    result[chunk] += weights @ response(slopes, some)
+        return result
+
+    def _variations(self) -> Iterator[tuple[FloatArray, FloatArray, FloatArray | None]]:
+        """Weights of loads, gradients (axes, elements, columns), and the loads' shares of those.
+
+        Without shares, each column is a load's own gradient less the mean.
+        """
+        moment, modes = self._moment, self._moment.modes
+        if self._kept is None:
+            for block in self._ensemble.blocks(len(modes.weights)):
+                pressures = self._solve(moment.nodal(modes.departures(block)))
+                yield modes.weights[block], self._medium.gradients(pressures), None
+            return
+        for first in range(0, len(modes.weights), MOST_LOADS):
+            block = slice(first, first + MOST_LOADS)
+            yield modes.weights[block], self._kept, modes.coordinates(block).T
+
+
+def _chunks(elements: int, loads: int) -> Iterator[slice]:
+    size = max(CHUNK // loads, 16)
+    return itertools.starmap(slice, itertools.pairwise([*range(0, elements, size), elements]))
+
+
+def _normal_rule(mean: FloatArray, covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Lengths and weights (points, elements) that integrate over normally distributed vectors.
+
+    Along each principal axis the rule is for the absolute value, as a growth has a kink at zero.
+    """
+    variances, axes = np.linalg.eigh(covariance)
+    centres = np.abs(np.einsum("nkl,kn->ln", axes, mean))
+    nodes, shares = _unit_rule(POINTS[len(mean)])
+    squares, weights = np.zeros((1, mean.shape[1])), np.ones((1, mean.shape[1]))
+    for centre, deviation in zip(centres, np.sqrt(np.maximum(variances.T, 0)), strict=True):
+        ratio = centre / np.maximum(deviation, 1e-100 * centre + 1e-300)
+        lowest, highest = -np.minimum(ratio, REACH[len(mean)]), REACH[len(mean)]
+        z = lowest + (highest - lowest) * nodes[:, None]
+        density = shares[:, None] * (np.exp(-(z**2) / 2) + np.exp(-((z + 2 * ratio) ** 2) / 2))
+        squares = (squares[:, None] + (centre + deviation * z) ** 2).reshape(-1, len(centre))
+        weights = (weights[:, None] * (density / density.sum(axis=0))).reshape(squares.shape)
+    return np.sqrt(squares), weights
+
+
+@cache
+def _unit_rule(points: int) -> tuple[FloatArray, FloatArray]:
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return (nodes + 1) / 2, weights

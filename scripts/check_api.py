@@ -27,6 +27,8 @@ HANDED_OUT = {
     "SavedState",
     "Study",
 }
+# Defaults that are None, so that a stated value can be told apart, with the values they stand for.
+UNSTATED = {"mu": "1.0"}
 
 
 def surface(folder: Path) -> griffe.Module:
@@ -63,6 +65,10 @@ def _settle_defaults(member: griffe.Object, constants: dict[str, object]) -> Non
             path = getattr(parameter.default, "canonical_path", None)
             if path in constants:
                 parameter.default = repr(constants[path])
+            elif str(parameter.default) == "None":
+                parameter.default = UNSTATED.get(parameter.name, parameter.default)
+    elif member.is_attribute and str(member.value) == "None":
+        member.value = UNSTATED.get(member.name, member.value)
     elif member.is_class:
         for inner in member.all_members.values():
             _settle_defaults(_target(inner), constants)

@@ -14,6 +14,8 @@ VIEWS = {
     "branching": ({"output.optimise": True}, {"log": True, "network": True}),
     "fork": ({}, {"network": True}),
     "leaf": ({"model.width": 0.01, "mesh.size": 0.003, "solve.tolerance": 1e-4}, {"log": True}),
+    "veins": ({}, {"log": True}),
+    "tokyo": ({}, {}),
     "wasserstein": ({}, {"field": "flux"}),
     "wall": ({"solve.accuracy": 0.015}, {"field": "mesh"}),
     "ring": (

@@ -145,7 +145,11 @@ FAMILY_KEYS = {
     "jittered_lattice": ["divisions"],
     "mesh_edges": ["mesh"],
 }
-FAMILY_OPTIONS = {"ring": ["lengths"], "tee": ["lengths"], "jittered_lattice": ["box", "seed"]}
+FAMILY_OPTIONS = {
+    "ring": ["lengths"],
+    "tee": ["lengths"],
+    "jittered_lattice": ["box", "seed", "nodes"],
+}
 
 
 class GraphSection(Section):

@@ -65,10 +65,14 @@ def report(summary: Mapping[str, Any], folder: Path, unit: str) -> str:
     if bounds := summary.get("bounds"):
         lines.append(f"  exact power between {bounds[0]:.8g} and {bounds[1]:.8g}, guaranteed")
     if network := summary.get("network"):
-        text = "length {length:.6g}, {junctions} junctions, {loops} loops, cost {cost:.6g}"
+        text = "length {length:.6g}, {junctions} junctions, {loops} loops"
+        text += ", cost {cost:.6g}" * ("cost" in network)
         lines.append(f"  network     {text.format(**network)}")
         if "extracted_cost" in network:
             lines[-1] += f" ({network['extracted_cost']:.6g} as extracted)"
+    if measures := summary.get("measures"):
+        known = (f"{name} {value:.4g}" for name, value in measures.items() if value is not None)
+        lines.append(f"  measures    {', '.join(known).replace('_', ' ')}")
     if (folder / "conductance.png").exists():
         lines.append(f"  picture     {folder / 'conductance.png'}")
     return "\n".join([*lines, f"  ParaView    {folder / 'fields.xdmf'}"])

@@ -70,7 +70,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         self.mesh, self.comm = domain.mesh, domain.comm
         self.mu, self.delta, self.initial = stated.mu, delta, initial
         self.sources, self.pressures = tuple(sources), tuple(pressures)
-        self.orthotropic, self.width = orthotropic, width
+        self.orthotropic = orthotropic
+        self.width = width
         self.growth, self.average = growth, average
         self.loads = checked(loads, bool(self.sources))
         space = Space(domain, orthotropic=orthotropic)

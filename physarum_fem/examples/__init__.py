@@ -21,7 +21,7 @@ def files(name: str) -> list[Path]:
     tables += settings.get("load", [])
     keys = ("file", "image", "table", "edges", "nodes", "pairs", "trips")
     names = [table[key] for table in tables for key in keys if key in table]
-    return [case, *(FOLDER / name for name in names)]
+    return [case, *(FOLDER / name for name in dict.fromkeys(names))]
 
 
 def copy(name: str, folder: Path) -> list[Path]:

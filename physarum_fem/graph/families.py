@@ -2,17 +2,20 @@
 
 import itertools
 import math
+import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import Delaunay
+from scipy.spatial import Delaunay, KDTree
 
 from physarum_fem import limits
 from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.errors import InputError, positive
 from physarum_fem.graph.graph import Graph
+from physarum_fem.inputs.loads import FilePath, read_sites
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.geometry import volumes
 
@@ -90,7 +93,12 @@ def stencil_lattice(divisions: int, radius: int) -> Graph:
     return _lattice(points, *_links(divisions, steps), weights, shares)
 
 
-def jittered_lattice(divisions: int, box: ArrayLike = ((0, 0), (1, 1)), seed: int = 0) -> Graph:
+def jittered_lattice(
+    divisions: int,
+    box: ArrayLike = ((0, 0), (1, 1)),
+    seed: int = 0,
+    nodes: ArrayLike | FilePath = (),
+) -> Graph:
     """The Delaunay edges of a square grid's points, each moved at random, as Tero et al. used.
 
     Every cross-section is one. Points on the boundary move along it.
@@ -99,6 +107,7 @@ def jittered_lattice(divisions: int, box: ArrayLike = ((0, 0), (1, 1)), seed: in
         divisions: along the longer side of the box.
         box: its lower and upper corner.
         seed: one seed gives one graph.
+        nodes: points, or a table of x and y, that take the places of the points nearest to them.
     """
     corners = np.array(box, dtype=float)
     if (
@@ -112,7 +121,17 @@ def jittered_lattice(divisions: int, box: ArrayLike = ((0, 0), (1, 1)), seed: in
     limits.CELLS.check(f"divisions = {divisions}", 3 * counts.prod())
     steps = np.stack(np.meshgrid(*(np.arange(n + 1) for n in counts)), axis=2).reshape(-1, 2)
     moves = np.random.default_rng(seed).uniform(-JITTER, JITTER, steps.shape)
-    points = (steps + moves * ((steps > 0) & (steps < counts))) * sides / counts
+    inner = (steps > 0) & (steps < counts)
+    points = (steps + moves * inner) * sides / counts
+    if isinstance(nodes, str | os.PathLike):
+        nodes = [site.place[:2] for site in read_sites(Path(nodes), "xy")]
+    if np.size(nodes):
+        given = np.unique(np.array(nodes, dtype=float), axis=0)
+        if given.shape[1:] != (2,) or not ((given >= corners[0]) & (given <= corners[1])).all():
+            raise InputError("the nodes must be points of the plane that lie in the box.")
+        gaps, nearest = KDTree(points).query(given - corners[0])
+        yielding = nearest[inner[nearest].all(axis=1) | (gaps < 1e-9 * sides.max())]
+        points = np.concatenate([np.delete(points, yielding, axis=0), given - corners[0]])
     graph = _edges_of(in_space(points + corners[0]), Delaunay(points).simplices, 1.0)
     return replace(graph, cross_sections=np.ones_like(graph.lengths))
 

@@ -17,6 +17,8 @@ from physarum_fem.solvers.system import Flow
 
 # The accuracy of pressure solves that are iterative.
 TOLERANCE = 1e-8
+# A ridge cuts the corner at a site by about a width, so a site takes a junction this many away.
+SITE_REACH = 1.5
 
 
 class MixedFlows:
@@ -51,20 +53,20 @@ class MixedFlows:
         """On rank 0, the ridges through the `live` cells, in the form that `simplified` takes.
 
         An edge must carry the `least` flux, and that of a `twig` unless it lies on a loop or leads
-        to a Dirac source. A source within the tubes' `width` of a junction will take its place.
+        to a Dirac source. Twigs and links within the tubes' `width` will not count.
         """
         inner, space = self._inner, self._inner.space
         live[inner.supply.points.location.cells] = True
         live = space.medium.widened(np.tile(live, space.copies), layers)[: len(live)]
         landscape = Landscape(inner, inner.by_axis(self._flow).mean(axis=1), live, self._sites)
-        relief, means, squares = landscape.relief, None, 0.0
+        relief, means, squares = landscape.relief, None, np.zeros(1)
         with together(space.domain.comm):
             ridges = None if relief is None else Ridges(relief)
         for rates, others in self._inflows():
             inflow: FloatArray | float | None = 0.0 if others is None else landscape.inflow(others)
             if relief is not None and ridges is not None and inflow is not None:
-                inflow = inflow + np.bincount(relief.sites, rates, len(relief.points))
-                values = np.concatenate([ridges.fluxes(inflow), rates])
+                whole = inflow + np.bincount(relief.sites, rates, len(relief.points))
+                values = np.concatenate([ridges.fluxes(whole), rates])
                 means, squares = values if means is None else means, squares + values**2
         if relief is None or ridges is None or means is None:
             return None
@@ -77,11 +79,16 @@ class MixedFlows:
             ridges.ends, kept, relief.sites[sizes > 0], len(relief.points)
         )
         for node in np.union1d(ridges.ends[kept], relief.sites[sizes > 0]).tolist():
-            graph.add_node(node, position=relief.points[node], rate=None, width=0.0)
+            graph.add_node(node, position=relief.points[node], rate=None, width=width)
         for site in np.flatnonzero(sizes).tolist():
             own = float(sizes[site])
             attach(
-                graph, int(relief.sites[site]), self._places[site], rates[site], width, flux_rms=own
+                graph,
+                int(relief.sites[site]),
+                self._places[site],
+                rates[site],
+                SITE_REACH * width,
+                flux_rms=own,
             )
         columns = (values[kept].tolist() for values in (ridges.ends, fluxes, rms))
         for ends, flux, size in zip(*columns, strict=True):

@@ -21,6 +21,8 @@ type Edge = dict[str, Any]
 WEAK_STRAND = 0.03
 # With spread sources, a twig must carry this share of the inflow to count as a branch.
 WEAK_TWIG = 0.01
+# Where the end of a path moves, so does the path within this many times that distance.
+DRAWN = 5
 # A site is where flow enters under some loads, but none on average.
 KINDS = ("source", "sink", "site", "junction")
 
@@ -152,9 +154,19 @@ def _merge_near_nodes(graph: Tubes, thickness: float) -> None:
         for _, other, edge in list(graph.edges(gone, data=True)):
             if other != kept:
                 path, flux = _from(gone, edge)
-                path = np.concatenate([[graph.nodes[kept]["position"]], path[1:]])
+                place = graph.nodes[kept]["position"]
+                path = np.concatenate(
+                    [[place], (_drawn_to(place, path) if _rms(edge) else path)[1:]]
+                )
                 graph.add_edge(kept, other, tail=kept, flux=flux, path=path, **_rms(edge))
         graph.remove_node(gone)
+
+
+def _drawn_to(place: FloatArray, path: FloatArray) -> FloatArray:
+    """A path whose start is moved to a place, and the rest less and less, so that it has no hook."""
+    along = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))])
+    reach = min(DRAWN * float(np.linalg.norm(place - path[0])), along[-1]) or 1.0
+    return path + np.maximum(1 - along / reach, 0)[:, None] * (place - path[0])
 
 
 def named(graph: Tubes, *, from_flows: bool) -> Tubes:

@@ -145,8 +145,10 @@ def _viewpoint(scene: Scene, strength: np.ndarray) -> np.ndarray:
 def _legend(scene: Scene) -> list[Line2D]:
     rates = scene.markers[:, 3]
     entries: list[Any] = [
-        ((rates >= 0).any(), "source", flat.SOURCE_COLOUR, "^", "none"),
-        ((rates < 0).any(), "sink", flat.SINK_COLOUR, "v", "none"),
+        *(
+            ((np.sign(rates) == s).any(), label, colour, shape, "none")
+            for label, s, shape, colour in flat.MARKERS
+        ),
         (bool(scene.paths), "network", flat.NETWORK_COLOUR, "", "-"),
     ]
     return [

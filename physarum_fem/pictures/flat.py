@@ -16,6 +16,12 @@ from physarum_fem.pictures.scene import Scene
 MOST_DRAWN = 120_000
 PIXELS = 1200
 SOURCE_COLOUR, SINK_COLOUR, NETWORK_COLOUR = "#ff4d4d", "#4dc3ff", "#ff8c1a"
+# Each with the sign of its rate. A site has none on average.
+MARKERS = (
+    ("source", 1, "^", SOURCE_COLOUR),
+    ("sink", -1, "v", SINK_COLOUR),
+    ("site", 0, "o", SOURCE_COLOUR),
+)
 
 
 def draw_field(
@@ -133,11 +139,8 @@ def draw_overlays(axes: Axes, scene: Scene) -> None:
             *path[:, :2].T, color=NETWORK_COLOUR, linewidth=0.6 + 1.4 * np.sqrt(flux / strongest)
         )
     size = float(np.clip(1500 / max(len(scene.markers), 1), 6, 60))
-    for label, sign, shape, colour in (
-        ("source", 1, "^", SOURCE_COLOUR),
-        ("sink", -1, "v", SINK_COLOUR),
-    ):
-        chosen = scene.markers[(scene.markers[:, 3] >= 0) == (sign > 0)]
+    for label, sign, shape, colour in MARKERS:
+        chosen = scene.markers[np.sign(scene.markers[:, 3]) == sign]
         if len(chosen):
             style: Any = {"edgecolors": "white", "linewidths": 0.7, "zorder": 3, "clip_on": False}
             axes.scatter(

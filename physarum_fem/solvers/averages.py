@@ -18,7 +18,7 @@ MOST_KEPT = 3e7
 CHUNK, MOST_LOADS = 40_000, 2048
 # Gauss points along each axis of a normal distribution in 1, 2 and 3 dimensions, which span so
 # many deviations on either side.
-POINTS, REACH = {1: 40, 2: 24, 3: 16}, {1: 6.5, 2: 5.5, 3: 4.5}
+POINTS, REACH = {1: 40, 2: 24, 3: 18}, {1: 6.5, 2: 5.5, 3: 5.0}
 
 # Takes magnitudes of the gradient (loads, some elements), and those elements.
 type Response = Callable[[FloatArray, IntArray], FloatArray]
@@ -34,7 +34,7 @@ class Averages:
     Attributes:
         variance: the mean square of the variation on each element.
         work: the mean of the variation's load times its pressure.
-        height: about the rms of its largest pressure.
+        height: a bound on the rms of its pressure.
     """
 
     def __init__(
@@ -55,19 +55,20 @@ class Averages:
         small = modes.rank * axes * medium.element_count <= MOST_KEPT * medium.comm.size
         if each_load and not ensemble.is_normal and (small or 2 * modes.rank <= len(modes.weights)):
             self._kept = np.empty((axes, elements, modes.rank))
-        self.variance, work, heights = np.zeros(elements), 0.0, np.zeros(medium.owned)
-        for block in ensemble.blocks(modes.rank):
-            loads = moment.nodal(modes.shapes(block))
+        self.variance, work, squares = np.zeros(elements), 0.0, 0.0
+        for block, loads in ensemble.mode_loads(time):
             pressures = solve(loads)
             gradients = medium.gradients(pressures)
-            self.variance += np.einsum("knm,knm->n", gradients, gradients)
-            work += np.einsum("nm,nm->", loads, pressures)
-            heights += np.einsum("nm,nm->n", pressures, pressures)
+            self.variance += np.vecdot(gradients, gradients).sum(axis=0)
+            work += float(loads.ravel("F") @ pressures.ravel("F"))
+            squares += (
+                pressures.shape[1] * max(pressures.max(initial=0), -pressures.min(initial=0)) ** 2
+            )
             if self._kept is not None:
                 self._kept[:, :, block] = gradients
             if self._covariance is not None:
                 self._covariance += np.einsum("knm,lnm->nkl", gradients, gradients)
-        self.work, self.height = total(medium.comm, work), largest(medium.comm, heights) ** 0.5
+        self.work, self.height = total(medium.comm, work), largest(medium.comm, squares) ** 0.5
 
     def mean_of(self, response: Response, mean: FloatArray, elements: IntArray) -> FloatArray:
         """The mean of a response on some elements, given the mean gradient."""

@@ -100,6 +100,7 @@ class Ensemble:
         values = len(medium.basis) * medium.element_count + medium.node_count
         self._width = int(np.clip(BLOCK_VALUES * medium.comm.size / values, NARROWEST, WIDEST))
         self._time, self._moment = 0.0, self._build(0.0)
+        self._lone: tuple[Moment, FloatArray] | None = None
 
     @property
     def count(self) -> int:
@@ -121,6 +122,15 @@ class Ensemble:
     def blocks(self, columns: int) -> Iterator[slice]:
         """Slices that cover so many modes or loads, each narrow enough to solve at once."""
         return (slice(n, min(n + self._width, columns)) for n in range(0, columns, self._width))
+
+    def mode_loads(self, time: float) -> Iterator[tuple[slice, FloatArray]]:
+        """Blocks of modes, with their loads (owned nodes, modes). A lone block is kept."""
+        moment = self.at(time)
+        for block in self.blocks(moment.modes.rank):
+            if self._lone is None or self._lone[0] is not moment:
+                loads = np.asfortranarray(moment.nodal(moment.modes.shapes(block)))
+                self._lone = (moment, loads) if moment.modes.rank <= self._width else None
+            yield block, loads if self._lone is None else self._lone[1]
 
     def _build(self, time: float) -> Moment:
         inflows, sources, amounts, totals, parts = self._split(self._supply.patterns(time))

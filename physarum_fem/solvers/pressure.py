@@ -41,7 +41,7 @@ class PressureSolver:
         many = system.ensemble is not None and system.ensemble.at(0.0).modes.rank >= MANY_MODES
         if many and not (method or workspace.method) and factorisation_fits(system.medium):
             method = "direct"
-        self._linear = LinearSolver(system.medium, system.fixed, workspace, method)
+        self._linear = LinearSolver(system.medium, system.fixed, workspace, method, blocks=many)
         self._lift = system.medium.gradient(system.values)
         # The weakest flux that counts must be able to keep its tube above the floor. Multigrid
         # could not follow so wide a range.

@@ -30,8 +30,12 @@ EXAMPLES = {
     "fork": (3**0.75 * 0.04**0.5, 0.015),
     # With the wider veins of COARSER, from a mesh three times as fine.
     "leaf": (0.38978, 0.01),
+    "veins": (6.5639, 0.01),
+    # A lattice of its own has no limit, so this is the power that the dynamics reach by t = 300.
+    "tokyo": (4345.68, 0.01),
 }
-COARSER = {"leaf": {"model.width": 0.054, "mesh.size": 0.018}}
+WIDER = {"model.width": 0.054, "mesh.size": 0.018}
+COARSER = {"leaf": WIDER, "veins": WIDER, "tokyo": {"graph.divisions": 12}}
 
 
 def test_every_example_is_held_to_a_number():

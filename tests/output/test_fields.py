@@ -75,7 +75,9 @@ def test_a_steady_state_with_dead_cells_is_a_valid_start(folder):
     assert final(again, 1.0).power == pytest.approx(saved.power, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", ["format_1/mesh", "format_1/graph", "format_2/width"])
+@pytest.mark.parametrize(
+    "name", ["format_1/mesh", "format_1/graph", "format_2/width", "format_2/loads"]
+)
 def test_stored_results_open_whole_and_resume(folder, name):
     shutil.copytree(ROOT / "tests/output" / name, "out")
     assert pf.saved_times("out") == [0, 0.5, 1]

@@ -13,6 +13,7 @@ from physarum_fem.solvers.resources import memory_bytes
 type Options = dict[str, object]
 
 # Below this many nodes PETSc's own Cholesky beats MUMPS, whose cost for each front dominates.
+# Its LU is twice as fast again on blocks of loads.
 SMALL = 12_000
 # Above this many nodes in 2D, nested dissection repays its analysis in a dozen factorisations.
 DISSECT_FROM = 400_000
@@ -43,12 +44,12 @@ def factorisation_fits(medium: Medium) -> bool:
     return medium.dimension < 3 or needed < memory_bytes(medium.comm) / 2
 
 
-def cholesky(medium: Medium, *, many: bool) -> Options:
-    """A direct solver, for a few factorisations or for `many`."""
+def cholesky(medium: Medium, *, many: bool, blocks: bool = False) -> Options:
+    """A direct solver, for a few factorisations or for `many`, and perhaps `blocks` of loads."""
     small = medium.node_count < SMALL and medium.dimension < 3
     if medium.comm.size == 1 and (small or not PETSc.Sys.hasExternalPackage("mumps")):
         return KRYLOV | {
-            "pc_type": "cholesky",
+            "pc_type": "lu" if small and blocks else "cholesky",
             "pc_factor_mat_ordering_type": "qmd",
             "pc_factor_zeropivot": 0,
         }

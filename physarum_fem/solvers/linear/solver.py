@@ -48,14 +48,20 @@ class LinearSolver:
     """
 
     def __init__(
-        self, medium: Medium, fixed: BoolArray, workspace: Workspace, method: Method | None = None
+        self,
+        medium: Medium,
+        fixed: BoolArray,
+        workspace: Workspace,
+        method: Method | None = None,
+        *,
+        blocks: bool = False,
     ) -> None:
         self._medium, self._fixed, self._workspace = medium, fixed, workspace
         large = medium.dimension == 3 and medium.node_count > MULTIGRID_FROM
         self._defaults = preconditioners.MULTIGRID
         if (method or workspace.method or ("multigrid" if large else "direct")) == "direct":
             # Only time stepping leaves the method open, and it factorises many times.
-            self._defaults = preconditioners.cholesky(medium, many=method is None)
+            self._defaults = preconditioners.cholesky(medium, many=method is None, blocks=blocks)
         self._prefix, self._options = PREFIX, workspace.petsc_options
 
         # PETSc skips negative indices, which drops the rows and columns of the fixed nodes.
@@ -84,7 +90,7 @@ class LinearSolver:
     @property
     def factorises(self) -> bool:
         """Whether its own choice is a factorisation."""
-        return self._defaults["pc_type"] == "cholesky"
+        return self._defaults["pc_type"] in ("cholesky", "lu")
 
     @property
     def is_iterative(self) -> bool:
@@ -177,6 +183,7 @@ class LinearSolver:
     def _renew(self) -> None:
         # MUMPS and the multigrid levels read their options during a set-up.
         with preconditioners.in_force(self._prefix, self._defaults, self._options):
+            is_new = self._ksp is None
             if self._ksp is None:
                 self._ksp = PETSc.KSP().create(self._medium.comm)
                 self._ksp.setOptionsPrefix(self._prefix)
@@ -186,7 +193,8 @@ class LinearSolver:
             preconditioner.setReusePreconditioner(False)
             preconditioner.setUp()
             preconditioner.setReusePreconditioner(True)
-            self._report_unused()
+            if is_new:
+                self._report_unused()
         self._exact = preconditioner.getType() in ("cholesky", "lu")
         self._prepared_for, self._fresh = self._conductance, True
         self._workspace.factorisations += 1

@@ -17,7 +17,7 @@ from physarum_fem.parallel import largest
 from physarum_fem.solvers.integrator import TINY
 from physarum_fem.solvers.linear.solver import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
-from physarum_fem.solvers.steady.momentum import Momentum
+from physarum_fem.solvers.steady.momentum import OVERSHOOT, Momentum
 from physarum_fem.solvers.steady.watch import Watch
 from physarum_fem.solvers.system import Flow, System
 
@@ -39,7 +39,8 @@ def close_gap(
     """
     law, medium, watch = system.law, system.medium, Watch(system, PATIENCE)
     solver = PressureSolver(system, workspace, LINEAR_SHARE * tolerance)
-    momentum, lower = Momentum(medium.comm, medium.weights), 0.0
+    slow, lower = law.contraction > REVIVES, 0.0
+    momentum = Momentum(medium.comm, medium.weights, OVERSHOOT * slow)
     conductance = start.conductance if start and start.power > 0 else system.initial
     while True:
         solved = solver.solve(conductance)
@@ -63,7 +64,7 @@ def close_gap(
         if flow.status == "converged":
             return
         watch.check(flow)
-        if law.contraction > REVIVES:
+        if slow:
             share = min(gap, 1.0) * medium.integral(speed) / (medium.element_count * medium.weights)
             steady = law.equilibrium(BARRIER * share / 2 + np.hypot(BARRIER * share / 2, speed))
         conductance = momentum.pushed(conductance, np.maximum(steady, TINY))

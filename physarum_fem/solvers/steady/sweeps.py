@@ -9,11 +9,8 @@ from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.integrator import LINEAR_SHARE, TINY
 from physarum_fem.solvers.linear.solver import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
-from physarum_fem.solvers.steady.momentum import MOST_PUSH
+from physarum_fem.solvers.steady.momentum import MOST_PUSH, OVERSHOOT
 from physarum_fem.solvers.system import Flow, System
-
-# Each sweep overshoots by this share. With full momentum, a third would be unstable.
-OVERSHOOT = 0.3
 
 
 class Sweeps:

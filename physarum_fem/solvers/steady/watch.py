@@ -16,7 +16,8 @@ RUNAWAY = 1e10
 # A run has stalled after so many steps that gained nothing, where a step gains if it brings the
 # residual or the free energy to a new low, by these shares of the residual and of the power.
 PATIENCE, RESIDUAL_GAIN, ENERGY_GAIN = 60, 1e-2, 1e-10
-# Without a free energy, it also gains while D moves this share of its whole way in one direction.
+# Without a free energy, it also gains while D moves this share of its whole way in one direction,
+# or waits for its law to change.
 DIRECTED = 0.2
 # A steady state may lose this share of the flow. Any loss above ROUNDING explains a stall.
 MOST_LOST, ROUNDING = 1e-5, 1e-9
@@ -83,7 +84,8 @@ class Watch:
         self._way += integral(np.abs(conductance - self._last))
         if self._idle > self._patience:
             moved = integral(np.abs(conductance - self._anchor))
-            if moved > max(DIRECTED * self._way, ROUNDING * flow.total_conductance):
+            is_still = self._way <= 1e3 * ROUNDING * flow.total_conductance
+            if self._system.law.traits.varies if is_still else moved > DIRECTED * self._way:
                 self._idle = 1
         if self._idle == 1:
             self._anchor, self._way = conductance, 0.0

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import physarum_fem as pf
 
-RATES = (0.2, 1.0, 2.0, 3.0, 4.0, 6.0)
+RATES = (0.2, 2.0, 3.0, 4.0, 6.0)
 MEASURES = ("total_length", "mean_distance", "fault_tolerance")
 # Science 327, 439, as others quote it. The organism's are means with their standard deviations.
 RAILWAY = (1.8, 0.85, 0.96)
@@ -34,12 +34,13 @@ def trade_off(rows: list[dict[str, float]]) -> Figure:
         name = MEASURES[column]
         axes.plot(lengths, [row[name] for row in rows], "o-", label="the model, at each $I_0$")
         for length, row in zip(lengths, rows, strict=True):
-            offset = {"xytext": (5, -11 if column == 2 else 5), "textcoords": "offset points"}
+            offset = {"xytext": (-14, 4) if column == 2 else (5, 5), "textcoords": "offset points"}
             axes.annotate(f"{row['rate']:g}", (length, row[name]), color="C0", **offset)
         place, scatter = (ORGANISM[0], ORGANISM[column]), (SCATTER[column], SCATTER[0])
         axes.errorbar(*place, *scatter, "s", capsize=3, label="the organism")
         axes.plot(RAILWAY[0], RAILWAY[column], "k^", markersize=9, label="the railway")
         axes.set(xlabel="total length", ylabel=name.replace("_", " "))
+        axes.margins(0.1)
         axes.grid(alpha=0.3)
     figure.axes[0].legend(loc="lower right")
     return figure

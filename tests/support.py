@@ -19,7 +19,10 @@ WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent
 # Ranks that outnumber the cores must yield while they wait.
-ENVIRONMENT = os.environ | {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
+ENVIRONMENT = os.environ | {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
+}
 
 SMALL_CASE = """
 [mesh]

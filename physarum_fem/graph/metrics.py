@@ -67,7 +67,9 @@ def measures(
     return {
         "total_length": float(length / tree_length) if tree_length < math.inf else math.nan,
         "mean_distance": float(distances / tree_distances) if distances < math.inf else math.inf,
-        "fault_tolerance": max(1 - _fragile_length(graph, living, chosen) / float(length), 0.0),
+        "fault_tolerance": abs(
+            round(1 - _fragile_length(graph, living, chosen) / float(length), 12)
+        ),
         "loops": int(living.sum()) - len(graph.nodes) + parts,
     }
 

@@ -139,7 +139,7 @@ class _Catalogue(Catalogue):
 
     def read_sites(self, path: Path) -> list[Site]:
         with located(path.name):
-            by_name = has_column(path, "node")
+            by_name = has_column(path, "node") or self._graph.positions is None
         # A list, unlike a tuple, is never the name of a node.
         sites = read_sites(path, ["node"] if by_name else "xy")
         return sites if by_name else [site._replace(place=list(site.place)) for site in sites]

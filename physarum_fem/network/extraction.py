@@ -38,6 +38,13 @@ MOST_TRACED = 100
 # A field is diffuse if its tubes are wider than this share of the way that the flow travels, and
 # wider than this many cells.
 DIFFUSE_SHARE, DIFFUSE_CELLS = 0.2, 6
+# So is one whose ridges would carry the loads this much further than it does.
+DETOUR = 1.15
+
+DIFFUSE = (
+    "the flux is diffuse, not gathered in tubes. Tubes form for mu > 1, between point sources "
+    "under one load at mu = 1, or in narrow channels."
+)
 
 
 def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
@@ -209,6 +216,9 @@ def _from_loads(state: MeshState, spread: bool) -> Callable[[], Tubes]:
             length = sum(path_length(path) for *_, path in tubes.edges(data="path"))
             masses, own = np.hstack(cells)
             _refuse_diffuse(masses, own, length, size, flows.inflow, domain.dimension)
+            edges = [edge for *_, edge in tubes.edges(data=True)]
+            if sum(path_length(e["path"]) * e["flux_rms"] for e in edges) > DETOUR * masses.sum():
+                raise NoNetworkError(DIFFUSE)
         return tubes
 
     return trace
@@ -227,7 +237,4 @@ def _refuse_diffuse(
     bulk = volumes[order][: np.searchsorted(carried, 0.9 * carried[-1]) + 1].sum()
     widest = max(DIFFUSE_SHARE * carried[-1] / inflow, DIFFUSE_CELLS * size)
     if bulk > length * widest ** (dimension - 1):
-        raise NoNetworkError(
-            "the flux is diffuse, not gathered in tubes. Tubes form for mu > 1, between point "
-            "sources at mu = 1, or in narrow channels."
-        )
+        raise NoNetworkError(DIFFUSE)

@@ -163,7 +163,7 @@ def _merge_near_nodes(graph: Tubes, thickness: float) -> None:
 
 
 def _drawn_to(place: FloatArray, path: FloatArray) -> FloatArray:
-    """A path whose start is moved to a place, and the rest less and less, so that it has no hook."""
+    """A path whose start is moved to a place, and the rest less and less, to leave no hook."""
     along = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))])
     reach = min(DRAWN * float(np.linalg.norm(place - path[0])), along[-1]) or 1.0
     return path + np.maximum(1 - along / reach, 0)[:, None] * (place - path[0])

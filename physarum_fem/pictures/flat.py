@@ -98,7 +98,10 @@ def _draw_lines(axes: Axes, scene: Scene, name: str, colours: ScalarMappable) ->
 
     values, thickest = scene.values(name), float(np.clip(120 / np.sqrt(len(ends)), 1.0, 7.0))
     conductance = scene.on_cells.get("conductance", np.ones(len(ends)) / 4)
-    widths = thickest * (0.15 + 0.85 * np.sqrt(conductance / (conductance.max() or 1.0)))
+    shares = np.sqrt(conductance / (conductance.max() or 1.0))
+    # Where few edges live, they have room to be thick.
+    boldest = float(np.clip(60 / np.sqrt(shares.sum() + 1), thickest, 7.0))
+    widths = 0.15 * thickest * (1 - shares) + boldest * shares
     order = np.argsort(widths, kind="stable")
     lines = LineCollection(curves[order], linewidths=widths[order], capstyle="round")
     lines.set_color(colours.to_rgba(values[order]))  # type: ignore[arg-type]

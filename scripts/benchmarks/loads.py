@@ -63,7 +63,7 @@ def metro(scale: float) -> Iterator[str]:
     yield f"{len(entries)} stations, P = {exact:.8g}, set up in {building:.2f} s"
     yield f"Euler at dt = 0.5 with SciPy: {steps} steps, {theirs:.2f} s"
     yield f"first iterate within 1e-5: {first:.3f} s, {theirs / first:.0f} times sooner"
-    yield f"to a gap of 1e-5: {state.factorisations} iterations, {proven:.3f} s, {theirs / proven:.0f} times sooner"
+    yield f"to a gap of 1e-5: {state.factorisations} iterations, {proven:.3f} s"
 
 
 def _euler(graph: pf.graph.Graph, inflows: np.ndarray, exact: float) -> int:
@@ -79,9 +79,9 @@ def _euler(graph: pf.graph.Graph, inflows: np.ndarray, exact: float) -> int:
         flux = ohm @ spsolve((incidence.T @ ohm).tocsc(), inflows[1:])
         squares = np.mean(flux**2, axis=1)
         if abs(graph.lengths @ (squares / conductance) / exact - 1) < 1e-5:
-            break
+            return step
         conductance += 0.5 * (np.sqrt(squares) - conductance)
-    return step
+    raise AssertionError
 
 
 def _read_metro(folder: Path) -> tuple[pf.graph.Graph, np.ndarray]:

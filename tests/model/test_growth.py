@@ -52,7 +52,6 @@ def test_a_power_written_out_is_the_power_law(text, mu):
     assert (ours.problem.mu, ours.power, ours.free_energy) == (mu, known.power, known.free_energy)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("mu", [0.3, 1.0, 1.5])
 def test_a_power_as_a_function_gives_the_same_states_without_their_guarantees(mu):
     domain = square()

@@ -173,7 +173,7 @@ def test_so_it_does_on_a_mesh(axes):
         pf.PointSource(sites[0], 3.0),
         *(pf.PointSource(s, -1.0, deviation=2.0) for s in sites[1:]),
     ]
-    found = first_growth(pf.Problem(domain, sources, mu=4.0, average="growth"))
+    found = first_growth(pf.Problem(domain, sources, growth="(q / 10)^4", average="growth"))
     units = [
         owned(next(pf.evolve(pf.Problem(domain, between(sites[0], s)), 1.0)).flux)
         for s in sites[1:]
@@ -182,7 +182,7 @@ def test_so_it_does_on_a_mesh(axes):
     rates, weights = (
         np.array(list(itertools.product(a, repeat=3))) for a in (1 + 2 * nodes, weights)
     )
-    powers = np.linalg.norm(np.tensordot(rates, units, 1), axis=2) ** 4
+    powers = np.linalg.norm(np.tensordot(rates, units, 1), axis=2) ** 4 / 1e4
     assert found == pytest.approx(np.average(powers, 0, weights.prod(axis=1)), rel=1e-3)
 
 
@@ -208,7 +208,6 @@ def test_work_follows_the_rank_and_memory_stays_bounded():
     assert peak < 8 * 4500 * len(graph.tails) / 3
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("model", [{}, {"mu": 1.5}, {"mu": 1.5, "average": "growth"}])
 def test_one_load_gives_the_result_of_its_sources(model):
     domain, sources = square(), between(*SITES[:2])

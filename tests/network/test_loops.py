@@ -87,8 +87,9 @@ def test_an_outlet_and_a_spread_source_join_the_network():
     assert longest["flux_rms"] == pytest.approx(np.hypot(longest["flux"], 2), rel=0.03)
 
 
-def test_a_diffuse_flow_under_several_loads_has_no_network():
-    state = pf.steady_state(pf.Problem(pf.polygon_mesh(SQUARE, 0.025), loads=NEIGHBOURS, mu=0.3))
+@pytest.mark.parametrize(("loads", "mu"), [(NEIGHBOURS, 0.3), ([pf.Load(pairs=CIRCLE)], 1.0)])
+def test_a_diffuse_flow_under_several_loads_has_no_network(loads, mu):
+    state = pf.steady_state(pf.Problem(pf.polygon_mesh(SQUARE, 0.025), loads=loads, mu=mu))
     with pytest.raises(pf.NoNetworkError, match="diffuse"):
         pf.extract_network(state)
 

@@ -81,7 +81,8 @@ class Ridges:
         # From the highest edge to the lowest, and among equals the steepest way up.
         low, high = np.sort(heights[edges], axis=1).T
         edges = edges[np.lexsort((-high, -low))]
-        ranks = csr_array((np.arange(1.0, len(edges) + 1), tuple(edges.T)), (count, count))
+        places = tuple(edges.T.astype(np.int32))
+        ranks = csr_array((np.arange(1.0, len(edges) + 1), places), (count, count))
         in_tree = np.zeros(len(edges), dtype=bool)
         in_tree[minimum_spanning_tree(ranks).data.astype(int) - 1] = True
         triangles = _faces(relief.cells, 3)

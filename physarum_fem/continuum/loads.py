@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, hstack
+from scipy.sparse import csc_array, hstack
 
 from physarum_fem import limits
 from physarum_fem.arrays import FloatArray
@@ -33,11 +33,7 @@ def flattened(
     if only := lone(loads):
         return _own_sources(only, "load 1"), None
     if loads:
-        catalogue = _Catalogue(domain)
-        mixture = mixture_of(loads, catalogue)
-        order = np.argsort([not isinstance(s, PointSource) for s in catalogue.sources], stable=True)
-        multiples = csc_array(csr_array(mixture.multiples)[order])
-        return catalogue.sources, mixture._replace(multiples=multiples)
+        return mixture_of(loads, _Catalogue(domain), PointSource)
     named = _named(sources, "")
     points = [source for source in named if isinstance(source, PointSource)]
     values = np.full(len(named), np.nan)

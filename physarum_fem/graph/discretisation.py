@@ -47,8 +47,7 @@ class GraphDiscretisation(Discretisation):
         supply = self.supply
         used = (self.system.load(0.0) != 0) | self.system.given
         if self.ensemble is not None:
-            moment = self.ensemble.at(0.0)
-            used |= moment.inflows @ moment.sizes != 0
+            used |= self.ensemble.at(0.0).strength > 0
         used[supply.sites] |= supply.varies
         return np.flatnonzero(used)
 

@@ -15,7 +15,8 @@ from physarum_fem import limits
 from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.errors import InputError, positive
 from physarum_fem.graph.graph import Graph
-from physarum_fem.inputs.loads import FilePath, read_sites
+from physarum_fem.inputs.loads import read_sites
+from physarum_fem.inputs.text import FilePath
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.geometry import volumes
 

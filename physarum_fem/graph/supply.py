@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, hstack
+from scipy.sparse import csc_array, hstack
 
 from physarum_fem import limits
 from physarum_fem.arrays import BoolArray, FloatArray
@@ -75,12 +75,9 @@ def supply_of(
         with located("load 1"):
             return supply_of(graph, _rates(only), only.density, {}, ())
     if loads:
-        catalogue = _Catalogue(graph)
-        mixture, listed = mixture_of(loads, catalogue), catalogue.sources
-        order = np.argsort([not isinstance(s, NodeSource) for s in listed], stable=True)
-        at_nodes = [source for source in listed if isinstance(source, NodeSource)]
-        supply = GraphSupply(graph, at_nodes, [listed[n] for n in order[len(at_nodes) :]])
-        return supply, mixture._replace(multiples=csc_array(csr_array(mixture.multiples)[order]))
+        listed, mixture = mixture_of(loads, _Catalogue(graph), NodeSource)
+        count = sum(isinstance(source, NodeSource) for source in listed)
+        return GraphSupply(graph, listed[:count], listed[count:]), mixture
     deviations = {
         graph.index(node): not_negative(f"the deviation at '{node}'", value)
         for node, value in deviation.items()

@@ -17,9 +17,8 @@ from physarum_fem.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, located, not_negative
 from physarum_fem.inputs.rates import Rate
 from physarum_fem.inputs.tables import read_table
+from physarum_fem.inputs.text import FilePath
 from physarum_fem.model.mixture import Mixture
-
-type FilePath = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,8 +126,10 @@ def lone(loads: Sequence[Load]) -> Load | None:
     )
 
 
-def mixture_of(loads: Sequence[Load], catalogue: Catalogue) -> Mixture:
-    """Checked loads as multiples of the sources that this leaves in the catalogue."""
+def mixture_of(
+    loads: Sequence[Load], catalogue: Catalogue, dirac: type
+) -> tuple[list[Any], Mixture]:
+    """The distinct sources of checked loads, with each `dirac` first, and the loads in them."""
     families, count = [], 0
     for number, load in enumerate(loads, 1):
         with located(f"load {number}"):
@@ -155,8 +156,10 @@ def mixture_of(loads: Sequence[Load], catalogue: Catalogue) -> Mixture:
         [f.weights * load.weight for f, load in zip(families, loads, strict=True)]
     )
     reversible: BoolArray = np.repeat([family.reversible for family in families], sizes)
-    multiples = hstack([family.multiples for family in families], format="csc")
-    return Mixture(multiples, weights / weights.sum(), reversible, name)
+    order = np.argsort([not isinstance(source, dirac) for source in catalogue.sources], stable=True)
+    multiples = hstack([family.multiples for family in families], format="csr")[order].tocsc()
+    mixture = Mixture(multiples, weights / weights.sum(), reversible, name)
+    return [catalogue.sources[number] for number in order], mixture
 
 
 def _pairs(load: Load, catalogue: Catalogue, before: int) -> _Family:

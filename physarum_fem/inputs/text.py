@@ -1,11 +1,14 @@
 """Text files in the encodings that editors and spreadsheets use."""
 
 import codecs
+import os
 import re
 import unicodedata
 from pathlib import Path
 
 from physarum_fem.errors import InputError, suggestion
+
+type FilePath = str | os.PathLike[str]
 
 MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

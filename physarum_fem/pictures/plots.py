@@ -15,6 +15,7 @@ from PIL import Image
 
 from physarum_fem.discretisation import Fields
 from physarum_fem.errors import InputError, positive, suggestion
+from physarum_fem.inputs.text import FilePath
 from physarum_fem.network.tubes import strength
 from physarum_fem.output.records import read_history
 from physarum_fem.output.storage import writing
@@ -22,8 +23,6 @@ from physarum_fem.parallel import together
 from physarum_fem.pictures.figures import DPI, figures
 from physarum_fem.pictures.scene import SavedScenes, Scene, caption, gathered_scene
 from physarum_fem.state import State, flow_of, inside, label
-
-type FilePath = str | os.PathLike[str]
 
 FIELDS = ("conductance", "pressure", "flux", "mesh")
 MOST_FRAMES, GIF_DPI = 120, 90

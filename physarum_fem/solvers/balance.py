@@ -93,7 +93,7 @@ class Balance:
         strength = np.abs(first)
         if ensemble is not None:
             moment = ensemble.at(0.0)
-            strength = np.abs(moment.inflows @ moment.sizes)
+            strength = moment.strength
             ensemble = ensemble if moment.modes.rank or varies else None
         # The strongest source lies on a tube that lives, so it is a firm ground.
         strongest = strength == self._maxima(strength)[self._labels]

@@ -74,6 +74,11 @@ class Moment:
         """About the rms amount of each inflow."""
         return np.maximum(np.abs(self.mean), abs(self.spans) @ self.modes.sizes)
 
+    @property
+    def strength(self) -> FloatArray:
+        """About the rms load on each node."""
+        return np.abs(self.inflows @ self.sizes)
+
 
 class Ensemble:
     """Sources under a mixture of loads, or with deviations. All methods are collective.

@@ -21,6 +21,8 @@ PATIENCE, RESIDUAL_GAIN, ENERGY_GAIN = 60, 1e-2, 1e-10
 DIRECTED = 0.2
 # A steady state may lose this share of the flow. Any loss above ROUNDING explains a stall.
 MOST_LOST, ROUNDING = 1e-5, 1e-9
+# A residual or a movement above this is the law's doing, and not rounding's.
+REAL = 1e-6
 
 TOO_WIDE = (
     ", because the tubes that carry flow differ in conductance by more than rounding can resolve. "
@@ -66,7 +68,7 @@ class Watch:
                 raise ConvergenceError(f"the flux misses Kirchhoff's law by {lost:.0e}{TOO_WIDE}")
         elif self._idle > self._patience:
             cause = TOO_WIDE if self._lost(flow) > ROUNDING else TOO_TIGHT
-            if system.law.traits.arbitrary and self._residual > 1e3 * ROUNDING:
+            if system.law.traits.arbitrary and self._residual > REAL:
                 cause = RESTLESS
             raise ConvergenceError(
                 f"the solver stalled at a residual of {self._residual:.2g}{cause}"
@@ -74,9 +76,9 @@ class Watch:
 
     def _check_arbitrary(self, flow: Flow) -> None:
         integral, conductance = self._system.medium.integral, flow.conductance
-        if flow.total_conductance > self._ceiling and flow.residual > 1e3 * ROUNDING:
+        if flow.total_conductance > self._ceiling and flow.residual > REAL:
             raise NoSteadyStateError(f"there is no steady state: {UNBOUNDED_GROWTH}.")
-        if flow.total_conductance < self._ceiling / RUNAWAY**4 and flow.residual > 1e3 * ROUNDING:
+        if flow.total_conductance < self._ceiling / RUNAWAY**4 and flow.residual > REAL:
             raise NoSteadyStateError(
                 "there is no steady state: the growth cannot keep up with the decay, so the tubes "
                 "die out although they carry flow."
@@ -84,7 +86,7 @@ class Watch:
         self._way += integral(np.abs(conductance - self._last))
         if self._idle > self._patience:
             moved = integral(np.abs(conductance - self._anchor))
-            is_still = self._way <= 1e3 * ROUNDING * flow.total_conductance
+            is_still = self._way <= REAL * flow.total_conductance
             if self._system.law.traits.varies if is_still else moved > DIRECTED * self._way:
                 self._idle = 1
         if self._idle == 1:
@@ -97,8 +99,5 @@ class Watch:
         if system.law.traits.steepness <= STEEP or not system.has_sources():
             return 0.0
         load, outflow = system.load(0.0), system.medium.outflow(flow.flux)
-        sizes = load
-        if system.ensemble is not None:
-            moment = system.ensemble.at(0.0)
-            sizes = moment.inflows @ moment.sizes
-        return total(comm, np.abs(load - outflow)[~system.given]) / total(comm, np.abs(sizes))
+        sizes = np.abs(load) if system.ensemble is None else system.ensemble.at(0.0).strength
+        return total(comm, np.abs(load - outflow)[~system.given]) / total(comm, sizes)

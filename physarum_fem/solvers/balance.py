@@ -9,7 +9,7 @@ from physarum_fem.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.errors import InputError, tell
 from physarum_fem.model.law import Law
 from physarum_fem.model.mixture import Mixture
-from physarum_fem.parallel import summed
+from physarum_fem.parallel import anywhere, summed
 from physarum_fem.solvers.ensemble import (
     ROUNDING,
     TOLERATED_IMBALANCE,
@@ -94,7 +94,9 @@ class Balance:
         if ensemble is not None:
             moment = ensemble.at(0.0)
             strength = moment.strength
-            ensemble = ensemble if moment.modes.rank or varies else None
+            # Fixed pressures take up what enters at their own nodes, so that drives no flow.
+            flows = anywhere(medium.comm, strength[~fixed])
+            ensemble = ensemble if (moment.modes.rank and flows) or varies else None
         # The strongest source lies on a tube that lives, so it is a firm ground.
         strongest = strength == self._maxima(strength)[self._labels]
         numbers = medium.first + np.arange(medium.owned)

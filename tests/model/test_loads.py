@@ -234,6 +234,14 @@ def test_fixed_pressures_drive_a_flow_beside_the_loads(mu):
             pf.steady_state(problem(1.2))
 
 
+@pytest.mark.parametrize("model", [{"mu": 0.5}, {"mu": 1.0}, {"mu": 1.5}, {"growth": "tanh(q)"}])
+def test_loads_on_fixed_pressures_alone_drive_no_flow(model):
+    loads, pressures = [pf.Load(pairs=["s", "a"])], {"s": 0, "a": 0}
+    state = pf.steady_state(GraphProblem(TRIANGLE, loads=loads, pressures=pressures, **model))
+    assert state.power == 0
+    assert state.conductance.max() < 1e-5
+
+
 @pytest.mark.ranks
 def test_multigrid_solves_several_loads_in_a_volume():
     cube = pf.box_mesh((0, 0, 0), (1, 1, 1), 0.25)

@@ -164,9 +164,9 @@ class Route:
         """This rank's block, filled with the named rows. Rows that nobody names are zero."""
         return self._reduce(_row_type(rows), rows, MPI.REPLACE)
 
-    def accumulate(self, values: FloatArray) -> FloatArray:
-        """This rank's block of sums of the named scalars."""
-        return self._reduce(MPI.DOUBLE, values, MPI.SUM)
+    def accumulate(self, values: FloatArray, operation: MPI.Op = MPI.SUM) -> FloatArray:
+        """This rank's block of sums of the named scalars, or of another reduction from zero."""
+        return self._reduce(MPI.DOUBLE, values, operation)
 
     def _reduce(self, unit: MPI.Datatype, rows: NDArray[Any], operation: MPI.Op) -> NDArray[Any]:
         block = np.zeros((self._held, *rows.shape[1:]), dtype=rows.dtype)

@@ -10,7 +10,7 @@ from physarum_fem.errors import ConvergenceError, InputError, positive, tell
 from physarum_fem.model.law import Law
 from physarum_fem.parallel import anywhere
 from physarum_fem.solvers.integrator import to_time
-from physarum_fem.solvers.linear.solver import Method, Workspace
+from physarum_fem.solvers.linear.workspace import Method, Workspace
 from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options
 from physarum_fem.solvers.steady.routes import to_rest
 from physarum_fem.solvers.system import Flow

@@ -7,7 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 from physarum_fem.discretisation import Discretisation
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow, Status
 
 

@@ -10,9 +10,13 @@ import os
 # One thread for every contender, so that the ratios compare methods.
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from benchmarks import comparisons, loads, reading, scale
+from benchmarks import comparisons, loads, peers, reading, scale
 
-BENCHMARKS = comparisons.BENCHMARKS | loads.BENCHMARKS | scale.BENCHMARKS | reading.BENCHMARKS
+BENCHMARKS = {
+    name: task
+    for module in (comparisons, peers, loads, scale, reading)
+    for name, task in module.BENCHMARKS.items()
+}
 
 if __name__ == "__main__":
     listing = "\n".join(f"  {name:<15}{task.__doc__}" for name, task in BENCHMARKS.items())

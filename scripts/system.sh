@@ -46,7 +46,7 @@ install_libraries() {
     fi
 }
 
-# The tests compare with forms that DOLFINx compiles. The solver itself compiles nothing.
+# For the Cython modules, and for the forms that DOLFINx compiles in the tests.
 install_compiler() {
     local python=$1 headers
     headers=$("$python" -c "import sysconfig; print(sysconfig.get_path('include'))")

@@ -1,5 +1,7 @@
 """The `physarum` command. The solver is imported only once a command needs it."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -206,6 +208,10 @@ def plot(
 
 def main() -> None:
     """Run the command line. Only rank 0 shows help and mistakes in the arguments."""
+    # The libraries load some 300,000 objects that are never garbage. Searching them again and
+    # again, and once more at the exit, would take a fifth of a small run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     limit_threads()
     keep_signals()
     if launched_rank():

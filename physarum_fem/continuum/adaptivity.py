@@ -14,7 +14,7 @@ from physarum_fem.errors import ConvergenceError, InputError, positive
 from physarum_fem.meshing.refinement import Refinement, refine_cells
 from physarum_fem.parallel import anywhere, threshold, total
 from physarum_fem.solve import states
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import MAX_CELLS, STEADY_TOLERANCE, Options
 from physarum_fem.state import flow_of, state_of
 

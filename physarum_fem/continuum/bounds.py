@@ -19,7 +19,8 @@ from physarum_fem.meshing import geometry
 from physarum_fem.parallel import largest, total
 from physarum_fem.solvers.balance import Balance, SteadySupply
 from physarum_fem.solvers.linear.preconditioners import factorisation_fits
-from physarum_fem.solvers.linear.solver import LinearSolver, Workspace
+from physarum_fem.solvers.linear.solver import LinearSolver
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import STEADY_TOLERANCE, Options
 from physarum_fem.solvers.steady import routes
 from physarum_fem.solvers.steady.interior_point import interior_point

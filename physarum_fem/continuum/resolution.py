@@ -15,7 +15,7 @@ from physarum_fem.continuum.width import FEWEST_ACROSS, Width
 from physarum_fem.errors import InputError
 from physarum_fem.meshing.refinement import Refinement
 from physarum_fem.parallel import threshold, total
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.state import flow_of, inside
 

@@ -1,6 +1,6 @@
 """Finite-element spaces as media: Crouzeix-Raviart for the model, P1 for the lower bound."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,10 @@ class Space:
         if orthotropic:
             nodes, basis = np.tile(nodes, dimension), np.concatenate(list(basis), axis=1)[None]
         weights = np.tile(self.volumes, self.copies)
-        self.medium = Medium(domain.comm, nodes, basis, weights, owned, dimension)
+        axes = np.flatnonzero(np.diff(domain.extent, axis=0))
+        # Planes between the lowest corners cut fewer facets than planes between the centres.
+        places = np.tile(reduce(np.minimum, corners.swapaxes(0, 1)).T[axes], self.copies)
+        self.medium = Medium(domain.comm, nodes, basis, weights, owned, dimension, places)
 
     @cached_property
     def vertex_medium(self) -> Medium:
@@ -51,7 +54,8 @@ class Space:
         domain = self.domain
         nodes, owned = _global_nodes(domain, "Lagrange")
         basis = self._gradients(domain.corners)
-        return Medium(domain.comm, nodes, basis, self.volumes, owned, domain.dimension)
+        places = self.medium.places[:, : len(self.volumes)]  # type: ignore[index]
+        return Medium(domain.comm, nodes, basis, self.volumes, owned, domain.dimension, places)
 
     def at_facets(self, values: np.ndarray) -> FloatArray:
         """The sum at each owned facet of values (facets of a cell, cells)."""

@@ -12,7 +12,8 @@ from physarum_fem.model.law import Law
 from physarum_fem.model.width import WidthLaw, decay_length
 from physarum_fem.parallel import largest, smallest, summed, threshold, total
 from physarum_fem.solvers.linear.preconditioners import factorisation_fits
-from physarum_fem.solvers.linear.solver import LinearSolver, Workspace
+from physarum_fem.solvers.linear.solver import LinearSolver
+from physarum_fem.solvers.linear.workspace import Workspace
 
 # A Dirac source is spread over this share of the width. Unspread, its power would converge only
 # logarithmically.
@@ -53,7 +54,7 @@ class Helmholtz:
 
     def load(self, density: FloatArray) -> FloatArray:
         medium = self._medium
-        return medium.at_nodes(density * medium.weights / len(medium.nodes))
+        return medium.at_nodes(density * medium.weights / len(medium.local))
 
     def mean(self, density: FloatArray) -> float:
         return self._medium.integral(density) / self._volume

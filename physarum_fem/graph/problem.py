@@ -20,7 +20,7 @@ from physarum_fem.inputs.loads import Load, checked
 from physarum_fem.inputs.rates import Rate
 from physarum_fem.model.growth_law import element_law
 from physarum_fem.solvers.balance import Balance
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow
 from physarum_fem.state import Model, State, inside
 

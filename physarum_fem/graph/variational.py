@@ -17,7 +17,7 @@ from physarum_fem.errors import InputError, positive
 from physarum_fem.graph.draft import per_edge
 from physarum_fem.graph.problem import GraphProblem, GraphState
 from physarum_fem.model.law import Hydraulics, Law, Traits
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.options import STEP_TOLERANCE, Options
 from physarum_fem.solvers.pressure import PressureSolver

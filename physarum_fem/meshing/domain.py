@@ -8,6 +8,7 @@ from typing import Any
 
 import basix.ufl
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 import dolfinx
@@ -206,7 +207,18 @@ def distribute(
         partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, 2)  # type: ignore[call-arg]
     # A surface may branch.
     links: Any = None if points.shape[1] > dimension else 2
-    mesh = dolfinx.mesh.create_mesh(comm, cells, element, points, partitioner, links)  # type: ignore[arg-type]
+    # Given a table of cells, DOLFINx's binding first tries each row as an array of its own, which
+    # takes three times as long as making the mesh.
+    shape = dolfinx.mesh.to_type(CELL_NAMES[dimension])
+    made = dolfinx.cpp.mesh.create_mesh(  # type: ignore[attr-defined]
+        comm,
+        [cells.astype(np.int64, copy=False).ravel()],
+        [dolfinx.fem.coordinate_element(shape, 1)._cpp_object],  # noqa: SLF001
+        np.ascontiguousarray(points, dtype=float),
+        partitioner,
+        links,
+    )
+    mesh: dolfinx.mesh.Mesh[Any] = dolfinx.mesh.Mesh(made, ufl.Mesh(element))  # type: ignore[no-untyped-call]
     return mesh, Route(comm, np.asarray(mesh.topology.original_cell_index), len(cells)).fetch
 
 

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from physarum_fem import limits
 from physarum_fem.arrays import FloatArray, in_space
 from physarum_fem.errors import InputError, positive
+from physarum_fem.meshing.core import Core
 from physarum_fem.meshing.domain import Domain, Names, distribute
 from physarum_fem.meshing.formats.gmsh_model import gmsh_model, simplices_of
 from physarum_fem.meshing.geometry import CELLS_PER_UNIT, facet_vertices
@@ -25,6 +26,8 @@ SIDES = {
 }
 # Outlines are scaled to a unit box and rounded to this, so that units do not change the mesh.
 DIGITS = 12
+# A mesh of more triangles than this is made quicker by a regular core.
+CORE_FROM = 25_000
 
 
 def polygon_mesh(
@@ -84,7 +87,10 @@ def triangulate(
         lines = shapely.union_all([shape.boundary, *(r.boundary for r in regions.values())])
         faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(lines)))
         faces = faces[shapely.contains(shape, shapely.point_on_surface(faces))]
-    options = {"MeshSizeMax": round(size / scale, DIGITS), "MeshSizeExtendFromBoundary": graded}
+    size = round(size / scale, DIGITS)
+    core = Core(faces, size) if estimate > CORE_FROM else None
+    faces = faces if core is None else core.rims
+    options = {"MeshSizeMax": size, "MeshSizeExtendFromBoundary": graded}
     with gmsh_model(MeshSizeFromPoints=0, **options) as gmsh:
         curves = _add_faces(gmsh.model.geo, faces)
         gmsh.model.geo.synchronize()
@@ -96,8 +102,13 @@ def triangulate(
         for name, line in (boundaries or {}).items():
             tags = 1 + middles.query(normalised(line), predicate="dwithin", distance=1e-10)
             gmsh.model.addPhysicalGroup(1, tags.tolist(), name=name)
+        if core is not None:
+            for tag in 1 + np.flatnonzero(core.has(np.array(list(curves))[:, 0])):
+                gmsh.model.mesh.setTransfiniteCurve(tag, 2)
         gmsh.model.mesh.generate(2)
         raw = simplices_of(gmsh)
+    if core is not None:
+        core.complete(raw, regions)
     raw.points = origin + scale * raw.points[:, :2]
     raw.groups = [group._replace(number=None) for group in raw.groups]
     return raw

@@ -11,7 +11,7 @@ from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.network.ridges import Landscape, Ridges
 from physarum_fem.network.tubes import Tubes, attach
 from physarum_fem.parallel import together, total
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.system import Flow
 

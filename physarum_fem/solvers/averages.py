@@ -58,7 +58,7 @@ class Averages:
         self.variance, work, squares = np.zeros(elements), 0.0, 0.0
         for block, loads in ensemble.mode_loads(time):
             pressures = solve(loads)
-            gradients = medium.gradients(pressures)
+            gradients = medium.gradient(pressures)
             self.variance += np.vecdot(gradients, gradients).sum(axis=0)
             work += float(loads.ravel("F") @ pressures.ravel("F"))
             squares += (
@@ -99,7 +99,7 @@ class Averages:
         if self._kept is None:
             for block in self._ensemble.blocks(len(modes.weights)):
                 pressures = self._solve(moment.nodal(modes.departures(block)))
-                yield modes.weights[block], self._medium.gradients(pressures), None
+                yield modes.weights[block], self._medium.gradient(pressures), None
             return
         for first in range(0, len(modes.weights), MOST_LOADS):
             block = slice(first, first + MOST_LOADS)

@@ -15,7 +15,7 @@ from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import ConvergenceError, NoSteadyStateError
 from physarum_fem.model.law import Hydraulics, Law
 from physarum_fem.parallel import largest, smallest
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.system import Flow, System

@@ -21,7 +21,8 @@ class Medium:
     """Elements and nodes, dealt out over the ranks. All methods are collective.
 
     A nodal array holds the `owned` nodes of this rank, which are numbered globally from `first`.
-    An element array ends in an axis over this rank's elements.
+    An element array ends in an axis over this rank's elements. `local` is like `nodes`, but numbers
+    the nodes that this rank has `seen`: its own, and then the ghosts that others own.
 
     Args:
         nodes: global node numbers, (nodes of an element, elements).
@@ -29,6 +30,7 @@ class Medium:
             elements), in an orthonormal frame.
         weights: the volume of each element.
         dimension: 3 if the elements fill space, where factorisations are costly.
+        places: where the elements lie, (axes, elements), if they form a mesh.
     """
 
     def __init__(
@@ -39,48 +41,57 @@ class Medium:
         weights: FloatArray,
         owned: int,
         dimension: int,
+        places: FloatArray | None = None,
     ) -> None:
         limit_threads()
         self.comm = lasting(comm)
-        self.nodes = np.ascontiguousarray(nodes, dtype=np.intp)
         self.basis = np.ascontiguousarray(basis)
+        self.places = None if places is None else np.ascontiguousarray(places)
         self.weights, self.owned, self.dimension = weights, owned, dimension
         self.first = offset(self.comm, owned)
         self.node_count = int(total(self.comm, owned))
         self.element_count = int(total(self.comm, len(weights)))
 
         components, corners, elements = basis.shape
-        rows = components * elements
         needed = max(components * self.element_count, largest(self.comm, corners**2 * elements))
         if needed > MOST_INDICES:
             raise InputError(
                 f"{self.element_count} cells need {needed:.3g} indices, but this PETSc counts to "
                 f"{MOST_INDICES:.3g}. Use more ranks, fewer cells, or a PETSc with 64-bit indices."
             )
-        sizes = ((rows, None), (owned, self.node_count))
-        self._gradient = PETSc.Mat().createAIJ(sizes, comm=self.comm)
-        own_rows = offset(self.comm, rows) + np.arange(rows, dtype=PETSc.IntType)
-        self._gradient.setPreallocationCOO(
-            np.repeat(own_rows, corners),
-            np.tile(self.nodes.T.astype(PETSc.IntType, order="C").ravel(), components),
-        )
-        self._gradient.setValuesCOO(basis.transpose(0, 2, 1).ravel())
-        # The copy does not keep the maps of the assembly, which outweigh the matrix.
-        self._gradient = self._gradient.convert("aij", PETSc.Mat())
-        self._on_nodes, self._on_elements = self._gradient.createVecs()
+        self.local = np.subtract(nodes, self.first, dtype=np.intp, order="C")
+        foreign = (self.local < 0) | (self.local >= owned)
+        ghosts, numbers = np.unique(nodes[foreign], return_inverse=True)
+        self.local[foreign], self.seen = owned + numbers, owned + len(ghosts)
+        self._ghost_numbers = ghosts
+        self._ghosts = Route(self.comm, ghosts, owned) if self.comm.size > 1 else None
+
+    @property
+    def numbers(self) -> IntArray:
+        """The global number of each node that this rank sees. Not collective."""
+        return np.concatenate([self.first + np.arange(self.owned), self._ghost_numbers])
+
+    @property
+    def nodes(self) -> IntArray:
+        """The global numbers of each element's nodes. Not collective."""
+        return self.numbers.take(self.local)
+
+    def with_ghosts(self, values: np.ndarray) -> np.ndarray:
+        """Nodal values, followed by those of the ghosts."""
+        if self._ghosts is None:
+            return values
+        return np.concatenate([values, self._ghosts.fetch(values)])
+
+    def greatest(self, seen: FloatArray) -> FloatArray:
+        """At each node, the greatest of the values from zero up that the ranks have for it."""
+        if self._ghosts is None:
+            return seen
+        return np.maximum(seen[: self.owned], self._ghosts.accumulate(seen[self.owned :], MPI.MAX))
 
     def gradient(self, pressure: FloatArray) -> FloatArray:
-        """The gradient on each element, (components, elements)."""
-        self._on_nodes.array_w[:] = pressure
-        self._gradient.mult(self._on_nodes, self._on_elements)
-        return self._on_elements.array_r.reshape(self.basis.shape[::2]).copy()
-
-    def gradients(self, pressures: FloatArray) -> FloatArray:
-        """The gradients (components, elements, columns) of pressures (owned nodes, columns)."""
-        matrix, ghosts = self._local_gradient
-        if self.comm.size > 1:
-            pressures = np.concatenate([pressures, ghosts.fetch(pressures)])
-        return (matrix @ pressures).reshape(*self.basis.shape[::2], pressures.shape[1])
+        """The gradient on each element, (components, elements), and with any columns after."""
+        gradient = self._gradient @ self.with_ghosts(pressure)
+        return gradient.reshape(*self.basis.shape[::2], *pressure.shape[1:])
 
     def columns(
         self, nodes: IntArray, columns: IntArray, values: FloatArray, count: int
@@ -92,9 +103,7 @@ class Medium:
 
     def outflow(self, flux: FloatArray) -> FloatArray:
         """What a flux carries away from each node. Kirchhoff's law equates it with the load."""
-        np.multiply(flux, self.weights, out=self._on_elements.array_w.reshape(flux.shape))
-        self._gradient.multTranspose(self._on_elements, self._on_nodes)
-        return -self._on_nodes.array_r
+        return -self._summed(self._divergence @ (flux * self.weights).ravel())
 
     def integral(self, values: FloatArray) -> float:
         """The integral of a field that is constant on each element."""
@@ -102,16 +111,13 @@ class Medium:
 
     def at_elements(self, values: np.ndarray) -> np.ndarray:
         """Nodal values as each element sees them, shaped like `nodes`."""
-        if self.comm.size == 1:
-            return values.take(self.nodes)
-        return self._route.fetch(values).reshape(self.nodes.shape)
+        return self.with_ghosts(values).take(self.local)
 
     def at_nodes(self, values: np.ndarray) -> FloatArray:
         """The sum at each node of values that broadcast to the shape of `nodes`."""
-        flat = np.broadcast_to(values, self.nodes.shape).ravel().astype(float)
-        if self.comm.size == 1:
-            return np.bincount(self.nodes.ravel(), flat, minlength=self.owned).astype(float)
-        return self._route.accumulate(flat)
+        flat = np.broadcast_to(values, self.local.shape).ravel().astype(float, copy=False)
+        sums = np.bincount(self.local.ravel(), flat, minlength=self.seen)
+        return self._summed(sums.astype(float, copy=False))
 
     def mean_at_nodes(self, values: FloatArray) -> FloatArray:
         """The mean at each node of values shaped like `nodes`."""
@@ -119,11 +125,11 @@ class Medium:
 
     def touched(self, elements: BoolArray) -> BoolArray:
         """Which nodes belong to any of some elements."""
-        if self.comm.size > 1:
-            return self.at_nodes(elements) > 0
-        nodes = np.zeros(self.owned, dtype=bool)
-        nodes[self.nodes[:, np.flatnonzero(elements)]] = True
-        return nodes
+        seen = np.zeros(self.seen, dtype=bool)
+        seen[self.local.compress(elements, axis=1)] = True
+        if self._ghosts is None:
+            return seen
+        return seen[: self.owned] | (self._ghosts.accumulate(seen[self.owned :] + 0.0) > 0)
 
     def widened(self, elements: BoolArray, layers: int) -> BoolArray:
         """Some elements with so many layers of their neighbours."""
@@ -135,21 +141,25 @@ class Medium:
         """The medium of some elements alone, and which nodes it keeps."""
         kept = self.touched(elements)
         numbers = offset(self.comm, int(kept.sum())) + np.cumsum(kept) - 1
-        nodes, basis = self.at_elements(numbers)[:, elements], self.basis[:, :, elements]
+        some = np.flatnonzero(elements)
         part = Medium(
-            self.comm, nodes, basis, self.weights[elements], int(kept.sum()), self.dimension
+            self.comm,
+            self.with_ghosts(numbers).take(self.local.take(some, axis=1)),
+            self.basis.take(some, axis=2),
+            self.weights[some],
+            int(kept.sum()),
+            self.dimension,
+            None if self.places is None else self.places.take(some, axis=1),
         )
         return part, kept
 
     @cached_property
     def components(self) -> tuple[int, IntArray]:
         """The number of connected components, and the component of each node."""
-        local, ghosts = self._numbered_locally()
-        count, labels = _label(
-            self.owned + len(ghosts), np.tile(local[0], len(local) - 1), local[1:].ravel()
-        )
+        local = self.local
+        count, labels = _label(self.seen, np.tile(local[0], len(local) - 1), local[1:].ravel())
         labels = labels + offset(self.comm, count)
-        owners_labels = Route(self.comm, ghosts, self.owned).fetch(labels[: self.owned])
+        owners_labels = self.with_ghosts(labels[: self.owned])[self.owned :]
         links = np.unique(np.stack([labels[self.owned :], owners_labels]), axis=1)
         count, merged = _label(int(total(self.comm, count)), *np.hstack(self.comm.allgather(links)))
         return count, merged[labels[: self.owned]]
@@ -159,32 +169,22 @@ class Medium:
         """A bound on the gradient on each element of pressures that lie between -1 and 1."""
         return np.abs(self.basis).sum(axis=(0, 1))
 
-    def _numbered_locally(self) -> tuple[IntArray, IntArray]:
-        """`nodes` with the owned ones first and then the ghosts, and the ghosts' global numbers."""
-        local = self.nodes - self.first
-        foreign = (local < 0) | (local >= self.owned)
-        ghosts, ghost_numbers = np.unique(self.nodes[foreign], return_inverse=True)
-        local[foreign] = self.owned + ghost_numbers
-        return local, ghosts
+    def _summed(self, seen: FloatArray) -> FloatArray:
+        if self._ghosts is None:
+            return seen
+        return seen[: self.owned] + self._ghosts.accumulate(seen[self.owned :])
 
     @cached_property
-    def _local_gradient(self) -> tuple[csr_array, Route]:
-        (components, corners, elements), (local, ghosts) = (
-            self.basis.shape,
-            self._numbered_locally(),
-        )
-        starts = corners * np.arange(components * elements + 1)
-        entries = (
-            self.basis.transpose(0, 2, 1).ravel(),
-            np.tile(local.T.ravel(), components),
-            starts,
-        )
-        matrix = csr_array(entries, (components * elements, self.owned + len(ghosts)))
-        return matrix, Route(self.comm, ghosts, self.owned)
+    def _gradient(self) -> csr_array:
+        components, corners, elements = self.basis.shape
+        starts = np.arange(0, self.basis.size + 1, corners, dtype=PETSc.IntType)
+        columns = np.tile(self.local.T.astype(PETSc.IntType, order="C").ravel(), components)
+        entries = (self.basis.transpose(0, 2, 1).ravel(), columns, starts)
+        return csr_array(entries, (components * elements, self.seen))
 
     @cached_property
-    def _route(self) -> Route:
-        return Route(self.comm, self.nodes.ravel(), self.owned)
+    def _divergence(self) -> csc_array:
+        return self._gradient.T
 
 
 def _label(size: int, tails: IntArray, heads: IntArray) -> tuple[int, IntArray]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from physarum_fem import limits
 from physarum_fem.errors import InputError, positive
-from physarum_fem.solvers.linear.solver import Method, Workspace
+from physarum_fem.solvers.linear.workspace import Method, Workspace
 
 STEADY_TOLERANCE = 1e-6
 STEP_TOLERANCE = 1e-4

@@ -9,7 +9,8 @@ from physarum_fem.model.law import Hydraulics
 from physarum_fem.parallel import largest, together, total
 from physarum_fem.solvers.averages import Averages
 from physarum_fem.solvers.linear.preconditioners import factorisation_fits
-from physarum_fem.solvers.linear.solver import LinearSolver, Method, Workspace
+from physarum_fem.solvers.linear.solver import LinearSolver
+from physarum_fem.solvers.linear.workspace import Method, Workspace
 from physarum_fem.solvers.system import Flow, System
 
 # The pressure equation sees at least this share of the largest conductance. Much less, and

@@ -1,9 +1,16 @@
 """Meshes, sources and clocks that the benchmarks share."""
 
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import Delaunay
 
 import physarum_fem as pf
+from physarum_fem.meshing.domain import distribute
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 PAIR = [pf.PointSource((0.2, 0.3), 1.0), pf.PointSource((0.8, 0.75), -1.0)]
@@ -12,8 +19,31 @@ SOLID_PAIR = [pf.PointSource((0.1, 0.2, 0.3), 1.0), pf.PointSource((0.9, 0.8, 0.
 
 
 def square(cells: float) -> pf.Domain:
-    """Unstructured triangles in the unit square, about so many."""
+    """About so many triangles in the unit square, from `polygon_mesh`."""
     return pf.polygon_mesh(SQUARE, (2.31 / cells) ** 0.5)
+
+
+def gmsh_square(cells: float) -> pf.Domain:
+    """The same from Gmsh alone."""
+    with tempfile.TemporaryDirectory() as folder:
+        script = Path(folder, "square.geo")
+        script.write_text('SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};\n')
+        return pf.read_mesh(script, size=(2.31 / cells) ** 0.5)
+
+
+def jittered_square(cells: float) -> pf.Domain:
+    """The same by Delaunay, on a grid whose inner points are moved by up to 0.35 of a step."""
+    steps = round((cells / 2) ** 0.5)
+    points = np.indices((steps + 1, steps + 1)).reshape(2, -1).T / steps
+    moves = np.random.default_rng(0).uniform(-0.35, 0.35, points.shape) / steps
+    points += moves * ((points > 0) & (points < 1))
+    return pf.Domain.from_mesh(distribute(MPI.COMM_WORLD, points, Delaunay(points).simplices)[0])
+
+
+def placings() -> list[list[pf.PointSource]]:
+    """Five pairs of a source and a sink, at random in the unit square."""
+    places = np.random.default_rng(0).uniform(0.05, 0.95, (5, 2, 2))
+    return [list(map(pf.PointSource, pair, (1.0, -1.0))) for pair in places]
 
 
 def cube(cells: float) -> pf.Domain:

@@ -1,54 +1,51 @@
 """The product against the methods that it replaces."""
 
-import tempfile
-import time
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 
 import physarum_fem as pf
 from benchmarks.baseline import ForwardEuler
-from benchmarks.common import CORNERS, PAIR, SQUARE, final, square, timed
-from make_assets import DEMAND, SUPPLY, blobs
+from benchmarks.common import (
+    CORNERS,
+    PAIR,
+    SQUARE,
+    final,
+    gmsh_square,
+    jittered_square,
+    placings,
+    square,
+    timed,
+)
+
+# Euler is given up once it has taken this many times as long.
+MOST_WAITED = 1000
 
 
 def steady(scale: float) -> Iterator[str]:
-    """mu = 1, two Diracs, to 0.1% in D, against forward Euler at dt = 0.9"""
-    domain = square(40_000 * scale)
-    yield from _race(domain, PAIR, "inside")
-    yield from _race(domain, CORNERS, "at opposite corners")
+    """mu = 1, two Diracs at random, against forward Euler at dt = 0.9 to 0.1% in D"""
+    for name, mesher in (("Gmsh", gmsh_square), ("jittered Delaunay", jittered_square)):
+        domain, ratios = mesher(40_000 * scale), []
+        for sources in placings()[: 5 if scale == 1 else 1]:
+            line, ratio = _race(domain, sources)
+            ratios.append(ratio)
+            yield f"  {line}"
+        yield f"{name}, {domain.cell_count} triangles: a median of {np.median(ratios):.0f} times"
 
 
-def _race(domain: pf.Domain, sources: list[pf.PointSource], where: str) -> Iterator[str]:
+def _race(domain: pf.Domain, sources: list[pf.PointSource]) -> tuple[str, float]:
     reference = pf.steady_state(pf.Problem(domain, sources), tolerance=1e-9).conductance.x.array
     state, ours = timed(lambda: pf.steady_state(pf.Problem(domain, sources)), repeats=3)
-    euler = ForwardEuler(state.problem)
-
-    def first_within() -> float:
-        began, marks = time.perf_counter(), []
-        pf.steady_state(
-            pf.Problem(domain, sources), monitor=lambda s: marks.append((time.perf_counter(), s))
-        )
-        return (
-            next(t for t, s in marks if euler.error(s.conductance.x.array, reference) < 1e-3)
-            - began
-        )
-
-    first = min(first_within() for _ in range(3))
-    theirs = 0.0
-    while euler.error(euler.conductance, reference) > 1e-3:
+    euler, theirs = ForwardEuler(state.problem), 0.0
+    while euler.error(euler.conductance, reference) > 1e-3 and theirs < MOST_WAITED * ours:
         theirs += timed(lambda: euler.step(0.9))[1]
-    error = euler.error(state.conductance.x.array, reference)
-    yield f"{domain.cell_count} triangles, Diracs {where}"
-    yield f"Euler: {euler.steps} steps, {theirs:.1f} s"
-    yield f"first iterate within 0.1%: {first:.2f} s, {theirs / first:.0f} times sooner"
-    yield (
-        f"default tolerance (error {error:.0e}): {state.factorisations} factorisations, "
-        f"{ours:.2f} s, {theirs / ours:.0f} times sooner"
-    )
+    unfinished = " and not done" * (theirs > MOST_WAITED * ours)
+    return (
+        f"Euler {euler.steps} steps, {theirs:.1f} s{unfinished}; "
+        f"{state.factorisations} factorisations, {ours:.3f} s, "
+        f"error {euler.error(state.conductance.x.array, reference):.0e}, {theirs / ours:.0f} times"
+    ), theirs / ours
 
 
 def factorisations(scale: float) -> Iterator[str]:
@@ -142,46 +139,7 @@ def adaptive(scale: float) -> Iterator[str]:
     yield f"adaptivity is {seconds / ours:.1f} times sooner than that last level alone"
 
 
-def wasserstein(scale: float) -> Iterator[str]:
-    """the Wasserstein-1 distance between two pictures, against POT's emd2"""
-    try:
-        import ot
-    except ImportError:
-        yield "POT is missing; run scripts/setup --benchmark"
-        return
-    for pixels in (64, 96) if scale == 1 else (16,):
-        with tempfile.TemporaryDirectory() as folder:
-            yield from _transport(ot, pixels, Path(folder))
-
-
-def _transport(ot: ModuleType, pixels: int, folder: Path) -> Iterator[str]:
-    pictures = {folder / "a.png": blobs(SUPPLY, pixels), folder / "b.png": blobs(DEMAND, pixels)}
-    for path, picture in pictures.items():
-        picture.save(path)
-
-    def product(size: int, tolerance: float) -> float:
-        sources = list(map(pf.DensitySource, map(pf.ImageField, pictures), (1.0, -1.0)))
-        problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), size / pixels), sources)
-        return pf.steady_state(problem, tolerance=tolerance).power
-
-    def exact() -> float:
-        first, second = (np.asarray(p, dtype=float).ravel() for p in pictures.values())
-        excess = first / first.sum() - second / second.sum()
-        places = np.indices((pixels, pixels)).reshape(2, -1).T / pixels
-        costs = ot.dist(places[excess > 0], places[excess < 0], metric="euclidean")
-        return ot.emd2(excess[excess > 0], -excess[excess < 0], costs, numItermax=10**9)
-
-    distance, theirs = timed(exact, repeats=3)
-    yield f"{pixels} x {pixels}: POT {distance:.6f} in {theirs:.2f} s"
-    for size, tolerance in ((2, 1e-6), (1, 1e-6), (1, 3e-3)):
-        power, ours = timed(partial(product, size, tolerance), repeats=3)
-        yield (
-            f"  cells of {size} px, tolerance {tolerance:g}: {power / distance - 1:+.3%}, "
-            f"{ours:.3f} s with the set-up, {theirs / ours:.1f} times sooner"
-        )
-
-
 BENCHMARKS = {
     task.__name__: task
-    for task in (steady, factorisations, branching, optimise, dynamics, adaptive, wasserstein)
+    for task in (steady, factorisations, branching, optimise, dynamics, adaptive)
 }

@@ -7,7 +7,6 @@ import os
 import resource
 import subprocess
 import sys
-import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -49,35 +48,9 @@ def launch(job: str, *arguments: object, ranks: int = 1) -> dict[str, Any]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-class LibraryClock:
-    """Adds up the time inside calls to PETSc and DOLFINx."""
-
-    def __enter__(self) -> "LibraryClock":
-        self.seconds, self._since, monitoring = 0.0, None, sys.monitoring
-        events, tool = monitoring.events, monitoring.PROFILER_ID
-        monitoring.use_tool_id(tool, "library clock")
-        monitoring.register_callback(tool, events.CALL, self._enter)
-        monitoring.register_callback(tool, events.C_RETURN, self._leave)
-        monitoring.set_events(tool, events.CALL)
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        sys.monitoring.set_events(sys.monitoring.PROFILER_ID, 0)
-        sys.monitoring.free_tool_id(sys.monitoring.PROFILER_ID)
-
-    def _enter(self, code: object, offset: int, function: object, first: object) -> None:
-        if str(getattr(function, "__module__", "")).startswith(("petsc4py", "dolfinx.cpp")):
-            self._since = time.perf_counter()
-
-    def _leave(self, code: object, offset: int, function: object, first: object) -> None:
-        if self._since is not None:
-            self.seconds, self._since = self.seconds + time.perf_counter() - self._since, None
-
-
-def _measure(build: Any, solve: Any) -> dict[str, Any]:
+def _measure(build: Any, solve: Any, repeats: int = 1) -> dict[str, Any]:
     problem, setup = timed(build)
-    with LibraryClock() as clock:
-        state, seconds = timed(lambda: solve(problem))
+    state, seconds = timed(lambda: solve(problem), repeats)
     work = {
         name: getattr(state, name)
         for name in ("power", "factorisations", "linear_solves", "krylov_iterations")
@@ -86,16 +59,15 @@ def _measure(build: Any, solve: Any) -> dict[str, Any]:
         "cells": inside(problem).cell_count,
         "setup": setup,
         "seconds": seconds,
-        "outside": 1 - clock.seconds / seconds,
     }
 
 
 def steady(mesh: str) -> dict[str, Any]:
     """Two Diracs at mu = 1 on a mesh file."""
-    return _measure(lambda: pf.Problem(pf.read_mesh(mesh), PAIR), pf.steady_state)
+    return _measure(lambda: pf.Problem(pf.read_mesh(mesh), PAIR), pf.steady_state, repeats=3)
 
 
-def solid_steady(cells: float, method: str) -> dict[str, Any]:
+def solid_steady(cells: float, method: str | None) -> dict[str, Any]:
     """Two Diracs at mu = 1 in a cube."""
     return _measure(
         lambda: pf.Problem(cube(cells), SOLID_PAIR),

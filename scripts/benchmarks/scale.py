@@ -1,16 +1,20 @@
 """Large runs: growth with size, memory, and ranks."""
 
+import json
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from mpi4py import MPI
 
 import dolfinx.io
 
-from benchmarks.common import square
+from benchmarks.common import PAIR, SQUARE, square, timed
 from benchmarks.jobs import launch
 
 SCRATCH = tempfile.TemporaryDirectory()
@@ -29,10 +33,10 @@ def _line(run: dict[str, Any]) -> str:
     """A run's times to set up and to solve, its memory and its work."""
     iterations = run["krylov_iterations"] / run["linear_solves"]
     return (
-        f"{run['cells']} cells: {run['setup']:.1f} s + {run['seconds']:.1f} s, "
+        f"{run['cells']} cells: {run['setup']:.1f} s + {run['seconds']:.2f} s, "
         f"{run['gigabytes']:.2f} GB, {run['factorisations']} set-ups, {run['linear_solves']} solves"
-        + f" of {iterations:.1f} CG iterations" * (iterations > 0)
-        + f", {run['outside']:.0%} outside PETSc and DOLFINx"
+        + f" of {iterations:.1f} CG iterations"
+        * (iterations > 0)
     )
 
 
@@ -50,20 +54,39 @@ def tetrahedra(scale: float) -> Iterator[str]:
 
 
 def solid_steady(scale: float) -> Iterator[str]:
-    """the steady state at mu = 1 on 100,000 tetrahedra, by each route"""
-    for method in ("direct", "multigrid"):
-        run = launch("solid_steady", 1e5 * scale, method)
-        yield f"{method}, power {run['power']:.7f}, {_line(run)}"
+    """the steady state at mu = 1 on 100,000 tetrahedra by each route, and on 1,000,000"""
+    for cells, method in ((1e5, "direct"), (1e5, "multigrid"), (1e6, None)):
+        run = launch("solid_steady", cells * scale, method)
+        yield f"{method or 'by default'}, power {run['power']:.7f}, {_line(run)}"
 
 
 def ranks(scale: float) -> Iterator[str]:
-    """evolve on 400,000 cells, on two ranks against one"""
-    cases = [("tetrahedra", 4.2e5 * scale, 1.0), ("triangles", square_file(4.1e5 * scale), 10.0)]
-    for name, mesh, until in cases:
-        one, two = (launch("evolve", mesh, until, ranks=count) for count in (1, 2))
-        yield f"{name} to t = {until:g}, {_line(one)}"
-        times = f"{two['setup']:.1f} s + {two['seconds']:.1f} s"
+    """300,000 cells on two ranks against one"""
+    cases = {
+        "triangles, steady": ("steady", square_file(3e5 * scale)),
+        "triangles to t = 10": ("evolve", square_file(3e5 * scale), 10.0),
+        "tetrahedra, steady": ("solid_steady", 3e5 * scale, None),
+        "tetrahedra to t = 1": ("evolve", 3e5 * scale, 1.0),
+    }
+    for name, job in cases.items():
+        one, two = (launch(*job, ranks=count) for count in (1, 2))
+        yield f"{name}, {_line(one)}"
+        times = f"{two['setup']:.1f} s + {two['seconds']:.2f} s"
         yield f"  two ranks: {times}, {one['seconds'] / two['seconds']:.2f} times sooner"
+
+
+def command(scale: float) -> Iterator[str]:
+    """all of `physarum run` on a polygon, with its picture"""
+    for cells in (45_000, 300_000):
+        case, out = Path(SCRATCH.name, "square.toml"), Path(SCRATCH.name, "out")
+        mesh = {"polygon": SQUARE, "size": (2.31 / cells / scale) ** 0.5}
+        sources = [{"at": list(source.at), "rate": source.rate} for source in PAIR]
+        case.write_text(tomli_w.dumps({"mesh": mesh, "source": sources}))
+        run = [sys.executable, "-m", "physarum_fem", "run", case, "--out", out, "--overwrite"]
+        seconds = timed(partial(subprocess.run, run, check=True, capture_output=True), 2)[1]
+        summary = json.loads((out / "summary.json").read_text())
+        parts = ", ".join(f"{name} {part:.1f} s" for name, part in summary["seconds"].items())
+        yield f"{summary['cells']} cells: {seconds:.1f} s, of which {parts}"
 
 
 def distribution(scale: float) -> Iterator[str]:
@@ -82,5 +105,5 @@ def lattice(scale: float) -> Iterator[str]:
 
 
 BENCHMARKS = {
-    t.__name__: t for t in (growth, tetrahedra, solid_steady, ranks, distribution, lattice)
+    t.__name__: t for t in (command, growth, tetrahedra, solid_steady, ranks, distribution, lattice)
 }

@@ -152,7 +152,7 @@ def test_the_built_wheel_runs_outside_the_checkout(folder):
     shutil.copytree(
         ROOT / "physarum_fem", "source/physarum_fem", ignore=shutil.ignore_patterns("__pycache__")
     )
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, "source")
     install = [
         "install",

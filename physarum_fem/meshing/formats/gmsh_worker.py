@@ -75,7 +75,7 @@ def entities(gmsh: Any, grouped_only: bool = False) -> tuple[np.ndarray, Blocks]
     for dimension, entity in model.getEntities():
         numbers = [abs(int(tag)) for tag in model.getPhysicalGroupsForEntity(dimension, entity)]
         groups = [(model.getPhysicalName(dimension, tag) or str(tag), tag) for tag in numbers]
-        if grouped_only and not groups:
+        if not groups and (grouped_only or dimension < 2):
             continue
         kinds, _, node_tags = model.mesh.getElements(dimension, entity)
         for kind, nodes in zip(kinds, node_tags, strict=True):

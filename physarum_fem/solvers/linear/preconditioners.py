@@ -15,8 +15,6 @@ type Options = dict[str, object]
 # Below this many nodes PETSc's own Cholesky beats MUMPS, whose cost for each front dominates.
 # Its LU is twice as fast again on blocks of loads.
 SMALL = 12_000
-# Above this many nodes in 2D, nested dissection repays its analysis in a dozen factorisations.
-DISSECT_FROM = 400_000
 # Peak bytes of a 3D factorisation over nodes^(4/3), measured on cubes.
 FACTOR_BYTES = 35.0
 # The values of INFOG(1) for an allocation that failed, or a workspace that was too small.
@@ -44,8 +42,8 @@ def factorisation_fits(medium: Medium) -> bool:
     return medium.dimension < 3 or needed < memory_bytes(medium.comm) / 2
 
 
-def cholesky(medium: Medium, *, many: bool, blocks: bool = False) -> Options:
-    """A direct solver, for a few factorisations or for `many`, and perhaps `blocks` of loads."""
+def cholesky(medium: Medium, *, blocks: bool = False) -> Options:
+    """A direct solver, perhaps for `blocks` of loads."""
     small = medium.node_count < SMALL and medium.dimension < 3
     if medium.comm.size == 1 and (small or not PETSc.Sys.hasExternalPackage("mumps")):
         return KRYLOV | {
@@ -53,12 +51,11 @@ def cholesky(medium: Medium, *, many: bool, blocks: bool = False) -> Options:
             "pc_factor_mat_ordering_type": "qmd",
             "pc_factor_zeropivot": 0,
         }
-    dissect = medium.dimension == 3 or (many and medium.node_count > DISSECT_FROM)
     return KRYLOV | {
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
         # Approximate minimum fill analyses fastest. Left to itself, MUMPS dissects.
-        "mat_mumps_icntl_7": 7 if dissect else 2,
+        "mat_mumps_icntl_7": 7 if medium.dimension == 3 else 2,
         # No scaling, no ScaLAPACK at the root, which refuses a tiny pivot, and room to spare.
         "mat_mumps_icntl_8": 0,
         "mat_mumps_icntl_13": 1,

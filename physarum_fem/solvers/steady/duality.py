@@ -15,7 +15,7 @@ from physarum_fem.model.law import Hydraulics
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.parallel import largest
 from physarum_fem.solvers.integrator import TINY
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.steady.momentum import OVERSHOOT, Momentum
 from physarum_fem.solvers.steady.watch import Watch

@@ -11,7 +11,7 @@ import numpy as np
 from physarum_fem.arrays import BoolArray
 from physarum_fem.parallel import anywhere, largest, threshold, total
 from physarum_fem.solvers.integrator import TINY, Integrator
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import multiples
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
 from physarum_fem.solvers.steady.sweeps import Sweeps

@@ -8,7 +8,7 @@ import numpy as np
 from physarum_fem.arrays import FloatArray
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.parallel import largest
-from physarum_fem.solvers.linear.solver import Method, Workspace
+from physarum_fem.solvers.linear.workspace import Method, Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.steady.momentum import MOST_PUSH
 from physarum_fem.solvers.system import Flow, System

@@ -10,7 +10,8 @@ from physarum_fem.errors import NoSteadyStateError
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.parallel import anywhere, largest, smallest, total
 from physarum_fem.solvers.integrator import UNBOUNDED
-from physarum_fem.solvers.linear.solver import LinearSolver, Workspace
+from physarum_fem.solvers.linear.solver import LinearSolver
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.steady.cones import Cone
 from physarum_fem.solvers.steady.newton import NewtonStep, Point
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood

@@ -10,7 +10,7 @@ import numpy as np
 
 from physarum_fem.parallel import largest
 from physarum_fem.solvers.integrator import LINEAR_SHARE, TINY, Integrator
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.steady.dynamics import CRAWLS_BELOW, LONG_STEPS, LONGEST_STEP
 from physarum_fem.solvers.steady.momentum import Momentum

@@ -9,7 +9,7 @@ from typing import Any
 from physarum_fem.errors import InputError, tell
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.linear.preconditioners import factorisation_fits
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.steady.duality import close_gap
 from physarum_fem.solvers.steady.dynamics import Dynamics

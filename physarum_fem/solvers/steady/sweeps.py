@@ -7,7 +7,7 @@ import numpy as np
 from physarum_fem.arrays import FloatArray
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.integrator import LINEAR_SHARE, TINY
-from physarum_fem.solvers.linear.solver import Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.steady.momentum import MOST_PUSH, OVERSHOOT
 from physarum_fem.solvers.system import Flow, System

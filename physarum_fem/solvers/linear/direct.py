@@ -1,0 +1,55 @@
+"""Linear solves on a mesh by its Cholesky factor, which in 3D also serves later matrices."""
+
+import numpy as np
+
+from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.errors import ConvergenceError
+from physarum_fem.parallel import anywhere
+from physarum_fem.solvers.linear.cholesky import Cholesky
+from physarum_fem.solvers.linear.conjugate_gradients import conjugate_gradients
+from physarum_fem.solvers.linear.workspace import ILL_CONDITIONED, Coefficients, Workspace
+from physarum_fem.solvers.medium import Medium
+
+
+class DirectSolver:
+    """The solves of a `LinearSolver`. All methods are collective."""
+
+    factorises = is_exact = True
+
+    def __init__(self, medium: Medium, fixed: BoolArray, workspace: Workspace) -> None:
+        self._medium, self._fixed, self._workspace = medium, fixed, workspace
+        self._factor = Cholesky(medium, fixed)
+        self._factorised: Coefficients | None = None
+        # Beside one step of CG. In 2D a factorisation costs only two or three, and is exact.
+        self._cost = int(medium.node_count**0.5 / 50) if medium.dimension == 3 else 0
+
+    def solve(
+        self, matrix: Coefficients, load: FloatArray, guess: FloatArray | None, tolerance: float
+    ) -> FloatArray:
+        medium = self._medium
+        if matrix is not self._factorised and self._cost:
+            root = matrix.spread(medium.comm, self._factorised) ** 0.5
+            if (1 - 2 / (root + 1)) ** self._cost < tolerance:
+                pressure, steps = conjugate_gradients(
+                    medium.comm,
+                    lambda p: -medium.outflow(matrix.conductance * medium.gradient(p)),
+                    self._factor.solve,
+                    load,
+                    guess,
+                    tolerance,
+                    2 * self._cost,
+                )
+                self._workspace.krylov_iterations += steps
+                if pressure is not None:
+                    return pressure
+        return self.solve_block(matrix, load)
+
+    def solve_block(self, matrix: Coefficients, loads: FloatArray) -> FloatArray:
+        if matrix is not self._factorised:
+            self._factor.factorise(matrix)
+            self._factorised = matrix
+            self._workspace.factorisations += 1
+        pressures = self._factor.solve(loads)
+        if anywhere(self._medium.comm, not np.isfinite(pressures.sum())):
+            raise ConvergenceError(ILL_CONDITIONED)
+        return pressures

@@ -1,0 +1,372 @@
+"""A multifrontal Cholesky factorisation, assembled straight from the elements.
+
+A front is a dense symmetric block over its own nodes, the pivots, and the later nodes that they
+are coupled to, its border. Eliminating the pivots gives a panel of the factor, (pivots + border)
+x pivots, and an update, border x border, which is added to the parent's front. Both are stored by
+columns, and only their lower triangles are used.
+"""
+
+import numpy as np
+
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.string cimport memset
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrsm
+
+cdef enum:
+    MOST_CORNERS = 4
+    # Plain loops beat a call to BLAS on this many columns of a panel, or this many entries.
+    NARROW = 4
+    FEW = 150
+
+# A few units of rounding on the diagonal keep the pivots of weakly joined islands positive.
+DIAGONAL_SHIFT = 4e-16
+
+cdef double ONE = 1, MINUS_ONE = -1, ZERO = 0
+cdef int UNIT = 1
+
+
+cdef struct Front:
+    int first, pivots, border
+    double* panel
+    const int* rows
+
+
+cdef void factor_panel(double* panel, int height, int width, int stride) noexcept nogil:
+    cdef int i, j, k, half = width // 2, rest = width - half, lower = height - half
+    cdef double pivot, factor
+    cdef double* column
+    cdef double* other
+    if width > NARROW:
+        factor_panel(panel, height, half, stride)
+        other = panel + <Py_ssize_t>half * stride + half
+        dgemm(b"N", b"T", &lower, &rest, &half, &MINUS_ONE, panel + half, &stride,
+              panel + half, &stride, &ONE, other, &stride)
+        factor_panel(other, lower, rest, stride)
+        return
+    for j in range(width):
+        column = panel + j * stride
+        for k in range(j):
+            other = panel + k * stride
+            factor = other[j]
+            for i in range(j, height):
+                column[i] -= factor * other[i]
+        # Only rounding can leave a pivot below zero, or at zero, which cuts its node off.
+        pivot = sqrt(fabs(column[j])) if column[j] != 0 else INFINITY
+        column[j], factor = pivot, 1 / pivot
+        for i in range(j + 1, height):
+            column[i] *= factor
+
+
+cdef inline double* column_of(Front front, double* update, Py_ssize_t j) noexcept nogil:
+    """Column j of a front, to be indexed by the rows from j on."""
+    if j < front.pivots:
+        return front.panel + j * (front.pivots + front.border)
+    return update + (j - front.pivots) * front.border - front.pivots
+
+
+cdef void forward_one(Front front, double* x, double* work) noexcept nogil:
+    cdef int i, j, k = front.pivots, height = k + front.border
+    cdef int near = height if k * front.border <= FEW else k
+    cdef double* column
+    cdef double value
+    for i in range(k):
+        work[i] = x[front.first + i]
+    for i in range(k, height):
+        work[i] = 0
+    for j in range(k):
+        column = front.panel + <Py_ssize_t>j * height
+        value = work[j] / column[j]
+        x[front.first + j] = value
+        for i in range(j + 1, near):
+            work[i] -= value * column[i]
+    if near < height:
+        dgemv(b"N", &front.border, &k, &MINUS_ONE, front.panel + k, &height,
+              x + front.first, &UNIT, &ONE, work + k, &UNIT)
+    for i in range(front.border):
+        x[front.rows[i]] += work[k + i]
+
+
+cdef void backward_one(Front front, double* x, double* work) noexcept nogil:
+    cdef int i, j, k = front.pivots, height = k + front.border
+    cdef double* own = x + front.first
+    cdef double* column
+    cdef double even, odd
+    for i in range(front.border):
+        work[i] = x[front.rows[i]]
+    if k * front.border > FEW:
+        dgemv(b"T", &front.border, &k, &MINUS_ONE, front.panel + k, &height,
+              work, &UNIT, &ONE, own, &UNIT)
+    else:
+        for j in range(k):
+            column, even = front.panel + j * height + k, 0
+            for i in range(front.border):
+                even += column[i] * work[i]
+            own[j] -= even
+    for j in range(k - 1, -1, -1):
+        # Two sums, newest terms last, so that each need not wait for the one before.
+        column, even, odd, i = front.panel + <Py_ssize_t>j * height, own[j], 0, k - 1
+        while i > j + 1:
+            even, odd, i = even - column[i] * own[i], odd - column[i - 1] * own[i - 1], i - 2
+        if i > j:
+            odd -= column[i] * own[i]
+        own[j] = (even + odd) * (1 / column[j])
+
+
+cdef void forward_many(Front front, double* x, int width, double* work) noexcept nogil:
+    cdef int k = front.pivots, height = k + front.border
+    cdef Py_ssize_t i, j
+    cdef double* own = x + <Py_ssize_t>front.first * width
+    dtrsm(b"R", b"L", b"T", b"N", &width, &k, &ONE, front.panel, &height, own, &width)
+    dgemm(b"N", b"T", &width, &front.border, &k, &ONE, own, &width,
+          front.panel + k, &height, &ZERO, work, &width)
+    for i in range(front.border):
+        own = x + <Py_ssize_t>front.rows[i] * width
+        for j in range(width):
+            own[j] -= work[i * width + j]
+
+
+cdef void backward_many(Front front, double* x, int width, double* work) noexcept nogil:
+    cdef int k = front.pivots, height = k + front.border
+    cdef Py_ssize_t i, j
+    cdef double* own
+    for i in range(front.border):
+        own = x + <Py_ssize_t>front.rows[i] * width
+        for j in range(width):
+            work[i * width + j] = own[j]
+    own = x + <Py_ssize_t>front.first * width
+    dgemm(b"N", b"N", &width, &k, &front.border, &MINUS_ONE, work, &width,
+          front.panel + k, &height, &ONE, own, &width)
+    dtrsm(b"R", b"L", b"N", b"N", &width, &k, &ONE, front.panel, &height, own, &width)
+
+
+cdef class Fronts:
+    cdef int[::1] starts, first_child, rows, places, elements, element_starts
+    cdef int[:, ::1] slots
+    cdef Py_ssize_t[::1] row_starts, panel_starts, update_starts
+    cdef double[:, :, ::1] basis
+    cdef double[::1] factor, stack
+    cdef readonly int count, tallest
+    cdef readonly double operations
+
+    def __init__(self, nodes, basis, weights, int size, ends, first_child, borders):
+        self.count, self.first_child = len(ends), first_child
+        self.starts = np.concatenate([[0], ends], dtype=np.intc)
+        self.sort_elements(nodes, basis, weights, size, self.count - 1 - 2 * len(borders))
+        self.find_borders(size, borders)
+        self.allocate()
+
+    cdef sort_elements(
+        self, const int[:, ::1] nodes, const double[:, :, ::1] basis, const double[::1] weights,
+        int size, int last,
+    ):
+        """Give each element to the front of its first node, or to the `last` that takes any."""
+        cdef Py_ssize_t e, a, c, place, total = nodes.shape[1], corners = nodes.shape[0]
+        cdef int f
+        cdef double root
+        if corners > MOST_CORNERS:
+            raise ValueError(f"an element has at most {MOST_CORNERS} nodes")
+        cdef int[::1] front_of = np.repeat(
+            np.arange(last + 2, dtype=np.intc), np.diff(self.starts[: last + 2], append=size)
+        )
+        fronts = np.empty(total, dtype=np.intc)
+        cdef int[::1] home = fronts
+        for e in range(total):
+            f = last
+            for a in range(corners):
+                if nodes[a, e] >= 0:
+                    f = min(f, front_of[nodes[a, e]])
+            home[e] = f
+        self.element_starts = np.bincount(fronts + 1, minlength=self.count + 1).cumsum(dtype=np.intc)
+        cdef int[::1] filled = self.element_starts.copy()
+        self.elements = np.empty(total, dtype=np.intc)
+        self.slots = np.empty((total, corners), dtype=np.intc)
+        self.basis = np.empty((total, corners, basis.shape[0]))
+        for e in range(total):
+            place, root = filled[home[e]], sqrt(weights[e])
+            filled[home[e]] += 1
+            self.elements[place] = e
+            for a in range(corners):
+                self.slots[place, a] = nodes[a, e]
+                for c in range(basis.shape[0]):
+                    self.basis[place, a, c] = root * basis[c, a, e]
+
+    cdef find_borders(self, int size, dict given):
+        """List each border in order, and the `places` of its nodes in the parent's front."""
+        cdef int[::1] seen = np.full(size, -1, dtype=np.intc), place = np.empty(size, np.intc)
+        cdef int[::1] border = np.empty(size, dtype=np.intc)
+        cdef int f, child, side, node, found, first, end
+        cdef Py_ssize_t i, e, a, used = 0
+        self.row_starts = np.zeros(self.count + 1, dtype=np.intp)
+        self.rows, self.places = np.empty((2, 4 * size + 1), dtype=np.intc)
+        for f in range(self.count):
+            first, end, found = self.starts[f], self.starts[f + 1], 0
+            for side in range(2 * (self.first_child[f] >= 0)):
+                child = f - 1 if side else self.first_child[f]
+                for i in range(self.row_starts[child], self.row_starts[child + 1]):
+                    found = insert(&border[0], found, self.rows[i], end, &seen[0], f)
+            for e in range(self.element_starts[f], self.element_starts[f + 1]):
+                for a in range(self.slots.shape[1]):
+                    found = insert(&border[0], found, self.slots[e, a], end, &seen[0], f)
+            if first == end and f in given:
+                for node in given[f]:
+                    found = insert(&border[0], found, node, end, &seen[0], f)
+
+            if used + found > self.rows.shape[0]:
+                self.rows = np.resize(self.rows, 2 * (used + found))
+                self.places = np.resize(self.places, 2 * (used + found))
+            for node in range(first, end):
+                place[node] = node - first
+            for i in range(found):
+                self.rows[used + i], place[border[i]] = border[i], end - first + i
+            used += found
+            self.row_starts[f + 1] = used
+            for side in range(2 * (self.first_child[f] >= 0)):
+                child = f - 1 if side else self.first_child[f]
+                for i in range(self.row_starts[child], self.row_starts[child + 1]):
+                    self.places[i] = place[self.rows[i]]
+            for e in range(self.element_starts[f], self.element_starts[f + 1]):
+                for a in range(self.slots.shape[1]):
+                    if self.slots[e, a] >= 0:
+                        self.slots[e, a] = place[self.slots[e, a]]
+
+    cdef allocate(self):
+        """Updates lie on two stacks, by the parity of their depth, clear of their children's."""
+        pivots, border = np.diff(self.starts).astype(np.intp), np.diff(self.row_starts)
+        self.panel_starts = np.concatenate([[0], np.cumsum(pivots * (pivots + border))])
+        self.tallest = np.max(pivots + border)
+        self.operations = np.sum(pivots * (pivots**2 / 3 + border * (pivots + border + 0.0)))
+        odd_depth, starts = np.zeros(self.count, dtype=np.intc), np.empty(self.count, np.intp)
+        cdef int[::1] odd = odd_depth
+        cdef Py_ssize_t[::1] sizes = border**2
+        cdef Py_ssize_t[2] top = [0, 0], peak = [0, 0]
+        cdef int f
+        self.update_starts = starts
+        for f in range(self.count - 1, -1, -1):
+            if self.first_child[f] >= 0:
+                odd[f - 1] = odd[self.first_child[f]] = 1 - odd[f]
+        for f in range(self.count):
+            self.update_starts[f] = top[odd[f]]
+            top[odd[f]] += sizes[f]
+            peak[odd[f]] = max(peak[odd[f]], top[odd[f]])
+            if self.first_child[f] >= 0:
+                top[1 - odd[f]] = self.update_starts[self.first_child[f]]
+        starts[odd_depth == 1] += peak[0]
+        self.stack = np.empty(peak[0] + peak[1] + 1)
+        self.factor = np.empty(self.panel_starts[self.count] + 1)
+
+    cdef inline Front front(self, int f) noexcept nogil:
+        return Front(
+            self.starts[f],
+            self.starts[f + 1] - self.starts[f],
+            self.row_starts[f + 1] - self.row_starts[f],
+            &self.factor[self.panel_starts[f]],
+            &self.rows[0] + self.row_starts[f],
+        )
+
+    def border(self, int f):
+        return np.asarray(self.rows[self.row_starts[f] : self.row_starts[f + 1]])
+
+    def update(self, int f):
+        start, size = self.update_starts[f], self.row_starts[f + 1] - self.row_starts[f]
+        return np.asarray(self.stack[start : start + size * size])
+
+    def factorise(
+        self, fronts, const double[::1] conductance, const double[::1] stiffening,
+        const double[:, ::1] direction, const double[::1] diagonal,
+    ):
+        cdef int f, height, start = fronts.start, stop = fronts.stop
+        cdef Py_ssize_t j
+        cdef double shifted = 1 + DIAGONAL_SHIFT
+        cdef Front front
+        cdef double* update
+        with nogil:
+            for f in range(start, stop):
+                front, update = self.front(f), &self.stack[self.update_starts[f]]
+                height = front.pivots + front.border
+                memset(front.panel, 0, sizeof(double) * height * front.pivots)
+                if front.border <= FEW:
+                    memset(update, 0, sizeof(double) * front.border * front.border)
+                else:
+                    for j in range(front.border):
+                        memset(update + j * front.border + j, 0, sizeof(double) * (front.border - j))
+                self.add_elements(f, front, update, conductance, stiffening, direction, shifted)
+                if self.first_child[f] >= 0:
+                    self.add_update(self.first_child[f], front, update)
+                    self.add_update(f - 1, front, update)
+                if diagonal is not None:
+                    for j in range(front.pivots):
+                        front.panel[j * height + j] += diagonal[front.first + j]
+                factor_panel(front.panel, height, front.pivots, height)
+                if front.pivots and front.border > 40:
+                    dsyrk(b"L", b"N", &front.border, &front.pivots, &MINUS_ONE,
+                          front.panel + front.pivots, &height, &ONE, update, &front.border)
+                elif front.pivots and front.border:
+                    dgemm(b"N", b"T", &front.border, &front.border, &front.pivots, &MINUS_ONE,
+                          front.panel + front.pivots, &height, front.panel + front.pivots, &height,
+                          &ONE, update, &front.border)
+
+    cdef inline void add_elements(
+        self, int f, Front front, double* update, const double[::1] conductance,
+        const double[::1] stiffening, const double[:, ::1] direction, double shifted,
+    ) noexcept nogil:
+        cdef Py_ssize_t t, e, a, b, c, corners = self.basis.shape[1], size = self.basis.shape[2]
+        cdef double along[MOST_CORNERS]
+        cdef double value, stiffer = 0
+        cdef const double* basis
+        cdef const int* slot
+        for t in range(self.element_starts[f], self.element_starts[f + 1]):
+            e, basis, slot = self.elements[t], &self.basis[t, 0, 0], &self.slots[t, 0]
+            for a in range(corners):
+                along[a] = 0
+            if stiffening is not None:
+                stiffer = stiffening[e]
+                for a in range(corners):
+                    for c in range(size):
+                        along[a] += basis[a * size + c] * direction[c, e]
+            for a in range(corners):
+                for b in range(a + 1):
+                    if slot[a] < 0 or slot[b] < 0:
+                        continue
+                    value = 0
+                    for c in range(size):
+                        value += basis[a * size + c] * basis[b * size + c]
+                    value *= conductance[e] * (shifted if a == b else 1)
+                    value += stiffer * along[a] * along[b]
+                    column_of(front, update, min(slot[a], slot[b]))[max(slot[a], slot[b])] += value
+
+    cdef inline void add_update(self, int child, Front front, double* update) noexcept nogil:
+        cdef Py_ssize_t i, j, size = self.row_starts[child + 1] - self.row_starts[child]
+        cdef const int* places = &self.places[0] + self.row_starts[child]
+        cdef const double* source = &self.stack[self.update_starts[child]]
+        cdef double* column
+        for j in range(size):
+            column = column_of(front, update, places[j])
+            for i in range(j, size):
+                column[places[i]] += source[i]
+            source += size
+
+    def substitute(self, fronts, double[:, ::1] x):
+        cdef int width = x.shape[1], f = fronts.start, step = fronts.step, left = len(fronts)
+        cdef double[::1] work = np.empty(<Py_ssize_t>self.tallest * width + 1)
+        cdef Front front
+        with nogil:
+            while left:
+                front, f, left = self.front(f), f + step, left - 1
+                if not front.pivots:
+                    continue
+                if width == 1:
+                    (forward_one if step > 0 else backward_one)(front, &x[0, 0], &work[0])
+                else:
+                    (forward_many if step > 0 else backward_many)(front, &x[0, 0], width, &work[0])
+
+
+cdef inline int insert(int* border, int size, int node, int least, int* seen, int f) noexcept nogil:
+    """Add a node from `least` on to a sorted list, unless front f has `seen` it. The new size."""
+    cdef int i = size
+    if node < least or seen[node] == f:
+        return size
+    seen[node] = f
+    while i and border[i - 1] > node:
+        border[i], i = border[i - 1], i - 1
+    border[i] = node
+    return size + 1

@@ -1,0 +1,87 @@
+"""Linear solves on a small-world graph, whose Cholesky factor would be all but dense.
+
+Conjugate gradients are preconditioned by the diagonal and the strongest spanning tree. The one
+suits the even conductances of the start, and the other the few tubes of the end.
+"""
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array, diags_array, triu
+from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
+from scipy.sparse.linalg import splu
+
+from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.solvers.linear.conjugate_gradients import conjugate_gradients
+from physarum_fem.solvers.linear.fronts import DIAGONAL_SHIFT
+from physarum_fem.solvers.linear.workspace import Coefficients, Workspace
+from physarum_fem.solvers.medium import Medium
+
+# A factor fills in if so many nodes lie equally far from one node, and this many times more than
+# in a square lattice, and there are as many loops.
+CROWD, OVER_LATTICE = 2000, 10
+TOLERANCE, MOST_STEPS = 1e-12, 1500
+
+
+def fills_in(medium: Medium) -> bool:
+    """Whether a medium is a graph that no small set of nodes cuts in two."""
+    count = medium.node_count
+    crowd = max(CROWD, OVER_LATTICE * count**0.5)
+    if medium.places is not None or min(count, medium.element_count - count) < crowd:
+        return False
+    links = coo_array((np.ones(medium.element_count), tuple(medium.local)), (count, count))
+    hub = np.bincount(medium.local.ravel()).argmax()
+    hops = dijkstra(links, directed=False, indices=hub, unweighted=True)
+    return bool(np.bincount(hops[np.isfinite(hops)].astype(int)).max() >= crowd)
+
+
+class TreeSolver:
+    """The solves of a `LinearSolver`, on one rank. They stand in for a factorisation's."""
+
+    factorises = is_exact = True
+
+    def __init__(self, medium: Medium, fixed: BoolArray, workspace: Workspace) -> None:
+        self._medium, self._free, self._workspace = medium, np.flatnonzero(~fixed), workspace
+        self._prepared: Coefficients | None = None
+
+    def solve(
+        self, matrix: Coefficients, load: FloatArray, guess: FloatArray | None, tolerance: float
+    ) -> FloatArray | None:
+        if matrix is not self._prepared:
+            self._prepare(matrix)
+        found, steps = conjugate_gradients(
+            self._medium.comm,
+            self._matrix.__matmul__,
+            self._tree.solve,
+            load[self._free],
+            None if guess is None else guess[self._free],
+            TOLERANCE,
+            MOST_STEPS,
+        )
+        self._workspace.krylov_iterations += steps
+        if found is None:
+            return None
+        pressure = np.zeros_like(load)
+        pressure[self._free] = found
+        return pressure
+
+    def solve_block(self, matrix: Coefficients, loads: FloatArray) -> None:
+        return None
+
+    def _prepare(self, matrix: Coefficients) -> None:
+        medium, free, conductance = self._medium, self._free, matrix.conductance
+        if matrix.stiffening is not None and matrix.direction is not None:
+            conductance = conductance + matrix.stiffening * matrix.direction[0] ** 2
+        edges = conductance * medium.weights * medium.basis[0, 0] ** 2
+        links = csr_array((-edges, tuple(medium.local)), (medium.owned, medium.owned))
+        links = (links + links.T)[free][:, free]
+        diagonal = diags_array((1 + DIAGONAL_SHIFT) * medium.at_nodes(edges)[free])
+        tree = minimum_spanning_tree(triu(links, 1))
+        self._matrix = (diagonal + links).tocsr()
+        self._tree = splu(
+            (diagonal + tree + tree.T).tocsc(),
+            "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0,
+            relax=1,
+            panel_size=1,
+        )
+        self._prepared = matrix
+        self._workspace.factorisations += 1

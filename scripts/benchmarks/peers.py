@@ -1,0 +1,184 @@
+"""The product against other libraries, which `scripts/setup --benchmark` installs."""
+
+import importlib
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial, wraps
+from pathlib import Path
+from types import ModuleType
+
+import networkx as nx
+import numpy as np
+from PIL import Image
+from scipy import ndimage, sparse
+
+import physarum_fem as pf
+from benchmarks.common import gmsh_square, jittered_square, placings, timed
+from make_assets import DEMAND, SUPPLY, blobs
+from physarum_fem.state import inside
+
+SPREAD = [
+    pf.DensitySource("exp(-30 * ((x - 0.3)**2 + (y - 0.3)**2))", 1.0),
+    pf.DensitySource("1 + sin(7 * x * y)", -1.0),
+]
+
+
+def needs(module: str) -> Callable:
+    """Hand a benchmark its peer, or have it say that the peer is missing."""
+
+    def decorate(task: Callable[[ModuleType, float], Iterator[str]]) -> Callable:
+        @wraps(task)
+        def run(scale: float) -> Iterator[str]:
+            try:
+                peer = importlib.import_module(module)
+            except ImportError:
+                return iter([f"{module} is missing; run scripts/setup --benchmark"])
+            return task(peer, scale)
+
+        return run
+
+    return decorate
+
+
+@needs("clarabel")
+def cones(clarabel: ModuleType, scale: float) -> Iterator[str]:
+    """mu = 1 on 40,000 triangles, against Clarabel on the same cone programme"""
+    for name, mesher in (("Gmsh", gmsh_square), ("jittered Delaunay", jittered_square)):
+        domain = mesher(40_000 * scale)
+        for kind, each in (("Diracs", placings()[: 5 if scale == 1 else 1]), ("spread", [SPREAD])):
+            rows = np.array([_beside_clarabel(clarabel, domain, sources) for sources in each])
+            theirs, ours, ratio = np.median(rows[:, :3], axis=0)
+            yield (
+                f"{name}, {kind}: Clarabel {theirs:.2f} s, ours {ours:.3f} s, {ratio:.1f} times "
+                f"sooner (at least {rows[:, 2].min():.1f}); powers within {rows[:, 3].max():.0e}"
+            )
+
+
+def _beside_clarabel(clarabel: ModuleType, domain: pf.Domain, sources: list) -> list[float]:
+    """It maximises load . p subject to |grad p| <= 1, by the quicker of its two factorisations."""
+    state, ours = timed(lambda: pf.steady_state(pf.Problem(domain, sources)), repeats=3)
+    system = inside(state.problem).system
+    medium, free = system.medium, ~system.fixed
+    count = len(medium.weights)
+    rows, columns = np.broadcast_arrays(3 * np.arange(count) + [[[1]], [[2]]], medium.nodes)
+    entries = (medium.basis.ravel(), (rows.ravel(), columns.ravel()))
+    slopes = sparse.csc_matrix(entries, (3 * count, medium.owned))[:, free]
+    programme = (
+        sparse.csc_matrix((free.sum(), free.sum())),
+        -system.load(0.0)[free],
+        slopes,
+        np.tile([1.0, 0.0, 0.0], count),
+        [clarabel.SecondOrderConeT(3)] * count,
+    )
+
+    def solve(method: str) -> float:
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, method
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-6
+        return -clarabel.DefaultSolver(*programme, settings).solve().obj_val
+
+    power, theirs = min((timed(partial(solve, m)) for m in ("qdldl", "faer")), key=lambda r: r[1])
+    return [theirs, ours, theirs / ours, abs(state.power / power - 1)]
+
+
+@needs("ortools.graph.python.min_cost_flow")
+def flows(ortools: ModuleType, scale: float) -> Iterator[str]:
+    """mu = 1 on graphs, against the minimum-cost flow of OR-Tools"""
+    side, chance = round(300 * scale**0.5), np.random.default_rng(0)
+    graphs = {
+        "grid": nx.convert_node_labels_to_integers(nx.grid_2d_graph(side, side)),
+        "scale-free": nx.barabasi_albert_graph(round(20_000 * scale), 3, seed=0),
+    }
+    for name, network in graphs.items():
+        count, ends = len(network), np.array(network.edges)
+        # It takes only whole numbers.
+        lengths = chance.integers(500, 1500, len(ends))
+        graph = pf.graph.Graph(range(count), *ends.T, lengths + 0.0, np.ones(len(ends)))
+        pair, everywhere = np.zeros(count, dtype=int), chance.integers(-10, 11, count)
+        pair[[count // 3, -1]], everywhere[0] = (1, -1), -everywhere[1:].sum()
+        for kind, rates in (("one pair", pair), ("a demand at each node", everywhere)):
+            cost, theirs = timed(partial(_least_cost, ortools, ends, lengths, rates))
+            power, ours = timed(partial(_power, graph, rates))
+            yield (
+                f"{name}, {count} nodes, {kind}: OR-Tools {theirs:.3f} s, ours {ours:.2f} s, "
+                f"{theirs / ours:.2g} times sooner; off by {abs(power / cost - 1):.0e}"
+            )
+
+
+def _power(graph: pf.graph.Graph, rates: np.ndarray) -> float:
+    sources = {node: rate for node, rate in enumerate(rates.tolist()) if rate}
+    return pf.steady_state(pf.graph.GraphProblem(graph, sources)).power
+
+
+def _least_cost(
+    ortools: ModuleType, ends: np.ndarray, lengths: np.ndarray, rates: np.ndarray
+) -> float:
+    flow, room = ortools.SimpleMinCostFlow(), np.full(ends.size, np.abs(rates).sum())
+    flow.add_arcs_with_capacity_and_unit_cost(
+        ends.ravel(), ends[:, ::-1].ravel(), room, np.repeat(lengths, 2)
+    )
+    flow.set_nodes_supplies(np.arange(len(rates)), rates)
+    flow.solve()
+    return flow.optimal_cost()
+
+
+@needs("ot")
+def wasserstein(ot: ModuleType, scale: float) -> Iterator[str]:
+    """the Wasserstein-1 distance between two pictures, against POT's dense and lazy solvers"""
+    for pixels in (32, 64, 96) if scale == 1 else (16,):
+        pictures = [blobs(SUPPLY, pixels), blobs(DEMAND, pixels)]
+        first, second = (np.asarray(picture, dtype=float).ravel() for picture in pictures)
+        excess = first / first.sum() - second / second.sum()
+        places = np.indices((pixels, pixels)).reshape(2, -1).T / pixels
+        sides = places[excess > 0], places[excess < 0], excess[excess > 0], -excess[excess < 0]
+        distance, dense = timed(partial(_dense, ot, *sides), repeats=2)
+        lazily = {"metric": "euclidean", "numItermax": 10**9, "return_matrix": False}
+        lazy = timed(partial(ot.lp.emd2_lazy, *sides, **lazily))[1]
+        yield f"{pixels} x {pixels}: POT {distance:.6f}, dense {dense:.3f} s, lazy {lazy:.3f} s"
+        for size in (2, 1):
+            power, ours = _transport(pictures, size, 1e-6)
+            yield (
+                f"  cells of {size} px: {power / distance - 1:+.3%}, {ours:.3f} s, "
+                f"{min(dense, lazy) / ours:.1f} times sooner"
+            )
+
+
+def _dense(ot: ModuleType, *sides: np.ndarray) -> float:
+    return ot.emd2(*sides[2:], ot.dist(*sides[:2], metric="euclidean"), numItermax=10**9)
+
+
+def photographs(scale: float) -> Iterator[str]:
+    """the Wasserstein-1 distance between two rough pictures of 512 x 512 pixels"""
+    pictures = [rough(round(512 * scale**0.5), seed) for seed in (0, 1)]
+    exact, seconds = _transport(pictures, 1, 1e-6)
+    yield f"the default tolerance: {exact:.7f}, {seconds:.2f} s"
+    for size in (1, 2):
+        power, seconds = _transport(pictures, size, 1e-3)
+        yield f"tolerance 1e-3, cells of {size} px: {power / exact - 1:+.3%}, {seconds:.2f} s"
+
+
+def rough(pixels: int, seed: int) -> Image.Image:
+    """Noise on every scale, from a pixel to an eighth of the picture."""
+    noise = np.random.default_rng(seed).normal(size=(4, pixels, pixels))
+    widths = np.geomspace(0.5, pixels / 8, 4)
+    layers = [ndimage.gaussian_filter(*pair) for pair in zip(noise, widths, strict=True)]
+    shade = np.maximum(sum(layer / layer.std() for layer in layers) + 1, 0)
+    return Image.fromarray(np.round(255 * shade / shade.max()).astype(np.uint8))
+
+
+def _transport(pictures: list[Image.Image], size: int, tolerance: float) -> tuple[float, float]:
+    """The distance on cells of so many pixels, and the time for it from the files on."""
+
+    def solve() -> float:
+        sources = list(map(pf.DensitySource, map(pf.ImageField, paths), (1.0, -1.0)))
+        problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), size / pictures[0].width), sources)
+        return pf.steady_state(problem, tolerance=tolerance).power
+
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder, name) for name in ("a.png", "b.png")]
+        for picture, path in zip(pictures, paths, strict=True):
+            picture.save(path)
+        return timed(solve, repeats=2)
+
+
+BENCHMARKS = {task.__name__: task for task in (cones, flows, wasserstein, photographs)}

@@ -10,7 +10,14 @@ DIRECTIVES = {
     "cdivision": True,
 }
 # No flag names a processor, since a cluster's nodes may differ from the one that builds.
-FLAGS = ["-ftree-vectorize", "-g0", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS = [
+    "-ftree-vectorize",
+    "-g0",
+    "-fassociative-math",
+    "-fno-signed-zeros",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+]
 
 modules = Extension("*", ["physarum_fem/**/*.pyx"], extra_compile_args=FLAGS)
 setup(ext_modules=cythonize(modules, build_dir="build", compiler_directives=DIRECTIVES, quiet=True))

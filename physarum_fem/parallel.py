@@ -140,6 +140,10 @@ class Route:
 
     def __init__(self, comm: MPI.Comm, indices: IntArray, held: int) -> None:
         self._named, self._held = len(indices), held
+        # On one rank NumPy is quicker.
+        self._places = np.asarray(indices, dtype=np.intp) if comm.size == 1 else None
+        if comm.size == 1:
+            return
         starts = np.cumsum([0, *comm.allgather(held)])
         holder = np.searchsorted(starts, indices, side="right") - 1
         places = np.column_stack([holder, indices - starts[holder]]).astype(PETSc.IntType)
@@ -154,6 +158,8 @@ class Route:
 
     def fetch(self, block: NDArray[Any]) -> NDArray[Any]:
         """The rows that this rank named."""
+        if self._places is not None:
+            return block.take(self._places, axis=0)
         rows = np.empty((self._named, *block.shape[1:]), dtype=block.dtype)
         arguments = (_row_type(block), np.ascontiguousarray(block), rows, MPI.REPLACE)
         self._forest.bcastBegin(*arguments)
@@ -162,10 +168,18 @@ class Route:
 
     def deliver(self, rows: NDArray[Any]) -> NDArray[Any]:
         """This rank's block, filled with the named rows. Rows that nobody names are zero."""
-        return self._reduce(_row_type(rows), rows, MPI.REPLACE)
+        if self._places is None:
+            return self._reduce(_row_type(rows), rows, MPI.REPLACE)
+        block = np.zeros((self._held, *rows.shape[1:]), dtype=rows.dtype)
+        block[self._places] = rows
+        return block
 
     def accumulate(self, values: FloatArray, operation: MPI.Op = MPI.SUM) -> FloatArray:
-        """This rank's block of sums of the named scalars, or of another reduction from zero."""
+        """This rank's block of sums of the named scalars, or of their greatest from zero up."""
+        if self._places is not None:
+            block = np.zeros(self._held)
+            (np.add if operation == MPI.SUM else np.maximum).at(block, self._places, values)
+            return block
         return self._reduce(MPI.DOUBLE, values, operation)
 
     def _reduce(self, unit: MPI.Datatype, rows: NDArray[Any], operation: MPI.Op) -> NDArray[Any]:

@@ -163,10 +163,11 @@ def _average(domain: Domain, sample: Sampler, halvings: int | None = None) -> Ce
         parts = [np.empty((0, weights.shape[1] + 1))]
         for start in range(0, len(cells), batch := SAMPLES_AT_ONCE // len(points)):
             some = cells[start : start + batch]
-            x = (corners[some].transpose(2, 0, 1) @ points.T).reshape(3, -1)
+            x = (corners.take(some, axis=0).transpose(2, 0, 1) @ points.T).reshape(3, -1)
             values = sample(x, np.repeat(some, len(points))).reshape(len(some), -1)
             with np.errstate(invalid="ignore"):
-                parts.append(np.column_stack([values @ weights, np.ptp(values, axis=1)]))
+                spread = np.ptp(np.ascontiguousarray(values.T), axis=0)
+                parts.append(np.column_stack([values @ weights, spread]))
         return np.concatenate(parts).T
 
     weights = np.zeros((len(rule), 2))

@@ -39,7 +39,8 @@ class Location(NamedTuple):
 
 def locate(domain: Domain, points: FloatArray) -> Location:
     """Locate points (points, 3), which are the same on all ranks. Collective."""
-    comm, count, corners = domain.comm, len(points), domain.corners
+    comm, count = domain.comm, len(points)
+    corners = domain.corners if count else np.empty((0, domain.dimension + 1, 3))
     sizes = geometry.diameters(corners)
     point, cell = _candidates(comm, np.einsum("nvx->nx", corners) / corners.shape[1], sizes, points)
     feet = geometry.nearest_points(corners[cell], points[point])

@@ -1,6 +1,6 @@
 """Finite-element spaces as media: Crouzeix-Raviart for the model, P1 for the lower bound."""
 
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,9 +43,7 @@ class Space:
         if orthotropic:
             nodes, basis = np.tile(nodes, dimension), np.concatenate(list(basis), axis=1)[None]
         weights = np.tile(self.volumes, self.copies)
-        axes = np.flatnonzero(np.diff(domain.extent, axis=0))
-        # Planes between the lowest corners cut fewer facets than planes between the centres.
-        places = np.tile(reduce(np.minimum, corners.swapaxes(0, 1)).T[axes], self.copies)
+        places = np.tile(geometry.lowest_heights(corners), self.copies)
         self.medium = Medium(domain.comm, nodes, basis, weights, owned, dimension, places)
 
     @cached_property

@@ -131,7 +131,7 @@ class Domain:
     @property
     def corners(self) -> FloatArray:
         """The coordinates of each cell's corners, (cells, vertices, 3)."""
-        return self.mesh.geometry.x.astype(float, copy=False)[self.vertices]
+        return self.mesh.geometry.x.astype(float, copy=False).take(self.vertices, axis=0)
 
     @cached_property
     def extent(self) -> FloatArray:

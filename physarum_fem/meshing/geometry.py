@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -78,6 +79,23 @@ def nearest_points(corners: FloatArray, points: FloatArray) -> FloatArray:
         better = distances < least[beyond]
         least[beyond[better]], nearest[beyond[better]] = distances[better], candidates[better]
     return nearest
+
+
+def lowest_heights(corners: FloatArray) -> FloatArray:
+    """How far each simplex begins along some directions, (directions, cells).
+
+    These are the axes that the cells span, and any diagonals across which facets line up, as in a
+    grid. Planes between the lowest corners cut fewer facets than planes between the centres.
+    """
+    sample = corners[:: len(corners) // 500 + 1]
+    directions = list(axes := np.eye(3)[(sample != sample[:1, :1]).any(axis=(0, 1))])
+    for (first, second), sign in itertools.product(itertools.combinations(axes, 2), (1, -1)):
+        steps = np.diff(np.sort(sample @ (first + sign * second), axis=1), axis=1)
+        is_level = (steps > 1e-6 * steps.sum(axis=1, keepdims=True)).sum(axis=1) == 1
+        if is_level.mean() > 0.1:
+            directions.append(first + sign * second)
+    along = np.reshape(directions, (-1, 3))
+    return reduce(np.minimum, (along @ corner.T for corner in corners.swapaxes(0, 1)))
 
 
 def tangent_frames(corners: FloatArray) -> FloatArray:

@@ -30,7 +30,7 @@ class Medium:
             elements), in an orthonormal frame.
         weights: the volume of each element.
         dimension: 3 if the elements fill space, where factorisations are costly.
-        places: where the elements lie, (axes, elements), if they form a mesh.
+        places: where the elements of a mesh lie along some directions, (directions, elements).
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Medium:
         ghosts, numbers = np.unique(nodes[foreign], return_inverse=True)
         self.local[foreign], self.seen = owned + numbers, owned + len(ghosts)
         self._ghost_numbers = ghosts
-        self._ghosts = Route(self.comm, ghosts, owned) if self.comm.size > 1 else None
+        self._ghosts = Route(self.comm, ghosts, owned)
 
     @property
     def numbers(self) -> IntArray:
@@ -78,14 +78,12 @@ class Medium:
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """Nodal values, followed by those of the ghosts."""
-        if self._ghosts is None:
+        if self.comm.size == 1:
             return values
         return np.concatenate([values, self._ghosts.fetch(values)])
 
     def greatest(self, seen: FloatArray) -> FloatArray:
         """At each node, the greatest of the values from zero up that the ranks have for it."""
-        if self._ghosts is None:
-            return seen
         return np.maximum(seen[: self.owned], self._ghosts.accumulate(seen[self.owned :], MPI.MAX))
 
     def gradient(self, pressure: FloatArray) -> FloatArray:
@@ -127,8 +125,6 @@ class Medium:
         """Which nodes belong to any of some elements."""
         seen = np.zeros(self.seen, dtype=bool)
         seen[self.local.compress(elements, axis=1)] = True
-        if self._ghosts is None:
-            return seen
         return seen[: self.owned] | (self._ghosts.accumulate(seen[self.owned :] + 0.0) > 0)
 
     def widened(self, elements: BoolArray, layers: int) -> BoolArray:
@@ -170,7 +166,7 @@ class Medium:
         return np.abs(self.basis).sum(axis=(0, 1))
 
     def _summed(self, seen: FloatArray) -> FloatArray:
-        if self._ghosts is None:
+        if self.comm.size == 1:
             return seen
         return seen[: self.owned] + self._ghosts.accumulate(seen[self.owned :])
 

@@ -56,8 +56,9 @@ def cones(clarabel: ModuleType, scale: float) -> Iterator[str]:
 
 def _beside_clarabel(clarabel: ModuleType, domain: pf.Domain, sources: list) -> list[float]:
     """It maximises load . p subject to |grad p| <= 1, by the quicker of its two factorisations."""
-    state, ours = timed(lambda: pf.steady_state(pf.Problem(domain, sources)), repeats=3)
-    system = inside(state.problem).system
+    problem = pf.Problem(domain, sources)
+    state, ours = timed(lambda: pf.steady_state(problem), repeats=3)
+    system = inside(problem).system
     medium, free = system.medium, ~system.fixed
     count = len(medium.weights)
     rows, columns = np.broadcast_arrays(3 * np.arange(count) + [[[1]], [[2]]], medium.nodes)

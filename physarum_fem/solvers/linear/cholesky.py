@@ -111,7 +111,7 @@ class Cholesky:
             fronts.substitute(range(leaf + 1, leaf, -1), x)
             comm.Send(x[fronts.border(leaf)], guest, TAG)
         fronts.substitute(range(self._own - 1, -1, -1), x)
-        return self._route.deliver(x[: self._pivots]).reshape(loads.shape)
+        return self._route.deliver(x[: self._pivots].reshape(self._pivots, *loads.shape[1:]))
 
 
 def _levels(medium: Medium) -> IntArray:

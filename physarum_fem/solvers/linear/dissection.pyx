@@ -7,7 +7,7 @@ from libc.string cimport memcpy
 
 cdef enum:
     # A part of at most this many nodes is eliminated as one dense block.
-    LEAF = 12
+    LEAF = 16
     # How many parallel planes are tried, and how many nodes are looked at to place them.
     MOST_PLANES = 63
     SAMPLE = 200

@@ -10,16 +10,19 @@ import numpy as np
 
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk, dtrsm
+from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
 
 cdef enum:
     MOST_CORNERS = 4
-    # Plain loops beat a call to BLAS on this many columns of a panel, or this many entries.
-    NARROW = 4
-    FEW = 150
+    # Plain loops beat a call to BLAS in factorising, or in solving with, so many columns.
+    NARROW = 6
+    FEW_PIVOTS = 16
+    # Up to this border, treating an update as a square is quicker than sparing its upper half.
+    SMALL_BORDER = 100
 
 # A few units of rounding on the diagonal keep the pivots of weakly joined islands positive.
-DIAGONAL_SHIFT = 4e-16
+cdef double SHIFT = 4e-16
+DIAGONAL_SHIFT = SHIFT
 
 cdef double ONE = 1, MINUS_ONE = -1, ZERO = 0
 cdef int UNIT = 1
@@ -29,6 +32,13 @@ cdef struct Front:
     int first, pivots, border
     double* panel
     const int* rows
+
+
+cdef struct Values:
+    const double* conductance
+    const double* stiffening
+    const double* direction
+    Py_ssize_t count
 
 
 cdef void factor_panel(double* panel, int height, int width, int stride) noexcept nogil:
@@ -59,64 +69,74 @@ cdef void factor_panel(double* panel, int height, int width, int stride) noexcep
 
 cdef inline double* column_of(Front front, double* update, Py_ssize_t j) noexcept nogil:
     """Column j of a front, to be indexed by the rows from j on."""
-    if j < front.pivots:
-        return front.panel + j * (front.pivots + front.border)
-    return update + (j - front.pivots) * front.border - front.pivots
+    cdef double* in_panel = front.panel + j * (front.pivots + front.border)
+    cdef double* in_update = update + (j - front.pivots) * front.border - front.pivots
+    return in_panel if j < front.pivots else in_update
 
 
 cdef void forward_one(Front front, double* x, double* work) noexcept nogil:
-    cdef int i, j, k = front.pivots, height = k + front.border
-    cdef int near = height if k * front.border <= FEW else k
-    cdef double* column
+    cdef Py_ssize_t i, j, k = front.pivots, border = front.border
+    cdef double* own = x + front.first
+    cdef double* column = front.panel
     cdef double value
-    for i in range(k):
-        work[i] = x[front.first + i]
-    for i in range(k, height):
-        work[i] = 0
+    memset(work, 0, border * sizeof(double))
     for j in range(k):
-        column = front.panel + <Py_ssize_t>j * height
-        value = work[j] / column[j]
-        x[front.first + j] = value
-        for i in range(j + 1, near):
-            work[i] -= value * column[i]
-    if near < height:
-        dgemv(b"N", &front.border, &k, &MINUS_ONE, front.panel + k, &height,
-              x + front.first, &UNIT, &ONE, work + k, &UNIT)
-    for i in range(front.border):
-        x[front.rows[i]] += work[k + i]
+        own[j] = value = own[j] / column[j]
+        for i in range(j + 1, k):
+            own[i] -= value * column[i]
+        column += k
+        for i in range(border):
+            work[i] += value * column[i]
+        column += border
+    for i in range(border):
+        x[front.rows[i]] -= work[i]
 
 
 cdef void backward_one(Front front, double* x, double* work) noexcept nogil:
-    cdef int i, j, k = front.pivots, height = k + front.border
+    cdef Py_ssize_t i, j, k = front.pivots, border = front.border
     cdef double* own = x + front.first
-    cdef double* column
-    cdef double even, odd
-    for i in range(front.border):
+    cdef double* column = front.panel + k * (k + border)
+    cdef double known
+    for i in range(border):
         work[i] = x[front.rows[i]]
-    if k * front.border > FEW:
-        dgemv(b"T", &front.border, &k, &MINUS_ONE, front.panel + k, &height,
-              work, &UNIT, &ONE, own, &UNIT)
-    else:
-        for j in range(k):
-            column, even = front.panel + j * height + k, 0
-            for i in range(front.border):
-                even += column[i] * work[i]
-            own[j] -= even
+    # The factor is read strictly from back to front, which the processor can foresee.
     for j in range(k - 1, -1, -1):
-        # Two sums, newest terms last, so that each need not wait for the one before.
-        column, even, odd, i = front.panel + <Py_ssize_t>j * height, own[j], 0, k - 1
-        while i > j + 1:
-            even, odd, i = even - column[i] * own[i], odd - column[i - 1] * own[i - 1], i - 2
-        if i > j:
-            odd -= column[i] * own[i]
-        own[j] = (even + odd) * (1 / column[j])
+        column, known = column - border, 0
+        for i in range(border - 1, -1, -1):
+            known += column[i] * work[i]
+        column -= k
+        for i in range(k - 1, j, -1):
+            known += column[i] * own[i]
+        own[j] = (own[j] - known) / column[j]
+
+
+cdef void solve_pivots(Front front, double* x, int width, int step) noexcept nogil:
+    """Solve with the triangle at the top of a panel, or backwards with its transpose."""
+    cdef int i, j, c, k = front.pivots, height = k + front.border
+    cdef int first = 0 if step > 0 else k - 1
+    cdef double factor
+    if k > FEW_PIVOTS:
+        dtrsm(b"R", b"L", b"T" if step > 0 else b"N", b"N", &width, &k, &ONE,
+              front.panel, &height, x, &width)
+        return
+    j = first
+    while 0 <= j < k:
+        i = first
+        while i != j:
+            factor, i = front.panel[min(i, j) * height + max(i, j)], i + step
+            for c in range(width):
+                x[j * width + c] -= factor * x[(i - step) * width + c]
+        factor = 1 / front.panel[j * height + j]
+        for c in range(width):
+            x[j * width + c] *= factor
+        j += step
 
 
 cdef void forward_many(Front front, double* x, int width, double* work) noexcept nogil:
     cdef int k = front.pivots, height = k + front.border
     cdef Py_ssize_t i, j
     cdef double* own = x + <Py_ssize_t>front.first * width
-    dtrsm(b"R", b"L", b"T", b"N", &width, &k, &ONE, front.panel, &height, own, &width)
+    solve_pivots(front, own, width, 1)
     dgemm(b"N", b"T", &width, &front.border, &k, &ONE, own, &width,
           front.panel + k, &height, &ZERO, work, &width)
     for i in range(front.border):
@@ -136,7 +156,7 @@ cdef void backward_many(Front front, double* x, int width, double* work) noexcep
     own = x + <Py_ssize_t>front.first * width
     dgemm(b"N", b"N", &width, &k, &front.border, &MINUS_ONE, work, &width,
           front.panel + k, &height, &ONE, own, &width)
-    dtrsm(b"R", b"L", b"N", b"N", &width, &k, &ONE, front.panel, &height, own, &width)
+    solve_pivots(front, own, width, -1)
 
 
 cdef class Fronts:
@@ -160,7 +180,7 @@ cdef class Fronts:
         int size, int last,
     ):
         """Give each element to the front of its first node, or to the `last` that takes any."""
-        cdef Py_ssize_t e, a, c, place, total = nodes.shape[1], corners = nodes.shape[0]
+        cdef Py_ssize_t e, a, c, place, slot, total = nodes.shape[1], corners = nodes.shape[0]
         cdef int f
         cdef double root
         if corners > MOST_CORNERS:
@@ -186,9 +206,13 @@ cdef class Fronts:
             filled[home[e]] += 1
             self.elements[place] = e
             for a in range(corners):
-                self.slots[place, a] = nodes[a, e]
+                # In the order of their nodes, its corners fill the lower triangle.
+                slot = 0
+                for c in range(corners):
+                    slot += nodes[c, e] < nodes[a, e] + (c < a)
+                self.slots[place, slot] = nodes[a, e]
                 for c in range(basis.shape[0]):
-                    self.basis[place, a, c] = root * basis[c, a, e]
+                    self.basis[place, slot, c] = root * basis[c, a, e]
 
     cdef find_borders(self, int size, dict given):
         """List each border in order, and the `places` of its nodes in the parent's front."""
@@ -276,7 +300,10 @@ cdef class Fronts:
     ):
         cdef int f, height, start = fronts.start, stop = fronts.stop
         cdef Py_ssize_t j
-        cdef double shifted = 1 + DIAGONAL_SHIFT
+        cdef int corners = self.basis.shape[1], size = self.basis.shape[2]
+        cdef Values values = Values(&conductance[0], NULL, NULL, conductance.shape[0])
+        if stiffening is not None:
+            values.stiffening, values.direction = &stiffening[0], &direction[0, 0]
         cdef Front front
         cdef double* update
         with nogil:
@@ -284,12 +311,16 @@ cdef class Fronts:
                 front, update = self.front(f), &self.stack[self.update_starts[f]]
                 height = front.pivots + front.border
                 memset(front.panel, 0, sizeof(double) * height * front.pivots)
-                if front.border <= FEW:
+                if front.border <= SMALL_BORDER:
                     memset(update, 0, sizeof(double) * front.border * front.border)
                 else:
                     for j in range(front.border):
                         memset(update + j * front.border + j, 0, sizeof(double) * (front.border - j))
-                self.add_elements(f, front, update, conductance, stiffening, direction, shifted)
+                # Constant sizes let the compiler unroll the loops.
+                if corners == 3 and size == 2:
+                    self.add_elements(f, front, update, values, 3, 2)
+                else:
+                    self.add_elements(f, front, update, values, corners, size)
                 if self.first_child[f] >= 0:
                     self.add_update(self.first_child[f], front, update)
                     self.add_update(f - 1, front, update)
@@ -297,7 +328,7 @@ cdef class Fronts:
                     for j in range(front.pivots):
                         front.panel[j * height + j] += diagonal[front.first + j]
                 factor_panel(front.panel, height, front.pivots, height)
-                if front.pivots and front.border > 40:
+                if front.pivots and front.border > SMALL_BORDER:
                     dsyrk(b"L", b"N", &front.border, &front.pivots, &MINUS_ONE,
                           front.panel + front.pivots, &height, &ONE, update, &front.border)
                 elif front.pivots and front.border:
@@ -306,33 +337,33 @@ cdef class Fronts:
                           &ONE, update, &front.border)
 
     cdef inline void add_elements(
-        self, int f, Front front, double* update, const double[::1] conductance,
-        const double[::1] stiffening, const double[:, ::1] direction, double shifted,
+        self, int f, Front front, double* update, Values values, int corners, int size
     ) noexcept nogil:
-        cdef Py_ssize_t t, e, a, b, c, corners = self.basis.shape[1], size = self.basis.shape[2]
+        cdef Py_ssize_t t, e, a, b, c
         cdef double along[MOST_CORNERS]
-        cdef double value, stiffer = 0
+        cdef double* columns[MOST_CORNERS]
+        cdef double value, conductance, stiffening = 0
         cdef const double* basis
         cdef const int* slot
         for t in range(self.element_starts[f], self.element_starts[f + 1]):
             e, basis, slot = self.elements[t], &self.basis[t, 0, 0], &self.slots[t, 0]
+            conductance = values.conductance[e]
             for a in range(corners):
-                along[a] = 0
-            if stiffening is not None:
-                stiffer = stiffening[e]
+                along[a], columns[a] = 0, column_of(front, update, slot[a])
+            if values.stiffening:
+                stiffening = values.stiffening[e]
                 for a in range(corners):
                     for c in range(size):
-                        along[a] += basis[a * size + c] * direction[c, e]
+                        along[a] += basis[a * size + c] * values.direction[c * values.count + e]
             for a in range(corners):
-                for b in range(a + 1):
-                    if slot[a] < 0 or slot[b] < 0:
-                        continue
+                if slot[a] < 0:
+                    continue
+                for b in range(a, corners):
                     value = 0
                     for c in range(size):
                         value += basis[a * size + c] * basis[b * size + c]
-                    value *= conductance[e] * (shifted if a == b else 1)
-                    value += stiffer * along[a] * along[b]
-                    column_of(front, update, min(slot[a], slot[b]))[max(slot[a], slot[b])] += value
+                    value *= conductance * (1 + SHIFT if a == b else 1)
+                    columns[a][slot[b]] += value + stiffening * along[a] * along[b]
 
     cdef inline void add_update(self, int child, Front front, double* update) noexcept nogil:
         cdef Py_ssize_t i, j, size = self.row_starts[child + 1] - self.row_starts[child]

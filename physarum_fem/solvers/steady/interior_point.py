@@ -12,8 +12,7 @@ from physarum_fem.parallel import anywhere, largest, smallest, total
 from physarum_fem.solvers.integrator import UNBOUNDED
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
-from physarum_fem.solvers.steady.cones import Cone
-from physarum_fem.solvers.steady.newton import NewtonStep, Point
+from physarum_fem.solvers.steady.newton import NewtonStep, Point, cone
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
 from physarum_fem.solvers.system import Flow, System
 
@@ -58,7 +57,7 @@ def interior_point(
     if not sustained and not system.driven:
         yield system.at_rest(point.pressure)
         return
-    first_flux = point.primal.tail
+    first_flux = point.primal[1:]
     flows = _Path(system, linear, workspace, patience).follow(point)
     del point
     for flow in flows:
@@ -105,8 +104,8 @@ def _cold_start(system: System[PowerLaw], linear: LinearSolver) -> Point:
         excess = medium.integral(slope**2 / law.delta) / medium.integral(slope)
         typical += law.speed_at(excess)
     bound = 1.05 * speed + typical / 5
-    dual = Cone(np.maximum(law.slope(bound), 2 * slope), gradient)
-    return Point(Cone(bound, flux), dual, pressure)
+    dual = cone(np.maximum(law.slope(bound), 2 * slope), gradient)
+    return Point(cone(bound, flux), dual, pressure)
 
 
 def _warm_start(system: System[PowerLaw], linear: LinearSolver, start: Flow) -> Point:
@@ -126,8 +125,8 @@ def _warm_start(system: System[PowerLaw], linear: LinearSolver, start: Flow) -> 
         flux = flux - (share + speed) * medium.gradient(linear.solve(missing))
     bound = share + np.hypot(share, magnitude(flux))
     marginal = system.law.slope(bound)
-    dual = Cone(np.maximum(marginal, magnitude(gradient) + marginal * share / bound), gradient)
-    return Point(Cone(bound, flux), dual, pressure)
+    dual = cone(np.maximum(marginal, magnitude(gradient) + marginal * share / bound), gradient)
+    return Point(cone(bound, flux), dual, pressure)
 
 
 class _Path:
@@ -163,7 +162,7 @@ class _Path:
 
     def _follow_busy(self, point: Point, error: float) -> Iterator[Flow]:
         system, medium, comm = self._system, self._system.medium, self._system.medium.comm
-        busy = magnitude(point.dual.tail) > (1 - IDLE_SLACK) * system.law.delta
+        busy = magnitude(point.dual[1:]) > (1 - IDLE_SLACK) * system.law.delta
         extent = largest(comm, point.pressure) - smallest(comm, point.pressure)
         layer = medium.element_count / total(comm, medium.steepest / system.law.delta)
         source_layers = int(min(SOURCE_ROOM * error * extent / layer, MOST_SOURCE_LAYERS))
@@ -171,7 +170,7 @@ class _Path:
         if (elements := neighbourhood(system, busy, IDLE_LAYERS, most, source_layers)) is None:
             return
         part = Restriction(system, elements, point.pressure)
-        primal, dual = (cone.restricted(part.elements) for cone in (point.primal, point.dual))
+        primal, dual = (field.compress(elements, axis=1) for field in (point.primal, point.dual))
         inside = Point(primal, dual, point.pressure[part.nodes])
         linear = LinearSolver(part.system.medium, part.system.fixed, self._workspace, "direct")
         path = _Path(part.system, linear, self._workspace, self._patience, part)
@@ -181,11 +180,11 @@ class _Path:
     def _measure(self, point: Point, before: FloatArray | None) -> tuple[Flow, float, float]:
         """The flow at a point, its distance from optimality but for D's change, and its leak."""
         system, medium, law = self._system, self._system.medium, self._system.law
-        bound, flux = point.primal
+        bound, flux = point.primal[0], point.primal[1:]
         marginal = law.slope(bound)
         cost = medium.integral(marginal * bound)
         gap = medium.integral(point.scaling.gap) / cost
-        mismatch = np.abs(point.dual.head - marginal)
+        mismatch = np.abs(point.dual[0] - marginal)
         if law.is_linear:
             law_error = largest(medium.comm, mismatch / marginal)
         else:

@@ -11,32 +11,36 @@ from functools import cached_property
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, dot
+from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import ConvergenceError
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.parallel import largest, smallest
 from physarum_fem.solvers.linear.solver import LinearSolver
-from physarum_fem.solvers.steady.cones import Cone, Scaling
+from physarum_fem.solvers.steady.cones import Scaling
 from physarum_fem.solvers.system import System
 
 # The share of the way to the boundary of the cones that a step takes.
 STEP_SHARE = 0.95
 
 
+def cone(head: FloatArray, tail: FloatArray) -> FloatArray:
+    """A scalar and a vector on each element, as one field."""
+    return np.concatenate([head[None], tail], out=np.empty((1 + len(tail), len(head))))
+
+
 @dataclass(frozen=True)
 class Point:
     """An iterate: (t, q), (z, grad p) and p. `step` is the share of a full step that led here."""
 
-    primal: Cone
-    dual: Cone
+    primal: FloatArray
+    dual: FloatArray
     pressure: FloatArray
     step: float = 1.0
 
     @cached_property
     def scaling(self) -> Scaling:
         """The scaling that maps the two cones onto one another here."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return Scaling(self.primal, self.dual)
+        return Scaling(self.primal, self.dual)
 
 
 class NewtonStep:
@@ -50,69 +54,60 @@ class NewtonStep:
             raise ConvergenceError(
                 "rounding stopped the solver short of its tolerance. Loosen that."
             )
-        marginal = law.slope(point.primal.head)
-        self._mismatch = point.dual.head - marginal
+        bound, head = point.primal[0], scaling.axis[0]
+        marginal = law.slope(bound)
+        self._mismatch = point.dual[0] - marginal
         self._linear_law = law.is_linear and not self._mismatch.any()
-        self._coupling = 2 * ratio * scaling.point.head
-        self._diagonal = self._coupling * scaling.point.head - ratio
-        self._curvature: FloatArray | float = 0.0
-        self._damping: FloatArray | float = 1.0
         self._stiffening = 2 * ratio
-        if not law.is_linear:
-            self._curvature = law.curvature(point.primal.head, marginal)
+        self._coupling = self._damped = self._stiffening * head
+        if not self._linear_law:
+            self._diagonal = self._coupling * head - ratio
+            self._curvature = law.curvature(bound, marginal)
             self._damping = 1 / (1 + self._diagonal * self._curvature)
+            self._damped = self._damping * self._coupling
             self._stiffening *= (1 - ratio * self._curvature) * self._damping
-        linear.assemble(ratio, self._stiffening, scaling.point.tail)
+        linear.assemble(ratio, self._stiffening, scaling.axis[1:])
 
     def take(self) -> Point:
         """The next iterate."""
-        point, medium = self._point, self._system.medium
-        primal, dual, scaling = point.primal, point.dual, point.scaling
+        point, scaling, medium = self._point, self._point.scaling, self._system.medium
 
-        primal_change, dual_change, _ = self._direction(Cone(-primal.head, -primal.tail))
-        primal_step, dual_step = self._lengths(primal_change, dual_change, 1.0)
+        primal, dual = -point.primal, np.empty_like(point.dual)
+        self._direction(primal, dual, cancels=self._linear_law)
+        primal_step, dual_step = self._lengths(primal, dual, 1.0)
         gap = medium.integral(scaling.gap)
-        predicted = medium.integral(
-            primal.moved(primal_step, primal_change).inner(dual.moved(dual_step, dual_change))
-        )
-        barrier = min(predicted / gap, 1.0) ** 2 * gap / medium.element_count
+        predicted = medium.integral(scaling.gap_after(primal_step, primal, dual_step, dual))
         # Equal shares of the gap for all elements, not all volumes, keep graded meshes centred.
-        centring = barrier / (medium.weights * scaling.dual_determinant)
-        correction = scaling.second_order(dual_change)
-        target = Cone(
-            centring * dual.head - primal.head - correction.head,
-            -centring * dual.tail - primal.tail - correction.tail,
-        )
+        barrier = min(predicted / gap, 1.0) ** 2 * gap / medium.element_count
 
-        primal_change, dual_change, pressure_change = self._direction(target)
-        primal_step, dual_step = self._lengths(primal_change, dual_change, STEP_SHARE)
-        return Point(
-            primal.moved(primal_step, primal_change),
-            dual.moved(dual_step, dual_change),
-            point.pressure + dual_step * pressure_change,
-            primal_step,
-        )
+        scaling.correct(primal, dual, barrier, medium.weights)
+        pressure = self._direction(primal, dual, cancels=False)
+        primal_step, dual_step = self._lengths(primal, dual, STEP_SHARE)
+        scaling.advance(primal_step, primal, dual_step, dual)
+        return Point(primal, dual, point.pressure + dual_step * pressure, primal_step)
 
-    def _direction(self, target: Cone) -> tuple[Cone, Cone, FloatArray]:
-        """The changes dx, dz and dp for which dx + W^2 dz is the target, which is used up."""
+    def _direction(self, target: FloatArray, dual: FloatArray, *, cancels: bool) -> FloatArray:
+        """The change dp for which dx + W^2 dz is the target, which perhaps `cancels` the flux.
+
+        The target becomes dx, and `dual` becomes dz.
+        """
         medium, scaling = self._system.medium, self._point.scaling
-        axis = scaling.point.tail
-        head, flux = target
         if not self._linear_law:
-            head = self._damping * (head + self._diagonal * self._mismatch)
-            flux += self._coupling * (self._mismatch - self._curvature * head) * axis
-        unbalanced = self._system.load(0.0) - medium.outflow(self._point.primal.tail + flux)
+            target[0] = self._damping * (target[0] + self._diagonal * self._mismatch)
+            pull = self._coupling * (self._mismatch - self._curvature * target[0])
+            target[1:] += pull * scaling.axis[1:]
+        unbalanced = self._system.load(0.0)
+        if not cancels:
+            unbalanced = unbalanced - medium.outflow(self._point.primal[1:] + target[1:])
         pressure = self._linear.solve(unbalanced)
-        gradient = medium.gradient(pressure)
-        along = dot(axis, gradient)
-        head -= self._damping * self._coupling * along
-        flux -= scaling.ratio * gradient + self._stiffening * along * axis
-        return Cone(head, flux), Cone(self._curvature * head - self._mismatch, gradient), pressure
+        scaling.respond(target, dual, medium.gradient(pressure), self._damped, self._stiffening)
+        if not self._linear_law:
+            dual[0] = self._curvature * target[0] - self._mismatch
+        return pressure
 
-    def _lengths(self, primal: Cone, dual: Cone, share: float) -> tuple[float, float]:
-        point, scaling, comm = self._point, self._point.scaling, self._system.medium.comm
-        primal_rate = largest(comm, point.primal.exit_rate(primal, scaling.primal_determinant))
-        dual_rate = largest(comm, point.dual.exit_rate(dual, scaling.dual_determinant))
+    def _lengths(self, primal: FloatArray, dual: FloatArray, share: float) -> tuple[float, float]:
+        rates, comm = self._point.scaling.exit_rates(primal, dual), self._system.medium.comm
+        primal_rate, dual_rate = (largest(comm, rate) for rate in rates)
         if not self._system.law.is_linear:
             # The adaptation law ties z to t, so the two must move together.
             primal_rate = dual_rate = max(primal_rate, dual_rate)

@@ -33,7 +33,7 @@ class Core:
         room = _widened(_widened(room, -NARROWEST * size / 2), NARROWEST * size / 2)
         self._points, self._cells, outline = _lattice(room, size)
         area = shapely.build_area(shapely.multilinestrings(self._points[outline]))
-        self.rims = shapely.get_parts(shapely.difference(faces, area))
+        self.rims = faces if area.is_empty else shapely.get_parts(shapely.difference(faces, area))
 
     def has(self, points: FloatArray) -> np.ndarray:
         """Which points are corners of the core's triangles."""

@@ -95,7 +95,9 @@ def lowest_heights(corners: FloatArray) -> FloatArray:
         if is_level.mean() > 0.1:
             directions.append(first + sign * second)
     along = np.reshape(directions, (-1, 3))
-    return reduce(np.minimum, (along @ corner.T for corner in corners.swapaxes(0, 1)))
+    heights = [along @ corner.T for corner in corners.swapaxes(0, 1)]
+    # A little of the centre tells apart the cells of a fan, which share their lowest corner.
+    return reduce(np.minimum, heights) + sum(heights) / 1024
 
 
 def tangent_frames(corners: FloatArray) -> FloatArray:

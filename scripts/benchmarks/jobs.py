@@ -64,7 +64,7 @@ def _measure(build: Any, solve: Any, repeats: int = 1) -> dict[str, Any]:
 
 def steady(mesh: str) -> dict[str, Any]:
     """Two Diracs at mu = 1 on a mesh file."""
-    return _measure(lambda: pf.Problem(pf.read_mesh(mesh), PAIR), pf.steady_state, repeats=3)
+    return _measure(lambda: pf.Problem(pf.read_mesh(mesh), PAIR), pf.steady_state, repeats=2)
 
 
 def solid_steady(cells: float, method: str | None) -> dict[str, Any]:

@@ -4,8 +4,9 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -40,9 +41,15 @@ def _line(run: dict[str, Any]) -> str:
     )
 
 
+def _quickest(jobs: list[Callable[[], dict[str, Any]]], rounds: int) -> list[dict[str, Any]]:
+    """The quickest run of each job. They take turns, since a shared machine's speed drifts."""
+    runs = [[job() for job in jobs] for _ in range(rounds)]
+    return [min(each, key=itemgetter("seconds")) for each in zip(*runs, strict=True)]
+
+
 def growth(scale: float) -> Iterator[str]:
     """the steady state at mu = 1, from 100,000 to 1,000,000 triangles"""
-    runs = [launch("steady", square_file(cells * scale)) for cells in (1e5, 1e6)]
+    runs = _quickest([partial(launch, "steady", square_file(n * scale)) for n in (1e5, 1e6)], 3)
     yield from map(_line, runs)
     yield f"the time grows {runs[1]['seconds'] / runs[0]['seconds']:.1f} times"
 
@@ -69,7 +76,9 @@ def ranks(scale: float) -> Iterator[str]:
         "tetrahedra to t = 1": ("evolve", 3e5 * scale, 1.0),
     }
     for name, job in cases.items():
-        one, two = (launch(*job, ranks=count) for count in (1, 2))
+        one, two = _quickest(
+            [partial(launch, *job, ranks=n) for n in (1, 2)], 1 + 2 * ("tri" in name)
+        )
         yield f"{name}, {_line(one)}"
         times = f"{two['setup']:.1f} s + {two['seconds']:.2f} s"
         yield f"  two ranks: {times}, {one['seconds'] / two['seconds']:.2f} times sooner"

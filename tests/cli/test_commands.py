@@ -150,7 +150,9 @@ with guarded():
 
 def test_the_built_wheel_runs_outside_the_checkout(folder):
     shutil.copytree(
-        ROOT / "physarum_fem", "source/physarum_fem", ignore=shutil.ignore_patterns("__pycache__")
+        ROOT / "physarum_fem",
+        "source/physarum_fem",
+        ignore=shutil.ignore_patterns("__pycache__", "*.so"),
     )
     for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, "source")
@@ -163,7 +165,8 @@ def test_the_built_wheel_runs_outside_the_checkout(folder):
         "site",
         "./source",
     ]
-    assert execute([sys.executable, "-m", "pip", *install]).returncode == 0
+    unoptimised = ENVIRONMENT | {"CFLAGS": "-O0"}
+    assert execute([sys.executable, "-m", "pip", *install], env=unoptimised).returncode == 0
     environment = ENVIRONMENT | {"PYTHONPATH": str(folder / "site")}
     where = execute(
         [sys.executable, "-c", "import physarum_fem; print(physarum_fem.__file__)"], env=environment

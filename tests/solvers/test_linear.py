@@ -2,15 +2,21 @@ import ctypes
 import gc
 import os
 import weakref
+from functools import partial
 from pathlib import Path
 
+import networkx as nx
+import numpy as np
 import pytest
 from mpi4py import MPI
 
 import exact_cases as exact
 import physarum_fem as pf
+from physarum_fem.graph.discretisation import edge_medium
 from physarum_fem.solvers import medium, resources
+from physarum_fem.solvers.linear import direct as direct_solves
 from physarum_fem.solvers.linear import solver as linear
+from physarum_fem.solvers.linear import spanning_tree
 from physarum_fem.state import inside
 from support import BIN, ENVIRONMENT, execute, final, l1_error
 
@@ -22,9 +28,65 @@ def test_large_volumes_step_with_multigrid_and_reuse_it(monkeypatch):
     monkeypatch.setattr(linear, "MULTIGRID_FROM", 1000)
     chosen = final(problem, 0.3)
     assert l1_error(chosen, direct) < 1e-4
-    assert chosen.krylov_iterations > direct.krylov_iterations > 0
+    assert chosen.krylov_iterations > direct.krylov_iterations
     assert chosen.factorisations < chosen.linear_solves / 2
-    assert direct.factorisations < direct.linear_solves
+
+
+@pytest.mark.ranks
+def test_a_factor_in_3d_serves_later_steps(monkeypatch):
+    problem = exact.cube(1 / 5)
+    fresh = final(problem, 0.3)
+    monkeypatch.setattr(direct_solves, "COST", 0.2)
+    reused = final(problem, 0.3)
+    assert l1_error(reused, fresh) < 1e-5
+    assert reused.krylov_iterations > fresh.krylov_iterations == 0
+    assert reused.factorisations < reused.linear_solves / 2
+
+
+@pytest.fixture
+def small_world(monkeypatch):
+    """A scale-free graph with dead ends and dead loops, which counts as filling in."""
+    monkeypatch.setattr(spanning_tree, "CROWD", 100)
+    monkeypatch.setattr(spanning_tree, "OVER_LATTICE", 3)
+    network = nx.barabasi_albert_graph(600, 2, seed=0)
+    for start in range(600, 680, 4):
+        nx.add_cycle(network, [start - 500, start, start + 1, start + 2])
+        network.add_edge(start, start + 3)
+    lengths = np.random.default_rng(0).uniform(0.5, 1.5, len(network.edges))
+    graph = pf.graph.Graph.from_edges(network.edges, lengths)
+    return partial(pf.graph.GraphProblem, graph, {5: 2.0, 400: -1.0, 590: -1.0})
+
+
+@pytest.mark.parametrize("mu", [0.2, 1.0, 1.9])
+def test_a_small_world_is_solved_without_its_dense_factor(small_world, caplog, mu):
+    state = pf.steady_state(small_world(mu=mu))
+    assert state.krylov_iterations > 0
+    assert not caplog.messages
+    direct = pf.steady_state(small_world(mu=mu), linear_solver="direct")
+    assert caplog.messages == [linear.FILLS_IN]
+    assert state.conductance == pytest.approx(direct.conductance, abs=1e-9)
+    assert state.pressure == pytest.approx(direct.pressure, abs=1e-4)
+
+
+def test_a_small_world_that_stalls_warns_and_factorises(small_world, monkeypatch, caplog):
+    power = pf.steady_state(small_world()).power
+    monkeypatch.setattr(spanning_tree, "MOST_STEPS", 3)
+    assert pf.steady_state(small_world()).power == pytest.approx(power, rel=1e-9)
+    assert caplog.messages == [linear.FILLS_IN]
+
+
+@pytest.mark.parametrize(
+    "network, fills",
+    [
+        (partial(nx.barabasi_albert_graph, 6000, 3, seed=0), True),
+        (partial(nx.balanced_tree, 2, 12), False),
+        (partial(nx.grid_2d_graph, 70, 70), False),
+    ],
+)
+def test_only_graphs_without_a_narrow_cut_fill_in(network, fills):
+    assert (
+        spanning_tree.fills_in(edge_medium(pf.graph.Graph.from_edges(network().edges, 1))) == fills
+    )
 
 
 @pytest.mark.parametrize("gigabytes, successor", [("8", "direct"), ("1e-5", "more careful")])

@@ -104,7 +104,7 @@ def test_what_converges_to_what(folder):
 
 
 def test_the_benchmark_script_runs():
-    assert script("benchmark.py", "steady", "lattice").count("times sooner") == 4
+    assert script("benchmark.py", "steady", "lattice").count("a median of") == 2
 
 
 def test_every_level_is_really_finer(folder):

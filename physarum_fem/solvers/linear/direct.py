@@ -10,6 +10,10 @@ from physarum_fem.solvers.linear.conjugate_gradients import conjugate_gradients
 from physarum_fem.solvers.linear.workspace import ILL_CONDITIONED, Coefficients, Workspace
 from physarum_fem.solvers.medium import Medium
 
+# In 3D a factorisation costs about this many steps of CG, times the root of the nodes. In 2D it
+# costs only three in all, and is exact.
+COST = 0.02
+
 
 class DirectSolver:
     """The solves of a `LinearSolver`. All methods are collective."""
@@ -20,8 +24,7 @@ class DirectSolver:
         self._medium, self._fixed, self._workspace = medium, fixed, workspace
         self._factor = Cholesky(medium, fixed)
         self._factorised: Coefficients | None = None
-        # Beside one step of CG. In 2D a factorisation costs only two or three, and is exact.
-        self._cost = int(medium.node_count**0.5 / 50) if medium.dimension == 3 else 0
+        self._cost = int(COST * medium.node_count**0.5) if medium.dimension == 3 else 0
 
     def solve(
         self, matrix: Coefficients, load: FloatArray, guess: FloatArray | None, tolerance: float

@@ -5,7 +5,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from physarum_fem.arrays import BoolArray, FloatArray
-from physarum_fem.errors import ConvergenceError, tell
+from physarum_fem.errors import ConvergenceError
 from physarum_fem.parallel import anywhere, largest
 from physarum_fem.solvers.linear import preconditioners
 from physarum_fem.solvers.linear.fronts import DIAGONAL_SHIFT
@@ -153,16 +153,12 @@ class PetscSolver:
         self._workspace.factorisations += 1
 
     def _report_unused(self) -> None:
-        workspace, database = self._workspace, PETSc.Options()
+        database = PETSc.Options()
         # Multigrid reads the options of its levels only at the first solve.
         names = [name for name in self._options if not name.startswith("mg_")]
-        if (
-            unused := [name for name in names if not database.used(self._prefix + name)]
-        ) and not workspace.warned:
-            workspace.warned = True
-            tell(
-                self._medium.comm, f"PETSc had no use for {', '.join(unused)}. Is that spelt right?"
-            )
+        if unused := [name for name in names if not database.used(self._prefix + name)]:
+            message = f"PETSc had no use for {', '.join(unused)}. Is that spelt right?"
+            self._workspace.tell_once(self._medium.comm, message)
 
     def _attempt(self, guess: FloatArray | None, tolerance: float) -> bool:
         ksp = self._ksp

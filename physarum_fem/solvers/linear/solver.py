@@ -13,7 +13,7 @@ from physarum_fem.solvers.linear.workspace import ILL_CONDITIONED, Coefficients,
 from physarum_fem.solvers.medium import Medium
 
 # Above this many nodes in 3D, multigrid is faster than a factorisation for a pressure solve.
-MULTIGRID_FROM = 60_000
+MULTIGRID_FROM = 170_000
 FILLS_IN = "No small set of nodes cuts this graph in two, so each factorisation will be slow."
 
 
@@ -42,7 +42,7 @@ class LinearSolver:
         elif not fills_in(medium):
             self._solver = self._direct(obedient=obedient)
         elif obedient or blocks or workspace.method:
-            tell(medium.comm, FILLS_IN)
+            self._workspace.tell_once(medium.comm, FILLS_IN)
             self._solver = self._direct(obedient=obedient)
         else:
             self._solver = TreeSolver(medium, fixed, workspace)
@@ -97,7 +97,7 @@ class LinearSolver:
     def _fall_back(self) -> None:
         medium = self._medium
         if isinstance(self._solver, TreeSolver):
-            tell(medium.comm, FILLS_IN)
+            self._workspace.tell_once(medium.comm, FILLS_IN)
             self._solver = self._direct(obedient=False)
             return
         if self._solver.is_exact or self._has_fallen_back:

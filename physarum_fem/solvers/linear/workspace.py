@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from mpi4py import MPI
 
 from physarum_fem.arrays import FloatArray
-from physarum_fem.errors import InputError
+from physarum_fem.errors import InputError, tell
 from physarum_fem.parallel import largest, smallest
 
 Method = Literal["direct", "multigrid"]
@@ -28,11 +28,17 @@ class Workspace:
     linear_solves: int = 0
     factorisations: int = 0
     krylov_iterations: int = 0
-    warned: bool = False
+    told: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         if self.method not in (None, "direct", "multigrid"):
             raise InputError(f"linear_solver is 'direct' or 'multigrid', not {self.method!r}.")
+
+    def tell_once(self, comm: MPI.Comm, message: str) -> None:
+        """Warn, unless this run has already said the same."""
+        if message not in self.told:
+            self.told.add(message)
+            tell(comm, message)
 
 
 class Coefficients(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import ConvergenceError
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.parallel import largest, smallest
+from physarum_fem.parallel import anywhere, largest, smallest
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.steady.cones import Scaling
 from physarum_fem.solvers.system import System
@@ -57,7 +57,7 @@ class NewtonStep:
         bound, head = point.primal[0], scaling.axis[0]
         marginal = law.slope(bound)
         self._mismatch = point.dual[0] - marginal
-        self._linear_law = law.is_linear and not self._mismatch.any()
+        self._linear_law = law.is_linear and not anywhere(comm, self._mismatch)
         self._stiffening = 2 * ratio
         self._coupling = self._damped = self._stiffening * head
         if not self._linear_law:

@@ -34,7 +34,9 @@ type Sampler = Callable[[FloatArray, IntArray], FloatArray]
 NEAR_VERTEX = 1 - 1e-6
 # A cell is sampled densely if two rules of degree two differ by this share of the largest value.
 ROUGH = 1e-3
-SAMPLES_AT_ONCE, IMAGE_SAMPLES = 2**20, 1e7
+# So many samples stay in the cache while they are worked on.
+SAMPLES_AT_ONCE = 2**16
+IMAGE_SAMPLES = 1e7
 
 
 class CellValues(NamedTuple):
@@ -161,7 +163,7 @@ def _average(domain: Domain, sample: Sampler, halvings: int | None = None) -> Ce
     def over(cells: IntArray, points: FloatArray, weights: FloatArray) -> FloatArray:
         """Columns of the weighted sums, and the range, of the samples in each cell."""
         parts = [np.empty((0, weights.shape[1] + 1))]
-        for start in range(0, len(cells), batch := SAMPLES_AT_ONCE // len(points)):
+        for start in range(0, len(cells), batch := SAMPLES_AT_ONCE // len(points) or 1):
             some = cells[start : start + batch]
             x = (corners.take(some, axis=0).transpose(2, 0, 1) @ points.T).reshape(3, -1)
             values = sample(x, np.repeat(some, len(points))).reshape(len(some), -1)

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 from physarum_fem.parallel import smallest
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-# MUMPS keeps its analysis and its last front on one rank. In 3D those take about a sixth of the
-# whole, so more machines than this do not let a larger factorisation fit.
+# One rank holds the last fronts of a factorisation. In 3D those take about a sixth of the whole,
+# so more machines than this do not let a larger one fit.
 MOST_MACHINES = 6
 
 

@@ -1,7 +1,7 @@
 """The script that a DOLFINx user would write: forward Euler, with MUMPS for the pressure.
 
-It has the same element, mesh and load as the product, and the same fill-reducing ordering. The
-matrix and the analysis of MUMPS are reused, and compiling the forms is not counted.
+It has the same element, mesh and load as the product. The matrix and the analysis of MUMPS are
+reused, and compiling the forms is not counted.
 """
 
 import numpy as np

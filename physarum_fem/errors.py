@@ -27,7 +27,7 @@ class ConvergenceError(PhysarumError, RuntimeError):
 
 
 class NoSteadyStateError(ConvergenceError):
-    """The conductance grows without bound."""
+    """The conductance grows without bound, or a `growth` lets it die out."""
 
 
 class NoNetworkError(PhysarumError):
@@ -35,7 +35,7 @@ class NoNetworkError(PhysarumError):
 
 
 class OutputError(PhysarumError, OSError):
-    """A result could not be written. What was saved before is intact."""
+    """A result could not be written, or read back. What was saved before is intact."""
 
 
 def tell(comm: MPI.Comm, message: str, level: int = logging.WARNING) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from physarum_fem.errors import ConvergenceError, InputError, positive, tell
 from physarum_fem.model.law import Law
 from physarum_fem.parallel import anywhere
+from physarum_fem.progress import in_notebook
 from physarum_fem.solvers.integrator import to_time
 from physarum_fem.solvers.linear.workspace import Method, Workspace
 from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options
@@ -34,9 +35,11 @@ def steady_state[S: State[Any]](
     """The steady state: by Newton's method for mu <= 1, along the dynamics for mu > 1. Collective.
 
     Args:
-        tolerance: the relative residual to reach. The default gives D within 0.1% in L1.
-        step_tolerance: for mu > 1, the relative error of each time step. The default is 0.02.
+        problem: a `Problem` or a `GraphProblem`.
+        tolerance: the relative residual to reach.
+        step_tolerance: for mu > 1, the relative error of each time step.
         start: a state on the same mesh or graph, from which to begin.
+        max_iterations: the most iterations or steps to take.
         linear_solver: "direct" or "multigrid". By default the solver chooses.
         petsc_options: for the linear solves, such as {"ksp_monitor": None}.
         monitor: called with the state after each iteration.
@@ -72,10 +75,13 @@ def evolve[S: State[Any]](
 ) -> Iterator[S]:
     """The states along the dynamics. Collective.
 
-    With `every`, they come at its multiples, from the start, and at the end. With `times`, they
-    come at just those times. With neither, the first state and every step are given.
+    Without `every` or `times`, the first state and every step are given.
 
     Args:
+        problem: a `Problem` or a `GraphProblem`.
+        until: the end time.
+        every: give the states at its multiples, from the start, and at the end.
+        times: give the states at just these times.
         tolerance: the relative L1 error in the conductance of each step.
         max_step: the longest step, for sources that change faster than the conductance decays.
         start: a state on the same mesh or graph, whose conductance and time to carry on from.
@@ -109,7 +115,8 @@ def states[S: State[Any]](
     system = system if law is None else replace(system, law=law)
     route = to_rest if options.until is None else to_time
     flows = route(system, options, workspace, _starting_flow(problem, start))
-    return _as_states(problem, flows if options.resolution else _vetted(problem, flows), workspace)
+    steps = _as_states(problem, flows if options.resolution else _vetted(problem, flows), workspace)
+    return steps if problem.comm.rank else in_notebook(steps, options.until, options.tolerance)
 
 
 def requested[S: State[Any]](steps: Iterator[S], options: Options) -> Iterator[S]:

@@ -1,17 +1,20 @@
 """Problems and states as users hold them, and the only ways to what they wrap."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any
 
 from mpi4py import MPI
 
 from physarum_fem.discretisation import Discretisation
+from physarum_fem.grids import Fields, Grid
+from physarum_fem.notebook import Card, Shown
+from physarum_fem.snapshot import Snapshot
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow, Status
 
 
-class Model[StateType: "State[Any]", Inside: Discretisation](ABC):
+class Model[StateType: "State[Any]", Inside: Discretisation](Shown):
     """A problem as users hold it. It wraps one `Discretisation`."""
 
     comm: MPI.Comm
@@ -22,14 +25,28 @@ class Model[StateType: "State[Any]", Inside: Discretisation](ABC):
     @abstractmethod
     def _state(self, flow: Flow, workspace: Workspace) -> StateType: ...
 
+    def _card(self) -> Card:
+        inner = self._inside
+        grid = inner.grid()
+        figures: dict[str, object] = {"model": label(self), inner.unit: inner.cell_count}
+        figures["point sources"] = len(grid.markers) or None
+        title = f"{inner.cell_count} {inner.unit}"
+        return Card(grid, Fields({"density": inner.mean_density()}, {}), title, figures)
 
-class State[ProblemType: Model[Any, Any]]:
+    def __repr__(self) -> str:
+        inner = self._inside
+        return f"<{type(self).__name__} on {inner.cell_count} {inner.unit}, {label(self)}>"
+
+
+class State[ProblemType: Model[Any, Any]](Snapshot):
     """The conductance of a problem at one moment, with its pressure and flux.
 
     Attributes:
+        problem: what it is a state of.
         time: None for a steady state that was found without following the dynamics.
         status: "running", "converged", "reached_time" or "not_converged".
         power: the mean over the loads of the integral of D |grad p|^2.
+        total_conductance: the integral of D.
         free_energy: None if the law has none.
         residual: the relative distance from a steady state that the solver measures.
         linear_solves, factorisations, krylov_iterations: the work of the run so far. A multigrid
@@ -51,6 +68,24 @@ class State[ProblemType: Model[Any, Any]]:
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.status}, time={self.time}, power={self.power:.8g}>"
 
+    def _fields(self) -> tuple[MPI.Comm, Grid, Fields]:
+        inner = inside(self.problem)
+        return self.problem.comm, inner.grid(), inner.fields(self._flow)
+
+    def _card(self) -> Card:
+        problem, inner = self.problem, inside(self.problem)
+        figures: dict[str, object] = {
+            "status": self.status.replace("_", " "),
+            "time": self.time,
+            "power": self.power,
+            "free energy": self.free_energy,
+            "residual": f"{self.residual:.1e}",
+            inner.unit: inner.cell_count,
+            "linear solves": self.linear_solves,
+        }
+        title = caption(label(problem), self.time, self.power)
+        return Card(*self._fields()[1:], title, figures, spans_decades(problem))
+
 
 def inside[D: Discretisation](problem: Model[Any, D]) -> D:
     """What a problem wraps."""
@@ -65,6 +100,17 @@ def flow_of(state: State[Any]) -> Flow:
 def state_of[S: State[Any]](problem: Model[S, Any], flow: Flow, workspace: Workspace) -> S:
     """A flow of a problem, in the terms that users know."""
     return problem._state(flow, workspace)  # noqa: SLF001
+
+
+def spans_decades(problem: Model[Any, Any]) -> bool:
+    """Whether its branches differ by orders of magnitude, and so want a logarithmic scale."""
+    return (problem.mu or 1) > 1
+
+
+def caption(label: str, time: float | None, power: float) -> str:
+    """The title of a state's picture."""
+    when = "" if time is None else f",  t = {time:.4g}"
+    return f"{label}{when},  power = {power:.6g}"
 
 
 def label(problem: Model[Any, Any]) -> str:

@@ -51,9 +51,12 @@ def load_case(
     *,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Case:
-    """A case file, or a built-in example by name. Collective.
+    """A checked case, whose `problem` is built on first use. Collective.
 
-    `overrides` replaces values at dotted keys, such as {"model.mu": 1.5}; None removes a key.
+    Args:
+        case: the path of a case file, or the name of an example.
+        overrides: values for dotted keys, such as {"model.mu": 1.5}. None removes a key.
+        comm: the ranks that will solve it.
     """
 
     def read() -> tuple[Path, Settings]:

@@ -23,7 +23,7 @@ from physarum_fem.network.tubes import Tubes
 from physarum_fem.output.storage import atomically
 from physarum_fem.parallel import on_root
 from physarum_fem.solvers.options import STEADY_TOLERANCE
-from physarum_fem.state import State, flow_of, inside
+from physarum_fem.state import State, flow_of, inside, spans_decades
 
 
 def finish(
@@ -63,8 +63,7 @@ def finish(
             measured = state if isinstance(state, GraphState) else network
             entries["measures"] = on_root(comm, lambda: _measures(measured))
         if output.picture:
-            # Branches for mu > 1 differ by orders of magnitude.
-            on_root(comm, lambda: _picture(folder, case, log=(state.problem.mu or 1) > 1))
+            on_root(comm, lambda: _picture(folder, case, spans_decades(state.problem)))
     return entries
 
 

@@ -35,7 +35,15 @@ def run(
 ) -> RunResult:
     """Do what `physarum run` does. Collective.
 
-    SIGTERM, SIGINT, SIGHUP and SIGUSR1 end the run after its current step, with a checkpoint.
+    A signal, such as Ctrl-C, ends the run after its current step, with a checkpoint.
+
+    Args:
+        case: the path of a case file, the name of an example, or what `load_case` returns.
+        out: the output folder. By default a new one in `results`.
+        overrides, comm: as for `load_case`.
+        resume: carry on from the folder's checkpoint.
+        overwrite: replace the folder's results.
+        monitor: called with each state.
 
     Raises:
         ConvergenceError: the run did not converge or was stopped. Its results so far are written.

@@ -1,6 +1,5 @@
 """A bar on a terminal, plain lines in a log, and the closing report."""
 
-import math
 import os
 import sys
 import time
@@ -13,6 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from physarum_fem.cli.launcher import TERMINAL
+from physarum_fem.progress import share_done, status_line
 
 SECONDS_BETWEEN_LINES = 5.0
 
@@ -27,9 +27,9 @@ def progress(until: Any, tolerance: float, *, speaks: bool) -> Iterator[Callable
         text = TextColumn("{task.description}")
         columns = (BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), text)
         with Progress(*columns, console=console, transient=True) as bar:
-            task = bar.add_task("setting up", total=1.0)
+            task, end = bar.add_task("setting up", total=1.0), None if until == "steady" else until
             yield lambda s: bar.update(
-                task, completed=_share(s, until, tolerance), description=_line(s)
+                task, completed=share_done(s, end, tolerance), description=status_line(s)
             )
     else:
         due = 0.0
@@ -38,20 +38,9 @@ def progress(until: Any, tolerance: float, *, speaks: bool) -> Iterator[Callable
             nonlocal due
             if time.monotonic() >= due:
                 due = time.monotonic() + SECONDS_BETWEEN_LINES
-                print(_line(state), flush=True)
+                print(status_line(state), flush=True)
 
         yield log
-
-
-def _share(state: Any, until: Any, tolerance: float) -> float:
-    if until != "steady":
-        return float(state.time / until)
-    return min(max(math.log(max(state.residual, tolerance)) / math.log(tolerance), 0.0), 1.0)
-
-
-def _line(state: Any) -> str:
-    where = f"solve {state.linear_solves}" if state.time is None else f"t = {state.time:.4g}"
-    return f"{where}: power {state.power:.6g}, residual {state.residual:.1e}"
 
 
 def report(summary: Mapping[str, Any], folder: Path, unit: str) -> str:

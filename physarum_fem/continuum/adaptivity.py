@@ -26,7 +26,13 @@ SOLVER_SHARE = 0.1
 
 
 class Level(NamedTuple):
-    """One mesh of an adaptive solve. With an accuracy, `error` bounds that of its power."""
+    """One mesh of an adaptive solve.
+
+    Attributes:
+        cells, power, factorisations: its size, its steady power and the work for it.
+        bounds: with an accuracy, those on the exact power.
+        error: with an accuracy, a bound on the relative error of its power.
+    """
 
     cells: int
     power: float
@@ -60,6 +66,7 @@ def adapt(
     """The steady state on a mesh that is refined where it matters. Collective.
 
     Args:
+        problem: the problem on its first, coarse mesh.
         accuracy: for mu <= 1, the relative error to which the power must be guaranteed.
         resolution: for tubes with a width, how many cells must span it where the tubes are.
         max_cells: the most cells that a mesh may have.

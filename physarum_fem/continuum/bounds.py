@@ -32,7 +32,11 @@ ROUNDING = 1e-11
 
 
 class Bounds(NamedTuple):
-    """The exact power of the continuum problem on the meshed domain lies between these."""
+    """The exact power of the continuum problem on the meshed domain lies between these.
+
+    Attributes:
+        lower, upper: the least and the most that it can be.
+    """
 
     lower: float
     upper: float
@@ -56,8 +60,9 @@ class Certificate(NamedTuple):
 def power_bounds(state: MeshState, *, tolerance: float = STEADY_TOLERANCE) -> Bounds:
     """Guaranteed bounds on the exact steady power of a state's problem, for mu <= 1. Collective.
 
-    They hold for any state, and are closest for the steady one. `tolerance` is that of the one
-    more steady problem which the lower bound takes.
+    Args:
+        state: any state. The bounds are closest for the steady one.
+        tolerance: that of the one more steady problem which the lower bound takes.
 
     Raises:
         InputError: no guarantee applies; the message says why.

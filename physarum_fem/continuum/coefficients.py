@@ -11,7 +11,7 @@ import numpy as np
 import dolfinx
 
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray
-from physarum_fem.errors import InputError, point_text
+from physarum_fem.errors import InputError, point_text, tell
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.inputs.images import ImageField, sampler
 from physarum_fem.meshing.domain import Domain
@@ -72,6 +72,12 @@ def cell_values(domain: Domain, coefficient: Coefficient, time: float | None = N
         if anywhere(domain.comm, coefficient.shape != (count,)):
             raise InputError("an array needs one value for each cell that the rank owns.")
         values = CellValues(coefficient.astype(float), exact=True)
+        if domain.comm.size == 1 and _follows_the_input(domain, values.means):
+            tell(
+                domain.comm,
+                "An array is read in the order of the DOLFINx mesh's cells, but this one seems to "
+                "follow the input, as those of to_numpy do. Give the state's own field instead.",
+            )
     elif isinstance(coefficient, Mapping):
         values = _by_region(domain, coefficient)
     elif isinstance(coefficient, dolfinx.fem.Function):
@@ -109,6 +115,19 @@ def require(domain: Domain, fine: BoolArray, values: FloatArray, what: str) -> N
             raise InputError(
                 f"it is {values[cell]:g} near {point_text(where)}, but must be {what}."
             )
+
+
+def _follows_the_input(domain: Domain, values: FloatArray) -> bool:
+    """Whether the values would be under half as rough if they were in the order of the input."""
+    vertices = domain.vertices
+    cells_at = np.bincount(vertices.ravel())[vertices]
+
+    def roughness(field: FloatArray) -> float:
+        sums = np.bincount(vertices.ravel(), np.repeat(field, vertices.shape[1]))
+        return np.abs(sums[vertices] / cells_at - field[:, None]).sum()
+
+    with np.errstate(invalid="ignore"):
+        return 2 * roughness(values[domain.rows[1]]) < roughness(values)
 
 
 def _by_region(domain: Domain, table: Mapping[Any, float | str]) -> CellValues:

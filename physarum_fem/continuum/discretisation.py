@@ -13,7 +13,9 @@ from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.continuum.supply import MeshSupply
 from physarum_fem.continuum.width import Width
-from physarum_fem.discretisation import Discretisation, Fields, Grid
+from physarum_fem.discretisation import Discretisation
+from physarum_fem.grids import Fields, Grid
+from physarum_fem.meshing.domain import grid_of
 from physarum_fem.parallel import largest
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.ensemble import Ensemble
@@ -24,6 +26,7 @@ from physarum_fem.solvers.system import Flow, System
 class MeshDiscretisation(Discretisation):
     """A system on the Crouzeix-Raviart space, with the data that it was made from."""
 
+    unit = "cells"
     space: Space
     supply: MeshSupply
     delta: CellValues
@@ -37,18 +40,9 @@ class MeshDiscretisation(Discretisation):
         self.cell_count = self.space.domain.cell_count
 
     def grid(self) -> Grid:
-        domain, points = self.space.domain, self.supply.points
-        point_rows, cell_rows = domain.rows
-        owned = domain.mesh.geometry.index_map().size_local
-        return Grid(
-            points=domain.mesh.geometry.x[:owned].astype(float),
-            point_rows=point_rows[:owned],
-            cells=point_rows[domain.vertices],
-            cell_rows=cell_rows,
-            markers=np.column_stack([points.location.nearest, self.mean_rates(points.rates(0.0))]),
-            labels={"cell_labels": domain.cell_labels, "facet_labels": domain.facet_labels},
-            notes=domain.notes(),
-        )
+        points = self.supply.points
+        markers = np.column_stack([points.location.nearest, self.mean_rates(points.rates(0.0))])
+        return grid_of(self.space.domain, markers)
 
     def pack(self, flow: Flow) -> dict[str, FloatArray]:
         space = self.space
@@ -87,6 +81,9 @@ class MeshDiscretisation(Discretisation):
         parts = [s.values(time) for s in self.supply.spread if isinstance(s.source, DensitySource)]
         means = sum((part.means for part in parts), np.zeros(len(self.space.volumes)))
         return CellValues(means, all(part.exact for part in parts))
+
+    def mean_density(self) -> FloatArray:
+        return self.density().means
 
     def by_axis(self, flow: Flow) -> FloatArray:
         """The conductance, (cells, 1), or (cells, axes) in the orthotropic model."""

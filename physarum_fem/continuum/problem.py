@@ -39,8 +39,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         sources: `PointSource`, `DensitySource` and `BoundarySource` objects.
         mu: the exponent, by default one.
         delta, initial: the decay rate and the first conductance. Each is a number, an expression
-            in x, y and z, a function of points (3, points), a Function, an `ImageField`, or a
-            mapping from regions to values.
+            in x, y and z, a function of points (3, points), a Function, an array over the cells
+            that this rank owns, an `ImageField`, or a mapping from regions to values.
         pressures: where the pressure is given. No flux crosses the rest of the boundary.
         orthotropic: adapt one conductance for each axis, as a square lattice does.
         width: for 1 < mu < 2, the width of the tubes, which makes them independent of the mesh.
@@ -115,7 +115,10 @@ class Problem(Model["MeshState", MeshDiscretisation]):
 
 
 class MeshState(State[Problem]):
-    """A state of a `Problem`. Its fields are DOLFINx Functions, made collectively on first use."""
+    """A `State` of a `Problem`, as the solvers return it.
+
+    Its fields are DOLFINx Functions, which all ranks make together on first use.
+    """
 
     @cached_property
     def conductance(self) -> "dolfinx.fem.Function[Any]":

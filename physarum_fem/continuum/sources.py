@@ -10,10 +10,14 @@ from physarum_fem.inputs.rates import Rate
 
 @dataclass(frozen=True)
 class PointSource:
-    """A Dirac source anywhere in the domain or on its boundary. A negative rate makes a sink.
+    """A Dirac source anywhere in the domain or on its boundary.
 
-    The rate is a number, an expression in t or a function of t. Messages use the `name`.
-    A `deviation` is the standard deviation of an independent fluctuation of the rate.
+    Args:
+        at: its coordinates.
+        rate: its inflow, which is negative for a sink: a number, an expression in t or a function
+            of t.
+        name: what messages call it.
+        deviation: the standard deviation of an independent fluctuation of the rate.
     """
 
     at: Sequence[float]
@@ -25,10 +29,13 @@ class PointSource:
 
 @dataclass(frozen=True, eq=False)
 class DensitySource:
-    """An inflow for each unit of area or volume, within a `region` if one is named.
+    """An inflow for each unit of area or volume.
 
-    The density is any coefficient; an expression may use t, and a function may take (x, t).
-    A `rate` scales it to that total.
+    Args:
+        density: any coefficient. An expression may use t, and a function may take (x, t).
+        rate: the total to scale it to: a number, an expression in t or a function of t.
+        region: the name or number of a region to confine it to.
+        name: what messages call it.
     """
 
     density: Coefficient = 1.0
@@ -40,7 +47,13 @@ class DensitySource:
 
 @dataclass(frozen=True)
 class BoundarySource:
-    """A total inflow, spread evenly over a named boundary."""
+    """An inflow that is spread evenly over a boundary.
+
+    Args:
+        boundary: its name or number.
+        rate: the total: a number, an expression in t or a function of t.
+        name: what messages call it.
+    """
 
     boundary: str | int
     rate: Rate
@@ -50,9 +63,12 @@ class BoundarySource:
 
 @dataclass(frozen=True)
 class FixedPressure:
-    """A pressure on a named `boundary`, or on the outer facets `where` a condition holds.
+    """A pressure that is held on a part of the boundary, which flow may then cross.
 
-    The value and the condition are expressions, or functions of points of shape (3, points).
+    Args:
+        value: a number, an expression, or a function of points of shape (3, points).
+        boundary: the name or number of the boundary.
+        where: in place of that, a condition on the outer facets, as an expression or a function.
     """
 
     value: float | str | Callable[..., Any] = 0.0

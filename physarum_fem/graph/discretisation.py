@@ -7,9 +7,10 @@ import numpy as np
 from mpi4py import MPI
 
 from physarum_fem.arrays import FloatArray, IntArray
-from physarum_fem.discretisation import Discretisation, Fields, Grid
-from physarum_fem.graph.graph import Graph
+from physarum_fem.discretisation import Discretisation
+from physarum_fem.graph.graph import Graph, grid_of
 from physarum_fem.graph.supply import GraphSupply
+from physarum_fem.grids import Fields, Grid
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.medium import Medium
@@ -31,6 +32,7 @@ def edge_medium(graph: Graph) -> Medium:
 class GraphDiscretisation(Discretisation):
     """A system on the edges of a graph."""
 
+    unit = "edges"
     graph: Graph
     supply: GraphSupply
     balance: Balance
@@ -52,20 +54,9 @@ class GraphDiscretisation(Discretisation):
         return np.flatnonzero(used)
 
     def grid(self) -> Grid:
-        graph, points = self.graph, self.graph.layout
-        markers = np.column_stack(
-            [points[self.supply.sites], self.mean_rates(self.supply.rates(0.0))]
-        )
-        names = None if isinstance(graph.nodes, range) else list(map(str, graph.nodes))
-        return Grid(
-            points=points,
-            point_rows=np.arange(len(points)),
-            cells=np.column_stack([graph.tails, graph.heads]),
-            cell_rows=np.arange(len(graph.tails)),
-            markers=markers if len(markers) <= MOST_MARKERS else markers[:0],
-            labels={"length": graph.lengths, "cross_section": graph.cross_sections},
-            notes={"nodes": names},
-        )
+        places = self.graph.layout[self.supply.sites]
+        markers = np.column_stack([places, self.mean_rates(self.supply.rates(0.0))])
+        return grid_of(self.graph, markers if len(markers) <= MOST_MARKERS else None)
 
     def fields(self, flow: Flow) -> Fields:
         flux = flow.flux[0] * self.graph.cross_sections + 0.0

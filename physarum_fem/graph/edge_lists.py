@@ -36,6 +36,7 @@ def read_graph(
     Edges may also have `cross_section`, `delta` and `initial`.
 
     Args:
+        path: the file.
         nodes: for a table, a second one with the columns `node`, `x`, `y` and perhaps `z`. Those
             positions stand in for a missing `length`.
         merge_pairs: make one tube of two opposite edges of one length, as of a two-way street.

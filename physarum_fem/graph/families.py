@@ -25,20 +25,32 @@ JITTER = 0.35
 
 
 def ring(lengths: tuple[float, float] = (42.0, 13.0)) -> Graph:
-    """Two arcs from the node "source" to the node "sink"."""
+    """Two arcs from the node "source" to the node "sink".
+
+    Args:
+        lengths: of the two arcs.
+    """
     places = {"source": (0, 0), "sink": (1, 0)}
     return Graph.from_edges([("source", "sink")] * 2, lengths, positions=places)
 
 
 def tee(lengths: tuple[float, float, float] = (1.0, 1.0, 1.0)) -> Graph:
-    """Edges from "source" to "junction", and from there to "sink" and to "dead_end"."""
+    """Edges from "source" to "junction", and from there to "sink" and to "dead_end".
+
+    Args:
+        lengths: of the three edges, in that order.
+    """
     edges = [("source", "junction"), ("junction", "sink"), ("junction", "dead_end")]
     places = {"source": (0, -1), "junction": (0, 0), "sink": (-1, 0), "dead_end": (1, 0)}
     return Graph.from_edges(edges, lengths, positions=places)
 
 
 def binary_tree(depth: int) -> Graph:
-    """Edges of length one from "root" to "L" and "R", from "L" to "LL" and "LR", and so on."""
+    """Edges of length one from "root" to "L" and "R", from "L" to "LL" and "LR", and so on.
+
+    Args:
+        depth: the number of edges from the root to a leaf.
+    """
     limits.CELLS.check(f"depth = {depth}", 2.0 ** min(_count("depth", depth) + 1, 900))
     turns = (itertools.product("LR", repeat=level + 1) for level in range(depth))
     paths = list(map("".join, itertools.chain.from_iterable(turns)))
@@ -53,6 +65,9 @@ def square_lattice(divisions: int) -> Graph:
     """The unit square at spacing h, with cross-sections h, and h/2 on the boundary.
 
     The node at (i h, j h) is the number i + j (divisions + 1).
+
+    Args:
+        divisions: 1/h.
     """
     points, shares = _grid(divisions, neighbours=4)
     tails, heads = _links(divisions, [(1, 0), (0, 1)])
@@ -67,6 +82,9 @@ def triangular_lattice(divisions: int) -> Graph:
 
     An edge's cross-section is 8/9 of the area of its triangles over its length, which at
     mu = 2/3 gives the isotropic steady state in the limit.
+
+    Args:
+        divisions: the number of steps along a side.
     """
     points, _ = _grid(divisions, neighbours=6)
     corner = np.arange(len(points)).reshape(divisions + 1, -1)[:-1, :-1].reshape(-1, 1)
@@ -76,10 +94,14 @@ def triangular_lattice(divisions: int) -> Graph:
 
 
 def stencil_lattice(divisions: int, radius: int) -> Graph:
-    """The nodes of `square_lattice`, each joined to those in sight within `radius` steps.
+    """The nodes of `square_lattice`, each joined to those in sight nearby.
 
-    Radii 1, 2, 3, 4 and 5 give 8, 16, 32, 48 and 80 neighbours. Each direction's cross-section is
-    in proportion to the angle that it covers.
+    Each direction's cross-section is in proportion to the angle that it covers.
+
+    Args:
+        divisions: the number of steps along a side.
+        radius: how many steps an edge may span. Radii 1, 2, 3, 4 and 5 give 8, 16, 32, 48 and 80
+            neighbours.
     """
     if _count("radius", radius) > _count("divisions", divisions):
         raise InputError(f"radius = {radius} is wider than the lattice.")
@@ -141,6 +163,9 @@ def mesh_edges(mesh: Any) -> Graph:
     """The edges of a mesh or `Domain`, whole on every rank. Collective.
 
     Each cell shares its volume, times its dimension, equally among its edges.
+
+    Args:
+        mesh: a `Domain` or a DOLFINx mesh.
     """
     domain = mesh if isinstance(mesh, Domain) else Domain.from_mesh(mesh)
     (point_rows, _), comm, dimension = domain.rows, domain.comm, domain.dimension

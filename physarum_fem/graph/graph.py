@@ -16,17 +16,20 @@ from scipy.sparse.csgraph import dijkstra
 from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.errors import InputError, point_text, suggestion
 from physarum_fem.graph.draft import Draft, drafted, tidied
+from physarum_fem.grids import Fields, Grid
+from physarum_fem.notebook import Card, Shown
 
 PIVOTS = 24
 
 
-@dataclass(frozen=True, eq=False)
-class Graph:
+@dataclass(frozen=True, eq=False, repr=False)
+class Graph(Shown):
     """Nodes joined by tubes. Edges may be parallel; flux is positive from tail to head.
 
-    Attributes:
+    Args:
         nodes: the name of each node.
         tails, heads: the index in `nodes` of each edge's ends.
+        lengths: L, for each edge.
         cross_sections: w in Q = w D (p_tail - p_head) / L, for each edge.
         positions: (nodes, 3), if known.
         volumes: for a lattice, the share of the domain that each node stands for.
@@ -50,6 +53,8 @@ class Graph:
     def __post_init__(self) -> None:
         if not len(self.tails):
             raise InputError("the graph has no edges.")
+        for name in ("tails", "heads", "lengths", "cross_sections"):
+            object.__setattr__(self, name, np.asarray(getattr(self, name)))
         for name, values in (("length", self.lengths), ("cross_section", self.cross_sections)):
             self.require_positive(name, values)
 
@@ -63,9 +68,15 @@ class Graph:
         positions: Mapping[Any, Sequence[float]] | None = None,
         nodes: Iterable[Hashable] = (),
     ) -> "Graph":
-        """A graph from pairs of names. Nodes are ordered as in `nodes`, then as they appear.
+        """A graph from pairs of names.
 
         The ends of an edge of zero or tiny length become one node, which answers to both names.
+
+        Args:
+            edges: the names of each edge's tail and head.
+            lengths, cross_sections: one number, or one for each edge.
+            positions: the coordinates of each node, by name.
+            nodes: names that come first, in this order. The rest are ordered as they appear.
         """
         data = {"length": lengths, "cross_section": cross_sections}
         return cls(**tidied(Draft(list(edges), data, positions, list(nodes))))
@@ -76,16 +87,21 @@ class Graph:
     ) -> "Graph":
         """Any NetworkX graph, with its edges in the same order.
 
-        Edges may have `cross_section`, `delta` and `initial`; nodes may have a `rate`, and `pos`
-        or `x`, `y` and `z`. An edge without a length takes the distance between its ends.
-        With `merge_pairs`, two opposite edges of one length are one tube.
+        Args:
+            graph: its edges may have `cross_section`, `delta` and `initial`, and its nodes a
+                `rate`, and `pos` or `x`, `y` and `z`.
+            length: the attribute for an edge's length. Without it, the distance between its ends.
+            merge_pairs: as for `read_graph`.
         """
         return cls(**tidied(drafted(graph, length), merge_pairs, spoken=True))
 
     def to_networkx(self, **edge_values: FloatArray) -> "nx.MultiGraph[Any]":
-        """A multigraph with `length`, `cross_section` and any more values on its edges.
+        """A multigraph with `length` and `cross_section` on its edges.
 
         Each edge's key is its index here, and `tail` names the end where positive flux enters.
+
+        Args:
+            edge_values: further attributes, with one value for each edge.
         """
         graph: nx.MultiGraph[Any] = nx.MultiGraph()
         graph.add_nodes_from(self.nodes)
@@ -107,7 +123,11 @@ class Graph:
         return [(self.nodes[tail], self.nodes[head]) for tail, head in pairs]
 
     def index(self, node: Hashable) -> int:
-        """The place of a node in `nodes`. The number 7 and the name "7" find each other."""
+        """The place of a node in `nodes`.
+
+        Args:
+            node: its name. The number 7 and the name "7" find each other.
+        """
         for name in (node, str(node)):
             if name in self._index:
                 return self._index[name]
@@ -122,7 +142,11 @@ class Graph:
         )
 
     def nearest(self, point: Sequence[float]) -> Hashable:
-        """The name of the node nearest to a point, which must lie within an edge's span of it."""
+        """The name of the node nearest to a point.
+
+        Args:
+            point: coordinates, within an edge's span of a node.
+        """
         if (places := self.positions) is None:
             raise InputError("the graph's nodes have no positions, so name a node.")
         gaps = np.linalg.norm(places - in_space(np.array([point], dtype=float)), axis=1)
@@ -137,7 +161,12 @@ class Graph:
         return self.nodes[int(gaps.argmin())]
 
     def require_positive(self, name: str, values: FloatArray) -> None:
-        """Refuse values on the edges that are not positive and finite, and name the edge."""
+        """Refuse values on the edges that are not positive and finite, and name the edge.
+
+        Args:
+            name: what the message calls them.
+            values: one for each edge.
+        """
         if len(bad := np.flatnonzero(~((values > 0) & np.isfinite(values)))):
             tail, head = self.nodes[self.tails[bad[0]]], self.nodes[self.heads[bad[0]]]
             raise InputError(
@@ -165,6 +194,15 @@ class Graph:
         places = in_space((axes[:2] * np.sqrt(strengths[:2, None])).T)
         return places * (span / (np.ptp(places) or 1.0))
 
+    def __repr__(self) -> str:
+        return f"<Graph of {len(self.nodes)} nodes and {len(self.tails)} edges>"
+
+    def _card(self) -> Card:
+        count, length = len(self.tails), float(self.lengths.sum())
+        figures: dict[str, object] = {"nodes": len(self.nodes), "edges": count, "length": length}
+        fields = Fields({"density": np.zeros(count)}, {})
+        return Card(grid_of(self), fields, f"{count} edges", figures)
+
     @cached_property
     def _index(self) -> dict[Hashable, int]:
         return {name: place for place, name in enumerate(self.nodes)}
@@ -173,3 +211,16 @@ class Graph:
     def _other_names(self) -> dict[str, tuple[Hashable]]:
         names = {node: node for node in self.nodes if isinstance(node, str)} | dict(self.aliases)
         return {unicodedata.normalize("NFC", str(name)): (node,) for name, node in names.items()}
+
+
+def grid_of(graph: Graph, markers: FloatArray | None = None) -> Grid:
+    """The nodes as points and the edges as cells."""
+    return Grid(
+        points=graph.layout,
+        point_rows=np.arange(len(graph.nodes)),
+        cells=np.column_stack([graph.tails, graph.heads]),
+        cell_rows=np.arange(len(graph.tails)),
+        markers=np.empty((0, 4)) if markers is None else markers,
+        labels={"length": graph.lengths, "cross_section": graph.cross_sections},
+        notes={"nodes": None if isinstance(graph.nodes, range) else list(map(str, graph.nodes))},
+    )

@@ -34,14 +34,12 @@ def measures(
 ) -> dict[str, float]:
     """The `total_length`, `mean_distance`, `fault_tolerance` and `loops` of a network.
 
-    The length, and the mean shortest distance between sites, are over those of the sites' minimum
-    spanning tree. That has straight edges if the nodes have positions in the unit of the lengths,
-    and otherwise follows the graph. The fault tolerance is the chance that one cut, placed
-    uniformly along the network, parts no site from the rest.
+    The first two are relative to the sites' minimum spanning tree. The manual's page on laws,
+    loads and loops has the definitions.
 
     Args:
-        network: an extracted network, a state on a graph, or any NetworkX graph with lengths.
-            Where edges have a conductance and a flux, only the living ones count.
+        network: an extracted network, a state on a graph, or any NetworkX graph with lengths. Where
+            edges have a conductance and a flux, only the living ones count.
         sites: the nodes to be served. By default those at which flow enters or leaves.
     """
     graph, own, strengths = _read(network)

@@ -102,7 +102,11 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         self._inside = GraphDiscretisation(graph, supply, balance, system, ensemble, shows_rms)
 
     def inflow(self, time: float = 0.0) -> FloatArray:
-        """The balanced source S at each node, or its mean over the loads."""
+        """The balanced source S at each node, or its mean over the loads.
+
+        Args:
+            time: when, for sources that vary.
+        """
         return self._inside.system.load(time).copy()
 
     def _on_edges(self, name: str, values: EdgeValues | None) -> FloatArray:
@@ -128,7 +132,10 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
 
 
 class GraphState(State[GraphProblem]):
-    """A state of a `GraphProblem`. Its arrays follow the order of the graph's edges and nodes."""
+    """A `State` of a `GraphProblem`, as the solvers return it.
+
+    Its arrays follow the order of the graph's edges and nodes.
+    """
 
     @property
     def conductance(self) -> FloatArray:

@@ -33,7 +33,10 @@ DIFFERENCE_STEP = 6e-6
 class Maintenance:
     """The cost beta Phi(D) of keeping a unit length of tube.
 
-    By default Phi = delta D. Without a `derivative`, Phi' is found by central differences.
+    Args:
+        cost: Phi, as a function of the conductances. By default delta D.
+        derivative: Phi'. By default it is found by central differences.
+        beta: the weight of the cost beside the power.
     """
 
     cost: EdgeFunction | None = None
@@ -45,7 +48,13 @@ LINEAR = Maintenance()
 
 
 def kirchhoff(problem: GraphProblem, conductance: ArrayLike, time: float = 0.0) -> GraphState:
-    """The state with this conductance, whose pressure and flux obey Ohm's and Kirchhoff's laws."""
+    """The state with this conductance, whose pressure and flux obey Ohm's and Kirchhoff's laws.
+
+    Args:
+        problem: the graph and its sources.
+        conductance: D, as one number or one for each edge.
+        time: when, for sources that vary.
+    """
     workspace = Workspace()
     solver, solved = _solved(problem, conductance, workspace, time)
     flow = solver.flow(solved.conductance, solved)
@@ -59,7 +68,15 @@ def lagrangian(
     pressure: ArrayLike,
     time: float = 0.0,
 ) -> float:
-    """(1/2) sum of L Q^2 / (w D), plus the sum of p (S - outflow). Its stationary value is P/2."""
+    """(1/2) sum of L Q^2 / (w D), plus the sum of p (S - outflow). Its stationary value is P/2.
+
+    Args:
+        problem: the graph and its sources.
+        conductance: D, as one number or one for each edge.
+        flux: Q on each edge.
+        pressure: p at each node.
+        time: when, for sources that vary.
+    """
     outflow = _medium(problem).outflow((np.asarray(flux) / problem.graph.cross_sections)[None])
     balance = float(np.dot(pressure, _one_load(problem, time) - outflow))
     return power(problem, conductance, flux) / 2 + balance
@@ -68,14 +85,27 @@ def lagrangian(
 def dirichlet_functional(
     problem: GraphProblem, conductance: ArrayLike, pressure: ArrayLike, time: float = 0.0
 ) -> float:
-    """(1/2) sum of (w D / L) (p_tail - p_head)^2, less the sum of S p. Its minimum is -P/2."""
+    """(1/2) sum of (w D / L) (p_tail - p_head)^2, less the sum of S p. Its minimum is -P/2.
+
+    Args:
+        problem: the graph and its sources.
+        conductance: D, as one number or one for each edge.
+        pressure: p at each node.
+        time: when, for sources that vary.
+    """
     medium, pressure = _medium(problem), np.asarray(pressure, dtype=float)
     energy = medium.integral(_conductance(problem, conductance) * medium.gradient(pressure)[0] ** 2)
     return energy / 2 - float(_one_load(problem, time) @ pressure)
 
 
 def power(problem: GraphProblem, conductance: ArrayLike, flux: ArrayLike | None = None) -> float:
-    """P, the sum of L Q^2 / (w D), for the given flux or else for that of `kirchhoff`."""
+    """P, the sum of L Q^2 / (w D).
+
+    Args:
+        problem: the graph and its sources.
+        conductance: D, as one number or one for each edge.
+        flux: Q on each edge. By default that of `kirchhoff`.
+    """
     if flux is None:
         return kirchhoff(problem, conductance).power
     density = np.asarray(flux) / problem.graph.cross_sections
@@ -84,7 +114,11 @@ def power(problem: GraphProblem, conductance: ArrayLike, flux: ArrayLike | None 
 
 
 def action(states: Iterable[GraphState]) -> float:
-    """The integral over time of the Lagrangian along a trajectory, by Simpson's rule."""
+    """The integral over time of the Lagrangian along a trajectory, by Simpson's rule.
+
+    Args:
+        states: two or more, from `evolve` or `gradient_flow`.
+    """
     samples = [
         (s.time, lagrangian(s.problem, s.conductance, s.flux, s.pressure, s.time))
         for s in states
@@ -99,7 +133,13 @@ def action(states: Iterable[GraphState]) -> float:
 def free_energy(
     problem: GraphProblem, conductance: ArrayLike, maintenance: Maintenance = LINEAR
 ) -> float:
-    """F = P + beta sum of w L Phi(D). With fixed pressures, -2 min of Dirichlet stands for P."""
+    """F = P + beta sum of w L Phi(D). With fixed pressures, -2 min of Dirichlet stands for P.
+
+    Args:
+        problem: the graph and its sources.
+        conductance: D, as one number or one for each edge.
+        maintenance: beta and Phi.
+    """
     _, solved = _solved(problem, conductance, Workspace())
     upkeep = _GradientFlow(problem, maintenance).maintenance(solved.conductance)
     energy = solved.conductance * solved.slope**2
@@ -109,7 +149,13 @@ def free_energy(
 def free_energy_gradient(
     problem: GraphProblem, conductance: ArrayLike, maintenance: Maintenance = LINEAR
 ) -> FloatArray:
-    """dF/dD = w L (beta Phi'(D) - Q^2 / (w D)^2) on each edge."""
+    """dF/dD = w L (beta Phi'(D) - Q^2 / (w D)^2) on each edge.
+
+    Args:
+        problem: the graph and its sources.
+        conductance: D, as one number or one for each edge.
+        maintenance: beta and Phi.
+    """
     _, solved = _solved(problem, conductance, Workspace())
     marginal = _GradientFlow(problem, maintenance).marginal(solved.conductance)
     return _medium(problem).weights * (marginal - solved.slope**2)
@@ -125,9 +171,13 @@ def gradient_flow(
     times: Iterable[float] | None = None,
     tolerance: float = STEP_TOLERANCE,
 ) -> Iterator[GraphState]:
-    """The states of dD/dt = -M(D) dF/dD, delivered as `evolve` does. Their `free_energy` is F.
+    """The states of dD/dt = -M(D) dF/dD. Their `free_energy` is F.
 
-    The default mobility is M = 2 D^2 / (w L). The problem's mu plays no part.
+    Args:
+        problem: the graph and its sources. Its mu plays no part.
+        until, every, times, tolerance: as for `evolve`.
+        maintenance: beta and Phi.
+        mobility: M, as a function of the conductances. By default 2 D^2 / (w L).
     """
     times = None if times is None else list(times)
     options = Options(until=positive("until", until), every=every, times=times, tolerance=tolerance)

@@ -24,6 +24,7 @@ class ImageField:
     A stack of pictures fills a volume, from the bottom up.
 
     Args:
+        path: a picture, or a grid of numbers.
         values: what black and white stand for. Transparent pixels count as black.
         invert: swap black and white.
         extent: its lower left and upper right corners. By default it covers the mesh.

@@ -1,6 +1,6 @@
 """A DOLFINx mesh with named regions and boundaries."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -14,7 +14,11 @@ from mpi4py import MPI
 import dolfinx
 
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray
-from physarum_fem.errors import InputError, suggestion
+from physarum_fem.errors import InputError, point_text
+from physarum_fem.grids import Fields, Grid
+from physarum_fem.meshing.geometry import diameters, volumes
+from physarum_fem.meshing.names import Names
+from physarum_fem.notebook import Card, Shown
 from physarum_fem.parallel import Route, largest, require_communicators, smallest, total
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
@@ -22,49 +26,17 @@ CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 FEWEST_CELLS_TO_PARTITION = 16
 
 
-@dataclass(frozen=True)
-class Names:
-    """The names in a mesh. A label stands for one combination of groups, which may overlap.
+@dataclass(frozen=True, eq=False, repr=False)
+class Domain(Shown):
+    """A simplex mesh with named regions and boundaries.
 
-    Attributes:
-        regions, boundaries: the labels that each name covers.
-        points: the coordinates of each named set of points.
-        numbers: for "region" and "boundary", the name that each tag number stands for.
-    """
+    Its arrays cover the cells that this rank owns. The meshing functions and `from_mesh` make one.
 
-    regions: Mapping[str, list[int]] = field(default_factory=dict)
-    boundaries: Mapping[str, list[int]] = field(default_factory=dict)
-    points: Mapping[str, list[list[float]]] = field(default_factory=dict)
-    numbers: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
-
-    def has(self, kind: str, name: object) -> bool:
-        """Whether a "region" or a "boundary" has this name or number."""
-        known = self.regions if kind == "region" else self.boundaries
-        return str(name) in known or str(name) in self.numbers.get(kind, {})
-
-    def labels(self, kind: str, name: str | int) -> list[int]:
-        """The labels of a "region" or a "boundary", given its name or its number."""
-        known = self.regions if kind == "region" else self.boundaries
-        if not self.has(kind, name):
-            listing = f"It has: {self.listing(kind)}." if known else "It has none."
-            raise InputError(f"the mesh has no {kind} '{name}'.{suggestion(name, known)} {listing}")
-        return known[str(name) if str(name) in known else self.numbers[kind][str(name)]]
-
-    def listing(self, kind: str) -> str:
-        """The names of a kind, with their numbers."""
-        number = {name: f" ({tag})" for tag, name in self.numbers.get(kind, {}).items()}
-        names = list(self.regions if kind == "region" else self.boundaries)
-        more = f" and {len(names) - 40} more" if len(names) > 40 else ""
-        return ", ".join(name + number.get(name, "") for name in names[:40]) + more
-
-
-@dataclass(frozen=True, eq=False)
-class Domain:
-    """A simplex mesh with its names. Arrays cover the cells that this rank owns.
-
-    Attributes:
-        cell_labels: (cells,), and facet_labels: (cells, vertices), for the facet opposite each
-            vertex. `names` tells what the labels mean.
+    Args:
+        mesh: the DOLFINx mesh.
+        cell_labels: a label for each cell.
+        facet_labels: (cells, vertices), a label for the facet opposite each vertex.
+        names: what the labels mean.
         refinements: how often the cells were halved since the boundary took its shape.
         frame: for a mesh of an image, the image's lower left and upper right corners.
     """
@@ -84,7 +56,12 @@ class Domain:
         cell_tags: "dolfinx.mesh.MeshTags | None" = None,
         facet_tags: "dolfinx.mesh.MeshTags | None" = None,
     ) -> "Domain":
-        """A DOLFINx mesh, whose tags become regions and boundaries by number. Collective."""
+        """The domain of a DOLFINx mesh. Collective.
+
+        Args:
+            mesh: any mesh of intervals, triangles or tetrahedra.
+            cell_tags, facet_tags: MeshTags, whose values number the regions and the boundaries.
+        """
         if not isinstance(mesh, dolfinx.mesh.Mesh):
             raise InputError(f"mesh must be a DOLFINx mesh or a Domain, not {mesh!r}.")
         topology, dimension = mesh.topology, mesh.topology.dim
@@ -149,11 +126,19 @@ class Domain:
         }
 
     def region(self, name: str | int) -> BoolArray:
-        """Which cells belong to a region."""
+        """Which cells belong to a region.
+
+        Args:
+            name: its name or number.
+        """
         return np.isin(self.cell_labels, self.names.labels("region", name))
 
     def boundary(self, name: str | int) -> BoolArray:
-        """Which facets of each cell belong to a boundary, (cells, vertices)."""
+        """Which facets of each cell belong to a boundary, (cells, vertices).
+
+        Args:
+            name: its name or number.
+        """
         return np.isin(self.facet_labels, self.names.labels("boundary", name))
 
     @cached_property
@@ -173,6 +158,22 @@ class Domain:
             self._numbering(given, cell_map, count),
         )
 
+    def __repr__(self) -> str:
+        return f"<Domain of {self.cell_count} cells in {self.dimension}D>"
+
+    def _card(self) -> Card:
+        corners, extent = self.corners, self.extent[:, : self.mesh.geometry.dim]
+        figures: dict[str, object] = {
+            "cells": self.cell_count,
+            ("length", "area", "volume")[self.dimension - 1]: total(self.comm, volumes(corners)),
+            "mean cell size": f"{total(self.comm, diameters(corners)) / self.cell_count:.3g}",
+            "extent": " to ".join(map(point_text, extent)),
+            "regions": self.names.listing("region", most=8),
+            "boundaries": self.names.listing("boundary", most=8),
+        }
+        fields = Fields({"density": np.zeros(len(corners))}, {})
+        return Card(grid_of(self), fields, f"{self.cell_count} cells", figures)
+
     def _numbering(self, given: IntArray, index_map: Any, count: int) -> IntArray:
         size, given = index_map.size_global, np.asarray(given[:count], dtype=np.int64)
         owned = given[: index_map.size_local]
@@ -181,6 +182,21 @@ class Domain:
         if plain and total(self.comm, len(owned)) == size:
             return given
         return index_map.local_to_global(np.arange(count, dtype=np.int32))
+
+
+def grid_of(domain: Domain, markers: FloatArray | None = None) -> Grid:
+    """The points and cells that this rank owns. Collective."""
+    point_rows, cell_rows = domain.rows
+    owned = domain.mesh.geometry.index_map().size_local
+    return Grid(
+        points=domain.mesh.geometry.x[:owned].astype(float),
+        point_rows=point_rows[:owned],
+        cells=point_rows[domain.vertices],
+        cell_rows=cell_rows,
+        markers=np.empty((0, 4)) if markers is None else markers,
+        labels={"cell_labels": domain.cell_labels, "facet_labels": domain.facet_labels},
+        notes=domain.notes(),
+    )
 
 
 def distribute(

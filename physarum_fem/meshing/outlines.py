@@ -44,11 +44,13 @@ def image_mesh(
     """Triangles in the light part of a picture, with the origin at its lower left. Collective.
 
     Args:
+        path: a picture, or a grid of numbers.
         width: the picture's width in mesh units.
         size: the size of the cells. By default about four span a passage.
         threshold: the brightness, from 0 to 1, above which a pixel is open. By default it is
             found from the picture, allowing for uneven light.
         invert: take the dark part.
+        comm: the ranks that share the mesh.
     """
     path, frame = Path(path), [[0.0, 0.0], [positive("width", width), 0.0]]
 

@@ -51,7 +51,12 @@ class Refinement:
 
 
 def refine(domain: Domain, times: int = 1) -> Domain:
-    """The domain with every edge halved `times` times. It does not depend on the partition."""
+    """The domain with every edge halved. It does not depend on the partition. Collective.
+
+    Args:
+        domain: a `Domain` or a DOLFINx mesh.
+        times: how often to halve them.
+    """
     if not isinstance(domain, Domain):
         domain = Domain.from_mesh(domain)
     check_refinable(domain, times)

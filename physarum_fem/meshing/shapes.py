@@ -14,9 +14,10 @@ from physarum_fem import limits
 from physarum_fem.arrays import FloatArray, in_space
 from physarum_fem.errors import InputError, positive
 from physarum_fem.meshing.core import Core
-from physarum_fem.meshing.domain import Domain, Names, distribute
+from physarum_fem.meshing.domain import Domain, distribute
 from physarum_fem.meshing.formats.gmsh_model import gmsh_model, simplices_of
 from physarum_fem.meshing.geometry import CELLS_PER_UNIT, facet_vertices
+from physarum_fem.meshing.names import Names
 from physarum_fem.meshing.simplices import Simplices, build_domain, from_root
 from physarum_fem.parallel import block_range
 
@@ -38,10 +39,16 @@ def polygon_mesh(
     regions: Mapping[str, ArrayLike] | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """Unstructured triangles of about `size` in a polygon less its holes. Collective.
+    """Triangles in a polygon. Collective.
 
-    Holes may touch or cross the outline. The mesh follows the edges of the named `regions`.
-    Its boundaries are "outer", "side1", "side2", ... along the outline, and "hole1", "hole2", ...
+    The boundaries are named as for a `polygon` in a case file.
+
+    Args:
+        outline: its corners (x, y), in order.
+        size: the typical length of a cell's edge.
+        holes: polygons to cut out, which may touch or cross the outline.
+        regions: named polygons, whose edges the mesh follows.
+        comm: the ranks that share the mesh.
     """
     outer = _polygon("the polygon", outline)
     cuts = [_polygon(f"hole {number}", hole) for number, hole in enumerate(holes, 1)]
@@ -163,10 +170,15 @@ def _coordinates(name: str, values: ArrayLike) -> FloatArray:
 def box_mesh(
     lower: Sequence[float], upper: Sequence[float], size: float, *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> Domain:
-    """A rectangle or a box, as squares or cubes of at most `size` cut into simplices. Collective.
+    """A rectangle or a box, as squares or cubes that are cut into simplices. Collective.
 
-    Neighbours are cut as mirror images, which favours no diagonal. The boundaries are "left" and
-    "right" in x, "bottom" and "top" in the last axis, and in 3D "front" and "back" in y.
+    Neighbours are cut as mirror images, which favours no diagonal. The boundaries are named as
+    for a `box` in a case file.
+
+    Args:
+        lower, upper: its opposite corners, in 2D or 3D.
+        size: the longest side that a square or a cube may have.
+        comm: the ranks that share the mesh.
     """
     box = _coordinates("the box", [lower, upper])
     dimension = box.shape[1]

@@ -48,15 +48,13 @@ DIFFUSE = (
 
 
 def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
-    """The tubes of a state as a graph, on every rank. Collective.
+    """The tubes of a state as a NetworkX multigraph, on every rank. Collective.
 
-    Nodes have `kind` ("source", "sink" or "junction"), `rate`, `x`, `y` and `z`. Edges have
-    `length`, `flux`, the node `tail` that the flow leaves, and a `path` (points, 3) from there.
-    The graph's own attributes are `length`, `junctions`, `loops` and `cost`, the sum of
-    length x flux^(2 - mu), if there is a mu.
+    Its nodes are sources, sinks and junctions, and its edges have `length`, `flux` and `path`.
+    The manual's page on networks lists every attribute.
 
-    Under several loads, rates and fluxes are means, and a node whose mean is zero is a "site". The
-    edges have a `flux_rms` too, which sets the cost.
+    Args:
+        state: a state on a mesh.
 
     Raises:
         NoNetworkError: the flux is diffuse, or there is none.

@@ -15,20 +15,26 @@ from mpi4py import MPI
 
 import dolfinx
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.arrays import FloatArray, in_space
 from physarum_fem.continuum.spaces import cell_function
 from physarum_fem.graph.graph import Graph
-from physarum_fem.meshing.domain import Domain, Names, distribute
+from physarum_fem.graph.graph import grid_of as graph_grid
+from physarum_fem.grids import Fields, Grid
+from physarum_fem.meshing.domain import Domain, distribute, grid_of
 from physarum_fem.meshing.functions import new_function
+from physarum_fem.meshing.names import Names
+from physarum_fem.notebook import Card
 from physarum_fem.output.series import choose_state, open_fields
 from physarum_fem.output.storage import Stored
 from physarum_fem.parallel import Route, anywhere, lasting, on_root, together
+from physarum_fem.snapshot import Snapshot
+from physarum_fem.state import caption
 
 _restored: WeakValueDictionary[bytes, Domain] = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
-class SavedState:
+class SavedState(Snapshot):
     """A state from an output folder, with the `domain` or the `graph` that it lies on.
 
     On a mesh the fields are Functions: DG0, and P1 for the pressure. On a graph they are arrays.
@@ -47,9 +53,44 @@ class SavedState:
     graph: Graph | None = None
     flux_rms: Any = None
 
+    def _fields(self) -> tuple[MPI.Comm, Grid, Fields]:
+        on_cells = {"conductance": self.conductance, "flux": self.flux}
+        if self.flux_rms is not None:
+            on_cells["flux_rms"] = self.flux_rms
+        if self.graph is not None:
+            fields = Fields(on_cells, {"pressure": self.pressure})
+            return MPI.COMM_SELF, graph_grid(self.graph), fields
+        assert self.domain is not None
+        domain, grid = self.domain, grid_of(self.domain)
+        on_cells = {name: _at_cells(field, domain)[:, 0] for name, field in on_cells.items()}
+        on_cells["flux"] = in_space(on_cells["flux"])
+        if (by_axis := on_cells["conductance"]).ndim > 1:
+            on_cells |= {"conductance": by_axis.mean(axis=1), "conductance_axes": in_space(by_axis)}
+        pressure = np.zeros(len(domain.mesh.geometry.x))
+        pressure[domain.vertices] = _at_cells(self.pressure, domain)
+        return domain.comm, grid, Fields(on_cells, {"pressure": pressure[: len(grid.points)]})
+
+    def _card(self) -> Card:
+        figures: dict[str, object] = {
+            "time": self.time,
+            "power": self.power,
+            "free energy": self.free_energy,
+        }
+        return Card(*self._fields()[1:], caption("saved", self.time, self.power), figures)
+
+
+def _at_cells(function: Any, domain: Domain) -> FloatArray:
+    """The values at the nodes of each owned cell."""
+    nodes = function.function_space.dofmap.list[: len(domain.cell_labels)]
+    return function.x.array.reshape(-1, *function.ufl_shape)[nodes]
+
 
 def saved_times(folder: str | os.PathLike[str]) -> list[float | None]:
-    """The time of each saved state, or None for a steady state that has no time."""
+    """The time of each saved state, or None for a steady state that has no time.
+
+    Args:
+        folder: the output folder of `run` or `save`.
+    """
     times = open_fields(Path(folder))[1][:, 1].tolist()
     return [None if math.isnan(time) else time for time in times]
 
@@ -61,7 +102,14 @@ def load_state(
     time: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> SavedState:
-    """A saved state of a finished or running run, by its index or its time. Collective."""
+    """A saved state of a finished or running run. Collective.
+
+    Args:
+        folder: the output folder of `run` or `save`.
+        index: which of its states, counted as in a list.
+        time: in place of that, the time of a saved state.
+        comm: the ranks to load it on, however many wrote it.
+    """
     number, row = on_root(comm, lambda: choose_state(Path(folder), index, time))
     with together(comm):
         stored, _ = open_fields(Path(folder))

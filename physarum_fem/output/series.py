@@ -217,9 +217,12 @@ def save(
     *,
     overwrite: bool = False,
 ) -> Path:
-    """Write one state, or states of one problem as they come, for ParaView. Collective.
+    """Write states for ParaView, and return the path of fields.xdmf. Collective.
 
-    Returns the path of fields.xdmf.
+    Args:
+        states: one state, or states of one problem at increasing times, written as they come.
+        folder: where to write them.
+        overwrite: replace the folder's results.
     """
     remaining = iter([states] if isinstance(states, State) else states)
     if (first := next(remaining, None)) is None:

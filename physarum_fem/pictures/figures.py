@@ -1,5 +1,6 @@
 """A scene as a whole figure: colours, view, colour bar and legend."""
 
+import io
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -30,7 +31,21 @@ BULK, FEW_CELLS = 0.9, 100
 # Larger volumes and surfaces are projected, which takes seconds and no memory to speak of.
 MOST_RENDERED = 400_000
 SECONDS_A_FRAME = 120
-WIDTH, DPI = 7.0, 150
+WIDTH, DPI, SCREEN_DPI = 7.0, 150, 100
+
+
+class Picture(Figure):
+    """A figure that shows itself in a notebook, even if pyplot is not in use."""
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self)
+
+
+def as_png(figure: Figure) -> bytes:
+    """A figure at the size for a screen."""
+    with io.BytesIO() as file:
+        figure.savefig(file, format="png", dpi=SCREEN_DPI)
+        return file.getvalue()
 
 
 def figures(scenes: Sequence[Scene], view: str, *, log: bool) -> Iterator[Figure]:
@@ -48,7 +63,7 @@ def figures(scenes: Sequence[Scene], view: str, *, log: bool) -> Iterator[Figure
     span = np.ptp(first.extent, axis=0)
     aspect = 0.9 if images or not span[:2].all() else float(np.clip(span[1] / span[0], 0.3, 1.3))
     for number, scene in enumerate(scenes):
-        figure = Figure(figsize=(WIDTH, 1.1 + 0.77 * WIDTH * aspect), dpi=DPI, layout="compressed")
+        figure = Picture(figsize=(WIDTH, 1.1 + 0.77 * WIDTH * aspect), dpi=DPI, layout="compressed")
         axes, title = figure.add_subplot(), scene.title
         if images:
             axes.imshow(images[number])
@@ -83,8 +98,9 @@ def _colours(scenes: Sequence[Scene], view: str, log: bool) -> tuple[ScalarMappa
             bulk = max(bulk, np.quantile(sample, BULK, weights=amounts, method="inverted_cdf"))
     if view == "sources":
         if not (reach := max(-low, high)):
-            # With no density to show, every cell is pale grey.
-            return ScalarMappable(Normalize(-6, 1), "gray"), "neither"
+            # With no density to show, every cell is pale grey, and every edge darker.
+            black = -1.5 if scenes[0].cells.shape[1] == 2 else -6
+            return ScalarMappable(Normalize(black, 1), "gray"), "neither"
         return ScalarMappable(Normalize(-reach, reach), colour_map), "neither"
     if view == "pressure":
         high = high if high > low else low + 1

@@ -13,16 +13,17 @@ from matplotlib.ticker import MaxNLocator
 from mpi4py import MPI
 from PIL import Image
 
-from physarum_fem.discretisation import Fields
 from physarum_fem.errors import InputError, positive, suggestion
+from physarum_fem.grids import Fields
 from physarum_fem.inputs.text import FilePath
 from physarum_fem.network.tubes import strength
+from physarum_fem.notebook import Card
 from physarum_fem.output.records import read_history
 from physarum_fem.output.storage import writing
 from physarum_fem.parallel import together
-from physarum_fem.pictures.figures import DPI, figures
-from physarum_fem.pictures.scene import SavedScenes, Scene, caption, gathered_scene
-from physarum_fem.state import State, flow_of, inside, label
+from physarum_fem.pictures.figures import DPI, Picture, as_png, figures
+from physarum_fem.pictures.scene import SavedScenes, Scene, gathered_scene
+from physarum_fem.state import State, caption, flow_of, inside, label
 
 FIELDS = ("conductance", "pressure", "flux", "mesh")
 MOST_FRAMES, GIF_DPI = 120, 90
@@ -37,15 +38,17 @@ def plot(
     network: Any = None,
     index: int = -1,
 ) -> Figure | None:
-    """A figure of a state, or of the saved state at `index` in an output folder.
+    """A figure of one field.
 
     For a state it is collective, and only rank 0 gets the figure.
 
     Args:
+        source: a state, or an output folder.
         field: "conductance", "pressure", "flux" (with streamlines) or "mesh".
         path: where to save it, in the format that the suffix names.
         log: use a logarithmic scale.
         network: a graph from `extract_network` to lay over it, or True for the state's own.
+        index: which of a folder's saved states to draw.
     """
     _check_field(field)
     paths = _paths(source, network)
@@ -72,7 +75,14 @@ def animate(
     log: bool = False,
     frames_per_second: float = 8,
 ) -> None:
-    """Write a GIF of states, or of an output folder, on one colour scale. Collective for states."""
+    """Write a GIF on one colour scale. Collective for states.
+
+    Args:
+        source: states, or an output folder.
+        path: the file to write.
+        field, log: as for `plot`.
+        frames_per_second: how fast it plays.
+    """
     _check_field(field)
     duration, comm = 1000 / positive("frames_per_second", frames_per_second), MPI.COMM_SELF
     if isinstance(source, str | os.PathLike):
@@ -99,9 +109,13 @@ def animate(
 def plot_history(
     source: Iterable[State[Any]] | FilePath, *, path: FilePath | None = None
 ) -> Figure:
-    """The free energy and the residual of states, or of an output folder, step by step.
+    """A figure of the free energy and the residual, step by step.
 
     Under a law without a free energy, the power takes its place.
+
+    Args:
+        source: states, or an output folder.
+        path: as for `plot`.
     """
     names = ("time", "free_energy", "power", "residual")
     if isinstance(source, str | os.PathLike):
@@ -111,7 +125,7 @@ def plot_history(
         rows = [[getattr(state, name) for name in names] for state in source]
         time, energy, power, residual = np.array(rows, dtype=float).reshape(-1, 4).T
     timed = not np.isnan(time).any()
-    figure = Figure(figsize=(7, 5), dpi=DPI, layout="constrained")
+    figure = Picture(figsize=(7, 5), dpi=DPI, layout="constrained")
     upper, lower = figure.subplots(2, sharex=True)
     first = (power, "power P") if np.isnan(energy).any() else (energy, "free energy F")
     for axes, values, name in ((upper, *first), (lower, residual, "residual")):
@@ -130,13 +144,19 @@ def plot_history(
 def plot_problem(problem: Any, path: Path, comm: MPI.Comm) -> None:
     """Draw a problem's mesh or graph with its sources, on rank 0 of `comm`. Collective."""
     inner = inside(problem)
-    grid = inner.grid()
-    density = inner.density().means if hasattr(problem, "domain") else np.zeros(len(grid.cells))
-    title = f"{inner.cell_count} {'cells' if hasattr(problem, 'domain') else 'edges'}"
-    scene = gathered_scene(problem.comm, grid, Fields({"density": density}, {}), title)
+    fields = Fields({"density": inner.mean_density()}, {})
+    scene = gathered_scene(problem.comm, inner.grid(), fields, f"{inner.cell_count} {inner.unit}")
     with together(comm):
         if comm.rank == 0 and scene is not None:
             saved(next(figures([scene], "sources", log=False)), path)
+
+
+def card_picture(card: Card) -> bytes:
+    """The picture on a card of one rank, as PNG."""
+    scene = gathered_scene(MPI.COMM_SELF, card.grid, card.fields, card.title)
+    assert scene is not None
+    view = "conductance" if "conductance" in scene.on_cells else "sources"
+    return as_png(next(figures([scene], view, log=card.log)))
 
 
 def saved(figure: Figure, path: FilePath | None) -> Figure:

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from physarum_fem.arrays import FloatArray, IntArray
-from physarum_fem.discretisation import Fields, Grid
+from physarum_fem.grids import Fields, Grid, gathered
 from physarum_fem.output.series import open_fields
+from physarum_fem.state import caption
 
 # Arrays from a folder are mapped, and are visited this many rows at a time.
 CHUNK = 2**17
@@ -85,23 +85,8 @@ class SavedScenes:
 
 def gathered_scene(comm: MPI.Comm, grid: Grid, fields: Fields, title: str) -> Scene | None:
     """The scene on rank 0, and None on the others. Collective."""
-
-    def whole(rows: IntArray, arrays: Mapping[str, Any]) -> dict[str, Any]:
-        parts = comm.gather((rows, arrays))
-        if parts is None:
-            return {}
-        order = np.argsort(np.concatenate([part[0] for part in parts]))
-        return {name: np.concatenate([part[1][name] for part in parts])[order] for name in arrays}
-
-    on_cells = whole(grid.cell_rows, {"cells": grid.cells, **fields.on_cells})
-    on_points = whole(grid.point_rows, {"points": grid.points, **fields.on_points})
+    on_cells, on_points = gathered(comm, grid, fields, everywhere=False)
     if comm.rank > 0:
         return None
     points, cells = on_points.pop("points"), on_cells.pop("cells")
     return Scene(points, cells, on_cells, on_points, grid.markers, title, grid.notes.get("nodes"))
-
-
-def caption(label: str, time: float | None, power: float) -> str:
-    """The title of a state's picture."""
-    when = "" if time is None else f",  t = {time:.4g}"
-    return f"{label}{when},  power = {power:.6g}"

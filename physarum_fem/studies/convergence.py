@@ -45,10 +45,14 @@ def converge(
 
     Args:
         subject: a case, a `Problem` to refine, or a function from 0, 1, ... to a problem.
+        levels: how many meshes or lattices to solve on.
         exact_power, exact_conductance: what to measure against; by default a case's [exact].
             Without an exact power, Richardson's extrapolation stands in, from three levels.
         until: an end time for a problem, in place of its steady state. A case has its own.
         out: a folder for convergence.csv and convergence.png.
+        overwrite: replace those files.
+        monitor: called with each level's row.
+        comm: the ranks, if the subject does not name its own.
     """
     if levels < 2:
         raise InputError(f"a study needs two or more levels, not {levels}.")

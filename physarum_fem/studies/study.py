@@ -6,11 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from physarum_fem.pictures.figures import Picture
 from physarum_fem.studies.orders import extrapolate, observed_orders
 
 
 class Row(NamedTuple):
-    """One level. Errors are relative, in L1 for the conductance; None where they are unknown."""
+    """One level of a study. What is unknown is None.
+
+    Attributes:
+        h, cells: the size and the number of its cells or edges.
+        power: that of its last state.
+        power_error, conductance_error: relative, and in L1 for the conductance.
+        power_order, conductance_order: the power of h at which that error fell to here.
+    """
 
     h: float
     cells: int
@@ -46,7 +54,7 @@ class Study:
 
     def figure(self) -> Figure:
         """The errors against h on logarithmic axes, or the power if there are no errors."""
-        figure = Figure(figsize=(6, 4.5), dpi=150, layout="constrained")
+        figure = Picture(figsize=(6, 4.5), dpi=150, layout="constrained")
         axes = figure.add_subplot(xscale="log", yscale="log", xlabel="h", ylabel="relative error")
         for label, name in (("power", "power"), ("conductance (L1)", "conductance")):
             points = [

@@ -20,8 +20,10 @@ def read_mesh(
 ) -> Domain:
     """The mesh in a file, as simplices with their named regions and boundaries. Collective.
 
-    A Gmsh .geo script is meshed, with cells of about `size` if that is given. XDMF files of
-    simplices are read in parallel; other files are read by rank 0.
+    Args:
+        path: a mesh file, or a Gmsh .geo script to mesh.
+        size: for a script, the size of the cells.
+        comm: the ranks that share the mesh.
     """
     path = Path(path)
     suffix = path.suffix.lower()

@@ -16,6 +16,8 @@ from physarum_fem.solvers.linear.workspace import NO_MEMORY, Coefficients
 from physarum_fem.solvers.medium import Medium
 
 TAG = 1607
+# Python heeds Ctrl-C between so many fronts.
+AT_ONCE = 1000
 
 
 class Cholesky:
@@ -85,7 +87,8 @@ class Cholesky:
             None if array is None else np.ascontiguousarray(array, dtype=float)
             for array in (conductance, stiffening, direction, diagonal)
         ]
-        fronts.factorise(range(self._own), *values)
+        for start in range(0, self._own, AT_ONCE):
+            fronts.factorise(range(start, min(start + AT_ONCE, self._own)), *values)
         for guest, leaf in zip(self._guests, self._leaves, strict=True):
             self._comm.Recv(fronts.update(leaf), guest, TAG)
             fronts.factorise(range(leaf + 1, leaf + 2), *values)

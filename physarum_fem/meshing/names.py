@@ -1,0 +1,46 @@
+"""The names of a mesh's regions, boundaries and points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from string import digits
+
+from physarum_fem.errors import InputError, suggestion
+
+
+@dataclass(frozen=True)
+class Names:
+    """The names in a mesh. A label stands for one combination of groups, which may overlap.
+
+    Attributes:
+        regions, boundaries: the labels that each name covers.
+        points: the coordinates of each named set of points.
+        numbers: for "region" and "boundary", the name that each tag number stands for.
+    """
+
+    regions: Mapping[str, list[int]] = field(default_factory=dict)
+    boundaries: Mapping[str, list[int]] = field(default_factory=dict)
+    points: Mapping[str, list[list[float]]] = field(default_factory=dict)
+    numbers: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+
+    def has(self, kind: str, name: object) -> bool:
+        """Whether a "region" or a "boundary" has this name or number."""
+        known = self.regions if kind == "region" else self.boundaries
+        return str(name) in known or str(name) in self.numbers.get(kind, {})
+
+    def labels(self, kind: str, name: str | int) -> list[int]:
+        """The labels of a "region" or a "boundary", given its name or its number."""
+        known = self.regions if kind == "region" else self.boundaries
+        if not self.has(kind, name):
+            listing = f"It has: {self.listing(kind)}." if known else "It has none."
+            raise InputError(f"the mesh has no {kind} '{name}'.{suggestion(name, known)} {listing}")
+        return known[str(name) if str(name) in known else self.numbers[kind][str(name)]]
+
+    def listing(self, kind: str, most: int = 40) -> str:
+        """The names of a kind, with their numbers."""
+        number = {name: f" ({tag})" for tag, name in self.numbers.get(kind, {}).items()}
+        names = list(self.regions if kind == "region" else self.boundaries)
+        if not number:
+            # side2 comes before side10.
+            names.sort(key=lambda name: (name.rstrip(digits), len(name), name))
+        more = f" and {len(names) - most} more" if len(names) > most else ""
+        return ", ".join(name + number.get(name, "") for name in names[:most]) + more

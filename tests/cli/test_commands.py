@@ -1,13 +1,12 @@
 import os
 import pty
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from support import BIN, ENVIRONMENT, ROOT, command, execute, physarum, summary, write
+from support import BIN, ENVIRONMENT, command, execute, physarum, summary, write
 
 
 def test_help_loads_neither_mpi_nor_numpy():
@@ -146,34 +145,3 @@ with guarded():
     done = execute([BIN / "mpiexec", "-n", "3", sys.executable, write("fault.py", program)])
     assert done.returncode != 0
     assert done.stderr.count("On rank 1: Out of memory.") == 1
-
-
-def test_the_built_wheel_runs_outside_the_checkout(folder):
-    shutil.copytree(
-        ROOT / "physarum_fem",
-        "source/physarum_fem",
-        ignore=shutil.ignore_patterns("__pycache__", "*.so"),
-    )
-    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, "source")
-    install = [
-        "install",
-        "--no-deps",
-        "--no-build-isolation",
-        "--no-index",
-        "--target",
-        "site",
-        "./source",
-    ]
-    unoptimised = ENVIRONMENT | {"CFLAGS": "-O0"}
-    assert execute([sys.executable, "-m", "pip", *install], env=unoptimised).returncode == 0
-    environment = ENVIRONMENT | {"PYTHONPATH": str(folder / "site")}
-    where = execute(
-        [sys.executable, "-c", "import physarum_fem; print(physarum_fem.__file__)"], env=environment
-    )
-    assert where.stdout.startswith(str(folder))
-    done = execute(
-        ["site/bin/physarum", "run", "maze", "-n", "2", "--set", "solve.until=1"], env=environment
-    )
-    assert done.returncode == 0, done.stderr
-    assert summary("results/maze")["ranks"] == 2

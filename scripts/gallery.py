@@ -11,6 +11,8 @@ IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 # For each example: changes to its case, and how to draw it.
 VIEWS = {
     "maze": ({}, {}),
+    "tee": ({"solve.until": 2.0}, {"log": True}),
+    "diagonal": ({}, {}),
     "branching": ({"output.optimise": True}, {"log": True, "network": True}),
     "fork": ({}, {"network": True}),
     "leaf": ({"model.width": 0.01, "mesh.size": 0.003, "solve.tolerance": 1e-4}, {"log": True}),
@@ -24,6 +26,8 @@ VIEWS = {
     ),
     "cube": ({"mesh.size": 0.045}, {}),
     "sphere": ({}, {}),
+    "graph": ({}, {}),
+    "lattice": ({}, {"log": True}),
 }
 
 if __name__ == "__main__":
@@ -35,7 +39,6 @@ if __name__ == "__main__":
             pf.plot(folder, **view).savefig(IMAGES / f"{name}.png", dpi=100)
         if not Path(scratch, "maze").exists():
             sys.exit()
-        pf.plot_history(Path(scratch, "maze")).savefig(IMAGES / "history.png", dpi=100)
         states = pf.evolve(
             pf.load_case("maze").problem, 16.0, times=[0, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16]
         )

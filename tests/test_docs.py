@@ -1,3 +1,5 @@
+import inspect
+import pkgutil
 import re
 import shlex
 
@@ -15,9 +17,9 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize(
-        "page", [p for p in PAGES if blocks(p, language)], ids=lambda p: p.name
-    )
+    # The tutorial runs in a kernel, from the wheel.
+    pages = [page for page in PAGES if blocks(page, language) and page.stem != "tutorial"]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
 @pages_with("python")
@@ -52,9 +54,49 @@ def test_links_lead_somewhere(page):
             ]
 
 
-def test_every_key_and_public_name_is_documented():
+def test_every_key_is_documented():
     text = " ".join(page.read_text() for page in PAGES)
     keys = [key for section in schema.Section.__subclasses__() for key in section.model_fields]
-    names = [name for name in [*pf.__all__, *pf.graph.__all__] if not name.endswith("State")]
-    assert [name for name in [*keys, *names] if not re.search(rf"\b{name}\b", text)] == []
-    assert all(getattr(pf, name) for name in pf.__all__)
+    assert [key for key in keys if not re.search(rf"\b{key}\b", text)] == []
+
+
+def test_the_gallery_has_every_example_with_its_picture():
+    text = (ROOT / "docs/gallery.md").read_text()
+    pairs = re.findall(r"\(images/(\w+)\.\w+\)\n\n\[(\w+)\.toml\]", text)
+    names = sorted(path.stem for path in (ROOT / "physarum_fem/examples").glob("*.toml"))
+    assert sorted(pairs) == [(name, name) for name in names]
+
+
+def test_every_picture_is_shown():
+    text = " ".join(page.read_text() for page in PAGES)
+    assert [p.name for p in ROOT.glob("docs/images/*") if f"images/{p.name}" not in text] == []
+
+
+def entries():
+    """The name of each entry of the API reference, and whether users call it."""
+    page = (ROOT / "docs/api.md").read_text()
+    return {
+        name: not marks for name, marks in re.findall(r"^\.\. auto\w+:: ([\w.]+)(.*)", page, re.M)
+    }
+
+
+def test_every_public_name_has_an_entry():
+    names = [f"{module.__name__}.{name}" for module in (pf, pf.graph) for name in module.__all__]
+    assert set(names) - set(entries()) == {"physarum_fem.graph"}
+
+
+@pytest.mark.parametrize(("name", "is_called"), entries().items())
+def test_a_docstring_explains_every_argument(name, is_called):
+    thing = pkgutil.resolve_name(name)
+    members = inspect.getmembers(thing, inspect.isroutine) if inspect.isclass(thing) else []
+    methods = [
+        m
+        for name, m in members
+        if name[0] != "_" and "physarum" in str(getattr(m, "__module__", ""))
+    ]
+    assert thing.__doc__
+    is_error = inspect.isclass(thing) and issubclass(thing, Exception)
+    for each in [*methods, *[thing] * (is_called and not is_error)]:
+        terms = re.findall(r"^ {4}([\w*, ]+):", inspect.getdoc(each), re.MULTILINE)
+        explained = {"self", *re.findall(r"\w+", " ".join(terms))}
+        assert set(inspect.signature(each).parameters) <= explained, each

@@ -1,0 +1,68 @@
+"""How Sphinx makes the site from the README and these pages. `scripts/site` runs it."""
+
+import re
+import shutil
+from pathlib import Path
+
+import jupytext
+
+from physarum_fem.version import __version__
+
+ROOT = Path(__file__).resolve().parents[1]
+
+project, version = "physarum-fem", __version__
+root_doc, include_patterns = "README", ["README.md", "docs/*.md"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
+myst_enable_extensions, myst_heading_anchors = ["dollarmath", "html_image"], 3
+# Typography would turn the two hyphens of an option into a dash.
+smartquotes = False
+
+default_role, napoleon_use_ivar = "code", True
+autodoc_default_options = {"members": True, "member-order": "bysource"}
+autodoc_typehints, autodoc_preserve_defaults = "none", False
+
+html_theme, html_title, html_show_copyright = "furo", project, False
+html_static_path, html_css_files, html_copy_source = ["site.css"], ["site.css"], False
+
+
+def complete(app, name, source):
+    """Add what plain Markdown cannot say, so that the same files read well without the site."""
+    text = source[0]
+    if name == root_doc:
+        pages = re.findall(r"\]\((docs/[\w-]+)\.md\)", text.partition("## Manual")[2])
+        text += "\n```{toctree}\n:hidden:\n\n" + "\n".join(pages) + "\n```\n"
+    elif name == "docs/gallery":
+        text = re.sub(r"^\[\w+\.toml\]\(\.\./(.*)\)$", case_file, text, flags=re.MULTILINE)
+    elif name == "docs/tutorial":
+        link = '<p><a href="tutorial.ipynb" download>Download this page as a notebook.</a></p>'
+        text = re.sub(r"^# .*", rf"\g<0>\n\n{link}", text, count=1, flags=re.MULTILINE)
+    source[0] = text
+
+
+def case_file(link):
+    return f"```toml\n{(ROOT / link[1]).read_text()}```"
+
+
+def plain_bars(app, what, name, subject, options, lines):
+    """In a docstring, |q| is a magnitude and not a substitution."""
+    lines[:] = [line.replace("|", r"\|") for line in lines]
+
+
+def name_the_world(app, what, name, subject, options, signature, returned):
+    """A default communicator would show as an address."""
+    return signature and re.sub(r"<mpi4py.*?>", "MPI.COMM_WORLD", signature), returned
+
+
+def add_files(app, error):
+    if error is None:
+        out = Path(app.outdir)
+        shutil.copy(out / "README.html", out / "index.html")
+        page = re.sub(r"(?m)^!\[.*\n", "", (ROOT / "docs/tutorial.md").read_text())
+        jupytext.write(jupytext.reads(page, "md"), out / "docs/tutorial.ipynb")
+
+
+def setup(app):
+    app.connect("source-read", complete)
+    app.connect("autodoc-process-docstring", plain_bars)
+    app.connect("autodoc-process-signature", name_the_world)
+    app.connect("build-finished", add_files)

@@ -39,6 +39,13 @@ def unique_rows(rows: IntArray) -> tuple[IntArray, IntArray]:
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first_of_row]
 
 
+def places_in(ordered: np.ndarray, wanted: np.ndarray) -> IntArray:
+    """The place of each wanted value in a sorted array, or -1."""
+    places = np.searchsorted(ordered, wanted)
+    found = (places < len(ordered)) & (np.append(ordered, 0)[places] == wanted)
+    return np.where(found, places, -1)
+
+
 def joined(count: int, first: IntArray, second: IntArray) -> IntArray:
     """For each of so many nodes, the lowest that some pairs join it to."""
     links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))

@@ -26,12 +26,7 @@ class Model[StateType: "State[Any]", Inside: Discretisation](Shown):
     def _state(self, flow: Flow, workspace: Workspace) -> StateType: ...
 
     def _card(self) -> Card:
-        inner = self._inside
-        grid = inner.grid()
-        figures: dict[str, object] = {"model": label(self), inner.unit: inner.cell_count}
-        figures["point sources"] = len(grid.markers) or None
-        title = f"{inner.cell_count} {inner.unit}"
-        return Card(grid, Fields({"density": inner.mean_density()}, {}), title, figures)
+        return source_card(self)
 
     def __repr__(self) -> str:
         inner = self._inside
@@ -100,6 +95,16 @@ def flow_of(state: State[Any]) -> Flow:
 def state_of[S: State[Any]](problem: Model[S, Any], flow: Flow, workspace: Workspace) -> S:
     """A flow of a problem, in the terms that users know."""
     return problem._state(flow, workspace)  # noqa: SLF001
+
+
+def source_card(problem: Model[Any, Any]) -> Card:
+    """A problem's mesh or graph with its sources. Collective."""
+    inner = inside(problem)
+    grid = inner.grid()
+    figures: dict[str, object] = {"model": label(problem), inner.unit: inner.cell_count}
+    figures["point sources"] = len(grid.markers) or None
+    title = f"{inner.cell_count} {inner.unit}"
+    return Card(grid, Fields({"density": inner.mean_density()}, {}), title, figures)
 
 
 def spans_decades(problem: Model[Any, Any]) -> bool:

@@ -19,8 +19,8 @@ def files(name: str) -> list[Path]:
     settings = tomllib.loads(case.read_text())
     tables = [settings.get("mesh", {}), settings.get("graph", {}), *settings.get("source", [])]
     tables += settings.get("load", [])
-    keys = ("file", "image", "table", "edges", "nodes", "pairs", "trips")
-    names = [table[key] for table in tables for key in keys if key in table]
+    texts = [value for table in tables for value in table.values() if isinstance(value, str)]
+    names = [text for text in texts if (FOLDER / text).is_file()]
     return [case, *(FOLDER / name for name in dict.fromkeys(names))]
 
 

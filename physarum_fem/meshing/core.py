@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from physarum_fem.arrays import FloatArray, IntArray, in_space
+from physarum_fem.arrays import FloatArray, IntArray, in_space, places_in
 from physarum_fem.meshing.simplices import Simplices
 
 # The rim is this many cells wide, and wider by GRADING for each halving that short edges ask for.
@@ -56,7 +56,7 @@ class Core:
 
     def _find(self, points: FloatArray) -> IntArray:
         # Complex numbers sort by row and then along it, as the lattice does.
-        return _lookup(*(p[:, 1] + 1j * p[:, 0] for p in (self._points, points)))
+        return places_in(*(p[:, 1] + 1j * p[:, 0] for p in (self._points, points)))
 
 
 def _widened(geometry: Any, distance: Any) -> Any:
@@ -93,13 +93,13 @@ def _lattice(room: Any, size: float) -> tuple[FloatArray, IntArray, IntArray]:
 
     own, (east, north, west) = (
         np.arange(len(keys)),
-        _lookup(keys, keys + np.c_[[1, width, width - 1]]),
+        places_in(keys, keys + np.c_[[1, width, width - 1]]),
     )
     cells = np.stack([own, east, north, own, north, west], axis=1).reshape(-1, 3)
     upright, inverted = (east >= 0) & (north >= 0), (north >= 0) & (west >= 0)
     whole = np.column_stack([upright, inverted]).ravel()
     # An edge is on the outline if it has a triangle on one side alone.
-    below = _lookup(keys, keys + np.c_[[1 - width, -1]])
+    below = places_in(keys, keys + np.c_[[1 - width, -1]])
     sides = [
         (east, upright ^ (inverted[below[0]] & (below[0] >= 0))),
         (north, upright ^ inverted),
@@ -112,9 +112,3 @@ def _lattice(room: Any, size: float) -> tuple[FloatArray, IntArray, IntArray]:
     points = np.column_stack([left + (place - len(heights) + row / 2) * size, heights[row]])
     numbers = np.cumsum(used) - 1
     return points, numbers[cells[whole]], numbers[outline]
-
-
-def _lookup(ordered: np.ndarray, wanted: np.ndarray) -> IntArray:
-    """The place of each wanted value in a sorted array, or -1."""
-    places = np.searchsorted(ordered, wanted)
-    return np.where(np.append(ordered, -1)[places] == wanted, places, -1)

@@ -14,7 +14,6 @@ from mpi4py import MPI
 from PIL import Image
 
 from physarum_fem.errors import InputError, positive, suggestion
-from physarum_fem.grids import Fields
 from physarum_fem.inputs.text import FilePath
 from physarum_fem.network.tubes import strength
 from physarum_fem.notebook import Card
@@ -23,7 +22,7 @@ from physarum_fem.output.storage import writing
 from physarum_fem.parallel import together
 from physarum_fem.pictures.figures import DPI, Picture, as_png, figures
 from physarum_fem.pictures.scene import SavedScenes, Scene, gathered_scene
-from physarum_fem.state import State, caption, flow_of, inside, label
+from physarum_fem.state import State, caption, flow_of, inside, label, source_card
 
 FIELDS = ("conductance", "pressure", "flux", "mesh")
 MOST_FRAMES, GIF_DPI = 120, 90
@@ -143,9 +142,8 @@ def plot_history(
 
 def plot_problem(problem: Any, path: Path, comm: MPI.Comm) -> None:
     """Draw a problem's mesh or graph with its sources, on rank 0 of `comm`. Collective."""
-    inner = inside(problem)
-    fields = Fields({"density": inner.mean_density()}, {})
-    scene = gathered_scene(problem.comm, inner.grid(), fields, f"{inner.cell_count} {inner.unit}")
+    card = source_card(problem)
+    scene = gathered_scene(problem.comm, card.grid, card.fields, card.title)
     with together(comm):
         if comm.rank == 0 and scene is not None:
             saved(next(figures([scene], "sources", log=False)), path)

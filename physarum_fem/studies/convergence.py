@@ -75,9 +75,7 @@ def converge(
                 inside(state.problem).system.law.traits.steepness <= 1
                 or getattr(state.problem, "width", None) is not None
             )
-            study = assess(rows, exact_power, has_limit)
-            if not isinstance(state.problem, Problem):
-                study = replace(study, unit="edges")
+            study = replace(assess(rows, exact_power, has_limit), unit=inside(state.problem).unit)
             if out is not None:
                 # The folder is taken only once the first level has shown the input to be sound.
                 if len(rows) == 1:

@@ -1,11 +1,13 @@
 """Abaqus input files, of which meshio refuses or misreads many."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from physarum_fem.arrays import places_in
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.text import read_text
 from physarum_fem.meshing.formats.raw import Cells, numbers, raw_mesh
@@ -47,9 +49,7 @@ def read_abaqus(path: Path) -> Any:
     if (np.diff(ids) == 0).any():
         raise InputError("it numbers several parts alike. Write it without parts and assemblies.")
 
-    def rows(wanted: np.ndarray) -> np.ndarray:
-        found = np.minimum(np.searchsorted(ids, wanted), len(ids) - 1)
-        return np.where(ids[found] == wanted, found, -1)
+    rows = partial(places_in, ids)
 
     return raw_mesh(
         table[:, 1:],

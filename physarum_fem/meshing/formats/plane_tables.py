@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from physarum_fem.arrays import places_in
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.text import read_text
 from physarum_fem.meshing.formats.raw import Cells, CutShortError, numbers, raw_mesh
@@ -16,11 +17,9 @@ def read_triangle(path: Path) -> Any:
     nodes, (_, axes, *_) = _table(path.with_suffix(".node"))
     cells, (_, corners, *_) = _table(path.with_suffix(".ele"))
     order = np.argsort(nodes[:, 0])
-    wanted = cells[:, 1 : 1 + corners]
-    rows = order[np.minimum(np.searchsorted(nodes[order, 0], wanted), len(nodes) - 1)]
-    block = Cells(
-        "triangle" if corners in (3, 6) else "tetra", np.where(nodes[rows, 0] == wanted, rows, -1)
-    )
+    places = places_in(nodes[order, 0], cells[:, 1 : 1 + corners])
+    rows = np.where(places < 0, -1, order[places])
+    block = Cells("triangle" if corners in (3, 6) else "tetra", rows)
     tags = {
         f"tetgen:ref{n + 1 if n else ''}": [column]
         for n, column in enumerate(cells[:, 1 + corners :].T)

@@ -1,7 +1,8 @@
-"""Compiles the Cython modules. Everything else about the package is in pyproject.toml."""
+"""Compiles the Cython modules and places the .pth file. All else is in pyproject.toml."""
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
 
 DIRECTIVES = {
     "boundscheck": False,
@@ -19,5 +20,20 @@ FLAGS = [
     "-fno-trapping-math",
 ]
 
+
+class WithStartUpFile(build_py):
+    """Adds the .pth file beside the package, in an editable install too."""
+
+    def run(self) -> None:
+        super().run()
+        install = self.get_finalized_command("install")
+        self.copy_file(
+            "physarum_fem.pth", install.install_lib if self.editable_mode else self.build_lib
+        )
+
+
 modules = Extension("*", ["physarum_fem/**/*.pyx"], extra_compile_args=FLAGS)
-setup(ext_modules=cythonize(modules, build_dir="build", compiler_directives=DIRECTIVES, quiet=True))
+setup(
+    ext_modules=cythonize(modules, build_dir="build", compiler_directives=DIRECTIVES, quiet=True),
+    cmdclass={"build_py": WithStartUpFile},
+)

@@ -5,6 +5,15 @@ The names in __init__.pyi are loaded on first use, so that the command shows its
 
 import lazy_loader
 
+from physarum_fem.machine import job as _job
+from physarum_fem.machine import stack as _stack
 from physarum_fem.version import __version__ as __version__
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_job.avoid_hangs()
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    if name in __all__ and not name.endswith("Error"):
+        _stack.start()
+    return _load(name)

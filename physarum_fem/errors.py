@@ -6,8 +6,10 @@ import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Real
+from typing import TYPE_CHECKING
 
-from mpi4py import MPI
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 logger = logging.getLogger("physarum_fem")
 
@@ -38,7 +40,11 @@ class OutputError(PhysarumError, OSError):
     """A result could not be written, or read back. What was saved before is intact."""
 
 
-def tell(comm: MPI.Comm, message: str, level: int = logging.WARNING) -> None:
+class StackError(PhysarumError):
+    """A library cannot load, or the libraries and the launcher do not fit together."""
+
+
+def tell(comm: "MPI.Comm", message: str, level: int = logging.WARNING) -> None:
     """Log a message once, however many ranks there are."""
     if comm.rank == 0:
         logger.log(level, message)

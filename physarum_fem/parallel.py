@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 from physarum_fem.arrays import FloatArray, IntArray
 from physarum_fem.errors import PhysarumError
+from physarum_fem.machine.libraries import failed_load
 
 BINS_PER_E = 50
 # More than a mesh with all its spaces takes, while they are being made.
@@ -78,7 +79,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     except Exception as error:
         if not isinstance(error, PhysarumError) and comm.size == 1:
             raise
-        failure = error
+        failure = failed_load(error) or error
     if not anywhere(comm, failure is not None):
         return
     first = int(smallest(comm, comm.size if failure is None else comm.rank))

@@ -1,5 +1,5 @@
 #!/usr/bin/env python
-"""Fail if a public name, argument, flag or case key of the released version has been broken."""
+"""Fail if a public name, argument, flag or case key of a released version has been broken."""
 
 import argparse
 import ast
@@ -15,7 +15,7 @@ from pathlib import Path
 import griffe
 
 ROOT = Path(__file__).resolve().parents[1]
-PACKAGE, RELEASED = "physarum_fem", "c9c59a7"
+PACKAGE, RELEASED = "physarum_fem", ("c9c59a7", "3ca37b5")
 # Classes that users are handed, though they never name them.
 HANDED_OUT = {
     "AdaptiveResult",
@@ -120,8 +120,11 @@ def released_surface(commit: str) -> griffe.Module:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", nargs="?", default=RELEASED)
-    old = released_surface(parser.parse_args().commit)
-    broken = breakages(old, surface(ROOT))
-    print("\n".join([*broken, f"{len(old.members)} released names, {len(broken)} broken"]))
-    sys.exit(bool(broken))
+    parser.add_argument("commits", nargs="*", default=RELEASED)
+    present, is_broken = surface(ROOT), False
+    for commit in parser.parse_args().commits:
+        old = released_surface(commit)
+        broken = breakages(old, present)
+        print("\n".join([*broken, f"{commit}: {len(old.members)} names, {len(broken)} broken"]))
+        is_broken |= bool(broken)
+    sys.exit(is_broken)

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 from mpi4py import MPI
 
 import physarum_fem as pf
+from physarum_fem.cli import launcher
 from physarum_fem.cli.main import app
 from physarum_fem.meshing.geometry import volumes
 from physarum_fem.parallel import on_root
@@ -18,11 +20,15 @@ from physarum_fem.parallel import on_root
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent
+OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
 # Ranks that outnumber the cores must yield while they wait.
-ENVIRONMENT = os.environ | {
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
-    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
-}
+ENVIRONMENT = os.environ | launcher.CROWDED
+if OPEN_MPI:
+    ENVIRONMENT |= launcher.OPEN_MPI
+    # Containers run their tests as root.
+    ENVIRONMENT |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+else:
+    ENVIRONMENT["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "50"
 
 SMALL_CASE = """
 [mesh]
@@ -53,13 +59,33 @@ def summary(out):
 
 def command(*arguments, ranks=1):
     """The command line of `physarum` under the environment's launcher."""
-    launcher = [BIN / "mpiexec", "-n", str(ranks)] if ranks > 1 else []
-    return [*launcher, sys.executable, "-m", "physarum_fem", *map(str, arguments)]
+    mpiexec = [BIN / "mpiexec", "-n", str(ranks)] if ranks > 1 else []
+    return [*mpiexec, sys.executable, "-m", "physarum_fem", *map(str, arguments)]
 
 
 def execute(line, **options):
     options = {"env": ENVIRONMENT, "timeout": 280, "stdin": subprocess.DEVNULL} | options
     return subprocess.run(line, capture_output=True, text=True, **options)
+
+
+def wait_for(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it never came"
+        time.sleep(0.05)
+
+
+def descendants(pid):
+    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    children = [int(child) for listing in lists for child in listing.read_text().split()]
+    return [pid, *(each for child in children for each in descendants(child))]
+
+
+def is_alive(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except OSError:
+        return False
 
 
 def physarum(*arguments):

@@ -1,25 +1,47 @@
 """The built package, used from outside the checkout."""
 
+import os
 import shutil
 import sys
+from pathlib import Path
 
 import jupytext
 import nbclient
+import pytest
 from tutorial_pictures import DOCS, pictures
 
 from support import ENVIRONMENT, ROOT, execute, summary
 
 
-def test_the_command_and_the_tutorial_run_from_the_wheel(folder):
-    built = shutil.ignore_patterns("__pycache__", "*.so")
-    shutil.copytree(ROOT / "physarum_fem", "source/physarum_fem", ignore=built)
-    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, "source")
+@pytest.fixture
+def source(folder):
+    """The unpacked sdist."""
+    made = (".*", "__pycache__", "*.so", "*.egg-info", "build", "results", "tutorial")
+    shutil.copytree(ROOT, "checkout", ignore=shutil.ignore_patterns(*made))
+    shutil.copy(ROOT / "scripts/tutorial", "checkout/scripts")
+    program = "from setuptools.build_meta import build_sdist; build_sdist('..')"
+    execute([sys.executable, "-c", program], cwd="checkout", check=True)
+    shutil.unpack_archive(next(folder.glob("*.tar.gz")), "unpacked", filter="data")
+    return next(Path(folder, "unpacked").iterdir())
+
+
+def files(folder):
+    return {path.relative_to(folder) for path in folder.rglob("*") if path.is_file()}
+
+
+def test_the_sdist_holds_the_whole_project(folder, source):
+    missing = files(folder / "checkout") - files(source)
+    assert {path for path in missing if path.parts[0] != "build"} == set()
+    assert os.access(source / "scripts/test", os.X_OK)
+
+
+def test_the_command_and_the_tutorial_run_from_the_wheel(folder, source):
     pip, alone = [sys.executable, "-m", "pip"], ["--no-deps", "--no-build-isolation", "--no-index"]
-    done = execute([*pip, "wheel", *alone, "./source"], env=ENVIRONMENT | {"CFLAGS": "-O1"})
+    done = execute([*pip, "wheel", *alone, source], env=ENVIRONMENT | {"CFLAGS": "-O1"})
     assert done.returncode == 0, done.stderr
-    shutil.rmtree("source")
+    shutil.rmtree(source)
     execute([*pip, "install", *alone, "--target", "site", *folder.glob("*.whl")], check=True)
+    assert Path("site/physarum_fem.pth").exists()
     environment = ENVIRONMENT | {"PYTHONPATH": str(folder / "site")}
 
     command = ["site/bin/physarum", "run", "maze", "-n", "2", "--set", "solve.until=1"]

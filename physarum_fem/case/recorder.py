@@ -17,12 +17,12 @@ from physarum_fem.case.products import finish
 from physarum_fem.case.settings import solve_options
 from physarum_fem.continuum.adaptivity import Level, adaptive_states
 from physarum_fem.errors import ConvergenceError, InputError, PhysarumError, tell
+from physarum_fem.machine.signals import asked_to_stop
 from physarum_fem.output.checkpoint import write_checkpoint
 from physarum_fem.output.records import History, write_summary
 from physarum_fem.output.series import Series
 from physarum_fem.output.storage import Dealer, write_text
 from physarum_fem.parallel import anywhere, on_root
-from physarum_fem.signals import asked_to_stop
 from physarum_fem.solve import states
 from physarum_fem.solvers.system import Flow
 from physarum_fem.state import Model, State, flow_of, inside, state_of

@@ -14,12 +14,12 @@ from physarum_fem.case.beginning import Beginning, begin, check_request
 from physarum_fem.case.case import Case, load_case, settings_of
 from physarum_fem.case.recorder import Monitor, Recorder, RunResult
 from physarum_fem.case.settings import input_files
-from physarum_fem.errors import ConvergenceError, InputError, tell
+from physarum_fem.errors import ConvergenceError, InputError, StackError, tell
+from physarum_fem.machine.signals import NOTICES, asked_to_stop, noting
 from physarum_fem.output.checkpoint import Checkpoint
 from physarum_fem.output.folder import Folder, default_folder
 from physarum_fem.output.series import open_fields
 from physarum_fem.parallel import anywhere, on_root
-from physarum_fem.signals import NOTICES, asked_to_stop, noting
 from physarum_fem.state import inside
 
 
@@ -35,7 +35,8 @@ def run(
 ) -> RunResult:
     """Do what `physarum run` does. Collective.
 
-    A signal, such as Ctrl-C, ends the run after its current step, with a checkpoint.
+    A signal, such as Ctrl-C, ends the run after its current step, with a checkpoint. A second
+    one ends it at once.
 
     Args:
         case: the path of a case file, the name of an example, or what `load_case` returns.
@@ -117,7 +118,7 @@ def _begin(case: Case, checkpoint: Checkpoint | None) -> Beginning:
     try:
         beginning = begin(case, checkpoint)
         check_request(case, beginning.problem)
-    except InputError:
+    except (InputError, StackError):
         # A signal to the whole job also ends the mesher's process, which is no fault of the input.
         _heed_signals(case.comm)
         raise

@@ -1,6 +1,5 @@
 """One message and one exit status for a failure, on any number of ranks."""
 
-import logging
 import os
 import sys
 import time
@@ -10,7 +9,9 @@ from contextlib import contextmanager
 
 from mpi4py import MPI
 
-from physarum_fem.errors import ConvergenceError, OutputError, PhysarumError, logger
+from physarum_fem.errors import ConvergenceError, OutputError, PhysarumError, StackError
+from physarum_fem.machine.job import may_span_hosts
+from physarum_fem.machine.libraries import failed_load
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 PETSC_OUT_OF_MEMORY = 55
@@ -18,22 +19,11 @@ PETSC_OUT_OF_MEMORY = 55
 PATIENCE_SECONDS = 3.0
 
 
-class _Stream(logging.Handler):
-    """Looks the stream up at each message, so that a progress bar can redirect it."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        stream = sys.stderr if record.levelno >= logging.WARNING else sys.stdout
-        print(record.getMessage(), file=stream, flush=True)
-
-
 @contextmanager
 def guarded() -> Iterator[None]:
-    """Show the package's messages, and turn any failure of the block into an exit. Collective."""
-    world, handler = MPI.COMM_WORLD, _Stream()
+    """Turn any failure of the block into an exit. Collective."""
+    world = MPI.COMM_WORLD
     failures = world.Dup()
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    logger.disabled = world.rank > 0
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
@@ -44,19 +34,20 @@ def guarded() -> Iterator[None]:
             sys.exit(status)
         # The others wait for this rank in a collective call. The lowest failed rank speaks first.
         time.sleep(min(0.2 * world.rank, 2 + 0.01 * world.rank))
-        print(f"On rank {world.rank}: {message}", file=sys.__stderr__, flush=True)
+        host = f" ({MPI.Get_processor_name()})" * may_span_hosts()
+        print(f"On rank {world.rank}{host}: {message}", file=sys.__stderr__, flush=True)
         time.sleep(0.1)
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
         world.Abort(status)
     finally:
-        logger.removeHandler(handler)
         failures.Free()
 
 
 def _verdict(error: BaseException) -> tuple[str, int]:
+    error = failed_load(error) or error
     if isinstance(error, PhysarumError):
         status = NOT_CONVERGED if isinstance(error, ConvergenceError) else BAD_INPUT
-        return str(error), FAILED if isinstance(error, OutputError) else status
+        return str(error), FAILED if isinstance(error, OutputError | StackError) else status
     if isinstance(error, KeyboardInterrupt):
         return "Interrupted.", INTERRUPTED
     if isinstance(error, MemoryError) or getattr(error, "ierr", None) == PETSC_OUT_OF_MEMORY:

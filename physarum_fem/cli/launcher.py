@@ -1,116 +1,120 @@
-"""Starting under MPI. Nothing here loads MPI itself."""
+"""`-n`: starting the command again under MPI, and standing in for it. Nothing here loads MPI."""
 
-import ctypes
-import io
 import os
+import re
 import shutil
 import signal
 import subprocess
 import sys
-import sysconfig
 import threading
-from contextlib import suppress
-from pathlib import Path
+import time
+from collections.abc import Iterable, Iterator
+from functools import partial
 from typing import Any
 
-from physarum_fem.signals import NOTICES, asked_to_stop
+from physarum_fem.cli.streams import TERMINAL, Forgiving
+from physarum_fem.machine import job
+from physarum_fem.machine.child import die_with
+from physarum_fem.machine.signals import ECHO, NOTICES, asked_to_stop, farewell, heeded
 
-RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK")
-# Tells the ranks that their output, which the launcher pipes, ends on a terminal this wide.
-TERMINAL = "PHYSARUM_TERMINAL"
-# Asks Linux for a signal when the parent process dies.
-PR_SET_PDEATHSIG = 1
+# After a second signal, the launcher has so many seconds to end its ranks itself.
+GRACE = 3.0
+# Open MPI would refuse more ranks than cores, and bind two runs to the same cores. A variable
+# that the user has set is kept. Version 4 reads the first two, and version 5 the others.
+OPEN_MPI = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+}
+# Ranks spin while they wait, which starves the others if cores are short.
+CROWDED = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
+RULE = b"-" * 70
+# What Open MPI adds, between two rules, to a failure that the ranks have already explained.
+NEEDLESS = re.compile(rb"non-zero (status|exit code)|MPI_ABORT was invoked")
 
 
-def launched_rank() -> int | None:
-    """This process's rank, if an MPI launcher started it."""
-    return next((int(os.environ[name]) for name in RANK_VARIABLES if name in os.environ), None)
+def relaunch(ranks: int, *, saves: bool = False) -> None:
+    """Run the same command on so many ranks and exit as it does, if this is not under MPI yet.
 
-
-def limit_threads() -> None:
-    """Ask BLAS, before it loads, for one thread in each rank, unless the user has chosen."""
-    names = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-    if launched_rank() is not None and not any(name in os.environ for name in names):
-        os.environ.update(dict.fromkeys(names, "1"))
-
-
-def relaunch(ranks: int) -> None:
-    """Run the same command on so many ranks and exit as it does, if this is not under MPI yet."""
-    if ranks == 1 or launched_rank() is not None:
+    If the command `saves`, a signal reaches the ranks as one that no launcher takes for itself.
+    """
+    # A shell or a single task that srun started counts as a job of one rank, and may start more.
+    is_alone = job.launched_rank() is None or (job.is_by_srun() and job.launched_tasks() == 1)
+    if ranks == 1 or not is_alone:
         return
     # Another MPI's launcher cannot start this one's ranks, so the environment's own comes first.
-    own = Path(sysconfig.get_path("scripts"), "mpiexec")
-    launcher = str(own) if own.exists() else shutil.which("mpiexec")
+    launcher = job.own_program("mpiexec") or shutil.which("mpiexec")
     if launcher is None:
         message = "-n needs mpiexec, which was not found. Start physarum with your launcher."
         print(message, file=sys.stderr)
         sys.exit(2)
+    given = {k: v for k, v in os.environ.items() if not re.match("PMI_|PMIX_(?!MCA)", k)}
+    environment = {} if job.own_mpich() else dict(OPEN_MPI)
+    environment |= (CROWDED if ranks > len(job.cores()) else {}) | given
     if sys.stdout.isatty():
-        os.environ[TERMINAL] = str(shutil.get_terminal_size().columns)
-    if ranks > len(os.sched_getaffinity(0)):
-        # MPICH's ranks spin while they wait, which starves the others if cores are short.
-        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-    command = [
-        launcher,
-        "-n",
-        str(ranks),
-        sys.executable,
-        "-P",
-        "-m",
-        "physarum_fem",
-        *sys.argv[1:],
-    ]
-    sys.exit(_supervise(command))
-
-
-def _supervise(command: list[str]) -> int:
-    """Run the launcher, which would die of a hangup or a closed pipe and take its ranks along."""
+        environment[TERMINAL] = str(shutil.get_terminal_size().columns)
+    command = [launcher, "-n", str(ranks), sys.executable, "-P", "-m", "physarum_fem"]
     process = subprocess.Popen(
-        command,
+        [*command, *sys.argv[1:]],
+        env=environment,
         # It would otherwise swallow the input of a shell loop.
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         process_group=0,
-        preexec_fn=lambda: ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL),
+        preexec_fn=partial(die_with, os.getpid()),
     )
-    for number in (*NOTICES, signal.SIGINT):
-        if signal.getsignal(number) is not signal.SIG_IGN or number != signal.SIGHUP:
-            signal.signal(number, lambda *_: process.terminate())
+    sys.exit(_supervise(process, signal.SIGUSR1 if saves else signal.SIGTERM))
+
+
+def _supervise(process: Any, notice: int) -> int:
+    """Wait for the launcher, which would die of a hangup or a closed pipe with all its ranks."""
+    times: list[float] = []
+    forced: list[int] = []
+
+    def pass_on(number: int, _: object) -> None:
+        times.append(time.monotonic())
+        process.send_signal(notice)
+        if times[-1] - times[0] > ECHO and not forced:
+            forced.append(number)
+            deadline = threading.Timer(GRACE, process.kill)
+            deadline.daemon = True
+            deadline.start()
+
+    for number in heeded(*NOTICES, signal.SIGINT):
+        signal.signal(number, pass_on)
     if asked_to_stop():
-        process.terminate()
+        pass_on(notice, None)
 
-    def relay(pipe: Any, descriptor: int) -> None:
-        while data := pipe.read1():
-            Forgiving(descriptor).write(data)
+    def relay(pieces: Iterable[bytes], descriptor: int) -> None:
+        for piece in pieces:
+            if not forced:
+                Forgiving(descriptor).write(piece)
 
-    errors = threading.Thread(target=relay, args=(process.stderr, 2))
-    errors.start()
-    relay(process.stdout, 1)
-    errors.join()
-    return status if (status := process.wait()) >= 0 else 128 - status
-
-
-class Forgiving(io.FileIO):
-    """An output stream whose reader may go away without ending the run."""
-
-    def __init__(self, descriptor: int) -> None:
-        super().__init__(descriptor, "w", closefd=False)
-
-    def write(self, data: Any) -> int:
-        rest = memoryview(data)
-        with suppress(OSError):
-            while rest:
-                rest = rest[super().write(rest) or 0 :]
-        return len(data)
+    streams = {1: iter(process.stdout.read1, b""), 2: without_banners(process.stderr)}
+    relays = [threading.Thread(target=relay, args=(s, n), daemon=True) for n, s in streams.items()]
+    for thread in relays:
+        thread.start()
+    status = process.wait()
+    for thread in relays:
+        # A rank that is beyond reach may hold the pipe open.
+        thread.join(0 if forced else None)
+    if forced:
+        Forgiving(2).write(farewell())
+        return 128 + forced[0]
+    return status if status >= 0 else 128 - status
 
 
-def keep_signals() -> None:
-    """Stop PETSc from taking over the signals, and let output go on into a closed pipe."""
-    os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
-    for name, descriptor in (("stdout", 1), ("stderr", 2)):
-        if (stream := getattr(sys, name)) is not None:
-            forgiving = io.TextIOWrapper(
-                Forgiving(descriptor), stream.encoding, "backslashreplace", write_through=True
-            )
-            setattr(sys, name, forgiving)
+def without_banners(lines: Iterable[bytes]) -> Iterator[bytes]:
+    """A launcher's error output, less what only repeats that a rank has failed."""
+    banner = b""
+    for line in lines:
+        if not banner and not line.startswith(RULE):
+            yield line
+        elif banner and line.startswith(RULE):
+            yield b"" if NEEDLESS.search(banner) else banner + line
+            banner = b""
+        else:
+            banner += line
+    yield banner

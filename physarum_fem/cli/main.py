@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,8 +13,10 @@ import typer
 
 import physarum_fem
 from physarum_fem import examples
-from physarum_fem.cli.launcher import keep_signals, launched_rank, limit_threads, relaunch
-from physarum_fem.signals import NOTICES, noting
+from physarum_fem.cli.start import started
+from physarum_fem.cli.streams import speak
+from physarum_fem.machine.job import launched_rank
+from physarum_fem.machine.signals import NOTICES, noting, own_the_process
 
 app = typer.Typer(
     help="Adaptive transport networks of the slime mould, on meshes and on graphs.",
@@ -68,11 +69,10 @@ def _options(
 
 
 @contextmanager
-def _loaded(name: str, assignments: list[str] | None, ranks: int) -> Iterator[Any]:
-    relaunch(ranks)
-    from physarum_fem.cli.guard import guarded
-
-    with guarded():
+def _loaded(
+    name: str, assignments: list[str] | None, ranks: int, *, saves: bool = False
+) -> Iterator[Any]:
+    with started(ranks, saves=saves):
         from physarum_fem.case.syntax import parse_assignment
 
         yield physarum_fem.load_case(name, dict(map(parse_assignment, assignments or [])))
@@ -92,7 +92,7 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Solve a case."""
-    with _loaded(case, assignments, ranks) as loaded:
+    with _loaded(case, assignments, ranks, saves=True) as loaded:
         from physarum_fem.cli.progress import progress, report
 
         solve, speaks = loaded.settings["solve"], loaded.comm.rank == 0
@@ -192,18 +192,25 @@ def plot(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default DIR/plots.")] = None,
 ) -> None:
     """Draw pictures and animations of a run."""
-    from physarum_fem.cli.guard import guarded
-
-    with guarded():
+    with started() as world:
         from physarum_fem.pictures.album import album
 
         chosen = [view.value for view in views or []]
-        if launched_rank():
+        if world.rank > 0:
             return
         for path in album(
             folder, out or folder / "plots", chosen, log=log, gif=gif, time=time, suffix=suffix
         ):
             print(f"Wrote {path}", flush=True)
+
+
+@app.command()
+def doctor(ranks: Ranks = 1) -> None:
+    """Report the libraries, hosts and threads, and try a small solve and a write."""
+    with started(ranks) as world:
+        from physarum_fem.cli.doctor import examine
+
+        examine(world)
 
 
 def main() -> None:
@@ -212,11 +219,8 @@ def main() -> None:
     # again, and once more at the exit, would take a fifth of a small run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    limit_threads()
-    keep_signals()
-    if launched_rank():
-        quiet = open(os.devnull, "w")  # noqa: SIM115
-        sys.stdout = sys.stderr = quiet
+    speak(not launched_rank())
+    own_the_process()
     # A run heeds signals from here on. The other commands have nothing to save.
     with noting(*NOTICES if sys.argv[1:2] == ["run"] else ()):
         app(prog_name="physarum")

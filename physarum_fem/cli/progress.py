@@ -1,7 +1,6 @@
 """A bar on a terminal, plain lines in a log, and the closing report."""
 
 import os
-import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from physarum_fem.cli.launcher import TERMINAL
+from physarum_fem.cli.streams import TERMINAL, has_terminal
 from physarum_fem.progress import share_done, status_line
 
 SECONDS_BETWEEN_LINES = 5.0
@@ -22,7 +21,7 @@ def progress(until: Any, tolerance: float, *, speaks: bool) -> Iterator[Callable
     """A function that shows each state of a run."""
     if not speaks:
         yield lambda state: None
-    elif sys.stdout.isatty() or TERMINAL in os.environ:
+    elif has_terminal():
         console = Console(force_terminal=True, width=int(os.environ.get(TERMINAL, 0)) or None)
         text = TextColumn("{task.description}")
         columns = (BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), text)

@@ -12,6 +12,7 @@ from physarum_fem import limits
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.tables import read_grid
 from physarum_fem.inputs.text import check_readable
+from physarum_fem.machine.libraries import failed_load
 
 # The brightness and the opacity, if any, with the top row first.
 type Channels = tuple[np.ndarray, np.ndarray | None]
@@ -38,7 +39,7 @@ def read_brightness(
         raise
     except Exception as error:
         cause = "" if isinstance(error, UnidentifiedImageError) else f" ({error})"
-        raise InputError(
+        raise failed_load(error) or InputError(
             f"it is not a whole PNG, JPEG or TIFF image, .npy or .csv{cause}."
         ) from None
     if not np.isfinite(brightness).all():

@@ -7,6 +7,7 @@ import unicodedata
 from pathlib import Path
 
 from physarum_fem.errors import InputError, suggestion
+from physarum_fem.machine.job import on_this_host
 
 type FilePath = str | os.PathLike[str]
 
@@ -27,7 +28,8 @@ def check_readable(path: Path) -> None:
                 raise InputError("the file is empty.")
     except FileNotFoundError:
         names = [other.name for other in path.parent.glob("*")]
-        raise InputError(f"there is no file {path}.{suggestion(path.name, names)}") from None
+        hint = suggestion(path.name, names)
+        raise InputError(f"there is no file {path}{on_this_host()}.{hint}") from None
     except OSError as error:
         raise InputError(f"it cannot be read: {error.strerror}.") from None
 

@@ -3,14 +3,20 @@
 import errno
 import fcntl
 import itertools
+import os
+import time
+import uuid
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Self
 
 from mpi4py import MPI
 
 from physarum_fem.errors import InputError
-from physarum_fem.parallel import on_root
+from physarum_fem.machine.stack import why_alone
+from physarum_fem.output.storage import scratch_for, writing
+from physarum_fem.parallel import on_root, together
 
 STATES = (
     "checkpoint.h5",
@@ -21,23 +27,37 @@ STATES = (
 )
 PRODUCTS = ("conductance.png", "edges.csv", "network.graphml", "network.vtu")
 RESULTS = ("summary.json", *STATES, "history.csv", "case.toml", *PRODUCTS)
+# How long a new file may take to show on another host.
+SHARING_SECONDS = 5.0
 
 
 class Folder:
     """A folder that one run holds for as long as the context lasts. Collective.
 
-    The lock is the system's own, so it ends with the process, however that ends.
+    The lock is the system's own, so it ends with the process, however that ends. A folder that
+    was made for nothing is removed again.
     """
 
     def __init__(self, comm: MPI.Comm, path: Path, results: Collection[str] = RESULTS) -> None:
         self.comm, self.path, self._results = comm, path, results
         self._lock: IO[bytes] | None = None
+        self._made: list[Path] = []
 
     def __enter__(self) -> Self:
         on_root(self.comm, self._acquire)
+        try:
+            self._require_shared()
+        except BaseException:
+            self.__exit__()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
+        with suppress(OSError):
+            if self._made and os.listdir(self.path) == [".lock"]:
+                (self.path / ".lock").unlink()
+                for folder in self._made:
+                    folder.rmdir()
         if self._lock is not None:
             self._lock.close()
 
@@ -47,6 +67,7 @@ class Folder:
 
     def _acquire(self) -> None:
         try:
+            made = [path for path in (self.path, *self.path.parents) if not path.exists()]
             self.path.mkdir(parents=True, exist_ok=True)
             self._lock = (self.path / ".lock").open("ab")
         except OSError as error:
@@ -57,9 +78,37 @@ class Folder:
             # Some parallel file systems have no locks. A run there goes unguarded.
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 self._lock.close()
-                raise InputError(
+                message = (
                     f"another run is writing to {self.path}. Wait for it, or choose another folder."
-                ) from None
+                )
+                if reason := why_alone():
+                    message = f"{self.path} can serve only one of the tasks. {reason}"
+                raise InputError(message) from None
+        self._made = made
+
+    def _require_shared(self) -> None:
+        """Every rank must find a file that rank 0 has just made, and be able to write to it."""
+        if self.comm.size == 1:
+            return
+
+        def make() -> str:
+            with writing(self.path):
+                (path := scratch_for(self.path / uuid.uuid4().hex)).touch()
+            return path.name
+
+        token = self.path / on_root(self.comm, make)
+        try:
+            with together(self.comm):
+                if not _appears(token):
+                    raise InputError(
+                        f"all ranks must share the folder {self.path}, but rank {self.comm.rank} "
+                        f"on {MPI.Get_processor_name()} does not see what rank 0 writes there. "
+                        "Choose a folder on a shared file system."
+                    )
+                with writing(self.path):
+                    token.open("r+b").close()
+        finally:
+            on_root(self.comm, token.unlink)
 
     def _clear(self, overwrite: bool, inputs: Iterable[Path]) -> None:
         present = [self.path / name for name in self._results if (self.path / name).exists()]
@@ -74,6 +123,19 @@ class Folder:
             )
         for path in [*present, *self.path.glob(".partial-*")]:
             path.unlink()
+
+
+def _appears(path: Path) -> bool:
+    deadline = time.monotonic() + SHARING_SECONDS
+    while not os.path.exists(path):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.1)
+        # Opening a folder makes an NFS client ask again for what it remembers as missing.
+        for folder in path.absolute().parents:
+            with suppress(OSError):
+                os.scandir(folder).close()
+    return True
 
 
 def default_folder(name: str, *, latest: bool) -> Path:

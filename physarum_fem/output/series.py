@@ -41,7 +41,7 @@ MOST_COPIED = 5e7
 def open_fields(folder: Path) -> tuple[Stored, np.ndarray]:
     """A folder's fields.h5, and the row of `index` for each state in it."""
     stored = Stored(folder / "fields.h5", "fields", FORMAT)
-    index = np.array(stored["index"])
+    index = stored.copy("index")
     return stored, index[: int(np.cumprod(index[:, 0] == 1).sum())]
 
 

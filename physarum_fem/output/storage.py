@@ -6,11 +6,12 @@ can leave it half written, and readers need no lock.
 """
 
 import errno
+import fcntl
 import json
 import os
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from mpi4py import MPI
 
 from physarum_fem.errors import InputError, OutputError
 from physarum_fem.grids import Grid
+from physarum_fem.machine.job import on_this_host
 from physarum_fem.parallel import Route, block_range, together, total
 
 type Shapes = Mapping[str, tuple[tuple[int, ...], str]]
@@ -96,39 +98,22 @@ def lay_out(path: Path, header: Mapping[str, Any], shapes: Shapes) -> dict[str, 
 def write_blocks(
     comm: MPI.Comm, path: Path, places: Mapping[str, Place], blocks: Mapping[str, np.ndarray]
 ) -> None:
-    """Write each rank's even block of some datasets through to the disk. Collective.
-
-    Several ranks write through MPI-IO, which takes the locks that NFS needs between machines.
-    """
-    pieces = []
-    for name, block in blocks.items():
-        place = places[name]
-        start = place.offset + block_range(comm, place.shape[0]).start * place.row_bytes
-        pieces.append((start, np.ascontiguousarray(block, dtype=place.dtype).reshape(-1)))
-    with together(comm), writing(path):
-        file = path.open("r+b")
-    if comm.size == 1:
-        with writing(path), file:
-            for start, values in pieces:
-                file.seek(start)
-                file.write(values.data)
-            file.flush()
-            os.fsync(file.fileno())
-        return
-    # MPI-IO would take what stands before a colon for the name of a file system.
-    name = f"/proc/self/fd/{file.fileno()}" if ":" in str(path) else str(path)
-    with file, together(comm), writing(path):
-        shared, status = MPI.File.Open(MPI.Intracomm(comm), name, MPI.MODE_RDWR), MPI.Status()
-        try:
-            for start, values in pieces:
-                shared.Write_at(start, values, status)
-                if status.Get_count(MPI.DOUBLE) < values.size:
-                    raise OSError(errno.ENOSPC, "")
-        finally:
-            try:
-                shared.Sync()
-            finally:
-                shared.Close()
+    """Write each rank's even block of some datasets through to the disk. Collective."""
+    with together(comm), writing(path), path.open("r+b") as file:
+        for name, block in blocks.items():
+            place = places[name]
+            start = place.offset + block_range(comm, place.shape[0]).start * place.row_bytes
+            values = np.ascontiguousarray(block, dtype=place.dtype).reshape(-1)
+            if not values.size:
+                continue
+            # Without a lock, an NFS client writes whole pages back, and with them stale parts of
+            # a neighbour's block. Closing the file unlocks it. Some file systems have no locks.
+            with suppress(OSError):
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, values.nbytes, start)
+            file.seek(start)
+            file.write(values.data)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 class Stored:
@@ -166,6 +151,13 @@ class Stored:
         with self._reading():
             return np.ndarray(place.shape, place.dtype, self._bytes, place.offset)
 
+    def copy(self, name: str) -> np.ndarray:
+        """A dataset that may be partly unwritten. To map such a part of a full tmpfs is fatal."""
+        place = self.places([name])[name]
+        with self._reading():
+            data = os.pread(self._raw.fileno(), place.shape[0] * place.row_bytes, place.offset)
+            return np.frombuffer(data, place.dtype).reshape(place.shape)
+
     def block(self, comm: MPI.Comm, name: str) -> np.ndarray:
         """A copy of this rank's even block of a dataset."""
         return np.array((whole := self[name])[block_range(comm, len(whole))])
@@ -175,7 +167,8 @@ class Stored:
         try:
             yield
         except FileNotFoundError:
-            raise InputError(f"there is no {self.path.name} in {self.path.parent}.") from None
+            place = f"{self.path.parent}{on_this_host()}"
+            raise InputError(f"there is no {self.path.name} in {place}.") from None
         except (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError) as error:
             # A seek to a garbled address is invalid. Any other fault of the system may pass.
             if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):

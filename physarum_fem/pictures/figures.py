@@ -10,8 +10,8 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from physarum_fem.errors import logger
-from physarum_fem.isolation import call_isolated
+from physarum_fem.errors import StackError, logger
+from physarum_fem.machine.isolation import call_isolated
 from physarum_fem.meshing.geometry import volumes
 from physarum_fem.pictures import flat, solid
 from physarum_fem.pictures.scene import Scene
@@ -54,12 +54,10 @@ def figures(scenes: Sequence[Scene], view: str, *, log: bool) -> Iterator[Figure
     colours, extend = _colours(scenes, view, log)
     first, images = scenes[0], None
     if not first.is_flat and len(first.cells) <= MOST_RENDERED:
-        frames = [_frame(scene, view, colours) for scene in scenes]
-        images = call_isolated(
-            solid.__file__, "render", frames, timeout=SECONDS_A_FRAME * len(frames)
-        )
-        if images is None:
-            logger.warning("PyVista cannot render here (it needs EGL), so the view is from above.")
+        try:
+            images = rendered([_frame(scene, view, colours) for scene in scenes])
+        except StackError as error:
+            logger.warning(f"The view is from above, since {error}")
     span = np.ptp(first.extent, axis=0)
     aspect = 0.9 if images or not span[:2].all() else float(np.clip(span[1] / span[0], 0.3, 1.3))
     for number, scene in enumerate(scenes):
@@ -80,6 +78,15 @@ def figures(scenes: Sequence[Scene], view: str, *, log: bool) -> Iterator[Figure
         if handles := _legend(scene):
             figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
         yield figure
+
+
+def rendered(frames: list[dict[str, Any]]) -> list[np.ndarray]:
+    """The images of `solid.render`."""
+    seconds = SECONDS_A_FRAME * max(len(frames), 1)
+    images = call_isolated("pyvista", solid.__file__, "render", frames, timeout=seconds)
+    if images is None:
+        raise StackError("PyVista cannot render here (it needs EGL).")
+    return images
 
 
 def _colours(scenes: Sequence[Scene], view: str, log: bool) -> tuple[ScalarMappable, str]:

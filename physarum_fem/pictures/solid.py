@@ -15,7 +15,7 @@ CELL_TYPES = {2: 3, 3: 5, 4: 10}
 
 
 def render(frames: list[dict[str, Any]]) -> list[np.ndarray]:
-    """An image for each frame, all from one viewpoint.
+    """An image for each frame, all from one viewpoint. With none, it only tries to render.
 
     A frame has `points`, `cells`, `colours` (RGB of each cell), `strength` (0 to 1 on each cell, or
     None to show a cutaway), `flux` (or None), `direction`, `edges`, and `markers` and `paths`,
@@ -26,6 +26,8 @@ def render(frames: list[dict[str, Any]]) -> list[np.ndarray]:
     images = []
     plotter = pyvista.Plotter(off_screen=True, window_size=SIZE)
     plotter.add_axes()
+    if not frames:
+        plotter.screenshot()
     for frame in frames:
         plotter.clear_actors()
         _draw(plotter, frame)

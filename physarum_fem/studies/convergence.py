@@ -3,7 +3,7 @@
 import io
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -68,7 +68,7 @@ def converge(
     else:
         states = problem_states(subject, levels, until)
     rows: list[Row] = []
-    with ExitStack() as held:
+    with nullcontext() if out is None else Folder(comm, Path(out), FILES) as folder:
         for state in states:
             rows.append(_measure(state, exact_conductance))
             has_limit = (
@@ -76,11 +76,11 @@ def converge(
                 or getattr(state.problem, "width", None) is not None
             )
             study = replace(assess(rows, exact_power, has_limit), unit=inside(state.problem).unit)
-            if out is not None:
-                # The folder is taken only once the first level has shown the input to be sound.
+            if folder is not None:
+                # Results are replaced only once the first level has shown the input to be sound.
                 if len(rows) == 1:
-                    held.enter_context(Folder(comm, Path(out), FILES)).claim(overwrite=overwrite)
-                on_root(comm, partial(_write, study, Path(out)))
+                    folder.claim(overwrite=overwrite)
+                on_root(comm, partial(_write, study, folder.path))
             if monitor is not None:
                 monitor(rows[-1])
     return study

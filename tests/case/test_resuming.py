@@ -19,7 +19,7 @@ import physarum_fem as pf
 from physarum_fem.case import beginning
 from physarum_fem.output.records import read_history
 from physarum_fem.parallel import on_root
-from support import ENVIRONMENT, SMALL_CASE, WORLD, command, execute, summary, write
+from support import ENVIRONMENT, SMALL_CASE, WORLD, command, descendants, execute, summary, write
 
 WIDE = {"model.mu": 1.5, "model.width": 0.4}
 TIMED = {"solve.until": 2.0, "output.every": 0.25, "output.checkpoint": 0}
@@ -266,11 +266,6 @@ def start(ranks, states, *arguments):
         assert process.poll() is None, process.communicate()
         time.sleep(0.002)
     return process
-
-
-def descendants(pid):
-    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-    return [pid, *(each for child in children for each in descendants(int(child)))]
 
 
 def test_runs_killed_at_arbitrary_moments_end_as_if_undisturbed(folder):

@@ -11,7 +11,8 @@ import numpy as np
 from physarum_fem import limits
 from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError
-from physarum_fem.isolation import call_isolated
+from physarum_fem.machine.isolation import call_isolated
+from physarum_fem.machine.libraries import loading
 from physarum_fem.meshing.blocks import Block, to_simplices
 from physarum_fem.meshing.formats import gmsh_worker
 from physarum_fem.meshing.geometry import CELLS_PER_UNIT, diameters
@@ -25,7 +26,8 @@ IGNORED_SIZE = 2.0
 @contextmanager
 def gmsh_model(**options: float) -> Iterator[Any]:
     """Gmsh with an empty model and some `Mesh` options. A user's own model is left as it was."""
-    import gmsh
+    with loading():
+        import gmsh
 
     borrowed = gmsh.isInitialized()
     if not borrowed:
@@ -55,7 +57,7 @@ def gmsh_model(**options: float) -> Iterator[Any]:
 def mesh_script(path: Path, size: float | None) -> Simplices:
     """The mesh of a .geo script, with its physical groups. A `size` replaces the script's."""
     most = limits.CELLS.ceiling() / CELLS_PER_UNIT[2]
-    answer = call_isolated(gmsh_worker.__file__, "run_script", str(path), size, most)
+    answer = call_isolated("gmsh", gmsh_worker.__file__, "run_script", str(path), size, most)
     if isinstance(answer, dict):
         limits.CELLS.check("its cell size", answer["cubes"] * CELLS_PER_UNIT[answer["dimension"]])
     if not isinstance(answer, tuple):
@@ -74,7 +76,7 @@ def read_with_gmsh(path: Path, suffix: str) -> tuple[FloatArray, list[Block]]:
     with tempfile.TemporaryDirectory() as folder:
         # Beside the file itself there may be a script, FILE.opt, which Gmsh would run.
         (link := Path(folder, "mesh" + suffix)).symlink_to(path.absolute())
-        answer = call_isolated(gmsh_worker.__file__, "read", str(link))
+        answer = call_isolated("gmsh", gmsh_worker.__file__, "read", str(link))
     if not isinstance(answer, tuple):
         raise ValueError(str(answer or "it crashes Gmsh").replace(str(link), path.name))
     return _blocks(*answer)

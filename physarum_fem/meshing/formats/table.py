@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from physarum_fem.errors import InputError
+from physarum_fem.machine.libraries import failed_load
 from physarum_fem.meshing.blocks import SHAPES, to_simplices
 from physarum_fem.meshing.formats import checks, vtk_reader
 from physarum_fem.meshing.formats.abaqus import read_abaqus
@@ -129,7 +130,7 @@ def _read_msh(path: Path) -> Simplices:
 
 
 def _read(path: Path, found: Format) -> Simplices:
-    cause = ""
+    cause, unloaded = "", None
     for reader in found.readers:
         # Readers print, warn and even exit when a file is broken.
         with (
@@ -144,10 +145,11 @@ def _read(path: Path, found: Format) -> Simplices:
             except (InputError, MemoryError):
                 raise
             except (Exception, SystemExit) as error:
+                unloaded = unloaded or failed_load(error)
                 cause = (
                     f" ({str(error).strip().splitlines()[0][:100]})" if str(error).strip() else ""
                 )
-    raise InputError(
+    raise unloaded or InputError(
         f"it cannot be read as {found.name}{cause}. If it is whole and another program opens it, "
         "save it from there as .msh or .vtu."
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.errors import InputError
-from physarum_fem.isolation import call_isolated
+from physarum_fem.machine.isolation import call_isolated
 from physarum_fem.meshing.formats import vtk_worker
 from physarum_fem.meshing.formats.raw import Cells, CutShortError, raw_mesh
 
@@ -31,7 +31,7 @@ def read_vtk(path: Path) -> Any:
 
 def read_ply(path: Path) -> Any:
     """A PLY file with colours, textures or polygons. Its arrays are no tags."""
-    mesh = _mesh(call_isolated(vtk_worker.__file__, "read", str(path), ".ply"))
+    mesh = _mesh(call_isolated("pyvista", vtk_worker.__file__, "read", str(path), ".ply"))
     mesh.cell_data = {}
     return _precise(mesh) if re.search(rb"property (double|float64) x", path.read_bytes()) else mesh
 
@@ -46,7 +46,9 @@ def read_off(path: Path) -> Any:
 
 def read_exodus(path: Path) -> Any:
     """An Exodus file, with its blocks and side sets."""
-    return _mesh(call_isolated(vtk_worker.__file__, "read", str(path), "exodus"), named=True)
+    return _mesh(
+        call_isolated("pyvista", vtk_worker.__file__, "read", str(path), "exodus"), named=True
+    )
 
 
 def read_fluent(path: Path) -> Any:
@@ -70,7 +72,7 @@ def read_fluent(path: Path) -> Any:
 def _from_copy(data: bytes, reader: str, named: bool) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder, "mesh")).write_bytes(data)
-        pieces = call_isolated(vtk_worker.__file__, "read", str(copy), reader)
+        pieces = call_isolated("pyvista", vtk_worker.__file__, "read", str(copy), reader)
     if isinstance(pieces, list) and named:
         # Its zones of faces come as the cells beside them, which would be taken for regions.
         zones = [(piece[0].rpartition(":"), piece[1:]) for piece in pieces]

@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from physarum_fem.arrays import in_space
 from physarum_fem.errors import InputError
+from physarum_fem.machine.job import on_this_host
 from physarum_fem.meshing.blocks import SHAPES, Block, to_simplices
 from physarum_fem.meshing.formats.raw import MOST_TAGS, NOT_TAGS
 from physarum_fem.meshing.simplices import Group, Simplices
@@ -243,4 +244,5 @@ def _faults(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except (ElementTree.ParseError, OSError, LookupError, ValueError) as error:
-        raise InputError(f"it cannot be read as XDMF ({error}).") from None
+        place = on_this_host() * isinstance(error, FileNotFoundError)
+        raise InputError(f"it cannot be read as XDMF{place} ({error}).") from None

@@ -1,0 +1,80 @@
+"""What the command settles before and as MPI loads."""
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from physarum_fem.cli.launcher import relaunch
+from physarum_fem.cli.streams import speak
+from physarum_fem.errors import InputError, StackError, logger, tell
+from physarum_fem.machine import job, stack
+
+THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# On one host Open MPI would spend a second on finding networks, and warn of those it cannot use.
+ONE_HOST = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^ofi,openib,tcp,uct,usnic"}
+SPEAKING_SECONDS = 2.0
+
+
+class _Stream(logging.Handler):
+    """Looks the stream up at each message, so that a progress bar can redirect it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        stream = sys.stderr if record.levelno >= logging.WARNING else sys.stdout
+        print(record.getMessage(), file=stream, flush=True)
+
+
+@contextmanager
+def started(ranks: int = 1, *, saves: bool = False) -> Iterator[Any]:
+    """The communicator of a command that asks for so many ranks. A failure becomes an exit."""
+    relaunch(ranks, saves=saves)
+    if "mpi4py.MPI" not in sys.modules:
+        _load()
+    from mpi4py import MPI
+
+    from physarum_fem.cli.guard import guarded
+
+    world, handler = MPI.COMM_WORLD, _Stream()
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.disabled = world.rank > 0
+    try:
+        with guarded():
+            if world.allreduce(world.bcast(sys.argv[1:]) != sys.argv[1:]):
+                raise InputError(
+                    f"the {world.size} tasks are ranks of one run, but were given different "
+                    "commands. For a farm of separate cases, use srun --mpi=none."
+                )
+            if ranks not in (1, world.size):
+                tell(world, f"-n {ranks} is not used, since a launcher has started the tasks.")
+            yield world
+    finally:
+        logger.removeHandler(handler)
+
+
+def _load() -> None:
+    """Set what the libraries read as they load, unless the user has, and load them."""
+    if job.launched_rank() is not None and not os.environ.keys() & THREADS:
+        os.environ.update(dict.fromkeys(THREADS, "1"))
+    if not job.may_span_hosts() and not os.environ.keys() & {*ONE_HOST, "OMPI_MCA_mtl"}:
+        os.environ.update(ONE_HOST)
+    # PETSc would take over the signals.
+    os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
+    # A task that the launcher has numbered may yet turn out to be a lone run.
+    speak(True)
+    try:
+        stack.start()
+    except StackError as error:
+        # The other hosts may be sound, so the first rank on each says it.
+        if job.is_first_on_host():
+            print(
+                f"On {os.uname().nodename}: " * job.may_span_hosts() + str(error), file=sys.stderr
+            )
+        else:
+            # Its launcher would end the rank that speaks.
+            time.sleep(SPEAKING_SECONDS)
+        sys.exit(1)
+    speak(sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0)

@@ -1,0 +1,1 @@
+"""The process and its machine: launchers, libraries, signals and child processes."""

@@ -1,0 +1,146 @@
+"""The manual's batch scripts, under a real Slurm with two nodes."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import physarum_fem as pf
+from hosts import two_hosts
+from support import ENVIRONMENT, OPEN_MPI, ROOT, SMALL_CASE, execute, summary, wait_for, write
+
+PROTOCOL, OTHER = ("pmix", "pmi2") if OPEN_MPI else ("pmi2", "pmix")
+PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch")
+SETTINGS = """
+ClusterName=test
+SlurmctldHost=alpha
+SlurmUser=root
+AuthInfo=socket={home}/munge.socket
+StateSaveLocation={home}/state
+SlurmdSpoolDir={home}/%n
+SlurmctldPidFile={home}/slurmctld.pid
+SlurmdPidFile={home}/%n.pid
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+MpiDefault=none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+SchedulerParameters=sched_interval=1,batch_sched_delay=0
+SlurmdParameters=config_overrides
+NodeName=alpha,beta CPUs=2
+PartitionName=all Nodes=ALL Default=YES
+"""
+LONG_CASE = SMALL_CASE + "every = 0.5\n[solve]\nuntil = {}\nmax_step = 0.03\n"
+PHYSARUM = ".venv/bin/physarum"
+
+
+@pytest.fixture(scope="module")
+def slurm(tmp_path_factory):
+    """A function that runs a command on the first node."""
+    if not all(map(shutil.which, PROGRAMS)):
+        pytest.skip(
+            "Slurm is not installed (Debian: slurmctld slurmd slurm-client munge libpmix-dev)"
+        )
+    home = tmp_path_factory.mktemp("slurm")
+    (home / "slurm.conf").write_text(SETTINGS.format(home=home))
+    # Nothing here uses control groups, but slurmd would look for the machine's own.
+    (home / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
+    (home / "munge.key").write_bytes(os.urandom(64))
+    environment = ENVIRONMENT | {"SLURM_CONF": str(home / "slurm.conf")}
+    munge = [
+        f"--{n}={home}/munge.{n.split('-')[0]}"
+        for n in ("socket", "key-file", "pid-file", "seed-file")
+    ]
+    lines = [("alpha", "munged", "--foreground", "--force", *munge), ("alpha", "slurmctld", "-D")]
+    lines += [(host, "slurmd", "-D") for host in ("alpha", "beta")]
+    with two_hosts(home) as hosts, (home / "log").open("w") as log:
+
+        def call(*words):
+            return execute(hosts.on("alpha", *words), env=environment)
+
+        daemons = []
+        for line in lines:
+            daemons.append(
+                subprocess.Popen(hosts.on(*line), env=environment, stdout=log, stderr=log)
+            )
+            wait_for((home / "munge.socket").exists)
+        wait_for(lambda: call("sinfo", "--noheader", "--format=%D %t").stdout == "2 idle\n", 40)
+        yield call
+        for daemon in daemons:
+            daemon.kill()
+            daemon.wait()
+
+
+@pytest.fixture(autouse=True)
+def checkout(folder):
+    Path(".venv").symlink_to(sys.prefix)
+
+
+def manual(start):
+    """The manual's script that has a line with this start."""
+    scripts = re.findall(
+        r"^```bash\n(.*?)^```", (ROOT / "docs/cluster.md").read_text(), re.M | re.S
+    )
+    (script,) = (text for text in scripts if f"\n{start}" in text)
+    return write("job.sh", script.replace("--mpi=pmi2", f"--mpi={PROTOCOL}"))
+
+
+def has(slurm, protocol):
+    return protocol in (done := slurm("srun", "--mpi=list")).stdout + done.stderr
+
+
+@pytest.mark.parametrize("start, nodes", [("srun --mpi=pmi2", 2), ("exec", 1), ("exec", 2)])
+def test_a_chain_of_two_jobs_is_stopped_and_resumes(slurm, start, nodes):
+    if not has(slurm, PROTOCOL):
+        pytest.skip(f"this Slurm has no {PROTOCOL}")
+    write("leaf.toml", LONG_CASE.format(1000))
+    submit = ["sbatch", "--parsable", "--ntasks=2", f"--nodes={nodes}", "--dependency=singleton"]
+    first = slurm(*submit, manual(start)).stdout.strip()
+    second = slurm(*submit, "--hold", "job.sh").stdout.strip()
+    wait_for(lambda: Path("leaf/fields.xdmf").exists() and len(pf.saved_times("leaf")) > 1)
+    # This is what --signal does before the time limit.
+    batch, name = re.search(r"--signal=(B:)?(\w+)@", Path("job.sh").read_text()).groups()
+    slurm("scancel", f"--signal={name}", *["--batch"] * bool(batch), first)
+    wait_for(lambda: " ExitCode=3:0" in slurm("scontrol", "show", "job", first).stdout)
+    log = Path(f"slurm-{first}.out").read_text()
+    assert (log.count("stopped by a signal"), "\x1b" in log, "lone" in log) == (1, False, False)
+
+    stopped = summary("leaf")["time"]
+    write("leaf.toml", LONG_CASE.format(int(stopped) + 2))
+    slurm("scontrol", "release", second)
+    wait_for(lambda: "JobState=COMPLETED" in slurm("scontrol", "show", "job", second).stdout)
+    assert Path(f"slurm-{second}.out").read_text().startswith(f"t = {stopped:.4g}:")
+    assert (summary("leaf")["status"], summary("leaf")["ranks"]) == ("reached_time", 2)
+    pf.run("leaf.toml", "whole")
+    assert pf.saved_times("leaf") == pf.saved_times("whole")
+    chain, whole = (pf.load_state(out).to_numpy()["conductance"] for out in ("leaf", "whole"))
+    np.testing.assert_allclose(chain, whole, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("protocol", ["none", OTHER])
+def test_tasks_that_are_no_ranks_name_the_option(slurm, protocol):
+    if not has(slurm, protocol):
+        pytest.skip(f"this Slurm has no {protocol}")
+    line = [PHYSARUM, "run", write("a.toml", LONG_CASE.format(6)), "--out", "out"]
+    done = slurm("srun", "--ntasks=2", f"--mpi={protocol}", *line)
+    assert done.returncode != 0
+    assert f"srun --mpi={PROTOCOL}" in done.stderr
+    assert "another run" not in done.stderr
+
+
+def test_a_farm_solves_each_case_and_is_not_taken_for_one_run(slurm):
+    for number in (0, 1):
+        write(f"case{number}.toml", SMALL_CASE + f"[model]\ndelta = {number + 1}\n")
+    script = manual("srun --mpi=none")
+    assert slurm("sbatch", "--wait", "--ntasks=2", script).returncode == 0
+    assert summary("results/case1")["power"] == pytest.approx(2 * summary("results/case0")["power"])
+
+    if has(slurm, PROTOCOL):
+        write(script, script.read_text().replace("--mpi=none", f"--mpi={PROTOCOL}"))
+        assert slurm("sbatch", "--wait", "--ntasks=2", "--output=log", script).returncode == 2
+        assert Path("log").read_text().count("use srun --mpi=none") == 1

@@ -1,0 +1,93 @@
+"""Two hosts on one machine: network namespaces with a cable between them and no other way out.
+
+Each has its own name, IPC and /dev/shm. They share the file system, all but a `private` folder.
+"""
+
+import os
+import shlex
+import shutil
+import signal
+import subprocess
+from contextlib import contextmanager, suppress
+
+import pytest
+
+from support import BIN, OPEN_MPI, execute, wait_for
+
+ADDRESSES = {"alpha": "10.91.0.1", "beta": "10.91.0.2"}
+# What `ssh HOST WORDS...` would do.
+SHELL = """#!/bin/bash
+host=$1
+shift
+exec ip netns exec {prefix}$host unshare --uts --ipc --mount bash -c "
+    hostname $host && mount --bind {folder}/names /etc/hosts &&
+    mount -t tmpfs none /dev/shm && mount -t tmpfs none {folder}/private && $*"
+"""
+
+
+class Hosts:
+    def __init__(self, folder):
+        self.prefix, self.shell = f"physarum{os.getpid()}{folder.name}", folder / "shell"
+        self.private = folder / "private"
+        self.private.mkdir()
+        names = {"localhost": "127.0.0.1"} | ADDRESSES
+        (folder / "names").write_text("".join(f"{a} {name}\n" for name, a in names.items()))
+        self.shell.write_text(SHELL.format(prefix=self.prefix, folder=folder))
+        self.shell.chmod(0o755)
+
+    def on(self, host, *words):
+        """The command line that runs a command on a host."""
+        return [self.shell, host, "exec " + shlex.join(map(str, words))]
+
+    def spread(self, *words, each=1):
+        """The command line that runs a command under MPI, with so many ranks on each host."""
+        places = ",".join(f"{host}:{each}" for host in ADDRESSES)
+        options = ["-launcher", "rsh", "-launcher-exec", self.shell, "-hosts", places]
+        if OPEN_MPI:
+            options = ["--prtemca", "plm_ssh_agent", self.shell, "--host", places]
+        return self.on("alpha", BIN / "mpiexec", *options, "-n", 2 * each, *words)
+
+    def processes(self):
+        lists = (ip("netns", "pids", self.prefix + host) for host in ADDRESSES)
+        return [int(pid) for listing in lists for pid in listing.split()]
+
+    def connect(self):
+        alpha, beta = spaces = [self.prefix + host for host in ADDRESSES]
+        for space in spaces:
+            ip("netns", "add", space)
+        ip("-n", alpha, "link", "add", "cable", "type", "veth", "peer", "cable", "netns", beta)
+        for space, address in zip(spaces, ADDRESSES.values(), strict=True):
+            ip("-n", space, "address", "add", f"{address}/24", "dev", "cable")
+            for link in ("lo", "cable"):
+                ip("-n", space, "link", "set", link, "up")
+        # MPI passes over a link that is still coming up.
+        wait_for(lambda: all("state UP" in ip("-n", s, "link", "show", "cable") for s in spaces))
+        subprocess.run(self.on("beta", "true"), check=True, capture_output=True)
+
+    def remove(self):
+        with suppress(subprocess.CalledProcessError):
+            for pid in self.processes():
+                with suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
+        for host in ADDRESSES:
+            execute(["ip", "netns", "delete", self.prefix + host])
+
+
+def ip(*words):
+    return execute(["ip", *words], check=True).stdout
+
+
+@contextmanager
+def two_hosts(folder):
+    """The hosts, or else a skip that gives the reason."""
+    if os.geteuid() or not all(map(shutil.which, ("ip", "unshare", "hostname"))):
+        pytest.skip("two hosts need root, iproute2 and util-linux")
+    hosts = Hosts(folder)
+    try:
+        try:
+            hosts.connect()
+        except subprocess.CalledProcessError as error:
+            pytest.skip(f"network namespaces cannot be made here: {error.stderr}")
+        yield hosts
+    finally:
+        hosts.remove()

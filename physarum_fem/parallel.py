@@ -128,7 +128,7 @@ def require_communicators(comm: MPI.Comm) -> None:
             return
         gc.collect()
     raise PhysarumError(
-        "MPI has run out of communicators: each mesh that is kept holds a few of about 2,000. "
+        "MPI has run out of communicators: each mesh that is kept holds a few. "
         "Reuse one domain, or keep plain numbers and arrays in place of states and problems."
     )
 

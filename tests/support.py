@@ -65,7 +65,12 @@ def command(*arguments, ranks=1):
 
 def execute(line, **options):
     options = {"env": ENVIRONMENT, "timeout": 280, "stdin": subprocess.DEVNULL} | options
-    return subprocess.run(line, capture_output=True, text=True, **options)
+    done = subprocess.run(line, capture_output=True, text=True, **options)
+    if OPEN_MPI and line[0] == BIN / "mpiexec":
+        # No option keeps this launcher from adding its own words to a failure. Only -n drops them.
+        lines = done.stderr.encode().splitlines(keepends=True)
+        done.stderr = b"".join(launcher.without_banners(lines)).decode()
+    return done
 
 
 def wait_for(condition, seconds=200):

@@ -6,7 +6,6 @@ import shutil
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -19,8 +18,8 @@ from petsc4py import PETSc
 
 from physarum_fem.errors import PhysarumError, StackError, counted
 from physarum_fem.machine import job, stack
-from physarum_fem.machine.libraries import failed_load, loading
-from physarum_fem.parallel import on_root
+from physarum_fem.machine.libraries import REMEDY, failed_load, loading
+from physarum_fem.parallel import on_root, together
 from physarum_fem.version import __version__
 
 LIBRARIES = (
@@ -36,26 +35,18 @@ MOST_HOSTS = 8
 def examine(comm: MPI.Intracomm) -> None:
     """Print a line for each part, and raise an error if any has a fault. Collective."""
     faults: list[str] = []
-
-    def show(name: str, part: Callable[[MPI.Intracomm], str]) -> None:
+    parts = {"package": _package, "MPI": _mpi, "hosts": _hosts, "libraries": _libraries}
+    parts |= {"DOLFINx": _dolfinx, "threads": _threads, "solve": _solve, "write": _write}
+    for name, part in (parts | {"pictures": _pictures}).items():
         # The name comes first, so that a crash or a hang shows where it happened.
         print(f"{name:<11}", end="", flush=True)
         try:
             with loading():
                 text = part(comm)
         except PhysarumError as error:
-            text = f"FAULT: {error}"
+            text = f"FAULT: {str(error).removesuffix(REMEDY)}"
             faults.append(name)
         print(text.replace("\n", "\n" + " " * 11), flush=True)
-
-    for name, part in {"package": _package, "MPI": _mpi, "hosts": _hosts}.items():
-        show(name, part)
-    show("libraries", _libraries)
-    show("DOLFINx", _dolfinx)
-    if "DOLFINx" not in faults:
-        for name, part in {"threads": _threads, "solve": _solve, "write": _write}.items():
-            show(name, part)
-    show("pictures", _pictures)
     if faults:
         raise StackError(f"Found {counted(len(faults), 'fault')}: {', '.join(faults)}.")
     print("All is well.")
@@ -93,12 +84,12 @@ def _libraries(comm: MPI.Intracomm) -> str:
         try:
             importlib.import_module(name)
         except Exception as error:
-            failures.append(str(failed_load(error) or error).partition(". Install")[0])
+            failures.append(str(failed_load(error) or error).removesuffix(REMEDY))
     hosts: dict[str, str] = {}
     for host, found in comm.allgather((MPI.Get_processor_name(), failures)):
         hosts = dict.fromkeys(found, host) | hosts
     if hosts:
-        raise StackError("\n".join(f"on {host}, {text}." for text, host in hosts.items()))
+        raise StackError("\n".join(f"on {host}, {text}" for text, host in hosts.items()))
     return f"all {len(LIBRARIES)} load on every rank"
 
 
@@ -121,9 +112,10 @@ def _dolfinx(comm: MPI.Intracomm) -> str:
 
 
 def _threads(comm: MPI.Intracomm) -> str:
-    from threadpoolctl import threadpool_info
+    with together(comm):
+        from threadpoolctl import threadpool_info
 
-    from physarum_fem.solvers.resources import limit_threads, memory_bytes
+        from physarum_fem.solvers.resources import limit_threads, memory_bytes
 
     limit_threads()
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
@@ -133,9 +125,10 @@ def _threads(comm: MPI.Intracomm) -> str:
 
 
 def _problem(comm: MPI.Comm) -> Any:
-    from physarum_fem.continuum.problem import Problem
-    from physarum_fem.continuum.sources import BoundarySource
-    from physarum_fem.meshing.shapes import box_mesh
+    with together(comm):
+        from physarum_fem.continuum.problem import Problem
+        from physarum_fem.continuum.sources import BoundarySource
+        from physarum_fem.meshing.shapes import box_mesh
 
     # A unit flow along a strip of length 2 has the power 2, on any mesh.
     sources = [BoundarySource("left", 1.0), BoundarySource("right", -1.0)]
@@ -143,7 +136,8 @@ def _problem(comm: MPI.Comm) -> Any:
 
 
 def _solve(comm: MPI.Intracomm) -> str:
-    from physarum_fem.solve import steady_state
+    with together(comm):
+        from physarum_fem.solve import steady_state
 
     began, problem = time.perf_counter(), _problem(comm)
     routes: dict[str, dict[str, Any]] = {
@@ -158,9 +152,10 @@ def _solve(comm: MPI.Intracomm) -> str:
 
 
 def _write(comm: MPI.Intracomm) -> str:
-    from physarum_fem.output.saved import load_state
-    from physarum_fem.output.series import save
-    from physarum_fem.solve import steady_state
+    with together(comm):
+        from physarum_fem.output.saved import load_state
+        from physarum_fem.output.series import save
+        from physarum_fem.solve import steady_state
 
     state, folder = (
         steady_state(_problem(comm)),

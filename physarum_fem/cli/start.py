@@ -32,7 +32,7 @@ def started(ranks: int = 1, *, saves: bool = False) -> Iterator[Any]:
     """The communicator of a command that asks for so many ranks. A failure becomes an exit."""
     relaunch(ranks, saves=saves)
     if "mpi4py.MPI" not in sys.modules:
-        _load()
+        _load_mpi()
     from mpi4py import MPI
 
     from physarum_fem.cli.guard import guarded
@@ -43,6 +43,7 @@ def started(ranks: int = 1, *, saves: bool = False) -> Iterator[Any]:
     logger.disabled = world.rank > 0
     try:
         with guarded():
+            stack.start()
             if world.allreduce(world.bcast(sys.argv[1:]) != sys.argv[1:]):
                 raise InputError(
                     f"the {world.size} tasks are ranks of one run, but were given different "
@@ -55,26 +56,21 @@ def started(ranks: int = 1, *, saves: bool = False) -> Iterator[Any]:
         logger.removeHandler(handler)
 
 
-def _load() -> None:
-    """Set what the libraries read as they load, unless the user has, and load them."""
+def _load_mpi() -> None:
+    """Set what the libraries read as they load, unless the user has, and load MPI."""
     if job.launched_rank() is not None and not os.environ.keys() & THREADS:
         os.environ.update(dict.fromkeys(THREADS, "1"))
     if not job.may_span_hosts() and not os.environ.keys() & {*ONE_HOST, "OMPI_MCA_mtl"}:
         os.environ.update(ONE_HOST)
     # PETSc would take over the signals.
     os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
-    # A task that the launcher has numbered may yet turn out to be a lone run.
-    speak(True)
     try:
-        stack.start()
+        stack.load_mpi()
     except StackError as error:
-        # The other hosts may be sound, so the first rank on each says it.
-        if job.is_first_on_host():
-            print(
-                f"On {os.uname().nodename}: " * job.may_span_hosts() + str(error), file=sys.stderr
-            )
-        else:
-            # Its launcher would end the rank that speaks.
-            time.sleep(SPEAKING_SECONDS)
+        speak(job.is_first_on_host())
+        print(f"On {os.uname().nodename}: " * job.may_span_hosts() + str(error), file=sys.stderr)
+        # The launcher ends all ranks as soon as one has failed, so the silent ones wait.
+        time.sleep(0 if job.is_first_on_host() else SPEAKING_SECONDS)
         sys.exit(1)
+    # A task that the launcher has numbered may have turned out to be a lone run.
     speak(sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0)

@@ -7,15 +7,13 @@ from contextlib import contextmanager
 from physarum_fem.errors import PhysarumError, StackError
 
 OWN = "physarum_fem"
+REMEDY = " Install what it lacks, or set up anew. `physarum doctor` tries all the libraries."
 
 
 def cannot_load(library: str, cause: str) -> StackError:
     """The error for a library, from the loader's own words."""
     cause = "; ".join(filter(None, map(str.strip, cause.splitlines()))).rstrip(".")
-    return StackError(
-        f"{library} cannot be loaded: {cause}. Install what it lacks, or set the environment up "
-        "anew. `physarum doctor` tries all the libraries."
-    )
+    return StackError(f"{library} cannot be loaded: {cause}.{REMEDY}")
 
 
 def failed_load(error: BaseException) -> StackError | None:

@@ -16,13 +16,19 @@ OTHER_BUILDS = ("fenics_dolfinx-*-info", "petsc4py-*-info")
 
 
 @cache
-def start() -> None:
-    """Load MPI, and then PETSc, which needs it first. It is not collective."""
+def load_mpi() -> None:
+    """Load MPI, unless that would crash."""
     _require_one_build()
     _require_common_protocol()
     with loading():
         import mpi4py.MPI  # noqa: F401
 
+
+@cache
+def start() -> None:
+    """Load MPI, and then PETSc, which needs it first. Like their own imports, it is collective."""
+    load_mpi()
+    with loading():
         from petsc4py import PETSc
     if "complex" in PETSc.ScalarType.__name__:
         raise StackError("this PETSc is built for complex numbers. Load a build for real ones.")

@@ -18,30 +18,26 @@ from petsc4py import PETSc
 
 import physarum_fem as pf
 from benchmarks.common import PAIR, SOLID_PAIR, cube, final, timed
+from physarum_fem.cli.launcher import CROWDED, OPEN_MPI
+from physarum_fem.machine.job import cores
 from physarum_fem.state import inside
 
-WORLD = MPI.COMM_WORLD
+WORLD, ROOT = MPI.COMM_WORLD, Path(__file__).resolve().parents[2]
 
 
-def launch(job: str, *arguments: object, ranks: int = 1) -> dict[str, Any]:
-    """Run a function of this module under MPI. `gigabytes` is the sum of the ranks' peaks."""
-    launcher = Path(sys.executable).with_name("mpiexec")
-    command = [
-        launcher,
-        "-n",
-        str(ranks),
-        sys.executable,
-        "-m",
-        __name__,
-        job,
-        json.dumps(arguments),
-    ]
-    # Ranks that outnumber the cores must yield while they wait.
-    crowded = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > len(os.sched_getaffinity(0))))}
+def launch(job: str, *arguments: object, ranks: int = 1, checkout: Path = ROOT) -> dict[str, Any]:
+    """Run a function of this module under MPI. `gigabytes` is the sum of the ranks' peaks.
+
+    Another checkout lends its own environment and its own version of the function.
+    """
+    programs = Path(sys.executable).parent if checkout == ROOT else checkout / ".venv/bin"
+    launcher = [programs / "mpiexec", "-n", str(ranks)]
+    command = [*launcher, programs / "python", "-m", __name__, job, json.dumps(arguments)]
+    settings = OPEN_MPI | (CROWDED if ranks > len(cores()) else {})
     done = subprocess.run(
         command,
-        env=os.environ | crowded,
-        cwd=Path(__file__).parents[1],
+        env=settings | os.environ,
+        cwd=checkout / "scripts",
         stdout=subprocess.PIPE,
         check=True,
     )

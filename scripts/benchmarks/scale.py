@@ -1,6 +1,8 @@
 """Large runs: growth with size, memory, and ranks."""
 
+import itertools
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -16,7 +18,7 @@ from mpi4py import MPI
 import dolfinx.io
 
 from benchmarks.common import PAIR, SQUARE, square, timed
-from benchmarks.jobs import launch
+from benchmarks.jobs import ROOT, launch
 
 SCRATCH = tempfile.TemporaryDirectory()
 
@@ -84,6 +86,22 @@ def ranks(scale: float) -> Iterator[str]:
         yield f"  two ranks: {times}, {one['seconds'] / two['seconds']:.2f} times sooner"
 
 
+def stacks(scale: float) -> Iterator[str]:
+    """this checkout against those that PHYSARUM_CHECKOUTS lists, as PATH would, once set up"""
+    others = filter(None, os.environ.get("PHYSARUM_CHECKOUTS", "").split(os.pathsep))
+    checkouts = [ROOT, *(Path(other).resolve() for other in others)]
+    cases = {
+        "300,000 triangles": ("steady", square_file(3e5 * scale)),
+        "100,000 tetrahedra": ("solid_steady", 1e5 * scale, None),
+    }
+    for (name, job), count in itertools.product(cases.items(), (1, 2)):
+        runs = _quickest([partial(launch, *job, ranks=count, checkout=c) for c in checkouts], 3)
+        yield f"{name} on {count}:"
+        for checkout, run in zip(checkouts, runs, strict=True):
+            ratio = run["seconds"] / runs[0]["seconds"]
+            yield f"  {checkout}: {_line(run)}; {ratio:.2f} of this checkout's time"
+
+
 def command(scale: float) -> Iterator[str]:
     """all of `physarum run` on a polygon, with its picture"""
     for cells in (45_000, 300_000):
@@ -114,5 +132,6 @@ def lattice(scale: float) -> Iterator[str]:
 
 
 BENCHMARKS = {
-    t.__name__: t for t in (command, growth, tetrahedra, solid_steady, ranks, distribution, lattice)
+    t.__name__: t
+    for t in (command, growth, tetrahedra, solid_steady, ranks, stacks, distribution, lattice)
 }

@@ -19,7 +19,17 @@ import physarum_fem as pf
 from physarum_fem.case import beginning
 from physarum_fem.output.records import read_history
 from physarum_fem.parallel import on_root
-from support import ENVIRONMENT, SMALL_CASE, WORLD, command, descendants, execute, summary, write
+from support import (
+    ENVIRONMENT,
+    OPEN_MPI,
+    SMALL_CASE,
+    WORLD,
+    command,
+    descendants,
+    execute,
+    summary,
+    write,
+)
 
 WIDE = {"model.mu": 1.5, "model.width": 0.4}
 TIMED = {"solve.until": 2.0, "output.every": 0.25, "output.checkpoint": 0}
@@ -287,10 +297,18 @@ def test_runs_killed_at_arbitrary_moments_end_as_if_undisturbed(folder):
     assert_same_run("out", "whole")
 
 
-@pytest.mark.parametrize("ranks, number", [(1, signal.SIGINT), (2, signal.SIGTERM)])
-def test_a_signal_saves_and_exits(folder, ranks, number):
+@pytest.mark.parametrize(
+    "ranks, options, number",
+    [
+        (1, [], signal.SIGINT),
+        (1, ["-n", 2], signal.SIGTERM),
+        # Open MPI's launcher kills its ranks at any other signal.
+        (2, [], signal.SIGUSR1 if OPEN_MPI else signal.SIGTERM),
+    ],
+)
+def test_a_signal_saves_and_exits(folder, ranks, options, number):
     write("a.toml", LONG_CASE.replace("0.02", "1000").replace("14.0", "60.0\nmax_step = 0.03"))
-    process = start(ranks, 3)
+    process = start(ranks, 3, *options)
     process.send_signal(number)
     _, errors = process.communicate(timeout=100)
     assert (process.returncode, errors.count("stopped by a signal")) == (3, 1)

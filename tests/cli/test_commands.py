@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from physarum_fem.machine.job import cores
 from support import BIN, ENVIRONMENT, command, execute, physarum, summary, write
 
 
@@ -145,3 +146,14 @@ with guarded():
     done = execute([BIN / "mpiexec", "-n", "3", sys.executable, write("fault.py", program)])
     assert done.returncode != 0
     assert done.stderr.count("On rank 1: Out of memory.") == 1
+
+
+def test_more_ranks_than_cores_need_no_settings_and_log_plain_lines(folder):
+    plain = os.environ | {k: v for k, v in ENVIRONMENT.items() if "RUN_AS_ROOT" in k}
+    one_core = {"env": plain, "preexec_fn": lambda: os.sched_setaffinity(0, [min(cores())])}
+    done = execute(command("run", write("a.toml"), "-n", 3), **one_core)
+    assert (done.returncode, done.stderr, summary("results/a")["ranks"]) == (0, "", 3)
+    direct = execute(command("run", "a.toml", "-n", 3, ranks=2))
+    assert direct.stderr == "-n 3 is not used, since a launcher has started the tasks.\n"
+    for log in (done.stdout, direct.stdout):
+        assert (log[:6], "\x1b" in log, "\r" in log) == ("solve ", False, False)

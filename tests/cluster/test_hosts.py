@@ -1,6 +1,7 @@
 """Runs with a rank on each of two hosts."""
 
 import os
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -120,3 +121,13 @@ def test_the_doctor_names_the_hosts_and_a_folder_that_they_do_not_share(folder, 
     for text in ("4 ranks", "alpha: 2 ranks", "beta: 2 ranks", "exact power", "must share the"):
         assert text in done.stdout
     assert "Found 1 fault: write." in done.stderr
+
+
+@pytest.mark.parametrize("library", ["mpi4py", "petsc4py", "h5py"])
+def test_a_library_that_one_host_lacks_ends_the_run_and_is_named(folder, hosts, library):
+    hide = f'echo "import lacking" > {hosts.private}/{library}.py'
+    script = f'[ $(hostname) = alpha ] || {hide}; PYTHONPATH={hosts.private} exec "$@"'
+    line = hosts.spread("bash", write("hide.sh", script), *command("run", write("a.toml")))
+    done = execute(line, timeout=100)
+    assert done.returncode != 0
+    assert re.search(f"beta.*{library} cannot be loaded: No module named 'lacking'", done.stderr)

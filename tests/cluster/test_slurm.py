@@ -25,6 +25,7 @@ StateSaveLocation={home}/state
 SlurmdSpoolDir={home}/%n
 SlurmctldPidFile={home}/slurmctld.pid
 SlurmdPidFile={home}/%n.pid
+TmpFS={home}/private
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none
@@ -102,7 +103,7 @@ def test_a_chain_of_two_jobs_is_stopped_and_resumes(slurm, start, nodes):
     submit = ["sbatch", "--parsable", "--ntasks=2", f"--nodes={nodes}", "--dependency=singleton"]
     first = slurm(*submit, manual(start)).stdout.strip()
     second = slurm(*submit, "--hold", "job.sh").stdout.strip()
-    wait_for(lambda: Path("leaf/fields.xdmf").exists() and len(pf.saved_times("leaf")) > 1)
+    wait_for(lambda: Path("leaf/fields.xdmf").exists() and len(pf.saved_times("leaf")) > 1, 60)
     # This is what --signal does before the time limit.
     batch, name = re.search(r"--signal=(B:)?(\w+)@", Path("job.sh").read_text()).groups()
     slurm("scancel", f"--signal={name}", *["--batch"] * bool(batch), first)
@@ -120,6 +121,12 @@ def test_a_chain_of_two_jobs_is_stopped_and_resumes(slurm, start, nodes):
     assert pf.saved_times("leaf") == pf.saved_times("whole")
     chain, whole = (pf.load_state(out).to_numpy()["conductance"] for out in ("leaf", "whole"))
     np.testing.assert_allclose(chain, whole, rtol=1e-6, atol=1e-9)
+
+
+def test_n_spreads_the_ranks_over_the_jobs_nodes(slurm):
+    job = ["--ntasks=2", "--nodes=2", "--output=log", f"--wrap={PHYSARUM} doctor -n 2"]
+    assert slurm("sbatch", "--wait", *job).returncode == 0
+    assert re.search(r"alpha: 1 rank.*\n +beta: 1 rank", Path("log").read_text())
 
 
 @pytest.mark.parametrize("protocol", ["none", OTHER])

@@ -1,5 +1,6 @@
 """`physarum doctor`: what this job runs on, and whether a solve and a write work there."""
 
+import faulthandler
 import importlib
 import platform
 import shutil
@@ -35,6 +36,8 @@ MOST_HOSTS = 8
 def examine(comm: MPI.Intracomm) -> None:
     """Print a line for each part, and raise an error if any has a fault. Collective."""
     faults: list[str] = []
+    # If a library crashes the process as it loads, the traceback names it.
+    faulthandler.enable(2, all_threads=False)
     parts = {"package": _package, "MPI": _mpi, "hosts": _hosts, "libraries": _libraries}
     parts |= {"DOLFINx": _dolfinx, "threads": _threads, "solve": _solve, "write": _write}
     for name, part in (parts | {"pictures": _pictures}).items():
@@ -97,12 +100,9 @@ def _dolfinx(comm: MPI.Intracomm) -> str:
     if not all(comm.allgather("dolfinx" in sys.modules)):
         raise StackError("it did not load, so nothing can be solved.")
     version = sys.modules["dolfinx"].__version__
+    origin = "conda" if any(Path(sys.prefix).glob("conda-meta/fenics-dolfinx-*")) else "your own"
     if any(metadata.distributions(name="dolfinx-solver-real")):
         origin = "the community's wheel"
-    else:
-        origin = (
-            "conda" if any(Path(sys.prefix).glob("conda-meta/fenics-dolfinx-*")) else "your own"
-        )
     text = f"{version} ({origin}), with PETSc {'.'.join(map(str, PETSc.Sys.getVersion()))}"
     if not version.startswith(DOLFINX):
         raise StackError(f"{text}. The package needs DOLFINx {DOLFINX}x.")
@@ -157,10 +157,8 @@ def _write(comm: MPI.Intracomm) -> str:
         from physarum_fem.output.series import save
         from physarum_fem.solve import steady_state
 
-    state, folder = (
-        steady_state(_problem(comm)),
-        Path(comm.bcast(f"physarum-doctor-{uuid4().hex[:8]}")),
-    )
+    state = steady_state(_problem(comm))
+    folder = Path(comm.bcast(f"physarum-doctor-{uuid4().hex[:8]}"))
     try:
         save(state, folder)
         written, read = state.to_numpy(), load_state(folder, comm=comm).to_numpy()

@@ -10,11 +10,16 @@ from pathlib import Path
 import rattler
 
 
+def respelled(spec: str) -> str:
+    """conda's NAME=VERSION or NAME=VERSION=BUILD, as rattler reads it."""
+    name, version, *build = spec.split("=")
+    return " ".join([name, version if version.endswith("*") else f"=={version}", *build])
+
+
 async def install(prefix: str, cache: str, *specs: str) -> None:
-    """The specs are NAME=VERSION or NAME=VERSION=BUILD, which rattler spells with spaces."""
     records = await rattler.solve(
         ["conda-forge"],
-        [spec.replace("=", " ") for spec in specs],
+        [respelled(spec) for spec in specs],
         gateway=rattler.Gateway(Path(cache, "index")),
         virtual_packages=rattler.VirtualPackage.detect(),
     )

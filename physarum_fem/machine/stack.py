@@ -1,15 +1,13 @@
 """Loading MPI and PETSc, and refusing a stack that would crash or hang."""
 
-import ctypes
 import os
 import sys
-from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
 from physarum_fem.errors import StackError, logger
-from physarum_fem.machine import job
+from physarum_fem.machine import graphics, job
 from physarum_fem.machine.libraries import loading
 
 WHEEL = "dolfinx_solver_*-info"
@@ -35,7 +33,7 @@ def start() -> None:
     if "complex" in PETSc.ScalarType.__name__:
         raise StackError("this PETSc is built for complex numbers. Load a build for real ones.")
     _check_network()
-    _shield_vtk()
+    graphics.prepare()
     if reason := why_alone():
         logger.warning(f"{reason} If each has its own case and folder, all is well.")
 
@@ -92,16 +90,3 @@ def _check_network() -> None:
         raise StackError(f"{fault} {cure} To take the risk, set it to ucx.")
     if MPI.COMM_WORLD.rank == 0:
         logger.warning(f"{fault} {cure}")
-
-
-def _shield_vtk() -> None:
-    """Keep PyVista able to read fields.xdmf in the same program.
-
-    Open MPI's plug-ins make its libxml2 global. VTK's own copy has some of the same symbols, and
-    crashes on the mixture unless it is loaded so as to prefer its own.
-    """
-    is_exposed = hasattr(os, "RTLD_DEEPBIND") and hasattr(ctypes.CDLL(None), "xmlFree")
-    if is_exposed and (vtk := find_spec("vtkmodules")) and vtk.origin:
-        for library in Path(vtk.origin).parent.glob("libvtkxdmf2*.so*"):
-            with suppress(OSError):
-                ctypes.CDLL(library, os.RTLD_DEEPBIND)

@@ -132,3 +132,15 @@ def test_only_banners_that_repeat_a_failure_are_dropped():
     kept = [b"ours\n", *banner(b"not enough slots\n"), *banner(b"cut short\n")[:2]]
     lines = [*banner(b"a process exited with non-zero status\n"), *kept]
     assert b"".join(without_banners(lines)) == b"".join(kept)
+
+
+def test_condas_own_driver_renders_without_the_systems():
+    if not Path(sys.prefix, "conda-meta").exists():
+        pytest.skip("this stack has no graphics libraries of its own")
+    program = (
+        "import os, physarum_fem as pf; pf.plot; name = '__EGL_VENDOR_LIBRARY_DIRS';"
+        "os.environ[name] = os.environ[name].rpartition(':')[2];"
+        "from physarum_fem.pictures.figures import rendered; print(rendered([]))"
+    )
+    plain = {key: value for key, value in ENVIRONMENT.items() if "EGL" not in key}
+    assert execute([sys.executable, "-c", program], env=plain).stdout == "[]\n"

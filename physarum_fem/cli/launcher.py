@@ -52,7 +52,8 @@ def relaunch(ranks: int, *, saves: bool = False) -> None:
         sys.exit(2)
     given = {k: v for k, v in os.environ.items() if not re.match("PMI_|PMIX_(?!MCA)", k)}
     environment = {} if job.own_mpich() else dict(OPEN_MPI)
-    environment |= (CROWDED if ranks > len(job.cores()) else {}) | given
+    places = max(len(job.cores()), int(os.environ.get("SLURM_NTASKS", 1)))
+    environment |= (CROWDED if ranks > places else {}) | given
     if sys.stdout.isatty():
         environment[TERMINAL] = str(shutil.get_terminal_size().columns)
     command = [launcher, "-n", str(ranks), sys.executable, "-P", "-m", "physarum_fem"]

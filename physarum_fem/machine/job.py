@@ -4,6 +4,7 @@ physarum_fem.pth runs this file as Python starts, so it imports the standard lib
 """
 
 import os
+import site
 import subprocess
 import sys
 from contextlib import suppress
@@ -62,8 +63,8 @@ def on_this_host() -> str:
 
 
 def own_program(name: str) -> Path | None:
-    """A program of this Python's environment, or of the one that it is built on."""
-    paths = (Path(prefix, "bin", name) for prefix in (sys.prefix, sys.base_prefix))
+    """A program of this Python's environment, or of one whose packages it sees."""
+    paths = (Path(prefix, "bin", name) for prefix in (sys.prefix, *site.PREFIXES))
     # The system's programs may belong to another MPI than the one that Python loads.
     return next((path for path in paths if path.exists() and path.parent != Path("/usr/bin")), None)
 

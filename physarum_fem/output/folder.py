@@ -78,12 +78,11 @@ class Folder:
             # Some parallel file systems have no locks. A run there goes unguarded.
             if error.errno in (errno.EAGAIN, errno.EACCES):
                 self._lock.close()
-                message = (
-                    f"another run is writing to {self.path}. Wait for it, or choose another folder."
-                )
                 if reason := why_alone():
-                    message = f"{self.path} can serve only one of the tasks. {reason}"
-                raise InputError(message) from None
+                    raise InputError(f"{self.path} can serve only one task. {reason}") from None
+                raise InputError(
+                    f"another run is writing to {self.path}. Wait for it, or choose another folder."
+                ) from None
         self._made = made
 
     def _require_shared(self) -> None:

@@ -50,9 +50,11 @@ def relaunch(ranks: int, *, saves: bool = False) -> None:
         message = "-n needs mpiexec, which was not found. Start physarum with your launcher."
         print(message, file=sys.stderr)
         sys.exit(2)
-    given = {k: v for k, v in os.environ.items() if not re.match("PMI_|PMIX_(?!MCA)", k)}
+    # Within a task of srun the ranks stay on this host: a second srun would wait for the first.
+    hidden = "PMI_|PMIX_(?!MCA)" + "|SLURM_" * job.is_by_srun()
+    given = {name: value for name, value in os.environ.items() if not re.match(hidden, name)}
     environment = {} if job.own_mpich() else dict(OPEN_MPI)
-    places = max(len(job.cores()), int(os.environ.get("SLURM_NTASKS", 1)))
+    places = max(len(job.cores()), int(given.get("SLURM_NTASKS", 1)))
     environment |= (CROWDED if ranks > places else {}) | given
     if sys.stdout.isatty():
         environment[TERMINAL] = str(shutil.get_terminal_size().columns)

@@ -129,6 +129,12 @@ def test_n_spreads_the_ranks_over_the_jobs_nodes(slurm):
     assert re.search(r"alpha: 1 rank.*\n +beta: 1 rank", Path("log").read_text())
 
 
+def test_n_works_within_a_task_of_srun(slurm):
+    line = [PHYSARUM, "run", write("a.toml"), "-n", "2"]
+    done = slurm("srun", "--ntasks=1", "--cpus-per-task=2", *line)
+    assert (done.returncode, done.stderr, summary("results/a")["ranks"]) == (0, "", 2)
+
+
 @pytest.mark.parametrize("protocol", ["none", OTHER])
 def test_tasks_that_are_no_ranks_name_the_option(slurm, protocol):
     if not has(slurm, protocol):

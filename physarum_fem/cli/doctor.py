@@ -2,6 +2,7 @@
 
 import faulthandler
 import importlib
+import os
 import platform
 import shutil
 import sys
@@ -17,7 +18,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from physarum_fem.errors import PhysarumError, StackError, counted
+from physarum_fem.errors import PhysarumError, StackError, counted, located
 from physarum_fem.machine import job, stack
 from physarum_fem.machine.libraries import REMEDY, failed_load, loading
 from physarum_fem.parallel import on_root, together
@@ -36,6 +37,9 @@ MOST_HOSTS = 8
 def examine(comm: MPI.Intracomm) -> None:
     """Print a line for each part, and raise an error if any has a fault. Collective."""
     faults: list[str] = []
+    if stack.why_alone() and (job.launched_rank() or int(os.environ.get("SLURM_PROCID", 0))):
+        # The first task's report says it all, and two would mix.
+        return
     # If a library crashes the process as it loads, the traceback names it.
     faulthandler.enable(2, all_threads=False)
     parts = {"package": _package, "MPI": _mpi, "hosts": _hosts, "libraries": _libraries}
@@ -160,7 +164,8 @@ def _write(comm: MPI.Intracomm) -> str:
     state = steady_state(_problem(comm))
     folder = Path(comm.bcast(f"physarum-doctor-{uuid4().hex[:8]}"))
     try:
-        save(state, folder)
+        with located(f"in {Path.cwd()}"):
+            save(state, folder)
         written, read = state.to_numpy(), load_state(folder, comm=comm).to_numpy()
     finally:
         on_root(comm, lambda: shutil.rmtree(folder, ignore_errors=True))

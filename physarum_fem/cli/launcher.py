@@ -17,7 +17,7 @@ from physarum_fem.machine import job
 from physarum_fem.machine.child import die_with
 from physarum_fem.machine.signals import ECHO, NOTICES, asked_to_stop, farewell, heeded
 
-# After a second signal, the launcher has so many seconds to end its ranks itself.
+# Once the ranks are to end at once, the launcher has so many seconds to see to that itself.
 GRACE = 3.0
 # Open MPI would refuse more ranks than cores, and bind two runs to the same cores. A variable
 # that the user has set is kept. Version 4 reads the first two, and version 5 the others.
@@ -38,7 +38,7 @@ NEEDLESS = re.compile(rb"non-zero (status|exit code)|MPI_ABORT was invoked")
 def relaunch(ranks: int, *, saves: bool = False) -> None:
     """Run the same command on so many ranks and exit as it does, if this is not under MPI yet.
 
-    If the command `saves`, a signal reaches the ranks as one that no launcher takes for itself.
+    If the command `saves`, it takes a second signal to end it at once, and otherwise one.
     """
     # A shell or a single task that srun started counts as a job of one rank, and may start more.
     is_alone = job.launched_rank() is None or (job.is_by_srun() and job.launched_tasks() == 1)
@@ -69,18 +69,19 @@ def relaunch(ranks: int, *, saves: bool = False) -> None:
         process_group=0,
         preexec_fn=partial(die_with, os.getpid()),
     )
-    sys.exit(_supervise(process, signal.SIGUSR1 if saves else signal.SIGTERM))
+    sys.exit(_supervise(process, saves))
 
 
-def _supervise(process: Any, notice: int) -> int:
+def _supervise(process: Any, saves: bool) -> int:
     """Wait for the launcher, which would die of a hangup or a closed pipe with all its ranks."""
     times: list[float] = []
     forced: list[int] = []
 
     def pass_on(number: int, _: object) -> None:
         times.append(time.monotonic())
-        process.send_signal(notice)
-        if times[-1] - times[0] > ECHO and not forced:
+        # SIGUSR1 is the one that every launcher hands on to its ranks.
+        process.send_signal(signal.SIGUSR1 if saves else signal.SIGTERM)
+        if not forced and (not saves or times[-1] - times[0] > ECHO):
             forced.append(number)
             deadline = threading.Timer(GRACE, process.kill)
             deadline.daemon = True
@@ -89,7 +90,7 @@ def _supervise(process: Any, notice: int) -> int:
     for number in heeded(*NOTICES, signal.SIGINT):
         signal.signal(number, pass_on)
     if asked_to_stop():
-        pass_on(notice, None)
+        pass_on(signal.SIGTERM, None)
 
     def relay(pieces: Iterable[bytes], descriptor: int) -> None:
         for piece in pieces:
@@ -105,7 +106,7 @@ def _supervise(process: Any, notice: int) -> int:
         # A rank that is beyond reach may hold the pipe open.
         thread.join(0 if forced else None)
     if forced:
-        Forgiving(2).write(farewell())
+        Forgiving(2).write(farewell() if saves else b"Interrupted.\n")
         return 128 + forced[0]
     return status if status >= 0 else 128 - status
 

@@ -1,6 +1,7 @@
 """The `physarum` command. The solver is imported only once a command needs it."""
 
 import atexit
+import errno
 import gc
 import sys
 from collections.abc import Iterator
@@ -123,7 +124,8 @@ def example(
                 _refuse(f"{error.filename or error} already exists. Move it, or use --out DIR.")
             )
         except OSError as error:
-            sys.exit(_refuse(f"{out} cannot be written to: {error.strerror}."))
+            status = _refuse(f"{out.absolute()} cannot be written to: {error.strerror}.")
+            sys.exit(1 if error.errno in (errno.ENOSPC, errno.EDQUOT) else status)
         print(f"Wrote {', '.join(map(str, written))}. Solve it with: physarum run {written[0]}")
 
 

@@ -62,7 +62,8 @@ def _load_mpi() -> None:
         os.environ.update(dict.fromkeys(THREADS, "1"))
     if not job.may_span_hosts() and not os.environ.keys() & {*ONE_HOST, "OMPI_MCA_mtl"}:
         os.environ.update(ONE_HOST)
-    # PETSc would take over the signals.
+    # PETSc would take over the signals, and UCX the hangup.
+    os.environ.setdefault("UCX_DEBUG_SIGNO", "0")
     os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} -no_signal_handler"
     try:
         stack.load_mpi()

@@ -31,4 +31,9 @@ def copy(name: str, folder: Path) -> list[Path]:
         if target.exists():
             raise FileExistsError(target)
     folder.mkdir(parents=True, exist_ok=True)
-    return [Path(shutil.copyfile(path, target)) for target, path in copies.items()]
+    try:
+        return [Path(shutil.copyfile(path, target)) for target, path in copies.items()]
+    except OSError:
+        for target in filter(Path.exists, copies):
+            target.unlink()
+        raise

@@ -5,11 +5,12 @@
 pins=$root/environment.yml
 
 create_environment() {
-    local specs tool choice=
+    local specs tool log choice=
     [[ $stack == mpich ]] || choice='s/mpich=.*# or //'
     mapfile -t specs < <(sed -n -e "$choice" -e 's/^  - \([^ ]*=[^ ]*\).*/\1/p' "$pins")
     if tool=$(find_conda); then
-        "$tool" create --quiet --yes --prefix "$venv" --override-channels --channel conda-forge "${specs[@]}"
+        log=$("$tool" create --quiet --yes --prefix "$venv" --override-channels --channel conda-forge "${specs[@]}" 2>&1) ||
+            fail "$log"
     else
         create_without_conda "${specs[@]}"
     fi

@@ -1,3 +1,4 @@
+import errno
 import os
 import pty
 import subprocess
@@ -22,6 +23,16 @@ def test_examples_are_listed_and_written_but_never_over_a_file(folder, capsys):
     assert {path.name for path in folder.iterdir()} == {"maze.toml", "maze.png"}
     assert physarum("example", "maze") == physarum("example", "labyrinth") == 2
     assert "maze.toml already exists" in capsys.readouterr().err
+
+
+def test_an_example_that_fills_the_disk_leaves_nothing(folder, capsys, monkeypatch):
+    def fill(source, target):
+        Path(target).touch()
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr("shutil.copyfile", fill)
+    assert (physarum("example", "maze"), os.listdir()) == (1, [])
+    assert capsys.readouterr().err == f"{folder} cannot be written to: No space left on device.\n"
 
 
 def test_run_takes_settings_and_logs_plain_lines(folder, capsys):

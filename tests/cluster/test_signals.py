@@ -98,6 +98,18 @@ main()
     assert_two_signals_end_it(process, signal.SIGINT, signal.SIGINT)
 
 
+@pytest.mark.parametrize("ranks, number", [(1, signal.SIGHUP), (2, signal.SIGINT)])
+def test_one_signal_ends_a_study_and_its_levels_stay(start, ranks, number):
+    process = start(command("converge", write("a.toml"), "--levels=8", "--out=out", "-n", ranks))
+    wait_for(Path("out/convergence.csv").exists)
+    family = descendants(process.pid)
+    process.send_signal(number)
+    _, errors = process.communicate(timeout=60)
+    assert (process.returncode, errors) in [(-number, ""), (128 + number, "Interrupted.\n")]
+    assert ",128," in Path("out/convergence.csv").read_text()
+    wait_for(lambda: not any(map(is_alive, family)))
+
+
 def test_an_echo_is_no_second_signal_and_the_next_run_counts_anew(folder):
     def twice(state):
         signal.raise_signal(signal.SIGTERM)

@@ -6,7 +6,6 @@
 name: physarum-fem
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12.13
   - mpich=5.0.1  # or openmpi=5.0.10

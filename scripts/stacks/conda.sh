@@ -9,7 +9,7 @@ create_environment() {
     [[ $stack == mpich ]] || choice='s/mpich=.*# or //'
     mapfile -t specs < <(sed -n -e "$choice" -e 's/^  - \([^ ]*=[^ ]*\).*/\1/p' "$pins")
     if tool=$(find_conda); then
-        log=$("$tool" create --quiet --yes --prefix "$venv" --override-channels --channel conda-forge "${specs[@]}" 2>&1) ||
+        log=$("$tool" create --yes --prefix "$venv" --override-channels --channel conda-forge "${specs[@]}" 2>&1) ||
             fail "$log"
     else
         create_without_conda "${specs[@]}"

@@ -146,7 +146,7 @@ def _solve(comm: MPI.Intracomm) -> str:
     began, problem = time.perf_counter(), _problem(comm)
     routes: dict[str, dict[str, Any]] = {
         "our factorisation": {},
-        "MUMPS": {"petsc_options": {"ksp_type": "preonly"}},
+        "MUMPS": {"petsc_options": {"pc_factor_mat_solver_type": "mumps"}},
         "multigrid": {"linear_solver": "multigrid"},
     }
     for name, options in routes.items():

@@ -72,6 +72,10 @@ def _load_mpi() -> None:
         print(f"On {os.uname().nodename}: " * job.may_span_hosts() + str(error), file=sys.stderr)
         # The launcher ends all ranks as soon as one has failed, so the silent ones wait.
         time.sleep(0 if job.is_first_on_host() else SPEAKING_SECONDS)
+        if job.may_span_hosts():
+            # The output must cross the network before the launcher gives up.
+            time.sleep(SPEAKING_SECONDS)
+            job.abort(1)
         sys.exit(1)
     # A task that the launcher has numbered may have turned out to be a lone run.
     speak(sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0)

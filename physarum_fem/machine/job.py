@@ -26,8 +26,9 @@ def launched_rank() -> int | None:
 def launched_tasks() -> int:
     """How many processes were started with this one, whether or not they know of each other."""
     if is_by_srun():
-        # Of `srun --pty`, only the first task has the shell.
-        return 1 if "SLURM_PTY_PORT" in os.environ else int(os.environ["SLURM_STEP_NUM_TASKS"])
+        # Of `srun --pty`, the first task has a shell, whose user runs commands one at a time.
+        is_shell = "SLURM_PTY_PORT" in os.environ and is_first_on_host()
+        return 1 if is_shell else int(os.environ["SLURM_STEP_NUM_TASKS"])
     return next((int(os.environ[name]) for name in SIZES if name in os.environ), 1)
 
 
@@ -60,6 +61,15 @@ def cores() -> set[int]:
 def on_this_host() -> str:
     """Words for a message on a missing file, which other hosts may well have."""
     return f" on {os.uname().nodename}, where rank {launched_rank()} runs" * may_span_hosts()
+
+
+def abort(status: int) -> None:
+    """Without MPI, have a launcher that speaks PMI end all ranks, which would wait for this one."""
+    with suppress(KeyError, OSError):
+        channel = int(os.environ["PMI_FD"])
+        os.write(channel, b"cmd=init pmi_version=1 pmi_subversion=1\n")
+        os.read(channel, 1024)
+        os.write(channel, b"cmd=abort exitcode=%d\n" % status)
 
 
 def own_program(name: str) -> Path | None:

@@ -1,5 +1,6 @@
 """A DOLFINx mesh with named regions and boundaries."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
@@ -197,6 +198,15 @@ def grid_of(domain: Domain, markers: FloatArray | None = None) -> Grid:
         labels={"cell_labels": domain.cell_labels, "facet_labels": domain.facet_labels},
         notes=domain.notes(),
     )
+
+
+def cell_entities(domain: Domain, dimension: int) -> IntArray:
+    """The local numbers of each owned cell's vertices, edges or facets."""
+    topology, corners = domain.mesh.topology, domain.dimension + 1
+    topology.create_connectivity(domain.dimension, dimension)
+    width = math.comb(corners, dimension + 1)
+    entities = topology.connectivity(domain.dimension, dimension).array.reshape(-1, width)
+    return entities[: len(domain.cell_labels)]
 
 
 def distribute(

@@ -10,12 +10,31 @@ from physarum_fem.arrays import FloatArray, IntArray
 
 # The cells in a unit interval, square or cube, when their size is one.
 CELLS_PER_UNIT = {1: 1.0, 2: 2.31, 3: 4.6}
+# Children as the pairs of their parent's vertices between which their corners lie. The order for
+# tetrahedra is Bey's, under which repeated refinement yields only three shapes.
+CHILDREN = {
+    1: "00 01, 01 11",
+    2: "00 01 02, 01 11 12, 02 12 22, 01 12 02",
+    3: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, "
+    "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
+}
 
 
 def facet_vertices(dimension: int) -> IntArray:
     """The local vertices of each facet. Facet i lies opposite vertex i."""
     vertices = range(dimension + 1)
     return np.array([[vertex for vertex in vertices if vertex != facet] for facet in vertices])
+
+
+def child_corners(dimension: int) -> FloatArray:
+    """The barycentric coordinates of the corners of each child, (children, vertices, vertices)."""
+    return np.eye(dimension + 1)[child_ends(dimension)].mean(axis=2)
+
+
+def child_ends(dimension: int) -> IntArray:
+    """The same corners as pairs of the parent's vertices, (children, vertices, 2)."""
+    children = CHILDREN[dimension].split(",")
+    return np.array([[list(map(int, pair)) for pair in child.split()] for child in children])
 
 
 def volumes(corners: FloatArray) -> FloatArray:

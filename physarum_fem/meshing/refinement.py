@@ -11,18 +11,11 @@ import dolfinx
 from physarum_fem import limits
 from physarum_fem.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.errors import InputError
-from physarum_fem.meshing.domain import Domain, distribute
-from physarum_fem.meshing.geometry import barycentric, facet_vertices
+from physarum_fem.meshing.domain import Domain, cell_entities, distribute
+from physarum_fem.meshing.geometry import barycentric, child_corners, child_ends, facet_vertices
+from physarum_fem.meshing.invariants import require_same_shape
 from physarum_fem.parallel import Route, largest, offset
 
-# Children as the pairs of their parent's vertices between which their corners lie. The order for
-# tetrahedra is Bey's, under which repeated refinement yields only three shapes.
-CHILDREN = {
-    1: "00 01, 01 11",
-    2: "00 01 02, 01 11 12, 02 12 22, 01 12 02",
-    3: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, "
-    "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
-}
 # Cells are dealt out anew if one rank would have this many times its share.
 MOST_IMBALANCE = 1.1
 
@@ -77,18 +70,18 @@ def check_refinable(domain: Domain, times: int) -> None:
 def halve(domain: Domain) -> Refinement:
     """Halve every edge."""
     dimension, topology, count = domain.dimension, domain.mesh.topology, len(domain.cell_labels)
-    edges = _cell_entities(domain, 1)
+    edges = cell_entities(domain, 1)
     vertex_map, edge_map = topology.index_map(0), topology.index_map(1)
     # The number of the point between each two vertices of each cell.
     between = np.empty((count, dimension + 1, dimension + 1), dtype=np.int64)
-    vertices = vertex_map.local_to_global(_cell_entities(domain, 0).ravel())
+    vertices = vertex_map.local_to_global(cell_entities(domain, 0).ravel())
     between[:, *np.diag_indices(dimension + 1)] = vertices.reshape(count, dimension + 1)
     middles = vertex_map.size_global + edge_map.local_to_global(edges.ravel()).reshape(edges.shape)
     # DOLFINx numbers the edges of a simplex in reverse lexicographic order.
     first, second = np.array(list(itertools.combinations(range(dimension + 1), 2))[::-1]).T
     between[:, first, second] = middles
 
-    ends = _child_ends(dimension)
+    ends = child_ends(dimension)
     cells = between[:, ends[..., 0], ends[..., 1]].reshape(-1, dimension + 1)
     first, second = np.triu_indices(dimension + 1)
     corners = domain.corners[:, :, : domain.mesh.geometry.dim]
@@ -100,22 +93,12 @@ def halve(domain: Domain) -> Refinement:
     return _finish(domain, points, cells, parents, coordinates)
 
 
-def child_corners(dimension: int) -> FloatArray:
-    """The barycentric coordinates of the corners of each child, (children, vertices, vertices)."""
-    return np.eye(dimension + 1)[_child_ends(dimension)].mean(axis=2)
-
-
-def _child_ends(dimension: int) -> IntArray:
-    children = CHILDREN[dimension].split(",")
-    return np.array([[list(map(int, pair)) for pair in child.split()] for child in children])
-
-
 def refine_cells(domain: Domain, marked: BoolArray) -> Refinement:
     """Halve the edges of the marked cells, and as many others as keep the mesh conforming."""
     if domain.mesh.geometry.dofmaps[0].shape[1] > domain.dimension + 1:
         # DOLFINx refines only straight cells, so the first step halves all of them.
         return halve(domain)
-    edges = np.unique(_cell_entities(domain, 1)[marked])
+    edges = np.unique(cell_entities(domain, 1)[marked])
     domain.mesh.topology.create_entities(domain.dimension - 1)
     mesh, parents, _ = dolfinx.mesh.refine(domain.mesh, edges, None)
     fine = Domain.from_mesh(mesh)
@@ -125,9 +108,12 @@ def refine_cells(domain: Domain, marked: BoolArray) -> Refinement:
     coordinates = np.stack([barycentric(coarse_corners, x) for x in fine_corners], axis=1)
     # Each new vertex is a vertex of its parent or the middle of an edge.
     coordinates = np.round(2 * coordinates) / 2
-    index_map = mesh.geometry.index_map()
-    points = mesh.geometry.x[: index_map.size_local, : mesh.geometry.dim]
-    cells = index_map.local_to_global(fine.vertices.ravel()).reshape(fine.vertices.shape)
+    # Where a surface branches between ranks, DOLFINx's own mesh holds some points twice. The
+    # numbers that it was made from are sound.
+    numbers = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
+    route = Route.even(domain.comm, numbers, int(largest(domain.comm, numbers)) + 1)
+    points = route.deliver(mesh.geometry.x[:, : mesh.geometry.dim].astype(float))
+    cells = numbers[fine.vertices]
     return _finish(domain, points, cells, parents, coordinates)
 
 
@@ -148,13 +134,5 @@ def _finish(
         facet_labels=carry(labels),
         refinements=coarse.refinements + 1,
     )
+    require_same_shape(coarse, domain)
     return Refinement(domain, parents, coordinates, carry)
-
-
-def _cell_entities(domain: Domain, dimension: int) -> IntArray:
-    """The local numbers of each owned cell's vertices or edges."""
-    topology, corners = domain.mesh.topology, domain.dimension + 1
-    topology.create_connectivity(domain.dimension, dimension)
-    width = corners if dimension == 0 else corners * (corners - 1) // 2
-    entities = topology.connectivity(domain.dimension, dimension).array.reshape(-1, width)
-    return entities[: len(domain.cell_labels)]

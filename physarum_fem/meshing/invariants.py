@@ -1,0 +1,67 @@
+"""What refinement must leave as it is. Everything here is collective."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from physarum_fem.errors import PhysarumError
+from physarum_fem.meshing import geometry
+from physarum_fem.meshing.domain import Domain, cell_entities
+from physarum_fem.parallel import total
+from physarum_fem.solvers.medium import Medium
+
+
+class Invariants(NamedTuple):
+    """Sizes of a domain and of its facets. A seam is where three or more cells meet at a facet."""
+
+    volume: float
+    boundary: float
+    seams: float
+    named_boundary: float
+    parts: float
+
+
+NAMES = ("volume", "boundary", "seams", "named boundaries", "number of parts")
+
+_known: WeakKeyDictionary[Domain, Invariants] = WeakKeyDictionary()
+
+
+def require_same_shape(coarse: Domain, fine: Domain) -> None:
+    """Raise an error if a finer domain is not the same piece of space, joined in the same way."""
+    rounding = np.finfo(coarse.mesh.geometry.x.dtype).eps * np.abs(coarse.extent).max()
+    size = (invariants(coarse).volume / fine.cell_count) ** (1 / coarse.dimension)
+    for name, before, after in zip(NAMES, invariants(coarse), invariants(fine), strict=True):
+        if not abs(after - before) <= (1e-11 + 10 * rounding / size) * before:
+            raise PhysarumError(
+                f"refinement changed the mesh's {name} from {before:.10g} to {after:.10g}, so no "
+                "result on it could be trusted. Refine on one rank, or make a finer mesh."
+            )
+
+
+def invariants(domain: Domain) -> Invariants:
+    """The invariants, from the facets as the solvers would see them."""
+    if domain not in _known:
+        _known[domain] = _measured(domain)
+    return _known[domain]
+
+
+def _measured(domain: Domain) -> Invariants:
+    comm, dimension, corners = domain.comm, domain.dimension, domain.corners
+    local = cell_entities(domain, dimension - 1)
+    index_map = domain.mesh.topology.index_map(dimension - 1)
+    # The ends of an interval are numbered as its vertices, and not as lying opposite them.
+    facets = (
+        index_map.local_to_global(local.ravel()).reshape(local.shape).T[:: 1 - 2 * (dimension == 1)]
+    )
+    volumes, no_gradients = geometry.volumes(corners), np.empty((0, *facets.shape))
+    medium = Medium(comm, facets, no_gradients, volumes, index_map.size_local, dimension)
+    meeting = medium.at_elements(medium.at_nodes(np.ones(1)))
+
+    def area(chosen: np.ndarray) -> float:
+        facet, cell = np.nonzero(chosen)
+        ends = corners[cell[:, None], geometry.facet_vertices(dimension)[facet]]
+        return total(comm, geometry.volumes(ends))
+
+    areas = area(meeting == 1), area(meeting > 2), area(domain.facet_labels.T != 0)
+    return Invariants(total(comm, volumes), *areas, medium.components[0])

@@ -8,7 +8,6 @@ import numpy as np
 import dolfinx
 
 from physarum_fem.arrays import FloatArray, in_space, magnitude
-from physarum_fem.continuum.coefficients import CellValues
 from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.continuum.supply import MeshSupply
@@ -16,6 +15,7 @@ from physarum_fem.continuum.width import Width
 from physarum_fem.discretisation import Discretisation
 from physarum_fem.grids import Fields, Grid
 from physarum_fem.meshing.domain import grid_of
+from physarum_fem.meshing.quadrature import Means
 from physarum_fem.parallel import largest
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.ensemble import Ensemble
@@ -29,7 +29,7 @@ class MeshDiscretisation(Discretisation):
     unit = "cells"
     space: Space
     supply: MeshSupply
-    delta: CellValues
+    delta: Means
     width: Width | None
     balance: Balance
     system: System[Any]
@@ -76,11 +76,11 @@ class MeshDiscretisation(Discretisation):
         """What each cell dissipates, where the conductance is nowhere zero."""
         return flow.speed**2 / flow.conductance * self.space.volumes
 
-    def density(self, time: float = 0.0) -> CellValues:
+    def density(self, time: float = 0.0) -> Means:
         """The sum of the source densities as given."""
         parts = [s.values(time) for s in self.supply.spread if isinstance(s.source, DensitySource)]
         means = sum((part.means for part in parts), np.zeros(len(self.space.volumes)))
-        return CellValues(means, all(part.exact for part in parts))
+        return Means(means, all(part.exact for part in parts))
 
     def mean_density(self) -> FloatArray:
         return self.density().means

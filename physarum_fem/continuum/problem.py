@@ -10,7 +10,7 @@ import numpy as np
 import dolfinx
 
 from physarum_fem.arrays import FloatArray
-from physarum_fem.continuum.coefficients import Coefficient, cell_values, require
+from physarum_fem.continuum.coefficients import Coefficient, blur_notice, cell_values, require
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.loads import MeshPatterns, carried_load, flattened
 from physarum_fem.continuum.sources import DensitySource, FixedPressure, PointSource, Source
@@ -79,6 +79,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         with located("delta"):
             decay = cell_values(domain, delta)
             require(domain, decay.means > 0, decay.means, "positive")
+        if decay.blurred:
+            tell(self.comm, blur_notice("Delta"))
         with located("initial"):
             first = _first_conductance(space, initial)
         listed, mixture = flattened(domain, self.sources, self.loads)
@@ -153,15 +155,25 @@ class MeshState(State[Problem]):
 
 
 def restated(
-    problem: Problem, refinement: Refinement | None = None, *, resample: bool = True, **changes: Any
+    problem: Problem,
+    refinement: Refinement | None = None,
+    *,
+    resample: bool = True,
+    onto: Domain | None = None,
+    **changes: Any,
 ) -> Problem:
-    """The same problem, on a finer domain or with other arguments. Collective.
+    """The same problem, on a finer domain, `onto` any other, or with other arguments. Collective.
 
     Formulas and pictures are sampled anew, unless `resample` is false.
     """
 
     def carried(coefficient: Coefficient, time: float | None = None) -> Coefficient:
         tied = isinstance(coefficient, np.ndarray | dolfinx.fem.Function)
+        if tied and onto is not None and onto.mesh is not problem.mesh:
+            raise InputError(
+                "the problem has an array or a Function, which belongs to its own mesh. Give a "
+                "formula, or a list of problems."
+            )
         if refinement is None or (resample and not tied):
             return coefficient
         return refinement.inherit(cell_values(problem.domain, coefficient, time).means)
@@ -173,13 +185,15 @@ def restated(
             if id(source.density) not in densities:
                 densities[id(source.density)] = carried(source.density, 0.0)
             return replace(source, density=densities[id(source.density)])
-        return replace(source, at=place(source.at)) if isinstance(source, PointSource) else source
+        if isinstance(source, PointSource) and onto is None:
+            return replace(source, at=place(source.at))
+        return source
 
     kept = ("pressures", "orthotropic", "width", "average", "growth" if problem.growth else "mu")
     arguments = {name: getattr(problem, name) for name in kept}
     arguments["loads"] = [carried_load(problem.domain, load, moved) for load in problem.loads]
     arguments |= {"delta": carried(problem.delta), "initial": carried(problem.initial)}
-    domain = problem.domain if refinement is None else refinement.domain
+    domain = onto or problem.domain if refinement is None else refinement.domain
     return Problem(domain, [moved(source) for source in problem.sources], **(arguments | changes))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from physarum_fem.arrays import BoolArray, FloatArray
 from physarum_fem.continuum.coefficients import (
-    CellValues,
+    blur_notice,
     cell_values,
     function_of_points,
     varies_in_time,
@@ -24,6 +24,7 @@ from physarum_fem.continuum.spaces import Space
 from physarum_fem.continuum.width import Width
 from physarum_fem.errors import InputError, located, point_text, tell
 from physarum_fem.inputs.rates import Rates
+from physarum_fem.meshing.quadrature import Means
 from physarum_fem.parallel import anywhere, smallest, together, total
 
 # A source up to this share of a cell outside the mesh was meant for the curve or surface that the
@@ -106,9 +107,10 @@ class SpreadLoad:
         with located(self.name):
             self._moves = isinstance(source, DensitySource) and varies_in_time(source.density)
         self.varies = self._moves or (self._rate is not None and self._rate.varies)
+        self._told = False
         self._shape = self._shape_at(0.0)
 
-    def values(self, time: float) -> CellValues:
+    def values(self, time: float) -> Means:
         """The density on each cell, or the inflow (facets of a cell, cells) through a boundary."""
         shape, comm = self._shape_at(time) if self._moves else self._shape, self._space.domain.comm
         if self._rate is None:
@@ -129,13 +131,16 @@ class SpreadLoad:
             return values
         return np.tile(values * self._space.volumes / corners, (corners, 1))
 
-    def _shape_at(self, time: float) -> CellValues:
+    def _shape_at(self, time: float) -> Means:
         space, source, domain = self._space, self.source, self._space.domain
         with located(self.name):
             if isinstance(source, BoundarySource):
                 areas = space.facet_areas(domain.boundary(source.boundary).T)
-                return CellValues(areas / space.at_cells(space.cells_at_facet), exact=False)
+                return Means(areas / space.at_cells(space.cells_at_facet), exact=False)
             values = cell_values(domain, source.density, time)
+            if values.blurred and not self._told:
+                self._told = True
+                tell(domain.comm, blur_notice(f"The density of {self.name}"))
             if source.region is None:
                 return values
             return values._replace(means=values.means * domain.region(source.region))

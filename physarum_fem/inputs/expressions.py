@@ -14,6 +14,7 @@ from simpleeval import SimpleEval
 from physarum_fem import limits
 from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError, suggestion
+from physarum_fem.inputs.ranges import Range, as_range
 
 CONSTANTS = {"pi": np.pi, "e": np.e}
 _CIRCULAR = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"]
@@ -110,6 +111,12 @@ class Expression:
         """The values at points of shape (3, points)."""
         value = self.evaluate(x=x[0], y=x[1], z=x[2], t=np.float64(t))
         return np.broadcast_to(value, x.shape[1:]).astype(float)
+
+    def bounds(self, corners: FloatArray, t: float = 0.0) -> tuple[FloatArray, FloatArray]:
+        """Values that it cannot pass on simplices, given their corners (3, vertices, simplices)."""
+        x, y, z = (Range(list(axis), is_linear=True) for axis in corners)
+        values = as_range(self.evaluate(x=x, y=y, z=z, t=np.float64(t)))
+        return values.low, values.high
 
     def evaluate(self, **variables: Any) -> Any:
         """The value, given numbers or arrays that broadcast together."""

@@ -100,6 +100,11 @@ def block_range(comm: MPI.Comm, size: int) -> slice:
     return slice(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
 
 
+def same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
+    """Whether two communicators have the same ranks in the same order. Not collective."""
+    return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
+
+
 def lasting(comm: MPI.Comm) -> MPI.Comm:
     """A communicator with the same ranks that is never freed.
 
@@ -107,7 +112,7 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     serves all meshes on the same ranks, so a long sweep does not run out of communicators.
     """
     for known in (MPI.COMM_SELF, MPI.COMM_WORLD, *_duplicates):
-        if MPI.Comm.Compare(comm, known) in (MPI.IDENT, MPI.CONGRUENT):
+        if same_ranks(comm, known):
             # In parallel, petsc4py frees dead objects only when it is asked to.
             PETSc.garbage_cleanup(known)
             return known

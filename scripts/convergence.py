@@ -64,9 +64,7 @@ def finite_elements(levels: int) -> Iterator[Series]:
     for name, build, first, power, conductance in cases:
         divisions = [first << level for level in range(levels)]
         problems = [build(1 / n) for n in divisions]
-        rows = pf.converge(
-            problems.__getitem__, levels, exact_power=power, exact_conductance=conductance
-        ).rows
+        rows = pf.converge(problems, exact_power=power, exact_conductance=conductance).rows
         panel = "Finite elements against exact answers"
         yield Series(panel, f"{name}: power", divisions, [row.power_error for row in rows])
         if conductance:

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
+from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -155,16 +156,39 @@ def check(
             print(text)
 
 
+def _size(text: str) -> float:
+    try:
+        return float(Fraction(text))
+    except (ValueError, ZeroDivisionError, OverflowError):
+        raise typer.BadParameter(
+            f"--sizes takes numbers such as 0.1 or 1/30, not '{text}'."
+        ) from None
+
+
 @app.command()
 def converge(
     case: CaseName,
-    levels: Annotated[int, typer.Option(metavar="N", help="Meshes, each with half the h.")] = 3,
+    levels: Annotated[
+        int | None, typer.Option(metavar="N", help="Meshes, each with half the h. By default 3.")
+    ] = None,
     out: Out = None,
     ranks: Ranks = 1,
     assignments: Assignments = None,
     overwrite: Overwrite = False,
+    sizes: Annotated[
+        list[str] | None,
+        typer.Option(metavar="H,H,...", help="In place of --levels, cell sizes in any ratios."),
+    ] = None,
+    more: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
 ) -> None:
-    """Measure errors and orders under refinement."""
+    """Measure errors, orders and the limit under refinement."""
+    if more and not sizes:
+        raise typer.BadParameter(f"'{more[0]}' follows no option. Cell sizes come after --sizes.")
+    wanted = (
+        [*map(_size, " ".join([*sizes, *(more or [])]).replace(",", " ").split())]
+        if sizes
+        else None
+    )
     with _loaded(case, assignments, ranks) as loaded:
         from physarum_fem.output.folder import default_folder
 
@@ -176,9 +200,11 @@ def converge(
             if loaded.comm.rank == 0:
                 print(f"solved on {row.cells} {_unit(loaded)}", flush=True)
 
-        study = physarum_fem.converge(loaded, levels, out=out, overwrite=overwrite, monitor=note)
+        study = physarum_fem.converge(
+            loaded, levels, sizes=wanted, out=out, overwrite=overwrite, monitor=note
+        )
         if loaded.comm.rank == 0:
-            print(f"{study}\nWrote {out}/convergence.csv and convergence.png.")
+            print(f"{study}\nWrote {out}/convergence.csv, .json and .png.")
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """The outcome of a refinement study: its errors and orders, as a table and a figure."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,7 +8,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from physarum_fem.pictures.figures import Picture
-from physarum_fem.studies.orders import extrapolate, observed_orders
+from physarum_fem.solvers.options import Options
+from physarum_fem.studies.orders import Limit, limit_of, observed_orders, value_orders
+
+# The error of a power at an end time, as a share of the steps' tolerance.
+STEP_NOISE = 0.2
+NO_LIMIT = "For mu > 1 no limit is expected: without a width, tubes narrow to one cell as h falls."
+NOT_YET = "are not yet in the asymptotic range. Add finer ones."
 
 
 class Row(NamedTuple):
@@ -16,7 +23,8 @@ class Row(NamedTuple):
     Attributes:
         h, cells: the size and the number of its cells or edges.
         power: that of its last state.
-        power_error, conductance_error: relative, and in L1 for the conductance.
+        power_error, conductance_error: relative, and in L1 for the conductance. Without an exact
+            conductance, its change from the level before stands for its error.
         power_order, conductance_order: the power of h at which that error fell to here.
     """
 
@@ -31,16 +39,32 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
-    """The levels, the power that they were measured against, and a sentence on where it is from."""
+    """The outcome of a study. What is unknown is None.
+
+    Attributes:
+        rows: the levels, from coarse to fine.
+        reference: the power that they were measured against.
+        note: all of this in words.
+        unit: "cells" or "edges".
+        limit: Richardson's extrapolation of the power from the last three levels.
+        uncertainty: how far the exact power may lie from the last level's, by Roache's grid
+            convergence index. It is an estimate, in the units of the power.
+        asymptotic: whether the order has settled, as the limit assumes.
+        between_levels: whether the conductance was measured against the level before.
+    """
 
     rows: list[Row]
     reference: float | None
     note: str
     unit: str = "cells"
+    limit: float | None = None
+    uncertainty: float | None = None
+    asymptotic: bool | None = None
+    between_levels: bool = False
 
     def __str__(self) -> str:
         formats = ("{:.4g}", "{}", "{:.8g}", "{:.2e}", "{:.2f}", "{:.2e}", "{:.2f}")
-        headings = ("h", self.unit, "power", "error", "order", "error of D", "order")
+        headings = ("h", self.unit, "power", "error", "order", self._of_d, "order")
         columns = [
             [heading, *("" if value is None else form.format(value) for value in values)]
             for heading, form, values in zip(
@@ -52,17 +76,22 @@ class Study:
         lines = ["  ".join(line).rstrip() for line in zip(*padded, strict=True)]
         return "\n".join([*lines, self.note])
 
+    @property
+    def _of_d(self) -> str:
+        return f"{'change' if self.between_levels else 'error'} of D"
+
     def figure(self) -> Figure:
         """The errors against h on logarithmic axes, or the power if there are no errors."""
         figure = Picture(figsize=(6, 4.5), dpi=150, layout="constrained")
         axes = figure.add_subplot(xscale="log", yscale="log", xlabel="h", ylabel="relative error")
-        for label, name in (("power", "power"), ("conductance (L1)", "conductance")):
+        for label, name in (("power", "power"), (f"{self._of_d} (L1)", "conductance")):
             points = [
                 (row.h, error) for row in self.rows if (error := getattr(row, f"{name}_error"))
             ]
             if len(points) > 1:
-                order = np.polyfit(*np.log(points).T, 1)[0]  # type: ignore[call-overload]
-                axes.plot(*np.transpose(points), "o-", label=f"{label}, slope {order:.2f}")
+                order = getattr(self.rows[-1], f"{name}_order")
+                label += "" if order is None else f", order {order:.2f}"
+                axes.plot(*np.transpose(points), "o-", label=label)
         sizes, powers = [row.h for row in self.rows], [row.power for row in self.rows]
         if not axes.lines:
             axes.set(ylabel="power", yscale="log" if min(powers) > 0 else "linear")
@@ -74,36 +103,48 @@ class Study:
         return figure
 
 
-def assess(rows: list[Row], exact: float | None, has_limit: bool) -> Study:
+def assess(rows: list[Row], exact: float | None, has_limit: bool, options: Options) -> Study:
     """The study of some levels, against an exact power if there is one."""
     sizes, powers = [row.h for row in rows], [row.power for row in rows]
-    reference, note = _reference(sizes, powers, exact, has_limit)
+    noise = options.tolerance * (2.0 if options.until is None else STEP_NOISE)
     errors: list[float | None] = [None] * len(rows)
-    if reference is not None:
-        errors = [abs(power - reference) / (abs(reference) or 1.0) for power in powers]
     # Orders from an extrapolated limit would partly be assumed; those of the differences are seen.
-    steps = [None, *np.abs(np.diff(powers)).tolist()]
-    orders = observed_orders(sizes, steps if exact is None and has_limit else errors)
-    field_orders = observed_orders(sizes, [row.conductance_error for row in rows])
-    assessed = [
-        row._replace(
-            power_error=errors[n], power_order=orders[n], conductance_order=field_orders[n]
-        )
-        for n, row in enumerate(rows)
-    ]
-    return Study(assessed, reference, note)
-
-
-def _reference(
-    sizes: list[float], powers: list[float], exact: float | None, has_limit: bool
-) -> tuple[float | None, str]:
-    if not has_limit:
-        cause = "without a width, tubes narrow to one cell as h falls"
-        return exact, f"For mu > 1 no limit is expected: {cause}."
+    orders, limit = value_orders(sizes, powers) if has_limit else errors, Limit()
     if exact is not None:
-        return exact, f"Errors are against the exact power {exact:.10g}."
-    if len(powers) < 3:
-        return None, "Without an exact power, errors need three levels."
-    if (limit := extrapolate(sizes, powers)) is None:
-        return None, "The last three powers do not close in on a limit. Add levels."
-    return limit, f"Errors are estimates, against Richardson's extrapolation to {limit:.8g}."
+        orders = observed_orders(sizes, [abs(power - exact) for power in powers])
+    if has_limit:
+        limit = limit_of(sizes, powers, orders, noise)
+    if (reference := limit.value if exact is None else exact) is not None:
+        errors = [abs(power - reference) / (abs(reference) or 1.0) for power in powers]
+    assessed = [
+        row._replace(power_error=error, power_order=order)
+        for row, error, order in zip(rows, errors, orders, strict=True)
+    ]
+    note = "\n".join(_sentences(assessed, exact, limit)) if has_limit else NO_LIMIT
+    return Study(assessed, reference, note, "cells", *limit)
+
+
+def _sentences(rows: list[Row], exact: float | None, limit: Limit) -> Iterator[str]:
+    if exact is not None:
+        yield f"Errors are against the exact power {exact:.10g}."
+    elif len(rows) < 3:
+        yield "Without an exact power, errors need three levels."
+    elif limit.value is not None:
+        yield f"Errors are estimates, against Richardson's extrapolation to {limit.value:.8g}."
+    if limit.value is not None and limit.uncertainty is not None:
+        index = 100 * limit.uncertainty / (abs(rows[-1].power) or 1.0)
+        yield (
+            f"The limit is {limit.value:.8g} +- {limit.uncertainty:.2g}, by a grid convergence "
+            f"index (GCI) of {index:.2g}%."
+        )
+    elif limit.uncertainty is not None:
+        yield f"The powers swing, ever less. The last is good to about +- {limit.uncertainty:.2g}."
+    if len(rows) < 3:
+        return
+    seen = " to ".join(f"{row.power_order:.2f}" for row in rows[-2:] if row.power_order is not None)
+    if limit.value is None:
+        yield f"The last three powers do not close in on a limit, so the levels {NOT_YET}"
+    elif limit.asymptotic is None:
+        yield f"One order, {seen}, cannot show that this is the asymptotic range. Add a level."
+    elif not limit.asymptotic:
+        yield f"The order {'goes from' if 'to' in seen else 'is'} {seen}, so the levels {NOT_YET}"

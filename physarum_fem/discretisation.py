@@ -17,6 +17,7 @@ class Discretisation(ABC):
 
     Attributes:
         unit: what its elements are called, "cells" or "edges".
+        balance: the sources. Its medium has the plain nodes, even if the system's has not.
         ensemble: the loads, if the supply's rates alone do not tell them.
         shows_rms: whether the fields have `flux_rms`, as loads or deviations were stated.
     """
@@ -53,7 +54,7 @@ class Discretisation(ABC):
 
     def pressure(self, flow: Flow) -> FloatArray:
         """The pressure, whose mean weighted by D is zero wherever none is fixed."""
-        return self.balance.gauged(flow.pressure, flow.conductance)
+        return self.balance.gauged(self.system.nodal(flow.pressure), flow.conductance)
 
     def mean_density(self) -> FloatArray:
         """The density of the spread sources on each cell at the start."""

@@ -10,6 +10,7 @@ from physarum_fem.errors import ConvergenceError, InputError, positive, tell
 from physarum_fem.model.law import Law
 from physarum_fem.parallel import anywhere
 from physarum_fem.progress import in_notebook
+from physarum_fem.solvers.audit import audited
 from physarum_fem.solvers.integrator import to_time
 from physarum_fem.solvers.linear.workspace import Method, Workspace
 from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options
@@ -115,6 +116,7 @@ def states[S: State[Any]](
     system = system if law is None else replace(system, law=law)
     route = to_rest if options.until is None else to_time
     flows = route(system, options, workspace, _starting_flow(problem, start))
+    flows = audited(system, flows, options)
     steps = _as_states(problem, flows if options.resolution else _vetted(problem, flows), workspace)
     return steps if problem.comm.rank else in_notebook(steps, options.until, options.tolerance)
 
@@ -157,9 +159,13 @@ def _as_states[S: State[Any]](
 def _starting_flow(problem: Model[Any, Any], start: State[Any] | None) -> Flow | None:
     if start is None:
         return None
-    flow, nodes = flow_of(start), inside(problem).system.medium.nodes
-    if anywhere(problem.comm, not np.array_equal(nodes, inside(start.problem).system.medium.nodes)):
+    flow, ours, theirs = flow_of(start), inside(problem), inside(start.problem)
+    if anywhere(
+        problem.comm, not np.array_equal(ours.balance.medium.nodes, theirs.balance.medium.nodes)
+    ):
         raise InputError("start is a state on another mesh or graph.")
     if start.problem is problem:
         return flow
-    return replace(flow, residual=max(flow.residual, UNKNOWN_START_ERROR), step=None)
+    pressure = ours.system.medium.unknowns(theirs.system.medium.nodal(flow.pressure))
+    residual = max(flow.residual, UNKNOWN_START_ERROR)
+    return replace(flow, pressure=pressure, residual=residual, step=None)

@@ -27,7 +27,7 @@ from physarum_fem.continuum.sources import (
 from physarum_fem.errors import InputError, located, not_negative
 from physarum_fem.graph import families
 from physarum_fem.graph.edge_lists import read_graph
-from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.graph import Graph, unjoined
 from physarum_fem.graph.problem import GraphProblem
 from physarum_fem.graph.supply import nodal_inflow
 from physarum_fem.inputs.images import ImageField
@@ -191,7 +191,8 @@ def build_graph(section: GraphSection) -> Graph:
 
 def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
     """The problem of a case on a graph. Not collective."""
-    own = _graph_arguments(graph, settings.source) if settings.source else {}
+    whole = unjoined(graph)
+    own = _graph_arguments(whole, settings.source) if settings.source else {}
     pressures = {}
     for number, pressure in enumerate(settings.pressure, 1):
         with located(f"pressure {number}"):
@@ -205,7 +206,7 @@ def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
     return GraphProblem(
         graph,
         **own,
-        loads=_loads(settings.load, lambda sections: _graph_arguments(graph, sections)),
+        loads=_loads(settings.load, lambda sections: _graph_arguments(whole, sections)),
         **_law(model),
         delta=model.delta,
         initial=model.initial,

@@ -24,6 +24,7 @@ from physarum_fem.output.series import Series
 from physarum_fem.output.storage import Dealer, write_text
 from physarum_fem.parallel import anywhere, on_root
 from physarum_fem.solve import states
+from physarum_fem.solvers.audit import fault
 from physarum_fem.solvers.system import Flow
 from physarum_fem.state import Model, State, flow_of, inside, state_of
 
@@ -118,7 +119,8 @@ class Recorder:
         start = None if flow is None else state_of(problem, flow, workspace)
         if options.adapts:
             return adaptive_states(problem, options, workspace, start)
-        if start and start.status == "converged" and start.residual <= options.tolerance:
+        is_done = flow and flow.status == "converged" and flow.residual <= options.tolerance
+        if start and is_done and not fault(inside(problem).system, flow_of(start), options):
             return iter([(start, None)])
         return ((state, None) for state in states(problem, options, start, workspace))
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from physarum_fem.arrays import FloatArray, IntArray
 from physarum_fem.discretisation import Discretisation
 from physarum_fem.graph.graph import Graph, grid_of
+from physarum_fem.graph.nesting import nested
 from physarum_fem.graph.supply import GraphSupply
 from physarum_fem.grids import Fields, Grid
 from physarum_fem.solvers.balance import Balance
@@ -18,19 +19,24 @@ from physarum_fem.solvers.system import Flow, System
 
 # Pictures mark no more sources than this; more stand for a density.
 MOST_MARKERS = 200
+ENDLESS = 1e50
 
 
 def edge_medium(graph: Graph) -> Medium:
     """The edges as elements, on this rank alone."""
-    slope = (graph.tails != graph.heads) / graph.lengths
-    nodes, basis = np.stack([graph.tails, graph.heads]), np.stack([-slope, slope])[None]
-    weights = graph.lengths * graph.cross_sections
+    # An edge at the end of the numbers' range stands for none, and is a loop of no account.
+    closed = graph.lengths >= max(ENDLESS, ENDLESS * graph.lengths.min())
+    heads = np.where(closed, graph.tails, graph.heads)
+    lengths = np.where(closed, graph.lengths.min(), graph.lengths)
+    slope = (graph.tails != heads) / lengths
+    nodes, basis = np.stack([graph.tails, heads]), np.stack([-slope, slope])[None]
+    weights = lengths * graph.cross_sections
     return Medium(MPI.COMM_SELF, nodes, basis, weights, len(graph.nodes), dimension=2)
 
 
 @dataclass(eq=False)
 class GraphDiscretisation(Discretisation):
-    """A system on the edges of a graph."""
+    """A system on the edges of a graph. `inflow` is its load on the plain nodes."""
 
     unit = "edges"
     graph: Graph
@@ -41,13 +47,14 @@ class GraphDiscretisation(Discretisation):
     shows_rms: bool
 
     def __post_init__(self) -> None:
-        self.cell_count = len(self.graph.tails)
+        self.cell_count, self.inflow = len(self.graph.tails), self.system.load
+        self.system = nested(self.system)
 
     @property
     def sites(self) -> IntArray:
         """The nodes at which flow enters or leaves."""
         supply = self.supply
-        used = (self.system.load(0.0) != 0) | self.system.given
+        used = (self.inflow(0.0) != 0) | self.system.given
         if self.ensemble is not None:
             used |= self.ensemble.at(0.0).strength > 0
         used[supply.sites] |= supply.varies
@@ -66,11 +73,11 @@ class GraphDiscretisation(Discretisation):
         return Fields(on_edges, {"pressure": self.pressure(flow)})
 
     def pack(self, flow: Flow) -> dict[str, FloatArray]:
-        at_ends = self.system.medium.at_elements(flow.pressure).T
+        at_ends = self.balance.medium.at_elements(flow.pressure).T
         rows = {"conductance": flow.conductance, "flux": flow.flux[0], "pressure": at_ends}
         return rows if flow.flux_rms is None else rows | {"flux_rms": flow.flux_rms}
 
     def unpack(self, rows: dict[str, FloatArray]) -> dict[str, Any]:
-        pressure = self.system.values.copy()
-        pressure[self.system.medium.nodes] = rows["pressure"].T
+        pressure = self.system.datum + self.system.values
+        pressure[self.balance.medium.nodes] = rows["pressure"].T
         return rows | {"flux": rows["flux"][None], "pressure": pressure}

@@ -18,7 +18,8 @@ from physarum_fem.errors import InputError, counted, tell
 
 # Columns and attributes of edges that a problem may use beside `length`.
 EDGE_DATA = ("cross_section", "delta", "initial")
-# An edge below this share of the median length would drown its neighbours in rounding.
+# An edge below this share of the median length is taken to have none. A median above its inverse
+# is taken for a number that forbids a route, beside which nothing is tiny.
 TINY_LENGTH = 1e-9
 # Opposite edges are one street if their lengths differ by less than this share.
 SAME_LENGTH = 1e-3
@@ -71,8 +72,13 @@ def drafted(graph: "nx.Graph[Any]", length: str) -> Draft:
     )
 
 
-def tidied(draft: Draft, merge_pairs: bool = False, spoken: bool = False) -> dict[str, Any]:
-    """The arguments of a `Graph`. If `spoken`, doubts about directions and names are told too."""
+def tidied(
+    draft: Draft, merge_pairs: bool = False, spoken: bool = False
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments of a `Graph`, and of one in which only edges of length zero are joined.
+
+    If `spoken`, doubts about directions and names are told too.
+    """
     ends = [end for edge in draft.edges for end in edge]
     names = list(dict.fromkeys([*draft.nodes, *ends]))
     index = {name: place for place, name in enumerate(names)}
@@ -87,9 +93,8 @@ def tidied(draft: Draft, merge_pairs: bool = False, spoken: bool = False) -> dic
         data.setdefault("length", np.linalg.norm(places[heads] - places[tails], axis=1))
 
     lengths, notices = data["length"], []
-    tiny = (lengths >= 0) & (
-        lengths <= TINY_LENGTH * np.median(lengths[lengths > 0] if (lengths > 0).any() else -1)
-    )
+    least = TINY_LENGTH * np.median(lengths[lengths > 0] if (lengths > 0).any() else -1)
+    tiny = (lengths >= 0) & (lengths <= (least if least < 1 else 0.0))
     if tiny.any():
         notices.append(f"The ends of {counted(int(tiny.sum()), 'edge')} of no length were joined.")
     twins = _twins(tails, heads, lengths) if spoken else np.zeros_like(tiny)
@@ -99,24 +104,33 @@ def tidied(draft: Draft, merge_pairs: bool = False, spoken: bool = False) -> dic
     for notice in notices:
         tell(MPI.COMM_WORLD, notice)
 
-    homes, kept = joined(len(names), tails[tiny], heads[tiny]), ~tiny & ~(twins & merge_pairs)
-    stay, numbers = np.unique(homes, return_inverse=True)
-    moved = {names[n]: names[homes[n]] for n in np.flatnonzero(homes != np.arange(len(names)))}
-    rates: dict[Any, Any] = {}
-    for node, rate in draft.rates.items():
-        home = moved.get(node, node)
-        rates[home] = float(rates[home]) + float(rate) if home in rates else rate
-    return {
-        "nodes": [names[node] for node in stay.tolist()],
-        "tails": numbers[tails[kept]],
-        "heads": numbers[heads[kept]],
-        "lengths": data.pop("length")[kept],
-        "cross_sections": data.pop("cross_section")[kept],
-        "positions": None if places is None else places[stay],
-        "edge_data": {key: values[kept] for key, values in data.items()},
-        "rates": rates,
-        "aliases": {name: moved.get(node, node) for name, node in draft.aliases.items()} | moved,
-    }
+    def arguments(joins: BoolArray) -> dict[str, Any]:
+        homes, kept = (
+            joined(len(names), tails[joins], heads[joins]),
+            ~joins & ~(twins & merge_pairs),
+        )
+        stay, numbers = np.unique(homes, return_inverse=True)
+        moved = {names[n]: names[homes[n]] for n in np.flatnonzero(homes != np.arange(len(names)))}
+        rates: dict[Any, Any] = {}
+        for node, rate in draft.rates.items():
+            home = moved.get(node, node)
+            rates[home] = float(rates[home]) + float(rate) if home in rates else rate
+        columns = {key: values[kept] for key, values in data.items()}
+        return {
+            "nodes": [names[node] for node in stay.tolist()],
+            "tails": numbers[tails[kept]],
+            "heads": numbers[heads[kept]],
+            "lengths": columns.pop("length"),
+            "cross_sections": columns.pop("cross_section"),
+            "positions": None if places is None else places[stay],
+            "edge_data": columns,
+            "rates": rates,
+            "aliases": {name: moved.get(node, node) for name, node in draft.aliases.items()}
+            | moved,
+        }
+
+    given = arguments(tiny)
+    return given, arguments(lengths == 0) if (lengths[tiny] > 0).any() else given
 
 
 def per_edge(name: str, values: ArrayLike, count: int) -> FloatArray:

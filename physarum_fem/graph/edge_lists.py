@@ -10,7 +10,7 @@ import numpy as np
 from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError, located
 from physarum_fem.graph.draft import EDGE_DATA, Draft, tidied
-from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.graph import Graph, finished
 from physarum_fem.graph.xml_formats import read_gexf, read_graphml
 from physarum_fem.inputs.tables import read_table, write_table
 
@@ -61,7 +61,7 @@ def read_graph(
                 raise InputError(f"line {line}: {name} is {value:g}, but must be positive.")
         edges: Any = list(zip(table.names("source"), table.names("target"), strict=True))
         draft = Draft(edges, numbers, positions, directed=suffix == ".tntp")
-        return Graph(**tidied(draft, merge_pairs, spoken=True))
+        return finished(Graph, *tidied(draft, merge_pairs, spoken=True))
 
 
 def _read_positions(path: Path) -> dict[str, list[float]]:

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import networkx as nx
 import numpy as np
@@ -79,7 +80,7 @@ class Graph(Shown):
             nodes: names that come first, in this order. The rest are ordered as they appear.
         """
         data = {"length": lengths, "cross_section": cross_sections}
-        return cls(**tidied(Draft(list(edges), data, positions, list(nodes))))
+        return finished(cls, *tidied(Draft(list(edges), data, positions, list(nodes))))
 
     @classmethod
     def from_networkx(
@@ -93,7 +94,7 @@ class Graph(Shown):
             length: the attribute for an edge's length. Without it, the distance between its ends.
             merge_pairs: as for `read_graph`.
         """
-        return cls(**tidied(drafted(graph, length), merge_pairs, spoken=True))
+        return finished(cls, *tidied(drafted(graph, length), merge_pairs, spoken=True))
 
     def to_networkx(self, **edge_values: FloatArray) -> "nx.MultiGraph[Any]":
         """A multigraph with `length` and `cross_section` on its edges.
@@ -211,6 +212,22 @@ class Graph(Shown):
     def _other_names(self) -> dict[str, tuple[Hashable]]:
         names = {node: node for node in self.nodes if isinstance(node, str)} | dict(self.aliases)
         return {unicodedata.normalize("NFC", str(name)): (node,) for name, node in names.items()}
+
+
+_unjoined: WeakKeyDictionary[Graph, Mapping[str, Any]] = WeakKeyDictionary()
+
+
+def finished(kind: type[Graph], arguments: Mapping[str, Any], whole: Mapping[str, Any]) -> Graph:
+    """The graph of what `tidied` gives."""
+    graph = kind(**arguments)
+    if whole is not arguments:
+        _unjoined[graph] = whole
+    return graph
+
+
+def unjoined(graph: Graph) -> Graph:
+    """The graph with those tiny edges that have a length, as it was before they were joined."""
+    return Graph(**_unjoined[graph]) if graph in _unjoined else graph
 
 
 def grid_of(graph: Graph, markers: FloatArray | None = None) -> Grid:

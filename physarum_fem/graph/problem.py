@@ -8,12 +8,13 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from physarum_fem.arrays import FloatArray
-from physarum_fem.errors import InputError, located
+from physarum_fem.arrays import FloatArray, joined
+from physarum_fem.errors import InputError, located, tell
 from physarum_fem.graph.discretisation import GraphDiscretisation, edge_medium
 from physarum_fem.graph.draft import per_edge
-from physarum_fem.graph.graph import Graph
-from physarum_fem.graph.supply import supply_of
+from physarum_fem.graph.graph import Graph, unjoined
+from physarum_fem.graph.sampling import check_delta
+from physarum_fem.graph.supply import GraphSupply, supply_of
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
 from physarum_fem.inputs.loads import Load, checked
@@ -25,6 +26,9 @@ from physarum_fem.solvers.system import Flow
 from physarum_fem.state import Model, State, inside
 
 type EdgeValues = ArrayLike | str | Callable[[FloatArray], Any]
+
+# Joined edges are of no account if this share of the flow crosses an edge FAR times as long.
+CROSSING, FAR = 0.1, 1e6
 
 
 class GraphProblem(Model["GraphState", GraphDiscretisation]):
@@ -62,7 +66,18 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         stated = stated_growth(mu, growth, average)
         self.growth, self.average = growth, average
         self.loads = checked(loads, bool(sources) or density is not None)
-        self.graph = graph = graph if isinstance(graph, Graph) else Graph.from_networkx(graph)
+        graph = graph if isinstance(graph, Graph) else Graph.from_networkx(graph)
+        if (whole := unjoined(graph)) is not graph:
+            given = whole.rates if sources is None else sources
+            supply, mixture = supply_of(whole, given, density, deviation or {}, self.loads)
+            outlets = [whole.index(node) for node in pressures or {}]
+            if _stays_on_tiny_edges(whole, graph, supply, mixture is None, outlets):
+                tell(
+                    MPI.COMM_WORLD,
+                    "But the flow goes no further than such edges, so they are kept.",
+                )
+                graph = whole
+        self.graph = graph
         self.comm, self.mu = MPI.COMM_SELF, stated.mu
         self.delta = self._on_edges("delta", delta)
         graph.require_positive("delta", self.delta)
@@ -107,7 +122,7 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         Args:
             time: when, for sources that vary.
         """
-        return self._inside.system.load(time).copy()
+        return self._inside.inflow(time).copy()
 
     def _on_edges(self, name: str, values: EdgeValues | None) -> FloatArray:
         graph = self.graph
@@ -118,7 +133,9 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
                 formula = Expression(values)
             values = formula if formula.variables else formula.at_time(0.0)
         if callable(values):
-            values = values(self._middles(name))
+            field, values = values, values(self._middles(name))
+            if name == "delta":
+                check_delta(graph.layout[np.column_stack([graph.tails, graph.heads])], field)
         return per_edge(name, values, len(graph.tails))
 
     def _middles(self, name: str) -> FloatArray:
@@ -169,3 +186,18 @@ class GraphState(State[GraphProblem]):
         pressures = dict(zip(graph.nodes, self.pressure.tolist(), strict=True))
         nx.set_node_attributes(result, pressures, "pressure")
         return result
+
+
+def _stays_on_tiny_edges(
+    whole: Graph, graph: Graph, supply: GraphSupply, is_single: bool, outlets: list[int]
+) -> bool:
+    """Whether the edges of `whole` that `graph` has joined may show in the power."""
+    near = whole.lengths < FAR * whole.lengths[whole.lengths < graph.lengths.min()].max()
+    clusters = joined(len(whole.nodes), whole.tails[near], whole.heads[near])
+    if supply.varies or not is_single:
+        sites = np.union1d(supply.sites, outlets).astype(int)
+        return bool(np.bincount(clusters[sites], minlength=1).max() > 1)
+    load = supply.loads(0.0).sum(axis=0)
+    net = np.bincount(clusters, load)
+    net[clusters[outlets]] = 0.0
+    return bool(np.abs(net).sum() < CROSSING * np.abs(load).sum())

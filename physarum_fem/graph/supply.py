@@ -1,5 +1,6 @@
 """The sources of a problem on a graph, under one load or several."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from physarum_fem import limits
 from physarum_fem.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, located, not_negative
 from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.sampling import check_density
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.inputs.loads import Catalogue, Load, Site, lone, mixture_of, read_sites
 from physarum_fem.inputs.rates import Rate, Rates
@@ -78,10 +80,10 @@ def supply_of(
         listed, mixture = mixture_of(loads, _Catalogue(graph), NodeSource)
         count = sum(isinstance(source, NodeSource) for source in listed)
         return GraphSupply(graph, listed[:count], listed[count:]), mixture
-    deviations = {
-        graph.index(node): not_negative(f"the deviation at '{node}'", value)
-        for node, value in deviation.items()
-    }
+    deviations: dict[int, float] = {}
+    for node, value in deviation.items():
+        own = not_negative(f"the deviation at '{node}'", value)
+        deviations[graph.index(node)] = math.hypot(deviations.get(graph.index(node), 0.0), own)
     at_nodes = [NodeSource(graph.index(node), rate) for node, rate in sources.items()]
     at_nodes += [
         NodeSource(node, 0.0) for node in sorted({*deviations} - {s.node for s in at_nodes})
@@ -106,6 +108,7 @@ def nodal_inflow(graph: Graph, density: Density) -> FloatArray:
     inflow = function(graph.positions.T) * graph.volumes
     if not np.isfinite(inflow).all():
         raise InputError("the density must be a finite number at every node.")
+    check_density(graph.positions, graph.volumes, inflow / graph.volumes, function)
     return np.asarray(inflow)
 
 

@@ -242,7 +242,7 @@ def _one_load(problem: GraphProblem, time: float) -> FloatArray:
 
 
 def _medium(problem: GraphProblem) -> Medium:
-    return inside(problem).system.medium
+    return inside(problem).balance.medium
 
 
 def _conductance(problem: GraphProblem, values: ArrayLike) -> FloatArray:

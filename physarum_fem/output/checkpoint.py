@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -31,6 +31,7 @@ ASIDE = "checkpoint.damaged.h5"
 # Format 2 adds further arrays to these. A checkpoint without any is still written as format 1.
 ARRAYS = ("conductance", "pressure", "flux")
 FURTHER = ("tissue", "flux_rms")
+NO_SCALARS = (*ARRAYS, *FURTHER, "work", "response")
 
 
 def write_checkpoint(
@@ -38,12 +39,10 @@ def write_checkpoint(
 ) -> None:
     """Save a flow and plain data about its run. The last checkpoint is kept. Collective."""
     comm, (path, previous) = dealer.comm, (folder / name for name in NAMES)
-    rows = inner.pack(flow)
+    rows = inner.pack(replace(flow, pressure=inner.system.nodal(flow.pressure)))
     blocks = dealer.mesh() | {f"flow/{name}": dealer.cells(rows[name]) for name in rows}
     shapes, scratch = dealer.shapes(blocks), scratch_for(path)
-    scalars = {
-        f.name: getattr(flow, f.name) for f in fields(flow) if f.name not in (*ARRAYS, *FURTHER)
-    }
+    scalars = {f.name: getattr(flow, f.name) for f in fields(flow) if f.name not in NO_SCALARS}
     sums = {name: _checksum(comm, b.astype(shapes[name][1])) for name, b in blocks.items()}
     contents = {"flow": scalars, "run": run, "notes": dealer.grid.notes, "sums": sums}
     version = 1 if set(rows) == set(ARRAYS) else FORMAT
@@ -116,7 +115,8 @@ class Checkpoint:
         """The flow on a problem, given the way from blocks of rows to its cells."""
         names = [name for name in self._names if name.startswith("flow/")]
         rows = {n.removeprefix("flow/"): carry(self.stored.block(self._comm, n)) for n in names}
-        return Flow(**(self._scalars | inner.unpack(rows)))
+        flow = Flow(**(self._scalars | inner.unpack(rows)))
+        return replace(flow, pressure=inner.system.unknowns(flow.pressure))
 
 
 def _checksum(comm: MPI.Comm, block: np.ndarray) -> int:

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from physarum_fem.arrays import FloatArray, IntArray
-from physarum_fem.parallel import largest, together, total
+from physarum_fem.parallel import together, total
 from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.medium import Medium
 
@@ -61,14 +61,12 @@ class Averages:
             gradients = medium.gradient(pressures)
             self.variance += np.vecdot(gradients, gradients).sum(axis=0)
             work += float(loads.ravel("F") @ pressures.ravel("F"))
-            squares += (
-                pressures.shape[1] * max(pressures.max(initial=0), -pressures.min(initial=0)) ** 2
-            )
+            squares += pressures.shape[1] * medium.height(pressures) ** 2
             if self._kept is not None:
                 self._kept[:, :, block] = gradients
             if self._covariance is not None:
                 self._covariance += np.einsum("knm,lnm->nkl", gradients, gradients)
-        self.work, self.height = total(medium.comm, work), largest(medium.comm, squares) ** 0.5
+        self.work, self.height = total(medium.comm, work), squares**0.5
 
     def mean_of(self, response: Response, mean: FloatArray, elements: IntArray) -> FloatArray:
         """The mean of a response on some elements, given the mean gradient."""

@@ -20,6 +20,9 @@ from physarum_fem.solvers.ensemble import (
 from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.system import System
 
+# Fixed pressures that differ by this share of their size differ by rounding, and drive no flow.
+SAME_PRESSURE = 1e-15
+
 
 class Supply(Protocol):
     """The sources of a problem, on the nodes of its medium. Both methods are collective."""
@@ -50,7 +53,7 @@ class Balance:
     """Kirchhoff's law for each connected component. All methods are collective."""
 
     def __init__(self, medium: Medium, supply: Supply, fixed: BoolArray) -> None:
-        self._medium, self._supply, self._fixed = medium, supply, fixed
+        self.medium, self._supply, self._fixed = medium, supply, fixed
         self.count, self._labels = medium.components
         self._floating = self._sums(fixed) == 0
         self._warned = False
@@ -81,13 +84,13 @@ class Balance:
         """The sources under these loads, if any, with these fixed pressures."""
         if loads is None:
             return None
-        return Ensemble(self._medium, supply, loads, self._floating, self._is_driven(values))
+        return Ensemble(self.medium, supply, loads, self._floating, self._is_driven(values))
 
     def system[L: Law](
         self, law: L, initial: FloatArray, values: FloatArray, ensemble: Ensemble | None = None
     ) -> System[L]:
         """The system with these fixed pressures, and a ground in each floating component."""
-        medium, fixed, varies = self._medium, self._fixed, self._supply.varies
+        medium, fixed, varies = self.medium, self._fixed, self._supply.varies
         load = self.load if ensemble is None or ensemble.is_normal else ensemble.mean
         first = load(0.0)
         strength = np.abs(first)
@@ -102,6 +105,7 @@ class Balance:
         numbers = medium.first + np.arange(medium.owned)
         ground = numbers == self._maxima(np.where(strongest, numbers, -1))[self._labels]
         ground &= self._floating[self._labels]
+        datum, heights = self._levelled(values)
         return System(
             medium=medium,
             law=law,
@@ -110,23 +114,29 @@ class Balance:
             varies=varies,
             fixed=fixed | ground,
             grounds=ground,
-            values=np.where(fixed, values, 0.0),
+            datum=datum,
+            values=heights,
             driven=self._is_driven(values),
             ensemble=ensemble,
         )
 
     def gauged(self, pressure: FloatArray, conductance: FloatArray) -> FloatArray:
         """The pressure with mean zero, weighted by conductance, in each floating component."""
-        medium = self._medium
+        medium = self.medium
         weights = medium.at_nodes(medium.weights * conductance)
         mass = self._sums(weights)
         mean = self._sums(weights * pressure) / np.where(mass > 0, mass, 1.0)
         return pressure - (mean * self._floating)[self._labels]
 
-    def _is_driven(self, values: FloatArray) -> bool:
-        highest = self._maxima(np.where(self._fixed, values, -np.inf))
+    def _levelled(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The lowest fixed pressure of each node's component, and the fixed ones above that."""
         lowest = -self._maxima(np.where(self._fixed, -values, -np.inf))
-        return bool((highest > lowest).any())
+        datum = np.where(self._floating, 0.0, lowest)[self._labels]
+        heights = values - datum
+        return datum, heights * (self._fixed & (heights > SAME_PRESSURE * np.abs(datum)))
+
+    def _is_driven(self, values: FloatArray) -> bool:
+        return anywhere(self.medium.comm, self._levelled(values)[1])
 
     def _totals(self, loads: FloatArray) -> FloatArray:
         return np.stack([self._sums(loads[0]), -self._sums(loads[1])]) + 0.0
@@ -142,7 +152,7 @@ class Balance:
             self._warned = True
             share = np.max(excess / np.where(inflow > 0, inflow, 1.0))
             message = f"Sources and sinks differ by {100 * share:.2g}%; the sinks were scaled."
-            tell(self._medium.comm, message)
+            tell(self.medium.comm, message)
         scales = np.where(excess > 0, inflow / np.where(outflow > 0, outflow, 1.0), 1.0)
         return scales[self._labels]
 
@@ -168,10 +178,10 @@ class Balance:
 
     def _sums(self, values: np.ndarray) -> FloatArray:
         local = np.bincount(self._labels, values, minlength=self.count).astype(float)
-        return summed(self._medium.comm, local)
+        return summed(self.medium.comm, local)
 
     def _maxima(self, values: np.ndarray) -> FloatArray:
         maxima = np.full(self.count, -np.inf)
         np.maximum.at(maxima, self._labels, values.astype(float))
-        self._medium.comm.Allreduce(MPI.IN_PLACE, maxima, op=MPI.MAX)
+        self.medium.comm.Allreduce(MPI.IN_PLACE, maxima, op=MPI.MAX)
         return maxima

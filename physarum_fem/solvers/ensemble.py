@@ -1,7 +1,8 @@
 """Several loads on the nodes of a medium: their mean, and the modes of their variation."""
 
+import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -57,6 +58,7 @@ class Moment:
         inflows: (owned nodes, inflows).
         sources: the source that each inflow belongs to.
         spans: (inflows, places), the inflows that make up each place of the `modes`.
+        regroup: takes loads on the nodes to loads on the medium's unknowns.
     """
 
     inflows: csr_array
@@ -64,10 +66,11 @@ class Moment:
     mean: FloatArray
     spans: csr_array
     modes: Modes
+    regroup: Callable[[FloatArray], FloatArray] = np.asarray
 
     def nodal(self, shapes: FloatArray) -> FloatArray:
         """Some of the modes' shapes or departures, as loads (owned nodes, columns)."""
-        return self.inflows @ (self.spans @ shapes)
+        return self.regroup(self.inflows @ (self.spans @ shapes))
 
     @property
     def sizes(self) -> FloatArray:
@@ -116,8 +119,17 @@ class Ensemble:
     def at(self, time: float) -> Moment:
         """The loads at a time."""
         if self._supply.varies and time != self._time:
-            self._time, self._moment = time, self._build(time)
+            self._time, self._moment = (
+                time,
+                replace(self._build(time), regroup=self._moment.regroup),
+            )
         return self._moment
+
+    def regrouped(self, regroup: Callable[[FloatArray], FloatArray]) -> "Ensemble":
+        """The same loads, for a medium with other unknowns."""
+        other = copy.copy(self)
+        other._moment, other._lone = replace(self._moment, regroup=regroup), None  # noqa: SLF001
+        return other
 
     def mean(self, time: float) -> FloatArray:
         """The mean load on each node."""

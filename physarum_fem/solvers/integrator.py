@@ -31,6 +31,15 @@ SETTLING_SHARE = 0.3
 # Keeps a dead conductance positive, with room to square it.
 TINY = 1e-150
 OVERFLOW = 1e100
+# Under sources that vary, a network fades no further than this, so that it keeps its shape for the
+# flow's return.
+FAINTEST = 1e-100
+# A step's error, weighted by where the power is, may be this many times the tolerance. In L1 alone,
+# a vast idle part would hide it.
+POWER_ALLOWANCE = 30
+# Steps shorter than so many units in the last place of the time are taken within an instant of
+# INSTANT units.
+RESOLVED, INSTANT = 16, 1024
 
 UNBOUNDED = "the fixed pressures drive the conductance without bound"
 UNBOUNDED_GROWTH = "the growth outruns the decay without bound"
@@ -54,13 +63,17 @@ class Integrator:
         if start is not None:
             time, step, residual = start.time or 0.0, start.step, start.residual
         self._system, self._tolerance = system, tolerance
+        self._may_run_away = system.driven or system.law.traits.arbitrary
         self._pressure = PressureSolver(system, workspace, LINEAR_SHARE * min(tolerance, residual))
         tissue = np.maximum(system.tissue(start), TINY)
         self._solved = self._pressure.solve(tissue, time)
         flow = self._pressure.flow(tissue, self._solved)
-        self._first_total = flow.total_conductance
         turnover = system.integral(system.law.decay(tissue) * tissue)
         decay_time = system.integral(tissue) / (turnover or 1.0)
+        # What growth without bound is measured against. A start may be all but dead.
+        self._first_total = max(
+            flow.total_conductance * max(flow.residual, 1.0), system.medium.integral(system.initial)
+        )
         varies = system.varies or (system.law.traits.varies and not system.law.traits.settling)
         self._max_step = min(max_step, VARYING_STEP * decay_time) if varies else max_step
         step = step or tolerance ** (1 / 3) * decay_time / max(flow.residual, 1.0)
@@ -77,17 +90,49 @@ class Integrator:
     def advance(self, target: float = math.inf) -> Flow:
         """Take one step that does not pass the target."""
         self._pressure.tolerance = LINEAR_SHARE * min(self._tolerance, self.flow.residual)
+        clock, flow = self._step_on(self._time, target, None)
+        if flow is None:
+            # After a long rest, or in a dead part, flow that returns multiplies D in less time than
+            # the clock can show. The sources then hold still, while a clock of its own runs.
+            clock, elapsed = min(self._time + INSTANT * math.ulp(self._time), target), 0.0
+            moment, span = math.nextafter(clock, 0.0), clock - self._time
+            self._settle_at(moment)
+            while elapsed < span:
+                elapsed, flow = self._step_on(elapsed, span, moment)
+                if flow is None:
+                    raise self._breakdown()
+            self._settle_at(clock)
+        self._time, self.flow = clock, replace(self.flow, time=clock, step=self._step)
+        return self.flow
+
+    def _settle_at(self, moment: float) -> None:
+        tissue = self._system.tissue(self.flow)
+        self._solved = self._pressure.solve(tissue, moment)
+        self.flow = self._pressure.flow(tissue, self._solved)
+
+    def _step_on(
+        self, clock: float, target: float, moment: float | None
+    ) -> tuple[float, Flow | None]:
+        """The end of a step on some clock and its flow, or None if that cannot resolve a step.
+
+        The sources and the law are held at the `moment`, if there is one.
+        """
         while True:
             wanted = min(self._step, self._max_step)
-            remaining = target - self._time
+            remaining = target - clock
+            if self.flow.total_conductance > OVERFLOW * self._first_total and self._may_run_away:
+                raise self._breakdown()
+            if wanted < min(RESOLVED * math.ulp(clock), remaining):
+                return clock, None
             # Equal steps to the target, rather than a long one and a sliver.
             count = math.ceil(remaining / wanted - 0.05) if remaining < 4 * wanted else 0
             arrives = remaining < 4 * wanted and count <= 1
             step = remaining if arrives else remaining / count if count else wanted
-            end = target if arrives else self._time + step
-            if end == self._time or self.flow.total_conductance > OVERFLOW * self._first_total:
-                raise self._breakdown()
-            flow, solved, error = self._trial(step, end)
+            end = target if arrives else clock + step
+            times = (
+                (clock + step / 3, clock + 2 * step / 3, end) if moment is None else (moment,) * 3
+            )
+            flow, solved, error = self._trial(step, times)
             factor = SAFETY * (self._tolerance / max(error, 1e-300)) ** (1 / 3)
             factor = min(max(factor, MOST_SHRINKAGE), MOST_GROWTH)
             if error > self._tolerance:
@@ -96,11 +141,10 @@ class Integrator:
                 self._step = step / 2
             else:
                 self._step = max(step * factor, wanted) if factor > 1 else step * factor
-                self._time, self._solved = end, solved
-                self.flow = replace(flow, time=end, step=self._step)
-                return self.flow
+                self.flow, self._solved = flow, solved
+                return end, flow
 
-    def _trial(self, step: float, end: float) -> tuple[Flow, Hydraulics, float]:
+    def _trial(self, step: float, times: Iterable[float]) -> tuple[Flow, Hydraulics, float]:
         system, law, medium = self._system, self._system.law, self._system.medium
         start = system.tissue(self.flow)
         decay = law.decay(start)
@@ -118,16 +162,22 @@ class Integrator:
 
         slope: FloatArray | float = 0.0
         with np.errstate(over="ignore", invalid="ignore"):
-            for span in (step / 3, 2 * step / 3, step):
+            for span, time in zip((step / 3, 2 * step / 3, step), times, strict=True):
                 tissue = stage(span, slope)
-                if not largest(medium.comm, tissue) < OVERFLOW**1.5:
+                if not (top := largest(medium.comm, tissue)) < OVERFLOW**1.5:
                     return self.flow, self._solved, math.inf
-                solved = self._pressure.solve(tissue, min(self._time + span, end))
+                solved = self._pressure.solve(tissue, time)
                 slope = (law.growth(tissue, solved, decay) - first) / span
             flow = self._pressure.flow(tissue, solved)
-            error = system.integral(np.abs(stage(step, slope) - tissue))
-        amount = system.integral(tissue)
-        error /= amount
+            wrong = np.abs(stage(step, slope) - tissue)
+            amount = system.integral(tissue)
+            error = system.integral(wrong) / amount
+            if not law.traits.smooth and flow.power > 0:
+                felt = medium.integral(wrong / tissue * solved.speed * solved.slope) / flow.power
+                error = max(error, felt / POWER_ALLOWANCE)
+        if system.varies and top < FAINTEST and not flow.power > 0:
+            tissue = tissue * (FAINTEST / top)
+            flow = self._pressure.flow(tissue, solved := self._pressure.solve(tissue, time))
         if law.traits.settling:
             change = system.integral(np.abs(tissue - start)) / amount
             error *= max(self._tolerance / (SETTLING_SHARE * change + 1e-13), 1.0)
@@ -149,7 +199,7 @@ class Integrator:
 
     def _breakdown(self) -> ConvergenceError:
         system, grown = self._system, self.flow.total_conductance > 100 * self._first_total
-        if grown and (system.driven or system.law.traits.arbitrary):
+        if grown and self._may_run_away:
             cause = UNBOUNDED_GROWTH if system.law.traits.arbitrary else UNBOUNDED
             return NoSteadyStateError(f"{cause}: it blows up at t = {self._time:.6g}.")
         return ConvergenceError(

@@ -1,6 +1,7 @@
 """What a mesh and a graph have in common: elements that each see a gradient of nodal pressures."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -31,7 +32,12 @@ class Medium:
         weights: the volume of each element.
         dimension: 3 if the elements fill space, where factorisations are costly.
         places: where the elements of a mesh lie along some directions, (directions, elements).
+
+    Attributes:
+        is_nodal: whether the unknowns are the pressures at the nodes themselves.
     """
+
+    is_nodal = True
 
     def __init__(
         self,
@@ -75,6 +81,22 @@ class Medium:
     def nodes(self) -> IntArray:
         """The global numbers of each element's nodes. Not collective."""
         return self.numbers.take(self.local)
+
+    def nodal(self, unknowns: FloatArray) -> FloatArray:
+        """The pressure at each node."""
+        return unknowns
+
+    def unknowns(self, pressure: FloatArray) -> FloatArray:
+        """The inverse of `nodal`."""
+        return pressure
+
+    def height(self, pressures: FloatArray) -> Any:
+        """How large some pressures are, for `steepest_below`. Heights may be added."""
+        return largest(self.comm, max(pressures.max(initial=0), -pressures.min(initial=0)))
+
+    def steepest_below(self, height: Any) -> FloatArray:
+        """A bound on the gradient on each element of pressures of this height."""
+        return height * self.steepest
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """Nodal values, followed by those of the ghosts."""

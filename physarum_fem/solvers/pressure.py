@@ -85,7 +85,7 @@ class PressureSolver:
             )
         felt, noise = slope, None
         if system.law.traits.amplifies:
-            noise = PRESSURE_NOISE * (largest(comm, np.abs(pressure)) + height) * medium.steepest
+            noise = medium.steepest_below(PRESSURE_NOISE * (medium.height(pressure) + height))
             felt = slope * (slope > noise)
         speed = floored * felt
         speed = np.where(speed > FLOOR_FLUX * largest(comm, speed), speed, conductance * felt)
@@ -157,4 +157,6 @@ class PressureSolver:
             residual=residual,
             tissue=None if tissue is solved.conductance else tissue,
             flux_rms=None if system.ensemble is None else solved.speed,
+            work=None if system.ensemble is None else solved.work,
+            response=solved.response,
         )

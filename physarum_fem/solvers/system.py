@@ -23,7 +23,8 @@ class Flow:
     that the integrator would try next. `requested` marks a time that the caller asked for.
     `tissue` is the law's own variable, where that is not the conductance. Under several loads the
     pressure, the flux and the power are means, and there is a `flux_rms`. The free energy is NaN
-    if the law has none.
+    if the law has none. `work` and `response` are those of the `Hydraulics` under several loads,
+    where the means do not tell them.
     """
 
     conductance: FloatArray
@@ -39,6 +40,8 @@ class Flow:
     requested: bool = False
     tissue: FloatArray | None = None
     flux_rms: FloatArray | None = None
+    work: float | None = None
+    response: FloatArray | None = None
 
     @property
     def speed(self) -> FloatArray:
@@ -55,7 +58,9 @@ class System[LawType: Law]:
         varies: whether the load depends on time.
         fixed: the nodes whose pressure is given, and the `grounds`.
         grounds: one node, held at zero, in each component that has no given pressure.
-        values: the pressure at those nodes, and zero elsewhere.
+        datum: the lowest given pressure in each node's component, or zero. The solvers count all
+            pressures from it, since small differences would be lost beside a high level.
+        values: the pressure at the fixed nodes, and zero elsewhere.
         driven: whether the given pressures differ within a component, and so drive a flow.
         ensemble: the loads, if they vary about their mean.
     """
@@ -67,6 +72,7 @@ class System[LawType: Law]:
     varies: bool
     fixed: BoolArray
     grounds: BoolArray
+    datum: FloatArray
     values: FloatArray
     driven: bool
     ensemble: Ensemble | None = None
@@ -75,6 +81,14 @@ class System[LawType: Law]:
     def given(self) -> BoolArray:
         """The nodes whose pressure the user fixed."""
         return self.fixed & ~self.grounds
+
+    def nodal(self, pressure: FloatArray) -> FloatArray:
+        """A flow's pressure as the user counts it."""
+        return self.medium.nodal(pressure) + self.datum
+
+    def unknowns(self, nodal: FloatArray) -> FloatArray:
+        """The inverse of `nodal`."""
+        return self.medium.unknowns(nodal - self.datum)
 
     def has_sources(self) -> bool:
         """Whether any free node has a load at any time. Collective."""

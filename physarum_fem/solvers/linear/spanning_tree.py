@@ -25,7 +25,8 @@ def fills_in(medium: Medium) -> bool:
     """Whether a medium is a graph that no small set of nodes cuts in two."""
     count = medium.node_count
     crowd = max(CROWD, OVER_LATTICE * count**0.5)
-    if medium.places is not None or min(count, medium.element_count - count) < crowd:
+    is_graph = medium.places is None and medium.is_nodal
+    if not is_graph or min(count, medium.element_count - count) < crowd:
         return False
     links = coo_array((np.ones(medium.element_count), tuple(medium.local)), (count, count))
     hub = np.bincount(medium.local.ravel()).argmax()

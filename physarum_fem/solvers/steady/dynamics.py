@@ -65,8 +65,6 @@ class Dynamics:
         else:
             steps = _timed_steps(integrator, tolerance, every)
         for flow in steps:
-            if flow.status == "converged":
-                watch.check(flow)
             yield flow
             if flow.status == "running":
                 watch.check(flow)

@@ -19,7 +19,7 @@ def neighbourhood(
 ) -> BoolArray | None:
     """The busy and the loaded elements with layers round them, if they are at `most` so many."""
     medium = whole.medium
-    if whole.ensemble is not None:
+    if whole.ensemble is not None or not medium.is_nodal:
         return None
     if medium.element_count < WORTH_RESTRICTING or total(medium.comm, busy) > most:
         return None
@@ -50,6 +50,7 @@ class Restriction:
             load=lambda time: load,
             fixed=fixed,
             grounds=whole.grounds[self.nodes],
+            datum=whole.datum[self.nodes],
             values=np.where(fixed, pressure[self.nodes], 0.0),
         )
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.errors import ConvergenceError, NoSteadyStateError
-from physarum_fem.parallel import total
+from physarum_fem.solvers.audit import TOO_WIDE, lost_flow
 from physarum_fem.solvers.integrator import UNBOUNDED, UNBOUNDED_GROWTH
 from physarum_fem.solvers.pressure import STEEP
 from physarum_fem.solvers.system import Flow, System
@@ -19,15 +19,11 @@ PATIENCE, RESIDUAL_GAIN, ENERGY_GAIN = 60, 1e-2, 1e-10
 # Without a free energy, it also gains while D moves this share of its whole way in one direction,
 # or waits for its law to change.
 DIRECTED = 0.2
-# A steady state may lose this share of the flow. Any loss above ROUNDING explains a stall.
-MOST_LOST, ROUNDING = 1e-5, 1e-9
+# If more of the flow than this is lost, that explains a stall.
+ROUNDING = 1e-9
 # A residual or a movement above this is the law's doing, and not rounding's.
 REAL = 1e-6
 
-TOO_WIDE = (
-    ", because the tubes that carry flow differ in conductance by more than rounding can resolve. "
-    "Lower mu, or drop the weakest sources."
-)
 TOO_TIGHT = ", which is all that rounding allows. Loosen the tolerance."
 RESTLESS = ": under this growth the conductance goes to and fro. Give an end time, to watch it."
 
@@ -63,11 +59,9 @@ class Watch:
             self._residual, self._idle = flow.residual, 0
         if flow.free_energy < self._energy - ENERGY_GAIN * flow.power:
             self._energy, self._idle = flow.free_energy, 0
-        if flow.status == "converged":
-            if (lost := self._lost(flow)) > MOST_LOST:
-                raise ConvergenceError(f"the flux misses Kirchhoff's law by {lost:.0e}{TOO_WIDE}")
-        elif self._idle > self._patience:
-            cause = TOO_WIDE if self._lost(flow) > ROUNDING else TOO_TIGHT
+        if self._idle > self._patience:
+            is_steep = system.law.traits.steepness > STEEP
+            cause = TOO_WIDE if is_steep and lost_flow(system, flow) > ROUNDING else TOO_TIGHT
             if system.law.traits.arbitrary and self._residual > REAL:
                 cause = RESTLESS
             raise ConvergenceError(
@@ -92,12 +86,3 @@ class Watch:
         if self._idle == 1:
             self._anchor, self._way = conductance, 0.0
         self._last = conductance
-
-    def _lost(self, flow: Flow) -> float:
-        """The share of the flow that rounding loses, which only a steep law lets it do."""
-        system, comm = self._system, self._system.medium.comm
-        if system.law.traits.steepness <= STEEP or not system.has_sources():
-            return 0.0
-        load, outflow = system.load(0.0), system.medium.outflow(flow.flux)
-        sizes = np.abs(load) if system.ensemble is None else system.ensemble.at(0.0).strength
-        return total(comm, np.abs(load - outflow)[~system.given]) / total(comm, sizes)

@@ -1,0 +1,137 @@
+"""The last check of an answer, from its fields and its problem alone. Everything is collective.
+
+It takes nothing from the solver's own residual, and solves no pressure equation.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from physarum_fem.arrays import FloatArray, magnitude
+from physarum_fem.errors import ConvergenceError
+from physarum_fem.model.law import Hydraulics
+from physarum_fem.parallel import largest, total
+from physarum_fem.solvers.linear.petsc import user_options
+from physarum_fem.solvers.options import Options
+from physarum_fem.solvers.pressure import STEEP
+from physarum_fem.solvers.system import Flow, System
+
+# Fields may miss a law by this many times the root of the tolerance, which is how well they are
+# known. The power of one load, which is known to the tolerance itself, gets the second factor.
+FIELD_SLACK, POWER_SLACK = 2, 100
+# No tolerance is taken to be tighter than this.
+TIGHTEST = 1e-8
+# Under a steep law, the weakest tubes are wrong long before the flow that they lose shows.
+MOST_LOST_IF_STEEP = 1e-5
+# At mu = 1 an idle element may be this many times further beyond its delta.
+IDLE_SLACK = 10
+
+TOO_WIDE = (
+    ", because the tubes that carry flow differ in conductance by more than rounding can resolve. "
+    "Lower mu, or drop the weakest sources."
+)
+DROWNED = (
+    ", because the differences of pressure are lost in rounding beside its size. Bring the values "
+    "of delta, the rates or the sizes of the cells closer together."
+)
+OUT_OF_RANGE = (
+    "the answer is not finite, because its numbers pass the range of floating point. Choose units "
+    "in which rates, lengths and delta are nearer to one."
+)
+
+
+def audited(system: System[Any], flows: Iterable[Flow], options: Options) -> Iterator[Flow]:
+    """The same flows. A last one that is no answer comes as a running one, and then an error."""
+    for flow in flows:
+        if flow.status in ("converged", "reached_time") and (why := fault(system, flow, options)):
+            yield replace(flow, status="running", requested=False)
+            raise ConvergenceError(why)
+        yield flow
+
+
+def fault(system: System[Any], flow: Flow, options: Options) -> str | None:
+    """Which law a last flow breaks and why, if any."""
+    with np.errstate(all="ignore"):
+        for what, miss, allowed in _misses(system, flow, max(options.tolerance, TIGHTEST)):
+            if not np.isfinite(flow.power + flow.total_conductance):
+                return OUT_OF_RANGE
+            if not miss <= allowed:
+                return f"{what} by {miss:.0e}{_cause(system, flow, options, miss)}"
+    return None
+
+
+def lost_flow(system: System[Any], flow: Flow, outflow: FloatArray | None = None) -> float:
+    """The share of the flow by which the flux misses Kirchhoff's law."""
+    comm, time = system.medium.comm, flow.time or 0.0
+    load = system.load(time)
+    wrong = np.abs(load - (system.medium.outflow(flow.flux) if outflow is None else outflow))
+    sizes = np.abs(load) if system.ensemble is None else system.ensemble.at(time).strength
+    passing = total(comm, np.where(system.given, wrong, sizes))
+    return _share(total(comm, wrong[~system.given]), passing)
+
+
+def _misses(
+    system: System[Any], flow: Flow, tolerance: float
+) -> Iterator[tuple[str, float, float]]:
+    """Each law, with the share by which the flow misses it in L1, and that by which it may."""
+    medium, comm, law = system.medium, system.medium.comm, system.law
+    conductance, speed, time = flow.conductance, flow.speed, flow.time or 0.0
+    gradient, outflow = medium.gradient(flow.pressure), medium.outflow(flow.flux)
+    allowed, is_steady = FIELD_SLACK * tolerance**0.5, flow.status == "converged"
+    most_lost = MOST_LOST_IF_STEEP if is_steady and law.traits.steepness > STEEP else allowed
+    yield "the flux misses Kirchhoff's law", lost_flow(system, flow, outflow), most_lost
+
+    wrong = medium.integral(magnitude(flow.flux + conductance * gradient))
+    yield "the flux misses -D grad p", _share(wrong, medium.integral(speed)), allowed
+
+    if system.ensemble is not None and flow.work is None:
+        # A checkpoint holds only the means over the loads.
+        return
+
+    load, slope = system.load(time), speed / np.where(conductance > 0, conductance, np.inf)
+    work = total(comm, load * flow.pressure) if flow.work is None else flow.work
+    work += total(comm, (outflow - load) * system.values)
+    wrong = max(abs(flow.power - work), abs(flow.power - medium.integral(speed * slope)))
+    most = min(POWER_SLACK * tolerance, allowed) if system.ensemble is None else allowed
+    yield "the power misses the sum of rate x pressure", _share(wrong, flow.power), most
+    if not is_steady:
+        return
+
+    tissue = system.tissue(flow)
+    solved = Hydraulics(
+        time, conductance, flow.pressure, gradient, speed, slope, work, flow.response
+    )
+    decay = law.decay(tissue)
+    turnover = system.integral(decay * tissue)
+    if not system.has_sources():
+        # Where nothing sustains a flow, the decay is measured against the start.
+        turnover = max(turnover, medium.integral(law.delta * system.initial))
+    wrong = system.integral(np.abs(law.growth(tissue, solved, decay) - decay * tissue))
+    yield "the conductance misses the adaptation law", _share(wrong, turnover), allowed
+    if law.traits.convex and law.is_linear and system.ensemble is None:
+        beyond = largest(comm, magnitude(gradient) / law.delta) - 1
+        yield "a cheaper route lies idle, where |grad p| passes delta", beyond, IDLE_SLACK * allowed
+
+
+def _cause(system: System[Any], flow: Flow, options: Options, miss: float) -> str:
+    medium = system.medium
+    if chosen := user_options(options.workspace()):
+        return (
+            f", perhaps because of PETSc's options {', '.join(sorted(chosen))}. Try without them."
+        )
+    if system.law.traits.steepness > STEEP:
+        return TOO_WIDE
+    noise = medium.steepest_below(np.finfo(float).eps * medium.height(flow.pressure))
+    drowned = total(medium.comm, flow.conductance * noise * medium.weights * medium.steepest)
+    passing = total(medium.comm, np.abs(medium.outflow(flow.flux)))
+    if not 100 * drowned < min(miss, 1.0) * passing:
+        return DROWNED
+    return (
+        ", though the solver had met its tolerance. Tighten that, or try the other linear_solver."
+    )
+
+
+def _share(part: float, whole: float) -> float:
+    return 0.0 if part == 0 else part / whole if whole > 0 else np.inf

@@ -41,17 +41,20 @@ class CellGraph(NamedTuple):
 
 
 def shared_sites(inner: MeshDiscretisation, sites: IntArray, rates: FloatArray) -> IntArray:
-    """For each site, the first of those with a rate that shared cells join it to. Collective."""
+    """For each site, the strongest of those that shared cells join it to. Collective."""
     found, domain = inner.supply.points.location, inner.space.domain
     pairs = np.stack([sites[found.points], domain.rows[1][found.cells]])
     site, cell = np.hstack(domain.comm.allgather(pairs[:, rates[pairs[0]] != 0]))
     cells, cell = np.unique(cell, return_inverse=True)
-    return joined(len(rates) + len(cells), site, len(rates) + cell)[: len(rates)]
+    groups = joined(len(rates) + len(cells), site, len(rates) + cell)[: len(rates)]
+    order = np.lexsort((-np.abs(rates), groups))
+    return order[np.searchsorted(groups[order], groups)]
 
 
 def gather_cells(
     inner: MeshDiscretisation,
     flux: FloatArray,
+    strengths: FloatArray,
     least: float,
     layers: int,
     sites: IntArray,
@@ -60,12 +63,16 @@ def gather_cells(
 ) -> CellGraph | None:
     """On rank 0, the cells that pass more than `least`, with some layers round them. Collective.
 
-    `sites` gives each Dirac source's row in `places` and `rates`.
+    `strengths` are the rates in the rows of the Dirac sources' location, and `sites` gives each
+    source's row in `places` and `rates`.
     """
     space, medium, found = inner.space, inner.system.medium, inner.supply.points.location
     count = len(space.volumes)
     outflows = np.einsum("kvn,kn->vn", medium.basis, flux * medium.weights)
     outflows = outflows.reshape(len(outflows), space.copies, count).sum(axis=1)
+    # What a Dirac source puts on a facet leaves its own cell there.
+    shares = 1 - space.domain.dimension * found.coordinates
+    np.add.at(outflows.T, found.cells, strengths[:, None] * shares)
     site, active = np.full(count, -1), rates[sites[found.points]] != 0
     site[found.cells[active]] = sites[found.points[active]]
     live = (np.abs(outflows).sum(axis=0) > 2 * least) | (site >= 0)
@@ -89,18 +96,19 @@ def gather_cells(
 
     keys = np.where(site >= 0, -1 - site, np.arange(len(site)))
     keys, first, node = np.unique(keys, return_index=True, return_inverse=True)
-    # Each facet is counted with one of its cells: one at a Dirac, which loads it, if there is one.
-    _, first_side, facet = np.unique(facets.ravel(), return_index=True, return_inverse=True)
-    side = np.repeat(node, facets.shape[1])
-    home, loaded = side[first_side], keys[side] < 0
-    home[facet[loaded]] = side[loaded]
+    # Each facet is counted with one of its cells: one at a Dirac, which loads it, if there is one,
+    # and otherwise the one that most flows through.
+    side, flat = np.repeat(node, facets.shape[1]), facets.ravel()
+    order = np.lexsort((-np.abs(outflows.ravel()), keys[side] >= 0))
+    first_side = order[np.unique(flat[order], return_index=True)[1]]
+    home, facet = side[first_side], np.searchsorted(flat[first_side], flat)
     crossing, forward = side != home[facet], outflows.ravel() > 0
     at_site = np.maximum(-1 - keys, -1)
     return CellGraph(
         centres=np.where(
             keys[:, None] < 0, np.vstack([places, np.zeros(3)])[at_site], centres[first]
         ),
-        sizes=sizes[first],
+        sizes=np.bincount(node, sizes) / np.bincount(node),
         volumes=np.bincount(node, volumes),
         masses=np.bincount(node, volumes * speeds),
         rates=np.append(rates, 0.0)[at_site],

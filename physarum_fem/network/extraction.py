@@ -98,6 +98,14 @@ def _sources(state: MeshState, spread: bool) -> "_Sources":
     return _Sources(sites, points.location.nearest[first], rates, inflow, spread, least)
 
 
+def _strengths(state: MeshState) -> FloatArray:
+    """The balanced rate in each row of the Dirac sources' location."""
+    inner, time = inside(state.problem), state.time or 0.0
+    points, scales = inner.supply.points, inner.space.at_cells(inner.balance.sink_scales(time))
+    strengths = points.strengths(time)
+    return strengths * np.where(strengths < 0, scales[0, points.location.cells], 1.0)
+
+
 def _branches(state: MeshState) -> bool:
     """Whether the law gathers the flux in tubes, as mu > 1 does."""
     return (state.problem.mu or inside(state.problem).system.law.traits.steepness) > 1
@@ -126,7 +134,8 @@ def _from_slices(state: MeshState, sources: _Sources) -> Callable[[], Tubes]:
     # Sources that share a cell are traced as one, and parted afterwards.
     homes = shared_sites(inner, sites, rates)
     pooled = np.bincount(homes, rates, len(rates)).astype(float)
-    flows = gather_cells(inner, flow_of(state).flux, least, layers, homes[sites], places, pooled)
+    flux, strengths = flow_of(state).flux, _strengths(state)
+    flows = gather_cells(inner, flux, strengths, least, layers, homes[sites], places, pooled)
 
     def trace() -> Tubes:
         assert flows is not None
@@ -173,8 +182,7 @@ def _from_ridges(state: MeshState, sources: _Sources) -> Callable[[], Tubes]:
     gives, takes = inner.supply.point_loads(time)
     scales = inner.balance.sink_scales(time)
     others = landscape.inflow((medium.outflow(flow.flux) - gives - scales * takes) * sources.spread)
-    strengths = points.strengths(time)
-    strengths *= np.where(strengths < 0, space.at_cells(scales)[0, points.location.cells], 1.0)
+    strengths = _strengths(state)
     rates = np.bincount(sources.sites[points.location.points], strengths, len(sources.rates))
     rates = summed(medium.comm, rates.astype(float))
 

@@ -1,4 +1,4 @@
-"""Tubes cut into slices by their distance from the sources.
+"""Tubes cut into slices by their distance from the sources, or from the sinks if one is strongest.
 
 Each connected slice is a node. The flow between slices is summed over their facets, so Kirchhoff's
 law holds from the start.
@@ -15,10 +15,14 @@ from physarum_fem.network.tubes import Tubes
 
 def slice_graph(flows: CellGraph, thickness: float, dimension: int) -> Tubes:
     """The graph of slices, in the form that `simplified` takes."""
-    terminal, supplies = flows.rates != 0, flows.supplies
-    starts = np.where(terminal, flows.rates > 0, supplies > 0.1 * np.abs(supplies).max())
+    terminal = flows.rates != 0
+    supplies = np.where(terminal, flows.rates, flows.supplies)
+    # So chosen, the slices are the same when the flow is reversed.
+    strongest = np.abs(supplies) >= (1 - 1e-3) * np.abs(supplies).max()
+    supplies = supplies * np.sign(supplies[np.argmax(strongest * flows.masses)])
+    starts = supplies > np.where(terminal, 0, 0.1 * supplies.max())
     gaps = np.linalg.norm(flows.centres[flows.tails] - flows.centres[flows.heads], axis=1)
-    origins = np.flatnonzero(starts if starts.any() else supplies == supplies.max())
+    origins = np.flatnonzero(starts)
     distance = dijkstra(flows.links(gaps), directed=False, indices=origins, min_only=True)
     level = np.nan_to_num(distance / thickness, posinf=-1).astype(int)
     level[terminal] = -2 - np.flatnonzero(terminal)

@@ -2,10 +2,11 @@
 
 Nodes have a `position`, a `width` and, at a Dirac source, a `rate`. Edges have a `path` and a
 signed `flux`, both from the node `tail`. Under several loads that is the mean, and edges have a
-`flux_rms` too.
+`flux_rms` too. Each step goes by lengths and fluxes, never by how the nodes are numbered.
 """
 
 import itertools
+import math
 from typing import Any
 
 import networkx as nx
@@ -59,6 +60,16 @@ def strength(edge: Edge) -> float:
     return float(edge.get("flux_rms", abs(edge["flux"])))
 
 
+def _rank(*edges: Edge) -> tuple[float, float]:
+    """A key that orders by flux, and by length where only rounding parts the fluxes."""
+    flux = sum(map(strength, edges))
+    return round(math.log(flux or 1e-300), 3), sum(path_length(edge["path"]) for edge in edges)
+
+
+def _node_rank(graph: Tubes, node: int) -> tuple[float, float]:
+    return _rank(*(edge for *_, edge in graph.edges(node, data=True)))
+
+
 def _rms(edge: Edge) -> Edge:
     return {"flux_rms": edge["flux_rms"]} if "flux_rms" in edge else {}
 
@@ -95,16 +106,16 @@ def join_chains(graph: Tubes) -> None:
 
 def _prune_twigs(graph: Tubes, thickness: float, spread_inflow: float | None) -> None:
     """Drop loose ends, unless a spread source or sink makes them real."""
-    for node in list(graph):
-        if _is_free(graph, node) and graph.degree(node) == 1 and spread_inflow is not None:
+    ends = [node for node, degree in graph.degree if degree <= 1 and _is_free(graph, node)]
+    for node in sorted(ends, key=lambda node: _node_rank(graph, node)):
+        if graph.degree(node) == 1 and spread_inflow is not None:
             ((_, stem, edge),) = graph.edges(node, data=True)
             short = path_length(edge["path"]) < thickness + graph.nodes[stem]["width"] / 2
             if strength(edge) >= WEAK_TWIG * spread_inflow and not (
                 short and graph.degree(stem) > 2
             ):
                 continue
-        if _is_free(graph, node) and graph.degree(node) <= 1:
-            graph.remove_node(node)
+        graph.remove_node(node)
 
 
 def _close_false_loops(graph: Tubes, thickness: float) -> None:
@@ -113,7 +124,7 @@ def _close_false_loops(graph: Tubes, thickness: float) -> None:
     edges = [e for e in graph.edges(keys=True, data=True) if frozenset(e[:2]) not in bridges]
     for *_, edge in graph.edges(data=True):
         edge["length"] = path_length(edge["path"])
-    for tail, head, key, edge in sorted(edges, key=lambda edge: abs(edge[3]["flux"])):
+    for tail, head, key, edge in sorted(edges, key=lambda edge: _rank(edge[3])):
         graph.remove_edge(tail, head, key)
         try:
             route = nx.bidirectional_dijkstra(graph, tail, head, weight="length")[1]
@@ -138,19 +149,16 @@ def _close_false_loops(graph: Tubes, thickness: float) -> None:
 
 def _merge_near_nodes(graph: Tubes, thickness: float) -> None:
     """Merge a junction into a node that is no further away than the tube is wide."""
-    for tail, head, key in list(graph.edges(keys=True)):
-        if not graph.has_edge(tail, head, key):
+    edges = sorted(graph.edges(keys=True, data=True), key=lambda e: path_length(e[3]["path"]))
+    for tail, head, key, link in edges:
+        if not graph.has_edge(tail, head, key) or graph[tail][head][key] is not link:
             continue
-        gone, kept = (
-            (tail, head) if _is_free(graph, tail) and graph.degree(tail) > 1 else (head, tail)
-        )
-        reach = max(thickness, graph.nodes[gone]["width"], graph.nodes[kept]["width"])
-        if (
-            not _is_free(graph, gone)
-            or graph.degree(gone) < 2
-            or path_length(graph[tail][head][key]["path"]) > reach
-        ):
+        junctions = [n for n in (tail, head) if _is_free(graph, n) and graph.degree(n) > 1]
+        reach = max(thickness, graph.nodes[tail]["width"], graph.nodes[head]["width"])
+        if not junctions or path_length(link["path"]) > reach:
             continue
+        gone = min(junctions, key=lambda node: _node_rank(graph, node))
+        kept = head if gone == tail else tail
         for _, other, edge in list(graph.edges(gone, data=True)):
             if other != kept:
                 path, flux = _from(gone, edge)

@@ -13,6 +13,8 @@ from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.medium import Medium
 
 Status = Literal["running", "converged", "reached_time", "not_converged"]
+# A first guess has at least this share of its mean everywhere.
+REVIVED = 1e-2
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,17 @@ class System[LawType: Law]:
         if flow is not None and flow.tissue is not None and self.law.traits.smooth:
             return flow.tissue
         return self.law.tissue(self.initial if flow is None else flow.conductance)
+
+    def first_guess(self, flow: Flow | None) -> FloatArray:
+        """Where to begin the search for a steady state that is unique. Collective.
+
+        Dead elements are revived as far as the flow is in doubt, since they may be needed.
+        """
+        conductance, doubt = self.initial, 1.0
+        if flow is not None and flow.power > 0:
+            conductance, doubt = flow.conductance, min(flow.residual, 1.0)
+        mean = self.medium.integral(conductance) / total(self.medium.comm, self.medium.weights)
+        return np.maximum(conductance, REVIVED * doubt * mean)
 
     def free_energy(self, tissue: FloatArray, power: float, work: float) -> float:
         """Maintenance less the minimum of the Dirichlet functional, P/2 - work. Collective."""

@@ -41,7 +41,7 @@ def close_gap(
     solver = PressureSolver(system, workspace, LINEAR_SHARE * tolerance)
     slow, lower = law.contraction > REVIVES, 0.0
     momentum = Momentum(medium.comm, medium.weights, OVERSHOOT * slow)
-    conductance = start.conductance if start and start.power > 0 else system.initial
+    conductance = system.first_guess(start)
     while True:
         solved = solver.solve(conductance)
         speed, marginal = solved.speed, law.slope(solved.speed)

@@ -14,8 +14,11 @@ from physarum_fem.solvers.steady.momentum import MOST_PUSH
 from physarum_fem.solvers.system import Flow, System
 
 # Near mu = 1 no element may fall below this share of the largest conductance, or one that was
-# cut too early could not grow back before the residual, which is weighted by D, is met.
+# cut too early could not grow back.
 SEED = 1e-10
+# The residual is weighted by D, and cannot see such an element grow. So at mu = 1 no slope may pass
+# delta by more than this many times the root of the tolerance, which takes closer solves to tell.
+IDLE_SLACK, CLOSER = 10, 1e-4
 
 
 def fixed_point(
@@ -32,13 +35,16 @@ def fixed_point(
     """
     law, comm = system.law, system.medium.comm
     solver = PressureSolver(system, workspace, min(1e-3 * tolerance**0.5, 1e-6), method)
-    before, energy, run = conductance, np.inf, 0
+    before, energy, run, close = conductance, np.inf, 0, CLOSER * solver.tolerance
     while True:
         solved = solver.solve(conductance)
         flow = solver.flow(conductance, solved)
         if flow.residual <= tolerance:
-            yield replace(flow, status="converged")
-            return
+            beyond = largest(comm, solved.slope / law.delta) - 1 if law.is_linear else 0.0
+            if beyond <= IDLE_SLACK * tolerance**0.5:
+                yield replace(flow, status="converged")
+                return
+            solver.tolerance = close
         yield flow
         run = run + 1 if flow.free_energy <= energy else 1
         energy, conductance = flow.free_energy, law.equilibrium(solved.speed)

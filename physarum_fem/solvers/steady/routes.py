@@ -49,8 +49,9 @@ def to_rest(
     def handed_over() -> Iterator[Flow]:
         enough = max(tolerance, HANDOVER) if method else tolerance
         for flow in dynamics.follow(enough, start, options.every):
-            if flow.status == "converged" and method and flow.residual > tolerance:
-                near = None if system.law.traits.convex else flow
+            # A convex law has one steady state, from which dead elements may keep the dynamics.
+            near = None if system.law.traits.convex else flow
+            if flow.status == "converged" and method and (not near or flow.residual > tolerance):
                 final = last(capped(method(system, workspace, tolerance, near), STEPS))
                 flow = replace(final, time=flow.time, requested=flow.requested)
             yield flow
@@ -90,8 +91,7 @@ def _convex(
         if not affordable:
             message = "A factorisation would not fit in memory; taking the slower multigrid route."
             tell(system.medium.comm, message)
-        conductance = start.conductance if start and start.power > 0 else system.initial
-        yield from fixed_point(system, workspace, conductance, tolerance, "multigrid")
+        yield from fixed_point(system, workspace, system.first_guess(start), tolerance, "multigrid")
         return
     contraction = system.law.contraction
     for flow in capped(interior_point(system, workspace, tolerance, start), NEWTON_ITERATIONS):

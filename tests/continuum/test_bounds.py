@@ -1,11 +1,5 @@
-import itertools
-
-import networkx as nx
 import numpy as np
 import pytest
-import shapely
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import exact_cases as exact
 import physarum_fem as pf
@@ -15,37 +9,6 @@ from support import final, integral
 
 def bounds_of(problem, tolerance=1e-6):
     return pf.power_bounds(pf.steady_state(problem, tolerance=tolerance), tolerance=tolerance)
-
-
-def geodesic(shape, start, end):
-    """The shortest path in a polygon, from its visibility graph."""
-    nodes, room = [start, end, *map(tuple, shapely.get_coordinates(shape))], shape.buffer(1e-10)
-    lines = (shapely.LineString(ends) for ends in itertools.combinations(nodes, 2))
-    sight = nx.Graph((*line.coords, {"weight": line.length}) for line in lines if room.covers(line))
-    return nx.dijkstra_path_length(sight, start, end)
-
-
-def star(random, centre, radius, corners):
-    angles = (np.arange(corners) + random.uniform(0, 0.6, corners)) * 2 * np.pi / corners
-    return centre + radius * random.uniform(0.6, 1, (corners, 1)) * np.column_stack(
-        [np.cos(angles), np.sin(angles)]
-    )
-
-
-@settings(max_examples=40)
-@given(st.integers(0, 10**6), st.sampled_from([0.1, 0.3, 2.0]), st.sampled_from([1e-6, 0.3]))
-def test_the_bounds_enclose_the_geodesic_of_any_polygon(seed, size, tolerance):
-    random = np.random.default_rng(seed)
-    outline = star(random, 0, 1, random.integers(6, 12))
-    holes = [
-        star(random, centre, 0.17, random.integers(3, 6)) for centre in ([-0.2, 0], [0.2, 0.05])
-    ]
-    shape = shapely.Polygon(outline, holes)
-    inside = [tuple(p) for p in random.uniform(-1, 1, (200, 2)) if shape.contains(shapely.Point(p))]
-    start, end = inside[0], tuple(outline[0]) if seed % 3 == 0 else inside[1]
-    problem = pf.Problem(pf.polygon_mesh(outline, size, holes=holes), exact.pair(start, end))
-    lower, upper = bounds_of(problem, tolerance)
-    assert 0 <= lower <= geodesic(shape, start, end) <= upper
 
 
 def slab(size, mu, dimension=2):

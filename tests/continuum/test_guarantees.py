@@ -1,0 +1,123 @@
+"""The bounds must hold the exact power of seeded random problems whose answers are known."""
+
+import itertools
+
+import networkx as nx
+import numpy as np
+import pytest
+import shapely
+from scipy.optimize import linear_sum_assignment
+
+import physarum_fem as pf
+from scenes import View, book, lattice, shared, welded
+from support import WORLD
+
+
+def geodesic(shape, start, end):
+    """The shortest path in a polygon, from its visibility graph."""
+    nodes, room = [start, end, *map(tuple, shapely.get_coordinates(shape))], shape.buffer(1e-10)
+    lines = (shapely.LineString(ends) for ends in itertools.combinations(nodes, 2))
+    sight = nx.Graph((*line.coords, {"weight": line.length}) for line in lines if room.covers(line))
+    return nx.dijkstra_path_length(sight, start, end)
+
+
+def star(random, centre, radius, corners):
+    angles = (np.arange(corners) + random.uniform(0, 0.6, corners)) * 2 * np.pi / corners
+    return centre + radius * random.uniform(0.6, 1, (corners, 1)) * np.column_stack(
+        [np.cos(angles), np.sin(angles)]
+    )
+
+
+def transport(mesh, places, distance):
+    """From unit sources at half of the places to unit sinks at the rest, and the least cost."""
+    half = len(places) // 2
+    costs = np.array([[distance(a, half + b) for b in range(half)] for a in range(half)])
+    sources = [pf.PointSource(at, 1.0 if n < half else -1.0) for n, at in enumerate(places)]
+    return pf.Problem(mesh, sources), costs[linear_sum_assignment(costs)].sum()
+
+
+def polygon(random):
+    outline = star(random, 0, 1, random.integers(6, 12))
+    holes = [star(random, at, 0.17, random.integers(3, 6)) for at in ([-0.2, 0], [0.2, 0.05])]
+    shape = shapely.Polygon(outline, holes)
+    inside = [tuple(p) for p in random.uniform(-1, 1, (200, 2)) if shape.contains(shapely.Point(p))]
+    places = [tuple(outline[0]), *inside][random.integers(2) :][: random.choice([2, 4])]
+    domain = pf.polygon_mesh(outline, random.choice([0.1, 0.3, 2.0]), holes=holes)
+    return transport(domain, places, lambda a, b: geodesic(shape, places[a], places[b]))
+
+
+def pages(random):
+    """Sheets that branch from one spine. Any two unfold to a rectangle."""
+    points, cells, angles = book(random, random.integers(3, 6), random.integers(2, 6))
+    view, count = View(turn=random.integers(10**6)), random.choice([2, 4])
+    (x, y), page = random.random((2, count)), random.permutation(2 * len(angles))[:count] // 2
+    places = np.column_stack([x * np.cos(angles[page]), y, x * np.sin(angles[page])])
+    mesh, _ = shared(WORLD, view.place(points), random.permutation(cells))
+
+    def distance(a, b):
+        return np.hypot(x[a] + x[b] * (-1 if page[a] == page[b] else 1), y[a] - y[b])
+
+    return transport(mesh, view.place(places), distance)
+
+
+def tube(random):
+    """The side of a prism, which unfolds to a strip that a path may follow either way round."""
+    ring = star(random, 0, 0.5, random.integers(3, 7))
+    ring = np.vstack([ring, ring[:1]])
+    along = np.append(0, np.cumsum(np.linalg.norm(np.diff(ring, axis=0), axis=1)))
+    flat, cells = lattice(random, [2 * (len(ring) - 1), 3], shake=0)
+
+    def rolled(rows):
+        steps = np.linspace(0, 1, len(ring))
+        return np.column_stack([*(np.interp(rows[:, 0], steps, x) for x in ring.T), rows[:, 1]])
+
+    own = random.random((random.choice([2, 4]), 2))
+    arcs = np.interp(own[:, 0], np.linspace(0, 1, len(ring)), along)
+
+    def distance(a, b):
+        arc = abs(arcs[a] - arcs[b])
+        return np.hypot(min(arc, along[-1] - arc), own[a, 1] - own[b, 1])
+
+    return transport(shared(WORLD, *welded(rolled(flat), cells))[0], rolled(own), distance)
+
+
+def box(random):
+    upper = random.uniform(0.5, 1.5, random.choice([2, 3]))
+    places = upper * random.random((random.choice([2, 4]), len(upper)))
+    domain = pf.box_mesh(0 * upper, upper, random.uniform(0.2, 0.5))
+    return transport(domain, places, lambda a, b: np.linalg.norm(places[a] - places[b]))
+
+
+def drained(random):
+    """A box with a uniform source and an outlet on the right, where |q| = x."""
+    upper, mu, delta = random.uniform(0.5, 1.5, random.choice([2, 3])), *random.uniform(0.3, 1, 2)
+    outlet = pf.FixedPressure(random.uniform(-1e5, 1e5), boundary="right")
+    domain = pf.box_mesh(0 * upper, upper, random.uniform(0.4, 1))
+    problem = pf.Problem(domain, [pf.DensitySource()], mu=mu, delta=delta, pressures=[outlet])
+    return problem, delta * upper[1:].prod() * upper[0] ** (3 - mu) / (3 - mu)
+
+
+KINDS = [polygon, pages, tube, box, drained]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 10)) for seed in range(200)]
+)
+def test_an_accuracy_is_true(seed):
+    problem, power = KINDS[seed % len(KINDS)](np.random.default_rng(seed))
+    accuracy = 0.15 if problem.domain.dimension == 3 else 0.03
+    result = pf.adapt(problem, accuracy)
+    for level in result.levels:
+        assert level.bounds.lower <= power <= level.bounds.upper
+    assert result.bounds.upper <= (1 + accuracy) * result.bounds.lower
+    assert result.state.power == pytest.approx(power, rel=accuracy)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_bounds_hold_however_loosely_the_problem_is_solved(seed):
+    problem, power = KINDS[seed % len(KINDS)](np.random.default_rng([seed, 1]))
+    tolerance = [1e-6, 0.3][seed % 2]
+    state = pf.steady_state(problem, tolerance=tolerance)
+    lower, upper = pf.power_bounds(state, tolerance=tolerance)
+    assert 0 <= lower <= power <= upper

@@ -21,6 +21,8 @@ EDGE_DATA = ("cross_section", "delta", "initial")
 # An edge below this share of the median length is taken to have none. A median above its inverse
 # is taken for a number that forbids a route, beside which nothing is tiny.
 TINY_LENGTH = 1e-9
+# However many they are, edges this far below both one and the longest have no length either.
+NO_LENGTH = 1e-30
 # Opposite edges are one street if their lengths differ by less than this share.
 SAME_LENGTH = 1e-3
 
@@ -93,8 +95,9 @@ def tidied(
         data.setdefault("length", np.linalg.norm(places[heads] - places[tails], axis=1))
 
     lengths, notices = data["length"], []
-    least = TINY_LENGTH * np.median(lengths[lengths > 0] if (lengths > 0).any() else -1)
-    tiny = (lengths >= 0) & (lengths <= (least if least < 1 else 0.0))
+    least = np.median(TINY_LENGTH * lengths[lengths > 0] if (lengths > 0).any() else -1)
+    nothing = NO_LENGTH * min(lengths.max(initial=0.0), 1.0)
+    tiny = (lengths >= 0) & (lengths <= max(least if least < 1 else 0.0, nothing))
     if tiny.any():
         notices.append(f"The ends of {counted(int(tiny.sum()), 'edge')} of no length were joined.")
     twins = _twins(tails, heads, lengths) if spoken else np.zeros_like(tiny)

@@ -70,7 +70,7 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         if (whole := unjoined(graph)) is not graph:
             given = whole.rates if sources is None else sources
             supply, mixture = supply_of(whole, given, density, deviation or {}, self.loads)
-            outlets = [whole.index(node) for node in pressures or {}]
+            outlets = {whole.index(node): value for node, value in (pressures or {}).items()}
             if _stays_on_tiny_edges(whole, graph, supply, mixture is None, outlets):
                 tell(
                     MPI.COMM_WORLD,
@@ -189,11 +189,14 @@ class GraphState(State[GraphProblem]):
 
 
 def _stays_on_tiny_edges(
-    whole: Graph, graph: Graph, supply: GraphSupply, is_single: bool, outlets: list[int]
+    whole: Graph, graph: Graph, supply: GraphSupply, is_single: bool, levels: dict[int, float]
 ) -> bool:
     """Whether the edges of `whole` that `graph` has joined may show in the power."""
     near = whole.lengths < FAR * whole.lengths[whole.lengths < graph.lengths.min()].max()
     clusters = joined(len(whole.nodes), whole.tails[near], whole.heads[near])
+    outlets = list(levels)
+    if len({(clusters[n], levels[n]) for n in outlets}) > len(set(clusters[outlets])):
+        return True
     if supply.varies or not is_single:
         sites = np.union1d(supply.sites, outlets).astype(int)
         return bool(np.bincount(clusters[sites], minlength=1).max() > 1)

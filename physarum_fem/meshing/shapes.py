@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from physarum_fem import limits
-from physarum_fem.arrays import FloatArray, in_space
+from physarum_fem.arrays import FloatArray
 from physarum_fem.errors import InputError, positive
 from physarum_fem.meshing.core import Core
 from physarum_fem.meshing.domain import Domain, distribute
@@ -210,7 +210,8 @@ def box_mesh(
     corners, labels, facets = plain.corners, plain.facet_labels, facet_vertices(dimension)
     for side in range(2 * dimension):
         axis, end = divmod(side, 2)
-        near = np.abs(corners[:, :, axis] - in_space(box)[end, axis]) < 1e-6 * size / counts[axis]
+        spacing = (box[1, axis] - box[0, axis]) / counts[axis]
+        near = np.abs(corners[:, :, axis] - box[end, axis]) < spacing / 2
         labels[near[:, facets].all(axis=2)] = side + 1
     names = Names(boundaries={name: [side + 1] for side, name in enumerate(SIDES[dimension])})
     return Domain(mesh, plain.cell_labels, labels, names)

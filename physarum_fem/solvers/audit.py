@@ -3,6 +3,7 @@
 It takes nothing from the solver's own residual, and solves no pressure equation.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -10,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.arrays import FloatArray, magnitude
-from physarum_fem.errors import ConvergenceError
+from physarum_fem.errors import ConvergenceError, NoSteadyStateError
 from physarum_fem.model.law import Hydraulics
-from physarum_fem.parallel import largest, total
+from physarum_fem.parallel import largest, smallest, total
 from physarum_fem.solvers.linear.petsc import user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP
@@ -27,6 +28,8 @@ TIGHTEST = 1e-8
 MOST_LOST_IF_STEEP = 1e-5
 # At mu = 1 an idle element may be this many times further beyond its delta.
 IDLE_SLACK = 10
+# If a solve fails where delta spans more than this factor, that is the cause.
+WIDEST_DELTA = 1e40
 
 TOO_WIDE = (
     ", because the tubes that carry flow differ in conductance by more than rounding can resolve. "
@@ -44,11 +47,30 @@ OUT_OF_RANGE = (
 
 def audited(system: System[Any], flows: Iterable[Flow], options: Options) -> Iterator[Flow]:
     """The same flows. A last one that is no answer comes as a running one, and then an error."""
-    for flow in flows:
+    for flow in _explained(system, flows, options):
         if flow.status in ("converged", "reached_time") and (why := fault(system, flow, options)):
             yield replace(flow, status="running", requested=False)
             raise ConvergenceError(why)
         yield flow
+
+
+def _explained(system: System[Any], flows: Iterable[Flow], options: Options) -> Iterator[Flow]:
+    """The same flows. If their solver fails, the error names a cause that lies outside it."""
+    try:
+        yield from flows
+    except NoSteadyStateError:
+        raise
+    except (ConvergenceError, ZeroDivisionError) as error:
+        comm, delta = system.medium.comm, system.law.delta
+        least, most = smallest(comm, delta), largest(comm, delta)
+        if most > WIDEST_DELTA * least:
+            raise ConvergenceError(
+                f"delta runs from {least:.2g} to {most:.2g}, which is more than rounding can span. "
+                "A wall needs no more than 1e12 times the delta beside it."
+            ) from error
+        if (blame := _petsc_blame(options)) and "PETSc" not in str(error):
+            raise ConvergenceError(f"the solver stopped short of its tolerance{blame}") from error
+        raise
 
 
 def fault(system: System[Any], flow: Flow, options: Options) -> str | None:
@@ -117,10 +139,8 @@ def _misses(
 
 def _cause(system: System[Any], flow: Flow, options: Options, miss: float) -> str:
     medium = system.medium
-    if chosen := user_options(options.workspace()):
-        return (
-            f", perhaps because of PETSc's options {', '.join(sorted(chosen))}. Try without them."
-        )
+    if blame := _petsc_blame(options):
+        return blame
     if system.law.traits.steepness > STEEP:
         return TOO_WIDE
     noise = medium.steepest_below(np.finfo(float).eps * medium.height(flow.pressure))
@@ -131,6 +151,12 @@ def _cause(system: System[Any], flow: Flow, options: Options, miss: float) -> st
     return (
         ", though the solver had met its tolerance. Tighten that, or try the other linear_solver."
     )
+
+
+def _petsc_blame(options: Options) -> str:
+    given = sorted(user_options(options.workspace()))
+    names = ", ".join(name for name in given if not re.search("monitor|view|reason", name))
+    return names and f", perhaps because of PETSc's options {names}. Try without them."
 
 
 def _share(part: float, whole: float) -> float:

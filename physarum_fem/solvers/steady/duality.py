@@ -66,6 +66,7 @@ def close_gap(
         watch.check(flow)
         if slow:
             share = min(gap, 1.0) * medium.integral(speed) / (medium.element_count * medium.weights)
+            share = np.minimum(share, largest(medium.comm, speed))
             steady = law.equilibrium(BARRIER * share / 2 + np.hypot(BARRIER * share / 2, speed))
         conductance = momentum.pushed(conductance, np.maximum(steady, TINY))
 

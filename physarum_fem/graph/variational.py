@@ -135,6 +135,8 @@ def free_energy(
 ) -> float:
     """F = P + beta sum of w L Phi(D). With fixed pressures, -2 min of Dirichlet stands for P.
 
+    Pressures count from the lowest fixed one, so a constant added to them all changes nothing.
+
     Args:
         problem: the graph and its sources.
         conductance: D, as one number or one for each edge.

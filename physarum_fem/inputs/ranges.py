@@ -1,4 +1,7 @@
-"""Interval arithmetic: bounds on a formula over whole simplices, which no samples could give."""
+"""Interval arithmetic: bounds on a formula over whole simplices, which no samples could give.
+
+They hold wherever each part of the formula is defined.
+"""
 
 from collections.abc import Callable
 from functools import partial, reduce

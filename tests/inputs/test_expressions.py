@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import physarum_fem as pf
-from physarum_fem.inputs.expressions import Expression
+from physarum_fem.inputs.expressions import FUNCTIONS, Expression
 
 POINTS = np.array([[0.2, 0.8], [0.5, 0.1], [0.0, 2.0]])
 
@@ -47,3 +47,35 @@ def test_arithmetic(text, values):
 def test_anything_else_is_refused(text, message):
     with pytest.raises(pf.InputError, match=message):
         Expression(text)
+
+
+def formula(random, depth):
+    if not depth:
+        return random.choice(["x", "y", "z", "2", "-0.7", "x - y", "3"])
+    defined = dict.fromkeys(["sqrt", "log", "log10"], "0.001 + abs({})")
+    defined |= dict.fromkeys(["asin", "acos"], "sin({})")
+    forms = [
+        f"{name}({', '.join([defined.get(name, '{}')] * (count or 2))})"
+        for name, (_, count) in FUNCTIONS.items()
+    ]
+    signs = ["+", "-", "*", "<", ">=", "==", "!=", "and", "or"]
+    forms += [f"({{}}) {sign} ({{}})" for sign in signs]
+    forms += ["({}) / (x - 0.1)", "({}) % (y - 0.1)", "({})^2", "({})^3", "(0.1 + abs({}))^({})"]
+    parts = [formula(random, random.integers(depth)) for _ in range(3)]
+    return random.choice([*forms, "-({})", "not ({})"]).format(*parts)
+
+
+def test_no_value_passes_the_bounds_on_its_simplex():
+    random, known = np.random.default_rng(0), 0
+    for _ in range(400):
+        expression = Expression(formula(random, 3))
+        sizes = 10 ** random.uniform(-3, 0.5, 30)
+        corners = random.normal(size=(3, 1, 30)) + sizes * random.normal(size=(3, 4, 30))
+        low, high = expression.bounds(corners)
+        points = np.einsum("sv,xvn->xsn", random.dirichlet([0.3] * 4, 40), corners)
+        values = expression(points.reshape(3, -1)).reshape(40, 30)
+        values = np.where(np.isfinite(values), values, np.nan)
+        rounding = 1e-9 * (1 + np.abs(values))
+        assert not ((values + rounding < low) | (values - rounding > high)).any(), expression.text
+        known += np.mean(np.isfinite(low) & np.isfinite(high))
+    assert known > 300

@@ -75,3 +75,11 @@ def test_the_environment_moves_a_limit(monkeypatch):
     assert pf.box_mesh((0, 0), (1, 1), 0.5).cell_count == 8
     with pytest.raises(pf.InputError, match="over the limit of 8"):
         pf.box_mesh((0, 0), (1, 1), 0.4)
+
+
+@pytest.mark.parametrize("corner, side", [((5e5, 5e6), 0.01), ((0, 0), 1e9), ((1e3, 1e3), 1e-5)])
+@pytest.mark.parametrize("share, facets", [(0.126, 8), (1e7, 1)])
+def test_a_box_has_its_sides_wherever_it_lies_and_at_any_size(corner, side, share, facets):
+    domain = pf.box_mesh(corner, np.add(corner, side), share * side)
+    sides = [domain.boundary(name).sum() for name in ("left", "right", "bottom", "top")]
+    assert [domain.comm.allreduce(count) for count in sides] == [facets] * 4

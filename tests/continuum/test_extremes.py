@@ -1,0 +1,87 @@
+"""Long rests, walls of delta, and features that are finer than the cells."""
+
+import numpy as np
+import pytest
+
+import exact_cases as exact
+import physarum_fem as pf
+from support import final, owned
+
+PLACES = (0.31, 0.643), (0.737, 0.181)
+PATCHES = " + ".join(f"(hypot(x - {x}, y - {y}) < 0.004)" for x, y in PLACES)
+
+
+def square(size):
+    return pf.box_mesh((0, 0), (1, 1), size)
+
+
+def channel(rate, **model):
+    """A flux of the rate's size through each cell."""
+    outlet = pf.FixedPressure(boundary="right")
+    return pf.Problem(square(0.5), [pf.BoundarySource("left", rate)], pressures=[outlet], **model)
+
+
+@pytest.mark.parametrize(
+    "rate, start, model",
+    [
+        ("t > 30", 30, {}),
+        ("t >= 45", 45, {"mu": 1.7}),
+        ("(t < 1) + (t > 60)", 60, {"mu": 0.5}),
+        ("t > 40", 40, {"growth": "2 * q^2 / (1 + q^2)"}),
+        ("t > 400", 400, {}),
+    ],
+)
+def test_flow_that_returns_after_a_long_rest_grows_from_nothing(rate, start, model):
+    state = final(channel(rate, **model), start + 1)
+    assert owned(state.conductance) == pytest.approx(1 - 1 / np.e, rel=1e-4)
+    assert state.power == pytest.approx(1 / (1 - 1 / np.e), rel=1e-4)
+
+
+def walled(height, **model):
+    delta = f"1 + {height} * (abs(x - 0.5) < 0.125) * (y < 0.75)"
+    return pf.Problem(square(0.125), exact.pair((0.1, 0.1), (0.9, 0.1)), delta=delta, **model)
+
+
+@pytest.mark.parametrize("mu", [0.6, 1.0])
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_a_wall_of_delta_may_be_as_high_as_it_likes(mu, solver):
+    expected = pf.steady_state(walled(1e6, mu=mu)).power
+    for height in 1e12, 1e30:
+        state = pf.steady_state(walled(height, mu=mu), linear_solver=solver)
+        assert state.power == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("mu", [0.5, 1.0, 1.5])
+def test_a_delta_beyond_rounding_is_named(mu):
+    with pytest.raises(pf.ConvergenceError, match=r"delta runs from 1 to 1e\+100"):
+        pf.steady_state(walled(1e100, mu=mu))
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "density",
+    [PATCHES, lambda x: sum(np.hypot(x[0] - a, x[1] - b) < 0.004 for a, b in PLACES)],
+    ids=["formula", "function"],
+)
+def test_patches_between_the_samples_are_found(density, caplog):
+    outlet = pf.FixedPressure(boundary="right")
+    for size in 0.1, 0.02:
+        problem = pf.Problem(square(size), [pf.DensitySource(density, 1.0)], pressures=[outlet])
+        # Each patch sends half of the flow to the right, from somewhere in its cell.
+        assert pf.steady_state(problem).power == pytest.approx((0.69 + 0.263) / 2, abs=size / 2)
+    assert problem.comm.rank or "features finer than the cells" in caplog.text
+
+
+def test_a_thin_wall_in_delta_is_told_and_gets_no_guarantee(caplog):
+    delta = "1 + 1000 * (abs(x - 0.537) < 0.001)"
+    state = pf.steady_state(pf.Problem(square(0.1), exact.pair((0, 0.5), (1, 0.5)), delta=delta))
+    assert "Delta has features finer than the cells" in caplog.text
+    assert state.power > 1.5
+    with pytest.raises(pf.InputError, match="delta varies within a cell"):
+        pf.power_bounds(state)
+
+
+def test_features_that_the_cells_resolve_pass_in_silence(caplog):
+    density = pf.DensitySource("(hypot(x - 0.3, y - 0.3) < 0.2) - (hypot(x - 0.7, y - 0.7) < 0.2)")
+    pf.Problem(square(0.05), [density], delta="2 + sin(9 * x) + (y > 0.43)")
+    assert "finer" not in caplog.text

@@ -1,0 +1,86 @@
+"""Lengths and pressures that span more than rounding does must act as their limits do."""
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import physarum_fem as pf
+from physarum_fem.graph import Graph, GraphProblem
+from support import final
+
+RANDOM = np.random.default_rng(0)
+STREETS = list(nx.connected_watts_strogatz_graph(20, 4, 0.3, seed=0).edges)
+LENGTHS = RANDOM.uniform(1, 2, len(STREETS))
+OTHERS = [(a, b) for a in range(20) for b in range(a) if RANDOM.random() < 0.5]
+
+USES = {
+    "steady": ({"sources": {0: 1, 10: -0.7, 15: -0.3}}, pf.steady_state),
+    "varying": ({"sources": {0: "2 + sin(t)", 10: "-2 - sin(t)"}}, lambda p: final(p, 1)),
+    "loads": ({"loads": [pf.Load(pairs=[0, 10, 15, 6])]}, pf.steady_state),
+    "driven": ({"pressures": {0: 1e-6, 10: 0}}, lambda p: final(p, 0.2)),
+}
+
+
+def power(edges, lengths, mu, use):
+    arguments, solve = USES[use]
+    return solve(GraphProblem(Graph.from_edges(edges, lengths), mu=mu, **arguments)).power
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("mu", [0.6, 1.0, 1.4])
+def test_forbidden_edges_are_as_good_as_none_however_many_they_are(mu, use):
+    for unit, huge in (1, 1e9), (1, 1e30), (1, np.finfo(float).max), (4e-6, 1e6):
+        lengths = np.append(unit * LENGTHS, np.full(len(OTHERS), huge))
+        expected = power(STREETS, unit * LENGTHS, mu, use)
+        assert power(STREETS + OTHERS, lengths, mu, use) == pytest.approx(expected, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("use", USES)
+@pytest.mark.parametrize("mu", [0.6, 1.0, 1.4])
+def test_tiny_connectors_cost_nothing_however_many_they_are(mu, use):
+    chains = [(a, (n, "in"), (n, "out"), b) for n, (a, b) in enumerate(STREETS)]
+    edges = [edge for chain in chains for edge in nx.utils.pairwise(chain)]
+    expected = power(STREETS, LENGTHS, mu, use)
+    for tiny in 1e-7, 1e-11, 1e-20, 1e-300:
+        lengths = [part for length in LENGTHS for part in (tiny, length, tiny)]
+        assert power(edges, lengths, mu, use) == pytest.approx(expected, rel=1e-3, abs=0)
+
+
+def test_flow_that_must_take_a_forbidden_edge_pays_for_it_and_keeps_its_route():
+    edges = [(0, 1), (0, 4), (4, 1), (1, 2), (2, 3)]
+    problem = GraphProblem(Graph.from_edges(edges, [3, 1, 1, 1e12, 2]), {0: 1, 3: -1})
+    state = pf.steady_state(problem)
+    assert state.power == pytest.approx(1e12)
+    assert state.flux[3:] == pytest.approx(1)
+    assert state.flux[0] + state.flux[1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("mu", [0.5, 1.0, 4 / 3])
+def test_an_outlet_at_atmospheric_pressure_with_rates_in_si(mu):
+    pipes = Graph.from_edges([("in", "a"), ("a", "out")], [1e-4, 2e-4])
+    state = pf.steady_state(GraphProblem(pipes, {"in": 1e-12}, pressures={"out": 101325}, mu=mu))
+    assert state.power == pytest.approx(3e-4 * 1e-12 ** (2 - mu), rel=1e-5, abs=0)
+    assert state.pressure[-1] == 101325
+
+
+@pytest.mark.parametrize("mu", [0.3, 0.6, 0.95, 1.0])
+@pytest.mark.parametrize("given", [{"sources": {0: 1, 2: -1}}, {"loads": [pf.Load(pairs=[0, 2])]}])
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_a_dead_shortcut_is_revived_where_the_steady_state_is_unique(mu, given, solver):
+    triangle = Graph.from_edges([(0, 1), (1, 2), (0, 2)], 1.0)
+    expected = 1.0 if mu == 1 else (1 + 2 ** (-1 / (1 - mu))) ** (mu - 1)
+    closed = pf.steady_state(GraphProblem(triangle, mu=mu, delta=[1, 1, 1e12], **given))
+    for initial, start in ([1, 1, 0], None), (1.0, closed):
+        problem = GraphProblem(triangle, mu=mu, initial=initial, **given)
+        state = pf.steady_state(problem, start=start, linear_solver=solver)
+        assert state.power == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_lattice_says_what_its_nodes_and_middles_miss(caplog):
+    lattice, corners = pf.graph.square_lattice(8), "(hypot(x, y) < 0.3) - (hypot(x - 1, y) < 0.3)"
+    GraphProblem(lattice, {}, density=corners, delta="1 + x")
+    assert "finer" not in caplog.text
+    GraphProblem(lattice, {}, density=corners + " + 900 * (hypot(x - 0.56, y - 0.56) < 0.02)")
+    assert "The density has features finer than the lattice" in caplog.text
+    GraphProblem(lattice, {}, density=corners, delta="1 + 99 * (abs(x - 0.53) < 0.005)")
+    assert "Delta has features finer than 9 edges" in caplog.text

@@ -1,0 +1,131 @@
+"""Studies on any levels and ranks, and the uncertainty of their limits."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import physarum_fem as pf
+from physarum_fem.studies.orders import limit_of, value_orders
+from support import WORLD, final, physarum, write
+
+CASE = """
+mesh = {box = [[0, 0], [1, 1]], size = 0.125}
+model.mu = 0.5
+source = [{density = "pi * sin(2*pi*x)"}]
+"""
+POWER = 4 / (3 * np.pi)
+
+
+def square(divisions, comm=WORLD):
+    return pf.box_mesh((0, 0), (1, 1), 1 / divisions, comm=comm)
+
+
+def slab(domain):
+    return pf.Problem(domain, [pf.DensitySource("pi * sin(2*pi*x)")], mu=0.5)
+
+
+@pytest.mark.parametrize("divisions", [(10, 20, 30, 40), (8, 12, 32), (12, 14, 28), (16, 36, 40)])
+def test_uneven_levels_have_the_order_and_the_limit_of_halved_ones(divisions):
+    halved = pf.converge(slab(square(10)), 3).rows[-1]
+    study = pf.converge([slab(square(count)) for count in divisions])
+    last = study.rows[-1]
+    assert last.power_order == pytest.approx(halved.power_order, abs=0.2)
+    assert abs(study.limit - POWER) < abs(last.power - POWER) / 10
+    assert abs(last.power - POWER) < study.uncertainty < 2 * abs(last.power - POWER)
+    assert last.conductance_order == pytest.approx(1, abs=0.3)
+
+
+def test_any_order_is_found_at_any_ratios():
+    random = np.random.default_rng(0)
+    for _ in range(200):
+        sizes = np.cumprod(random.uniform(0.3, 0.9, 4)).tolist()
+        order, factor = random.uniform(0.3, 2), random.choice([-1, 1]) * random.uniform(0.1, 1)
+        values = [5 + factor * h**order for h in sizes]
+        orders = value_orders(sizes, values)
+        assert orders[2:] == pytest.approx([order] * 2)
+        limit = limit_of(sizes, values, orders, 0.0)
+        assert limit == (pytest.approx(5), pytest.approx(1.25 * abs(values[-1] - 5)), True)
+
+
+def test_levels_whose_order_still_moves_are_not_asymptotic():
+    sizes = [1, 0.5, 0.25, 0.125]
+    values = [1 + 0.2 * h + h**3 for h in sizes]
+    limit = limit_of(sizes, values, value_orders(sizes, values), 0.0)
+    assert limit.asymptotic is False
+    assert limit.uncertainty > values[-1] - 1
+    study = pf.converge([slab(square(count)) for count in (2, 3, 4, 5)])
+    assert "not yet in the asymptotic range" in str(study)
+
+
+@pytest.mark.ranks
+def test_every_way_to_give_the_levels_gives_the_same_study(folder):
+    counts, case = (12, 6, 8), write("a.toml", CASE)
+    meshes, sizes = [square(count) for count in counts], [1 / count for count in counts]
+    studies = [
+        pf.converge(map(slab, meshes)),
+        pf.converge(slab(square(2)), meshes),
+        pf.converge(slab, meshes),
+        pf.converge(case, meshes),
+        pf.converge(case, sizes=sizes),
+        pf.converge(lambda size: slab(square(1 / size)), sizes=sizes),
+    ]
+    for study in studies:
+        assert [row.cells for row in study.rows] == [72, 128, 288]
+        assert study.limit == pytest.approx(studies[0].limit, rel=1e-5)
+
+
+@pytest.mark.parametrize("sizes", [["0.1,0.05,0.025"], ["0.05", "0.1", "0.025"]])
+def test_the_command_takes_sizes_and_writes_the_limit(folder, sizes, capsys):
+    assert physarum("converge", write("a.toml", CASE), "--out", "out", "--sizes", *sizes) == 0
+    told = json.loads(Path("out/convergence.json").read_text())
+    assert abs(told["limit"] - POWER) < told["uncertainty"] < 0.01
+    assert "GCI" in capsys.readouterr().out
+
+
+@pytest.mark.ranks
+def test_each_rank_may_run_a_study_of_its_own(folder):
+    count, out = 2 + WORLD.rank, Path(f"study-{WORLD.rank}")
+    pf.converge(lambda level: slab(square(2 * 2**level, MPI.COMM_SELF)), count, out=out)
+    assert len((out / "convergence.csv").read_text().splitlines()) == 1 + count
+    if WORLD.rank == 0:
+        assert len(pf.converge(slab(square(2, MPI.COMM_SELF)), out="alone").rows) == 3
+
+
+def test_an_end_time_replaces_that_of_a_case_and_d_is_measured_there(folder, caplog):
+    case = write("a.toml", CASE + f"exact.power = {POWER}\n")
+    study = pf.converge(case, 3, until=0.1)
+    assert study.rows[0].power == pytest.approx(final(slab(square(8)), 0.1).power)
+    assert "leaves out the case's [exact]" in caplog.text
+    assert study.between_levels
+    assert study.rows[-1].conductance_order == pytest.approx(1, abs=0.2)
+
+
+def test_d_is_measured_between_lattices():
+    def lattice(count):
+        graph = pf.graph.square_lattice(count)
+        return pf.graph.GraphProblem(graph, {}, density="cos(pi * x) * cos(pi * y)", mu=0.5)
+
+    study = pf.converge([lattice(count) for count in (8, 12, 20, 32)])
+    assert study.rows[-1].power_order == pytest.approx(2, abs=0.2)
+    assert study.rows[-1].conductance_order > 0.7
+
+
+@pytest.mark.parametrize(
+    "subject, arguments, message",
+    [
+        ("problem", {"sizes": [0.5, 0.25]}, "cannot be meshed anew"),
+        ("problem", {"levels": [0.5, 0.25]}, "Give cell sizes as sizes"),
+        ("list", {"levels": 3}, "Leave out levels"),
+        ("list", {"sizes": [0.5, 0.25]}, "Leave out sizes"),
+        ("case", {"levels": 3, "sizes": [0.5, 0.25]}, "Leave out levels"),
+        ("meshes", {}, "meshes need a problem"),
+    ],
+)
+def test_no_argument_is_dropped_in_silence(folder, subject, arguments, message):
+    meshes = [square(2), square(4)]
+    subjects = {"problem": slab(meshes[0]), "list": [*map(slab, meshes)], "meshes": meshes}
+    with pytest.raises(pf.InputError, match=message):
+        pf.converge(subjects.get(subject) or write("a.toml", CASE), **arguments)

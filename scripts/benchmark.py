@@ -10,11 +10,11 @@ import os
 # One thread for every contender, so that the ratios compare methods.
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from benchmarks import comparisons, loads, peers, reading, scale
+from benchmarks import checks, comparisons, loads, peers, reading, scale
 
 BENCHMARKS = {
     name: task
-    for module in (comparisons, peers, loads, scale, reading)
+    for module in (comparisons, peers, loads, scale, reading, checks)
     for name, task in module.BENCHMARKS.items()
 }
 

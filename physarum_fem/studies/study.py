@@ -99,7 +99,7 @@ class Study:
         axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
         axes.set_xticks([], minor=True)
         axes.grid(which="both", alpha=0.3)
-        axes.legend()
+        axes.legend(loc="lower right" if axes.get_ylabel() != "power" else "best")
         return figure
 
 

@@ -101,6 +101,9 @@ def geometry(random, shape, fineness):
     if shape == "flat":
         hole = np.abs(points[cells].mean(axis=1) - random.uniform(0.4, 0.6, 2)).max(axis=1) < 0.15
         return welded(points, cells[~hole])
+    if shape == "solid":
+        # Or else rounding would choose which of two equal edges to split.
+        points[:, 1:] += 0.03 * np.sin(points @ random.uniform(1, 3, (3, 2)))
     if shape == "surface":
         waves = random.uniform(2, 5, 2)
         points = np.column_stack([points, 0.2 * np.sin(points * waves).sum(axis=1)])

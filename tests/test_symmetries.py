@@ -30,7 +30,10 @@ SYMMETRIES = {
 
 def steady(scene, view, **options):
     problem = scene.problem(view)
-    if view.later and scene.mu <= 1:
+    # Another start must find the same state where that is unique. At mu = 1, the routes of several
+    # loads on a graph may tie.
+    may_tie = scene.mu == 1 and scene.kind == "loads" and scene.is_graph
+    if view.later and scene.mu <= 1 and not may_tie:
         options["start"] = final(problem, min(view.later, 3) * view.time)
     return scene.figures(view, pf.steady_state(problem, **options))
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from physarum_fem import limits
+from physarum_fem.arrays import BoolArray, FloatArray
 from physarum_fem.continuum.bounds import Bounds, Continuous, Prover, require_guarantee
 from physarum_fem.continuum.problem import MeshState, Problem, carried_over, restated
 from physarum_fem.continuum.resolution import Resolution, Verdict
@@ -21,6 +23,8 @@ from physarum_fem.state import flow_of, state_of
 # The marked cells hold at most this share of the gap between the bounds. Refining them closes
 # about GAIN of their part, so less is marked when less is still needed.
 MOST_MARKED, LEAST_MARKED, GAIN = 0.5, 0.2, 0.45
+# After a level that leaves more than this share of the error, pinches are refined too.
+SLOW = 0.8
 # By default each level is solved to this share of the accuracy.
 SOLVER_SHARE = 0.1
 
@@ -146,7 +150,7 @@ class _Accuracy:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         require_guarantee(problem)
-        self._options, self.shortfall = options, ""
+        self._options, self.shortfall, self._error = options, "", np.inf
         self._continuous: Continuous | None = None
 
     def stage(self, problem: Problem, start: MeshState | None) -> tuple[Problem, Options]:
@@ -163,16 +167,24 @@ class _Accuracy:
         if error <= accuracy:
             return proof.bounds, error, None
         self._continuous = Continuous(proof.continuous.pressure, min(error, 1.0))
+        is_slow, self._error = error > SLOW * self._error, error
         self.shortfall = f"the power is guaranteed to {error:.2g}, not {accuracy:g},"
         share = min(max((1 - accuracy / error) / GAIN, LEAST_MARKED), MOST_MARKED)
-        gaps, comm = proof.indicator, state.problem.comm
-        return proof.bounds, error, gaps >= threshold(comm, gaps, gaps, share * total(comm, gaps))
+        marked = _most_of(state.problem.comm, proof.indicator, share)
+        if is_slow:
+            marked |= _most_of(state.problem.comm, prover.pinches(), LEAST_MARKED)
+        return proof.bounds, error, marked
 
     def refined(self, problem: Problem, refinement: Refinement) -> Problem:
         assert self._continuous is not None
         pressure, error = self._continuous
         self._continuous = Continuous(refinement.interpolate(pressure), error)
         return restated(problem, refinement, resample=False)
+
+
+def _most_of(comm: MPI.Comm, amounts: FloatArray, share: float) -> BoolArray:
+    """The fewest cells that hold this share."""
+    return amounts >= threshold(comm, amounts, amounts, share * total(comm, amounts))
 
 
 def _error(bounds: Bounds, power: float) -> float:

@@ -4,6 +4,7 @@ With r = 2 - mu, that power is the least integral of delta |q|^r over fluxes wit
 such flux gives an upper bound. By Hoelder's inequality any continuous pressure gives a lower one.
 """
 
+import inspect
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from physarum_fem.arrays import FloatArray, dot, magnitude
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.sources import BoundarySource
-from physarum_fem.errors import InputError, positive
+from physarum_fem.errors import InputError, positive, tell
 from physarum_fem.meshing import geometry
 from physarum_fem.parallel import largest, total
 from physarum_fem.solvers.balance import Balance, SteadySupply
@@ -88,7 +89,9 @@ def obstacle(problem: object) -> str | None:
         "the model is orthotropic": problem.orthotropic,
         "the sources depend on time": inner.system.varies,
         "the fixed pressures differ": inner.system.driven,
-        "a source lies on a boundary": any(isinstance(s, BoundarySource) for s in spread),
+        "a source is spread along a boundary, and not over a region": any(
+            isinstance(s, BoundarySource) for s in spread
+        ),
         "delta varies within a cell": not inner.delta.exact,
         "a source density varies within a cell": not inner.density().exact,
         "a point source in 3D has infinite power for mu <= 1/2": point_sources
@@ -101,6 +104,14 @@ def require_guarantee(problem: object) -> None:
     """Refuse a problem for which no bounds can be guaranteed."""
     if reason := obstacle(problem):
         raise InputError(f"no bounds can be guaranteed, because {reason}.")
+    assert isinstance(problem, Problem)
+    densities = [getattr(load.source, "density", None) for load in inside(problem).supply.spread]
+    if any(inspect.isroutine(given) for given in (problem.delta, *densities)):
+        tell(
+            problem.comm,
+            "A Python function can only be sampled. The bounds take it to be constant on each "
+            "cell, as its samples are; an expression would be checked.",
+        )
 
 
 class Prover:
@@ -113,7 +124,8 @@ class Prover:
         sources = _Sources.of(inner)
         self._flux, leftover = _conservative(inner.system, flow, workspace)
         self._costs = _costs(inner, self._exponent, sources, self._flux, leftover)
-        self._system = _continuous_system(inner, sources)
+        self._system, self._space = _continuous_system(inner, sources), inner.space
+        self._speed = flow.speed
 
     def solve(self, tolerance: float, start: Continuous | None = None) -> Continuous:
         """The steady state with P1 pressures."""
@@ -130,7 +142,7 @@ class Prover:
             flow = routes.last(
                 routes.to_rest(system, Options(tolerance=tolerance), self._workspace)
             )
-        pressure = system.medium.at_elements(flow.pressure).T
+        pressure, self._speed = system.medium.at_elements(flow.pressure).T, flow.speed
         return Continuous(pressure, flow.residual)
 
     def certify(self, continuous: Continuous) -> Certificate:
@@ -150,6 +162,16 @@ class Prover:
         # The gap in Young's inequality. Sources add nothing to a cell's mean flux.
         gaps = self._costs / exponent + medium.weights * (dual_costs + dot(self._flux, gradient))
         return Certificate(bounds, np.maximum(gaps, 0.0), continuous)
+
+    def pinches(self) -> FloatArray:
+        """On each cell, the last P1 flow times the jumps of the other pressure at its vertices.
+
+        It is large where cheap cells touch only at a corner. P1 flow passes there, and the flux
+        of the upper bound cannot until the corner is refined, so the gap does not show the place.
+        """
+        medium, own = self._system.medium, self._space.vertex_values(self._flow.pressure).T
+        jumps = np.abs(own - medium.at_elements(medium.mean_at_nodes(own))).max(axis=0)
+        return jumps * self._speed * medium.weights * medium.steepest
 
     def _nodal(self, continuous: Continuous) -> FloatArray:
         return self._system.medium.mean_at_nodes(continuous.pressure.T)

@@ -117,19 +117,19 @@ def _follows_the_input(domain: Domain, values: FloatArray) -> bool:
 
 def _by_region(domain: Domain, table: Mapping[Any, float | str]) -> Means:
     """Where regions overlap, the later one wins. "default" covers the rest."""
-    means, exact, blurred = np.full(len(domain.cell_labels), np.nan), True, False
+    means, exact, blurred, lost = np.full(len(domain.cell_labels), np.nan), True, False, False
     for name in sorted(table, key=lambda name: name != "default"):
         everywhere = name == "default" and name not in domain.names.regions
         cells = np.full(len(means), True) if everywhere else domain.region(name)
         values = cell_values(domain, table[name])
         means[cells], exact = values.means[cells], exact and values.exact
-        blurred |= values.blurred
+        blurred, lost = blurred or values.blurred, lost or values.lost
     if missing := int(total(domain.comm, np.isnan(means))):
         raise InputError(
             f"{missing} cells lie in none of its regions. Add `default`, or the other regions: "
             f"{domain.names.listing('region')}."
         )
-    return Means(means, exact, blurred)
+    return Means(means, exact, blurred, lost)
 
 
 def _from_function(domain: Domain, function: "dolfinx.fem.Function[Any]") -> Means:
@@ -172,8 +172,13 @@ def _from_formula(domain: Domain, formula: object, time: float | None) -> Means:
     return quadrature.searched(EFFORT // 16 if varies_in_time(formula) else EFFORT)
 
 
-def blur_notice(name: str) -> str:
+def blur_notice(name: str, values: Means) -> str:
     """What the user is told of a coefficient whose means are `blurred`."""
+    if values.lost:
+        return (
+            f"{name} has features finer than the cells, and too fine to weigh, so the result may "
+            "be far off. Widen them at the same integral, or mesh them as regions."
+        )
     return (
         f"{name} has features finer than the cells, which act only through each cell's mean. "
         "Use smaller cells there."

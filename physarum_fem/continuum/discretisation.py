@@ -80,7 +80,8 @@ class MeshDiscretisation(Discretisation):
         """The sum of the source densities as given."""
         parts = [s.values(time) for s in self.supply.spread if isinstance(s.source, DensitySource)]
         means = sum((part.means for part in parts), np.zeros(len(self.space.volumes)))
-        return Means(means, all(part.exact for part in parts))
+        exact = all(part.exact for part in parts)
+        return Means(means, exact, any(p.blurred for p in parts), any(p.lost for p in parts))
 
     def mean_density(self) -> FloatArray:
         return self.density().means

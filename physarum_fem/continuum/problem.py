@@ -80,7 +80,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             decay = cell_values(domain, delta)
             require(domain, decay.means > 0, decay.means, "positive")
         if decay.blurred:
-            tell(self.comm, blur_notice("Delta"))
+            tell(self.comm, blur_notice("Delta", decay))
         with located("initial"):
             first = _first_conductance(space, initial)
         listed, mixture = flattened(domain, self.sources, self.loads)

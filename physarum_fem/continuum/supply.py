@@ -140,7 +140,7 @@ class SpreadLoad:
             values = cell_values(domain, source.density, time)
             if values.blurred and not self._told:
                 self._told = True
-                tell(domain.comm, blur_notice(f"The density of {self.name}"))
+                tell(domain.comm, blur_notice(f"The density of {self.name}", values))
             if source.region is None:
                 return values
             return values._replace(means=values.means * domain.region(source.region))

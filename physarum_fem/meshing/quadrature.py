@@ -22,6 +22,8 @@ type Encloser = Callable[[FloatArray], tuple[FloatArray, FloatArray]]
 
 # Samples this close to the vertices show whether a jump cuts a cell.
 NEAR_VERTEX = 1 - 1e-6
+# Those within this share of a cell show a wall that lies along its facet.
+NEAREST = 1e-10
 # A cell is sampled densely if its two rules differ by this share of the function's size.
 ROUGH = 1e-3
 # A feature hides from the samples if the true range may be this many times theirs.
@@ -29,6 +31,9 @@ HIDES = 4
 # The worst that cells may still be off: together, of the whole integral, and each, of its own if
 # the function is positive. The errors themselves are mostly a hundred times smaller.
 DOUBT, OWN_DOUBT = 0.02, 0.1
+# If the first share of the integral is left in doubt, the function has features finer than the
+# cells. If it has those, the second share means that they could not be weighed.
+BLURRED, LOST = 0.5, 0.1
 # Cells are cut up if dense samples leave this many times that doubt, but no more often than this.
 WORTH_CUTTING, MOST_CUTS = 3, 30
 # The pieces that a search may take by default, or else the samples where no bounds guide it.
@@ -38,11 +43,18 @@ SAMPLES_AT_ONCE = 2**16
 
 
 class Means(NamedTuple):
-    """The mean on each cell, whether that is the function, and whether it hides finer features."""
+    """The mean on each cell.
+
+    Attributes:
+        exact: whether that is the function.
+        blurred: whether it hides finer features.
+        lost: whether some of those were too fine to weigh, so that the means may be wrong.
+    """
 
     means: FloatArray
     exact: bool
     blurred: bool = False
+    lost: bool = False
 
 
 class _Look(NamedTuple):
@@ -87,11 +99,14 @@ class Quadrature:
         with np.errstate(invalid="ignore", over="ignore"):
             look, rough, scale = self._survey(halvings, keeps_all=False)
             means, exact = look.means, not anywhere(comm, look.width > 1e-12 * scale)
+            if exact and self._hides_on_facets(means):
+                return Means(means, exact=False, blurred=True, lost=True)
             if not anywhere(comm, len(rough)) or anywhere(comm, ~np.isfinite(means)):
                 return Means(means, exact)
             sizes = volumes(self._corners)
-            lost = self._cut(means, sizes, rough, look.width[rough], effort)
-            return Means(means, exact, lost or self._stands_out(means, sizes))
+            doubt = self._cut(means, sizes, rough, look.width[rough], effort)
+            blurred = doubt > BLURRED or self._stands_out(means, sizes)
+            return Means(means, exact, blurred, lost=blurred and doubt > LOST)
 
     def _survey(self, halvings: int, *, keeps_all: bool) -> tuple[_Look, IntArray, float]:
         """The look of all cells, those that were sampled densely, and the largest mean."""
@@ -118,8 +133,8 @@ class Quadrature:
 
     def _cut(
         self, means: FloatArray, sizes: FloatArray, rough: IntArray, widths: FloatArray, effort: int
-    ) -> bool:
-        """Better the means of some rough cells. Returns whether much may still be missing."""
+    ) -> float:
+        """Better the means of some rough cells. Returns the share that may still be missing."""
         comm, count, shapes = self._comm, len(means), child_corners(self._dimension)
         volume, share = total(comm, sizes), DOUBT / total(comm, len(rough))
 
@@ -163,7 +178,19 @@ class Quadrature:
             done = np.setdiff1d(cells, cells[is_open])
             means[done], doubts[done] = found[done], 0.0
             pieces, cells = pieces[is_open], cells[is_open]
-        return total(comm, (doubts * sizes)[np.isfinite(doubts)]) > allowed(means)[1] / 2
+        return total(comm, (doubts * sizes)[np.isfinite(doubts)]) / (allowed(means)[1] or 1e-300)
+
+    def _hides_on_facets(self, means: FloatArray) -> bool:
+        """Whether, nearer to the vertices than other samples, it takes a value that no cell has."""
+        comm, corners, count = self._comm, self._corners, self._dimension + 1
+        size = smallest(comm, volumes(corners)) ** (1 / self._dimension)
+        rounding = 100 * np.finfo(float).eps * largest(comm, np.abs(corners))
+        if rounding > NEAREST * size:
+            return False
+        points = NEAREST / count + (1 - NEAREST) * np.eye(count)
+        low, high = self._sums(corners, np.arange(len(corners)), points, np.empty((count, 0)))
+        least, most = smallest(comm, means), largest(comm, means)
+        return anywhere(comm, (low < least - 1e-9 * abs(least)) | (high > most + 1e-9 * abs(most)))
 
     def _stands_out(self, means: FloatArray, sizes: FloatArray) -> bool:
         """Whether the function has a peak or a trough of which no cell's mean shows half."""

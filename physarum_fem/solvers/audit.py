@@ -68,8 +68,8 @@ def _explained(system: System[Any], flows: Iterable[Flow], options: Options) -> 
                 f"delta runs from {least:.2g} to {most:.2g}, which is more than rounding can span. "
                 "A wall needs no more than 1e12 times the delta beside it."
             ) from error
-        if (blame := _petsc_blame(options)) and "PETSc" not in str(error):
-            raise ConvergenceError(f"the solver stopped short of its tolerance{blame}") from error
+        if (names := _petsc_options(options)) and "PETSc" not in str(error):
+            raise ConvergenceError(f"{error} Or try without PETSc's options {names}.") from error
         raise
 
 
@@ -139,8 +139,8 @@ def _misses(
 
 def _cause(system: System[Any], flow: Flow, options: Options, miss: float) -> str:
     medium = system.medium
-    if blame := _petsc_blame(options):
-        return blame
+    if names := _petsc_options(options):
+        return f", perhaps because of PETSc's options {names}. Try without them."
     if system.law.traits.steepness > STEEP:
         return TOO_WIDE
     noise = medium.steepest_below(np.finfo(float).eps * medium.height(flow.pressure))
@@ -153,10 +153,10 @@ def _cause(system: System[Any], flow: Flow, options: Options, miss: float) -> st
     )
 
 
-def _petsc_blame(options: Options) -> str:
+def _petsc_options(options: Options) -> str:
+    """Those of the user's that may change a solve."""
     given = sorted(user_options(options.workspace()))
-    names = ", ".join(name for name in given if not re.search("monitor|view|reason", name))
-    return names and f", perhaps because of PETSc's options {names}. Try without them."
+    return ", ".join(name for name in given if not re.search("monitor|view|reason", name))
 
 
 def _share(part: float, whole: float) -> float:

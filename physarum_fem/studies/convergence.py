@@ -30,11 +30,14 @@ from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Optio
 from physarum_fem.solvers.steady.routes import last
 from physarum_fem.state import Model, State, inside, state_of
 from physarum_fem.studies.distances import Change, exact_distance, level_distance
+from physarum_fem.studies.doubts import Prospect, difference, prospect
 from physarum_fem.studies.levels import Stage, stages, studied
 from physarum_fem.studies.orders import observed_orders
 from physarum_fem.studies.study import Row, Study, assess
 
 FILES = ("convergence.csv", "convergence.png", "convergence.json")
+# An error of D below this has no order.
+ROUNDING = 1e-10
 
 type FilePath = str | os.PathLike[str]
 type Subject = Case | FilePath | Problem | Iterable[Model[Any, Any]] | Callable[[Any], Any]
@@ -100,14 +103,13 @@ def converge(
         if isinstance(first.problem, Problem):
             raise InputError("the ranks that share a mesh must name the same folder as out.")
         comm = MPI.COMM_SELF
-    traits = inside(first.problem).system.law.traits
-    has_limit, unit = traits.steepness <= 1 or traits.smooth, inside(first.problem).unit
+    unit = inside(first.problem).unit
     measured = _rows(itertools.chain([first], rest), options, exact_conductance)
     rows: list[Row] = []
     with nullcontext() if out is None else Folder(comm, Path(out), FILES) as folder:
-        for row in measured:
+        for row, outlook in measured:
             rows.append(row)
-            study = assess(rows, exact_power, has_limit, options)
+            study = assess(rows, exact_power, outlook, options)
             study = replace(study, unit=unit, between_levels=exact_conductance is None)
             if folder is not None:
                 # Results are replaced only once the first level has shown the input to be sound.
@@ -119,14 +121,18 @@ def converge(
     return study
 
 
-def _rows(levels: Iterable[Stage], options: Options, exact: object) -> Iterator[Row]:
+def _rows(
+    levels: Iterable[Stage], options: Options, exact: object
+) -> Iterator[tuple[Row, Prospect]]:
     """Solve and measure each level."""
     before: State[Any] | None = None
     earlier: Change | None = None
+    differs: str | None = None
     for level, (problem, refinement) in enumerate(levels):
         start = None
         if before is not None:
             _require_finer(level, before.problem, problem)
+            differs = differs or difference(before.problem, problem, _size(before.problem))
         if refinement and getattr(problem, "width", None) and options.until is None:
             # Starting from the last level keeps all levels in one of the many local minima.
             assert isinstance(before, MeshState) and isinstance(problem, Problem)
@@ -142,11 +148,11 @@ def _rows(levels: Iterable[Stage], options: Options, exact: object) -> Iterator[
                 change = Change(exact_distance(state, exact), row.h)
         if change is not None:
             row = row._replace(conductance_error=change.distance)
-        if change is not None and earlier is not None:
+        if change is not None and earlier is not None and change.distance > ROUNDING:
             errors, sizes = zip(earlier, change, strict=True)
             row = row._replace(conductance_order=observed_orders(sizes, errors)[1])
         before, earlier = state, change
-        yield row
+        yield row, prospect(problem, differs)
 
 
 def _require_finer(level: int, coarse: Model[Any, Any], fine: Model[Any, Any]) -> None:
@@ -158,7 +164,8 @@ def _require_finer(level: int, coarse: Model[Any, Any], fine: Model[Any, Any]) -
     if cells <= before or not _size(fine) < _size(coarse) * (1 - 1e-6):
         raise InputError(
             f"level {level} is no finer than the last: {cells} {inside(fine).unit} of size "
-            f"{_size(fine):.4g}, after {before} of size {_size(coarse):.4g}."
+            f"{_size(fine):.4g}, after {before} of size {_size(coarse):.4g}. Space the levels "
+            "further apart."
         )
 
 

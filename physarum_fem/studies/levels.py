@@ -100,7 +100,7 @@ def _in_order(problems: Sequence[Any]) -> list[Model[Any, Any]]:
     ordered = sorted(map(_checked, problems), key=lambda problem: inside(problem).cell_count)
     counts = [inside(problem).cell_count for problem in ordered]
     if len(set(counts)) < len(counts):
-        raise InputError(f"each level must be finer than another, but their sizes are {counts}.")
+        raise InputError(f"each level must be finer than another, but they have {counts} cells.")
     return ordered
 
 

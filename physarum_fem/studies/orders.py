@@ -41,13 +41,20 @@ def observed_orders(sizes: Sequence[float], errors: Sequence[float | None]) -> l
     return orders
 
 
-def value_orders(sizes: Sequence[float], values: Sequence[float]) -> list[float | None]:
-    """At each level, the p for which limit + C h^p fits the last three. C may change its sign."""
+def value_orders(
+    sizes: Sequence[float], values: Sequence[float], noise: float = 0.0
+) -> list[float | None]:
+    """At each level, the p for which limit + C h^p fits the last three. C may change its sign.
+
+    There is none where all three agree within the share `noise`.
+    """
     orders: list[float | None] = [None] * min(len(sizes), 2)
     for end in range(3, len(sizes) + 1):
         a, b, c = values[end - 3 : end]
         change = _difference if (b - a > 0) == (c - b > 0) else _sum
-        orders.append(_fitted(sizes[end - 3 : end], abs(b - a), abs(c - b), change))
+        first, second = abs(b - a), abs(c - b)
+        is_noise = max(first, second) <= noise * abs(c)
+        orders.append(None if is_noise else _fitted(sizes[end - 3 : end], first, second, change))
     return orders
 
 
@@ -65,9 +72,17 @@ def extrapolate(
 
 
 def limit_of(
-    sizes: Sequence[float], values: Sequence[float], orders: Sequence[float | None], noise: float
+    sizes: Sequence[float],
+    values: Sequence[float],
+    orders: Sequence[float | None],
+    noise: float,
+    *,
+    is_smooth: bool = True,
 ) -> Limit:
-    """The limit, with the grid convergence index of the last level, given the orders seen."""
+    """The limit, with the grid convergence index of the last level, given the orders seen.
+
+    Only if the problem `is_smooth` does a lone order near the formal one mean more than luck.
+    """
     if len(values) < 3:
         return Limit()
     if (value := extrapolate(sizes, values, noise)) is None:
@@ -82,7 +97,7 @@ def limit_of(
     before, last = orders[-2:]
     asymptotic: bool | None = False
     if before is None and math.isclose(order, FORMAL_ORDER, rel_tol=AGREEMENT):
-        asymptotic = True
+        asymptotic = is_smooth or None
     elif before is None and order < FORMAL_ORDER:
         asymptotic = None
     elif before is not None and last is not None and min(before, last) > 0:

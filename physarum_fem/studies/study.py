@@ -9,11 +9,11 @@ from matplotlib.figure import Figure
 
 from physarum_fem.pictures.figures import Picture
 from physarum_fem.solvers.options import Options
+from physarum_fem.studies.doubts import Prospect
 from physarum_fem.studies.orders import Limit, limit_of, observed_orders, value_orders
 
 # The error of a power at an end time, as a share of the steps' tolerance.
 STEP_NOISE = 0.2
-NO_LIMIT = "For mu > 1 no limit is expected: without a width, tubes narrow to one cell as h falls."
 NOT_YET = "are not yet in the asymptotic range. Add finer ones."
 
 
@@ -80,10 +80,18 @@ class Study:
     def _of_d(self) -> str:
         return f"{'change' if self.between_levels else 'error'} of D"
 
+    @property
+    def _verdict(self) -> str:
+        if self.limit is None:
+            return "no limit found"
+        doubt = {True: "", None: ", if asymptotic", False: ", not yet asymptotic"}[self.asymptotic]
+        return f"estimated limit {self.limit:.6g} \N{PLUS-MINUS SIGN} {self.uncertainty:.2g}{doubt}"
+
     def figure(self) -> Figure:
         """The errors against h on logarithmic axes, or the power if there are no errors."""
         figure = Picture(figsize=(6, 4.5), dpi=150, layout="constrained")
         axes = figure.add_subplot(xscale="log", yscale="log", xlabel="h", ylabel="relative error")
+        axes.set_title(self._verdict, fontsize="medium")
         for label, name in (("power", "power"), (f"{self._of_d} (L1)", "conductance")):
             points = [
                 (row.h, error) for row in self.rows if (error := getattr(row, f"{name}_error"))
@@ -103,33 +111,49 @@ class Study:
         return figure
 
 
-def assess(rows: list[Row], exact: float | None, has_limit: bool, options: Options) -> Study:
+def assess(rows: list[Row], exact: float | None, prospect: Prospect, options: Options) -> Study:
     """The study of some levels, against an exact power if there is one."""
     sizes, powers = [row.h for row in rows], [row.power for row in rows]
     noise = options.tolerance * (2.0 if options.until is None else STEP_NOISE)
     errors: list[float | None] = [None] * len(rows)
-    # Orders from an extrapolated limit would partly be assumed; those of the differences are seen.
-    orders, limit = value_orders(sizes, powers) if has_limit else errors, Limit()
+    orders, limit = errors, Limit()
+    if prospect.obstacle is None:
+        # Orders from an extrapolated limit would partly be assumed; those of differences are seen.
+        orders = value_orders(sizes, powers, noise)
+        limit = limit_of(sizes, powers, orders, noise, is_smooth=prospect.is_smooth)
     if exact is not None:
-        orders = observed_orders(sizes, [abs(power - exact) for power in powers])
-    if has_limit:
-        limit = limit_of(sizes, powers, orders, noise)
-    if (reference := limit.value if exact is None else exact) is not None:
+        misses = [abs(power - exact) for power in powers]
+        orders = observed_orders(sizes, [miss * (miss > noise * abs(exact)) for miss in misses])
+        if prospect.obstacle is None and not _contradicts(limit, powers[-1], exact):
+            limit = limit_of(sizes, powers, orders, noise, is_smooth=prospect.is_smooth)
+    reference = limit.value if exact is None else exact
+    if reference is not None and (exact is not None or reference != powers[-1]):
         errors = [abs(power - reference) / (abs(reference) or 1.0) for power in powers]
     assessed = [
         row._replace(power_error=error, power_order=order)
         for row, error, order in zip(rows, errors, orders, strict=True)
     ]
-    note = "\n".join(_sentences(assessed, exact, limit)) if has_limit else NO_LIMIT
+    note = prospect.obstacle or "\n".join(_sentences(assessed, exact, limit))
     return Study(assessed, reference, note, "cells", *limit)
+
+
+def _contradicts(limit: Limit, last: float, exact: float) -> bool:
+    """Whether the levels close in on something that is clearly not the exact power."""
+    if limit.value is None or limit.uncertainty is None:
+        return False
+    return min(abs(last - exact), abs(limit.value - exact)) > limit.uncertainty
 
 
 def _sentences(rows: list[Row], exact: float | None, limit: Limit) -> Iterator[str]:
     if exact is not None:
         yield f"Errors are against the exact power {exact:.10g}."
+        if _contradicts(limit, rows[-1].power, exact):
+            yield "The levels seem to tend elsewhere. Check that the exact power is this problem's."
     elif len(rows) < 3:
         yield "Without an exact power, errors need three levels."
-    elif limit.value is not None:
+    if limit.value == rows[-1].power:
+        yield "The last three powers agree within the solver's tolerance. A tighter one shows more."
+    elif limit.value is not None and exact is None:
         yield f"Errors are estimates, against Richardson's extrapolation to {limit.value:.8g}."
     if limit.value is not None and limit.uncertainty is not None:
         index = 100 * limit.uncertainty / (abs(rows[-1].power) or 1.0)

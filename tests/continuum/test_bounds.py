@@ -4,6 +4,7 @@ import pytest
 import exact_cases as exact
 import physarum_fem as pf
 from physarum_fem.meshing.domain import distribute
+from scenes import Scene, View
 from support import final, integral
 
 
@@ -140,3 +141,8 @@ def test_the_cell_budget_ends_refinement_unconverged():
         pf.adapt(exact.wall(1 / 8), 1e-4, max_cells=1000)
     assert failure.value.state.status == "not_converged"
     assert failure.value.state.problem.domain.cell_count <= 1000
+
+
+def test_a_route_through_a_corner_where_cheap_cells_touch_is_found():
+    result = pf.adapt(Scene(1009, "branching", 1.0).problem(View()), 0.04, max_cells=30_000)
+    assert result.bounds.upper <= 1.04 * result.bounds.lower

@@ -81,6 +81,22 @@ def test_a_thin_wall_in_delta_is_told_and_gets_no_guarantee(caplog):
         pf.power_bounds(state)
 
 
+@pytest.mark.parametrize("place, width", [(0.43, 1e-5), (0.43, 1e-9), (0.5, 1e-6), (0.5, 1e-9)])
+def test_a_wall_too_thin_to_weigh_is_told_even_if_it_lies_on_facets(place, width, caplog):
+    delta = f"1 + {1 / width} * (abs(x - {place}) < {width / 2})"
+    state = pf.steady_state(pf.Problem(square(0.125), exact.pair((0, 0), (1, 0)), delta=delta))
+    assert "too fine to weigh" in caplog.text
+    with pytest.raises(pf.InputError, match="delta varies within a cell"):
+        pf.power_bounds(state)
+
+
+def test_bounds_say_that_they_trust_the_samples_of_a_function(caplog):
+    problem = pf.Problem(square(0.25), exact.pair((0, 0), (1, 0)), delta=lambda x: 1 + (x[0] > 0.5))
+    lower, upper = pf.power_bounds(pf.steady_state(problem))
+    assert lower <= 1.5 <= upper
+    assert "can only be sampled" in caplog.text
+
+
 def test_features_that_the_cells_resolve_pass_in_silence(caplog):
     density = pf.DensitySource("(hypot(x - 0.3, y - 0.3) < 0.2) - (hypot(x - 0.7, y - 0.7) < 0.2)")
     pf.Problem(square(0.05), [density], delta="2 + sin(9 * x) + (y > 0.43)")

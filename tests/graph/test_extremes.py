@@ -46,13 +46,16 @@ def test_tiny_connectors_cost_nothing_however_many_they_are(mu, use):
         assert power(edges, lengths, mu, use) == pytest.approx(expected, rel=1e-3, abs=0)
 
 
-def test_flow_that_must_take_a_forbidden_edge_pays_for_it_and_keeps_its_route():
-    edges = [(0, 1), (0, 4), (4, 1), (1, 2), (2, 3)]
-    problem = GraphProblem(Graph.from_edges(edges, [3, 1, 1, 1e12, 2]), {0: 1, 3: -1})
-    state = pf.steady_state(problem)
-    assert state.power == pytest.approx(1e12)
-    assert state.flux[3:] == pytest.approx(1)
-    assert state.flux[0] + state.flux[1] == pytest.approx(1)
+@pytest.mark.parametrize("seed", range(40))
+def test_any_mixture_of_tiny_plain_and_huge_lengths_has_dijkstras_power(seed):
+    random, grid = np.random.default_rng(seed), nx.grid_2d_graph(6, 6)
+    scales = 10.0 ** random.choice([-5, -11, -15]), 1, 10.0 ** random.choice([6, 12, 20, 38])
+    shares = random.dirichlet([1, 1, 1])
+    for *_, edge in grid.edges(data=True):
+        edge["length"] = random.choice(scales, p=shares) * random.uniform(1, 2)
+    state = pf.steady_state(GraphProblem(grid, {(0, 0): 1, (5, 5): -1}))
+    distance = nx.shortest_path_length(grid, (0, 0), (5, 5), weight="length")
+    assert state.power == pytest.approx(distance, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("mu", [0.5, 1.0, 4 / 3])

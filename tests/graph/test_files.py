@@ -80,8 +80,13 @@ def test_edge_lists_as_other_programs_write_them(folder, name, text):
 def test_the_ends_of_an_edge_without_length_are_one_node(tiny, mu):
     graph = Graph.from_edges(["ab", "bc", "cd", "de"], [2, tiny, 3, tiny])
     assert route(graph, "a", "e", mu=mu) == pytest.approx(5, rel=1e-5)
-    with pytest.raises(pf.InputError, match="one node with another"):
-        GraphProblem(graph, pressures={"b": 0.0, "c": 1.0})
+    if tiny:
+        # Pressures that differ across it show that the edge is meant.
+        state = next(pf.evolve(GraphProblem(graph, pressures={"b": 0.0, "c": 1.0}), 1e-30))
+        assert state.power == pytest.approx(1 / tiny)
+    else:
+        with pytest.raises(pf.InputError, match="one node with another"):
+            GraphProblem(graph, pressures={"b": 0.0, "c": 1.0})
 
 
 @pytest.mark.parametrize(

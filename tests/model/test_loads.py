@@ -12,6 +12,7 @@ from scipy.stats import foldnorm
 import physarum_fem as pf
 from physarum_fem.graph import Graph, GraphProblem, jittered_lattice, kirchhoff
 from physarum_fem.solvers import averages
+from scenes import Scene, View
 from support import final, l1_error, owned
 
 SITES = [(0.2, 0.2), (0.8, 0.3), (0.6, 0.8), (0.25, 0.7)]
@@ -313,3 +314,9 @@ def test_bad_loads_are_named(arguments, message):
 def test_bad_loads_on_a_mesh_are_named_on_every_rank(loads, message):
     with pytest.raises(pf.InputError, match=message):
         pf.Problem(square(0.25), loads=loads)
+
+
+def test_loads_near_a_tie_at_mu_one_settle_before_they_stop():
+    problem = Scene(1008, "graph", 1.0, "loads").problem(View())
+    found, tight = (pf.steady_state(problem, tolerance=t).conductance for t in (1e-6, 1e-10))
+    assert np.abs(found - tight).sum() < 1e-3 * tight.sum()

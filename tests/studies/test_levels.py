@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+import exact_cases as exact
 import physarum_fem as pf
+from physarum_fem.studies.doubts import prospect
 from physarum_fem.studies.orders import limit_of, value_orders
 from support import WORLD, final, physarum, write
 
@@ -129,3 +131,46 @@ def test_no_argument_is_dropped_in_silence(folder, subject, arguments, message):
     subjects = {"problem": slab(meshes[0]), "list": [*map(slab, meshes)], "meshes": meshes}
     with pytest.raises(pf.InputError, match=message):
         pf.converge(subjects.get(subject) or write("a.toml", CASE), **arguments)
+
+
+def test_a_lone_order_near_two_is_luck_where_there_are_diracs():
+    sizes = [1, 0.5, 0.25]
+    values = [1 + h**2 for h in sizes]
+    orders = value_orders(sizes, values)
+    assert limit_of(sizes, values, orders, 0.0).asymptotic
+    assert limit_of(sizes, values, orders, 0.0, is_smooth=False).asymptotic is None
+    assert not prospect(exact.diagonal(0.5), None).is_smooth
+    assert prospect(slab(square(2)), None).is_smooth
+
+
+def test_levels_that_are_not_one_problem_have_no_limit():
+    def lattice(level):
+        return pf.graph.GraphProblem(pf.graph.square_lattice(4 * 2**level), {0: 1, 24: -1})
+
+    def walled(level):
+        delta = "1 + 1e8 * (abs(x - 0.5) < 5e-9)"
+        return pf.Problem(square(2 * 2**level), exact.pair((0, 0), (1, 0)), delta=delta)
+
+    subjects = {
+        "at (1, 1, 0) moves": lattice,
+        "mu goes from": lambda level: exact.diagonal(0.5 / 2**level, mu=0.5 + level / 10),
+        "size goes from 1 to 2": lambda n: slab(pf.box_mesh((0, 0), (1, 1 + n), 0.25 / 2**n)),
+        "lose part of delta": walled,
+    }
+    for reason, subject in subjects.items():
+        study = pf.converge(subject)
+        assert reason in study.note
+        assert (study.limit, study.asymptotic) == (None, None)
+
+
+def test_an_exact_power_that_the_levels_contradict_is_questioned():
+    for power in POWER, 1.1 * POWER:
+        study = pf.converge(slab(square(8)), exact_power=power)
+        assert ("tend elsewhere" in study.note) == (power != POWER)
+        assert study.limit == pytest.approx(POWER, rel=1e-3)
+
+
+def test_powers_that_differ_only_by_the_solvers_error_have_no_order():
+    study = pf.converge(slab(square(8)), tolerance=0.05)
+    assert (study.rows[-1].power_order, study.rows[-1].power_error) == (None, None)
+    assert "agree within the solver's tolerance" in study.note

@@ -26,6 +26,9 @@ from physarum_fem.solvers.system import Flow, System
 BARRIER, REVIVES = 0.1, 0.6
 # The bound may rest for so many iterations, while the momentum builds up.
 PATIENCE = 1000
+# Near a tie, D creeps on long after a sweep has ceased to move it. It may have this many times its
+# last move still to go.
+CREEP = 300
 # Iterative pressure solves are this much more accurate than the tolerance.
 LINEAR_SHARE = 1e-3
 
@@ -41,7 +44,7 @@ def close_gap(
     solver = PressureSolver(system, workspace, LINEAR_SHARE * tolerance)
     slow, lower = law.contraction > REVIVES, 0.0
     momentum = Momentum(medium.comm, medium.weights, OVERSHOOT * slow)
-    conductance = system.first_guess(start)
+    conductance = before = system.first_guess(start)
     while True:
         solved = solver.solve(conductance)
         speed, marginal = solved.speed, law.slope(solved.speed)
@@ -51,6 +54,9 @@ def close_gap(
         gap, amount = max(1 - lower / upper, 0.0) + mismatch, medium.integral(steady)
         error = medium.integral(np.abs(steady - conductance)) / amount
         error *= 10 / max(1 - law.contraction, 0.1)
+        if law.is_linear:
+            error = max(error, CREEP * medium.integral(np.abs(steady - before)) / amount)
+        before = steady
         residual = max(gap, min(error**2, 1.0))
         flow = replace(
             solver.flow(conductance, solved, residual),

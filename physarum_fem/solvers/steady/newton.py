@@ -21,6 +21,8 @@ from physarum_fem.solvers.system import System
 
 # The share of the way to the boundary of the cones that a step takes.
 STEP_SHARE = 0.95
+# The barrier lifts no t above this many times the largest flux, or q would be lost in its rounding.
+MOST_BOUND = 1e4
 
 
 def cone(head: FloatArray, tail: FloatArray) -> FloatArray:
@@ -80,7 +82,9 @@ class NewtonStep:
         # Equal shares of the gap for all elements, not all volumes, keep graded meshes centred.
         barrier = min(predicted / gap, 1.0) ** 2 * gap / medium.element_count
 
-        scaling.correct(primal, dual, barrier, medium.weights)
+        most = MOST_BOUND * (largest(medium.comm, np.abs(point.primal[1:])) or np.inf)
+        most = most * point.dual[0]
+        scaling.correct(primal, dual, barrier, np.maximum(medium.weights, barrier / most))
         pressure = self._direction(primal, dual, cancels=False)
         primal_step, dual_step = self._lengths(primal, dual, STEP_SHARE)
         scaling.advance(primal_step, primal, dual_step, dual)

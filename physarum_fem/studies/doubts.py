@@ -1,0 +1,67 @@
+"""What the problems of a study say against its limit, whatever the powers do. All is collective."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from physarum_fem.arrays import FloatArray
+from physarum_fem.continuum.problem import Problem
+from physarum_fem.errors import point_text
+from physarum_fem.graph.problem import GraphProblem
+from physarum_fem.parallel import total
+from physarum_fem.state import Model, inside
+
+# From one level to the next, a curved boundary may move the volume by this factor, and a source
+# may move by this many coarse cells to find its node.
+MOST_SWELLING, FURTHEST_MOVE = 1.5, 1.5
+
+NO_LIMIT = "For mu > 1 no limit is expected: without a width, tubes narrow to one cell as h falls."
+
+
+class Prospect(NamedTuple):
+    """Why the levels so far have no limit, if so, and whether second order is to be expected."""
+
+    obstacle: str | None
+    is_smooth: bool
+
+
+def prospect(problem: Model[Any, Any], difference: str | None) -> Prospect:
+    """That of a study whose finest problem this is, given any difference between its levels."""
+    traits, obstacle, is_smooth = inside(problem).system.law.traits, difference, True
+    if isinstance(problem, Problem):
+        inner = inside(problem)
+        fields = inner.delta, inner.density()
+        has_diracs = bool(inner.supply.points.names) and not problem.width
+        is_smooth = not (has_diracs or any(field.blurred for field in fields))
+        if obstacle is None and any(field.lost for field in fields):
+            obstacle = "No limit is given: even the finest cells lose part of delta or a density."
+    elif isinstance(problem, GraphProblem):
+        is_smooth = not len(inside(problem).supply.sites)
+    return Prospect(NO_LIMIT if traits.steepness > 1 and not traits.smooth else obstacle, is_smooth)
+
+
+def difference(coarse: Model[Any, Any], fine: Model[Any, Any], size: float) -> str | None:
+    """How two levels are not one problem, if so. `size` is the h of the coarser."""
+    what = None
+    if coarse.mu != fine.mu:
+        what = f"mu goes from {coarse.mu} to {fine.mu}."
+    elif isinstance(coarse, Problem) and isinstance(fine, Problem):
+        before, after = (total(p.comm, inside(p).space.volumes) for p in (coarse, fine))
+        if max(before, after) > MOST_SWELLING * min(before, after):
+            what = f"the domain's size goes from {before:.4g} to {after:.4g}."
+    elif isinstance(coarse, GraphProblem) and isinstance(fine, GraphProblem):
+        old, new = _terminals(coarse), _terminals(fine)
+        gaps = KDTree(new).query(old)[0] if len(new) else np.zeros(0)
+        if gaps.max(initial=0.0) > FURTHEST_MOVE * size:
+            what = (
+                f"the source or outlet at {point_text(old[gaps.argmax()])} moves. A lattice "
+                "numbers its nodes anew, so place sources with `at`, or build each level in Python."
+            )
+    return what and f"No limit is given, because the levels are not one problem: {what}"
+
+
+def _terminals(problem: GraphProblem) -> FloatArray:
+    inner, places = inside(problem), problem.graph.positions
+    nodes = np.union1d(inner.supply.sites, np.flatnonzero(inner.system.given)).astype(int)
+    return np.empty((0, 3)) if places is None else places[nodes]

@@ -134,5 +134,7 @@ def _finish(
         facet_labels=carry(labels),
         refinements=coarse.refinements + 1,
     )
+    # The check shares the facets with any problem on this mesh.
+    mesh.topology.create_entities(coarse.dimension - 1)
     require_same_shape(coarse, domain)
     return Refinement(domain, parents, coordinates, carry)

@@ -171,7 +171,7 @@ class Prover:
         """
         medium, own = self._system.medium, self._space.vertex_values(self._flow.pressure).T
         jumps = np.abs(own - medium.at_elements(medium.mean_at_nodes(own))).max(axis=0)
-        return jumps * self._speed * medium.weights * medium.steepest
+        return jumps * self._speed * medium.weights ** (1 - 1 / self._space.domain.dimension)
 
     def _nodal(self, continuous: Continuous) -> FloatArray:
         return self._system.medium.mean_at_nodes(continuous.pressure.T)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from physarum_fem.base.parallel import anywhere
+from physarum_fem.display.progress import in_notebook
 from physarum_fem.errors import ConvergenceError, InputError, positive, tell
 from physarum_fem.model.law import Law
-from physarum_fem.parallel import anywhere
-from physarum_fem.progress import in_notebook
 from physarum_fem.solvers.audit import audited
 from physarum_fem.solvers.integrator import to_time
 from physarum_fem.solvers.linear.workspace import Method, Workspace

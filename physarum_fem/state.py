@@ -6,10 +6,10 @@ from typing import Any
 
 from mpi4py import MPI
 
-from physarum_fem.discretisation import Discretisation
-from physarum_fem.grids import Fields, Grid
-from physarum_fem.notebook import Card, Shown
-from physarum_fem.snapshot import Snapshot
+from physarum_fem.base.grids import Fields, Grid
+from physarum_fem.display.notebook import Card, Shown
+from physarum_fem.display.snapshot import Snapshot
+from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow, Status
 

@@ -8,8 +8,8 @@ from scipy.special import beta
 
 import physarum_fem as pf
 from physarum_fem import examples
+from physarum_fem.base.geometry import volumes
 from physarum_fem.continuum.coefficients import cell_values
-from physarum_fem.meshing.geometry import volumes
 from physarum_fem.state import flow_of
 
 MESHES = Path(__file__).resolve().parents[1] / "meshes"

@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import exact_cases as exact
 import physarum_fem as pf
-from physarum_fem.meshing.geometry import facet_vertices, volumes
-from physarum_fem.parallel import on_root
+from physarum_fem.base.geometry import facet_vertices, volumes
+from physarum_fem.base.parallel import on_root
 from physarum_fem.state import inside
 from support import WORLD, write
 

@@ -12,8 +12,8 @@ from mpi4py import MPI
 from scipy.spatial import Delaunay
 
 import physarum_fem as pf
+from physarum_fem.base.geometry import volumes
 from physarum_fem.meshing.domain import distribute
-from physarum_fem.meshing.geometry import volumes
 
 SHAPES = ["flat", "surface", "branching", "solid", "graph"]
 

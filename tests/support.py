@@ -12,10 +12,10 @@ import pytest
 from mpi4py import MPI
 
 import physarum_fem as pf
+from physarum_fem.base.geometry import volumes
+from physarum_fem.base.parallel import on_root
 from physarum_fem.cli import launcher
 from physarum_fem.cli.main import app
-from physarum_fem.meshing.geometry import volumes
-from physarum_fem.parallel import on_root
 
 WORLD = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parents[1]

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial import Delaunay
 
 import physarum_fem as pf
-from physarum_fem.parallel import on_root
+from physarum_fem.base.parallel import on_root
 from support import WORLD, final
 
 pytestmark = pytest.mark.ranks

@@ -31,7 +31,7 @@ def kernel(folder):
         reply = client.execute_interactive(code, output_hook=receive, timeout=120)
         return reply["content"], shown
 
-    run("import physarum_fem as pf; from physarum_fem import progress")
+    run("import physarum_fem as pf; from physarum_fem.display import progress")
     yield run
     client.stop_channels()
     manager.shutdown_kernel(now=True)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import physarum_fem as pf
-from physarum_fem.parallel import on_root
+from physarum_fem.base.parallel import on_root
 from scenes import SHAPES, Scene, View
 from support import WORLD, final
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from physarum_fem.base.parallel import on_root
 from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.problems import base_domain, mesh_problem
 from physarum_fem.case.schema import Settings
@@ -21,7 +22,6 @@ from physarum_fem.meshing.refinement import refine
 from physarum_fem.network.terrain import terrain_of, walls_of
 from physarum_fem.output.checkpoint import Checkpoint
 from physarum_fem.output.saved import restore_domain
-from physarum_fem.parallel import on_root
 from physarum_fem.solve import states
 from physarum_fem.solvers.system import Flow
 from physarum_fem.state import inside

@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from physarum_fem import examples
+from physarum_fem.base.parallel import on_root
 from physarum_fem.case.problems import build_problem
 from physarum_fem.case.schema import Settings
 from physarum_fem.case.settings import plain_data
@@ -17,7 +18,6 @@ from physarum_fem.case.syntax import parse_settings
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import InputError, located, suggestion
 from physarum_fem.graph.problem import GraphProblem
-from physarum_fem.parallel import on_root
 
 
 @dataclass(frozen=True)

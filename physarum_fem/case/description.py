@@ -4,17 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.geometry import diameters
+from physarum_fem.base.parallel import largest, on_root, smallest, total
 from physarum_fem.case.beginning import check_request
 from physarum_fem.case.case import Case, settings_of
 from physarum_fem.continuum.bounds import obstacle
 from physarum_fem.continuum.problem import Problem
-from physarum_fem.discretisation import Discretisation
 from physarum_fem.errors import counted, point_text
-from physarum_fem.meshing.geometry import diameters
 from physarum_fem.meshing.seams import lining_slits
-from physarum_fem.parallel import largest, on_root, smallest, total
 from physarum_fem.pictures.plots import plot_problem
+from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.state import inside
 
 MOST_COMPONENTS = 8

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from physarum_fem.base.parallel import on_root
 from physarum_fem.case.schema import (
     GraphSection,
     LoadSection,
@@ -39,7 +40,6 @@ from physarum_fem.meshing.formats.reader import read_mesh
 from physarum_fem.meshing.outlines import image_mesh
 from physarum_fem.meshing.refinement import refine
 from physarum_fem.meshing.shapes import box_mesh, polygon_mesh
-from physarum_fem.parallel import on_root
 
 IMAGE_KEYS = ("width", "size", "threshold", "invert")
 

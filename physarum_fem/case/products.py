@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from physarum_fem.base.parallel import on_root
 from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.settings import solve_options
 from physarum_fem.continuum.adaptivity import Level
@@ -21,7 +22,6 @@ from physarum_fem.network.graphml import write_network
 from physarum_fem.network.optimisation import optimise_network
 from physarum_fem.network.tubes import Tubes
 from physarum_fem.output.storage import atomically
-from physarum_fem.parallel import on_root
 from physarum_fem.solvers.options import STEADY_TOLERANCE
 from physarum_fem.state import State, flow_of, inside, spans_decades
 

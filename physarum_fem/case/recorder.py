@@ -11,6 +11,7 @@ from typing import Any
 
 import tomli_w
 
+from physarum_fem.base.parallel import anywhere, on_root
 from physarum_fem.case.beginning import Beginning
 from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.products import finish
@@ -22,7 +23,6 @@ from physarum_fem.output.checkpoint import write_checkpoint
 from physarum_fem.output.records import History, write_summary
 from physarum_fem.output.series import Series
 from physarum_fem.output.storage import Dealer, write_text
-from physarum_fem.parallel import anywhere, on_root
 from physarum_fem.solve import states
 from physarum_fem.solvers.audit import fault
 from physarum_fem.solvers.system import Flow

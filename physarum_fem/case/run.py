@@ -10,6 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from physarum_fem.base.parallel import anywhere, on_root
 from physarum_fem.case.beginning import Beginning, begin, check_request
 from physarum_fem.case.case import Case, load_case, settings_of
 from physarum_fem.case.recorder import Monitor, Recorder, RunResult
@@ -19,7 +20,6 @@ from physarum_fem.machine.signals import NOTICES, asked_to_stop, noting
 from physarum_fem.output.checkpoint import Checkpoint
 from physarum_fem.output.folder import Folder, default_folder
 from physarum_fem.output.series import open_fields
-from physarum_fem.parallel import anywhere, on_root
 from physarum_fem.state import inside
 
 

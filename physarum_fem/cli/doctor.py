@@ -18,10 +18,10 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from physarum_fem.base.parallel import on_root, together
 from physarum_fem.errors import PhysarumError, StackError, counted, located
 from physarum_fem.machine import job, stack
 from physarum_fem.machine.libraries import REMEDY, failed_load, loading
-from physarum_fem.parallel import on_root, together
 from physarum_fem.version import __version__
 
 LIBRARIES = (
@@ -179,7 +179,7 @@ def _pictures(comm: MPI.Intracomm) -> str:
     def attempt() -> str:
         try:
             with loading():
-                from physarum_fem.pictures.figures import rendered
+                from physarum_fem.drawing.figures import rendered
 
             rendered([])
         except StackError as error:

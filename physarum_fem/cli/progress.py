@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from physarum_fem.cli.streams import TERMINAL, has_terminal
-from physarum_fem.progress import share_done, status_line
+from physarum_fem.display.progress import share_done, status_line
 
 SECONDS_BETWEEN_LINES = 5.0
 

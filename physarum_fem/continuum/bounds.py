@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import beta
 
-from physarum_fem.arrays import FloatArray, dot, magnitude
+from physarum_fem.base import geometry
+from physarum_fem.base.arrays import FloatArray, dot, magnitude
+from physarum_fem.base.parallel import largest, total
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.sources import BoundarySource
 from physarum_fem.errors import InputError, positive, tell
-from physarum_fem.meshing import geometry
-from physarum_fem.parallel import largest, total
 from physarum_fem.solvers.balance import Balance, SteadySupply
 from physarum_fem.solvers.linear.preconditioners import factorisation_fits
 from physarum_fem.solvers.linear.solver import LinearSolver

@@ -10,14 +10,14 @@ import numpy as np
 
 import dolfinx
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.geometry import diameters
+from physarum_fem.base.parallel import anywhere, together, total
 from physarum_fem.errors import InputError, point_text, tell
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.inputs.images import ImageField, sampler
 from physarum_fem.meshing.domain import Domain
-from physarum_fem.meshing.geometry import diameters
 from physarum_fem.meshing.quadrature import EFFORT, Means, Quadrature
-from physarum_fem.parallel import anywhere, together, total
 
 type Coefficient = (
     float

@@ -7,17 +7,17 @@ import numpy as np
 
 import dolfinx
 
-from physarum_fem.arrays import FloatArray, in_space, magnitude
+from physarum_fem.base.arrays import FloatArray, in_space, magnitude
+from physarum_fem.base.grids import Fields, Grid
+from physarum_fem.base.parallel import largest
 from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.continuum.supply import MeshSupply
 from physarum_fem.continuum.width import Width
-from physarum_fem.discretisation import Discretisation
-from physarum_fem.grids import Fields, Grid
 from physarum_fem.meshing.domain import grid_of
 from physarum_fem.meshing.quadrature import Means
-from physarum_fem.parallel import largest
 from physarum_fem.solvers.balance import Balance
+from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.system import Flow, System
 

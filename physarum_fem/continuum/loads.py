@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_array, hstack
 
-from physarum_fem import limits
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base import limits
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import largest, on_root, together, total
 from physarum_fem.continuum.sources import BoundarySource, DensitySource, PointSource, Source
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.continuum.supply import MeshSupply
@@ -19,7 +20,6 @@ from physarum_fem.inputs.loads import Catalogue, Load, Site, lone, mixture_of, r
 from physarum_fem.inputs.rates import Rate
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.model.mixture import Mixture
-from physarum_fem.parallel import largest, on_root, together, total
 from physarum_fem.solvers.ensemble import Deviations, Patterns
 
 # A Dirac source that a width has spread is cut off below this share of its peak, to keep it sparse.

@@ -7,10 +7,10 @@ import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from physarum_fem.arrays import FloatArray, IntArray
-from physarum_fem.meshing import geometry
+from physarum_fem.base import geometry
+from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.parallel import summed
 from physarum_fem.meshing.domain import Domain
-from physarum_fem.parallel import summed
 
 # A point this share of a cell's diameter from it still lies in it.
 TOUCHING = 1e-7

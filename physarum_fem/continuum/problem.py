@@ -9,7 +9,8 @@ import numpy as np
 
 import dolfinx
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import anywhere
 from physarum_fem.continuum.coefficients import Coefficient, blur_notice, cell_values, require
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.loads import MeshPatterns, carried_load, flattened
@@ -24,7 +25,6 @@ from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.refinement import Refinement
 from physarum_fem.model.growth_law import element_law
-from physarum_fem.parallel import anywhere
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow

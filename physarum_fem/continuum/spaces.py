@@ -7,12 +7,12 @@ import numpy as np
 
 import dolfinx
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray, in_space
+from physarum_fem.base import geometry
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, in_space
+from physarum_fem.base.parallel import anywhere
 from physarum_fem.errors import InputError
-from physarum_fem.meshing import geometry
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.functions import new_function
-from physarum_fem.parallel import anywhere
 from physarum_fem.solvers.medium import Medium
 
 

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.parallel import anywhere, smallest, together, total
 from physarum_fem.continuum.coefficients import (
     blur_notice,
     cell_values,
@@ -25,7 +26,6 @@ from physarum_fem.continuum.width import Width
 from physarum_fem.errors import InputError, located, point_text, tell
 from physarum_fem.inputs.rates import Rates
 from physarum_fem.meshing.quadrature import Means
-from physarum_fem.parallel import anywhere, smallest, together, total
 
 # A source up to this share of a cell outside the mesh was meant for the curve or surface that the
 # mesh cuts short. A sphere lies this far from facets as long as its radius.

@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.base import geometry
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.parallel import largest, smallest, summed, threshold, total
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.errors import InputError, positive
-from physarum_fem.meshing import geometry
 from physarum_fem.model.law import Law
 from physarum_fem.model.width import WidthLaw, decay_length
-from physarum_fem.parallel import largest, smallest, summed, threshold, total
 from physarum_fem.solvers.linear.preconditioners import factorisation_fits
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import FloatArray, IntArray
-from physarum_fem.discretisation import Discretisation
+from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.graph.graph import Graph, grid_of
 from physarum_fem.graph.nesting import nested
 from physarum_fem.graph.supply import GraphSupply
-from physarum_fem.grids import Fields, Grid
 from physarum_fem.solvers.balance import Balance
+from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.system import Flow, System

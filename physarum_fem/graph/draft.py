@@ -13,7 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray, in_space, joined
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, in_space, joined
 from physarum_fem.errors import InputError, counted, tell
 
 # Columns and attributes of edges that a problem may use beside `length`.

@@ -7,7 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located
 from physarum_fem.graph.draft import EDGE_DATA, Draft, tidied
 from physarum_fem.graph.graph import Graph, finished

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import Delaunay, KDTree
 
-from physarum_fem import limits
-from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.base import limits
+from physarum_fem.base.arrays import FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.base.geometry import volumes
 from physarum_fem.errors import InputError, positive
 from physarum_fem.graph.graph import Graph
 from physarum_fem.inputs.loads import read_sites
 from physarum_fem.inputs.text import FilePath
 from physarum_fem.meshing.domain import Domain
-from physarum_fem.meshing.geometry import volumes
 
 # A jittered point moves along each axis by at most this share of the spacing.
 JITTER = 0.35

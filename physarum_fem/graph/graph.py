@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.base.arrays import FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.base.grids import Fields, Grid
+from physarum_fem.display.notebook import Card, Shown
 from physarum_fem.errors import InputError, point_text, suggestion
 from physarum_fem.graph.draft import Draft, drafted, tidied
-from physarum_fem.grids import Fields, Grid
-from physarum_fem.notebook import Card, Shown
 
 PIVOTS = 24
 

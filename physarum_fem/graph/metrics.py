@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray, joined, unique_rows
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, joined, unique_rows
 from physarum_fem.errors import InputError
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.problem import GraphState

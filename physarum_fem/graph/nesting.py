@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray, joined
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, joined
 from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.system import System
 

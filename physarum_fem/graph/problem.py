@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from physarum_fem.arrays import FloatArray, joined
+from physarum_fem.base.arrays import FloatArray, joined
 from physarum_fem.errors import InputError, located, tell
 from physarum_fem.graph.discretisation import GraphDiscretisation, edge_medium
 from physarum_fem.graph.draft import per_edge

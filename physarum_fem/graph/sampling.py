@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import counted, tell
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.meshing.quadrature import EFFORT, Quadrature

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csc_array, hstack
 
-from physarum_fem import limits
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.base import limits
+from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, located, not_negative
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.sampling import check_density

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.integrate import simpson
 
 from physarum_fem import solve
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, positive
 from physarum_fem.graph.draft import per_edge
 from physarum_fem.graph.problem import GraphProblem, GraphState

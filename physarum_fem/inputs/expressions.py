@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from simpleeval import SimpleEval
 
-from physarum_fem import limits
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base import limits
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, suggestion
 from physarum_fem.inputs.ranges import Range, as_range
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located, positive
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.model.growth_law import Growth

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 from scipy.ndimage import uniform_filter
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located
 from physarum_fem.inputs.pixels import read_brightness
 

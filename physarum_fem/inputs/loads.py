@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, hstack
 
-from physarum_fem import limits
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.base import limits
+from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, located, not_negative
 from physarum_fem.inputs.rates import Rate
 from physarum_fem.inputs.tables import read_table

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps, UnidentifiedImageError
 
-from physarum_fem import limits
+from physarum_fem.base import limits
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.tables import read_grid
 from physarum_fem.inputs.text import check_readable

@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located
 from physarum_fem.inputs.expressions import Expression
 

@@ -11,7 +11,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, suggestion
 from physarum_fem.inputs.text import read_text
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.base.arrays import FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.errors import InputError, point_text
 from physarum_fem.meshing.flat_cells import without_flat_cells
 from physarum_fem.meshing.seams import across_seams

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from physarum_fem.arrays import FloatArray, IntArray, in_space, places_in
+from physarum_fem.base.arrays import FloatArray, IntArray, in_space, places_in
 from physarum_fem.meshing.simplices import Simplices
 
 # The rim is this many cells wide, and wider by GRADING for each halving that short edges ask for.

@@ -14,13 +14,13 @@ from mpi4py import MPI
 
 import dolfinx
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.geometry import diameters, volumes
+from physarum_fem.base.grids import Fields, Grid
+from physarum_fem.base.parallel import Route, largest, require_communicators, smallest, total
+from physarum_fem.display.notebook import Card, Shown
 from physarum_fem.errors import InputError, point_text
-from physarum_fem.grids import Fields, Grid
-from physarum_fem.meshing.geometry import diameters, volumes
 from physarum_fem.meshing.names import Names
-from physarum_fem.notebook import Card, Shown
-from physarum_fem.parallel import Route, largest, require_communicators, smallest, total
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 # Graph partitioners can fail when ranks would get fewer cells than this.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, IntArray, joined
+from physarum_fem.base.arrays import FloatArray, IntArray, joined
 from physarum_fem.errors import counted
 from physarum_fem.meshing.seams import NO_EDGE
 from physarum_fem.meshing.simplices import Simplices, are_flat

@@ -5,8 +5,8 @@ from weakref import WeakKeyDictionary
 
 import dolfinx
 
+from physarum_fem.base.parallel import require_communicators
 from physarum_fem.meshing.domain import Domain
-from physarum_fem.parallel import require_communicators
 
 _blanks: WeakKeyDictionary[Domain, dict[tuple[Any, ...], Any]] = WeakKeyDictionary()
 

@@ -5,10 +5,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from physarum_fem.base import geometry
+from physarum_fem.base.parallel import total
 from physarum_fem.errors import PhysarumError
-from physarum_fem.meshing import geometry
 from physarum_fem.meshing.domain import Domain, cell_entities
-from physarum_fem.parallel import total
 from physarum_fem.solvers.medium import Medium
 
 

@@ -15,7 +15,7 @@ import shapely
 from mpi4py import MPI
 from scipy import ndimage
 
-from physarum_fem.arrays import BoolArray
+from physarum_fem.base.arrays import BoolArray
 from physarum_fem.errors import InputError, counted, located, positive
 from physarum_fem.inputs.pixels import read_brightness
 from physarum_fem.meshing.domain import Domain

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import FloatArray, IntArray
-from physarum_fem.meshing.geometry import child_corners, volumes
-from physarum_fem.parallel import anywhere, largest, smallest, together, total
+from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.geometry import child_corners, volumes
+from physarum_fem.base.parallel import anywhere, largest, smallest, together, total
 
 # Takes points (3, points), and the cell of each.
 type Sampler = Callable[[FloatArray, IntArray], FloatArray]

@@ -8,13 +8,13 @@ import numpy as np
 
 import dolfinx
 
-from physarum_fem import limits
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base import limits
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.geometry import barycentric, child_corners, child_ends, facet_vertices
+from physarum_fem.base.parallel import Route, largest, offset
 from physarum_fem.errors import InputError
 from physarum_fem.meshing.domain import Domain, cell_entities, distribute
-from physarum_fem.meshing.geometry import barycentric, child_corners, child_ends, facet_vertices
 from physarum_fem.meshing.invariants import require_same_shape
-from physarum_fem.parallel import Route, largest, offset
 
 # Cells are dealt out anew if one rank would have this many times its share.
 MOST_IMBALANCE = 1.1

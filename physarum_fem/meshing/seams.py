@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray, joined
-from physarum_fem.meshing import geometry
+from physarum_fem.base import geometry
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, joined
 
 # Nodes on open edges are one if they lie within this share of the shortest true edge at either.
 SEAM = 1e-3

@@ -10,16 +10,16 @@ import shapely
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from physarum_fem import limits
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base import limits
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.geometry import CELLS_PER_UNIT, facet_vertices
+from physarum_fem.base.parallel import block_range
 from physarum_fem.errors import InputError, positive
 from physarum_fem.meshing.core import Core
 from physarum_fem.meshing.domain import Domain, distribute
 from physarum_fem.meshing.formats.gmsh_model import gmsh_model, simplices_of
-from physarum_fem.meshing.geometry import CELLS_PER_UNIT, facet_vertices
 from physarum_fem.meshing.names import Names
 from physarum_fem.meshing.simplices import Simplices, build_domain, from_root
-from physarum_fem.parallel import block_range
 
 SIDES = {
     2: ["left", "right", "bottom", "top"],

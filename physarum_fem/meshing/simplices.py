@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.base.geometry import diameters, facet_vertices, volumes
+from physarum_fem.base.parallel import Route, largest, offset, shuffled, smallest, together, total
 from physarum_fem.errors import InputError, counted, point_text, tell
 from physarum_fem.meshing.domain import Domain, distribute
-from physarum_fem.meshing.geometry import diameters, facet_vertices, volumes
 from physarum_fem.meshing.names import Names
-from physarum_fem.parallel import Route, largest, offset, shuffled, smallest, together, total
 
 # A cell is degenerate if its volume is below this share of its diameter to the dimension.
 FLATTEST = 1e-13

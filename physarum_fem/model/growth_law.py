@@ -8,11 +8,11 @@ from typing import NamedTuple, Self
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.parallel import anywhere, largest, smallest, together
 from physarum_fem.errors import InputError, point_text
 from physarum_fem.model.law import Hydraulics, Law, Traits
 from physarum_fem.model.power_law import FRAGILE_BELOW, PowerLaw
-from physarum_fem.parallel import anywhere, largest, smallest, together
 
 # The law is taken to be a power of weak fluxes, which two such fluxes tell.
 WEAK = (1e-9, 2e-9)

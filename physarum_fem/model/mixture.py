@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpstrf
 from scipy.sparse import csc_array, diags_array, eye_array
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 
 # A variation whose square is below this share of the mean square at its place is rounding.
 NEGLIGIBLE = 1e-12

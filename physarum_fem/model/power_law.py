@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.model.law import Hydraulics, Law, Traits
 
 # Rounding adds up along a long dead end. Below this mu that shows in the conductance.

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import beta
 
-from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.model.law import Hydraulics, Law, Traits
 
 # The far tails of a source would grow threads too faint to matter, at great cost to the solver. A

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray, joined, magnitude
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, joined, magnitude
+from physarum_fem.base.geometry import diameters
 from physarum_fem.continuum.discretisation import MeshDiscretisation
-from physarum_fem.meshing.geometry import diameters
 
 
 class CellGraph(NamedTuple):

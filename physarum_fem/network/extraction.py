@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, IntArray, magnitude, unique_rows
+from physarum_fem.base.arrays import FloatArray, IntArray, magnitude, unique_rows
+from physarum_fem.base.geometry import diameters
+from physarum_fem.base.parallel import on_root, summed, threshold, total
 from physarum_fem.continuum.problem import MeshState
 from physarum_fem.errors import InputError, NoNetworkError
-from physarum_fem.meshing.geometry import diameters
 from physarum_fem.network.cell_graph import CellGraph, gather_cells, shared_sites
 from physarum_fem.network.mixed_flows import MixedFlows
 from physarum_fem.network.pairs import laid_together, pair_flows
@@ -25,7 +26,6 @@ from physarum_fem.network.tubes import (
     path_length,
     simplified,
 )
-from physarum_fem.parallel import on_root, summed, threshold, total
 from physarum_fem.state import flow_of, inside
 
 # A cell carries flow if this share of the weakest source passes through it.

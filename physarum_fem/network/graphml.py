@@ -6,7 +6,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.graph.xml_formats import read_graphml
 from physarum_fem.network.tubes import strength
 from physarum_fem.output.storage import atomically

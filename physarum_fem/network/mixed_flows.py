@@ -6,11 +6,11 @@ import networkx as nx
 import numpy as np
 from scipy.sparse import csr_array
 
-from physarum_fem.arrays import BoolArray, FloatArray, unique_rows
+from physarum_fem.base.arrays import BoolArray, FloatArray, unique_rows
+from physarum_fem.base.parallel import together, total
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.network.ridges import Landscape, Ridges
 from physarum_fem.network.tubes import Tubes, attach
-from physarum_fem.parallel import together, total
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.system import Flow

@@ -7,7 +7,7 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, in_space
+from physarum_fem.base.arrays import FloatArray, in_space
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import InputError, positive
 from physarum_fem.network.regrafting import search

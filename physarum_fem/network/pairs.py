@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.network.cell_graph import CellGraph
 from physarum_fem.network.tubes import Tubes
 

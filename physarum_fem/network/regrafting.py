@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.network.trees import JUNCTION, Tree, relax
 
 # A round takes so many cuts, each with its nearest edges, and tries so many of those grafts.

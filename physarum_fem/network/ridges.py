@@ -16,7 +16,7 @@ from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.sparse.linalg import splu
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray, unique_rows
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, unique_rows
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.network.tubes import Tubes, attach
 

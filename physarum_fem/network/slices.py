@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from physarum_fem.arrays import unique_rows
+from physarum_fem.base.arrays import unique_rows
 from physarum_fem.network.cell_graph import CellGraph
 from physarum_fem.network.tubes import Tubes
 

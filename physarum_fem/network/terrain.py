@@ -10,12 +10,12 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import ConvexHull
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.geometry import diameters
+from physarum_fem.base.parallel import largest, smallest
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import InputError
-from physarum_fem.meshing.geometry import diameters
 from physarum_fem.network.tubes import Tubes
-from physarum_fem.parallel import largest, smallest
 from physarum_fem.state import inside
 
 # Paths keep this share of the domain's size from the walls, so that touching is never in doubt.

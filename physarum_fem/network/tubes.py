@@ -13,7 +13,7 @@ import networkx as nx
 import numpy as np
 from scipy.spatial import KDTree
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 
 type Tubes = nx.MultiGraph[Any]
 type Edge = dict[str, Any]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.discretisation import Discretisation
+from physarum_fem.base.parallel import offset, on_root, together
 from physarum_fem.errors import InputError, OutputError, tell
 from physarum_fem.output.storage import (
     Dealer,
@@ -22,7 +22,7 @@ from physarum_fem.output.storage import (
     write_blocks,
     writing,
 )
-from physarum_fem.parallel import offset, on_root, together
+from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.solvers.system import Flow
 
 KIND, FORMAT = "a checkpoint", 2

@@ -13,10 +13,10 @@ from typing import IO, Self
 
 from mpi4py import MPI
 
+from physarum_fem.base.parallel import on_root, together
 from physarum_fem.errors import InputError
 from physarum_fem.machine.stack import why_alone
 from physarum_fem.output.storage import scratch_for, writing
-from physarum_fem.parallel import on_root, together
 
 STATES = (
     "checkpoint.h5",

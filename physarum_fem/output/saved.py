@@ -15,19 +15,19 @@ from mpi4py import MPI
 
 import dolfinx
 
-from physarum_fem.arrays import FloatArray, in_space
+from physarum_fem.base.arrays import FloatArray, in_space
+from physarum_fem.base.grids import Fields, Grid
+from physarum_fem.base.parallel import Route, anywhere, lasting, on_root, together
 from physarum_fem.continuum.spaces import cell_function
+from physarum_fem.display.notebook import Card
+from physarum_fem.display.snapshot import Snapshot
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.graph import grid_of as graph_grid
-from physarum_fem.grids import Fields, Grid
 from physarum_fem.meshing.domain import Domain, distribute, grid_of
 from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.names import Names
-from physarum_fem.notebook import Card
 from physarum_fem.output.series import choose_state, open_fields
 from physarum_fem.output.storage import Stored
-from physarum_fem.parallel import Route, anywhere, lasting, on_root, together
-from physarum_fem.snapshot import Snapshot
 from physarum_fem.state import caption
 
 _restored: WeakValueDictionary[bytes, Domain] = WeakValueDictionary()

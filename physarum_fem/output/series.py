@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from physarum_fem.base.parallel import on_root
 from physarum_fem.errors import InputError, OutputError
 from physarum_fem.output.folder import Folder
 from physarum_fem.output.storage import (
@@ -24,7 +25,6 @@ from physarum_fem.output.storage import (
     write_text,
     writing,
 )
-from physarum_fem.parallel import on_root
 from physarum_fem.state import State, flow_of, inside, label
 
 # Format 2 may have the field `flux_rms`, and no `mu`. Other results are still written as format 1.

@@ -19,10 +19,10 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
+from physarum_fem.base.grids import Grid
+from physarum_fem.base.parallel import Route, block_range, together, total
 from physarum_fem.errors import InputError, OutputError
-from physarum_fem.grids import Grid
 from physarum_fem.machine.job import on_this_host
-from physarum_fem.parallel import Route, block_range, together, total
 
 type Shapes = Mapping[str, tuple[tuple[int, ...], str]]
 

@@ -13,15 +13,15 @@ from matplotlib.ticker import MaxNLocator
 from mpi4py import MPI
 from PIL import Image
 
+from physarum_fem.base.parallel import together
+from physarum_fem.drawing.figures import DPI, Picture, figures
+from physarum_fem.drawing.scene import Scene, gathered_scene
 from physarum_fem.errors import InputError, positive, suggestion
 from physarum_fem.inputs.text import FilePath
 from physarum_fem.network.tubes import strength
-from physarum_fem.notebook import Card
 from physarum_fem.output.records import read_history
 from physarum_fem.output.storage import writing
-from physarum_fem.parallel import together
-from physarum_fem.pictures.figures import DPI, Picture, as_png, figures
-from physarum_fem.pictures.scene import SavedScenes, Scene, gathered_scene
+from physarum_fem.pictures.saved_scenes import SavedScenes
 from physarum_fem.state import State, caption, flow_of, inside, label, source_card
 
 FIELDS = ("conductance", "pressure", "flux", "mesh")
@@ -147,14 +147,6 @@ def plot_problem(problem: Any, path: Path, comm: MPI.Comm) -> None:
     with together(comm):
         if comm.rank == 0 and scene is not None:
             saved(next(figures([scene], "sources", log=False)), path)
-
-
-def card_picture(card: Card) -> bytes:
-    """The picture on a card of one rank, as PNG."""
-    scene = gathered_scene(MPI.COMM_SELF, card.grid, card.fields, card.title)
-    assert scene is not None
-    view = "conductance" if "conductance" in scene.on_cells else "sources"
-    return as_png(next(figures([scene], view, log=card.log)))
 
 
 def saved(figure: Figure, path: FilePath | None) -> Figure:

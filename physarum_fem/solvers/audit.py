@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, magnitude
+from physarum_fem.base.arrays import FloatArray, magnitude
+from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.errors import ConvergenceError, NoSteadyStateError
 from physarum_fem.model.law import Hydraulics
-from physarum_fem.parallel import largest, smallest, total
 from physarum_fem.solvers.linear.petsc import user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP

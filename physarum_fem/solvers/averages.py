@@ -6,8 +6,8 @@ from functools import cache
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, IntArray
-from physarum_fem.parallel import together, total
+from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.parallel import together, total
 from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.medium import Medium
 

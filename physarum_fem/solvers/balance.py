@@ -5,11 +5,11 @@ from typing import Protocol
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.parallel import anywhere, summed
 from physarum_fem.errors import InputError, tell
 from physarum_fem.model.law import Law
 from physarum_fem.model.mixture import Mixture
-from physarum_fem.parallel import anywhere, summed
 from physarum_fem.solvers.ensemble import (
     ROUNDING,
     TOLERATED_IMBALANCE,

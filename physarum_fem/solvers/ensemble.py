@@ -8,10 +8,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.sparse import coo_array, csc_array, csr_array, diags_array, eye_array, hstack, vstack
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.parallel import summed
 from physarum_fem.errors import InputError, tell
 from physarum_fem.model.mixture import Mixture, Modes
-from physarum_fem.parallel import summed
 from physarum_fem.solvers.medium import Medium
 
 # An imbalance up to this share of the inflow is put down to rounding or to the mesh.

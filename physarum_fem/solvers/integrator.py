@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import largest, smallest
 from physarum_fem.errors import ConvergenceError, NoSteadyStateError
 from physarum_fem.model.law import Hydraulics, Law
-from physarum_fem.parallel import largest, smallest
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import PressureSolver

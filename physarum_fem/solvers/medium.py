@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from petsc4py import PETSc
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.parallel import Route, largest, lasting, offset, shuffled, total
 from physarum_fem.errors import InputError
-from physarum_fem.parallel import Route, largest, lasting, offset, shuffled, total
 from physarum_fem.solvers.resources import limit_threads
 
 MOST_INDICES = int(np.iinfo(PETSc.IntType).max)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from physarum_fem import limits
+from physarum_fem.base import limits
 from physarum_fem.errors import InputError, positive
 from physarum_fem.solvers.linear.workspace import Method, Workspace
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, IntArray, magnitude
+from physarum_fem.base.arrays import FloatArray, IntArray, magnitude
+from physarum_fem.base.parallel import largest, together, total
 from physarum_fem.model.law import Hydraulics
-from physarum_fem.parallel import largest, together, total
 from physarum_fem.solvers.averages import Averages
 from physarum_fem.solvers.linear.preconditioners import factorisation_fits
 from physarum_fem.solvers.linear.solver import LinearSolver

@@ -7,7 +7,7 @@ from pathlib import Path
 from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
-from physarum_fem.parallel import smallest
+from physarum_fem.base.parallel import smallest
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # One rank holds the last fronts of a factorisation. In 3D those take about a sixth of the whole,

@@ -6,9 +6,9 @@ from typing import Literal
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, FloatArray, magnitude
+from physarum_fem.base.arrays import BoolArray, FloatArray, magnitude
+from physarum_fem.base.parallel import anywhere, total
 from physarum_fem.model.law import Law
-from physarum_fem.parallel import anywhere, total
 from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.medium import Medium
 

@@ -15,15 +15,15 @@ from typing import Any
 
 from mpi4py import MPI
 
+from physarum_fem.base.geometry import diameters
+from physarum_fem.base.parallel import lasting, on_root, same_ranks, total
 from physarum_fem.case.case import Case, load_case, settings_of
 from physarum_fem.case.settings import solve_options
 from physarum_fem.continuum.problem import MeshState, Problem, carried_over
 from physarum_fem.errors import InputError, located, positive, tell
 from physarum_fem.inputs.tables import write_table
-from physarum_fem.meshing.geometry import diameters
 from physarum_fem.output.folder import Folder
 from physarum_fem.output.storage import write_text
-from physarum_fem.parallel import lasting, on_root, same_ranks, total
 from physarum_fem.pictures.plots import saved
 from physarum_fem.solve import states
 from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import total
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import point_text
 from physarum_fem.graph.problem import GraphProblem
-from physarum_fem.parallel import total
 from physarum_fem.state import Model, inside
 
 # From one level to the next, a curved boundary may move the volume by this factor, and a source

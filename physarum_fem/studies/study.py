@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from physarum_fem.pictures.figures import Picture
+from physarum_fem.drawing.figures import Picture
 from physarum_fem.solvers.options import Options
 from physarum_fem.studies.doubts import Prospect
 from physarum_fem.studies.orders import Limit, limit_of, observed_orders, value_orders

@@ -16,9 +16,9 @@ import pyvista
 from mpi4py import MPI
 
 import physarum_fem as pf
+from physarum_fem.base.parallel import on_root
 from physarum_fem.case import beginning
 from physarum_fem.output.records import read_history
-from physarum_fem.parallel import on_root
 from support import (
     ENVIRONMENT,
     OPEN_MPI,

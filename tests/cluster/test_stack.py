@@ -140,7 +140,7 @@ def test_condas_own_driver_renders_without_the_systems():
     program = (
         "import os, physarum_fem as pf; pf.plot; name = '__EGL_VENDOR_LIBRARY_DIRS';"
         "os.environ[name] = os.environ[name].rpartition(':')[2];"
-        "from physarum_fem.pictures.figures import rendered; print(rendered([]))"
+        "from physarum_fem.drawing.figures import rendered; print(rendered([]))"
     )
     plain = {key: value for key, value in ENVIRONMENT.items() if "EGL" not in key}
     assert execute([sys.executable, "-c", program], env=plain).stdout == "[]\n"

@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import physarum_fem as pf
+from physarum_fem.base.geometry import volumes
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.meshing import shapes
-from physarum_fem.meshing.geometry import volumes
 from support import WORLD, integral
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]

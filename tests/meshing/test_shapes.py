@@ -3,7 +3,7 @@ import pytest
 
 import exact_cases as exact
 import physarum_fem as pf
-from physarum_fem.meshing.geometry import diameters, volumes
+from physarum_fem.base.geometry import diameters, volumes
 from support import integral
 
 

@@ -8,8 +8,8 @@ from PIL import Image
 
 import exact_cases as exact
 import physarum_fem as pf
+from physarum_fem.drawing import flat, solid
 from physarum_fem.meshing.domain import distribute
-from physarum_fem.pictures import flat, solid
 from support import WORLD, physarum, write
 
 

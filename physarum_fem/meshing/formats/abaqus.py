@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.arrays import places_in
+from physarum_fem.base.arrays import places_in
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.text import read_text
 from physarum_fem.meshing.formats.raw import Cells, numbers, raw_mesh

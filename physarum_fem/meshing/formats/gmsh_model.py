@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem import limits
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base import limits
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.geometry import CELLS_PER_UNIT, diameters
 from physarum_fem.errors import InputError
 from physarum_fem.machine.isolation import call_isolated
 from physarum_fem.machine.libraries import loading
 from physarum_fem.meshing.blocks import Block, to_simplices
 from physarum_fem.meshing.formats import gmsh_worker
-from physarum_fem.meshing.geometry import CELLS_PER_UNIT, diameters
 from physarum_fem.meshing.simplices import Group, Simplices
 
 KINDS = {"Point": "vertex", "Prism": "wedge"}

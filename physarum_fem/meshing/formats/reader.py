@@ -6,13 +6,13 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from physarum_fem.base.parallel import on_root, together
 from physarum_fem.errors import InputError, located, positive
 from physarum_fem.inputs.text import check_readable
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.formats.gmsh_model import mesh_script
 from physarum_fem.meshing.formats.xdmf import XdmfMesh
 from physarum_fem.meshing.simplices import FlatCellsError, Simplices, build_domain, from_root
-from physarum_fem.parallel import on_root, together
 
 
 def read_mesh(

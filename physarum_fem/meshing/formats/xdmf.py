@@ -11,13 +11,13 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import in_space
+from physarum_fem.base.arrays import in_space
+from physarum_fem.base.parallel import block_range
 from physarum_fem.errors import InputError
 from physarum_fem.machine.job import on_this_host
 from physarum_fem.meshing.blocks import SHAPES, Block, to_simplices
 from physarum_fem.meshing.formats.raw import MOST_TAGS, NOT_TAGS
 from physarum_fem.meshing.simplices import Group, Simplices
-from physarum_fem.parallel import block_range
 
 KINDS = {
     "polyvertex": "vertex",

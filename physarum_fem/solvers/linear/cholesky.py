@@ -7,9 +7,9 @@ lower, which eliminates the nodes that no rank beyond them touches.
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.parallel import Route, together
 from physarum_fem.errors import ConvergenceError
-from physarum_fem.parallel import Route, together
 from physarum_fem.solvers.linear.dissection import dissect, spans_of
 from physarum_fem.solvers.linear.fronts import Fronts
 from physarum_fem.solvers.linear.workspace import NO_MEMORY, Coefficients

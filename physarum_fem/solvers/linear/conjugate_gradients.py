@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import FloatArray
-from physarum_fem.parallel import total
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import total
 
 type Operator = Callable[[FloatArray], FloatArray]
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.parallel import anywhere
 from physarum_fem.errors import ConvergenceError
-from physarum_fem.parallel import anywhere
 from physarum_fem.solvers.linear.cholesky import Cholesky
 from physarum_fem.solvers.linear.conjugate_gradients import conjugate_gradients
 from physarum_fem.solvers.linear.workspace import ILL_CONDITIONED, Coefficients, Workspace

@@ -1,4 +1,4 @@
-from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 
 def spans_of(nodes: IntArray, places: FloatArray, count: int) -> FloatArray:
     """The range of the places (axes, elements) round each node: (`count` nodes, axes, 2).

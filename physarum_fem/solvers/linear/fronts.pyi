@@ -1,4 +1,4 @@
-from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 
 DIAGONAL_SHIFT: float
 

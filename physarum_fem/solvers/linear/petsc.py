@@ -4,9 +4,9 @@ import numpy as np
 
 from petsc4py import PETSc
 
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.parallel import anywhere, largest
 from physarum_fem.errors import ConvergenceError
-from physarum_fem.parallel import anywhere, largest
 from physarum_fem.solvers.linear import preconditioners
 from physarum_fem.solvers.linear.fronts import DIAGONAL_SHIFT
 from physarum_fem.solvers.linear.workspace import NO_MEMORY, Coefficients, Workspace

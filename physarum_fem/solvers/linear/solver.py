@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.parallel import anywhere
 from physarum_fem.errors import ConvergenceError, tell
-from physarum_fem.parallel import anywhere
 from physarum_fem.solvers.linear import preconditioners
 from physarum_fem.solvers.linear.direct import DirectSolver
 from physarum_fem.solvers.linear.petsc import PetscSolver, user_options

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array, csr_array, diags_array, triu
 from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.sparse.linalg import splu
 
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.solvers.linear.conjugate_gradients import conjugate_gradients
 from physarum_fem.solvers.linear.fronts import DIAGONAL_SHIFT
 from physarum_fem.solvers.linear.workspace import Coefficients, Workspace

@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple
 
 from mpi4py import MPI
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import largest, smallest
 from physarum_fem.errors import InputError, tell
-from physarum_fem.parallel import largest, smallest
 
 Method = Literal["direct", "multigrid"]
 

@@ -1,4 +1,4 @@
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 
 class Scaling:
     """The Nesterov-Todd scaling W of a primal point x and a dual point z: W z = W^-1 x.

@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from physarum_fem.base.parallel import largest
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.parallel import largest
 from physarum_fem.solvers.integrator import TINY
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver

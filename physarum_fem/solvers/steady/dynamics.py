@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray
-from physarum_fem.parallel import anywhere, largest, threshold, total
+from physarum_fem.base.arrays import BoolArray
+from physarum_fem.base.parallel import anywhere, largest, threshold, total
 from physarum_fem.solvers.integrator import TINY, Integrator
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import multiples

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import largest
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.parallel import largest
 from physarum_fem.solvers.linear.workspace import Method, Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.steady.momentum import MOST_PUSH

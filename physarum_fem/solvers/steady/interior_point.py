@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, dot, magnitude
+from physarum_fem.base.arrays import FloatArray, dot, magnitude
+from physarum_fem.base.parallel import anywhere, largest, smallest, total
 from physarum_fem.errors import NoSteadyStateError
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.parallel import anywhere, largest, smallest, total
 from physarum_fem.solvers.integrator import UNBOUNDED
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace

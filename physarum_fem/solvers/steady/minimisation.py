@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import largest, total
 from physarum_fem.errors import ConvergenceError
 from physarum_fem.model.width import WidthLaw
-from physarum_fem.parallel import largest, total
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.system import Flow, System

@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import FloatArray
-from physarum_fem.parallel import total
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import total
 
 # Momentum moves ln D by at most this in one iteration.
 MOST_PUSH = 1.0

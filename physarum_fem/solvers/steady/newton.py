@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import anywhere, largest, smallest
 from physarum_fem.errors import ConvergenceError
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.parallel import anywhere, largest, smallest
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.steady.cones import Scaling
 from physarum_fem.solvers.system import System

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.parallel import largest
+from physarum_fem.base.parallel import largest
 from physarum_fem.solvers.integrator import LINEAR_SHARE, TINY, Integrator
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver

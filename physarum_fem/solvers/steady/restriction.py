@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.parallel import total
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.parallel import total
 from physarum_fem.solvers.balance import Balance, SteadySupply
 from physarum_fem.solvers.system import Flow, System
 

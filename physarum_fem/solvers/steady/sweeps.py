@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.integrator import LINEAR_SHARE, TINY
 from physarum_fem.solvers.linear.workspace import Workspace

@@ -10,11 +10,11 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from physarum_fem.base.geometry import volumes
+from physarum_fem.drawing import flat, solid
+from physarum_fem.drawing.scene import Scene
 from physarum_fem.errors import StackError, logger
 from physarum_fem.machine.isolation import call_isolated
-from physarum_fem.meshing.geometry import volumes
-from physarum_fem.pictures import flat, solid
-from physarum_fem.pictures.scene import Scene
 
 # For each view: the field, the label of its bar, and a perceptually uniform colour map.
 VIEWS = {

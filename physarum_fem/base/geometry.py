@@ -6,7 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 
 # The cells in a unit interval, square or cube, when their size is one.
 CELLS_PER_UNIT = {1: 1.0, 2: 2.31, 3: 4.6}

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.grids import Fields, Grid, gathered
-from physarum_fem.notebook import Shown
+from physarum_fem.base.grids import Fields, Grid, gathered
+from physarum_fem.display.notebook import Shown
 
 
 class Snapshot(Shown):

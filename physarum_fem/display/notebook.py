@@ -2,12 +2,13 @@
 
 import base64
 import html
+import sys
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from physarum_fem.grids import Fields, Grid
+from physarum_fem.base.grids import Fields, Grid
 
 
 class Card(NamedTuple):
@@ -26,13 +27,11 @@ class Shown(ABC):
         """Collective."""
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
-        if MPI.COMM_WORLD.size > 1:
-            # A picture takes all ranks, and a display may have been asked of only one.
+        # A picture takes all ranks, and a display may have been asked of only one.
+        if MPI.COMM_WORLD.size > 1 or _is_terminal():
             return {}
-        from physarum_fem.pictures.plots import card_picture
-
         card = self._card()
-        picture = base64.b64encode(card_picture(card)).decode()
+        picture = base64.b64encode(_picture(card)).decode()
         rows = "".join(
             f'<tr><th>{name}</th><td style="text-align: left">{_text(value)}</td></tr>'
             for name, value in card.figures.items()
@@ -44,6 +43,23 @@ class Shown(ABC):
             f'<table style="max-width: 24em">{rows}</table></div>'
         )
         return {"text/html": page, "image/png": picture}
+
+
+def _is_terminal() -> bool:
+    """Whether this is an IPython shell without a kernel, which would show text alone."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return shell is not None and not hasattr(shell, "kernel")
+
+
+def _picture(card: Card) -> bytes:
+    # Matplotlib takes a while to load.
+    from physarum_fem.drawing.figures import as_png, figures
+    from physarum_fem.drawing.scene import gathered_scene
+
+    scene = gathered_scene(MPI.COMM_SELF, card.grid, card.fields, card.title)
+    assert scene is not None
+    view = "conductance" if "conductance" in scene.on_cells else "sources"
+    return as_png(next(figures([scene], view, log=card.log)))
 
 
 def _text(value: object) -> str:

@@ -8,9 +8,9 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from scipy.spatial import KDTree
 
-from physarum_fem.arrays import FloatArray, unique_rows
-from physarum_fem.meshing.geometry import barycentric, diameters
-from physarum_fem.pictures.scene import Scene
+from physarum_fem.base.arrays import FloatArray, unique_rows
+from physarum_fem.base.geometry import barycentric, diameters
+from physarum_fem.drawing.scene import Scene
 
 # More cells than this are binned into pixels rather than drawn one by one.
 MOST_DRAWN = 120_000

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from physarum_fem.arrays import FloatArray
-from physarum_fem.grids import Fields, Grid
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.system import Flow, System

@@ -1,18 +1,14 @@
 """What a picture shows: whole arrays on one rank, from a folder or from a state."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.arrays import FloatArray, IntArray
-from physarum_fem.grids import Fields, Grid, gathered
-from physarum_fem.output.series import open_fields
-from physarum_fem.state import caption
+from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.grids import Fields, Grid, gathered
 
 # Arrays from a folder are mapped, and are visited this many rows at a time.
 CHUNK = 2**17
@@ -55,32 +51,6 @@ class Scene:
     def chunks(self) -> list[slice]:
         """The cells, a part at a time."""
         return [slice(start, start + CHUNK) for start in range(0, len(self.cells), CHUNK)]
-
-
-class SavedScenes:
-    """A scene for each saved state. Nothing is looked up or loaded until it is asked for."""
-
-    def __init__(self, folder: Path) -> None:
-        self._stored, self._index = open_fields(folder)
-
-    def __len__(self) -> int:
-        return len(self._index)
-
-    def __getitem__(self, number: int) -> Scene:
-        stored, header, (_, time, power, *_) = (
-            self._stored,
-            self._stored.header,
-            self._index[number],
-        )
-        arrays = {name: stored[f"states/{number % len(self)}/{name}"] for name in header["fields"]}
-        on_points = {name: arrays.pop(name) for name in header["on_points"]}
-        label = header.get("label") or f"\N{GREEK SMALL LETTER MU} = {header['mu']:g}"
-        title = caption(label, None if math.isnan(time) else time, power)
-        grid, markers = (
-            (stored["mesh/points"], stored["mesh/cells"]),
-            np.reshape(header["markers"], (-1, 4)),
-        )
-        return Scene(*grid, arrays, on_points, markers, title, header["notes"].get("nodes"))
 
 
 def gathered_scene(comm: MPI.Comm, grid: Grid, fields: Fields, title: str) -> Scene | None:

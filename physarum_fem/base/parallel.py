@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from petsc4py import PETSc
 
-from physarum_fem.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.errors import PhysarumError
 from physarum_fem.machine.libraries import failed_load
 

@@ -1,0 +1,1 @@
+"""The groundwork: arrays, simplices, grids, limits, and work among ranks."""

@@ -1,0 +1,1 @@
+"""How domains, problems and states show themselves: in a notebook, and as whole arrays."""

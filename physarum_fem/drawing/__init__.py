@@ -1,0 +1,1 @@
+"""Figures of plain arrays, which know no problem and no file."""

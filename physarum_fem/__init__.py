@@ -14,6 +14,8 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> object:
-    if name in __all__ and not name.endswith("Error"):
-        _stack.start()
-    return _load(name)
+    # Threads that load the libraries together would find them half made.
+    with _stack.loading_lock:
+        if name in __all__ and not name.endswith("Error"):
+            _stack.start()
+        return _load(name)

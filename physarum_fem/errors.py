@@ -3,15 +3,23 @@
 import difflib
 import logging
 import math
+import pickle
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from importlib import import_module
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 logger = logging.getLogger("physarum_fem")
+
+_heard: ContextVar[set[str] | None] = ContextVar("heard", default=None)
+_place: ContextVar[object] = ContextVar("place", default=None)
+_is_hushed = ContextVar("is_hushed", default=False)
+_speaker: ContextVar["MPI.Comm | None"] = ContextVar("speaker", default=None)
 
 
 class PhysarumError(Exception):
@@ -22,10 +30,22 @@ class InputError(PhysarumError, ValueError):
     """The input is wrong. The message names the place and the remedy."""
 
 
+class FrozenError(InputError, AttributeError):
+    """An argument of a problem was assigned to."""
+
+
 class ConvergenceError(PhysarumError, RuntimeError):
     """The solver did not reach its tolerance. `state` is the last state, if there was one."""
 
     state: object = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The message reaches another process even if the state, as on a mesh, cannot."""
+        try:
+            pickle.dumps(self.state)
+        except (PhysarumError, pickle.PicklingError, TypeError, AttributeError):
+            return type(self), self.args, vars(self) | {"state": None}
+        return type(self), self.args, vars(self)
 
 
 class NoSteadyStateError(ConvergenceError):
@@ -46,19 +66,60 @@ class StackError(PhysarumError):
 
 def tell(comm: "MPI.Comm", message: str, level: int = logging.WARNING) -> None:
     """Log a message once, however many ranks there are."""
+    if level >= logging.WARNING and (heard := _heard.get()) is not None:
+        if message in heard:
+            return
+        heard.add(message)
     if comm.rank == 0:
         logger.log(level, message)
+
+
+def remark(message: str) -> None:
+    """Warn of something in the input that is being read, after the name that `located` gave it."""
+    if _is_hushed.get():
+        return
+    place, comm = _place.get(), _speaker.get() or import_module("mpi4py.MPI").COMM_WORLD
+    tell(comm, message[0].upper() + message[1:] if place is None else f"{place}: {message}")
+
+
+def speaking(comm: "MPI.Comm") -> AbstractContextManager[None]:
+    """Within the block, the remarks come from the first of these ranks and not of all."""
+    return _holding(_speaker, comm)
+
+
+def hushed() -> AbstractContextManager[None]:
+    """Within the block there are no remarks, since the input will be read again."""
+    return _holding(_is_hushed, True)
+
+
+@contextmanager
+def _holding[T](variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+@contextmanager
+def each_once(before: Iterable[str] = ()) -> Iterator[set[str]]:
+    """Within the block, give no warning twice, nor one of those `before`. Yields them all."""
+    heard = _heard.get()
+    with _holding(_heard, heard := set() if heard is None else heard):
+        heard.update(before)
+        yield heard
 
 
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put a file name or a key in front of the message of an InputError from the block."""
     try:
-        yield
+        with _holding(_place, _place.get() if place is None else place):
+            yield
     except InputError as error:
         if place is None:
             raise
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{place}: {error}") from error.__cause__
 
 
 def positive(name: str, value: object) -> float:

@@ -9,6 +9,8 @@ import numpy as np
 from physarum_fem.base.parallel import anywhere
 from physarum_fem.display.progress import in_notebook
 from physarum_fem.errors import ConvergenceError, InputError, positive, tell
+from physarum_fem.inputs.arguments import anything, as_number, listed, mapped, number
+from physarum_fem.inputs.door import door
 from physarum_fem.model.law import Law
 from physarum_fem.solvers.audit import audited
 from physarum_fem.solvers.integrator import to_time
@@ -22,6 +24,16 @@ from physarum_fem.state import Model, State, flow_of, inside, state_of
 UNKNOWN_START_ERROR = 0.05
 
 
+def _petsc_value(name: str, value: Any) -> Any:
+    if (plain := as_number(value)) is None and not (value is None or isinstance(value, str)):
+        return ",".join(str(_petsc_value(name, each)) for each in listed(anything)(name, value))
+    return value if plain is None else plain
+
+
+petsc_options = mapped(_petsc_value)
+
+
+@door(petsc_options=petsc_options)
 def steady_state[S: State[Any]](
     problem: Model[S, Any],
     *,
@@ -62,6 +74,7 @@ def steady_state[S: State[Any]](
     return state
 
 
+@door(times=listed(number), petsc_options=petsc_options)
 def evolve[S: State[Any]](
     problem: Model[S, Any],
     until: float,

@@ -2,25 +2,81 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
 from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.display.notebook import Card, Shown
 from physarum_fem.display.snapshot import Snapshot
+from physarum_fem.errors import FrozenError, InputError, each_once, suggestion
 from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow, Status
 
 
 class Model[StateType: "State[Any]", Inside: Discretisation](Shown):
-    """A problem as users hold it. It wraps one `Discretisation`."""
+    """A problem as users hold it. It wraps one `Discretisation`, and does not change."""
+
+    # Arguments of which a problem takes one side only.
+    _RIVALS = (({"mu"}, {"growth"}), ({"sources", "density", "deviation"}, {"loads"}))
+    _DERIVED: tuple[str, ...] = ()
 
     comm: MPI.Comm
     mu: float | None
     growth: object
     _inside: Inside
+    _arguments: dict[str, Any]
+    _frozen: frozenset[str] = frozenset()
+
+    def replace(self, **changes: Any) -> Self:
+        """A new problem on the same mesh or graph, with some other arguments. Collective.
+
+        A new `mu` takes the place of a `growth`, new `sources` that of `loads`, and the reverse.
+
+        Args:
+            changes: any arguments of the problem's class, by name.
+        """
+        for name in changes.keys() - self._arguments.keys():
+            known = suggestion(name, self._arguments) or f" It has {', '.join(self._arguments)}."
+            raise InputError(f"a problem has no argument '{name}'.{known}")
+        stated, arguments = {k for k, v in changes.items() if not _is_none(v)}, {**self._arguments}
+        for sides in self._RIVALS:
+            for own, other in (sides, sides[::-1]):
+                arguments = {
+                    k: v for k, v in arguments.items() if not (own & stated and k in other)
+                }
+        new = object.__new__(type(self))
+        base = next(kind for kind in type(self).__mro__ if Model in kind.__bases__)
+        with each_once(self._heard):
+            base.__init__(new, **(arguments | changes))  # type: ignore[misc]
+        vars(new).update({k: v for k, v in vars(self).items() if k not in vars(new)})
+        return new
+
+    __replace__ = replace
+
+    def _freeze(self, **arguments: Any) -> None:
+        """End the making of a problem from these arguments."""
+        with each_once() as heard:
+            self._arguments, self._heard = arguments, frozenset(heard)
+        vars(self).update({k: v for k, v in arguments.items() if k not in vars(self)})
+        self._frozen = frozenset({*arguments, "comm", *self._DERIVED})
+
+    def __setattr__(self, name: str, value: object) -> None:
+        self._require_own(name)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        self._require_own(name)
+        super().__delattr__(name)
+
+    def _require_own(self, name: str) -> None:
+        if name in self._frozen:
+            key = name if name in self._arguments else next(iter(self._arguments))
+            raise FrozenError(
+                f"a problem does not change, so its {name} cannot be set. "
+                f"problem.replace({key}=...) gives a new one."
+            )
 
     @abstractmethod
     def _state(self, flow: Flow, workspace: Workspace) -> StateType: ...
@@ -82,9 +138,18 @@ class State[ProblemType: Model[Any, Any]](Snapshot):
         return Card(*self._fields()[1:], title, figures, spans_decades(problem))
 
 
+def _is_none(value: object) -> bool:
+    return value is None or (isinstance(value, tuple | list | dict) and not value)
+
+
 def inside[D: Discretisation](problem: Model[Any, D]) -> D:
     """What a problem wraps."""
     return problem._inside  # noqa: SLF001
+
+
+def heard_by(problem: Model[Any, Any]) -> frozenset[str]:
+    """The warnings that were given as a problem was made."""
+    return problem._heard  # noqa: SLF001
 
 
 def flow_of(state: State[Any]) -> Flow:

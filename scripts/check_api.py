@@ -28,7 +28,7 @@ HANDED_OUT = {
     "Study",
 }
 # Defaults that are None, so that a stated value can be told apart, with the values they stand for.
-UNSTATED = {"mu": "1.0", "levels": "3"}
+UNSTATED = {"mu": "1.0", "levels": "3", "width": "1.0"}
 
 
 def surface(folder: Path) -> griffe.Module:

@@ -14,10 +14,10 @@ class Limit:
     default: int
     unit: str
 
-    def ceiling(self, ranks: int = 1) -> float:
-        """The limit in force. The default grows with the ranks that share the load."""
+    def ceiling(self, scale: float = 1) -> float:
+        """The limit in force. The default grows by a scale, such as the ranks that share a load."""
         try:
-            return float(os.environ.get(self.variable, self.default * ranks))
+            return float(os.environ.get(self.variable, self.default * scale))
         except ValueError:
             raise InputError(f"{self.variable} must be a number.") from None
 
@@ -37,3 +37,5 @@ LOADS = Limit("PHYSARUM_MAX_LOADS", 1_000_000, "loads")
 STATES = Limit("PHYSARUM_MAX_STATES", 100_000, "saved states")
 EXPRESSION_LENGTH = Limit("PHYSARUM_MAX_EXPRESSION_LENGTH", 20_000, "characters")
 EXPRESSION_DEPTH = Limit("PHYSARUM_MAX_EXPRESSION_DEPTH", 150, "levels of nesting")
+READING_TIME = Limit("PHYSARUM_MAX_READ_SECONDS", 10, "seconds")
+READING_MEMORY = Limit("PHYSARUM_MAX_READ_GB", 1, "GB")

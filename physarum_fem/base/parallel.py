@@ -3,7 +3,7 @@
 import gc
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import Any
 
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from physarum_fem.base.arrays import FloatArray, IntArray
-from physarum_fem.errors import PhysarumError
+from physarum_fem.errors import PhysarumError, speaking
 from physarum_fem.machine.libraries import failed_load
 
 BINS_PER_E = 50
@@ -75,7 +75,9 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not be collective."""
     failure: Exception | None = None
     try:
-        yield
+        # A graph is read by each rank alone, though all of them may be reading it.
+        with speaking(comm) if comm != MPI.COMM_SELF else nullcontext():
+            yield
     except Exception as error:
         if not isinstance(error, PhysarumError) and comm.size == 1:
             raise

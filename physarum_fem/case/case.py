@@ -11,13 +11,15 @@ from mpi4py import MPI
 
 from physarum_fem import examples
 from physarum_fem.base.parallel import on_root
+from physarum_fem.case.ground import settled
 from physarum_fem.case.problems import build_problem
 from physarum_fem.case.schema import Settings
 from physarum_fem.case.settings import plain_data
-from physarum_fem.case.syntax import parse_settings
+from physarum_fem.case.syntax import overrides_kind, parse_settings
 from physarum_fem.continuum.problem import Problem
-from physarum_fem.errors import InputError, located, suggestion
+from physarum_fem.errors import InputError, each_once, located, suggestion
 from physarum_fem.graph.problem import GraphProblem
+from physarum_fem.inputs.door import door
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Case:
     @cached_property
     def problem(self) -> Problem | GraphProblem:
         """The problem that the case states."""
-        with located(self.path.name):
+        with each_once(), located(self.path.name):
             return build_problem(self._settings, self.comm)
 
     @property
@@ -45,6 +47,7 @@ def settings_of(case: Case) -> Settings:
     return case._settings  # noqa: SLF001
 
 
+@door(overrides=overrides_kind)
 def load_case(
     case: str | os.PathLike[str],
     overrides: Mapping[str, object] | None = None,
@@ -67,7 +70,7 @@ def load_case(
             near = suggestion(case, [*known, *(str(p) for p in path.parent.glob("*.toml"))])
             raise InputError(f"there is no case file or example '{case}'.{near}")
         with located(path.name):
-            return path, parse_settings(path, overrides or {})
+            return path, settled(parse_settings(path, overrides or {}))
 
     path, settings = on_root(comm, read)
     return Case(path, comm, settings)

@@ -31,6 +31,10 @@ def check(case: Case, picture: Path | None = None) -> str:
         lengths = f"{graph.lengths.min():.4g} to {graph.lengths.max():.4g}"
         rows = {"edges": f"{len(graph.tails)}, of lengths {lengths}"}
         rows["nodes"] = str(len(graph.nodes))
+    chart = problem.domain.chart if isinstance(problem, Problem) else problem.graph.chart
+    if chart is not None:
+        about = f"projected to metres about {point_text(chart.centre)}" if chart.centre else ""
+        rows["system"] = f"{chart.system} {about}".strip()
     rows |= _balance_rows(inside(problem))
     system = inside(problem).system
     if fixed := int(total(system.medium.comm, system.given)):

@@ -1,8 +1,7 @@
 """From the settings of a case to its mesh or graph, and its problem. Everything is collective."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from physarum_fem.case.schema import (
     Settings,
     SourceSection,
 )
+from physarum_fem.continuum.loads import ground_of
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.continuum.sources import (
     BoundarySource,
@@ -25,38 +25,41 @@ from physarum_fem.continuum.sources import (
     PointSource,
     Source,
 )
-from physarum_fem.errors import InputError, located, not_negative
+from physarum_fem.errors import InputError, located
 from physarum_fem.graph import families
 from physarum_fem.graph.edge_lists import read_graph
-from physarum_fem.graph.graph import Graph, unjoined
+from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.joining import unjoined
+from physarum_fem.graph.node_values import table_inflows
 from physarum_fem.graph.problem import GraphProblem
 from physarum_fem.graph.supply import nodal_inflow
 from physarum_fem.inputs.images import ImageField
 from physarum_fem.inputs.loads import Load
 from physarum_fem.inputs.rates import Rates
-from physarum_fem.inputs.tables import Table, read_table
+from physarum_fem.inputs.sites import read_inflows
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.formats.reader import read_mesh
 from physarum_fem.meshing.outlines import image_mesh
 from physarum_fem.meshing.refinement import refine
 from physarum_fem.meshing.shapes import box_mesh, polygon_mesh
 
-IMAGE_KEYS = ("width", "size", "threshold", "invert")
+IMAGE_KEYS = ("width", "size", "threshold", "invert", "degrees")
 
 
 def base_domain(mesh: MeshSection, comm: MPI.Comm) -> Domain:
     """The domain before any refinement."""
     if mesh.file is not None:
-        return read_mesh(mesh.file, size=mesh.size, comm=comm)
+        return read_mesh(mesh.file, size=mesh.size, degrees=mesh.degrees, comm=comm)
     if mesh.image is not None:
         options = {key: getattr(mesh, key) for key in mesh.given(IMAGE_KEYS)}
         return image_mesh(mesh.image, **options, comm=comm)
     assert mesh.size is not None
+    degrees = {"degrees": bool(mesh.degrees)}
     if mesh.box is not None:
-        return box_mesh(mesh.box[0], mesh.box[1], mesh.size, comm=comm)
+        return box_mesh(mesh.box[0], mesh.box[1], mesh.size, **degrees, comm=comm)
     assert mesh.polygon is not None
     return polygon_mesh(
-        mesh.polygon, mesh.size, holes=mesh.holes or (), regions=mesh.regions, comm=comm
+        mesh.polygon, mesh.size, holes=mesh.holes or (), regions=mesh.regions, **degrees, comm=comm
     )
 
 
@@ -118,15 +121,6 @@ def _loads(
     return loads
 
 
-def _deviations(table: Table) -> list[float | None]:
-    """The deviation in each row of a table of sources, where an empty cell gives none."""
-    cells = table.columns.get("deviation", [""] * len(table.lines))
-    filled = replace(table, columns={**table.columns, "deviation": [c or "0" for c in cells]})
-    values = filled.numbers(("x", "y", "z", "rate", "deviation"))["deviation"].tolist()
-    rows = zip(cells, values, table.lines, strict=True)
-    return [not_negative(f"line {n}: deviation", v) if cell else None for cell, v, n in rows]
-
-
 def _coefficient(value: Any) -> Any:
     if isinstance(value, dict) and isinstance(value.get("image"), str):
         return ImageField(value["image"], **{key: v for key, v in value.items() if key != "image"})
@@ -142,8 +136,9 @@ def _mesh_sources(section: SourceSection, name: str, domain: Domain) -> Iterator
     if section.at is not None:
         yield PointSource(section.at, rate, name=name, deviation=deviation)
     elif section.table is not None:
-        solid = domain.extent[1, 2] > domain.extent[0, 2]
-        yield from on_root(domain.comm, lambda: _table_sources(Path(str(section.table)), solid))
+        read = partial(read_inflows, section.table, ground_of(domain))
+        for place, own, each, called in on_root(domain.comm, read):
+            yield PointSource(place, own, name=called, deviation=each)
     elif section.boundary is not None:
         yield BoundarySource(section.boundary, rate, name=name)
     elif section.image is not None:
@@ -168,21 +163,15 @@ def _mesh_sources(section: SourceSection, name: str, domain: Domain) -> Iterator
         yield DensitySource(1.0, rate, region=region, name=name)
 
 
-def _table_sources(path: Path, solid: bool) -> list[PointSource]:
-    with located(path.name):
-        table = read_table(path, ("x", "y", *"z" * int(solid), "rate"), ("z", "deviation"))
-        *places, rates = table.numbers(("x", "y", "z", "rate")).values()
-        columns = np.column_stack(places).tolist(), rates.tolist(), _deviations(table), table.lines
-    return [
-        PointSource(at, rate, name=f"the source in {path.name} line {n}", deviation=deviation)
-        for at, rate, deviation, n in zip(*columns, strict=True)
-    ]
-
-
 def build_graph(section: GraphSection) -> Graph:
     """The graph of a case. Not collective."""
     if section.edges is not None:
-        return read_graph(section.edges, nodes=section.nodes, merge_pairs=bool(section.merge_pairs))
+        return read_graph(
+            section.edges,
+            nodes=section.nodes,
+            merge_pairs=bool(section.merge_pairs),
+            degrees=section.degrees,
+        )
     if section.mesh is not None:
         return families.mesh_edges(build_domain(section.mesh, MPI.COMM_SELF))
     family: Callable[..., Graph] = getattr(families, str(section.family))
@@ -250,14 +239,7 @@ def _graph_sources(graph: Graph, section: SourceSection) -> Iterator[tuple[Any, 
     elif section.at is not None:
         yield graph.nearest(section.at), section.rate, section.deviation
     elif section.table is not None:
-        path = Path(section.table)
-        with located(path.name):
-            table = read_table(path, ("node", "rate"), ["deviation"])
-            rates = table.numbers(["rate"])["rate"].tolist()
-            columns = table.lines, table.names("node"), rates, _deviations(table)
-            for line, node, rate, deviation in zip(*columns, strict=True):
-                with located(f"line {line}"):
-                    index = graph.index(node)
-                yield graph.nodes[index], rate, deviation
+        for node, rate, deviation in table_inflows(graph, section.table):
+            yield graph.nodes[graph.index(node)], rate, deviation
     else:
         raise InputError("on a graph, use node, at, table or density.")

@@ -15,14 +15,21 @@ from physarum_fem.case.beginning import Beginning, begin, check_request
 from physarum_fem.case.case import Case, load_case, settings_of
 from physarum_fem.case.recorder import Monitor, Recorder, RunResult
 from physarum_fem.case.settings import input_files
+from physarum_fem.case.syntax import overrides_kind
 from physarum_fem.errors import ConvergenceError, InputError, StackError, tell
+from physarum_fem.inputs.arguments import instance
+from physarum_fem.inputs.door import door
 from physarum_fem.machine.signals import NOTICES, asked_to_stop, noting
 from physarum_fem.output.checkpoint import Checkpoint
-from physarum_fem.output.folder import Folder, default_folder
+from physarum_fem.output.folder import Folder, chosen_folder
 from physarum_fem.output.series import open_fields
 from physarum_fem.state import inside
 
 
+@door(
+    case=instance(Case, str, os.PathLike, wanted="a path, the name of an example or a Case"),
+    overrides=overrides_kind,
+)
 def run(
     case: Case | str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
@@ -55,9 +62,11 @@ def run(
         raise InputError("give overrides to load_case, when passing a loaded case.")
     if resume and overwrite:
         raise InputError("a run can resume or overwrite, not both.")
-    comm, name = case.comm, case.path.stem
-    path = Path(out or on_root(comm, lambda: default_folder(name, latest=resume or overwrite)))
-    with noting(*NOTICES):
+    comm = case.comm
+    with (
+        noting(*NOTICES),
+        chosen_folder(comm, out, case.path.stem, latest=resume or overwrite) as path,
+    ):
         if settings_of(case).graph is None or comm.size == 1:
             return _run(case, path, resume, overwrite, monitor, comm.size)
         alone, results = replace(case, comm=MPI.COMM_SELF), []

@@ -106,7 +106,7 @@ class ImageSection(Section):
     """A coefficient from a picture."""
 
     image: File
-    values: Pair
+    values: Pair = [0.0, 1.0]
     invert: bool = False
     extent: Corners | None = None
 
@@ -124,6 +124,7 @@ class MeshSection(Section):
     threshold: Tolerance | None = None
     invert: bool | None = None
     size: Positive | None = None
+    degrees: bool | None = None
     refine: Annotated[int, Field(ge=0)] = 0
 
     @model_validator(mode="after")
@@ -131,7 +132,7 @@ class MeshSection(Section):
         kind = self.one_of("file", "polygon", "box", "image")
         extras = {"polygon": ["holes", "regions"], "image": ["width", "threshold", "invert"]}
         needed = [kind, "size"] if kind in ("polygon", "box") else [kind]
-        self.allow(kind, needed, ["size", "refine", *extras.get(kind, [])])
+        self.allow(kind, needed, ["size", "refine", "degrees", *extras.get(kind, [])])
         return self
 
 
@@ -148,7 +149,7 @@ FAMILY_KEYS = {
 FAMILY_OPTIONS = {
     "ring": ["lengths"],
     "tee": ["lengths"],
-    "jittered_lattice": ["box", "seed", "nodes"],
+    "jittered_lattice": ["box", "seed", "nodes", "degrees"],
 }
 
 
@@ -158,6 +159,7 @@ class GraphSection(Section):
     edges: File | None = None
     nodes: File | None = None
     merge_pairs: bool | None = None
+    degrees: bool | None = None
     family: Literal[*FAMILY_KEYS] | None = None  # type: ignore[valid-type]
     lengths: list[Positive] | None = None
     depth: Count | None = None
@@ -170,7 +172,7 @@ class GraphSection(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.one_of("edges", "family") == "edges":
-            self.allow("edges", ["edges"], ["nodes", "merge_pairs"])
+            self.allow("edges", ["edges"], ["nodes", "merge_pairs", "degrees"])
             return self
         count = {"ring": 2, "tee": 3}.get(str(self.family))
         needed = ["family", *FAMILY_KEYS[str(self.family)]]

@@ -45,7 +45,7 @@ def plain_data(settings: Settings) -> dict[str, Any]:
     if "mesh" in data:
         data["model"] = {"delta": 1.0, "initial": 1.0} | data["model"]
         if "image" in data["mesh"]:
-            data["mesh"] = {"width": 1.0, "invert": False} | data["mesh"]
+            data["mesh"] = {"invert": False} | data["mesh"]
     return {key: value for key, value in data.items() if value != []}
 
 

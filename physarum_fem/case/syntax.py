@@ -1,5 +1,6 @@
 """From the text of a case file to its settings, with one plain message for any fault."""
 
+import os
 import re
 import tomllib
 import typing
@@ -12,6 +13,7 @@ from pydantic_core import ErrorDetails
 
 from physarum_fem.case.schema import FILE_KEYS, ImageSection, Section, Settings
 from physarum_fem.errors import InputError, suggestion
+from physarum_fem.inputs import arguments
 from physarum_fem.inputs.text import read_text
 
 HINTS = {
@@ -33,6 +35,21 @@ TYPES = {
     "dict_type": "a table",
     "model_type": "a table",
 }
+
+
+def overrides_kind(name: str, value: Any) -> dict[str, Any]:
+    """The kind of `overrides`, whose values become what TOML would give."""
+
+    def plain(own: Any) -> Any:
+        if isinstance(own, Mapping):
+            return {key: plain(each) for key, each in own.items()}
+        if arguments.is_list(own):
+            return [plain(each) for each in own]
+        number = arguments.as_number(own)
+        return os.fspath(own) if arguments.is_path(own) else own if number is None else number
+
+    given = arguments.mapped()(name, value)
+    return {arguments.text(f"each key of {name}", key): plain(own) for key, own in given.items()}
 
 
 def parse_settings(path: Path, overrides: Mapping[str, object]) -> Settings:
@@ -84,7 +101,7 @@ def _override(data: dict[str, Any], key: str, value: object) -> None:
     if last in FILE_KEYS and isinstance(value, str | Path):
         # The caller means a file in their own folder, if there is one.
         value = str(Path(value).absolute() if Path(value).exists() else value)
-    if value is None or value == "":
+    if value is None or (isinstance(value, str) and not value):
         table.pop(last, None)
     else:
         table[last] = value

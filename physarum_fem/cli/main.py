@@ -190,19 +190,17 @@ def converge(
         else None
     )
     with _loaded(case, assignments, ranks) as loaded:
-        from physarum_fem.output.folder import default_folder
-
-        out = loaded.comm.bcast(
-            out or default_folder(f"{loaded.path.stem}-convergence", latest=overwrite)
-        )
+        from physarum_fem.output.folder import chosen_folder
 
         def note(row: Any) -> None:
             if loaded.comm.rank == 0:
                 print(f"solved on {row.cells} {_unit(loaded)}", flush=True)
 
-        study = physarum_fem.converge(
-            loaded, levels, sizes=wanted, out=out, overwrite=overwrite, monitor=note
-        )
+        name = f"{loaded.path.stem}-convergence"
+        with chosen_folder(loaded.comm, out, name, latest=overwrite) as out:
+            study = physarum_fem.converge(
+                loaded, levels, sizes=wanted, out=out, overwrite=overwrite, monitor=note
+            )
         if loaded.comm.rank == 0:
             print(f"{study}\nWrote {out}/convergence.csv, .json and .png.")
 

@@ -14,6 +14,7 @@ from physarum_fem.continuum.bounds import Bounds, Continuous, Prover, require_gu
 from physarum_fem.continuum.problem import MeshState, Problem, carried_over, restated
 from physarum_fem.continuum.resolution import Resolution, Verdict
 from physarum_fem.errors import ConvergenceError, InputError, positive
+from physarum_fem.inputs.door import door
 from physarum_fem.meshing.refinement import Refinement, refine_cells
 from physarum_fem.solve import states
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -58,6 +59,7 @@ class AdaptiveResult:
         return self.levels[-1].bounds
 
 
+@door()
 def adapt(
     problem: Problem,
     accuracy: float | None = None,

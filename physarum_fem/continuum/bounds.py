@@ -4,7 +4,6 @@ With r = 2 - mu, that power is the least integral of delta |q|^r over fluxes wit
 such flux gives an upper bound. By Hoelder's inequality any continuous pressure gives a lower one.
 """
 
-import inspect
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.sources import BoundarySource
 from physarum_fem.errors import InputError, positive, tell
+from physarum_fem.inputs.door import door
 from physarum_fem.solvers.balance import Balance, SteadySupply
 from physarum_fem.solvers.linear.preconditioners import factorisation_fits
 from physarum_fem.solvers.linear.solver import LinearSolver
@@ -58,6 +58,7 @@ class Certificate(NamedTuple):
     continuous: Continuous
 
 
+@door()
 def power_bounds(state: MeshState, *, tolerance: float = STEADY_TOLERANCE) -> Bounds:
     """Guaranteed bounds on the exact steady power of a state's problem, for mu <= 1. Collective.
 
@@ -105,12 +106,11 @@ def require_guarantee(problem: object) -> None:
     if reason := obstacle(problem):
         raise InputError(f"no bounds can be guaranteed, because {reason}.")
     assert isinstance(problem, Problem)
-    densities = [getattr(load.source, "density", None) for load in inside(problem).supply.spread]
-    if any(inspect.isroutine(given) for given in (problem.delta, *densities)):
+    if inside(problem).delta.sampled or inside(problem).density().sampled:
         tell(
             problem.comm,
-            "A Python function can only be sampled. The bounds take it to be constant on each "
-            "cell, as its samples are; an expression would be checked.",
+            "A Python function or UFL can only be sampled. The bounds take it to be constant on "
+            "each cell, as its samples are; an expression would be checked.",
         )
 
 

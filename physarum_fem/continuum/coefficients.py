@@ -1,21 +1,25 @@
 """Numbers, formulas, tables by region, pictures and Functions, as a value on each cell."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 import dolfinx
 
-from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, in_space
 from physarum_fem.base.geometry import diameters
 from physarum_fem.base.parallel import anywhere, together, total
-from physarum_fem.errors import InputError, point_text, tell
+from physarum_fem.continuum import expressions
+from physarum_fem.continuum.location import TOUCHING, locate
+from physarum_fem.errors import InputError, counted, located, point_text, tell
+from physarum_fem.inputs import arguments
 from physarum_fem.inputs.expressions import Expression
-from physarum_fem.inputs.images import ImageField, sampler
+from physarum_fem.inputs.functions import function_of_points, varies_in_time
+from physarum_fem.inputs.images import ImageField, Overlay
+from physarum_fem.inputs.pixels import name_of
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.quadrature import EFFORT, Means, Quadrature
 
@@ -32,63 +36,57 @@ type Coefficient = (
 IMAGE_SAMPLES = 1e7
 
 
-def varies_in_time(coefficient: object) -> bool:
-    """Whether it is an expression that uses t, or a function that needs (x, t)."""
-    if isinstance(coefficient, str):
-        coefficient = Expression(coefficient, "xyzt")
-    if isinstance(coefficient, Expression):
-        return "t" in coefficient.variables
-    if not callable(coefficient) or isinstance(coefficient, dolfinx.fem.Function):
-        return False
-    try:
-        inspect.signature(coefficient).bind(None)
-    except TypeError:
-        return True
-    except ValueError:
-        pass
-    return False
+def coefficient(name: str, value: Any) -> Any:
+    """The kind of a field on a mesh. An array of two or three axes is a picture."""
+    is_indexed = arguments.is_series(value) and list(value.index) != list(range(len(value)))
+    if isinstance(value, Mapping) or is_indexed:
+        return arguments.mapped(coefficient)(name, value)
+    if isinstance(value, Image.Image) or (arguments.is_path(value) and not isinstance(value, str)):
+        return ImageField(value)
+    if arguments.is_list(value) or arguments.is_frame(value):
+        values = arguments.masked_array(name, value)
+        if values.ndim == 1 or (values.ndim == 2 and 1 in values.shape):
+            (values := values.ravel()).flags.writeable = False
+            return values
+        with located(name):
+            return ImageField(values)
+    return value if isinstance(value, ImageField) else arguments.formula(name, value)
 
 
-def cell_values(domain: Domain, coefficient: Coefficient, time: float | None = None) -> Means:
-    """The coefficient on each cell. It may depend on the time only if one is given. Collective."""
+def is_tied(coefficient: object) -> bool:
+    """Whether it has a meaning only on the mesh that it was made for."""
+    if isinstance(coefficient, Mapping):
+        return any(map(is_tied, coefficient.values()))
+    is_field = arguments.is_ufl(coefficient) and arguments.as_number(coefficient) is None
+    return is_field or isinstance(coefficient, np.ndarray)
+
+
+def cell_values(
+    domain: Domain, given: Any, time: float | None = None, within: BoolArray | None = None
+) -> Means:
+    """A coefficient on each cell, or on those `within` a part and zero elsewhere. Collective.
+
+    With a time it is a source density, which may vary, and is zero where it has no data.
+    """
     count = len(domain.cell_labels)
-    if isinstance(coefficient, Real):
-        values = Means(np.full(count, float(coefficient)), exact=True)
-    elif isinstance(coefficient, np.ndarray):
-        if anywhere(domain.comm, coefficient.shape != (count,)):
-            raise InputError("an array needs one value for each cell that the rank owns.")
-        values = Means(coefficient.astype(float), exact=True)
-        if domain.comm.size == 1 and _follows_the_input(domain, values.means):
-            tell(
-                domain.comm,
-                "An array is read in the order of the DOLFINx mesh's cells, but this one seems to "
-                "follow the input, as those of to_numpy do. Give the state's own field instead.",
-            )
-    elif isinstance(coefficient, Mapping):
-        values = _by_region(domain, coefficient)
-    elif isinstance(coefficient, dolfinx.fem.Function):
-        values = _from_function(domain, coefficient)
-    elif isinstance(coefficient, ImageField):
-        values = _from_image(domain, coefficient)
+    cells = np.arange(count) if within is None else np.flatnonzero(within)
+    if (number := arguments.as_number(given)) is not None:
+        values = Means(np.full(len(cells), float(number)), exact=True)
+    elif isinstance(given, np.ndarray):
+        values = _from_array(domain, given, cells, is_mass=time is not None)
+    elif isinstance(given, Mapping):
+        values = _by_region(domain, given, cells, time)
+    elif arguments.is_ufl(given):
+        values = expressions.cell_means(domain, given, cells)
+    elif isinstance(given, ImageField):
+        with located(name_of(given.path)):
+            values = _from_image(domain, given, cells, is_mass=time is not None)
     else:
-        values = _from_formula(domain, coefficient, time)
-    require(domain, np.isfinite(values.means), values.means, "a finite number")
-    return values
-
-
-def function_of_points(value: object, time: float | None) -> Callable[[FloatArray], FloatArray]:
-    """A number, an expression or a callable, as a function of points (3, points)."""
-    if isinstance(value, Real):
-        number = float(value)
-        return lambda x: np.full(x.shape[1], number)
-    if isinstance(value, str):
-        value = Expression(value, "xyz" if time is None else "xyzt")
-    if not callable(value):
-        raise InputError(f"it must be a number, an expression or a function, not {value!r}.")
-    arguments = (time,) if varies_in_time(value) else ()
-    if arguments and time is None:
-        raise InputError("it may not depend on time.")
-    return lambda x: np.broadcast_to(value(x, *arguments), x.shape[1:]).astype(float)
+        values = _from_formula(domain, given, cells, time)
+    means = np.zeros(count)
+    means[cells] = values.means
+    require(domain, np.isfinite(means), means, "a finite number")
+    return values._replace(means=means)
 
 
 def require(domain: Domain, fine: BoolArray, values: FloatArray, what: str) -> None:
@@ -115,61 +113,84 @@ def _follows_the_input(domain: Domain, values: FloatArray) -> bool:
         return 2 * roughness(values[domain.rows[1]]) < roughness(values)
 
 
-def _by_region(domain: Domain, table: Mapping[Any, float | str]) -> Means:
+def _from_array(domain: Domain, given: Any, cells: IntArray, is_mass: bool) -> Means:
+    if anywhere(domain.comm, given.shape != domain.cell_labels.shape):
+        raise InputError("an array needs one value for each cell that the rank owns.")
+    if not is_mass and (masked := int(total(domain.comm, np.ma.getmaskarray(given)[cells]))):
+        raise InputError(f"it has {counted(masked, 'masked cell')}, but needs a value in each.")
+    values = np.array(np.ma.filled(given, 0.0), dtype=float)
+    if domain.comm.size == 1 and _follows_the_input(domain, values):
+        tell(
+            domain.comm,
+            "An array is read in the order of the DOLFINx mesh's cells, but this one seems to "
+            "follow the input, as those of to_numpy do. Give the state's own field instead.",
+        )
+    return Means(values[cells], exact=True)
+
+
+def _by_region(
+    domain: Domain, table: Mapping[Any, Any], cells: IntArray, time: float | None
+) -> Means:
     """Where regions overlap, the later one wins. "default" covers the rest."""
-    means, exact, blurred, lost = np.full(len(domain.cell_labels), np.nan), True, False, False
-    for name in sorted(table, key=lambda name: name != "default"):
+    waiting, parts = np.isin(np.arange(len(domain.cell_labels)), cells), []
+    for name in sorted(table, key=lambda name: name != "default")[::-1]:
         everywhere = name == "default" and name not in domain.names.regions
-        cells = np.full(len(means), True) if everywhere else domain.region(name)
-        values = cell_values(domain, table[name])
-        means[cells], exact = values.means[cells], exact and values.exact
-        blurred, lost = blurred or values.blurred, lost or values.lost
-    if missing := int(total(domain.comm, np.isnan(means))):
+        own = waiting & (everywhere or domain.region(name))
+        if anywhere(domain.comm, own):
+            if varies_in_time(table[name]):
+                raise InputError(f"its value in '{name}' may not depend on time.")
+            parts.append(cell_values(domain, table[name], time, own))
+        waiting = waiting & ~own
+    if missing := int(total(domain.comm, waiting)):
         raise InputError(
             f"{missing} cells lie in none of its regions. Add `default`, or the other regions: "
             f"{domain.names.listing('region')}."
         )
-    return Means(means, exact, blurred, lost)
+    whole = Means.summed(parts, len(waiting))
+    return whole._replace(means=whole.means[cells])
 
 
-def _from_function(domain: Domain, function: "dolfinx.fem.Function[Any]") -> Means:
-    space = function.function_space
-    if space.mesh is not domain.mesh or function.ufl_shape:
-        raise InputError("a Function must be a scalar on the problem's own mesh.")
-    if space.dofmap.list.shape[1] == 1:
-        values = function.x.array[space.dofmap.list[: len(domain.cell_labels), 0]]
-        return Means(values.astype(float), exact=True)
-    kind = domain.mesh.geometry.x.dtype
-
-    def sample(x: FloatArray, cells: IntArray) -> FloatArray:
-        return function.eval(x.T.astype(kind), cells.astype(np.int32)).ravel()
-
-    return Quadrature(domain.comm, domain.corners, sample).plain()
-
-
-def _from_image(domain: Domain, image: ImageField) -> Means:
-    size = total(domain.comm, diameters(domain.corners)) / domain.cell_count
-    frame = domain.extent if domain.frame is None else np.array(domain.frame)
-    dimension = domain.dimension
+def _from_image(domain: Domain, image: ImageField, cells: IntArray, is_mass: bool) -> Means:
+    comm, dimension, corners = domain.comm, domain.dimension, domain.corners
+    size = total(comm, diameters(corners)) / domain.cell_count
     affordable = int(np.log2(IMAGE_SAMPLES / domain.cell_count) / dimension)
     halvings = min(max(affordable, 3), 18 // dimension)
-    with together(domain.comm):
-        sample, pitch = sampler(image, frame, size / 2**halvings, dimension)
+    with together(comm):
+        overlay = Overlay(image, domain.extent, domain.frame, domain.chart, dimension)
+        sample, pitch = overlay.sampler(size / 2**halvings, is_mass), overlay.pitch.max()
     # A few samples could miss whole pixels, unless those are about as large as the cells.
     needed = int(np.ceil(np.log2(size / pitch))) + 1 if size > 2 * pitch else None
-    quadrature = Quadrature(domain.comm, domain.corners, lambda x, cells: sample(x))
-    return quadrature.plain(needed and min(needed, halvings))
+    quadrature = Quadrature(comm, corners[cells], lambda x, cells: sample(x))
+    values = quadrature.plain(needed and min(needed, halvings))
+    if is_mass:
+        return values
+    _require_data(domain, overlay, cells)
+    hides = overlay.hides_features(corners[cells].mean(axis=1).T, size)
+    return values._replace(blurred=anywhere(comm, hides) and not values.exact)
 
 
-def _from_formula(domain: Domain, formula: object, time: float | None) -> Means:
+def _require_data(domain: Domain, overlay: Overlay, cells: IntArray) -> None:
+    """Refuse a pixel without data in these cells, which their samples may have missed."""
+    rim = in_space(overlay.rim())
+    rim[:, overlay.pixels.ndim :] = domain.extent.mean(axis=0)[overlay.pixels.ndim :]
+    if len(rim := rim[((rim >= domain.extent[0]) & (rim <= domain.extent[1])).all(axis=1)]):
+        found = locate(domain, rim)
+        hit = found.points[np.isin(found.cells, cells)]
+        with together(domain.comm):
+            for point in hit[found.distance[hit] <= TOUCHING][:1]:
+                raise overlay.no_data_at(rim[point])
+
+
+def _from_formula(domain: Domain, formula: object, cells: IntArray, time: float | None) -> Means:
     if isinstance(formula, str):
         formula = Expression(formula, "xyz" if time is None else "xyzt")
     function, enclose = function_of_points(formula, time), None
     if isinstance(formula, Expression):
         enclose = partial(formula.bounds, t=time or 0.0)
-    quadrature = Quadrature(domain.comm, domain.corners, lambda x, cells: function(x), enclose)
+    quadrature = Quadrature(domain.comm, domain.corners[cells], lambda x, _: function(x), enclose)
     # What varies is sampled at each stage of each step.
-    return quadrature.searched(EFFORT // 16 if varies_in_time(formula) else EFFORT)
+    values = quadrature.searched(EFFORT // 16 if varies_in_time(formula) else EFFORT)
+    return values._replace(sampled=enclose is None)
 
 
 def blur_notice(name: str, values: Means) -> str:

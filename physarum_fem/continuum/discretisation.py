@@ -79,9 +79,7 @@ class MeshDiscretisation(Discretisation):
     def density(self, time: float = 0.0) -> Means:
         """The sum of the source densities as given."""
         parts = [s.values(time) for s in self.supply.spread if isinstance(s.source, DensitySource)]
-        means = sum((part.means for part in parts), np.zeros(len(self.space.volumes)))
-        exact = all(part.exact for part in parts)
-        return Means(means, exact, any(p.blurred for p in parts), any(p.lost for p in parts))
+        return Means.summed(parts, len(self.space.volumes))
 
     def mean_density(self) -> FloatArray:
         return self.density().means

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,14 +15,23 @@ from physarum_fem.continuum.sources import BoundarySource, DensitySource, PointS
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.continuum.supply import MeshSupply
 from physarum_fem.errors import InputError, not_negative
-from physarum_fem.inputs.loads import Catalogue, Load, Site, lone, mixture_of, read_sites, sites_of
+from physarum_fem.inputs.arguments import instance, is_path, listed, point
+from physarum_fem.inputs.loads import Catalogue, Load, lone, mixture_of
 from physarum_fem.inputs.rates import Rate
+from physarum_fem.inputs.sites import Ground, Site, sites_of
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.model.mixture import Mixture
 from physarum_fem.solvers.ensemble import Deviations, Patterns
 
 # A Dirac source that a width has spread is cut off below this share of its peak, to keep it sparse.
 TAIL = 1e-10
+KINDS = (PointSource, DensitySource, BoundarySource)
+sources_kind = listed(instance(*KINDS), lone=KINDS)
+
+
+def ground_of(domain: Domain) -> Ground:
+    """How tables place their rows on a domain."""
+    return Ground(domain.chart, is_solid=domain.extent[1, 2] > domain.extent[0, 2])
 
 
 def flattened(
@@ -48,22 +56,19 @@ def carried_load(domain: Domain, load: Load, moved: Callable[[Source], Source]) 
     """A load with each of its sources and sites moved to another mesh."""
     if load.pairs is None:
         return replace(load, sources=[moved(source) for source in load.sources])
-    sites = sites_of(load.pairs, _Catalogue(domain))
+    sites = _Catalogue(domain).sites(load.pairs)
     places: list[Any] = [moved(PointSource(site.place, 1.0)) for site in sites]
     return replace(load, pairs=[s._replace(place=p.at) for s, p in zip(sites, places, strict=True)])
 
 
 def _named(sources: Sequence[Source], prefix: str) -> list[Source]:
-    for source in sources:
-        if not isinstance(source, PointSource | DensitySource | BoundarySource):
-            raise InputError(f"{source!r} is not a PointSource, DensitySource or BoundarySource.")
     return [replace(s, name=prefix + (s.name or f"source {n}")) for n, s in enumerate(sources, 1)]
 
 
 def _own_sources(load: Load, name: str) -> list[Source]:
     if load.density is not None:
         raise InputError("on a mesh, a load's density is a DensitySource among its sources.")
-    sources = _named(list(load.sources), f"{name}, ")
+    sources = _named(sources_kind("its sources on a mesh", load.sources), f"{name}, ")
     if any(getattr(source, "deviation", None) is not None for source in sources):
         raise InputError("the source of a load takes no deviation. Use sources in place of loads.")
     return sources
@@ -71,24 +76,23 @@ def _own_sources(load: Load, name: str) -> list[Source]:
 
 class _Catalogue(Catalogue):
     def __init__(self, domain: Domain) -> None:
-        super().__init__()
+        super().__init__(ground_of(domain))
         self._domain = domain
 
     def terms(self, load: Load, name: str) -> list[tuple[int, float]]:
         return [self._term(source) for source in _own_sources(load, name)]
 
     def site(self, site: Site, rate: Rate) -> tuple[int, float]:
-        return self._term(PointSource(site.place, rate, name=site.name))
+        return self._term(PointSource(point(site.name, site.place), rate, name=site.name))
 
-    def read_sites(self, path: Path) -> list[Site]:
-        solid = self._domain.extent[1, 2] > self._domain.extent[0, 2]
-        return on_root(self._domain.comm, lambda: read_sites(path, "xyz" if solid else "xy"))
+    def sites(self, pairs: Any) -> list[Site]:
+        if not is_path(pairs):
+            return sites_of(pairs, self.ground)
+        return on_root(self._domain.comm, lambda: sites_of(pairs, self.ground))
 
     def _term(self, source: Source) -> tuple[int, float]:
         key: Any
         if isinstance(source, PointSource):
-            if np.ndim(source.at) != 1:
-                raise InputError(f"{source.name} needs coordinates, not {source.at!r}.")
             key = tuple(source.at)
         elif isinstance(source, BoundarySource):
             key = ("boundary", source.boundary)
@@ -128,8 +132,8 @@ class MeshPatterns:
                 nodes, np.tile(found.points, len(values)), values.ravel(), count
             )
         columns, comm = [], space.domain.comm
-        for point in range(count):
-            inflow = space.at_facets(supply.diracs(found.shares * (found.points == point)))
+        for index in range(count):
+            inflow = space.at_facets(supply.diracs(found.shares * (found.points == index)))
             inflow *= inflow > TAIL * largest(comm, inflow)
             columns.append(_column(inflow / total(comm, inflow)))
         return hstack(columns, format="csc")

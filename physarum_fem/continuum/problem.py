@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,36 +11,53 @@ import dolfinx
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import anywhere
-from physarum_fem.continuum.coefficients import Coefficient, blur_notice, cell_values, require
+from physarum_fem.continuum.coefficients import (
+    Coefficient,
+    blur_notice,
+    cell_values,
+    coefficient,
+    is_tied,
+    require,
+)
 from physarum_fem.continuum.discretisation import MeshDiscretisation
-from physarum_fem.continuum.loads import MeshPatterns, carried_load, flattened
+from physarum_fem.continuum.loads import MeshPatterns, carried_load, flattened, sources_kind
 from physarum_fem.continuum.sources import DensitySource, FixedPressure, PointSource, Source
 from physarum_fem.continuum.spaces import Space, cell_function
 from physarum_fem.continuum.supply import MeshSupply, fixed_pressures
 from physarum_fem.continuum.width import Width
-from physarum_fem.errors import InputError, located, tell
+from physarum_fem.errors import InputError, each_once, located, tell
+from physarum_fem.inputs.arguments import anything, as_number, instance, listed
+from physarum_fem.inputs.door import door
 from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
-from physarum_fem.inputs.loads import Load, checked
-from physarum_fem.meshing.domain import Domain
+from physarum_fem.inputs.loads import Load, checked, loads_kind
+from physarum_fem.meshing.domain import Domain, as_domain
 from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.refinement import Refinement
 from physarum_fem.model.growth_law import element_law
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow
-from physarum_fem.state import Model, State, flow_of, inside
+from physarum_fem.state import Model, State, flow_of, heard_by, inside
+
+
+def _initial(name: str, value: Any) -> Any:
+    """As for any coefficient, but the orthotropic model may start from a vector."""
+    return value if isinstance(value, dolfinx.fem.Function) else coefficient(name, value)
 
 
 class Problem(Model["MeshState", MeshDiscretisation]):
     """-div(D grad p) = S and dD/dt = |D grad p|^mu - delta D on a mesh. Collective.
+
+    It does not change; `replace` gives another.
 
     Args:
         mesh: any simplex DOLFINx mesh, on any communicator, or a `Domain`, which adds names.
         sources: `PointSource`, `DensitySource` and `BoundarySource` objects.
         mu: the exponent, by default one.
         delta, initial: the decay rate and the first conductance. Each is a number, an expression
-            in x, y and z, a function of points (3, points), a Function, an array over the cells
-            that this rank owns, an `ImageField`, or a mapping from regions to values.
+            in x, y and z, a function of points (3, points), a Function, a Constant or UFL, an
+            array over the cells that this rank owns, a picture as an `ImageField` or an array, or
+            a mapping from regions to values.
         pressures: where the pressure is given. No flux crosses the rest of the boundary.
         orthotropic: adapt one conductance for each axis, as a square lattice does.
         width: for 1 < mu < 2, the width of the tubes, which makes them independent of the mesh.
@@ -50,6 +67,17 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         average: "rms" for the growth at the rms flux, or "growth" for the mean of the growth.
     """
 
+    _DERIVED = ("domain",)
+
+    @door(
+        mesh=as_domain,
+        sources=sources_kind,
+        delta=coefficient,
+        initial=_initial,
+        pressures=listed(instance(FixedPressure), lone=FixedPressure),
+        growth=anything,
+        loads=loads_kind,
+    )
     def __init__(
         self,
         mesh: "dolfinx.mesh.Mesh[Any] | Domain",
@@ -66,7 +94,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         average: Average = "rms",
     ) -> None:
         stated = stated_growth(mu, growth, average)
-        self.domain = domain = mesh if isinstance(mesh, Domain) else Domain.from_mesh(mesh)
+        self.domain = domain = cast(Domain, mesh)
         self.mesh, self.comm = domain.mesh, domain.comm
         self.mu, self.delta, self.initial = stated.mu, delta, initial
         self.sources, self.pressures = tuple(sources), tuple(pressures)
@@ -83,8 +111,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             tell(self.comm, blur_notice("Delta", decay))
         with located("initial"):
             first = _first_conductance(space, initial)
-        listed, mixture = flattened(domain, self.sources, self.loads)
-        supply = MeshSupply(space, listed, tubes)
+        named, mixture = flattened(domain, self.sources, self.loads)
+        supply = MeshSupply(space, named, tubes)
         fixed, values = fixed_pressures(space, self.pressures)
         balance = Balance(space.medium, supply, fixed)
         ensemble = balance.ensemble(MeshPatterns(space, supply), mixture, values)
@@ -103,7 +131,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         with located("load 1" if self.loads and mixture is None else None):
             system = balance.system(law, first, values, ensemble)
         shows_rms = bool(self.loads) or any(
-            getattr(s, "deviation", None) is not None for s in listed
+            getattr(s, "deviation", None) is not None for s in named
         )
         self._inside = MeshDiscretisation(
             space, supply, decay, tubes, balance, system, ensemble, shows_rms
@@ -111,6 +139,12 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         if domain.dimension == 3 and (self.mu or 1) <= 0.5 and supply.points.names:
             message = "In 3D with mu <= 1/2, a point source's power grows without bound as h falls."
             tell(self.comm, message)
+        kept = ("sources", "delta", "initial", "pressures", "orthotropic", "width", "growth")
+        own = {name: getattr(self, name) for name in (*kept, "loads", "average")}
+        self._freeze(mesh=domain, mu=mu, **own)
+
+    def __getstate__(self) -> None:
+        self.domain.__getstate__()
 
     def _state(self, flow: Flow, workspace: Workspace) -> "MeshState":
         return MeshState(self, flow, workspace)
@@ -167,34 +201,43 @@ def restated(
     Formulas and pictures are sampled anew, unless `resample` is false.
     """
 
-    def carried(coefficient: Coefficient, time: float | None = None) -> Coefficient:
-        tied = isinstance(coefficient, np.ndarray | dolfinx.fem.Function)
+    def carried(coefficient: Coefficient, time: float | None = None, region: Any = None) -> Any:
+        tied = is_tied(coefficient)
         if tied and onto is not None and onto.mesh is not problem.mesh:
             raise InputError(
-                "the problem has an array or a Function, which belongs to its own mesh. Give a "
-                "formula, or a list of problems."
+                "the problem has an array, a Function or UFL, which belongs to its own mesh. "
+                "Give a formula, or a list of problems."
             )
+        if (number := as_number(coefficient)) is not None:
+            return number
         if refinement is None or (resample and not tied):
             return coefficient
-        return refinement.inherit(cell_values(problem.domain, coefficient, time).means)
+        within = None if region is None else problem.domain.region(region)
+        return refinement.inherit(cell_values(problem.domain, coefficient, time, within).means)
 
     place, densities = inside(problem).supply.points.placed, {}
 
     def moved(source: Source) -> Source:
         if isinstance(source, DensitySource):
-            if id(source.density) not in densities:
-                densities[id(source.density)] = carried(source.density, 0.0)
-            return replace(source, density=densities[id(source.density)])
+            if (key := (id(source.density), source.region)) not in densities:
+                densities[key] = carried(source.density, 0.0, source.region)
+            return replace(source, density=densities[key])
         if isinstance(source, PointSource) and onto is None:
             return replace(source, at=place(source.at))
         return source
 
-    kept = ("pressures", "orthotropic", "width", "average", "growth" if problem.growth else "mu")
-    arguments = {name: getattr(problem, name) for name in kept}
-    arguments["loads"] = [carried_load(problem.domain, load, moved) for load in problem.loads]
-    arguments |= {"delta": carried(problem.delta), "initial": carried(problem.initial)}
     domain = onto or problem.domain if refinement is None else refinement.domain
-    return Problem(domain, [moved(source) for source in problem.sources], **(arguments | changes))
+    if domain is not problem.domain and any(
+        is_tied(p.value) or is_tied(p.where) for p in problem.pressures
+    ):
+        raise InputError(
+            "a fixed pressure has a Function or UFL, which belongs to its own mesh. Give a formula."
+        )
+    with each_once(heard_by(problem)):
+        arguments = {"delta": carried(problem.delta), "initial": carried(problem.initial)}
+        arguments["loads"] = [carried_load(problem.domain, load, moved) for load in problem.loads]
+        arguments["sources"] = [moved(source) for source in problem.sources]
+    return problem.replace(mesh=domain, **(arguments | changes))
 
 
 def carried_over(state: MeshState, refinement: Refinement, fine: Problem) -> Flow:

@@ -4,16 +4,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from physarum_fem.continuum.coefficients import Coefficient
-from physarum_fem.inputs.rates import Rate
+from physarum_fem.continuum.coefficients import Coefficient, coefficient
+from physarum_fem.inputs.arguments import formula, label, point
+from physarum_fem.inputs.door import door
+from physarum_fem.inputs.rates import Rate, rate
 
 
+@door(at=point, rate=rate)
 @dataclass(frozen=True)
 class PointSource:
     """A Dirac source anywhere in the domain or on its boundary.
 
     Args:
-        at: its coordinates.
+        at: its coordinates. On a mesh in degrees, its longitude and latitude.
         rate: its inflow, which is negative for a sink: a number, an expression in t or a function
             of t.
         name: what messages call it.
@@ -27,6 +30,7 @@ class PointSource:
     deviation: float | None = None
 
 
+@door(density=coefficient, rate=rate, region=label)
 @dataclass(frozen=True, eq=False)
 class DensitySource:
     """An inflow for each unit of area or volume.
@@ -45,6 +49,7 @@ class DensitySource:
     name: str | None = None
 
 
+@door(boundary=label, rate=rate)
 @dataclass(frozen=True)
 class BoundarySource:
     """An inflow that is spread evenly over a boundary.
@@ -61,12 +66,13 @@ class BoundarySource:
     name: str | None = None
 
 
+@door(value=formula, boundary=label, where=formula)
 @dataclass(frozen=True)
 class FixedPressure:
     """A pressure that is held on a part of the boundary, which flow may then cross.
 
     Args:
-        value: a number, an expression, or a function of points of shape (3, points).
+        value: a number, an expression, a function of points (3, points), a Function or UFL.
         boundary: the name or number of the boundary.
         where: in place of that, a condition on the outer facets, as an expression or a function.
     """

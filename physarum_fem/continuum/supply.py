@@ -7,12 +7,8 @@ import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere, smallest, together, total
-from physarum_fem.continuum.coefficients import (
-    blur_notice,
-    cell_values,
-    function_of_points,
-    varies_in_time,
-)
+from physarum_fem.continuum.coefficients import blur_notice, cell_values, is_tied
+from physarum_fem.continuum.expressions import facet_values
 from physarum_fem.continuum.location import TOUCHING, locate
 from physarum_fem.continuum.sources import (
     BoundarySource,
@@ -24,12 +20,18 @@ from physarum_fem.continuum.sources import (
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.continuum.width import Width
 from physarum_fem.errors import InputError, located, point_text, tell
+from physarum_fem.inputs.arguments import OnPlane
+from physarum_fem.inputs.functions import function_of_points, varies_in_time
+from physarum_fem.inputs.images import ImageField
+from physarum_fem.inputs.maps import in_range
 from physarum_fem.inputs.rates import Rates
 from physarum_fem.meshing.quadrature import Means
 
 # A source up to this share of a cell outside the mesh was meant for the curve or surface that the
 # mesh cuts short. A sphere lies this far from facets as long as its radius.
 SNAP = 0.17
+# A density has both signs if its magnitude sums to this share more than itself.
+MIXED = 1e-3
 
 
 class PointLoads:
@@ -56,9 +58,9 @@ class PointLoads:
         """A source's name and place."""
         return f"{self.names[index]} at {self._text(self._given[index])}"
 
-    def placed(self, at: Sequence[float]) -> list[float]:
+    def placed(self, at: Sequence[float]) -> OnPlane:
         """Where a source that was given at a point was put."""
-        return self._places[tuple(at)]
+        return OnPlane(self._places[tuple(at)])
 
     @cached_property
     def _places(self) -> dict[tuple[float, ...], list[float]]:
@@ -84,16 +86,23 @@ class PointLoads:
         needed = max(dimension, int(np.flatnonzero(extent[1] > extent[0])[-1]) + 1)
         positions = np.tile(extent[0], (len(self._sources), 1))
         for index, source in enumerate(self._sources):
-            if np.ndim(source.at) != 1 or not needed <= len(source.at) <= 3:
+            if len(source.at) < needed:
                 raise InputError(f"{source.name} needs {needed} coordinates, not {source.at}.")
             positions[index, : len(source.at)] = source.at
         if len(bad := np.flatnonzero(~(np.abs(positions) < 1e150).all(axis=1))):
             where = self._text(positions[bad[0]])
             raise InputError(f"{self.names[bad[0]]} lies at {where}; coordinates must be finite.")
+        if (chart := self._space.domain.chart) is not None and chart.centre is not None:
+            # What cannot be degrees is a point of the plane.
+            rows = zip(self._sources, positions, strict=True)
+            given = [not isinstance(source.at, OnPlane) and in_range(at) for source, at in rows]
+            positions[given] = chart.to_plane(positions[given])
         return positions
 
     def _text(self, point: FloatArray) -> str:
         domain = self._space.domain
+        if domain.chart is not None and domain.chart.centre and np.isfinite(point).all():
+            return point_text(domain.chart.to_degrees(point[:2]).round(6))
         clean = np.where(np.abs(point) > 1e-12 * np.ptp(domain.extent), point, point * 0)
         return point_text(clean[: 3 if point[2] else domain.mesh.geometry.dim])
 
@@ -107,7 +116,7 @@ class SpreadLoad:
         with located(self.name):
             self._moves = isinstance(source, DensitySource) and varies_in_time(source.density)
         self.varies = self._moves or (self._rate is not None and self._rate.varies)
-        self._told = False
+        self._told = self._mixed = False
         self._shape = self._shape_at(0.0)
 
     def values(self, time: float) -> Means:
@@ -122,6 +131,14 @@ class SpreadLoad:
         if not abs(net) > 1e-6 * gross:
             cause = "sums to zero" if gross else "is zero on the whole mesh"
             raise InputError(f"{self.name} {cause}, so it cannot be scaled to a rate.")
+        is_picture = isinstance(getattr(self.source, "density", None), ImageField)
+        if gross > (1 + MIXED) * abs(net) and (is_picture or rate * net < 0) and not self._mixed:
+            self._mixed = True
+            tell(
+                comm,
+                f"The density of {self.name} has negative values beside positive ones. Its sum, "
+                f"{net:.6g}, is scaled to the rate, so it is a source in part and a sink in part.",
+            )
         return shape._replace(means=shape.means * (rate / net))
 
     def loads(self, time: float) -> FloatArray:
@@ -137,13 +154,12 @@ class SpreadLoad:
             if isinstance(source, BoundarySource):
                 areas = space.facet_areas(domain.boundary(source.boundary).T)
                 return Means(areas / space.at_cells(space.cells_at_facet), exact=False)
-            values = cell_values(domain, source.density, time)
+            within = None if source.region is None else domain.region(source.region)
+            values = cell_values(domain, source.density, time, within)
             if values.blurred and not self._told:
                 self._told = True
                 tell(domain.comm, blur_notice(f"The density of {self.name}", values))
-            if source.region is None:
-                return values
-            return values._replace(means=values.means * domain.region(source.region))
+            return values
 
 
 class MeshSupply:
@@ -203,9 +219,8 @@ def fixed_pressures(
         with located(f"pressure {number}"):
             chosen = _chosen_facets(space, pressure)
             given = np.zeros(chosen.shape)
+            given[chosen] = _at_middles(space, pressure.value, chosen)
             with together(space.domain.comm):
-                middles = space.facet_corners(chosen).mean(axis=1)
-                given[chosen] = function_of_points(pressure.value, None)(middles.T)
                 if not np.isfinite(given).all():
                     raise InputError("its value must be a finite number on all its facets.")
         here = space.at_facets(chosen) > 0
@@ -220,12 +235,23 @@ def _chosen_facets(space: Space, pressure: FixedPressure) -> BoolArray:
     if pressure.boundary is not None:
         return domain.boundary(pressure.boundary).T
     chosen = space.at_cells(space.cells_at_facet == 1)
-    with together(domain.comm):
-        holds, corners = function_of_points(pressure.where, None), space.facet_corners(chosen)
-        # The middle of a facet on a curve lies off the curve, but its corners lie on it.
-        at_corners = (holds(corners.reshape(-1, 3).T) > 0).reshape(corners.shape[:2])
-        chosen[chosen] = (holds(corners.mean(axis=1).T) > 0) | at_corners.all(axis=1)
+    with located("where"):
+        holds = _at_middles(space, pressure.where, chosen) > 0
+        if not is_tied(pressure.where):
+            with together(domain.comm):
+                # The middle of a facet on a curve lies off the curve, but its corners lie on it.
+                corners = space.facet_corners(chosen)
+                at_corners = function_of_points(pressure.where)(corners.reshape(-1, 3).T) > 0
+                holds |= at_corners.reshape(corners.shape[:2]).all(axis=1)
+    chosen[chosen] = holds
     if not anywhere(domain.comm, chosen):
         lower, upper = (point_text(end[: domain.mesh.geometry.dim]) for end in domain.extent)
         raise InputError(f"`where` holds on no boundary facet. The mesh spans {lower} to {upper}.")
     return chosen
+
+
+def _at_middles(space: Space, value: object, chosen: BoolArray) -> FloatArray:
+    if is_tied(value):
+        return facet_values(space.domain, value, chosen)
+    with together(space.domain.comm):
+        return function_of_points(value)(space.facet_corners(chosen).mean(axis=1).T)

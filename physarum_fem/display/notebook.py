@@ -4,7 +4,7 @@ import base64
 import html
 import sys
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -25,6 +25,12 @@ class Shown(ABC):
     @abstractmethod
     def _card(self) -> Card:
         """Collective."""
+
+    def __copy__(self) -> Self:
+        # Without this, a copy would take the way of pickling, which meshes refuse.
+        new = object.__new__(type(self))
+        vars(new).update(vars(self))
+        return new
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
         # A picture takes all ranks, and a display may have been asked of only one.

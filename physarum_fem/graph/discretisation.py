@@ -9,6 +9,7 @@ from mpi4py import MPI
 from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.graph.graph import Graph, grid_of
+from physarum_fem.graph.joining import closed_edges
 from physarum_fem.graph.nesting import nested
 from physarum_fem.graph.supply import GraphSupply
 from physarum_fem.solvers.balance import Balance
@@ -26,7 +27,7 @@ def edge_medium(graph: Graph) -> Medium:
     """The edges as elements, on this rank alone."""
     # An edge at the end of the numbers' range stands for none, and is a loop of no account.
     closed = graph.lengths >= max(ENDLESS, ENDLESS * graph.lengths.min())
-    heads = np.where(closed, graph.tails, graph.heads)
+    heads = np.where(closed | closed_edges(graph), graph.tails, graph.heads)
     lengths = np.where(closed, graph.lengths.min(), graph.lengths)
     slope = (graph.tails != heads) / lengths
     nodes, basis = np.stack([graph.tails, heads]), np.stack([-slope, slope])[None]

@@ -1,7 +1,7 @@
 """Graphs from edge lists and other files, and their results as an edge list."""
 
-import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -9,70 +9,87 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located
-from physarum_fem.graph.draft import EDGE_DATA, Draft, tidied
+from physarum_fem.graph.attributes import drafted
+from physarum_fem.graph.draft import Draft, Tidied
+from physarum_fem.graph.edge_tables import EDGES, Nodes, edge_numbers, read_nodes
 from physarum_fem.graph.graph import Graph, finished
-from physarum_fem.graph.xml_formats import read_gexf, read_graphml
-from physarum_fem.inputs.tables import read_table, write_table
-
-# What other programs call the columns of an edge list.
-HEADINGS = {
-    "init_node": "source",
-    "term_node": "target",
-    "from": "source",
-    "to": "target",
-    "u": "source",
-    "v": "target",
-}
+from physarum_fem.graph.lines import is_mesh_file, of_geojson, of_mesh_file
+from physarum_fem.graph.xml_formats import reader_of
+from physarum_fem.inputs.arguments import FilePath, file_path, is_path, refusal
+from physarum_fem.inputs.delimited import write_table
+from physarum_fem.inputs.door import door
+from physarum_fem.inputs.geojson import is_geojson
+from physarum_fem.inputs.maps import DEGREES
+from physarum_fem.inputs.tables import is_table, opened
 
 
+def _file_or_table(name: str, value: Any) -> Any:
+    if not (is_path(value) or is_table(value)):
+        raise refusal(name, "a file or a table", value)
+    return file_path(name, value) if is_path(value) else value
+
+
+@door(path=_file_or_table, nodes=_file_or_table)
 def read_graph(
-    path: str | os.PathLike[str],
+    path: FilePath | Any,
     *,
-    nodes: str | os.PathLike[str] | None = None,
+    nodes: FilePath | Any | None = None,
     merge_pairs: bool = False,
+    degrees: bool | None = None,
 ) -> Graph:
-    """A graph from GraphML, GEXF, TNTP, or a table of `source`, `target` and `length`.
+    """A graph from a table of `source`, `target` and `length`, or from a file of edges or lines.
 
     Edges may also have `cross_section`, `delta` and `initial`.
 
     Args:
-        path: the file.
-        nodes: for a table, a second one with the columns `node`, `x`, `y` and perhaps `z`. Those
-            positions stand in for a missing `length`.
+        path: a table, as a file or a DataFrame; GraphML, GEXF, GML or TNTP; or lines in GeoJSON or
+            in a mesh file.
+        nodes: for a table or GeoJSON, a second one with the columns `node` and `x`, `y` and perhaps
+            `z`, or `lon` and `lat`. Those positions stand in for a missing `length`.
         merge_pairs: make one tube of two opposite edges of one length, as of a two-way street.
+        degrees: whether x and y are longitude and latitude. By default the file says.
     """
-    path = Path(path)
-    if (suffix := path.suffix.lower()) in (".graphml", ".xml", ".gexf"):
-        with located(path.name):
-            if nodes is not None:
-                raise InputError("it holds its own nodes; give them x and y there.")
-            graph = read_gexf(path) if suffix == ".gexf" else read_graphml(path)
-            return Graph.from_networkx(graph, merge_pairs=merge_pairs)
-    positions = None if nodes is None else _read_positions(Path(nodes))
-    with located(path.name):
-        required = ("source", "target", *(["length"] if positions is None else []))
-        table = read_table(path, required, ("length", "weight", *EDGE_DATA), HEADINGS)
-        numbers = table.numbers(("length", *EDGE_DATA))
-        if "length" not in numbers and "weight" in table.columns:
+    places = None if nodes is None else read_nodes(nodes, degrees)
+    if not is_path(path):
+        return graph_of_table(path, "path", places, merge_pairs)
+    with located((path := Path(path)).name):
+        reader, is_mesh = reader_of(path), is_mesh_file(path)
+        if places is not None and (reader or is_mesh):
+            raise InputError("it holds its own nodes; give them x and y there.")
+        draft: Draft | None
+        if reader is not None:
+            draft = drafted(reader(path), "length", degrees)
+        elif is_mesh:
+            draft = replace(of_mesh_file(path), system=DEGREES if degrees else None)
+        else:
+            draft = of_geojson(path, places, degrees) if is_geojson(path) else None
+        if draft is not None:
+            return finished(Tidied(draft, merge_pairs, spoken=True))
+    if degrees and places is None:
+        raise InputError("degrees applies to positions, but no nodes give any.")
+    return graph_of_table(path, "path", places, merge_pairs)
+
+
+def graph_of_table(
+    source: Any, name: str, nodes: Nodes | None = None, merge_pairs: bool = False
+) -> Graph:
+    """The graph of a table's file, or of the argument `name`."""
+    needs = [["source", "target", *["length"] * (nodes is None)]]
+    with opened(source, EDGES._replace(needs=needs), name) as table:
+        numbers = edge_numbers(table)
+        if "length" not in numbers and (nodes is None or table.has("weight")):
+            table.numbers(["length"] * (nodes is None))
             raise InputError("it has a weight but no length. Call it `length` or remove it.")
-        for name, values in numbers.items():
-            if len(bad := np.flatnonzero(values < 0 if name == "length" else values <= 0)):
-                line, value = table.lines[bad[0]], values[bad[0]]
-                raise InputError(f"line {line}: {name} is {value:g}, but must be positive.")
-        edges: Any = list(zip(table.names("source"), table.names("target"), strict=True))
-        draft = Draft(edges, numbers, positions, directed=suffix == ".tntp")
-        return finished(Graph, *tidied(draft, merge_pairs, spoken=True))
-
-
-def _read_positions(path: Path) -> dict[str, list[float]]:
-    with located(path.name):
-        table = read_table(path, ("node", "x", "y"), ("z",))
-        places = np.column_stack(list(table.numbers("xyz").values())).tolist()
-        positions: dict[str, list[float]] = {}
-        for line, node, place in zip(table.lines, table.names("node"), places, strict=True):
-            if positions.setdefault(node, place) != place:
-                raise InputError(f"line {line} gives the node '{node}' a second position.")
-        return positions
+        edges = list(zip(table.names("source"), table.names("target"), strict=True))
+        draft = Draft(edges, numbers)
+        if nodes is not None:
+            draft = nodes.placing(draft)
+        if table.metadata is not None:
+            first = table.metadata.get("FIRST THRU NODE", 1)
+            names = {name for edge in edges for name in edge}
+            zones = [name for name in names if name.isdecimal() and 0 < int(name) < first]
+            draft = replace(draft, directed=True, zones=zones)
+        return finished(Tidied(draft, merge_pairs, spoken=True))
 
 
 def write_edges(file: TextIO, graph: Graph, fields: Mapping[str, FloatArray]) -> None:

@@ -2,9 +2,7 @@
 
 import itertools
 import math
-import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,14 +14,18 @@ from physarum_fem.base.arrays import FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.base.geometry import volumes
 from physarum_fem.errors import InputError, positive
 from physarum_fem.graph.graph import Graph
-from physarum_fem.inputs.loads import read_sites
-from physarum_fem.inputs.text import FilePath
-from physarum_fem.meshing.domain import Domain
+from physarum_fem.inputs.arguments import FilePath, array, is_path, points
+from physarum_fem.inputs.door import door
+from physarum_fem.inputs.maps import chart_of_box
+from physarum_fem.inputs.sites import Ground, sites_of
+from physarum_fem.inputs.tables import is_table
+from physarum_fem.meshing.domain import as_domain
 
 # A jittered point moves along each axis by at most this share of the spacing.
 JITTER = 0.35
 
 
+@door(lengths=array)
 def ring(lengths: tuple[float, float] = (42.0, 13.0)) -> Graph:
     """Two arcs from the node "source" to the node "sink".
 
@@ -34,6 +36,7 @@ def ring(lengths: tuple[float, float] = (42.0, 13.0)) -> Graph:
     return Graph.from_edges([("source", "sink")] * 2, lengths, positions=places)
 
 
+@door(lengths=array)
 def tee(lengths: tuple[float, float, float] = (1.0, 1.0, 1.0)) -> Graph:
     """Edges from "source" to "junction", and from there to "sink" and to "dead_end".
 
@@ -45,6 +48,7 @@ def tee(lengths: tuple[float, float, float] = (1.0, 1.0, 1.0)) -> Graph:
     return Graph.from_edges(edges, lengths, positions=places)
 
 
+@door()
 def binary_tree(depth: int) -> Graph:
     """Edges of length one from "root" to "L" and "R", from "L" to "LL" and "LR", and so on.
 
@@ -61,6 +65,7 @@ def binary_tree(depth: int) -> Graph:
     return Graph.from_edges([(path[:-1] or "root", path) for path in paths], 1.0, positions=places)
 
 
+@door()
 def square_lattice(divisions: int) -> Graph:
     """The unit square at spacing h, with cross-sections h, and h/2 on the boundary.
 
@@ -77,6 +82,7 @@ def square_lattice(divisions: int) -> Graph:
     return _lattice(points, tails, heads, sections / divisions, shares)
 
 
+@door()
 def triangular_lattice(divisions: int) -> Graph:
     """Equilateral triangles in the rhombus with sides (1, 0) and (1/2, sqrt(3)/2).
 
@@ -93,6 +99,7 @@ def triangular_lattice(divisions: int) -> Graph:
     return _edges_of(in_space(points @ [[1, 0], [0.5, math.sqrt(3) / 2]]), cells, 8 / 9)
 
 
+@door()
 def stencil_lattice(divisions: int, radius: int) -> Graph:
     """The nodes of `square_lattice`, each joined to those in sight nearby.
 
@@ -116,11 +123,18 @@ def stencil_lattice(divisions: int, radius: int) -> Graph:
     return _lattice(points, *_links(divisions, steps), weights, shares)
 
 
+def _places(name: str, value: Any) -> Any:
+    return value if is_path(value) or is_table(value) else points(name, value)
+
+
+@door(box=points, nodes=_places)
 def jittered_lattice(
     divisions: int,
     box: ArrayLike = ((0, 0), (1, 1)),
     seed: int = 0,
     nodes: ArrayLike | FilePath = (),
+    *,
+    degrees: bool = False,
 ) -> Graph:
     """The Delaunay edges of a square grid's points, each moved at random, as Tero et al. used.
 
@@ -131,34 +145,40 @@ def jittered_lattice(
         box: its lower and upper corner.
         seed: one seed gives one graph.
         nodes: points, or a table of x and y, that take the places of the points nearest to them.
+        degrees: whether the box and the nodes are in longitude and latitude.
     """
+    if seed < 0:
+        raise InputError(f"seed must be zero or more, not {seed}.")
     corners = np.array(box, dtype=float)
-    if (
-        corners.shape != (2, 2)
-        or not np.isfinite(corners).all()
-        or (corners[1] <= corners[0]).any()
-    ):
-        raise InputError(f"box needs a lower and an upper corner in the plane, not {box!r}.")
-    sides = corners[1] - corners[0]
-    counts = np.maximum(np.round(_count("divisions", divisions) * sides / sides.max()), 1)
+    if corners.shape != (2, 2) or (corners[1] <= corners[0]).any():
+        raise InputError(
+            f"box needs a lower and an upper corner in the plane, not {corners.tolist()}."
+        )
+    sides, chart = corners[1] - corners[0], chart_of_box(corners) if degrees else None
+    # Away from the equator, a degree of longitude is the shorter.
+    units = np.array([math.cos(math.radians(corners[:, 1].mean())) if degrees else 1, 1])
+    counts = _count("divisions", divisions) * (sides * units) / (sides * units).max()
+    counts = np.maximum(np.round(counts), 1)
     limits.CELLS.check(f"divisions = {divisions}", 3 * counts.prod())
     steps = np.stack(np.meshgrid(*(np.arange(n + 1) for n in counts)), axis=2).reshape(-1, 2)
     moves = np.random.default_rng(seed).uniform(-JITTER, JITTER, steps.shape)
     inner = (steps > 0) & (steps < counts)
     points = (steps + moves * inner) * sides / counts
-    if isinstance(nodes, str | os.PathLike):
-        nodes = [site.place[:2] for site in read_sites(Path(nodes), "xy")]
-    if np.size(nodes):
+    if is_path(nodes) or is_table(nodes):
+        nodes = [site.place[:2] for site in sites_of(nodes, Ground(chart), "nodes")]
+    if np.array(nodes).size:
         given = np.unique(np.array(nodes, dtype=float), axis=0)
         if given.shape[1:] != (2,) or not ((given >= corners[0]) & (given <= corners[1])).all():
             raise InputError("the nodes must be points of the plane that lie in the box.")
         gaps, nearest = KDTree(points).query(given - corners[0])
         yielding = nearest[inner[nearest].all(axis=1) | (gaps < 1e-9 * sides.max())]
         points = np.concatenate([np.delete(points, yielding, axis=0), given - corners[0]])
-    graph = _edges_of(in_space(points + corners[0]), Delaunay(points).simplices, 1.0)
-    return replace(graph, cross_sections=np.ones_like(graph.lengths))
+    places = points + corners[0] if chart is None else chart.to_plane(points + corners[0])
+    graph = _edges_of(in_space(places), Delaunay(points * units).simplices, 1.0)
+    return replace(graph, cross_sections=np.ones_like(graph.lengths), chart=chart)
 
 
+@door(mesh=as_domain)
 def mesh_edges(mesh: Any) -> Graph:
     """The edges of a mesh or `Domain`, whole on every rank. Collective.
 
@@ -167,13 +187,13 @@ def mesh_edges(mesh: Any) -> Graph:
     Args:
         mesh: a `Domain` or a DOLFINx mesh.
     """
-    domain = mesh if isinstance(mesh, Domain) else Domain.from_mesh(mesh)
+    domain = mesh
     (point_rows, _), comm, dimension = domain.rows, domain.comm, domain.dimension
     points = np.zeros((domain.mesh.geometry.index_map().size_global, 3))
     for rows, places in comm.allgather((point_rows, np.array(domain.mesh.geometry.x))):
         points[rows] = places
     cells = np.concatenate(comm.allgather(point_rows[domain.vertices]))
-    return _edges_of(points, cells, 2 / (dimension + 1))
+    return replace(_edges_of(points, cells, 2 / (dimension + 1)), chart=domain.chart)
 
 
 def _edges_of(points: FloatArray, cells: IntArray, share: float) -> Graph:
@@ -217,6 +237,4 @@ def _links(divisions: int, steps: list[tuple[int, int]]) -> tuple[IntArray, IntA
 
 
 def _count(name: str, value: int) -> int:
-    if positive(name, value) != int(value):
-        raise InputError(f"{name} must be a whole number, not {value}.")
-    return int(value)
+    return int(positive(name, value))

@@ -3,10 +3,9 @@
 import itertools
 import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, asdict, dataclass, field
 from functools import cached_property
-from typing import Any
-from weakref import WeakKeyDictionary
+from typing import Any, NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -14,15 +13,58 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from physarum_fem.base.arrays import FloatArray, IntArray, in_space, unique_rows
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.display.notebook import Card, Shown
 from physarum_fem.errors import InputError, point_text, suggestion
-from physarum_fem.graph.draft import Draft, drafted, tidied
+from physarum_fem.graph.attributes import drafted
+from physarum_fem.graph.draft import Draft, Tidied, spans
+from physarum_fem.inputs import arguments
+from physarum_fem.inputs.arguments import array, instance, listed, mapped, node_name
+from physarum_fem.inputs.door import door
+from physarum_fem.inputs.maps import Chart, in_range
+from physarum_fem.inputs.rates import rate
 
 PIVOTS = 24
 
 
+def _nodes(name: str, value: Any) -> Sequence[Hashable]:
+    return value if isinstance(value, range) else list(listed(node_name)(name, value))
+
+
+def _ends(name: str, value: Any) -> IntArray:
+    if (values := array(name, value)).ndim != 1 or not (values % 1 == 0).all():
+        raise arguments.refusal(name, "the index of a node for each edge", value)
+    return values.astype(np.int64)
+
+
+def _edges(name: str, value: Any) -> list[Any]:
+    rows = value.to_numpy(object) if arguments.is_frame(value) else value
+    if arguments.is_list(rows):
+        rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in rows]
+        if all(isinstance(row, Sequence) and len(row) == 2 for row in rows):
+            return [node_name(f"each end of {name}", tuple(row)) for row in rows]
+    raise arguments.refusal(name, "pairs of the names of nodes", value)
+
+
+def _positions(name: str, value: Any) -> Any:
+    if arguments.is_frame(value):
+        value = zip(value.index, array(name, value), strict=True)
+    return mapped(arguments.point)(name, value)
+
+
+@door(
+    nodes=_nodes,
+    tails=_ends,
+    heads=_ends,
+    lengths=array,
+    cross_sections=array,
+    positions=array,
+    volumes=array,
+    edge_data=mapped(array),
+    rates=mapped(rate),
+    aliases=mapped(node_name),
+)
 @dataclass(frozen=True, eq=False, repr=False)
 class Graph(Shown):
     """Nodes joined by tubes. Edges may be parallel; flux is positive from tail to head.
@@ -37,6 +79,7 @@ class Graph(Shown):
         edge_data: a `delta` or an `initial` conductance that came with the edges.
         rates: sources that came with the nodes.
         aliases: other names that find a node.
+        chart: where it lies on the Earth, if that is known.
     """
 
     nodes: Sequence[Hashable]
@@ -50,16 +93,30 @@ class Graph(Shown):
     edge_data: Mapping[str, FloatArray] = field(default_factory=dict)
     rates: Mapping[Any, float] = field(default_factory=dict)
     aliases: Mapping[Any, Hashable] = field(default_factory=dict)
+    chart: Chart | None = None
 
     def __post_init__(self) -> None:
-        if not len(self.tails):
+        if not (count := len(self.tails)):
             raise InputError("the graph has no edges.")
-        for name in ("tails", "heads", "lengths", "cross_sections"):
-            object.__setattr__(self, name, np.asarray(getattr(self, name)))
+        for name in ("tails", "heads"):
+            ends = getattr(self, name)
+            if len(ends) != count or not 0 <= ends.min() <= ends.max() < len(self.nodes):
+                raise InputError(
+                    f"{name} must have an index among the nodes for each of the tails."
+                )
+        for name in ("lengths", "cross_sections"):
+            vars(self)[name] = arguments.one_each(name, getattr(self, name), count, "edges")
+        if (places := self.positions) is not None:
+            if places.shape not in [(len(self.nodes), axes) for axes in (1, 2, 3)]:
+                raise InputError("positions must have a row of coordinates for each of the nodes.")
+            vars(self)["positions"] = in_space(places)
+        if self.volumes is not None and self.volumes.shape != (len(self.nodes),):
+            raise InputError("volumes must have a number for each of the nodes.")
         for name, values in (("length", self.lengths), ("cross_section", self.cross_sections)):
             self.require_positive(name, values)
 
     @classmethod
+    @door(edges=_edges, lengths=array, cross_sections=array, positions=_positions, nodes=_nodes)
     def from_edges(
         cls,
         edges: Iterable[tuple[Hashable, Hashable]],
@@ -80,9 +137,10 @@ class Graph(Shown):
             nodes: names that come first, in this order. The rest are ordered as they appear.
         """
         data = {"length": lengths, "cross_section": cross_sections}
-        return finished(cls, *tidied(Draft(list(edges), data, positions, list(nodes))))
+        return finished(Tidied(Draft(list(edges), data, positions, list(nodes))), cls)
 
     @classmethod
+    @door(graph=instance(nx.Graph, wanted="a NetworkX graph"))
     def from_networkx(
         cls, graph: "nx.Graph[Any]", *, length: str = "length", merge_pairs: bool = False
     ) -> "Graph":
@@ -90,12 +148,13 @@ class Graph(Shown):
 
         Args:
             graph: its edges may have `cross_section`, `delta` and `initial`, and its nodes a
-                `rate`, and `pos` or `x`, `y` and `z`.
+                `rate`, and `pos`, or `x`, `y` and `z`, or `lon` and `lat`.
             length: the attribute for an edge's length. Without it, the distance between its ends.
             merge_pairs: as for `read_graph`.
         """
-        return finished(cls, *tidied(drafted(graph, length), merge_pairs, spoken=True))
+        return finished(Tidied(drafted(graph, length), merge_pairs, spoken=True), cls)
 
+    @door(edge_values=array)
     def to_networkx(self, **edge_values: FloatArray) -> "nx.MultiGraph[Any]":
         """A multigraph with `length` and `cross_section` on its edges.
 
@@ -111,7 +170,10 @@ class Graph(Shown):
         ):
             nx.set_node_attributes(graph, dict(zip(self.nodes, values.tolist(), strict=True)), axis)
         arrays = {"length": self.lengths, "cross_section": self.cross_sections}
-        arrays |= {**self.edge_data, **edge_values}
+        arrays |= self.edge_data
+        arrays |= {
+            k: arguments.one_each(k, v, len(self.tails), "edges") for k, v in edge_values.items()
+        }
         columns = {key: values.tolist() for key, values in arrays.items()}
         for edge, (tail, head) in enumerate(self.edges):
             graph.add_edge(tail, head, edge, tail=tail, **{k: v[edge] for k, v in columns.items()})
@@ -129,7 +191,7 @@ class Graph(Shown):
         Args:
             node: its name. The number 7 and the name "7" find each other.
         """
-        for name in (node, str(node)):
+        for name in (node_name("node", node), str(node)):
             if name in self._index:
                 return self._index[name]
         if (text := str(node)).isdecimal() and int(text) in self._index:
@@ -142,16 +204,22 @@ class Graph(Shown):
             f"the graph has no node '{node}'.{suggestion(node, known) or f' Its nodes are {some}.'}"
         )
 
+    @door(point=arguments.point)
     def nearest(self, point: Sequence[float]) -> Hashable:
         """The name of the node nearest to a point.
 
         Args:
-            point: coordinates, within an edge's span of a node.
+            point: coordinates, within an edge's span of a node. On a graph in degrees, a longitude
+                and a latitude.
         """
         if (places := self.positions) is None:
             raise InputError("the graph's nodes have no positions, so name a node.")
-        gaps = np.linalg.norm(places - in_space(np.array([point], dtype=float)), axis=1)
-        if not gaps.min() <= np.linalg.norm(places[self.heads] - places[self.tails], axis=1).max():
+        own, system = in_space(np.array([point], dtype=float)), None
+        if (chart := self.chart) is not None and in_range(own):
+            own, system = chart.to_plane(own), None if chart.centre else chart.system
+        gaps = spans(places, own, system)
+        if not gaps.min() <= spans(places[self.tails], places[self.heads], system).max():
+            places = places if chart is None else chart.to_degrees(places)
             lower, upper = (
                 point_text(end(places, axis=0)[: len(point)]) for end in (np.min, np.max)
             )
@@ -161,6 +229,7 @@ class Graph(Shown):
             )
         return self.nodes[int(gaps.argmin())]
 
+    @door(values=array)
     def require_positive(self, name: str, values: FloatArray) -> None:
         """Refuse values on the edges that are not positive and finite, and name the edge.
 
@@ -168,6 +237,7 @@ class Graph(Shown):
             name: what the message calls them.
             values: one for each edge.
         """
+        values = arguments.one_each("values", values, len(self.tails), "edges")
         if len(bad := np.flatnonzero(~((values > 0) & np.isfinite(values)))):
             tail, head = self.nodes[self.tails[bad[0]]], self.nodes[self.heads[bad[0]]]
             raise InputError(
@@ -214,20 +284,32 @@ class Graph(Shown):
         return {unicodedata.normalize("NFC", str(name)): (node,) for name, node in names.items()}
 
 
-_unjoined: WeakKeyDictionary[Graph, Mapping[str, Any]] = WeakKeyDictionary()
+class Origin(NamedTuple):
+    """What a graph was made from, the zones that it has shut, and its edges at those."""
+
+    tidied: Tidied
+    shut: BoolArray
+    closed: BoolArray
 
 
-def finished(kind: type[Graph], arguments: Mapping[str, Any], whole: Mapping[str, Any]) -> Graph:
-    """The graph of what `tidied` gives."""
-    graph = kind(**arguments)
-    if whole is not arguments:
-        _unjoined[graph] = whole
+def finished(
+    tidied: Tidied,
+    kind: type[Graph] = Graph,
+    keeps_tiny: bool = False,
+    shut: BoolArray | None = None,
+) -> Graph:
+    """A graph. It remembers its origin if a problem might need another of the same edges."""
+    shut = np.zeros_like(tidied.zones) if shut is None else shut
+    given, closed = tidied.arguments(keeps_tiny, shut)
+    graph = kind(**given)
+    if tidied.zones.any() or (tidied.lengths[tidied.tiny] > 0).any() > keeps_tiny:
+        vars(graph)["_origin"] = Origin(tidied, shut, closed)
     return graph
 
 
-def unjoined(graph: Graph) -> Graph:
-    """The graph with those tiny edges that have a length, as it was before they were joined."""
-    return Graph(**_unjoined[graph]) if graph in _unjoined else graph
+def origin_of(graph: Graph) -> Origin | None:
+    """What `finished` has left."""
+    return vars(graph).get("_origin")
 
 
 def grid_of(graph: Graph, markers: FloatArray | None = None) -> Grid:
@@ -239,5 +321,6 @@ def grid_of(graph: Graph, markers: FloatArray | None = None) -> Grid:
         cell_rows=np.arange(len(graph.tails)),
         markers=np.empty((0, 4)) if markers is None else markers,
         labels={"length": graph.lengths, "cross_section": graph.cross_sections},
-        notes={"nodes": None if isinstance(graph.nodes, range) else list(map(str, graph.nodes))},
+        notes={"nodes": None if isinstance(graph.nodes, range) else list(map(str, graph.nodes))}
+        | ({} if graph.chart is None else {"chart": asdict(graph.chart)}),
     )

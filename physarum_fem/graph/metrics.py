@@ -10,9 +10,11 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, joined, unique_rows
-from physarum_fem.errors import InputError
+from physarum_fem.errors import InputError, located
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.problem import GraphState
+from physarum_fem.inputs.arguments import anything, listed, node_name
+from physarum_fem.inputs.door import door
 from physarum_fem.state import inside
 
 # An edge lives if it carries this share of the flux that reaches the weakest site.
@@ -29,6 +31,7 @@ class _Network(NamedTuple):
     strengths: FloatArray | None
 
 
+@door(network=anything, sites=listed(node_name))
 def measures(
     network: "GraphState | nx.Graph[Any]", sites: Iterable[Hashable] | None = None
 ) -> dict[str, float]:
@@ -43,7 +46,8 @@ def measures(
         sites: the nodes to be served. By default those at which flow enters or leaves.
     """
     graph, own, strengths = _read(network)
-    chosen = np.unique(own if sites is None else [graph.index(site) for site in sites])
+    with located("sites"):
+        chosen = np.unique(own if sites is None else [graph.index(site) for site in sites])
     if len(chosen) < 2:
         raise InputError(f"measures need two sites or more, but the network has {len(chosen)}.")
     living = np.ones(len(graph.tails), dtype=bool)

@@ -1,24 +1,40 @@
 """The graph problem and its states."""
 
+import pickle
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import networkx as nx
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from physarum_fem.base.arrays import FloatArray, joined
-from physarum_fem.errors import InputError, located, tell
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.errors import InputError, located
 from physarum_fem.graph.discretisation import GraphDiscretisation, edge_medium
-from physarum_fem.graph.draft import per_edge
-from physarum_fem.graph.graph import Graph, unjoined
+from physarum_fem.graph.edge_lists import graph_of_table, read_graph
+from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.joining import Use, suited
+from physarum_fem.graph.node_values import by_node, inflows_of, node_values, on_nodes
 from physarum_fem.graph.sampling import check_delta
-from physarum_fem.graph.supply import GraphSupply, supply_of
+from physarum_fem.graph.supply import supply_of
+from physarum_fem.inputs.arguments import (
+    anything,
+    array,
+    as_number,
+    finite,
+    formula,
+    is_path,
+    one_each,
+    refusal,
+)
+from physarum_fem.inputs.door import door
 from physarum_fem.inputs.expressions import Expression
+from physarum_fem.inputs.functions import function_of_points
 from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
-from physarum_fem.inputs.loads import Load, checked
+from physarum_fem.inputs.loads import Load, checked, loads_kind
 from physarum_fem.inputs.rates import Rate
+from physarum_fem.inputs.tables import is_table
 from physarum_fem.model.growth_law import element_law
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -27,27 +43,51 @@ from physarum_fem.state import Model, State, inside
 
 type EdgeValues = ArrayLike | str | Callable[[FloatArray], Any]
 
-# Joined edges are of no account if this share of the flow crosses an edge FAR times as long.
-CROSSING, FAR = 0.1, 1e6
+
+def _graph(name: str, value: Any) -> Graph:
+    if isinstance(value, nx.Graph):
+        return Graph.from_networkx(value)
+    if is_path(value) or is_table(value):
+        return read_graph(value) if is_path(value) else graph_of_table(value, name)
+    if not isinstance(value, Graph):
+        raise refusal(name, "a Graph, a NetworkX graph, a table of edges or a file", value)
+    return value
+
+
+def _edge_values(name: str, value: Any) -> Any:
+    return formula(name, value) if isinstance(value, str) or callable(value) else array(name, value)
 
 
 class GraphProblem(Model["GraphState", GraphDiscretisation]):
     """Q = w D (p_tail - p_head) / L, Kirchhoff's law, and dD/dt = |Q / w|^mu - delta D.
 
-    It is serial: under MPI each rank that builds it solves all of it.
+    It is serial: under MPI each rank that builds it solves all of it. It does not change;
+    `replace` gives another.
 
     Args:
-        graph: a `Graph` or a NetworkX graph.
-        sources: the inflow at named nodes: a number, an expression in t or a function of t.
-            By default the graph's own `rates`.
+        graph: a `Graph`, a NetworkX graph, or what `read_graph` takes.
+        sources: the inflow at named nodes: a number, an expression in t or a function of t. Or a
+            table of `node` and `rate`, or an array over all nodes. By default the graph's `rates`.
         density: for a lattice, a further inflow for each unit of area, as a function of points.
         delta, initial: a number, one for each edge, or an expression or function of the edges'
             middles (3, edges). By default the graph's own, or one.
         pressures: the pressure at named nodes.
         mu, growth, loads, average: as for a `Problem`. In a growth, q is |Q / w|.
         deviation: for some of the `sources`, the standard deviation of an independent fluctuation.
+            One number stands for each of them.
     """
 
+    @door(
+        graph=_graph,
+        sources=node_values,
+        density=formula,
+        delta=_edge_values,
+        initial=_edge_values,
+        pressures=node_values,
+        growth=anything,
+        loads=loads_kind,
+        deviation=node_values,
+    )
     def __init__(
         self,
         graph: "Graph | nx.Graph[Any]",
@@ -64,21 +104,21 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         deviation: Mapping[Any, float] | None = None,
     ) -> None:
         stated = stated_growth(mu, growth, average)
-        self.growth, self.average = growth, average
-        self.loads = checked(loads, bool(sources) or density is not None)
-        graph = graph if isinstance(graph, Graph) else Graph.from_networkx(graph)
-        if (whole := unjoined(graph)) is not graph:
-            given = whole.rates if sources is None else sources
-            supply, mixture = supply_of(whole, given, density, deviation or {}, self.loads)
-            outlets = {whole.index(node): value for node, value in (pressures or {}).items()}
-            if _stays_on_tiny_edges(whole, graph, supply, mixture is None, outlets):
-                tell(
-                    MPI.COMM_WORLD,
-                    "But the flow goes no further than such edges, so they are kept.",
-                )
-                graph = whole
-        self.graph = graph
-        self.comm, self.mu = MPI.COMM_SELF, stated.mu
+        given = {"graph": graph, "sources": sources, "density": density, "mu": mu, "delta": delta}
+        given |= {"initial": initial, "pressures": pressures, "growth": growth, "loads": loads}
+        given |= {"average": average, "deviation": deviation}
+        graph, self.comm, self.mu = cast(Graph, graph), MPI.COMM_SELF, stated.mu
+        rates, spread = inflows_of(graph, sources, deviation)
+        outlets = by_node("pressures", pressures, graph, "pressure", finite)
+        self.loads = loads = checked(loads, bool(rates) or density is not None)
+        loads = [load if not len(load.sources) else on_nodes(load, graph) for load in loads]
+
+        def use_on(graph: Graph) -> Use:
+            supply, mixture = supply_of(graph, rates, density, spread, loads)
+            with located("pressures"):
+                return Use(supply, mixture is None, {graph.index(n): v for n, v in outlets.items()})
+
+        self.graph = graph = suited(graph, use_on)
         self.delta = self._on_edges("delta", delta)
         graph.require_positive("delta", self.delta)
         self.initial = self._on_edges("initial", initial)
@@ -87,13 +127,12 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
             "initial", np.where(self.initial == 0, self.initial.max(), self.initial)
         )
 
-        sources = graph.rates if sources is None else sources
-        supply, mixture = supply_of(graph, sources, density, deviation or {}, self.loads)
+        supply, mixture = supply_of(graph, rates, density, spread, loads)
         fixed, values = np.zeros(len(graph.nodes), dtype=bool), np.zeros(len(graph.nodes))
-        for node, value in (pressures or {}).items():
-            if not np.isfinite(value):
-                raise InputError(f"the pressure at '{node}' is {value}, but it must be finite.")
-            if fixed[place := graph.index(node)] and values[place] != value:
+        for node, value in outlets.items():
+            with located("pressures"):
+                place = graph.index(node)
+            if fixed[place] and values[place] != value:
                 raise InputError(
                     f"'{node}' is one node with another, which has a different pressure."
                 )
@@ -106,16 +145,32 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         law = element_law(
             self.comm,
             stated,
-            self.delta,
+            self.delta.copy(),
             medium.weights,
             lambda: self._middles("growth"),
             each_load,
         )
         with located("load 1" if self.loads and mixture is None else None):
-            system = balance.system(law, self.initial, values, ensemble)
-        shows_rms = bool(self.loads or deviation)
+            system = balance.system(law, self.initial.copy(), values, ensemble)
+        shows_rms = bool(self.loads or spread)
         self._inside = GraphDiscretisation(graph, supply, balance, system, ensemble, shows_rms)
+        self.delta.flags.writeable = self.initial.flags.writeable = False
+        self._freeze(**given)
 
+    def __getstate__(self) -> tuple[bytes, dict[str, Any]]:
+        # The user's functions and the solvers' closures are beyond the standard pickle.
+        import cloudpickle
+
+        ours = {
+            k: v for k, v in vars(self).items() if k in {*self._frozen, "_inside", "_arguments"}
+        }
+        return cloudpickle.dumps(ours), {k: v for k, v in vars(self).items() if k not in ours}
+
+    def __setstate__(self, state: tuple[bytes, dict[str, Any]]) -> None:
+        vars(self).update(pickle.loads(state[0]) | state[1])
+        self.delta.flags.writeable = self.initial.flags.writeable = False
+
+    @door()
     def inflow(self, time: float = 0.0) -> FloatArray:
         """The balanced source S at each node, or its mean over the loads.
 
@@ -130,13 +185,16 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
             values = graph.edge_data.get(name, 1.0)
         if isinstance(values, str):
             with located(name):
-                formula = Expression(values)
-            values = formula if formula.variables else formula.at_time(0.0)
-        if callable(values):
-            field, values = values, values(self._middles(name))
+                parsed = Expression(values)
+            values = parsed if parsed.variables else parsed.at_time(0.0)
+        if callable(values) and as_number(values) is None:
+            middles = self._middles(name)
+            with located(name):
+                field = values if isinstance(values, Expression) else function_of_points(values)
+                values = field(middles)
             if name == "delta":
                 check_delta(graph.layout[np.column_stack([graph.tails, graph.heads])], field)
-        return per_edge(name, values, len(graph.tails))
+        return one_each(name, values, len(graph.tails), "edges")
 
     def _middles(self, name: str) -> FloatArray:
         graph = self.graph
@@ -186,21 +244,3 @@ class GraphState(State[GraphProblem]):
         pressures = dict(zip(graph.nodes, self.pressure.tolist(), strict=True))
         nx.set_node_attributes(result, pressures, "pressure")
         return result
-
-
-def _stays_on_tiny_edges(
-    whole: Graph, graph: Graph, supply: GraphSupply, is_single: bool, levels: dict[int, float]
-) -> bool:
-    """Whether the edges of `whole` that `graph` has joined may show in the power."""
-    near = whole.lengths < FAR * whole.lengths[whole.lengths < graph.lengths.min()].max()
-    clusters = joined(len(whole.nodes), whole.tails[near], whole.heads[near])
-    outlets = list(levels)
-    if len({(clusters[n], levels[n]) for n in outlets}) > len(set(clusters[outlets])):
-        return True
-    if supply.varies or not is_single:
-        sites = np.union1d(supply.sites, outlets).astype(int)
-        return bool(np.bincount(clusters[sites], minlength=1).max() > 1)
-    load = supply.loads(0.0).sum(axis=0)
-    net = np.bincount(clusters, load)
-    net[clusters[outlets]] = 0.0
-    return bool(np.abs(net).sum() < CROSSING * np.abs(load).sum())

@@ -1,9 +1,7 @@
 """The sources of a problem on a graph, under one load or several."""
 
 import math
-import os
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +11,15 @@ from physarum_fem.base import limits
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, located, not_negative
 from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.node_values import ground_of
 from physarum_fem.graph.sampling import check_density
+from physarum_fem.inputs.arguments import is_list
 from physarum_fem.inputs.expressions import Expression
-from physarum_fem.inputs.loads import Catalogue, Load, Site, lone, mixture_of, read_sites
+from physarum_fem.inputs.functions import function_of_points
+from physarum_fem.inputs.loads import Catalogue, Load, lone, mixture_of
 from physarum_fem.inputs.rates import Rate, Rates
-from physarum_fem.inputs.tables import has_column, read_table
+from physarum_fem.inputs.sites import Site
+from physarum_fem.inputs.trips import Trips, read_trips
 from physarum_fem.model.mixture import Mixture
 from physarum_fem.solvers.ensemble import Deviations, Patterns
 
@@ -65,7 +67,7 @@ class GraphSupply:
 
 def supply_of(
     graph: Graph,
-    sources: Mapping[Any, Rate],
+    sources: Mapping[Any, Rate] | None,
     density: Density | None,
     deviation: Mapping[Any, float],
     loads: Sequence[Load],
@@ -75,16 +77,19 @@ def supply_of(
         raise InputError("a deviation belongs to sources, and loads take none.")
     if only := lone(loads):
         with located("load 1"):
-            return supply_of(graph, _rates(only), only.density, {}, ())
+            return supply_of(graph, dict(only.sources), only.density, {}, ())
     if loads:
         listed, mixture = mixture_of(loads, _Catalogue(graph), NodeSource)
         count = sum(isinstance(source, NodeSource) for source in listed)
         return GraphSupply(graph, listed[:count], listed[count:]), mixture
     deviations: dict[int, float] = {}
     for node, value in deviation.items():
-        own = not_negative(f"the deviation at '{node}'", value)
-        deviations[graph.index(node)] = math.hypot(deviations.get(graph.index(node), 0.0), own)
-    at_nodes = [NodeSource(graph.index(node), rate) for node, rate in sources.items()]
+        with located("deviation"):
+            own, place = not_negative(f"the value at '{node}'", value), graph.index(node)
+        deviations[place] = math.hypot(deviations.get(place, 0.0), own)
+    with located("sources"):
+        given = graph.rates if sources is None else sources
+        at_nodes = [NodeSource(graph.index(node), rate) for node, rate in given.items()]
     at_nodes += [
         NodeSource(node, 0.0) for node in sorted({*deviations} - {s.node for s in at_nodes})
     ]
@@ -104,66 +109,42 @@ def nodal_inflow(graph: Graph, density: Density) -> FloatArray:
     """A source density, gathered at the nodes of a lattice."""
     if graph.positions is None or graph.volumes is None:
         raise InputError("a density needs a lattice or a mesh's edges. Name nodes instead.")
-    function = Expression(density) if isinstance(density, str) else density
-    inflow = function(graph.positions.T) * graph.volumes
+    with located("density"):
+        function = Expression(density) if isinstance(density, str) else function_of_points(density)
+        inflow = function(graph.positions.T) * graph.volumes
     if not np.isfinite(inflow).all():
         raise InputError("the density must be a finite number at every node.")
     check_density(graph.positions, graph.volumes, inflow / graph.volumes, function)
     return np.asarray(inflow)
 
 
-def _rates(load: Load) -> Mapping[Any, Rate]:
-    if load.sources and not isinstance(load.sources, Mapping):
-        raise InputError("on a graph, its sources map the names of nodes to rates.")
-    return dict(load.sources)
-
-
 class _Catalogue(Catalogue):
     def __init__(self, graph: Graph) -> None:
-        super().__init__()
+        super().__init__(ground_of(graph))
         self._graph = graph
 
     def terms(self, load: Load, name: str) -> list[tuple[int, float]]:
         graph, density = self._graph, load.density
-        terms = [self._at(graph.index(node), rate) for node, rate in _rates(load).items()]
+        terms = [self._at(graph.index(node), rate) for node, rate in dict(load.sources).items()]
         if density is not None:
-            terms.append(self.term(("density", density), 1, lambda _: nodal_inflow(graph, density)))
+            terms.append(
+                self.term(
+                    ("density", density if isinstance(density, str) else id(density)),
+                    1,
+                    lambda _: nodal_inflow(graph, density),
+                )
+            )
         return terms
 
     def site(self, site: Site, rate: Rate) -> tuple[int, float]:
         graph, place = self._graph, site.place
         with located(site.name):
-            if np.ndim(place) == 1 and not (isinstance(place, tuple) and place in graph.nodes):
+            if is_list(place) and not (isinstance(place, tuple) and place in graph.nodes):
                 place = graph.nearest(place)
             return self._at(graph.index(place), rate)
 
-    def read_sites(self, path: Path) -> list[Site]:
-        with located(path.name):
-            by_name = has_column(path, "node") or self._graph.positions is None
-        # A list, unlike a tuple, is never the name of a node.
-        sites = read_sites(path, ["node"] if by_name else "xy")
-        return sites if by_name else [site._replace(place=list(site.place)) for site in sites]
-
-    def trips(self, trips: Any) -> tuple[list[Any], list[Any], FloatArray]:
-        is_file, word = isinstance(trips, str | os.PathLike), "trip"
-        with located(Path(trips).name if is_file else None):
-            if is_file:
-                table, word = read_table(Path(trips), ("origin", "destination", "rate")), "line"
-                origins, destinations = table.names("origin"), table.names("destination")
-                rates, numbers = table.numbers(["rate"])["rate"], table.lines
-            else:
-                try:
-                    origins, destinations, given = map(list, zip(*trips, strict=True))
-                    rates, numbers = np.array(given, float), list(range(1, len(given) + 1))
-                except (TypeError, ValueError):
-                    raise InputError("trips are rows of origin, destination and rate.") from None
-            for row in np.flatnonzero(~((rates >= 0) & (rates < np.inf)))[:1]:
-                not_negative(f"{word} {numbers[row]}: rate", float(rates[row]))
-            for names in (origins, destinations):
-                for name, number in dict(zip(names[::-1], numbers[::-1], strict=True)).items():
-                    with located(f"{word} {number}"):
-                        self._graph.index(name)
-        return origins, destinations, rates
+    def trips(self, trips: Any) -> Trips:
+        return read_trips(trips, self._graph.index)
 
     def _at(self, node: int, rate: Rate) -> tuple[int, float]:
         return self.term(node, rate, lambda rate: NodeSource(node, rate))

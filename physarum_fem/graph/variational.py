@@ -14,8 +14,9 @@ from scipy.integrate import simpson
 from physarum_fem import solve
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, positive
-from physarum_fem.graph.draft import per_edge
 from physarum_fem.graph.problem import GraphProblem, GraphState
+from physarum_fem.inputs.arguments import array, instance, listed, number, one_each
+from physarum_fem.inputs.door import door
 from physarum_fem.model.law import Hydraulics, Law, Traits
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.medium import Medium
@@ -29,6 +30,7 @@ type EdgeFunction = Callable[[FloatArray], FloatArray]
 DIFFERENCE_STEP = 6e-6
 
 
+@door()
 @dataclass(frozen=True)
 class Maintenance:
     """The cost beta Phi(D) of keeping a unit length of tube.
@@ -47,6 +49,7 @@ class Maintenance:
 LINEAR = Maintenance()
 
 
+@door(conductance=array)
 def kirchhoff(problem: GraphProblem, conductance: ArrayLike, time: float = 0.0) -> GraphState:
     """The state with this conductance, whose pressure and flux obey Ohm's and Kirchhoff's laws.
 
@@ -61,6 +64,7 @@ def kirchhoff(problem: GraphProblem, conductance: ArrayLike, time: float = 0.0) 
     return GraphState(problem, replace(flow, time=time), workspace)
 
 
+@door(conductance=array, flux=array, pressure=array)
 def lagrangian(
     problem: GraphProblem,
     conductance: ArrayLike,
@@ -77,11 +81,12 @@ def lagrangian(
         pressure: p at each node.
         time: when, for sources that vary.
     """
-    outflow = _medium(problem).outflow((np.asarray(flux) / problem.graph.cross_sections)[None])
-    balance = float(np.dot(pressure, _one_load(problem, time) - outflow))
+    outflow = _medium(problem).outflow(_flux_density(problem, flux)[None])
+    balance = float(np.dot(_pressure(problem, pressure), _one_load(problem, time) - outflow))
     return power(problem, conductance, flux) / 2 + balance
 
 
+@door(conductance=array, pressure=array)
 def dirichlet_functional(
     problem: GraphProblem, conductance: ArrayLike, pressure: ArrayLike, time: float = 0.0
 ) -> float:
@@ -93,11 +98,12 @@ def dirichlet_functional(
         pressure: p at each node.
         time: when, for sources that vary.
     """
-    medium, pressure = _medium(problem), np.asarray(pressure, dtype=float)
+    medium, pressure = _medium(problem), _pressure(problem, pressure)
     energy = medium.integral(_conductance(problem, conductance) * medium.gradient(pressure)[0] ** 2)
     return energy / 2 - float(_one_load(problem, time) @ pressure)
 
 
+@door(conductance=array, flux=array)
 def power(problem: GraphProblem, conductance: ArrayLike, flux: ArrayLike | None = None) -> float:
     """P, the sum of L Q^2 / (w D).
 
@@ -108,11 +114,12 @@ def power(problem: GraphProblem, conductance: ArrayLike, flux: ArrayLike | None 
     """
     if flux is None:
         return kirchhoff(problem, conductance).power
-    density = np.asarray(flux) / problem.graph.cross_sections
+    density = _flux_density(problem, flux)
     resistance = 1 / np.where(density == 0, 1.0, _conductance(problem, conductance))
     return _medium(problem).integral(density**2 * resistance)
 
 
+@door(states=listed(instance(GraphState)))
 def action(states: Iterable[GraphState]) -> float:
     """The integral over time of the Lagrangian along a trajectory, by Simpson's rule.
 
@@ -130,6 +137,7 @@ def action(states: Iterable[GraphState]) -> float:
     return float(simpson(values, x=times))
 
 
+@door(conductance=array)
 def free_energy(
     problem: GraphProblem, conductance: ArrayLike, maintenance: Maintenance = LINEAR
 ) -> float:
@@ -148,6 +156,7 @@ def free_energy(
     return 2 * solved.work + _medium(problem).integral(2 * upkeep - energy)
 
 
+@door(conductance=array)
 def free_energy_gradient(
     problem: GraphProblem, conductance: ArrayLike, maintenance: Maintenance = LINEAR
 ) -> FloatArray:
@@ -163,6 +172,7 @@ def free_energy_gradient(
     return _medium(problem).weights * (marginal - solved.slope**2)
 
 
+@door(times=listed(number))
 def gradient_flow(
     problem: GraphProblem,
     until: float,
@@ -224,7 +234,7 @@ class _GradientFlow(Law):
     def _speed(self, tissue: FloatArray) -> FloatArray:
         if self._mobility is None:
             return 2 * tissue**2
-        mobility = per_edge("the mobility", self._mobility(tissue), len(tissue))
+        mobility = one_each("the mobility", self._mobility(tissue), len(tissue), "edges")
         if not (mobility >= 0).all():
             raise InputError("the mobility must not be negative.")
         return mobility * self.volumes
@@ -247,7 +257,15 @@ def _medium(problem: GraphProblem) -> Medium:
     return inside(problem).balance.medium
 
 
+def _flux_density(problem: GraphProblem, flux: ArrayLike) -> FloatArray:
+    return one_each("flux", flux, len(problem.graph.tails), "edges") / problem.graph.cross_sections
+
+
+def _pressure(problem: GraphProblem, pressure: ArrayLike) -> FloatArray:
+    return one_each("pressure", pressure, len(problem.graph.nodes), "nodes")
+
+
 def _conductance(problem: GraphProblem, values: ArrayLike) -> FloatArray:
-    conductance = per_edge("the conductance", values, len(problem.graph.tails))
+    conductance = one_each("conductance", values, len(problem.graph.tails), "edges")
     problem.graph.require_positive("conductance", np.where(conductance == 0, 1.0, conductance))
     return conductance

@@ -1,6 +1,7 @@
-"""GraphML and GEXF, put into the plain form in which NetworkX loses nothing of them."""
+"""GraphML, GEXF and GML, put into the plain form in which NetworkX loses nothing of them."""
 
 import io
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,29 @@ from xml.etree.ElementTree import Element
 import networkx as nx
 
 from physarum_fem.errors import InputError
-from physarum_fem.inputs.text import check_readable
+from physarum_fem.inputs.text import read_bytes, read_text
+
+GEXF = "http://www.gexf.net/1.2draft"
+
+
+def reader_of(path: Path) -> Callable[[Path], "nx.Graph[str]"] | None:
+    """The reader that a file's name calls for, if it is of one of these formats."""
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    readers = {".graphml": read_graphml, ".xml": read_graphml, ".gexf": read_gexf, ".gml": read_gml}
+    return readers.get(suffix)
+
+
+def read_gml(path: Path) -> "nx.Graph[str]":
+    """The graph in a file of the Graph Modelling Language, whose edges may be parallel."""
+    if (text := read_text(path)).lstrip().startswith("<"):
+        raise InputError("it is the Geography Markup Language, which is not read. Use GeoJSON.")
+    text = re.sub(
+        r"\bgraph\s*\[", "graph [ multigraph 1 ", re.sub(r"\bmultigraph\s+\d", "", text), count=1
+    )
+    try:
+        return nx.relabel_nodes(nx.parse_gml(text, label=None), str)
+    except (nx.NetworkXError, ValueError, KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"it cannot be read as GML ({error}).") from None
 
 
 def read_graphml(path: Path) -> "nx.Graph[str]":
@@ -42,6 +65,15 @@ def read_gexf(path: Path) -> "nx.Graph[str]":
 
     def read(root: Element) -> "nx.Graph[str]":
         top, _, edges = _parts(root)
+        # NetworkX knows few of the namespaces in use. They differ in nothing that is read here.
+        for element in root.iter():
+            space, _, tag = element.tag.rpartition("}")
+            element.tag = f"{{{GEXF}{'/viz' * space.endswith('viz')}}}{tag}"
+        # A graph that changes in time is read with all the edges that it ever has.
+        top.set("mode", "static")
+        for part in top.iter():
+            part[:] = [child for child in part if not child.tag.endswith(("spells", "slices"))]
+            part.attrib = {k: v for k, v in part.attrib.items() if k not in ("start", "end")}
         if [edge for edge in edges if edge.attrib.pop("type", "") == "directed"]:
             top.set("defaultedgetype", "directed")
         return nx.read_gexf(io.BytesIO(ElementTree.tostring(root)))
@@ -50,9 +82,11 @@ def read_gexf(path: Path) -> "nx.Graph[str]":
 
 
 def _parsed(path: Path, name: str, read: Callable[[Element], Any]) -> Any:
-    check_readable(path)
     try:
-        return read(ElementTree.parse(path).getroot())
+        root = ElementTree.fromstring(read_bytes(path))
+        if (kind := root.tag.rpartition("}")[2]).lower() != name.lower():
+            raise InputError(f"it is XML that begins with <{kind}>, and not {name}.")
+        return read(root)
     except InputError:
         raise
     except (ElementTree.ParseError, nx.NetworkXError, ValueError, KeyError, TypeError) as error:

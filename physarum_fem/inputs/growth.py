@@ -8,6 +8,7 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located, positive
+from physarum_fem.inputs.arguments import is_ufl, refusal
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.model.growth_law import Growth
 
@@ -29,8 +30,8 @@ def stated_growth(mu: float | None, growth: GivenGrowth | None, average: Average
     with located("growth"):
         if isinstance(growth, str):
             return _from_expression(Expression(growth, (*NAMES, "y", "z")))
-        if not callable(growth):
-            raise InputError(f"it must be an expression or a function, not {growth!r}.")
+        if not callable(growth) or is_ufl(growth):
+            raise refusal("it", "an expression or a function", growth)
         return _from_function(growth)
 
 

@@ -1,12 +1,9 @@
 """The loads that a user states, as multiples of distinct sources."""
 
 import math
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from numbers import Real
-from pathlib import Path
+from dataclasses import KW_ONLY, dataclass, is_dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +12,29 @@ from scipy.sparse import coo_array, hstack
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, located, not_negative
+from physarum_fem.inputs import arguments, rates
+from physarum_fem.inputs.arguments import FilePath
+from physarum_fem.inputs.door import door
 from physarum_fem.inputs.rates import Rate
-from physarum_fem.inputs.tables import read_table
-from physarum_fem.inputs.text import FilePath
+from physarum_fem.inputs.sites import Ground, Site, sites, sites_of
+from physarum_fem.inputs.trips import Trips, trips
 from physarum_fem.model.mixture import Mixture
 
 
+def _sources(name: str, value: Any) -> Any:
+    """Sources on a mesh, or rates by node."""
+    if arguments.is_frame(value) or isinstance(value, np.ndarray):
+        return value.copy()
+    if is_dataclass(value):
+        return (value,)
+    if arguments.is_list(value) and not arguments.is_series(value):
+        value = tuple(value)
+        if not any(isinstance(item, tuple | list) for item in value):
+            return value
+    return arguments.mapped(rates.rate)(name, value)
+
+
+@door(sources=_sources, pairs=sites, rate=rates.rate, trips=trips, density=arguments.formula)
 @dataclass(frozen=True, eq=False)
 class Load:
     """One way in which a network is used, or a family of such ways. Give one of the three kinds.
@@ -29,11 +43,11 @@ class Load:
         sources: a list of sources on a mesh, or the rates at named nodes of a graph.
         weight: how often the load occurs. The weights of a problem are scaled to sum to one.
         pairs: one load for each pair of sites, which runs either way equally often. The sites are
-            a table file, a list of points or nodes, or a mapping from those to weights. A pair
+            a table, a list of points or nodes, or a mapping from those to weights. A pair
             weighs the product of its sites' weights, and all pairs share the `weight`.
         rate: the flow between a pair, by default one.
         trips: on a graph, one load for each origin, which share the `weight` equally. The trips
-            are a table file, or rows of origin, destination and rate.
+            are a table, a matrix, a TNTP file, or rows of origin, destination and rate.
         density: beside `sources` on a lattice, an inflow for each unit of area.
     """
 
@@ -46,26 +60,22 @@ class Load:
     density: str | Callable[[FloatArray], Any] | None = None
 
 
-class Site(NamedTuple):
-    """A point or the name of a node, its weight, and what messages call it."""
-
-    place: Any
-    weight: float
-    name: str
+loads_kind = arguments.listed(arguments.instance(Load), lone=Load)
 
 
 class Catalogue(ABC):
     """The distinct sources of some loads. A source with a steady rate is kept at the rate one."""
 
-    def __init__(self) -> None:
+    def __init__(self, ground: Ground) -> None:
+        self.ground = ground
         self._numbers: dict[Hashable, int] = {}
         self.sources: list[Any] = []
 
     def term(self, key: Hashable, rate: Any, make: Callable[[Any], Any]) -> tuple[int, float]:
         """A source's number and multiple. `make` builds the source for a rate, if it is new."""
         multiple = 1.0
-        if isinstance(rate, Real) and math.isfinite(rate):
-            rate, multiple = 1.0, float(rate)
+        if (plain := arguments.as_number(rate)) is not None:
+            rate, multiple = (1.0, float(plain)) if math.isfinite(plain) else (plain, 1.0)
         number = self._numbers.setdefault(
             (key, rate if isinstance(rate, Hashable) else id(rate)), len(self.sources)
         )
@@ -81,11 +91,11 @@ class Catalogue(ABC):
     def site(self, site: Site, rate: Rate) -> tuple[int, float]:
         """The term of an inflow at a site."""
 
-    @abstractmethod
-    def read_sites(self, path: Path) -> list[Site]:
-        """The sites in a table."""
+    def sites(self, pairs: Any) -> list[Site]:
+        """The sites of a load's `pairs`."""
+        return sites_of(pairs, self.ground)
 
-    def trips(self, trips: Any) -> tuple[list[Any], list[Any], FloatArray]:
+    def trips(self, trips: Any) -> Trips:
         """The origins, destinations and rates of trips."""
         raise InputError("trips name nodes, so they need a graph. On a mesh use pairs or sources.")
 
@@ -99,24 +109,21 @@ class _Family(NamedTuple):
     reversible: bool = False
 
 
-def checked(loads: Iterable[Load], has_sources: bool) -> tuple[Load, ...]:
+def checked(loads: Sequence[Load], has_sources: bool) -> tuple[Load, ...]:
     """The loads, if each is of one kind and has a sound weight."""
-    loads = (loads,) if isinstance(loads, Load) else tuple(loads)
     if loads and has_sources:
         raise InputError("give sources or loads, not both. Put steady sources into every load.")
     for number, load in enumerate(loads, 1):
         with located(f"load {number}"):
-            if not isinstance(load, Load):
-                raise InputError(f"{load!r} is not a Load.")
             not_negative("weight", load.weight)
-            own = bool(load.sources) or load.density is not None
+            own = len(load.sources) > 0 or load.density is not None
             if own + (load.pairs is not None) + (load.trips is not None) != 1:
                 raise InputError("give exactly one of sources, pairs and trips.")
             if load.rate is not None and load.pairs is None:
                 raise InputError("only pairs take a rate. Sources and trips have their own.")
     if loads and not any(load.weight for load in loads):
         raise InputError("every load has the weight 0.")
-    return loads
+    return tuple(loads)
 
 
 def lone(loads: Sequence[Load]) -> Load | None:
@@ -163,7 +170,7 @@ def mixture_of(
 
 
 def _pairs(load: Load, catalogue: Catalogue, before: int) -> _Family:
-    sites = sites_of(load.pairs, catalogue)
+    sites = catalogue.sites(load.pairs)
     limits.LOADS.check(f"pairing {len(sites)} sites", before + len(sites) * (len(sites) - 1) / 2)
     terms = [catalogue.site(site, 1.0 if load.rate is None else load.rate) for site in sites]
     numbers, own = np.array([n for n, _ in terms], int), np.array([s.weight for s in sites])
@@ -180,46 +187,15 @@ def _pairs(load: Load, catalogue: Catalogue, before: int) -> _Family:
     return _Family(coo_array((multiples, places)), weights / weights.sum(), name, reversible=True)
 
 
-def sites_of(pairs: Any, catalogue: Catalogue) -> list[Site]:
-    """The sites of a load's `pairs`."""
-    if isinstance(pairs, str | os.PathLike):
-        return catalogue.read_sites(Path(pairs))
-    if all(isinstance(site, Site) for site in pairs):
-        return list(pairs)
-    given = pairs.items() if isinstance(pairs, Mapping) else ((place, 1.0) for place in pairs)
-    return [
-        Site(place, not_negative(f"the weight of site {number}", weight), f"site {number}")
-        for number, (place, weight) in enumerate(given, 1)
-    ]
-
-
-def read_sites(path: Path, columns: Sequence[str]) -> list[Site]:
-    """The rows of a table, which places them by the column `node`, or else by coordinates."""
-    with located(path.name):
-        table = read_table(path, columns, ("z", "weight"))
-        numbers = table.numbers(("weight",) if "node" in columns else ("x", "y", "z", "weight"))
-        weights = numbers.pop("weight", np.ones(len(table.lines))).tolist()
-        places: list[Any] = (
-            table.names("node")
-            if "node" in columns
-            else list(zip(*(values.tolist() for values in numbers.values()), strict=True))
-        )
-        return [
-            Site(
-                place,
-                not_negative(f"line {n}: weight", weight),
-                f"the site in {path.name} line {n}",
-            )
-            for place, weight, n in zip(places, weights, table.lines, strict=True)
-        ]
-
-
 def _trips(load: Load, catalogue: Catalogue) -> _Family:
     origins, destinations, rates = catalogue.trips(load.trips)
     names = dict.fromkeys([*origins, *destinations])
     numbers = {name: catalogue.site(Site(name, 1.0, "a trip"), 1.0)[0] for name in names}
     tails, heads = (np.array([numbers[name] for name in ends]) for ends in (origins, destinations))
-    _, first, column = np.unique(tails, return_index=True, return_inverse=True)
+    # Origins that are joined to one node still take turns. The number 7 and the name "7" are one.
+    order: dict[str, int] = {}
+    column = np.array([order.setdefault(str(origin), len(order)) for origin in origins])
+    first = np.unique(column, return_index=True)[1]
     places = np.concatenate([tails, heads]), np.tile(column, 2)
     rates = rates * (tails != heads)
     return _Family(

@@ -1,71 +1,155 @@
-"""Pictures, stacks of them and grids of numbers, as arrays of brightness."""
+"""Pictures, stacks of them, rasters and grids of numbers, as arrays of brightness."""
 
+import threading
 import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from physarum_fem.base import limits
-from physarum_fem.errors import InputError
-from physarum_fem.inputs.tables import read_grid
-from physarum_fem.inputs.text import check_readable
+from physarum_fem.errors import InputError, counted, remark
+from physarum_fem.inputs import arguments, tiff
+from physarum_fem.inputs.delimited import read_grid
+from physarum_fem.inputs.foreign import refuse_foreign
+from physarum_fem.inputs.placement import TIFF_MARKS, is_esri, read_esri
+from physarum_fem.inputs.text import read_bytes
 from physarum_fem.machine.libraries import failed_load
 
+type Picture = arguments.FilePath | ArrayLike | Image.Image
 # The brightness and the opacity, if any, with the top row first.
 type Channels = tuple[np.ndarray, np.ndarray | None]
 
 # The shares of red, green and blue in brightness, as in Pillow.
 LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
-TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+READABLE = "PNG, JPEG, TIFF, an ESRI ASCII grid, .npy or .csv"
+# Among numbers that are otherwise not negative, these stand for no data.
+MARKS_OF_NO_DATA = (-999, -9999, -99999, -999999, -32767, -32768)
+
+# Pillow's guard and Python's filters of warnings are the whole process's.
+_reading = threading.Lock()
+
+
+def picture(name: str, value: Any) -> Any:
+    """The kind of a picture: a path, Pillow's image, or an array of two or three axes."""
+    if arguments.is_path(value):
+        return arguments.file_path(name, value)
+    if isinstance(value, Image.Image):
+        return value.copy()
+    if not arguments.is_list(value) and not arguments.is_frame(value):
+        raise arguments.refusal(name, "the path of a picture, or an array", value)
+    values = arguments.masked_array(name, value)
+    if values.ndim not in (2, 3) or not values.size:
+        raise arguments.refusal(name, "the path of a picture, or an array of 2 or 3 axes", value)
+    return values
+
+
+def name_of(picture: Picture) -> str | None:
+    """What messages call it."""
+    return Path(picture).name if arguments.is_path(picture) else None  # type: ignore[arg-type]
 
 
 def read_brightness(
-    path: Path, *, invert: bool = False, backdrop: float = 1.0
+    picture: Picture,
+    *,
+    invert: bool = False,
+    backdrop: float = 1.0,
+    is_placed: bool = False,
+    as_shades: bool = False,
+    is_flat: bool = False,
 ) -> NDArray[np.float32]:
-    """Brightness, upright, indexed [y, x] or [z, y, x] from the lower left.
+    """Brightness, upright, indexed [y, x] or [z, y, x] from the lower left. No data is NaN.
 
-    A picture's runs from 0 to 1, and a grid of numbers keeps its values. Transparent pixels show
-    the `backdrop`, after any inversion. If they alone draw the picture, since all the paint is of
-    the backdrop's shade, the opposite backdrop is used.
+    A picture's runs from 0 to 1. A grid of numbers keeps its values, as does a TIFF file that
+    `is_placed` or marks no data, unless that is wanted `as_shades`. If it `is_flat`, a third axis
+    may be a band or the colours.
+
+    Transparent pixels show the `backdrop`, after any inversion. If they alone draw the picture,
+    since all the paint is of the backdrop's shade, the opposite backdrop is used.
     """
-    check_readable(path)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            brightness, opacity = _read(path)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        cause = "" if isinstance(error, UnidentifiedImageError) else f" ({error})"
-        raise failed_load(error) or InputError(
-            f"it is not a whole PNG, JPEG or TIFF image, .npy or .csv{cause}."
-        ) from None
-    if not np.isfinite(brightness).all():
+    if isinstance(picture, Image.Image):
+        brightness, opacity = _pillow(picture)
+    elif arguments.is_path(picture):
+        brightness, opacity = _from_file(Path(str(picture)), is_placed, as_shades, is_flat)
+    else:
+        brightness, opacity = _grid(picture, is_flat)
+    if np.isinf(brightness).any():
         raise InputError("it has pixels that are not finite.")
+    if np.isnan(brightness).all():
+        raise InputError("it has no data in any cell.")
     if invert:
-        brightness = max(brightness.max(), np.float32(1)) - brightness
+        brightness = max(np.nanmax(brightness), np.float32(1)) - brightness
     if opacity is not None and opacity.min() < 1:
-        if np.abs(opacity * (brightness - backdrop)).max() < 0.05:
+        if np.nanmax(np.abs(opacity * (brightness - backdrop))) < 0.05:
             backdrop = 1 - backdrop
         brightness = opacity * brightness + (1 - opacity) * np.float32(backdrop)
     return brightness[..., ::-1, :]
 
 
-def _read(path: Path) -> Channels:
-    with path.open("rb") as file:
-        head = file.read(26)
-    if head.startswith(b"\x93NUMPY") or path.suffix.lower() in (".csv", ".tsv", ".txt"):
-        grid = np.load(path, "r") if head.startswith(b"\x93") else read_grid(path)
-        if grid.ndim not in (2, 3) or grid.dtype.kind not in "biuf":
-            raise InputError(
-                f"it must hold real numbers in 2 or 3 axes, not {grid.dtype} in {grid.ndim}."
-            )
-        limits.PIXELS.check("the array", grid.size)
-        return np.array(grid, dtype=np.float32), None
-    if head.startswith(TIFF_MARKS) and (channels := _tiff(path)):
-        return channels
+def _from_file(path: Path, is_placed: bool, as_shades: bool, is_flat: bool) -> Channels:
+    head = read_bytes(path, 1000)
+    try:
+        with _reading, warnings.catch_warnings(action="ignore"):
+            if is_esri(head):
+                return read_esri(path).astype(np.float32), None
+            if head.startswith(b"\x93NUMPY"):
+                return _grid(np.load(path, "r"), is_flat)
+            if path.name.lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt", ".asc")):
+                return _grid(read_grid(path), is_flat)
+            if head.startswith(TIFF_MARKS):
+                return _tiff(path, is_placed, as_shades)
+            return _image(path, head)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        if failure := failed_load(error):
+            raise failure from None
+        refuse_foreign(path, READABLE)
+        cause = "" if isinstance(error, UnidentifiedImageError) else f" ({error})"
+        raise InputError(f"it is not a whole {READABLE}{cause}.") from None
+
+
+def _grid(grid: Any, is_flat: bool) -> Channels:
+    if grid.ndim not in (2, 3) or grid.dtype.kind not in "biuf":
+        raise InputError(
+            f"it must hold real numbers in 2 or 3 axes, not {grid.dtype} in {grid.ndim}."
+        )
+    limits.PIXELS.check("the array", grid.size)
+    if is_flat and grid.ndim == 3 and 1 in grid.shape[::2]:
+        grid = grid[0] if len(grid) == 1 else grid[..., 0]
+    values = np.ma.filled(grid.astype(float), np.nan)
+    if is_flat and grid.ndim == 3 and grid.shape[2] in (3, 4) and len(grid) > 4:
+        return _shades((values / (255 if np.nanmax(values) > 1 else 1)).astype(np.float32))
+    is_marked = np.isin(values, MARKS_OF_NO_DATA) | ((values < -1e30) & (values > -np.inf))
+    if is_marked.any() and not (values[~is_marked] < 0).any():
+        count = counted(int(is_marked.sum()), "cell")
+        remark(f"the value {values[is_marked][0]:g} in {count} is taken for no data.")
+        values[is_marked] = np.nan
+    if count := np.isnan(np.ma.filled(grid, 0)).sum():
+        remark(f"the NaN in {counted(count, 'cell')} is taken for no data.")
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32), None
+
+
+def _tiff(path: Path, is_placed: bool, as_shades: bool) -> Channels:
+    if raster := tiff.read_numbers(path, is_placed=is_placed):
+        values, white = raster
+        if as_shades and (top := np.nanmax(values)) > 1:
+            values = values / (white := max(white, top))
+            remark(f"its numbers are mapped as a picture's shades, with {white:g} for white.")
+        return values.astype(np.float32), None
+    if tiff.is_plain(path):
+        try:
+            return _image(path, b"")
+        except (OSError, ValueError, KeyError) as error:
+            if isinstance(error, InputError):
+                raise
+    return _shades(tiff.read_shades(path))
+
+
+def _image(path: Path, head: bytes) -> Channels:
     guard, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
     try:
         # Given a path, Pillow maps a TIFF file and then garbles its rotation.
@@ -85,55 +169,12 @@ def _read(path: Path) -> Channels:
 
 def _pillow(image: Image.Image) -> Channels:
     if image.mode.startswith(("I", "F")):
-        return _scaled(np.asarray(image), 65535 if image.mode.startswith("I") else 1), None
+        return tiff.scaled(np.asarray(image), 65535 if image.mode.startswith("I") else 1), None
     opacity = None
     if image.has_transparency_data:
         image = image.convert("RGBA")
         opacity = np.asarray(image.getchannel("A"), dtype=np.float32) / 255
     return np.asarray(image.convert("L"), dtype=np.float32) / 255, opacity
-
-
-def _tiff(path: Path) -> Channels | None:
-    """A TIFF file, or None for one picture of 8 bits, whose colour spaces Pillow knows better."""
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        series: Any = [each for each in file.series if not each.keyframe.is_reduced]
-        page, axes = series[0].keyframe, series[0].axes
-        if len(series) == 1 and axes in ("YX", "YXS", "SYX") and page.bitspersample in (1, 8):
-            return None
-        others = axes.replace("Y", "").replace("X", "").replace("S", "")
-        if len({each.shape for each in series}) > 1 or len(others) > 1 or others in ("C", "T"):
-            raise InputError(
-                "it holds several channels, times or sizes. Save one picture or stack."
-            )
-        limits.PIXELS.check("the image", len(series) * series[0].size / page.samplesperpixel)
-        values = np.stack([each.asarray() for each in series])
-        values = np.moveaxis(values, 1 + axes.index("S"), -1) if "S" in axes else values[..., None]
-        values, kind = values.reshape(-1, *values.shape[-3:]), page.photometric.name
-        if kind == "PALETTE":
-            values = page.colormap.T[values[..., 0]] / np.float32(65535)
-        elif kind in ("MINISBLACK", "MINISWHITE", "RGB"):
-            bits = min(page.bitspersample, 16)
-            values = _scaled(values, 1 if values.dtype.kind == "f" else 2**bits - 1)
-        else:
-            raise InputError(f"its colours are {kind}. Save it in grey or RGB.")
-        colours, turn = 1 if "MIN" in kind else 3, int(page.tags.valueof("Orientation", 1))
-        if kind == "MINISWHITE":
-            values[..., 0] = 1 - values[..., 0]
-        has_alpha = any(int(extra) for extra in page.extrasamples[:1])
-        if values.shape[-1] > colours + has_alpha:
-            raise InputError(f"it has {values.shape[-1]} channels of no known meaning. Save one.")
-    values = values.swapaxes(1, 2) if turn > 4 else values
-    values = values[:, :: -1 if turn in (3, 4, 7, 8) else 1, :: -1 if turn in (2, 3, 6, 7) else 1]
-    return _shades(values[0] if len(values) == 1 else values)
-
-
-def _scaled(values: np.ndarray, white: float) -> np.ndarray:
-    """Values over that of white, or over their largest if that is more."""
-    if not (np.isfinite(values).all() and values.min() >= 0):
-        raise InputError("it has pixels that are negative or not finite.")
-    return (values / max(white, float(values.max()))).astype(np.float32)
 
 
 def _shades(samples: np.ndarray) -> Channels:

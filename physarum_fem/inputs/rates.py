@@ -1,15 +1,28 @@
 """Rates of inflow, which may depend on time."""
 
 from collections.abc import Callable, Sequence
-from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located
+from physarum_fem.inputs.arguments import as_number, is_ufl, number, refusal
 from physarum_fem.inputs.expressions import Expression
+from physarum_fem.inputs.functions import blamed
 
 type Rate = float | str | Callable[[float], float]
+
+RATE = "a number, an expression in t or a function of t"
+
+
+def rate(name: str, value: Any) -> Any:
+    """The kind of a rate. A Constant is kept, to be read when a problem is made."""
+    if (plain := as_number(value)) is not None:
+        return value if is_ufl(value) else plain
+    if not (isinstance(value, str) or (callable(value) and not is_ufl(value))):
+        raise refusal(name, RATE, value)
+    return value
 
 
 class Rates:
@@ -23,19 +36,20 @@ class Rates:
                 with located(names[index]):
                     formula = Expression(rate, "t")
                 rate = formula.at_time if formula.variables else formula.at_time(0.0)
-            if callable(rate):
+            if (plain := as_number(rate)) is not None:
+                self._steady[index] = plain
+            elif callable(rate) and not is_ufl(rate):
                 self._functions[index] = rate
-            elif isinstance(rate, Real):
-                self._steady[index] = rate
             else:
-                raise InputError(f"{names[index]} has the rate {rate!r}, which is not a number.")
+                raise refusal(f"the rate of {names[index]}", RATE, rate)
         self.varies = bool(self._functions)
 
     def __call__(self, time: float) -> FloatArray:
         """All the rates at a time."""
         rates = self._steady.copy()
         for index, function in self._functions.items():
-            rates[index] = function(time)
+            with located(f"the rate of {self._names[index]}"), blamed("It takes the time alone."):
+                rates[index] = number("what the function returns", np.squeeze(function(time)))
         if len(bad := np.flatnonzero(~np.isfinite(rates))):
             when = f" at t = {time:g}" * (bad[0] in self._functions)
             raise InputError(

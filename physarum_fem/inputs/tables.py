@@ -1,232 +1,200 @@
-"""Tables as spreadsheets save them."""
+"""A table from a file or from memory, in any of the forms that one comes in."""
 
-import csv
-import io
-import itertools
-import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError, suggestion
+from physarum_fem.errors import InputError, located, remark, suggestion
+from physarum_fem.inputs.arguments import is_frame, is_list, is_path
+from physarum_fem.inputs.columns import Table, keys_of
+from physarum_fem.inputs.delimited import table_below, top_rows
+from physarum_fem.inputs.foreign import refuse_foreign
+from physarum_fem.inputs.geojson import Features, is_geojson, read_features
+from physarum_fem.inputs.maps import (
+    DEGREES,
+    Chart,
+    look_like_degrees,
+    named_system,
+    require_same_system,
+)
 from physarum_fem.inputs.text import read_text
+from physarum_fem.inputs.tntp import is_tntp, read_tntp
 
-DELIMITERS = ",;\t| "
-# The header is sought among this many first rows.
-HEADER_ROWS = 50
-# A spreadsheet takes a cell that starts with one of these for a formula.
-FORMULA = re.compile(r"'*[=+\-@]")
-SPACED = re.compile(r"(?<=\d)[ '\u00a0\u202f](?=\d{3}\b)")
-# A number whose mark could part its decimals or its thousands.
-GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-
-
-@dataclass(frozen=True)
-class Table:
-    """The wanted columns of a file, as text, and the line on which each row ends."""
-
-    columns: Mapping[str, list[str]]
-    lines: list[int]
-    delimiter: str
-
-    def names(self, column: str) -> list[str]:
-        """A column of names, without the apostrophe that `write_table` guards some with."""
-        cells = self._filled(column)
-        return [cell[1:] if cell[0] == "'" and FORMULA.match(cell) else cell for cell in cells]
-
-    def numbers(self, columns: Iterable[str]) -> dict[str, FloatArray]:
-        """Those of the columns that the file has, as finite numbers with one decimal mark."""
-        texts = {n: list(map(_plain, self._filled(n))) for n in columns if n in self.columns}
-        decimal, numbers = self._decimal_mark(texts), {}
-        for name, cells in texts.items():
-            numbers[name] = np.array([_number(cell, decimal) for cell in cells], dtype=float)
-            if len(bad := np.flatnonzero(~np.isfinite(numbers[name]))):
-                line, cell = self.lines[bad[0]], self.columns[name][bad[0]]
-                mark = f" with the decimal mark '{decimal}'" * any(c in cell for c in ".,")
-                raise InputError(f"line {line}: {name} is '{cell}', not a finite number{mark}.")
-        return numbers
-
-    def _decimal_mark(self, texts: Mapping[str, list[str]]) -> str:
-        """The mark that the file's own numbers prove, or that its delimiter implies."""
-        doubtful = None
-        for name, cells in texts.items():
-            for line, cell in zip(self.lines, cells, strict=True):
-                marks = [character for character in cell if character in ".,"]
-                if not marks:
-                    continue
-                if len(marks) > 1 and marks[0] == marks[-1]:
-                    return "." if marks[0] == "," else ","
-                if not GROUPED.fullmatch(cell):
-                    return marks[-1]
-                if (marks[0] == ",") != (self.delimiter == ";") or (
-                    "," in cell and self.delimiter == "\t"
-                ):
-                    doubtful = doubtful or (line, name, cell)
-        if doubtful:
-            line, name, cell = doubtful
-            raise InputError(
-                f"line {line}: {name} is '{cell}', which may be {cell.replace(',', '.')} or "
-                f"{re.sub('[.,]', '', cell)}. Drop the thousands mark, or add a fourth decimal."
-            )
-        return "," if self.delimiter == ";" else "."
-
-    def _filled(self, column: str) -> list[str]:
-        cells = self.columns[column]
-        if "" in cells:
-            raise InputError(f"line {self.lines[cells.index('')]}: {column} is empty.")
-        return cells
+# What other programs call the columns of a place.
+PLACE_ALIASES = dict.fromkeys(("longitude", "long", "lng"), "lon") | {"latitude": "lat"}
+PLACE_ALIASES |= {f"{axis}{end}": axis for axis in "xyz" for end in ("coord", "_coord")}
+PLACE_ALIASES |= {"easting": "x", "northing": "y"}
+# The system of GeoJSON that states none: degrees by the standard, though often not in practice.
+UNSTATED = "unstated"
 
 
-def read_table(
-    path: Path,
-    required: Sequence[str],
-    optional: Collection[str] = (),
-    aliases: Mapping[str, str] | None = None,
-) -> Table:
-    """The named columns of a table, wherever its header is and however it is spelled.
+class Layout(NamedTuple):
+    """What is asked of a table.
 
-    `aliases` are other headings that stand for a column, where it is missing.
+    Attributes:
+        needs: sets of columns, of which it must have one. The first that it has is taken.
+        purposes: further columns, each with what it is for, where {} stands for the column.
+        aliases: other headings that stand for a column, where it is missing.
+        readable: the formats that serve, for the message on one that does not.
+        otherwise: reads a text in which no header has the columns, or gives None.
     """
-    text = read_text(path)
-    if path.suffix.lower() == ".tntp":
-        # Each line ends in a semicolon, and a tilde marks the header and comments.
-        text = re.sub(r"(?i)\b(init|term) node", r"\1_node", re.sub(r"(?m)^[ \t]*~|;", " ", text))
-        text = re.sub(r"(?m)^[ \t]+", "", text)
 
-    def keys(row: list[str]) -> list[str]:
-        own = [_key(cell) for cell in row]
-        return [
-            key if (aliases or {}).get(key, key) in own else (aliases or {})[key] for key in own
-        ]
+    needs: Sequence[Sequence[str]]
+    purposes: Mapping[str, str] = {}
+    aliases: Mapping[str, str] = PLACE_ALIASES
+    readable: str = "a table in CSV, or GeoJSON points"
+    otherwise: Callable[[str], Table | None] | None = None
 
-    delimiter, skip = _find_header(text, required, keys)
-    reader = _reader(text, delimiter)
-    try:
-        headings = next(itertools.islice(reader, skip, None))
-        header, first = keys(headings), _key(headings[0])
-        rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}. Is a quote left open?") from None
-    places = {name: header.index(name) for name in [*required, *optional] if name in header}
-    if twice := [name for name in places if header.count(name) > 1]:
-        raise InputError(f"two columns are called '{twice[0]}'. Rename one.")
-    width, kept = max(place for place, name in enumerate(header) if name) + 1, []
-    for line, row in rows:
-        alone = delimiter == " " or not "".join(row[1:]).strip()
-        if (row[0].startswith("#") and alone) or (_key(row[0]) == first and keys(row) == header):
-            continue
-        if "".join(row[max(width, len(header)) :]).strip():
+
+def placed(*others: str, solid: bool = False) -> list[list[str]]:
+    """The `needs` of a table with places and other columns."""
+    return [["x", "y", *"z" * solid, *others], ["lon", "lat", *"z" * solid, *others]]
+
+
+def is_table(value: Any) -> bool:
+    """Whether it is a table in memory: a DataFrame, named columns, or records."""
+    if isinstance(value, Mapping):
+        return bool(value) and all(isinstance(k, str) and is_list(v) for k, v in value.items())
+    if isinstance(value, list | tuple):
+        return bool(value) and all(isinstance(row, Mapping) for row in value)
+    return is_frame(value) or (isinstance(value, np.ndarray) and value.dtype.names is not None)
+
+
+@contextmanager
+def opened(source: Any, layout: Layout, name: str = "") -> Iterator[Table]:
+    """A file's table or the argument `name`. Afterwards the columns that lay idle are named."""
+    with located(Path(source).name if is_path(source) else name):
+        table = _read(Path(source), layout) if is_path(source) else in_memory(source, layout)
+        _require(layout, [table.keys], "")
+        if not table.lines:
+            raise InputError("the table has no rows below its header.")
+        yield table
+        table.tell_unused(layout.purposes)
+
+
+def in_memory(source: Any, layout: Layout) -> Table:
+    """The table of a value for which `is_table` holds."""
+    if is_frame(source):
+        source = source.reset_index() if _has_own_index(source) else source
+        headings = list(source.columns)
+        parts = (source.iloc[:, n] for n in range(len(headings)))
+        columns = [part.astype(object).where(part.notna(), "").tolist() for part in parts]
+    elif isinstance(source, list | tuple):
+        headings = list(dict.fromkeys(key for row in source for key in row))
+        columns = [[row.get(key) for row in source] for key in headings]
+    else:
+        headings = list(source if isinstance(source, Mapping) else source.dtype.names)
+        columns = [getattr(c := source[key], "tolist", lambda: list(c))() for key in headings]
+    if len(set(map(len, columns))) > 1:
+        raise InputError("its columns differ in length.")
+    columns = [["" if cell is None else cell for cell in cells] for cells in columns]
+    rows = range(1, len(columns[0]) + 1 if columns else 1)
+    keys = keys_of(headings, layout.aliases)
+    return Table(list(map(str, headings)), keys, columns, rows, word="row")
+
+
+def _has_own_index(frame: Any) -> bool:
+    names = getattr(getattr(frame, "index", None), "names", [None])
+    return all(name is not None and name not in frame.columns for name in names)
+
+
+def of_features(features: Features, layout: Layout) -> Table:
+    """The properties of GeoJSON's shapes."""
+    table = in_memory(features.properties, layout)
+    table.lines, table.word = features.numbers, "feature"
+    return table
+
+
+def of_points(features: Features, layout: Layout) -> Table:
+    """GeoJSON's points as the columns x, y and z, in place of any properties that repeat them."""
+    table = of_features(features, layout)
+    has_z = bool(shapely.has_z(features.shapes).all())
+    axes = "xyz"[: 2 + has_z]
+    table.keys = ["" if key in (*axes, "lon", "lat") else key for key in table.keys] + [*axes]
+    table.headings += axes
+    table.columns += shapely.get_coordinates(features.shapes, include_z=has_z).T.tolist()
+    declared = features.declared
+    table.system = UNSTATED if declared is None else named_system(declared, features.places)
+    table.used |= {*axes}
+    return table
+
+
+def coordinates(
+    table: Table, *others: str, gaps: Sequence[str] = (), degrees: bool = False
+) -> tuple[FloatArray, str | None, dict[str, FloatArray]]:
+    """The place in each row, their system, and other columns of numbers that the table has.
+
+    Columns x and y come before lon and lat, unless `degrees` are preferred.
+    """
+    has_plane = {"x", "y"} <= set(table.keys) and not (degrees and table.has("lon", "lat"))
+    axes = ["x", "y"] if has_plane else ["lon", "lat"]
+    numbers = table.numbers(axes, ["z", *others], gaps)
+    places = np.column_stack([numbers.pop(axis) for axis in [*axes, "z"] if axis in numbers])
+    for axis, values, most in zip(axes, places.T, (360, 90), strict=False):
+        for row in np.flatnonzero(np.abs(values) > most)[: not has_plane]:
             raise InputError(
-                f"line {line} has {len(row)} cells under {len(header)} headings. "
-                f"Put quotes round a value that holds '{delimiter}'."
+                f"{table.place(row)}: {axis} is {values[row]:g}, which is beyond {most} degrees. "
+                "Are lat and lon swapped, or in metres? Name those x and y."
             )
-        kept.append((line, row + [""] * (width - len(row))))
-    if not kept:
-        raise InputError("the table has no rows below its header.")
-    columns = {name: [row[place].strip() for _, row in kept] for name, place in places.items()}
-    filled = {name: cells for name, cells in columns.items() if name in required or any(cells)}
-    return Table(filled, [line for line, _ in kept], delimiter)
+    return places, table.system if has_plane else DEGREES, numbers
 
 
-def has_column(path: Path, name: str) -> bool:
-    """Whether a table's header names a column."""
-    text = read_text(path)
+def places_on(
+    chart: Chart | None, table: Table, *others: str, gaps: Sequence[str] = ()
+) -> tuple[FloatArray, dict[str, FloatArray]]:
+    """As `coordinates`, which must be those of a mesh or a graph with this chart."""
+    is_round = chart is not None and chart.system == DEGREES
+    places, system, numbers = coordinates(table, *others, gaps=gaps, degrees=is_round)
+    if system == UNSTATED:
+        system = None
+        if chart is None and look_like_degrees(places):
+            remark(
+                "it states no coordinate system, so its points are taken in the plane of the mesh "
+                "or graph. If both are in degrees, set `degrees` on that."
+            )
+    require_same_system(system, chart)
+    return places[
+        :, : 2 if is_round and "z" in table.used and table.word == "feature" else 3
+    ], numbers
+
+
+def _read(path: Path, layout: Layout) -> Table:
     try:
-        _find_header(text, [name], lambda row: [_key(cell) for cell in row])
+        if "GeoJSON" in layout.readable and is_geojson(path):
+            return of_points(read_features(path).only(0), layout)
+        text = read_text(path)
     except InputError:
-        return False
-    return True
-
-
-def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """CSV in which a name that looks like a formula has an apostrophe in front, to stay text."""
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(header)
-    writer.writerows([_guarded(cell) for cell in row] for row in rows)
-
-
-def _guarded(cell: object) -> object:
-    formula = isinstance(cell, str) and FORMULA.match(cell) and not re.fullmatch(r"-[\d.]+", cell)
-    return f"'{cell}" if formula else cell
-
-
-def _reader(text: str, delimiter: str) -> Any:
-    if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
-        # The mark of a comment may stand apart from the first heading.
-        text = re.sub(r"(?m)^# +", "#", text)
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-
-
-def _find_header(
-    text: str, required: Sequence[str], keys_of: Callable[[list[str]], list[str]]
-) -> tuple[str, int]:
-    """The delimiter, and how many rows stand above the header."""
-    top = text[:100_000]
-    best: tuple[int, list[str]] = (-1, [])
-    for delimiter in DELIMITERS:
-        for skip, row in enumerate(itertools.islice(_reader(top, delimiter), HEADER_ROWS)):
-            keys = keys_of(row)
-            found = sum(name in keys for name in required)
-            if found == len(required):
-                return delimiter, skip
-            if found > best[0]:
-                best = (found, keys)
-    missing = next(name for name in required if name not in best[1])
-    near = suggestion(missing, best[1]).replace("Did you mean", "Is it")
-    raise InputError(
-        f"there is no column '{missing}'.{near} The header must name {', '.join(required)}, "
-        "separated by commas, semicolons, tabs or spaces."
+        if path.suffix.lower() not in (".geojson", ".json"):
+            refuse_foreign(path, layout.readable)
+        raise
+    if is_tntp(path, text):
+        return read_tntp(text, layout.aliases)
+    rows = [(mark, skip, keys_of(row, layout.aliases)) for mark, skip, row in top_rows(text)]
+    for needed in layout.needs:
+        for delimiter, skip, keys in rows:
+            if set(needed) <= set(keys):
+                return table_below(text, delimiter, skip, layout.aliases)
+    refuse_foreign(path, layout.readable)
+    if layout.otherwise and (table := layout.otherwise(text)):
+        return table
+    _require(
+        layout, [keys for *_, keys in rows], ", separated by commas, semicolons, tabs or spaces"
     )
+    raise AssertionError
 
 
-def _key(heading: str) -> str:
-    """A heading in lower case, without a unit in brackets and with underscores for spaces."""
-    bare = re.sub(r"\s*[(\[].*[)\]]\s*$", "", heading).strip().lstrip("#\ufeff").strip()
-    return re.sub(r"[\s\-]+", "_", bare.casefold())
-
-
-def _plain(cell: str) -> str:
-    """A number without spaces or apostrophes between its thousands, and with a plain minus."""
-    return SPACED.sub("", cell).replace("\u2212", "-")
-
-
-def _number(cell: str, decimal: str) -> float:
-    grouping = "." if decimal == "," else ","
-    if grouping in cell:
-        if not re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{decimal}\d*)?", cell):
-            return np.nan
-        cell = cell.replace(grouping, "")
-    try:
-        return np.nan if "_" in cell else float(cell.replace(decimal, "."))
-    except ValueError:
-        return np.nan
-
-
-def read_grid(path: Path) -> FloatArray:
-    """A table of numbers alone, as (rows, columns)."""
-    text = read_text(path)
-    delimiter = next((mark for mark in ";\t|," if mark in text.strip()), " ")
-    reader = _reader(text, delimiter)
-    rows = [(reader.line_num, row) for row in reader if "".join(row).strip()[:1] not in ("", "#")]
-    if not rows:
-        raise InputError("it has no numbers.")
-    for line, row in rows:
-        if len(row) != len(rows[0][1]):
-            raise InputError(
-                f"line {line} has {len(row)} numbers, and the first {len(rows[0][1])}."
-            )
-    columns = {
-        f"column {n}": [c.strip() for c in cells]
-        for n, cells in enumerate(zip(*(row for _, row in rows), strict=True), 1)
-    }
-    grid = np.column_stack(
-        list(Table(columns, [line for line, _ in rows], delimiter).numbers(columns).values())
-    )
-    if grid.shape[1] > 3 and np.array_equal(grid[0], np.arange(grid.shape[1])):
-        raise InputError("its first row numbers the columns. Save it without a header or an index.")
-    return grid
+def _require(layout: Layout, headers: Sequence[list[str]], advice: str) -> None:
+    """Refuse unless one of the headers has the columns, and name the one that is nearest."""
+    choices = [(needed, keys) for needed in layout.needs for keys in headers or [[]]]
+    if any(set(needed) <= set(keys) for needed, keys in choices):
+        return
+    needed, keys = max(choices, key=lambda pair: (len(set(pair[0]) & set(pair[1])), len(pair[1])))
+    missing = next(name for name in needed if name not in keys)
+    near = suggestion(missing, set(keys) - set(needed)).replace("Did you mean", "Is it")
+    ways = "; or ".join(", ".join(needed) for needed in layout.needs)
+    raise InputError(f"there is no column '{missing}'.{near} The header must name {ways}{advice}.")

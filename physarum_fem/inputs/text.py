@@ -1,15 +1,14 @@
 """Text files in the encodings that editors and spreadsheets use."""
 
 import codecs
-import os
+import gzip
 import re
 import unicodedata
+import zlib
 from pathlib import Path
 
 from physarum_fem.errors import InputError, suggestion
 from physarum_fem.machine.job import on_this_host
-
-type FilePath = str | os.PathLike[str]
 
 MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,10 +33,23 @@ def check_readable(path: Path) -> None:
         raise InputError(f"it cannot be read: {error.strerror}.") from None
 
 
+def read_bytes(path: Path, count: int | None = None) -> bytes:
+    """A file, or its first bytes. If gzip has packed it, it is unpacked."""
+    check_readable(path)
+    with path.open("rb") as file:
+        data = file.read(count)
+    if not data.startswith(b"\x1f\x8b\x08"):
+        return data
+    try:
+        with gzip.open(path) as packed:
+            return packed.read(count)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"it is packed by gzip, but damaged ({error}).") from None
+
+
 def read_text(path: Path) -> str:
     """A file's text with plain line ends: UTF-8, UTF-16 or, failing those, Windows-1252."""
-    check_readable(path)
-    data = path.read_bytes()
+    data = read_bytes(path)
     encodings = [name for mark, name in MARKS if data.startswith(mark)][:1]
     if not encodings and b"\0" in data[:2]:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
@@ -51,8 +63,7 @@ def read_text(path: Path) -> str:
             continue
         if "\0" not in text:
             return unicodedata.normalize("NFC", re.sub(r"\r+\n|\r", "\n", text))
-    hint = " Export a spreadsheet as CSV." if data.startswith((b"PK", b"\xd0\xcf")) else ""
-    raise InputError(f"it is not text in UTF-8, UTF-16 or Windows-1252.{hint}")
+    raise InputError("it is not text in UTF-8, UTF-16 or Windows-1252.")
 
 
 def _is_mostly_utf8(data: bytes) -> bool:

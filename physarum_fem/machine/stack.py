@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,6 +14,9 @@ from physarum_fem.machine.libraries import loading
 WHEEL = "dolfinx_solver_*-info"
 # The wheel holds its own copy of each of these.
 OTHER_BUILDS = ("fenics_dolfinx-*-info", "petsc4py-*-info")
+
+
+loading_lock = threading.RLock()
 
 
 @cache

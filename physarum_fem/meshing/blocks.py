@@ -35,6 +35,7 @@ FACES = {
     ],
 }  # fmt: skip
 ALIASES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra", "penta": "wedge"}
+ALIASES |= {"polyline": "line"}
 PLURALS = {"quad": "quadrilaterals", "wedge": "prisms", "hexahedron": "hexahedra"}
 
 
@@ -66,7 +67,7 @@ def to_simplices(points: FloatArray, blocks: list[Block], *, weld: bool = False)
     if dimension < 2:
         raise InputError(
             "it holds no surface or volume cells. Gmsh saves only physical groups if there are "
-            "any, so add one for the domain. For a network of lines, use a [graph] case."
+            "any, so add one for the domain. A file of lines serves as the `edges` of a [graph]."
         )
     points = in_space(np.asarray(points, dtype=float))
     if any(not 0 <= block.nodes.min() <= block.nodes.max() < len(points) for block in blocks):

@@ -17,6 +17,13 @@ RIM, GRADING = 3.0, 4.0
 # Parts of a core that are narrower than this many cells would not repay their outline.
 NARROWEST = 6.0
 ROW = 3**0.5 / 2
+# Widening lines takes quadratic time, so those of more corners than this are widened in pieces.
+INTRICATE, PIECE = 5000, 50
+
+
+def repays(shape: Any, size: float) -> bool:
+    """Whether a core may pay for itself. It cannot where an intricate rim would fill the shape."""
+    return shapely.get_num_coordinates(shape) <= INTRICATE or shape.area > RIM * size * shape.length
 
 
 class Core:
@@ -28,7 +35,7 @@ class Core:
 
     def __init__(self, faces: Sequence[Any], size: float) -> None:
         lines = shapely.multilinestrings(shapely.get_parts(shapely.boundary(faces)))
-        near = shapely.union(_widened(lines, RIM * size), _grading(lines, size))
+        near = shapely.union(_band(lines, RIM * size), _grading(lines, size))
         room = shapely.difference(shapely.union_all(faces), near)
         room = _widened(_widened(room, -NARROWEST * size / 2), NARROWEST * size / 2)
         self._points, self._cells, outline = _lattice(room, size)
@@ -61,6 +68,14 @@ class Core:
 
 def _widened(geometry: Any, distance: Any) -> Any:
     return shapely.buffer(geometry, distance, quad_segs=2)
+
+
+def _band(lines: Any, distance: float) -> Any:
+    if shapely.get_num_coordinates(lines) > INTRICATE:
+        rings = map(shapely.get_coordinates, shapely.get_parts(lines))
+        pieces = [ring[n : n + PIECE + 1] for ring in rings for n in range(0, len(ring) - 1, PIECE)]
+        return shapely.union_all(_widened(list(map(shapely.LineString, pieces)), distance))
+    return _widened(lines, distance)
 
 
 def _grading(lines: Any, size: float) -> Any:

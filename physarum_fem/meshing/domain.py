@@ -19,14 +19,24 @@ from physarum_fem.base.geometry import diameters, volumes
 from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.base.parallel import Route, largest, require_communicators, smallest, total
 from physarum_fem.display.notebook import Card, Shown
-from physarum_fem.errors import InputError, point_text
+from physarum_fem.errors import InputError, PhysarumError, point_text
+from physarum_fem.inputs.arguments import anything, instance, label, points, refusal
+from physarum_fem.inputs.door import door
+from physarum_fem.inputs.maps import Chart
 from physarum_fem.meshing.names import Names
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 # Graph partitioners can fail when ranks would get fewer cells than this.
 FEWEST_CELLS_TO_PARTITION = 16
+_TAGS = instance(dolfinx.mesh.MeshTags, wanted="MeshTags")
 
 
+@door(
+    mesh=instance(dolfinx.mesh.Mesh),
+    cell_labels=instance(np.ndarray, wanted="an array"),
+    facet_labels=instance(np.ndarray, wanted="an array"),
+    frame=lambda name, value: points(name, value).tolist(),
+)
 @dataclass(frozen=True, eq=False, repr=False)
 class Domain(Shown):
     """A simplex mesh with named regions and boundaries.
@@ -39,7 +49,9 @@ class Domain(Shown):
         facet_labels: (cells, vertices), a label for the facet opposite each vertex.
         names: what the labels mean.
         refinements: how often the cells were halved since the boundary took its shape.
-        frame: for a mesh of an image, the image's lower left and upper right corners.
+        frame: the lower left and upper right corners of the image or the box in degrees that it
+            was made from.
+        chart: where it lies on the Earth, if that is known.
     """
 
     mesh: "dolfinx.mesh.Mesh[Any]"
@@ -48,8 +60,16 @@ class Domain(Shown):
     names: Names = field(default_factory=Names)
     refinements: int = 0
     frame: list[list[float]] | None = None
+    chart: Chart | None = None
+
+    def __getstate__(self) -> None:
+        raise PhysarumError(
+            "a mesh cannot be pickled, nor a problem or a state on one. Return state.to_numpy() or "
+            "plain numbers from a worker, or write the state with save and read it with load_state."
+        )
 
     @classmethod
+    @door(mesh=anything, cell_tags=_TAGS, facet_tags=_TAGS)
     def from_mesh(
         cls,
         mesh: "dolfinx.mesh.Mesh[Any]",
@@ -64,7 +84,7 @@ class Domain(Shown):
             cell_tags, facet_tags: MeshTags, whose values number the regions and the boundaries.
         """
         if not isinstance(mesh, dolfinx.mesh.Mesh):
-            raise InputError(f"mesh must be a DOLFINx mesh or a Domain, not {mesh!r}.")
+            raise refusal("mesh", "a DOLFINx mesh or a Domain", mesh)
         topology, dimension = mesh.topology, mesh.topology.dim
         if topology.cell_name() not in CELL_NAMES.values():
             raise InputError(
@@ -76,6 +96,12 @@ class Domain(Shown):
         facet_labels = np.zeros((count, dimension + 1), dtype=np.int64)
         regions: dict[str, list[int]] = {}
         boundaries: dict[str, list[int]] = {}
+        for name, tags, own in (
+            ("cell", cell_tags, dimension),
+            ("facet", facet_tags, dimension - 1),
+        ):
+            if tags is not None and tags.dim != own:
+                raise InputError(f"{name}_tags must have the dimension {own}, not {tags.dim}.")
         if cell_tags is not None:
             labels, regions = _labels_of(mesh, cell_tags)
             cell_labels = labels[:count]
@@ -120,12 +146,14 @@ class Domain(Shown):
     def notes(self) -> dict[str, Any]:
         """What, beside the points, the cells and their labels, it takes to rebuild the domain."""
         return {
-            "names": asdict(self.names),
+            "names": {k: v for k, v in asdict(self.names).items() if k != "astray"},
             "refinements": self.refinements,
             "frame": self.frame,
             "coordinates": self.mesh.geometry.dim,
+            **({} if self.chart is None else {"chart": asdict(self.chart)}),
         }
 
+    @door(name=label)
     def region(self, name: str | int) -> BoolArray:
         """Which cells belong to a region.
 
@@ -134,6 +162,7 @@ class Domain(Shown):
         """
         return np.isin(self.cell_labels, self.names.labels("region", name))
 
+    @door(name=label)
     def boundary(self, name: str | int) -> BoolArray:
         """Which facets of each cell belong to a boundary, (cells, vertices).
 
@@ -183,6 +212,20 @@ class Domain(Shown):
         if plain and total(self.comm, len(owned)) == size:
             return given
         return index_map.local_to_global(np.arange(count, dtype=np.int32))
+
+
+def as_domain(name: str, value: Any) -> Domain:
+    """The kind of a mesh: a `Domain`, which follows its nodes if they were moved. Collective."""
+    if isinstance(value, dolfinx.mesh.Mesh):
+        return Domain.from_mesh(value)
+    if not isinstance(value, Domain):
+        raise refusal(name, "a DOLFINx mesh or a Domain", value)
+    before, after = vars(value).pop("extent", None), value.extent
+    if value.frame is not None and value.chart is None and before is not None:
+        scale = np.ptp(after[:, :2], axis=0) / np.ptp(before[:, :2], axis=0)
+        if not np.array_equal(before, after):
+            vars(value)["frame"] = (after[0, :2] + scale * (value.frame - before[0, :2])).tolist()
+    return value
 
 
 def grid_of(domain: Domain, markers: FloatArray | None = None) -> Grid:
@@ -244,7 +287,7 @@ def distribute(
         partitioner,
         links,
     )
-    mesh: dolfinx.mesh.Mesh[Any] = dolfinx.mesh.Mesh(made, ufl.Mesh(element))  # type: ignore[no-untyped-call]
+    mesh: dolfinx.mesh.Mesh[Any] = dolfinx.mesh.Mesh(made, ufl.Mesh(element))
     return mesh, Route(comm, np.asarray(mesh.topology.original_cell_index), len(cells)).fetch
 
 

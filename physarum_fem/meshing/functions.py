@@ -18,7 +18,7 @@ def new_function(
     known = _blanks.setdefault(domain, {})
     if (key := (family, degree, shape)) not in known:
         require_communicators(domain.comm)
-        space = dolfinx.fem.functionspace(domain.mesh, (family, degree, shape or None))  # type: ignore[arg-type]
+        space = dolfinx.fem.functionspace(domain.mesh, (family, degree, shape or None))
         known[key] = dolfinx.fem.Function(space, dtype=domain.mesh.geometry.x.dtype)
     function = known[key].copy()
     function.name = name

@@ -1,6 +1,6 @@
 """The names of a mesh's regions, boundaries and points."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from string import digits
 
@@ -15,12 +15,14 @@ class Names:
         regions, boundaries: the labels that each name covers.
         points: the coordinates of each named set of points.
         numbers: for "region" and "boundary", the name that each tag number stands for.
+        astray: the names of lines or faces in the file that are no facets of its cells.
     """
 
     regions: Mapping[str, list[int]] = field(default_factory=dict)
     boundaries: Mapping[str, list[int]] = field(default_factory=dict)
     points: Mapping[str, list[list[float]]] = field(default_factory=dict)
     numbers: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    astray: Sequence[str] = field(default=(), repr=False, compare=False)
 
     def has(self, kind: str, name: object) -> bool:
         """Whether a "region" or a "boundary" has this name or number."""
@@ -31,6 +33,11 @@ class Names:
         """The labels of a "region" or a "boundary", given its name or its number."""
         known = self.regions if kind == "region" else self.boundaries
         if not self.has(kind, name):
+            if str(name) in self.astray:
+                raise InputError(
+                    f"'{name}' is in the file, but does not follow the cells. It must be embedded, "
+                    "as by `Curve{...} In Surface{...};` or `Surface{...} In Volume{...};` in Gmsh."
+                )
             listing = f"It has: {self.listing(kind)}." if known else "It has none."
             raise InputError(f"the mesh has no {kind} '{name}'.{suggestion(name, known)} {listing}")
         return known[str(name) if str(name) in known else self.numbers[kind][str(name)]]

@@ -4,9 +4,7 @@ The outline of the light pixels is traced and simplified without letting any two
 cross, so walls stay closed and passages open however thin they are and however large the cells.
 """
 
-import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import contourpy
@@ -15,10 +13,14 @@ import shapely
 from mpi4py import MPI
 from scipy import ndimage
 
-from physarum_fem.base.arrays import BoolArray
-from physarum_fem.errors import InputError, counted, located, positive
-from physarum_fem.inputs.pixels import read_brightness
-from physarum_fem.meshing.domain import Domain
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.errors import InputError, counted, located, positive, remark
+from physarum_fem.inputs import maps
+from physarum_fem.inputs.door import door
+from physarum_fem.inputs.pixels import Picture, name_of, picture, read_brightness
+from physarum_fem.inputs.placement import Placement, placement_of
+from physarum_fem.meshing.domain import Domain, as_domain
+from physarum_fem.meshing.projection import projected
 from physarum_fem.meshing.shapes import triangulate
 from physarum_fem.meshing.simplices import Simplices, build_domain, from_root
 
@@ -30,48 +32,106 @@ CELLS_ACROSS_PASSAGE, CELLS_ACROSS_PICTURE, MOST_CELLS = 4, 80, 150_000
 # A blot is a speck if it is below both shares: of a passage's width, and of the picture's.
 SPECK_OF_PASSAGE, SPECK_OF_PICTURE = 0.25, 0.01
 MOST_CORNERS = 400_000
+# Thin passages keep the stairs of their pixels, up to this many corners. More would set the number
+# of cells, so the outline then runs through the middles of the steps, and within so many pixels.
+MOST_STAIRS, BEVEL_SLACK = 40_000, 0.5
 
 
+@door(path=picture)
 def image_mesh(
-    path: str | os.PathLike[str],
+    path: Picture,
     *,
-    width: float = 1.0,
+    width: float | None = None,
     size: float | None = None,
     threshold: float | None = None,
     invert: bool = False,
+    degrees: bool | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """Triangles in the light part of a picture, with the origin at its lower left. Collective.
+    """Triangles in the light part of a picture or a raster. Collective.
 
     Args:
-        path: a picture, or a grid of numbers.
-        width: the picture's width in mesh units.
+        path: a picture, a raster, or a grid of numbers as a file or an array, top row first.
+        width: the picture's width in mesh units, with the origin at its lower left. By default a
+            raster lies where it says, and the width of anything else is one.
         size: the size of the cells. By default about four span a passage.
         threshold: the brightness, from 0 to 1, above which a pixel is open. By default it is
             found from the picture, allowing for uneven light.
         invert: take the dark part.
+        degrees: whether a raster's position is in longitude and latitude. By default it says.
         comm: the ranks that share the mesh.
     """
-    path, frame = Path(path), [[0.0, 0.0], [positive("width", width), 0.0]]
+    given = 1.0 if width is None else positive("width", width)
+    if threshold is not None and not 0 <= threshold <= 1:
+        raise InputError(f"threshold must lie between 0 and 1, not {threshold!r}.")
+    laid: list[Any] = []
 
     def trace() -> Simplices:
-        brightness = read_brightness(path, invert=invert)
+        stated = placement_of(path) if width is None else None
+        is_raster = stated is not None or (width is not None and _is_raster(path))
+        brightness = read_brightness(path, invert=invert, is_placed=is_raster, is_flat=True)
         if brightness.ndim > 2:
             raise InputError(
                 f"it is a stack of {len(brightness)} pictures, but a domain is traced from one. "
                 "Save one alone, or use it as a density or a delta on a 3D box."
             )
-        # A grid of numbers may have any scale.
-        brightness = np.maximum(brightness, 0) / max(brightness.max(), 1)
-        pitch = width / brightness.shape[1]
-        frame[1][1] = pitch * brightness.shape[0]
-        light = _light(brightness) if threshold is None else brightness > threshold
-        raw = _mesh_pixels(light, None if size is None else positive("size", size) / pitch)
-        return replace(raw, points=raw.points * pitch)
+        rows, columns = brightness.shape
+        steps, origin = np.eye(2) * (given / columns), np.zeros(2)
+        frame = np.array([[0.0, 0.0], [given, given / columns * rows]])
+        if stated is not None:
+            steps, origin = stated.sides / [[columns], [rows]], stated.origin
+            frame = np.array([stated.corners.min(axis=0), stated.corners.max(axis=0)])
+        elif degrees:
+            raise InputError("degrees applies to a raster that states its position, without width.")
+        wanted, chart = _chart(stated, degrees, frame, size)
+        laid.extend([frame.tolist(), chart])
+        pitch = np.linalg.norm(steps, axis=1).max()
+        is_exact = bool(np.isnan(brightness).any())
+        raw = _mesh_pixels(_open(brightness, threshold), wanted and wanted / pitch, is_exact)
+        return replace(raw, points=origin + raw.points @ steps)
 
-    with located(path.name):
-        domain = build_domain(comm, from_root(comm, trace), path.name)
-    return replace(domain, frame=comm.bcast(frame))
+    with located(name_of(path)):
+        domain = build_domain(comm, from_root(comm, trace), name_of(path) or "The picture")
+    frame, chart = comm.bcast(laid)
+    domain = replace(domain, frame=frame, chart=chart)
+    # With its extent known, the frame can follow the nodes if they are moved.
+    return projected(domain, chart) if chart and chart.centre else as_domain("domain", domain)
+
+
+def _is_raster(path: Picture) -> bool:
+    try:
+        return placement_of(path) is not None
+    except InputError:
+        return True
+
+
+def _chart(
+    stated: Placement | None, degrees: bool | None, frame: FloatArray, size: float | None
+) -> tuple[float | None, maps.Chart | None]:
+    """The size of the cells in the picture's own coordinates, and where it lies."""
+    size, system = None if size is None else positive("size", size), stated and stated.system
+    if degrees or (degrees is None and system == maps.DEGREES):
+        metres, more = (None, "") if size is None else maps.size_in_metres(size, frame)
+        return metres and metres / maps.METRES_PER_DEGREE, maps.chart_of_box(frame, more)
+    if stated and degrees is None and system is None and maps.look_like_degrees(frame):
+        remark("it states no coordinate system. If its position is in degrees, set `degrees`.")
+    if notice := maps.stretch_notice(system, frame):
+        remark(notice)
+    return size, maps.Chart(system) if system and degrees is None else None
+
+
+def _open(brightness: np.ndarray, threshold: float | None) -> BoolArray:
+    """The pixels to mesh. Those without data are walls, and so may draw the outline alone."""
+    known = ~np.isnan(brightness)
+    if threshold is None and not known.all():
+        values = brightness[known]
+        is_mask = np.ptp(values) > 0 and ((values == values.min()) | (values == values.max())).all()
+        if not is_mask and np.ptp(values) > 0:
+            remark("all its cells with data are open. Set threshold to open only the higher ones.")
+        return brightness > values.min() if is_mask else known
+    # A grid of numbers may have any scale.
+    brightness = np.fmax(brightness, 0) / max(np.nanmax(brightness), 1)
+    return _light(brightness) if threshold is None else known & (brightness > threshold)
 
 
 def _light(brightness: np.ndarray) -> BoolArray:
@@ -107,15 +167,15 @@ def _shades(samples: np.ndarray) -> np.ndarray:
     return means[:, np.argmax(below * below[::-1] * (means[1] - means[0]) ** 2)]
 
 
-def _mesh_pixels(light: BoolArray, size: float | None) -> Simplices:
-    """Triangles in the open pixels, in pixel units."""
+def _mesh_pixels(light: BoolArray, size: float | None, is_exact: bool) -> Simplices:
+    """Triangles in the open pixels, in pixel units. If it `is_exact`, they touch no other."""
     longest, specks = max(light.shape), 0
     # Grain shortens the first estimate of a passage's width, so the second one follows a cleaning.
     for _ in range(2):
         if not light.any():
             raise InputError("it has no light pixels to mesh. Set threshold, or invert = true.")
         speck = min(SPECK_OF_PASSAGE * _passage(light), SPECK_OF_PICTURE * longest)
-        light, count = _without_specks(light, speck)
+        light, count = _without_specks(light, 0 if is_exact else speck)
         specks += count
         if not count:
             break
@@ -123,8 +183,13 @@ def _mesh_pixels(light: BoolArray, size: float | None) -> Simplices:
     if size is None:
         size = min(passage / CELLS_ACROSS_PASSAGE, longest / CELLS_ACROSS_PICTURE)
         size = max(size, float(np.sqrt(2.31 * light.sum() / MOST_CELLS)))
-    slack = min(passage / 8, max(1.5, longest / 1000))
-    shape = shapely.simplify(_outline(light), slack, preserve_topology=True)
+    slack = 0.0 if is_exact else min(passage / 8, max(1.5, longest / 1000))
+    if 0 < slack < 1 and _stairs(light) > MOST_STAIRS:
+        shape = shapely.simplify(
+            _outline(light, bevelled=True), BEVEL_SLACK, preserve_topology=True
+        )
+    else:
+        shape = shapely.simplify(_outline(light), slack, preserve_topology=True)
     if shapely.get_num_coordinates(shape) > MOST_CORNERS:
         raise InputError("it is too grainy to outline. Blur it, or set threshold.")
     raw = triangulate(shape, size, graded=False)
@@ -150,7 +215,12 @@ def _without_specks(light: BoolArray, speck: float) -> tuple[BoolArray, int]:
     return light, count
 
 
-def _outline(light: BoolArray) -> Any:
+def _stairs(light: BoolArray) -> int:
+    """The corners of the open pixels' outline."""
+    return int(np.count_nonzero(np.diff(np.diff(light, axis=0), axis=1)))
+
+
+def _outline(light: BoolArray, *, bevelled: bool = False) -> Any:
     """The open pixels as polygons, parted by a sliver of wall where they touch at a corner."""
     padded = np.pad(light, 1)
     # Above a half, the contour keeps diagonal pixels apart.
@@ -166,6 +236,8 @@ def _outline(light: BoolArray) -> Any:
             crossed = padded[y, x] == padded[y + 1, x + 1]
             crossed &= padded[y + 1, x] == padded[y, x + 1]
             corners[crossed] += 0.1 * np.sign(middles - corners)[crossed]
-            rings.append(corners - 0.5)
+            rings.append(
+                ((corners + np.roll(corners, 1, axis=0)) / 2 if bevelled else corners) - 0.5
+            )
         polygons.append(shapely.Polygon(rings[0], rings[1:]))
     return shapely.MultiPolygon(polygons)

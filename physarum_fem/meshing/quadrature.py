@@ -49,12 +49,21 @@ class Means(NamedTuple):
         exact: whether that is the function.
         blurred: whether it hides finer features.
         lost: whether some of those were too fine to weigh, so that the means may be wrong.
+        sampled: whether samples alone vouch for it being exact.
     """
 
     means: FloatArray
     exact: bool
     blurred: bool = False
     lost: bool = False
+    sampled: bool = False
+
+    @staticmethod
+    def summed(parts: "list[Means]", count: int) -> "Means":
+        """The sum of some functions on so many cells."""
+        doubts = (any(part[n] for part in parts) for n in range(2, len(Means._fields)))
+        means = sum((part.means for part in parts), np.zeros(count))
+        return Means(means, all(part.exact for part in parts), *doubts)
 
 
 class _Look(NamedTuple):

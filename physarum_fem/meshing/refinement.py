@@ -13,7 +13,8 @@ from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.geometry import barycentric, child_corners, child_ends, facet_vertices
 from physarum_fem.base.parallel import Route, largest, offset
 from physarum_fem.errors import InputError
-from physarum_fem.meshing.domain import Domain, cell_entities, distribute
+from physarum_fem.inputs.door import door
+from physarum_fem.meshing.domain import Domain, as_domain, cell_entities, distribute
 from physarum_fem.meshing.invariants import require_same_shape
 
 # Cells are dealt out anew if one rank would have this many times its share.
@@ -43,6 +44,7 @@ class Refinement:
         return self.carry(np.einsum("nvw,nw->nv", self.coordinates, at_vertices[self.parents]))
 
 
+@door(domain=as_domain)
 def refine(domain: Domain, times: int = 1) -> Domain:
     """The domain with every edge halved. It does not depend on the partition. Collective.
 
@@ -50,8 +52,8 @@ def refine(domain: Domain, times: int = 1) -> Domain:
         domain: a `Domain` or a DOLFINx mesh.
         times: how often to halve them.
     """
-    if not isinstance(domain, Domain):
-        domain = Domain.from_mesh(domain)
+    if times < 0:
+        raise InputError(f"times must be zero or more, not {times}.")
     check_refinable(domain, times)
     for _ in range(times):
         domain = halve(domain).domain
@@ -60,8 +62,6 @@ def refine(domain: Domain, times: int = 1) -> Domain:
 
 def check_refinable(domain: Domain, times: int) -> None:
     """Refuse to halve the edges so often that the cells pass their limit."""
-    if times < 0:
-        raise InputError(f"refine must be zero or more, not {times}.")
     if times:
         cells = domain.cell_count * 2.0 ** min(domain.dimension * times, 900)
         limits.CELLS.check(f"refining {times} times", cells, domain.comm.size)

@@ -11,14 +11,17 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from physarum_fem.base import limits
-from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.geometry import CELLS_PER_UNIT, facet_vertices
 from physarum_fem.base.parallel import block_range
 from physarum_fem.errors import InputError, positive
-from physarum_fem.meshing.core import Core
+from physarum_fem.inputs.arguments import listed, mapped, point, points
+from physarum_fem.inputs.door import door
+from physarum_fem.meshing.core import Core, repays
 from physarum_fem.meshing.domain import Domain, distribute
-from physarum_fem.meshing.formats.gmsh_model import gmsh_model, simplices_of
+from physarum_fem.meshing.formats.gmsh_model import mesh_faces
 from physarum_fem.meshing.names import Names
+from physarum_fem.meshing.projection import chart_for_size, projected
 from physarum_fem.meshing.simplices import Simplices, build_domain, from_root
 
 SIDES = {
@@ -31,12 +34,14 @@ DIGITS = 12
 CORE_FROM = 25_000
 
 
+@door(outline=points, holes=listed(points), regions=mapped(points))
 def polygon_mesh(
     outline: ArrayLike,
     size: float,
     *,
     holes: Sequence[ArrayLike] = (),
     regions: Mapping[str, ArrayLike] | None = None,
+    degrees: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """Triangles in a polygon. Collective.
@@ -48,9 +53,10 @@ def polygon_mesh(
         size: the typical length of a cell's edge.
         holes: polygons to cut out, which may touch or cross the outline.
         regions: named polygons, whose edges the mesh follows.
+        degrees: whether the corners are longitudes and latitudes, to be projected to metres.
         comm: the ranks that share the mesh.
     """
-    outer = _polygon("the polygon", outline)
+    outer = _polygon("the outline", outline)
     cuts = [_polygon(f"hole {number}", hole) for number, hole in enumerate(holes, 1)]
     named = {name: _polygon(f"region '{name}'", ring) for name, ring in (regions or {}).items()}
     for name, part in [*((f"hole {n}", cut) for n, cut in enumerate(cuts, 1)), *named.items()]:
@@ -68,7 +74,12 @@ def polygon_mesh(
         },
         **{f"hole{n}": cut.exterior for n, cut in enumerate(cuts, 1)},
     }
-    return build_domain(comm, from_root(comm, lambda: triangulate(shape, size, named, boundaries)))
+    if degrees:
+        size, chart = chart_for_size(comm, np.reshape(shape.bounds, (2, 2)), size)
+    domain = build_domain(
+        comm, from_root(comm, lambda: triangulate(shape, size, named, boundaries))
+    )
+    return projected(domain, chart) if degrees else domain
 
 
 def triangulate(
@@ -95,25 +106,22 @@ def triangulate(
         faces = shapely.get_parts(shapely.polygonize(shapely.get_parts(lines)))
         faces = faces[shapely.contains(shape, shapely.point_on_surface(faces))]
     size = round(size / scale, DIGITS)
-    core = Core(faces, size) if estimate > CORE_FROM else None
+    core = Core(faces, size) if estimate > CORE_FROM and repays(shape, size) else None
     faces = faces if core is None else core.rims
-    options = {"MeshSizeMax": size, "MeshSizeExtendFromBoundary": graded}
-    with gmsh_model(MeshSizeFromPoints=0, **options) as gmsh:
-        curves = _add_faces(gmsh.model.geo, faces)
-        gmsh.model.geo.synchronize()
-        inside = shapely.point_on_surface(faces)
-        for name, region in regions.items():
-            tags = 1 + np.flatnonzero(shapely.contains(region, inside))
-            gmsh.model.addPhysicalGroup(2, tags.tolist(), name=name)
-        middles = shapely.STRtree(shapely.points(np.mean(list(curves), axis=1)))
-        for name, line in (boundaries or {}).items():
+    corners, curves, wires = _outlines(faces)
+    inside = shapely.point_on_surface(faces)
+    groups = [
+        (2, (1 + np.flatnonzero(shapely.contains(region, inside))).tolist(), str(name))
+        for name, region in regions.items()
+    ]
+    if boundaries:
+        middles = shapely.STRtree(shapely.points(corners[curves - 1].mean(axis=1)))
+        for name, line in boundaries.items():
             tags = 1 + middles.query(normalised(line), predicate="dwithin", distance=1e-10)
-            gmsh.model.addPhysicalGroup(1, tags.tolist(), name=name)
-        if core is not None:
-            for tag in 1 + np.flatnonzero(core.has(np.array(list(curves))[:, 0])):
-                gmsh.model.mesh.setTransfiniteCurve(tag, 2)
-        gmsh.model.mesh.generate(2)
-        raw = simplices_of(gmsh)
+            groups.append((1, tags.tolist(), name))
+    fixed: Any = [] if core is None else 1 + np.flatnonzero(core.has(corners[curves[:, 0] - 1]))
+    options = {"MeshSizeMax": size, "MeshSizeExtendFromBoundary": graded, "MeshSizeFromPoints": 0}
+    raw = mesh_faces(corners, curves, wires, groups, list(map(int, fixed)), options)
     if core is not None:
         core.complete(raw, regions)
     raw.points = origin + scale * raw.points[:, :2]
@@ -121,32 +129,27 @@ def triangulate(
     return raw
 
 
-def _add_faces(geo: Any, faces: Sequence[Any]) -> dict[tuple[Any, Any], int]:
-    """Add plane surfaces that share their points and curves. Returns the tag of each curve."""
-    points: dict[Any, int] = {}
-    curves: dict[tuple[Any, Any], int] = {}
+def _outlines(faces: Sequence[Any]) -> tuple[FloatArray, IntArray, list[list[list[int]]]]:
+    """The points and the curves that faces share, and each face's loops, counted from one."""
+    corners: dict[Any, int] = {}
+    curves: dict[tuple[int, ...], int] = {}
 
-    def curve(start: Any, end: Any) -> int:
-        if (end, start) in curves:
-            return -curves[end, start]
-        for point in (start, end):
-            if point not in points:
-                points[point] = geo.addPoint(*point, 0, tag=len(points) + 1)
-        if (start, end) not in curves:
-            curves[start, end] = geo.addLine(points[start], points[end], tag=len(curves) + 1)
-        return curves[start, end]
+    def curve(*ends: Any) -> int:
+        tags = tuple(corners.setdefault(point, len(corners) + 1) for point in ends)
+        return -curves.get(tags[::-1], 0) or curves.setdefault(tags, len(curves) + 1)
 
-    loops = itertools.count(1)
-    for tag, face in enumerate(faces, 1):
-        rings = [itertools.pairwise(ring.coords) for ring in (face.exterior, *face.interiors)]
-        wires = [[curve(*ends) for ends in ring if ends[0] != ends[1]] for ring in rings]
-        geo.addPlaneSurface([geo.addCurveLoop(wire, next(loops)) for wire in wires], tag)
-    return curves
+    wires = [
+        [
+            [curve(*ends) for ends in itertools.pairwise(ring.coords) if ends[0] != ends[1]]
+            for ring in (face.exterior, *face.interiors)
+        ]
+        for face in faces
+    ]
+    return np.array(list(corners)), np.array(list(curves)), wires
 
 
 def _polygon(name: str, corners: ArrayLike) -> Any:
-    ring = _coordinates(name, corners)
-    if ring.shape[1] != 2 or len(np.unique(ring, axis=0)) < 3:
+    if (ring := np.asarray(corners)).shape[1:] != (2,) or len(np.unique(ring, axis=0)) < 3:
         raise InputError(f"{name} needs at least three distinct corners, each [x, y].")
     polygon = shapely.Polygon(ring)
     if not polygon.is_valid:
@@ -157,18 +160,14 @@ def _polygon(name: str, corners: ArrayLike) -> Any:
     return polygon
 
 
-def _coordinates(name: str, values: ArrayLike) -> FloatArray:
-    try:
-        array = np.array(values, dtype=float, ndmin=2)
-    except (TypeError, ValueError):
-        array = np.full((1, 1), np.nan)
-    if array.ndim != 2 or not np.isfinite(array).all():
-        raise InputError(f"{name} must be a list of points, each with as many finite coordinates.")
-    return array
-
-
+@door(lower=point, upper=point)
 def box_mesh(
-    lower: Sequence[float], upper: Sequence[float], size: float, *, comm: MPI.Comm = MPI.COMM_WORLD
+    lower: Sequence[float],
+    upper: Sequence[float],
+    size: float,
+    *,
+    degrees: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """A rectangle or a box, as squares or cubes that are cut into simplices. Collective.
 
@@ -178,13 +177,20 @@ def box_mesh(
     Args:
         lower, upper: its opposite corners, in 2D or 3D.
         size: the longest side that a square or a cube may have.
+        degrees: whether the corners are longitudes and latitudes, to be projected to metres.
         comm: the ranks that share the mesh.
     """
-    box = _coordinates("the box", [lower, upper])
+    box = points("the box, from lower to upper,", [lower, upper])
     dimension = box.shape[1]
     if dimension not in (2, 3) or not (box[1] > box[0]).all():
         raise InputError("the box needs a lower and an upper corner in 2D or 3D, in that order.")
-    divisions = np.ceil((box[1] - box[0]) / positive("size", size) * (1 - 1e-9))
+    sides = box[1] - box[0]
+    if degrees:
+        if dimension == 3:
+            raise InputError("degrees apply to a box in 2D only.")
+        size, chart = chart_for_size(comm, box, size)
+        sides[0] *= math.cos(math.radians(np.clip(0, *box[:, 1])))
+    divisions = np.ceil(sides / positive("size", size) * (1 - 1e-9))
     limits.CELLS.check(
         f"size = {size:g}", math.factorial(dimension) * math.prod(divisions.tolist()), comm.size
     )
@@ -203,8 +209,8 @@ def box_mesh(
     lattice = cubes[:, None, None] + (np.array(paths) ^ (cubes % 2)[:, None, None])
     cells = np.ravel_multi_index(tuple(lattice.reshape(-1, dimension).T), counts + 1)
     del lattice
-    points = box[0] + share(counts + 1) / counts * (box[1] - box[0])
-    mesh, _ = distribute(comm, points, cells.reshape(-1, dimension + 1))
+    nodes = box[0] + share(counts + 1) / counts * (box[1] - box[0])
+    mesh, _ = distribute(comm, nodes, cells.reshape(-1, dimension + 1))
 
     plain = Domain.from_mesh(mesh)
     corners, labels, facets = plain.corners, plain.facet_labels, facet_vertices(dimension)
@@ -214,4 +220,5 @@ def box_mesh(
         near = np.abs(corners[:, :, axis] - box[end, axis]) < spacing / 2
         labels[near[:, facets].all(axis=2)] = side + 1
     names = Names(boundaries={name: [side + 1] for side, name in enumerate(SIDES[dimension])})
-    return Domain(mesh, plain.cell_labels, labels, names)
+    domain = Domain(mesh, plain.cell_labels, labels, names)
+    return projected(domain, chart) if degrees else domain

@@ -94,6 +94,11 @@ def build_domain(comm: MPI.Comm, raw: Simplices, subject: str | None = None) -> 
     span = max(largest(comm, x) - smallest(comm, x) for x in points.T)
     if cells.shape[1] == 3 and largest(comm, np.abs(points[:, 2])) <= FLAT_Z * span:
         points = points[:, :2]
+    tagged = set(np.concatenate(comm.allgather(np.unique(raw.facets[:, -1]))).tolist())
+    astray = [raw.groups[index] for index in sorted(tagged - set(boundaries[:, 0].tolist()))]
+    if astray:
+        listing = ", ".join(f"'{group.name}'" for group in astray[:5]) + ", ..." * (len(astray) > 5)
+        changes.append(f"dropped lines or faces that do not follow the cells ({listing})")
     if subject and changes:
         tell(comm, f"{subject}: {', '.join(changes)}.")
 
@@ -106,7 +111,9 @@ def build_domain(comm: MPI.Comm, raw: Simplices, subject: str | None = None) -> 
         "boundary": _numbers(raw.groups, boundaries),
     }
     named = _by_name(raw.groups, regions), _by_name(raw.groups, boundaries)
-    names = Names(*named, raw.named_points, numbers)
+    names = Names(
+        *named, raw.named_points, numbers, [str(key) for group in astray for key in group]
+    )
     return Domain(mesh, carry(spread(cell_labels)), carry(spread(facet_labels)), names)
 
 

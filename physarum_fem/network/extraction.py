@@ -11,6 +11,7 @@ from physarum_fem.base.geometry import diameters
 from physarum_fem.base.parallel import on_root, summed, threshold, total
 from physarum_fem.continuum.problem import MeshState
 from physarum_fem.errors import InputError, NoNetworkError
+from physarum_fem.inputs.door import door
 from physarum_fem.network.cell_graph import CellGraph, gather_cells, shared_sites
 from physarum_fem.network.mixed_flows import MixedFlows
 from physarum_fem.network.pairs import laid_together, pair_flows
@@ -47,6 +48,7 @@ DIFFUSE = (
 )
 
 
+@door()
 def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
     """The tubes of a state as a NetworkX multigraph, on every rank. Collective.
 

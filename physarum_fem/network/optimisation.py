@@ -9,7 +9,9 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, in_space
 from physarum_fem.continuum.problem import Problem
-from physarum_fem.errors import InputError, positive
+from physarum_fem.errors import InputError, not_negative, positive
+from physarum_fem.inputs.arguments import instance
+from physarum_fem.inputs.door import door
 from physarum_fem.network.regrafting import search
 from physarum_fem.network.terrain import SEVERAL_LOADS, Terrain, Walls, terrain_of, walls_of
 from physarum_fem.network.trees import JUNCTION, NO_FLUX, Task, Tree
@@ -21,6 +23,7 @@ STRAY_RATE = 0.02
 MERGED = 1e-4
 
 
+@door(network=instance(nx.Graph, wanted="a NetworkX graph"))
 def optimise_network(
     network: "nx.MultiGraph[Any]",
     *,
@@ -45,6 +48,7 @@ def optimise_network(
     """
     if problem is not None and mu is not None:
         raise InputError("give `problem` or `mu`, not both.")
+    not_negative("seed", seed)
     terrain = terrain_of(problem) if problem is not None else vars(network).get("terrain")
     if mu is not None:
         terrain = Terrain.open(positive("mu", mu))

@@ -6,8 +6,8 @@ import itertools
 import os
 import time
 import uuid
-from collections.abc import Collection, Iterable
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Self
 
@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from physarum_fem.base.parallel import on_root, together
 from physarum_fem.errors import InputError
+from physarum_fem.inputs.arguments import FilePath
 from physarum_fem.machine.stack import why_alone
 from physarum_fem.output.storage import scratch_for, writing
 
@@ -137,10 +138,41 @@ def _appears(path: Path) -> bool:
     return True
 
 
-def default_folder(name: str, *, latest: bool) -> Path:
-    """The first unused of results/NAME, results/NAME-2, ..., or the `latest` that is used."""
-    paths = (Path("results", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
-    previous = None
-    while (path := next(paths)).exists():
-        previous = path
-    return previous if latest and previous else path
+@contextmanager
+def chosen_folder(
+    comm: MPI.Comm, out: FilePath | None, name: str, *, latest: bool
+) -> Iterator[Path]:
+    """`out`, or the first unused of results/NAME, results/NAME-2, ..., or the `latest` used.
+
+    An unused one is made at once, so that runs which start together take one each. If it stays
+    empty, it is removed again. Collective.
+    """
+    made: list[Path] = []
+
+    def paths() -> Iterator[Path]:
+        return (Path("results", name if n == 1 else f"{name}-{n}") for n in itertools.count(1))
+
+    def choose() -> Path:
+        if latest and (used := list(itertools.takewhile(Path.exists, paths()))):
+            return used[-1]
+        had_parent = Path("results").exists()
+        for path in paths():
+            try:
+                path.mkdir(parents=True)
+                made.extend([path, *[path.parent] * (not had_parent)])
+                break
+            except OSError as error:
+                if not os.path.lexists(path):
+                    raise InputError(
+                        f"the folder {path} cannot be used: {error.strerror}."
+                    ) from None
+        return path
+
+    try:
+        yield Path(out or on_root(comm, choose))
+    finally:
+        with suppress(OSError):
+            if made and os.listdir(made[0]) == [".lock"]:
+                (made[0] / ".lock").unlink()
+            for folder in made:
+                folder.rmdir()

@@ -23,6 +23,8 @@ from physarum_fem.display.notebook import Card
 from physarum_fem.display.snapshot import Snapshot
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.graph import grid_of as graph_grid
+from physarum_fem.inputs.door import door
+from physarum_fem.inputs.maps import Chart
 from physarum_fem.meshing.domain import Domain, distribute, grid_of
 from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.names import Names
@@ -52,6 +54,9 @@ class SavedState(Snapshot):
     domain: Domain | None = None
     graph: Graph | None = None
     flux_rms: Any = None
+
+    def __getstate__(self) -> object:
+        return vars(self) if self.domain is None else self.domain.__getstate__()  # type: ignore[func-returns-value]
 
     def _fields(self) -> tuple[MPI.Comm, Grid, Fields]:
         on_cells = {"conductance": self.conductance, "flux": self.flux}
@@ -85,6 +90,7 @@ def _at_cells(function: Any, domain: Domain) -> FloatArray:
     return function.x.array.reshape(-1, *function.ufl_shape)[nodes]
 
 
+@door()
 def saved_times(folder: str | os.PathLike[str]) -> list[float | None]:
     """The time of each saved state, or None for a steady state that has no time.
 
@@ -95,6 +101,7 @@ def saved_times(folder: str | os.PathLike[str]) -> list[float | None]:
     return [None if math.isnan(time) else time for time in times]
 
 
+@door()
 def load_state(
     folder: str | os.PathLike[str],
     index: int = -1,
@@ -120,7 +127,7 @@ def load_state(
         arrays: dict[str, Any] = {
             name: np.array(stored[prefix + name]) for name in stored.header["fields"]
         }
-        return make(**arrays, graph=_restore_graph(stored, notes["nodes"]))
+        return make(**arrays, graph=_restore_graph(stored, notes))
 
     domain, carry = restore_domain(comm, stored, notes)
 
@@ -139,12 +146,19 @@ def load_state(
     )
 
 
-def _restore_graph(stored: Stored, names: list[str] | None) -> Graph:
+def _chart(notes: dict[str, Any]) -> Chart | None:
+    own = notes.get("chart")
+    return own and Chart(own["system"], own["centre"] and tuple(own["centre"]))
+
+
+def _restore_graph(stored: Stored, notes: dict[str, Any]) -> Graph:
     points, ends, lengths, sections = (
         np.array(stored[f"mesh/{name}"]) for name in ("points", "cells", "length", "cross_section")
     )
-    nodes = names or range(len(points))
-    return Graph(nodes, ends[:, 0], ends[:, 1], lengths, sections, positions=points)
+    nodes = notes["nodes"] or range(len(points))
+    return Graph(
+        nodes, ends[:, 0], ends[:, 1], lengths, sections, positions=points, chart=_chart(notes)
+    )
 
 
 def restore_domain(
@@ -163,7 +177,8 @@ def restore_domain(
     if anywhere(comm, domain is None):
         mesh, carry = distribute(comm, points[:, : notes["coordinates"]], cells)
         own = Names(**notes["names"]), notes["refinements"], notes["frame"]
-        domain = _restored[key] = Domain(mesh, carry(labels[0]), carry(labels[1]), *own)
+        domain = Domain(mesh, carry(labels[0]), carry(labels[1]), *own, _chart(notes))
+        _restored[key] = domain
     assert domain is not None
     return domain, Route(
         comm, np.asarray(domain.mesh.topology.original_cell_index), len(cells)

@@ -7,12 +7,14 @@ import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from physarum_fem.base.parallel import on_root
 from physarum_fem.errors import InputError, OutputError
+from physarum_fem.inputs.arguments import streamed
+from physarum_fem.inputs.door import door
 from physarum_fem.output.folder import Folder
 from physarum_fem.output.storage import (
     Dealer,
@@ -211,6 +213,7 @@ class Series:
         return "\n".join([*lines, "</Grid>", "</Domain>", "</Xdmf>", ""])
 
 
+@door(states=streamed(State))
 def save(
     states: State[Any] | Iterable[State[Any]],
     folder: str | os.PathLike[str],
@@ -224,7 +227,7 @@ def save(
         folder: where to write them.
         overwrite: replace the folder's results.
     """
-    remaining = iter([states] if isinstance(states, State) else states)
+    remaining = iter(cast(Iterable[State[Any]], states))
     if (first := next(remaining, None)) is None:
         raise InputError("there are no states to save.")
     problem = first.problem

@@ -17,7 +17,8 @@ from physarum_fem.base.parallel import together
 from physarum_fem.drawing.figures import DPI, Picture, figures
 from physarum_fem.drawing.scene import Scene, gathered_scene
 from physarum_fem.errors import InputError, positive, suggestion
-from physarum_fem.inputs.text import FilePath
+from physarum_fem.inputs.arguments import FilePath, flag, instance, streamed
+from physarum_fem.inputs.door import door
 from physarum_fem.network.tubes import strength
 from physarum_fem.output.records import read_history
 from physarum_fem.output.storage import writing
@@ -28,6 +29,15 @@ FIELDS = ("conductance", "pressure", "flux", "mesh")
 MOST_FRAMES, GIF_DPI = 120, 90
 
 
+def _network(name: str, value: Any) -> Any:
+    if not hasattr(value, "edges"):
+        return flag(name, value)
+    if not callable(value.edges) or not all("path" in edge for *_, edge in value.edges(data=True)):
+        raise InputError(f"{name} must be from extract_network, with a `path` on each edge.")
+    return value
+
+
+@door(source=instance(State, str, os.PathLike, wanted="a state or a folder"), network=_network)
 def plot(
     source: State[Any] | FilePath,
     field: str = "conductance",
@@ -66,6 +76,7 @@ def plot(
         return saved(next(figures([replace(scene, paths=paths)], field, log=log)), path)
 
 
+@door(source=streamed(State, or_path=True))
 def animate(
     source: Iterable[State[Any]] | FilePath,
     path: FilePath,
@@ -105,6 +116,7 @@ def animate(
                 )
 
 
+@door(source=streamed(State, or_path=True))
 def plot_history(
     source: Iterable[State[Any]] | FilePath, *, path: FilePath | None = None
 ) -> Figure:

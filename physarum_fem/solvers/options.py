@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from physarum_fem.base import limits
-from physarum_fem.errors import InputError, positive
+from physarum_fem.errors import InputError, not_negative, positive
 from physarum_fem.solvers.linear.workspace import Method, Workspace
 
 STEADY_TOLERANCE = 1e-6
@@ -38,6 +38,8 @@ class Options:
         for name in ("until", "every", "step_tolerance", "max_step", "accuracy", "resolution"):
             if getattr(self, name) is not None:
                 positive(name, getattr(self, name))
+        if self.max_iterations is not None:
+            not_negative("max_iterations", self.max_iterations)
         if self.every is not None and self.times is not None:
             raise InputError("give `every` or `times`, not both.")
 

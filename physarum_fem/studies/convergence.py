@@ -3,13 +3,11 @@
 import io
 import itertools
 import json
-import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +17,22 @@ from physarum_fem.base.geometry import diameters
 from physarum_fem.base.parallel import lasting, on_root, same_ranks, total
 from physarum_fem.case.case import Case, load_case, settings_of
 from physarum_fem.case.settings import solve_options
+from physarum_fem.continuum.coefficients import coefficient
 from physarum_fem.continuum.problem import MeshState, Problem, carried_over
 from physarum_fem.errors import InputError, located, positive, tell
-from physarum_fem.inputs.tables import write_table
+from physarum_fem.inputs.arguments import (
+    FilePath,
+    finite,
+    is_list,
+    is_path,
+    is_ufl,
+    listed,
+    number,
+    refusal,
+    whole,
+)
+from physarum_fem.inputs.delimited import write_table
+from physarum_fem.inputs.door import door
 from physarum_fem.output.folder import Folder
 from physarum_fem.output.storage import write_text
 from physarum_fem.pictures.plots import saved
@@ -39,10 +50,28 @@ FILES = ("convergence.csv", "convergence.png", "convergence.json")
 # An error of D below this has no order.
 ROUNDING = 1e-10
 
-type FilePath = str | os.PathLike[str]
 type Subject = Case | FilePath | Problem | Iterable[Model[Any, Any]] | Callable[[Any], Any]
 
 
+def _subject(name: str, value: Any) -> Any:
+    if isinstance(value, Case | Model) or is_path(value) or is_list(value):
+        return value
+    if not callable(value) or is_ufl(value):
+        raise refusal(name, "a case, a Problem, a list of problems or a function", value)
+    return value
+
+
+def _levels(name: str, value: Any) -> Any:
+    return list(value) if is_list(value) else whole(name, value)
+
+
+@door(
+    subject=_subject,
+    levels=_levels,
+    sizes=listed(number),
+    exact_power=finite,
+    exact_conductance=coefficient,
+)
 def converge(
     subject: Subject,
     levels: int | Iterable[Any] | None = None,
@@ -77,8 +106,6 @@ def converge(
     until = None if until is None else positive("until", until)
     if tolerance is not None and not positive("tolerance", tolerance) < 1:
         raise InputError(f"tolerance must be below one, not {tolerance!r}.")
-    if not (exact_power is None or (isinstance(exact_power, Real) and math.isfinite(exact_power))):
-        raise InputError(f"exact_power must be a finite number, not {exact_power!r}.")
     usual = STEADY_TOLERANCE if until is None else STEP_TOLERANCE
     options, given = Options(until=until, tolerance=tolerance or usual), comm
     if isinstance(subject, str | os.PathLike):

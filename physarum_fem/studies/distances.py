@@ -7,10 +7,11 @@ from scipy.spatial import KDTree
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import total
-from physarum_fem.continuum.coefficients import cell_values, function_of_points
+from physarum_fem.continuum.coefficients import cell_values
 from physarum_fem.continuum.location import locate
 from physarum_fem.continuum.problem import MeshState
 from physarum_fem.graph.graph import Graph
+from physarum_fem.inputs.functions import function_of_points
 from physarum_fem.state import State, flow_of, inside
 
 # About so many cells of the finer mesh are compared, which gives the distance to a per cent.

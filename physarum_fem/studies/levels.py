@@ -15,7 +15,7 @@ from physarum_fem.case.problems import mesh_problem
 from physarum_fem.case.schema import GOALS, Settings
 from physarum_fem.continuum.problem import Problem, restated
 from physarum_fem.errors import InputError, located, positive, tell
-from physarum_fem.meshing.domain import Domain
+from physarum_fem.meshing.domain import Domain, as_domain
 from physarum_fem.meshing.formats.reader import read_mesh
 from physarum_fem.meshing.refinement import Refinement, check_refinable, halve
 from physarum_fem.state import Model, inside
@@ -44,12 +44,8 @@ def stages(subject: Any, levels: Any, sizes: Iterable[float] | None) -> Iterator
         _count(len(problems))
         return map(Stage, _in_order(problems))
     if not (callable(subject) or isinstance(subject, Case | Problem)):
-        hint = " A graph has no h to refine: give a list of lattices' problems." * isinstance(
-            subject, Model
-        )
         raise InputError(
-            f"a study takes a case, a Problem, a list of problems or a function, "
-            f"not {subject!r}.{hint}"
+            "a graph has no h to refine: give a list of lattices' problems as subject."
         )
     if sizes is not None:
         return map(Stage, _at_sizes(subject, levels, sizes))
@@ -92,7 +88,9 @@ def _checked(problem: Any) -> Model[Any, Any]:
     if isinstance(problem, Domain | dolfinx.mesh.Mesh):
         raise InputError("meshes need a problem to solve on them: converge(problem, meshes).")
     if not isinstance(problem, Model):
-        raise InputError(f"a level must be a Problem or a GraphProblem, not {problem!r}.")
+        raise InputError(
+            f"each level of the subject must be a Problem or a GraphProblem, not {problem!r}."
+        )
     return problem
 
 
@@ -116,7 +114,7 @@ def _on_meshes(subject: Any, meshes: list[Any]) -> list[Model[Any, Any]]:
             return subject(mesh)
         if isinstance(mesh, str | os.PathLike):
             mesh = read_mesh(mesh, comm=subject.comm)
-        domain = mesh if isinstance(mesh, Domain) else Domain.from_mesh(mesh)
+        domain = as_domain("each of levels", mesh)
         if isinstance(subject, Case):
             return mesh_problem(settings_of(subject), domain)
         return restated(subject, onto=domain)
@@ -129,8 +127,6 @@ def _on_meshes(subject: Any, meshes: list[Any]) -> list[Model[Any, Any]]:
 
 
 def _at_sizes(subject: Any, levels: Any, sizes: Iterable[float]) -> Iterator[Model[Any, Any]]:
-    if isinstance(sizes, str) or not isinstance(sizes, Iterable):
-        raise InputError(f"sizes must be a list of numbers, not {sizes!r}.")
     wanted = sorted((positive("each size", size) for size in sizes), reverse=True)
     if not (levels is None or (isinstance(levels, Integral) and levels == len(wanted))):
         raise InputError(f"the {len(wanted)} sizes are the levels already. Leave out levels.")

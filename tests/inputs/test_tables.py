@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import physarum_fem as pf
-from physarum_fem.inputs.tables import read_table, write_table
+from physarum_fem.inputs.delimited import write_table
+from physarum_fem.inputs.tables import Layout, opened
 
 CLEAN = "source,target,length\nnest,Zürich,1.5\nZürich,oats,1250.25\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -80,4 +81,5 @@ def test_names_are_never_formulas_and_read_back_unchanged(folder, names):
         line.lstrip('"').startswith(("=", "+", "@")) for line in text.getvalue().splitlines()
     )
     (folder / "a.csv").write_text(text.getvalue())
-    assert read_table(folder / "a.csv", ["name", "value"]).names("name") == names
+    with opened("a.csv", Layout([["name", "value"]])) as table:
+        assert table.names("name") == names

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from physarum_fem.base import limits
 from physarum_fem.base.arrays import places_in
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.text import read_text
@@ -34,6 +35,10 @@ def read_abaqus(path: Path) -> Any:
             members = np.concatenate([part for other in others for part in other])
         elif word in sets and "generate" in options:
             spans = [[*numbers(line, int), 1] for line in body.splitlines()]
+            if sum(len(range(s[0], s[1], s[2])) for s in spans) > limits.CELLS.ceiling():
+                raise InputError(
+                    "it is damaged: a set is generated with more members than any mesh."
+                )
             members = np.concatenate([np.arange(s[0], s[1] + 1, s[2]) for s in spans])
         elif word in sets:
             members = numbers(body, int)
@@ -62,7 +67,11 @@ def read_abaqus(path: Path) -> Any:
     )
 
 
-def _abaqus_sections(path: Path, depth: int = 0) -> list[tuple[str, dict[str, str], str]]:
+def _abaqus_sections(
+    path: Path, within: tuple[Path, ...] = ()
+) -> list[tuple[str, dict[str, str], str]]:
+    if (own := path.resolve()) in within:
+        raise InputError(f"{path.name} includes itself.")
     text = re.sub(r"^\*\*.*\n?", "", read_text(path), flags=re.MULTILINE)
     sections = []
     for section in re.split(r"^\*", text, flags=re.MULTILINE)[1:]:
@@ -70,8 +79,8 @@ def _abaqus_sections(path: Path, depth: int = 0) -> list[tuple[str, dict[str, st
         word, *settings = line.split(",")
         pairs = (setting.partition("=") for setting in settings)
         options = {key.strip().lower(): value.strip().strip('"') for key, _, value in pairs}
-        if word.strip().lower() == "include" and depth < 10:
-            sections += _abaqus_sections(path.parent / options["input"], depth + 1)
+        if word.strip().lower() == "include":
+            sections += _abaqus_sections(path.parent / options["input"], (*within, own))
         else:
             sections.append((word.strip().lower(), options, body.strip()))
     return sections

@@ -45,27 +45,10 @@ def _ply_size(name: str) -> int:
     return int(bits[0]) // 8 if bits else PLY_SIZES.get(name.removeprefix("u"), 1)
 
 
-def check_off(path: Path) -> None:
-    """Refuse an OFF file that is cut short."""
-    text = re.sub(r"#.*", "", path.read_text("latin-1"))
-    if header := re.match(r"\s*\w*OFF(?:\s+(\d+)\s+(\d+).*)?", text):
-        lines = [line.split() for line in text[header.end() :].splitlines() if line.strip()]
-        count = int(header[1] or 1) + int(header[2] or 0)
-        if len(lines) < count or len(lines[count - 1]) <= float(lines[count - 1][0]):
-            raise CutShortError
-
-
 def check_wkt(path: Path) -> None:
     """Refuse a WKT file that is cut short, on which meshio would never return."""
     data = path.read_bytes()
     if data.count(b"(") != data.count(b")"):
-        raise CutShortError
-
-
-def check_unv(path: Path) -> None:
-    """Refuse a universal file that is cut short."""
-    words = path.read_bytes().split()
-    if words[:1] == [b"-1"] and words[-1] != b"-1":
         raise CutShortError
 
 

@@ -1,9 +1,10 @@
 """Gmsh's work on a user's file, in plain data. It imports nothing from the package.
 
-It runs in a process of its own: a script can end the process, a damaged file can crash it, and
-after one syntax error Gmsh's parser refuses sound scripts too.
+A file is read in a process of its own: a script can end the process, a damaged file can crash
+it, and after one syntax error Gmsh's parser refuses sound scripts too.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ type Blocks = list[tuple[str, np.ndarray, list[tuple[str, int]]]]
 
 
 def read(path: str) -> Any:
-    """The points and blocks of a mesh file, or else the text of Gmsh's error."""
+    """What `entities` gives for a mesh file, or else the text of Gmsh's error."""
     import gmsh
 
     gmsh.initialize(readConfigFiles=False, interruptible=False)
@@ -60,9 +61,53 @@ def run_script(path: str, size: float | None, most: float) -> Any:
         if not len(model.mesh.getElementTypes(dimension)):
             model.mesh.generate(dimension)
         points, blocks = entities(gmsh, grouped_only=not whole)
-        return scale * points, blocks
+        facets = [tag for _, tag in model.getEntities(dimension - 1)] if dimension > 1 else []
+        is_periodic = bool(facets) and facets != list(model.mesh.getPeriodic(dimension - 1, facets))
+        return scale * points, blocks, is_periodic
     except Exception as error:
         return str(error)
+
+
+def mesh_faces(
+    points: np.ndarray,
+    curves: np.ndarray,
+    faces: list[list[list[int]]],
+    groups: list[tuple[int, list[int], str]],
+    fixed: list[int],
+    options: dict[str, float],
+) -> Any:
+    """As `read`, for plane faces, each with its loops of signed curves. All tags count from one.
+
+    The `fixed` curves are not divided.
+    """
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        for key, value in options.items():
+            gmsh.option.setNumber(f"Mesh.{key}", value)
+        geo, loops = gmsh.model.geo, itertools.count(1)
+        for tag, (x, y) in enumerate(points.tolist(), 1):
+            geo.addPoint(x, y, 0, tag=tag)
+        for tag, ends in enumerate(curves.tolist(), 1):
+            geo.addLine(*ends, tag=tag)
+        for tag, wires in enumerate(faces, 1):
+            geo.addPlaneSurface([geo.addCurveLoop(wire, next(loops)) for wire in wires], tag)
+        geo.synchronize()
+        for dimension, tags, name in groups:
+            gmsh.model.addPhysicalGroup(dimension, tags, name=name)
+        for tag in fixed:
+            gmsh.model.mesh.setTransfiniteCurve(tag, 2)
+        gmsh.model.mesh.generate(2)
+        return entities(gmsh)
+    except Exception as error:
+        # Gmsh reports every fault as a plain Exception.
+        if type(error) is not Exception:
+            raise
+        return str(error)
+    finally:
+        gmsh.finalize()
 
 
 def entities(gmsh: Any, grouped_only: bool = False) -> tuple[np.ndarray, Blocks]:
@@ -72,10 +117,14 @@ def entities(gmsh: Any, grouped_only: bool = False) -> tuple[np.ndarray, Blocks]
     order = np.argsort(tags)
     tags, blocks = tags[order].astype(np.int64), []
     dense = len(tags) > 0 and tags[-1] - tags[0] == len(tags) - 1
+    top = max((own for own in (1, 2, 3) if len(model.mesh.getElementTypes(own))), default=2)
+    is_grouped = bool(model.getPhysicalGroups())
     for dimension, entity in model.getEntities():
+        if dimension < min(top, 2) and not is_grouped:
+            continue
         numbers = [abs(int(tag)) for tag in model.getPhysicalGroupsForEntity(dimension, entity)]
         groups = [(model.getPhysicalName(dimension, tag) or str(tag), tag) for tag in numbers]
-        if not groups and (grouped_only or dimension < 2):
+        if not groups and (grouped_only or dimension < min(top, 2)):
             continue
         kinds, _, node_tags = model.mesh.getElements(dimension, entity)
         for kind, nodes in zip(kinds, node_tags, strict=True):

@@ -1,5 +1,6 @@
 """A mesh as a reader finds it, in meshio's form, and the way from there to simplices."""
 
+import os
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ from physarum_fem.meshing.simplices import Group
 
 # An array with more values than this is data, not a set of tags.
 MOST_TAGS = 10_000
+# No packing of real data does better than this.
+MOST_PACKED = 2000
 NOT_TAGS = ("gmsh:geometrical", "gmsh:dim_tags")
 PREFERRED_TAGS = ("gmsh:physical", "medit:ref", "cell_tags", "CellEntityIds")
 
@@ -33,6 +36,25 @@ def raw_mesh(points: np.ndarray, cells: list[Cells], **extras: Any) -> Any:
     """What meshio calls a mesh."""
     empty: dict[str, Any] = {"cell_data": {}, "field_data": {}, "cell_sets": {}, "point_sets": {}}
     return SimpleNamespace(points=points, cells=cells, **(empty | extras))
+
+
+def sets_by_name(cells: list[Cells], names: list[Any]) -> dict[str, list[np.ndarray]]:
+    """The `cell_sets` in which each block belongs to its name, if it has one."""
+    return {
+        name: [np.arange(len(c.data) * (own == name)) for c, own in zip(cells, names, strict=True)]
+        for name in dict.fromkeys(filter(None, names))
+    }
+
+
+def require_stored(dataset: Any) -> None:
+    """Refuse an HDF5 dataset that claims far more than its file could hold, even packed."""
+    if (
+        dataset.nbytes > MOST_PACKED * os.path.getsize(dataset.file.filename)
+        and not dataset.is_virtual
+    ):
+        raise InputError(
+            f"it is damaged: it claims {dataset.size} numbers, and does not hold them."
+        )
 
 
 def numbers(text: str, kind: type = float) -> np.ndarray:

@@ -2,53 +2,52 @@
 
 import re
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from physarum_fem.errors import InputError
-from physarum_fem.machine.isolation import call_isolated
 from physarum_fem.meshing.formats import vtk_worker
-from physarum_fem.meshing.formats.raw import Cells, CutShortError, raw_mesh
+from physarum_fem.meshing.formats.guard import read_guarded
+from physarum_fem.meshing.formats.raw import Cells, CutShortError, raw_mesh, sets_by_name
 
 VTK_KINDS = {
-    1: "vertex", 3: "line", 21: "line", 68: "line", 5: "triangle", 22: "triangle", 34: "triangle",
-    69: "triangle", 7: "polygon", 8: "quad", 9: "quad", 23: "quad", 28: "quad", 70: "quad",
+    1: "vertex", 3: "line", 4: "polyline", 21: "line", 68: "line", 5: "triangle", 22: "triangle",
+    34: "triangle", 69: "triangle", 7: "polygon", 8: "quad", 9: "quad", 23: "quad", 28: "quad",
+    70: "quad",
     10: "tetra", 24: "tetra", 71: "tetra", 11: "hexahedron", 12: "hexahedron", 25: "hexahedron",
     29: "hexahedron", 72: "hexahedron", 13: "wedge", 26: "wedge", 32: "wedge", 73: "wedge",
     14: "pyramid", 27: "pyramid",
 }  # fmt: skip
-VTK_PIXEL, VTK_VOXEL, VTK_POLYHEDRON, VTK_CHAINS = 8, 11, 42, (2, 4)
+VTK_PIXEL, VTK_VOXEL, VTK_POLYHEDRON, VTK_POLY_VERTEX, VTK_POLY_LINE = 8, 11, 42, 2, 4
+# The sections of a Fluent file that hold its machine, nodes, cells, faces and trees.
+FLUENT_MESH = (2, 4, 10, 12, 13, 18, 58, 59, 61, 62)
+FLUENT_SECTION, FLUENT_TOKEN = (
+    re.compile(rb"\((\d+)[\s(]"),
+    re.compile(rb'"(?:[^"\\\n]|\\.)*"|[()]'),
+)
+FLUENT_BINARY_END = re.compile(rb"End of Binary Section\s+\d+\s*\)")
 # Single precision may move a node by this share of a typical edge.
 MOST_ROUNDING = 1e-3
 
 
 def read_vtk(path: Path) -> Any:
     """A .vtk, .vtu or .vtp file."""
-    return _mesh(vtk_worker.read(str(path), path.suffix.lower()))
+    return _mesh(_pieces(path, path.suffix.lower()))
 
 
 def read_ply(path: Path) -> Any:
-    """A PLY file with colours, textures or polygons. Its arrays are no tags."""
-    mesh = _mesh(call_isolated("pyvista", vtk_worker.__file__, "read", str(path), ".ply"))
+    """A binary PLY file with colours, textures or polygons. Its arrays are no tags."""
+    mesh = _mesh(_pieces(path, ".ply"))
     mesh.cell_data = {}
     return _precise(mesh) if re.search(rb"property (double|float64) x", path.read_bytes()) else mesh
 
 
-def read_off(path: Path) -> Any:
-    """An OFF file with colours, normals or polygons."""
-    header = re.match(rb"(\s*#.*\n)*\s*(ST)?C?N?OFF\b", data := path.read_bytes())
-    if not header or data[header.end() :].lstrip().startswith(b"BINARY"):
-        raise ValueError("it does not begin with OFF, or is binary")
-    return _from_copy(b"OFF\n" + data[header.end() :].lstrip(), "vtkOFFReader", named=False)
-
-
 def read_exodus(path: Path) -> Any:
     """An Exodus file, with its blocks and side sets."""
-    return _mesh(
-        call_isolated("pyvista", vtk_worker.__file__, "read", str(path), "exodus"), named=True
-    )
+    return _mesh(_pieces(path, "exodus"), named=True)
 
 
 def read_fluent(path: Path) -> Any:
@@ -56,28 +55,45 @@ def read_fluent(path: Path) -> Any:
     data = path.read_bytes()
     if not data.rstrip().endswith(b")"):
         raise CutShortError
+    data = b"\n".join(_mesh_sections(data)) + b"\n"
     # VTK needs every zone to have a name.
     described = {int(zone) for zone in re.findall(rb"\((?:39|45) *\((\d+) ", data)}
     zones = re.findall(rb"\((?:[23]0)?1([23]) *\(([1-9a-f][0-9a-f]*) ", data)
     for section, zone in ((section, int(zone, 16)) for section, zone in zones):
         if zone not in described:
-            data += b"\n(39 (%d %s %d)())\n" % (
-                zone,
-                b"fluid" if section == b"2" else b"wall",
-                zone,
-            )
-    return _precise(_from_copy(data, "vtkFLUENTReader", named=True))
-
-
-def _from_copy(data: bytes, reader: str, named: bool) -> Any:
+            kind = b"fluid" if section == b"2" else b"wall"
+            data += b"\n(39 (%d %s %d)())\n" % (zone, kind, zone)
     with tempfile.TemporaryDirectory() as folder:
         (copy := Path(folder, "mesh")).write_bytes(data)
-        pieces = call_isolated("pyvista", vtk_worker.__file__, "read", str(copy), reader)
-    if isinstance(pieces, list) and named:
+        pieces = _pieces(copy, "vtkFLUENTReader")
+    if isinstance(pieces, list):
         # Its zones of faces come as the cells beside them, which would be taken for regions.
-        zones = [(piece[0].rpartition(":"), piece[1:]) for piece in pieces]
-        pieces = [(name, *rest) for (name, _, kind), rest in zones if kind in ("fluid", "solid")]
-    return _mesh(pieces, named)
+        named = [(piece[0].rpartition(":"), piece[1:]) for piece in pieces]
+        pieces = [(name, *rest) for (name, _, kind), rest in named if kind in ("fluid", "solid")]
+    return _precise(_mesh(pieces, named=True))
+
+
+def _mesh_sections(data: bytes) -> Iterator[bytes]:
+    """A Fluent file's sections without the solver's settings, which VTK takes for more sections."""
+    end = 0
+    while start := FLUENT_SECTION.search(data, end):
+        index, depth = int(start[1]), 0
+        if index > 2000 and (binary := FLUENT_BINARY_END.search(data, start.end())):
+            end = binary.end()
+        else:
+            for token in FLUENT_TOKEN.finditer(data, start.start()):
+                depth, end = depth + (token[0] == b"(") - (token[0] == b")"), token.end()
+                if not depth:
+                    break
+        section = data[start.start() : end]
+        if index in (39, 45):
+            yield section[: section.find(b")") + 1] + b"())"
+        elif index % 1000 in FLUENT_MESH:
+            yield section
+
+
+def _pieces(path: Path, kind: str) -> Any:
+    return read_guarded("pyvista", vtk_worker, "read", path, kind)
 
 
 def _mesh(pieces: Any, named: bool = False) -> Any:
@@ -90,9 +106,13 @@ def _mesh(pieces: Any, named: bool = False) -> Any:
         if not np.array_equal(own_points, points, equal_nan=True):
             raise ValueError("its blocks do not share their nodes")
         sizes = np.diff(offsets)
+        if len(sizes) != len(types) or (sizes < 0).any() or offsets[0] or offsets[-1] > len(nodes):
+            raise InputError(
+                "it is damaged: the offsets of its cells do not rise within their nodes."
+            )
         for code in np.unique(types.astype(np.int64) << 32 | sizes).tolist():
             kind, size = divmod(code, 1 << 32)
-            if kind in VTK_CHAINS:
+            if kind == VTK_POLY_VERTEX or (kind == VTK_POLY_LINE and types.max() > VTK_POLY_LINE):
                 continue
             chosen = np.flatnonzero((types == kind) & (sizes == size))
             rows = nodes[offsets[chosen, None] + np.arange(size)]
@@ -105,11 +125,7 @@ def _mesh(pieces: Any, named: bool = False) -> Any:
                 arrays.setdefault(key, []).append(values[chosen])
     if not named:
         return raw_mesh(points, cells, cell_data=arrays, field_data=fields)
-    sets = {
-        name: [np.arange(len(c.data) * (own == name)) for c, own in zip(cells, names, strict=True)]
-        for name in dict.fromkeys(names)
-    }
-    return raw_mesh(points, cells, cell_sets=sets)
+    return raw_mesh(points, cells, cell_sets=sets_by_name(cells, names))
 
 
 def _precise(mesh: Any) -> Any:

@@ -1,6 +1,6 @@
 """VTK's work on a user's file, in plain data. It imports nothing from the package.
 
-Some of its readers abort on a damaged file, so those run in a process of their own.
+On a damaged file its readers may abort, loop for ever or ask for any amount of memory.
 """
 
 from typing import Any
@@ -19,7 +19,10 @@ def read(path: str, kind: str) -> list[Piece] | str:
     import pyvista
 
     with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as faults:
-        data = pyvista.read(path, force_ext=kind) if kind.startswith(".") else _special(path, kind)
+        try:
+            data = pyvista.read(path, force_ext=kind) if kind[0] == "." else _special(path, kind)
+        except (OSError, RuntimeError, ValueError) as error:
+            return str(error)
     if faults.events:
         return str(faults.events[0].alert).strip().splitlines()[0]
     return list(_pieces("", pyvista.wrap(data)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.inputs.text import read_text
-from physarum_fem.meshing.formats.raw import Cells, numbers, raw_mesh
+from physarum_fem.meshing.formats.raw import Cells, numbers, raw_mesh, sets_by_name
 
 
 def read_obj(path: Path) -> Any:
@@ -34,8 +34,11 @@ def read_obj(path: Path) -> Any:
                 kind = {3: "triangle", 4: "quad"}.get(size, "polygon")
                 cells.append(Cells(kind, np.where(nodes < 0, seen + nodes, nodes - 1)))
                 names.append(name)
-    sets = {
-        name: [np.arange(len(c.data) * (own == name)) for c, own in zip(cells, names, strict=True)]
-        for name in dict.fromkeys(filter(None, names))
-    }
-    return raw_mesh(points, cells, cell_sets=sets)
+    if not cells:
+        chains = (
+            numbers(re.sub(r"/\S*", "", own), int) for own in re.findall(r"(?m)^l (.*)", text)
+        )
+        return raw_mesh(
+            points, [Cells("polyline", (c - 1 + (c < 0) * (seen + 1))[None]) for c in chains]
+        )
+    return raw_mesh(points, cells, cell_sets=sets_by_name(cells, names))

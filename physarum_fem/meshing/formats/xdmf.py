@@ -16,7 +16,7 @@ from physarum_fem.base.parallel import block_range
 from physarum_fem.errors import InputError
 from physarum_fem.machine.job import on_this_host
 from physarum_fem.meshing.blocks import SHAPES, Block, to_simplices
-from physarum_fem.meshing.formats.raw import MOST_TAGS, NOT_TAGS
+from physarum_fem.meshing.formats.raw import MOST_TAGS, NOT_TAGS, require_stored
 from physarum_fem.meshing.simplices import Group, Simplices
 
 KINDS = {
@@ -69,6 +69,13 @@ class XdmfMesh:
     def whole(self) -> Simplices:
         """The whole mesh, split into simplices."""
         with _faults(self.path):
+            raw = to_simplices(*self.parts(), weld=len(self._blocks) > 1)
+        raw.changes += self._changes
+        return raw
+
+    def parts(self) -> tuple[np.ndarray, list[Block]]:
+        """The points, and the cells as they are."""
+        with _faults(self.path):
             points = [in_space(self._points(grid, MPI.COMM_SELF)) for grid in self._blocks]
             firsts = [*np.cumsum([0, *map(len, points)])[:-1], *[0] * len(self._tag_grids)]
             blocks = []
@@ -80,9 +87,13 @@ class XdmfMesh:
                         for n, group in enumerate(groups)
                     ]
                     blocks.append(Block(kind, first + nodes, members))
-            raw = to_simplices(np.concatenate(points), blocks, weld=len(points) > 1)
-        raw.changes += self._changes
-        return raw
+            return np.concatenate(points), blocks
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The numbers that the first block has for each cell."""
+        with _faults(self.path):
+            own = [a for a in self._blocks[0].findall("Attribute") if a.get("Center") == "Cell"]
+            return {a.get("Name", ""): self._read(a, 1, MPI.COMM_SELF).ravel() for a in own}
 
     def block(self, comm: MPI.Comm) -> Simplices:
         """This rank's block of a simplicial mesh. Not collective."""
@@ -135,6 +146,8 @@ class XdmfMesh:
                 )
             kind, count = MIXED[values[place]]
             count, place = (count, place + 1) if count else (values[place + 1], place + 2)
+            if not 0 < count <= len(values) - place:
+                raise ValueError(f"a cell claims {count} nodes")
             found.setdefault((kind, count), []).append((place, row))
             place, row = place + count, row + 1
         for (kind, count), places in found.items():
@@ -201,6 +214,7 @@ class XdmfMesh:
             if not (self.path.parent / name).is_file():
                 raise InputError(f"its data file {name} is missing. Keep the two together.")
             with h5py.File(self.path.parent / name, "r") as file:
+                require_stored(file[inner])
                 yield file[inner]
         elif storage == "BINARY":
             kind = item.get("DataType", item.get("NumberType", "Float"))[0].lower()

@@ -7,6 +7,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from physarum_fem.errors import InputError
+from physarum_fem.machine.locales import plain_numbers
 from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.resources import memory_bytes
 
@@ -83,7 +84,8 @@ def in_force(prefix: str, defaults: Options, chosen: Mapping[str, object]) -> It
     try:
         for key, value in options.items():
             database[key] = value
-        yield
+        with plain_numbers():
+            yield
     except PETSc.Error as error:
         if not (chosen or before):
             raise

@@ -1,0 +1,72 @@
+"""The networks, nodes and trips of the Transportation Networks for Research collection."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+
+from physarum_fem.errors import InputError, remark
+from physarum_fem.inputs.columns import Table, keys_of
+
+# The format fixes the order of the first columns, so files may do without a header.
+LINK_COLUMNS = ["init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power"]
+NODE_COLUMNS = ["node", "x", "y"]
+PHRASES = r"(?i)\b(init|term|from|to|free|flow|speed|link|node) (?=node|flow|time|limit|type|id)"
+
+
+def is_tntp(path: Path, text: str) -> bool:
+    """Whether a file is named as TNTP, or has its metadata."""
+    return ".tntp" in path.name.lower() or "<END OF METADATA>" in text[:5000]
+
+
+def _metadata(text: str) -> dict[str, float]:
+    found = re.findall(r"<([A-Z ]+)>[ \t]*(\d+\.?\d*(?:E[+-]?\d+)?)", text[:5000].upper())
+    return {tag: float(value) for tag, value in found}
+
+
+def read_tntp(text: str, aliases: Mapping[str, str]) -> Table:
+    """The rows of any of the three kinds of file."""
+    lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1)]
+    lines = [(n, line) for n, line in lines if line.strip("; \t") and line[0] != "<"]
+    if re.search(r"(?im)^[ \t]*origin[ \t]+\S+[ \t]*$", text) and ":" in text:
+        return _trips(text, [(n, line) for n, line in lines if line[0] != "~"])
+    rows = [(n, line.replace(";", " ").split()) for n, line in lines if line[0] != "~"]
+    above = [line for n, line in lines if line[0] == "~" and rows and n < rows[0][0]]
+    is_headed = rows and not any(re.match(r"[+-]?\d", cell) for cell in rows[0][1])
+    own = _headings(" ".join(rows.pop(0)[1])) if is_headed else None
+    width = max((len(row) for _, row in rows), default=0)
+    usual = NODE_COLUMNS if width == 3 and "<NUMBER OF LINKS>" not in text else LINK_COLUMNS
+    known = {*aliases, *aliases.values(), *usual}
+    headers = [h for h in map(_headings, above) if len(known & set(keys_of(h, {}))) > 1]
+    headings = own or (headers[-1] if headers else usual)
+    columns = [[row[k] if k < len(row) else "" for _, row in rows] for k in range(len(headings))]
+    if (links := (stated := _metadata(text)).get("NUMBER OF LINKS")) is not None and links != len(
+        rows
+    ):
+        remark(f"it states {links:.0f} links, but has {len(rows)}. Is it whole?")
+    return Table(
+        headings, keys_of(headings, aliases), columns, [n for n, _ in rows], " ", metadata=stated
+    )
+
+
+def _headings(line: str) -> list[str]:
+    return re.sub(PHRASES, r"\1_", re.sub(r"[~;]|\(.*?\)", " ", line)).split()
+
+
+def _trips(text: str, lines: list[tuple[int, str]]) -> Table:
+    """Each block of an origin has entries `destination : rate;`. Those of zero are no trips."""
+    origin, trips = None, []
+    for number, line in lines:
+        if start := re.match(r"(?i)origin\s+(\S+)", line):
+            origin, line = start[1], line[start.end() :]
+        cells = line.replace(";", " ").replace(":", " : ").split()
+        if origin is None or len(cells) % 3 or set(cells[1::3]) - {":"}:
+            raise InputError(f"line {number} is neither 'Origin n' nor 'destination : rate;'.")
+        pairs = zip(cells[::3], cells[2::3], strict=True)
+        trips += [(origin, end, rate, number) for end, rate in pairs if rate.strip("0.")]
+    keys, columns = ["origin", "destination", "rate"], [[t[k] for t in trips] for k in range(4)]
+    table = Table(keys, keys, columns[:3], columns[3], " ")  # type: ignore[arg-type]
+    if total := _metadata(text).get("TOTAL OD FLOW"):
+        found = table.numbers(["rate"])["rate"].sum()
+        if abs(found - total) > 0.01 * total:
+            remark(f"it states a total flow of {total:g}, but has {found:g}. Is it whole?")
+    return table

@@ -1,0 +1,123 @@
+"""Trips between nodes: as rows, as a matrix from origins to destinations, or in TNTP's blocks."""
+
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.errors import InputError, located, not_negative
+from physarum_fem.inputs import arguments
+from physarum_fem.inputs.columns import Table, keys_of, unguarded
+from physarum_fem.inputs.delimited import table_below, top_rows
+from physarum_fem.inputs.tables import Layout, is_table, opened
+
+KEYS = ["origin", "destination", "rate"]
+ALIASES = dict.fromkeys(("from", "source", "o", "o_zone_id"), "origin")
+ALIASES |= dict.fromkeys(("to", "target", "d", "d_zone_id"), "destination")
+ALIASES |= dict.fromkeys(("trips", "demand", "flow", "volume"), "rate")
+# What a matrix has in a cell without trips.
+NONE = ("", "-", "\N{EN DASH}", "\N{EM DASH}")
+
+
+class Trips(NamedTuple):
+    """The ends and the rate of each trip."""
+
+    origins: list[Hashable]
+    destinations: list[Hashable]
+    rates: FloatArray
+
+
+def trips(name: str, value: Any) -> Any:
+    """The kind of `trips`: a path, a table, or rows that can be read more than once."""
+    if arguments.is_path(value):
+        return arguments.file_path(name, value)
+    if arguments.is_series(value) or (isinstance(value, Mapping) and not is_table(value)):
+        items = arguments.mapped()(name, value).items()
+        value = [(*ends, rate) if isinstance(ends, tuple) else () for ends, rate in items]
+    if arguments.is_frame(value):
+        return value.copy()
+    if not is_table(value) and arguments.is_list(value):
+        value = value.tolist() if isinstance(value, np.ndarray) else list(value)
+    if is_table(value):
+        return value
+    if isinstance(value, list) and value and all(map(arguments.is_list, value)):
+        rows = [tuple(row) for row in value]
+        if {len(row) for row in rows} == {3}:
+            for row in rows:
+                arguments.node_name(f"each origin and destination of {name}", row[:2])
+            return rows
+    raise InputError(f"{name} are rows of origin, destination and rate, a table, or a file.")
+
+
+def read_trips(source: Any, index: Callable[[Hashable], int]) -> Trips:
+    """The trips of what `trips` gives. `index` finds a node, or refuses its name."""
+    if arguments.is_frame(source) and not {*KEYS} <= {*_keys(source)}:
+        source = _frame_rows(source, index) or source
+    if not (arguments.is_path(source) or is_table(source)):
+        source = dict(zip(KEYS, zip(*source, strict=True), strict=True))
+    layout = Layout([KEYS], {}, ALIASES, "a table or a matrix in CSV, or TNTP")
+    with opened(source, layout._replace(otherwise=partial(_matrix, index)), "trips") as table:
+        ends, rates = [table.names(key) for key in KEYS[:2]], table.numbers(["rate"])["rate"]
+        for row in np.flatnonzero(rates < 0)[:1]:
+            not_negative(f"{table.place(row)}: rate", float(rates[row]))
+        for names in ends:
+            for name, row in dict(zip(names[::-1], range(len(names))[::-1], strict=True)).items():
+                with located(table.place(row)):
+                    index(name)
+    return Trips(ends[0], ends[1], rates)
+
+
+def _keys(frame: Any) -> list[str]:
+    return keys_of([*frame.index.names, *frame.columns], ALIASES)
+
+
+def _share_of_nodes(index: Callable[[Hashable], int], names: list[Any]) -> float:
+    """Among the first few names, since each that is none costs a search for a near one."""
+    found = 0
+    for name in names[:6]:
+        with suppress(InputError):
+            found += index(name) >= 0
+    return found / max(len(names[:6]), 1)
+
+
+def _frame_rows(frame: Any, index: Callable[[Hashable], int]) -> dict[str, list[Any]] | None:
+    """A matrix whose origins are its index, or its first column."""
+    if _share_of_nodes(index, list(frame.columns)[1:] or list(frame.columns)) <= 0.5:
+        return None
+    if not _share_of_nodes(index, list(frame.columns)[:1]):
+        frame = frame.set_index(frame.columns[0])
+    rates = np.ma.filled(arguments.masked_array("the matrix of trips", frame), 0.0)
+    rows, columns = np.nonzero(rates)
+    cells = frame.index[rows].tolist(), frame.columns[columns].tolist(), rates[rows, columns]
+    return dict(zip(KEYS, map(list, cells), strict=True))
+
+
+def _matrix(index: Callable[[Hashable], int], text: str) -> Table | None:
+    """The trips of a matrix with the destinations along its top, and the origins down its side."""
+    for delimiter, skip, row in top_rows(text):
+        names = [unguarded(cell.strip()) for cell in row[1:] if cell.strip()]
+        if not names or len(set(names)) < len(names) or _share_of_nodes(index, names) <= 0.5:
+            continue
+        wide = table_below(text, delimiter, skip, {}, corner=True)
+        if wide.headings[0].replace(".", "").isdecimal():
+            raise InputError(
+                "as a matrix, it needs the destinations in its first row, after a cell that is "
+                "empty or has a word, and the origins in its first column."
+            )
+        for origin, line in zip(wide.columns[0], wide.lines, strict=True):
+            if not origin:
+                raise InputError(f"line {line} of the matrix has no origin in its first cell.")
+        cells = [
+            (origin, heading, cell, line)
+            for origin, line, *own in zip(
+                wide.columns[0], wide.lines, *wide.columns[1:], strict=True
+            )
+            for heading, cell in zip(wide.headings[1:], own, strict=True)
+            if cell not in NONE and cell.strip("0.,")
+        ]
+        columns: list[list[Any]] = [[cell[k] for cell in cells] for k in range(4)]
+        return Table(KEYS, KEYS, columns[:3], columns[3], delimiter)
+    return None

@@ -3,6 +3,8 @@
 import base64
 import io
 import re
+import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -114,3 +116,9 @@ def test_one_rank_of_several_is_shown_text_without_waiting_for_the_rest():
     if WORLD.rank == 0:
         assert bool(domain._repr_mimebundle_()) == (WORLD.size == 1)
         assert repr(domain) == "<Domain of 32 cells in 2D>"
+
+
+def test_a_terminal_draws_no_picture(monkeypatch):
+    terminal = SimpleNamespace(get_ipython=SimpleNamespace)
+    monkeypatch.setitem(sys.modules, "IPython", terminal)
+    assert pf.graph.ring()._repr_mimebundle_() == {}

@@ -31,7 +31,7 @@ sources_kind = listed(instance(*KINDS), lone=KINDS)
 
 def ground_of(domain: Domain) -> Ground:
     """How tables place their rows on a domain."""
-    return Ground(domain.chart, is_solid=domain.extent[1, 2] > domain.extent[0, 2])
+    return Ground(domain.chart, is_solid=bool(domain.extent[1, 2] > domain.extent[0, 2]))
 
 
 def flattened(

@@ -2,7 +2,7 @@
 
 import itertools
 import unicodedata
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import KW_ONLY, asdict, dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -20,16 +20,12 @@ from physarum_fem.errors import InputError, point_text, suggestion
 from physarum_fem.graph.attributes import drafted
 from physarum_fem.graph.draft import Draft, Tidied, spans
 from physarum_fem.inputs import arguments
-from physarum_fem.inputs.arguments import array, instance, listed, mapped, node_name
+from physarum_fem.inputs.arguments import array, instance, mapped, node_name, node_names
 from physarum_fem.inputs.door import door
 from physarum_fem.inputs.maps import Chart, in_range
 from physarum_fem.inputs.rates import rate
 
 PIVOTS = 24
-
-
-def _nodes(name: str, value: Any) -> Sequence[Hashable]:
-    return value if isinstance(value, range) else list(listed(node_name)(name, value))
 
 
 def _ends(name: str, value: Any) -> IntArray:
@@ -40,8 +36,15 @@ def _ends(name: str, value: Any) -> IntArray:
 
 def _edges(name: str, value: Any) -> list[Any]:
     rows = value.to_numpy(object) if arguments.is_frame(value) else value
-    if arguments.is_list(rows):
-        rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in rows]
+    if arguments.is_list(rows) or isinstance(rows, Mapping):
+        rows = [
+            row.tolist()
+            if isinstance(row, np.ndarray)
+            else tuple(row)
+            if isinstance(row, Set)
+            else row
+            for row in rows
+        ]
         if all(isinstance(row, Sequence) and len(row) == 2 for row in rows):
             return [node_name(f"each end of {name}", tuple(row)) for row in rows]
     raise arguments.refusal(name, "pairs of the names of nodes", value)
@@ -54,7 +57,7 @@ def _positions(name: str, value: Any) -> Any:
 
 
 @door(
-    nodes=_nodes,
+    nodes=node_names,
     tails=_ends,
     heads=_ends,
     lengths=array,
@@ -116,7 +119,7 @@ class Graph(Shown):
             self.require_positive(name, values)
 
     @classmethod
-    @door(edges=_edges, lengths=array, cross_sections=array, positions=_positions, nodes=_nodes)
+    @door(edges=_edges, lengths=array, cross_sections=array, positions=_positions, nodes=node_names)
     def from_edges(
         cls,
         edges: Iterable[tuple[Hashable, Hashable]],

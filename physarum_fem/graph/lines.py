@@ -83,6 +83,10 @@ def of_geojson(path: Path, nodes: Nodes | None, degrees: bool | None) -> Draft:
     else:
         homes = np.unique(_welded(points), return_inverse=True)[1]
         real = homes[starts] != homes[starts + 1]
+        if (
+            parts := len(np.unique(joined(int(homes.max()) + 1, homes[starts], homes[starts + 1])))
+        ) > 1:
+            remark(f"its lines form {parts} parts. Lines that cross join only at a shared vertex.")
         data = {key: values[line[starts]] for key, values in data.items()} | {"length": lengths}
         draft = Draft(
             list(zip(homes[starts][real].tolist(), homes[starts + 1][real].tolist(), strict=True)),

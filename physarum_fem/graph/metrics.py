@@ -13,7 +13,7 @@ from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, joined, un
 from physarum_fem.errors import InputError, located
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.problem import GraphState
-from physarum_fem.inputs.arguments import anything, listed, node_name
+from physarum_fem.inputs.arguments import anything, node_names
 from physarum_fem.inputs.door import door
 from physarum_fem.state import inside
 
@@ -31,7 +31,7 @@ class _Network(NamedTuple):
     strengths: FloatArray | None
 
 
-@door(network=anything, sites=listed(node_name))
+@door(network=anything, sites=node_names)
 def measures(
     network: "GraphState | nx.Graph[Any]", sites: Iterable[Hashable] | None = None
 ) -> dict[str, float]:

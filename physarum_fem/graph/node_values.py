@@ -79,7 +79,10 @@ def table_inflows(graph: Graph, source: Any, name: str = "") -> list[tuple[Any, 
 
 def ground_of(graph: Graph) -> Ground:
     """How tables place their rows on a graph."""
-    return Ground(graph.chart, has_nodes=True, has_points=graph.positions is not None)
+    places = graph.positions
+    return Ground(
+        graph.chart, True, places is not None, bool(places is not None and places[:, 2].any())
+    )
 
 
 def on_nodes(load: Load, graph: Graph) -> Load:

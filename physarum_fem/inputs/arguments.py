@@ -6,7 +6,7 @@ pandas and UFL are known by their attributes, so neither is loaded here.
 import math
 import os
 import sys
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set
 from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
@@ -61,7 +61,9 @@ def is_path(value: object) -> bool:
 
 def is_list(value: object) -> bool:
     """Whether it is a run of items, and no text, mapping, table or expression."""
-    if isinstance(value, str | bytes | Mapping) or is_ufl(value) or is_frame(value):
+    # NetworkX's views of nodes and edges are sets, and mappings too.
+    is_mapping = isinstance(value, Mapping) and not isinstance(value, Set)
+    if is_mapping or isinstance(value, str | bytes | type) or is_ufl(value) or is_frame(value):
         return False
     return isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0
 
@@ -141,6 +143,13 @@ def node_name(name: str, value: Any) -> Hashable:
     raise refusal(name, "the name of a node", value)
 
 
+def node_names(name: str, value: Any) -> Sequence[Hashable]:
+    """The names of nodes, which may be the keys of a mapping or the letters of a string."""
+    if isinstance(value, range):
+        return value
+    return list(listed(node_name)(name, list(value) if isinstance(value, str | Mapping) else value))
+
+
 def file_path(name: str, value: Any) -> FilePath:
     """The path of a file or a folder, in which ~ is the home folder."""
     if not (is_path(value) and isinstance(path := os.fspath(value), str) and "\0" not in path):
@@ -170,9 +179,11 @@ def instance(*classes: type, wanted: str = "") -> Kind:
     """The kind of the objects of some classes."""
     names = [KNOWN_AS.get(each.__name__, f"a {each.__name__}") for each in classes]
 
+    wanted = wanted or " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
     def kind(name: str, value: Any) -> Any:
         if not isinstance(value, classes):
-            raise refusal(name, wanted or " or ".join(names), value)
+            raise refusal(name, wanted, value)
         return value
 
     return kind
@@ -284,8 +295,9 @@ def points(name: str, value: Any) -> FloatArray:
 
 def _shapely(value: Any, rows: int | slice) -> Any:
     """The coordinates of Shapely's point, line, or polygon without holes. Others stay as given."""
-    kind = str(getattr(type(value), "__module__", ""))
-    if not kind.startswith("shapely") or value.is_empty or hasattr(value, "geoms"):
+    if not hasattr(type(value), "geom_type") or is_frame(value) or is_series(value):
+        return value
+    if value.is_empty or hasattr(value, "geoms"):
         return value
     ring = getattr(value, "exterior", value)
     return None if getattr(value, "interiors", ()) else np.array(ring.coords)[rows]

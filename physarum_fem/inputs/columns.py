@@ -85,8 +85,13 @@ class Table:
     def tell_unused(self, purposes: Mapping[str, str]) -> None:
         """Name the columns that were not used, and the headings that have these purposes."""
         named = zip(self.headings, self.keys, strict=True)
-        idle = [heading for heading, key in named if key and key not in self.used and self.has(key)]
-        tell_unused("column", idle, {k: v for k, v in purposes.items() if k not in self.used})
+        idle = {heading: key for heading, key in named if key and key not in self.used}
+        idle = {heading: key for heading, key in idle.items() if self.has(key)}
+        columns = (self.columns[self.keys.index(key)] for key in idle.values())
+        firsts = (next((cell for cell in cells if cell != ""), "") for cells in columns)
+        has_numbers = any(re.fullmatch(r"[^A-Za-z]*\d([eE][+-]?\d+)?\.?", str(c)) for c in firsts)
+        free = {key: aim for key, aim in purposes.items() if key not in self.used and has_numbers}
+        tell_unused("column", list(idle), free)
 
     def _decimal_mark(self, texts: Mapping[str, list[str]]) -> str:
         """The mark that the file's own numbers prove, or that its delimiter implies."""

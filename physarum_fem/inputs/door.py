@@ -25,8 +25,8 @@ def door[Target: Callable[..., Any]](**kinds: Kind) -> Callable[[Target], Target
     """Convert or refuse each argument of a function or a dataclass, before it is used.
 
     An argument's annotation tells its kind, if that is a number, a flag, a text, a path, a function
-    or one class. The others need one of the `kinds`. None passes wherever it is the default.
-    Within the call, each notice is given only once.
+    or one class. The others need one of the `kinds`. None passes where the default is None or
+    empty. Within the call, each notice is given only once.
     """
 
     def decorate(target: Any) -> Any:
@@ -40,7 +40,9 @@ def door[Target: Callable[..., Any]](**kinds: Kind) -> Callable[[Target], Target
         def admitted(name: str, value: Any) -> Any:
             if name not in known:
                 return value if rest is None else rest(name, value)
-            return value if value is parameters[name].default else known[name](name, value)
+            if value is (default := parameters[name].default) or (value is None and default == ()):
+                return default
+            return known[name](name, value)
 
         @functools.wraps(target)
         def wrapper(*given: Any, **named: Any) -> Any:

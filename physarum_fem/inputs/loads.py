@@ -23,7 +23,9 @@ from physarum_fem.model.mixture import Mixture
 
 def _sources(name: str, value: Any) -> Any:
     """Sources on a mesh, or rates by node."""
-    if arguments.is_frame(value) or isinstance(value, np.ndarray):
+    if arguments.is_frame(value) or (isinstance(value, np.ndarray) and value.ndim):
+        if value.ndim == 1 and value.dtype == object:
+            return tuple(value)
         return value.copy()
     if is_dataclass(value):
         return (value,)

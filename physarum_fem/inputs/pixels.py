@@ -93,7 +93,8 @@ def _from_file(path: Path, is_placed: bool, as_shades: bool, is_flat: bool) -> C
     try:
         with _reading, warnings.catch_warnings(action="ignore"):
             if is_esri(head):
-                return read_esri(path).astype(np.float32), None
+                _unmark(values := read_esri(path))
+                return values.astype(np.float32), None
             if head.startswith(b"\x93NUMPY"):
                 return _grid(np.load(path, "r"), is_flat)
             if path.name.lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt", ".asc")):
@@ -122,20 +123,26 @@ def _grid(grid: Any, is_flat: bool) -> Channels:
     values = np.ma.filled(grid.astype(float), np.nan)
     if is_flat and grid.ndim == 3 and grid.shape[2] in (3, 4) and len(grid) > 4:
         return _shades((values / (255 if np.nanmax(values) > 1 else 1)).astype(np.float32))
-    is_marked = np.isin(values, MARKS_OF_NO_DATA) | ((values < -1e30) & (values > -np.inf))
-    if is_marked.any() and not (values[~is_marked] < 0).any():
-        count = counted(int(is_marked.sum()), "cell")
-        remark(f"the value {values[is_marked][0]:g} in {count} is taken for no data.")
-        values[is_marked] = np.nan
+    _unmark(values)
     if count := np.isnan(np.ma.filled(grid, 0)).sum():
         remark(f"the NaN in {counted(count, 'cell')} is taken for no data.")
     with np.errstate(over="ignore"):
         return values.astype(np.float32), None
 
 
+def _unmark(values: np.ndarray) -> None:
+    """Put NaN for a number that stands for no data, though nothing says so."""
+    is_marked = np.isin(values, MARKS_OF_NO_DATA) | ((values < -1e30) & (values > -np.inf))
+    if is_marked.any() and not (values[~is_marked] < 0).any():
+        count = counted(int(is_marked.sum()), "cell")
+        remark(f"the value {values[is_marked][0]:g} in {count} is taken for no data.")
+        values[is_marked] = np.nan
+
+
 def _tiff(path: Path, is_placed: bool, as_shades: bool) -> Channels:
     if raster := tiff.read_numbers(path, is_placed=is_placed):
         values, white = raster
+        _unmark(values)
         if as_shades and (top := np.nanmax(values)) > 1:
             values = values / (white := max(white, top))
             remark(f"its numbers are mapped as a picture's shades, with {white:g} for white.")

@@ -43,7 +43,9 @@ class Ground(NamedTuple):
 
     def needs(self, *others: str) -> list[list[str]]:
         """The columns that would do."""
-        by_place = placed(*others, solid=self.is_solid) if self.has_points else []
+        by_place = (
+            placed(*others, solid=self.is_solid and not self.has_nodes) if self.has_points else []
+        )
         return [["node", *others]] * self.has_nodes + by_place
 
 
@@ -55,7 +57,8 @@ def sites(name: str, value: Any) -> Any:
         return value.copy()
     if arguments.is_series(value) and _holds_names(name, value):
         value = value.tolist()
-    if not is_table(value) and (arguments.is_series(value) or isinstance(value, Mapping)):
+    is_mapping = isinstance(value, Mapping) and not arguments.is_list(value)
+    if not is_table(value) and (arguments.is_series(value) or is_mapping):
         return arguments.mapped(arguments.number)(name, value)
     if np.ma.is_masked(value):
         arguments.array(name, value)
@@ -122,6 +125,9 @@ def _places(
     if ground.has_nodes and "node" in table.keys:
         return table.names("node"), table.numbers((), others, gaps or ())
     places, numbers = places_on(ground.chart, table, *others, gaps=gaps or ())
+    if table.word == "feature" and not ground.is_solid:
+        # GeoJSON's third coordinate is a height above a flat map.
+        places = places[:, :2]
     # A list, unlike a tuple, is never the name of a node.
     return places.tolist(), numbers
 

@@ -158,9 +158,7 @@ def places_on(
                 "or graph. If both are in degrees, set `degrees` on that."
             )
     require_same_system(system, chart)
-    return places[
-        :, : 2 if is_round and "z" in table.used and table.word == "feature" else 3
-    ], numbers
+    return places, numbers
 
 
 def _read(path: Path, layout: Layout) -> Table:

@@ -35,8 +35,10 @@ def trips(name: str, value: Any) -> Any:
     if arguments.is_path(value):
         return arguments.file_path(name, value)
     if arguments.is_series(value) or (isinstance(value, Mapping) and not is_table(value)):
-        items = arguments.mapped()(name, value).items()
-        value = [(*ends, rate) if isinstance(ends, tuple) else () for ends, rate in items]
+        items = arguments.mapped(arguments.number)(name, value).items()
+        value = [
+            (*ends, rate) if isinstance(ends, tuple) else () for ends, rate in items if rate != 0
+        ]
     if arguments.is_frame(value):
         return value.copy()
     if not is_table(value) and arguments.is_list(value):

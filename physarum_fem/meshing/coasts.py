@@ -46,7 +46,7 @@ def mesh_polygons(
     for shape, own in zip(shapes, polygons.properties, strict=True):
         name = next((str(own[key]) for key in NAME_KEYS if own.get(key) is not None), None)
         members[name] += _areas(
-            shapely.set_precision(shapely.multipolygons(_areas(shapely.make_valid(shape))), grain)
+            shapely.set_precision(shapely.MultiPolygon(_areas(shapely.make_valid(shape))), grain)
         )
     regions = {name: _union(parts, grain) for name, parts in members.items()}
     if (whole := _union([part for parts in members.values() for part in parts], grain)).is_empty:

@@ -31,10 +31,16 @@ FEWEST_CELLS_TO_PARTITION = 16
 _TAGS = instance(dolfinx.mesh.MeshTags, wanted="MeshTags")
 
 
+def _labels(name: str, value: Any) -> IntArray:
+    if not (isinstance(value, np.ndarray) and value.dtype.kind in "iu"):
+        raise refusal(name, "an array of whole numbers", value)
+    return value
+
+
 @door(
     mesh=instance(dolfinx.mesh.Mesh),
-    cell_labels=instance(np.ndarray, wanted="an array"),
-    facet_labels=instance(np.ndarray, wanted="an array"),
+    cell_labels=_labels,
+    facet_labels=_labels,
     frame=lambda name, value: points(name, value).tolist(),
 )
 @dataclass(frozen=True, eq=False, repr=False)

@@ -113,7 +113,13 @@ def _chart(
     if degrees or (degrees is None and system == maps.DEGREES):
         metres, more = (None, "") if size is None else maps.size_in_metres(size, frame)
         return metres and metres / maps.METRES_PER_DEGREE, maps.chart_of_box(frame, more)
-    if stated and degrees is None and system is None and maps.look_like_degrees(frame):
+    if (
+        stated
+        and degrees is None
+        and system is None
+        and maps.look_like_degrees(frame)
+        and (frame % 1).any()
+    ):
         remark("it states no coordinate system. If its position is in degrees, set `degrees`.")
     if notice := maps.stretch_notice(system, frame):
         remark(notice)

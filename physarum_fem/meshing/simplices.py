@@ -10,7 +10,7 @@ from mpi4py import MPI
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.base.geometry import diameters, facet_vertices, volumes
 from physarum_fem.base.parallel import Route, largest, offset, shuffled, smallest, together, total
-from physarum_fem.errors import InputError, counted, point_text, tell
+from physarum_fem.errors import InputError, counted, point_text, remark, speaking, tell
 from physarum_fem.meshing.domain import Domain, distribute
 from physarum_fem.meshing.names import Names
 
@@ -81,7 +81,7 @@ def build_domain(comm: MPI.Comm, raw: Simplices, subject: str | None = None) -> 
     cells, cell_labels = raw.cells[kept], cell_labels[kept]
     if repeated := int(total(comm, len(raw.cells) - len(cells) - raw.echoes)):
         changes.append(f"dropped {counted(repeated, 'repeated cell')}")
-    facet_labels, boundaries = _facet_labels(comm, raw, cells, point_count)
+    facet_labels, boundaries, lost = _facet_labels(comm, raw, cells, point_count)
 
     route = Route(comm, cells.ravel(), len(points))
     _check_cells(comm, route.fetch(points).reshape(*cells.shape, 3))
@@ -94,11 +94,11 @@ def build_domain(comm: MPI.Comm, raw: Simplices, subject: str | None = None) -> 
     span = max(largest(comm, x) - smallest(comm, x) for x in points.T)
     if cells.shape[1] == 3 and largest(comm, np.abs(points[:, 2])) <= FLAT_Z * span:
         points = points[:, :2]
-    tagged = set(np.concatenate(comm.allgather(np.unique(raw.facets[:, -1]))).tolist())
-    astray = [raw.groups[index] for index in sorted(tagged - set(boundaries[:, 0].tolist()))]
+    astray = [raw.groups[index] for index in lost.tolist()]
     if astray:
         listing = ", ".join(f"'{group.name}'" for group in astray[:5]) + ", ..." * (len(astray) > 5)
-        changes.append(f"dropped lines or faces that do not follow the cells ({listing})")
+        with speaking(comm):
+            remark(f"lines or faces that do not follow the cells are dropped, in {listing}.")
     if subject and changes:
         tell(comm, f"{subject}: {', '.join(changes)}.")
 
@@ -157,11 +157,11 @@ def _distinct_cells(comm: MPI.Comm, raw: Simplices) -> tuple[np.ndarray, IntArra
 
 def _facet_labels(
     comm: MPI.Comm, raw: Simplices, cells: IntArray, point_count: int
-) -> tuple[IntArray, IntArray]:
-    """The label of each facet of each cell, and the rows of (group, label) that occur."""
+) -> tuple[IntArray, IntArray, IntArray]:
+    """Each cell's facets' labels, the rows of (group, label), and the groups with stray members."""
     local, facet_labels = facet_vertices(cells.shape[1] - 1), np.zeros(cells.shape, dtype=np.int64)
     if not total(comm, len(raw.facets)):
-        return facet_labels, np.empty((0, 2), dtype=np.int64)
+        return facet_labels, np.empty((0, 2), dtype=np.int64), np.empty(0, dtype=np.int64)
     tagged = np.column_stack([np.sort(raw.facets[:, :-1], axis=1), raw.facets[:, -1]])
     tagged = tagged[((tagged[:, :-1] >= 0) & (tagged[:, :-1] < point_count)).all(axis=1)]
     on_tagged = Route.even(comm, tagged[:, :-1].ravel(), point_count).deliver(
@@ -177,7 +177,9 @@ def _facet_labels(
     labels, pairs = _combine(len(first), kind[: len(tagged)], tagged[:, -1])
     found = labels[kind[len(tagged) :]]
     facet_labels[cell, facet] = Route(comm, candidates[:, -1], len(cell)).deliver(found)
-    return facet_labels, np.concatenate(comm.allgather(pairs[np.isin(pairs[:, 1], found)]))
+    lost = np.unique(tagged[~np.isin(kind[: len(tagged)], kind[len(tagged) :]), -1])
+    present = np.concatenate(comm.allgather(pairs[np.isin(pairs[:, 1], found)]))
+    return facet_labels, present, np.unique(np.concatenate(comm.allgather(lost)))
 
 
 def _combine(count: int, entities: IntArray, groups: IntArray) -> tuple[IntArray, IntArray]:

@@ -233,7 +233,7 @@ def test_many_points_are_located_like_few():
         ({"sources": [pf.PointSource((0, 0), np.nan)]}, "source 1 has the rate nan"),
         ({"sources": [pf.DensitySource("x > 5", 1.0)]}, "is zero on the whole mesh"),
         ({"sources": [pf.DensitySource(region="leaf")]}, "no region 'leaf'"),
-        ({"sources": [((0, 0), 1)]}, "is not a PointSource"),
+        ({"sources": [((0, 0), 1)]}, "each of sources must be a PointSource"),
         ({"mu": 0}, "mu must be a positive"),
         ({"mu": np.nan}, "mu must be a positive"),
         ({"delta": "0.9 - x"}, "delta: it is -.* near .* must be positive"),

@@ -1,5 +1,8 @@
+import meshio
 import networkx as nx
+import numpy as np
 import pytest
+import pyvista
 
 import physarum_fem as pf
 from physarum_fem.graph import Graph, GraphProblem, read_graph
@@ -113,3 +116,61 @@ def test_nearness_is_judged_by_positions_and_not_by_lengths(unit):
     assert graph.nearest((500990, 4000007)) == "b"
     with pytest.raises(pf.InputError, match=r"\(503000.25, 4000000\).*between \(500000, 4000000\)"):
         graph.nearest((503000.25, 4e6))
+
+
+@pytest.mark.parametrize("space", ["www.gexf.net/1.3", "gexf.net/1.3", "www.gephi.org/gexf"])
+def test_gexf_in_any_namespace(folder, space):
+    nodes = "".join(f'<node id="{n}"><viz:position x="{2 * n}" y="0"/></node>' for n in (0, 1))
+    graph = f'<graph><nodes>{nodes}</nodes><edges><edge source="0" target="1"/></edges></graph>'
+    text = f'<gexf xmlns="http://{space}" xmlns:viz="http://{space}/viz">{graph}</gexf>'
+    assert read_graph(write("a.gexf", text)).lengths.tolist() == [2]
+
+
+def test_gml_with_parallel_edges_and_unused_attributes(folder, caplog):
+    edges = "".join(f"edge [ source 0 target 1 length {n} radius 2 ] " for n in (3, 5))
+    path = write("a.gml", f'graph [ node [ id 0 label "nest" ] node [ id 1 ] {edges} ]')
+    assert route(read_graph(path), "nest", 1) == pytest.approx(3, rel=1e-5)
+    assert "a.gml: the attribute 'radius' is not used" in caplog.text
+
+
+FORK = [(0, 0, 0), (1, 0, 0), (2, 1, 0), (2, -1, 1)]
+
+
+@pytest.mark.parametrize(
+    "name", ["a.vtk", "a.vtu", "a.xdmf", "a.msh", "a.inp", "a.vtp", "a.obj", "a.geo"]
+)
+def test_a_mesh_file_of_lines_is_a_graph(folder, name):
+    lines = [[0, 1], [1, 2], [1, 3]]
+    if name == "a.vtp":
+        # Each path has points of its own.
+        pyvista.PolyData(np.array(FORK, float)[[0, 1, 2, 1, 3]], lines=[3, 0, 1, 2, 2, 3, 4]).save(
+            name
+        )
+    elif name == "a.obj":
+        write(name, "".join("v {} {} {}\n".format(*at) for at in FORK) + "l 1 2 3\nl 2 -1\n")
+    elif name == "a.geo":
+        script = "".join(
+            f"Point({n}) = {{{x}, {y}, {z}}};\n" for n, (x, y, z) in enumerate(FORK, 1)
+        )
+        write(name, script + "".join(f"Line({b}) = {{{a + 1}, {b + 1}}};\n" for a, b in lines))
+    else:
+        meshio.Mesh(np.array(FORK, float), [("line", lines)]).write(
+            name, "gmsh" if name == "a.msh" else None
+        )
+    graph = read_graph(name)
+    rates = {graph.nearest(FORK[n]): rate for n, rate in ((0, 1), (2, -0.5), (3, -0.5))}
+    assert pf.steady_state(GraphProblem(graph, rates)).power == pytest.approx(
+        1 + (2**0.5 + 3**0.5) / 2
+    )
+
+
+def test_the_arrays_of_lines_are_their_columns(folder, caplog):
+    path = pyvista.PolyData(np.array(FORK[:3], float), lines=[3, 0, 1, 2])
+    path.cell_data.update(
+        {"length": np.array([6.0]), "delta": np.array([2.0]), "radius": np.array([1.5])}
+    )
+    path.save("a.vtp")
+    assert route(read_graph("a.vtp"), 0, 2) == pytest.approx(12)
+    assert "the array 'radius' is not used" in caplog.text
+    with pytest.raises(pf.InputError, match="surface or volume cells.*mesh_edges"):
+        read_graph(write("a.off", "OFF\n3 1 0\n0 0 0\n1 0 0\n0 1 0\n3 0 1 2\n"))

@@ -1,3 +1,4 @@
+import csv
 import io
 
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 import physarum_fem as pf
 from physarum_fem.inputs.delimited import write_table
 from physarum_fem.inputs.tables import Layout, opened
+from support import write
 
 CLEAN = "source,target,length\nnest,Zürich,1.5\nZürich,oats,1250.25\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -77,9 +79,37 @@ def test_a_faulty_or_ambiguous_table_names_the_cause(folder, data, message):
 def test_names_are_never_formulas_and_read_back_unchanged(folder, names):
     text = io.StringIO()
     write_table(text, ["name", "value"], [[name, -1.5] for name in names])
-    assert not any(
-        line.lstrip('"').startswith(("=", "+", "@")) for line in text.getvalue().splitlines()
-    )
+    assert not any(row[0][0] in "=+@" for row in csv.reader(text.getvalue().splitlines()))
     (folder / "a.csv").write_text(text.getvalue())
     with opened("a.csv", Layout([["name", "value"]])) as table:
         assert table.names("name") == names
+
+
+def test_an_unused_column_is_named_once_with_the_heading_that_would_use_it(folder, caplog):
+    write("towns.csv", "name,x,y,Population,empty\nAsh,0.1,0.2,9000,\nElm,0.9,0.7,50,\n")
+    case = "mesh = { box = [[0, 0], [1, 1]], size = 0.25 }\nload = [{ pairs = 'towns.csv' }]\n"
+    pf.converge(write("a.toml", case), 2)
+    told = "towns.csv: the column 'Population' is not used. "
+    told += "To weigh the sites by it, name it 'weight'."
+    assert caplog.messages == [told]
+    caplog.clear()
+    read(folder, "source,target,length,inital,note\na,b,1,2,old\n")
+    assert "'inital', 'note' are not used. To take one as the first conductance" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "name, data, kind",
+    [
+        ("a.xlsx", b"PK\x03\x04\x00\x00\x81", "an Excel or OpenDocument workbook"),
+        ("a.shp", b"\0\0\x27\x0a\0\0", "a shapefile"),
+        ("a.csv", b"SQLite format 3\0", "a GeoPackage"),
+        ("a.net", b"*Vertices 2\n1 a\n", "a Pajek network"),
+        ("a.json", b'{"nodes": [], "links": []}', "JSON"),
+        ("a.json", b'{"type": "Topology", "objects": {"type": "Polygon"}}', "TopoJSON"),
+        ("a.kml", b'<?xml version="1.0"?><kml/>', "KML"),
+    ],
+)
+def test_a_format_that_is_not_read_is_refused_by_its_name(folder, name, data, kind):
+    (folder / name).write_bytes(data)
+    with pytest.raises(pf.InputError, match=f"{name}: it is {kind}.*not read here. Use a table"):
+        pf.graph.read_graph(name)

@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ def read_off(path: Path) -> Any:
     text = re.sub(r"#.*", "", path.read_text("latin-1"))
     if not (header := re.match(r"\s*(?:ST)?C?N?OFF(?!\s*BINARY)(\s*(\d+)\s+(\d+)[^\n]*)?", text)):
         raise ValueError("it does not begin with OFF, or is binary")
-    lines = (words for line in text[header.end() :].splitlines() if (words := line.split()))
+    lines = _words(text[header.end() :])
     vertices = list(itertools.islice(lines, int(header[2] or 0)))
     faces = []
     for words in itertools.islice(lines, int(header[3] or 0)):
@@ -34,7 +34,7 @@ def read_text_ply(path: Path) -> Any:
     header, _, body = path.read_text("latin-1").partition("end_header")
     if not re.search(r"format\s+ascii", header):
         raise ValueError("it is not text")
-    lines, tables = (words for line in body.splitlines() if (words := line.split())), {}
+    lines, tables = _words(body), {}
     for name, count, rest in re.findall(r"(?m)^element (\w+) (\d+)((?:\n(?!element).*)*)", header):
         properties = re.findall(r"(?m)^property (.*\S) +(\w+)\s*$", rest)
         tables[name] = properties, list(itertools.islice(lines, int(count)))
@@ -45,6 +45,10 @@ def read_text_ply(path: Path) -> Any:
     for kind, _ in itertools.takewhile(lambda own: not own[1].startswith("vertex_ind"), lists):
         faces = [row[1 + int(row[0]) * kind.startswith("list") :] for row in faces]
     return _mesh([[row[axis] for axis in axes] for row in vertices], faces)
+
+
+def _words(text: str) -> Iterator[list[str]]:
+    return filter(None, map(str.split, text.splitlines()))
 
 
 def _mesh(vertices: list[list[str]], faces: Iterable[list[str]]) -> Any:

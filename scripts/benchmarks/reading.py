@@ -1,12 +1,15 @@
 """How the time to read input grows with its size."""
 
+import json
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import meshio
 import numpy as np
+import tifffile
 from PIL import Image
+from scipy.spatial import KDTree
 
 import physarum_fem as pf
 from benchmarks.common import square, timed
@@ -35,8 +38,67 @@ def _growth(
     )
 
 
+def _tables(size: float) -> Iterator[str]:
+    def write_tntp(path: Path, count: int) -> None:
+        rows = "".join(f"\t{n}\t{n + 1}\t900\t1.5\t1\t;\n" for n in range(count))
+        path.write_text("<END OF METADATA>\n~ init_node term_node capacity length time ;\n" + rows)
+
+    def write_matrix(path: Path, count: int) -> None:
+        names = list(map(str, range(round(count**0.5))))
+        rows = "".join(name + ",1.5" * len(names) + "\n" for name in names)
+        path.write_text(",".join(["origin", *names]) + "\n" + rows)
+
+    def write_roads(path: Path, count: int) -> None:
+        lines = [[[10 + n * 1e-5, 50], [10 + (n + 1) * 1e-5, 50]] for n in range(count)]
+        shapes = [{"type": "LineString", "coordinates": line} for line in lines]
+        features = [{"type": "Feature", "geometry": shape, "properties": {}} for shape in shapes]
+        path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+
+    lattice = pf.graph.square_lattice(round((10 * size) ** 0.25) + 1)
+
+    def read_matrix(path: Path) -> None:
+        pf.graph.GraphProblem(lattice, loads=[pf.Load(trips=path)])
+
+    yield f"links in TNTP: {_growth('a.tntp', write_tntp, pf.graph.read_graph, size)}"
+    yield f"trips in a matrix: {_growth('a.csv', write_matrix, read_matrix, size)}"
+    yield f"GeoJSON lines: {_growth('a.geojson', write_roads, pf.graph.read_graph, size / 5)}"
+
+
+def _rasters(size: float) -> Iterator[str]:
+    def island(count: int) -> np.ndarray:
+        """Costs in a disc, with no data round it."""
+        y, x = np.ogrid[-1 : 1 : round(count**0.5) * 1j, -1 : 1 : round(count**0.5) * 1j]
+        return np.where(np.hypot(x, y) < 0.99, 2 + x * y, -9999).astype(np.float32)
+
+    def write_geotiff(path: Path, count: int) -> None:
+        pixel = 1 / len(values := island(count))
+        tags = [(33550, "d", 3, (pixel, pixel, 0)), (33922, "d", 6, (0, 0, 0, 0, 1, 0))]
+        tifffile.imwrite(path, values, extratags=[*tags, (42113, "s", 0, "-9999")])
+
+    def write_esri(path: Path, count: int) -> None:
+        side = len(values := island(count))
+        header = f"ncols {side}\nnrows {side}\nxllcorner 0\nyllcorner 0\ncellsize {1 / side}"
+        np.savetxt(path, values, "%g", header=header, comments="")
+
+    def write_veins(path: Path, count: int) -> None:
+        side, random = round(count**0.5), np.random.default_rng(0)
+        pixels = np.indices((side, side)).reshape(2, -1).T
+        gaps = KDTree(side * random.random((count // 250, 2))).query(pixels, 2)[0]
+        Image.fromarray((gaps[:, 1] - gaps[:, 0] < 2.5).reshape(side, side)).save(path)
+
+    inner = pf.box_mesh((0.2, 0.2), (0.8, 0.8), 0.01)
+
+    def cost(path: Path) -> None:
+        pf.Problem(inner, delta=pf.ImageField(path))
+
+    yield f"pixels of GeoTIFF as delta: {_growth('a.tif', write_geotiff, cost, size)}"
+    yield f"pixels of an ESRI grid as delta: {_growth('a.asc', write_esri, cost, size)}"
+    yield f"pixels of GeoTIFF as a domain: {_growth('a.tif', write_geotiff, pf.image_mesh, size)}"
+    yield f"pixels of fine veins: {_growth('a.png', write_veins, pf.image_mesh, 0.064 * size)}"
+
+
 def reading(scale: float) -> Iterator[str]:
-    """meshes and tables of two sizes, 10,000 point sources, and a photograph"""
+    """meshes, tables and rasters of two sizes, 10,000 point sources, and a photograph"""
     size = 50_000 * scale
     domains = {int(count): square(count) for count in (size, 10 * size)}
     for name, kind in MESH_FORMATS.items():
@@ -57,6 +119,9 @@ def reading(scale: float) -> Iterator[str]:
         )
 
     yield f"rows of an edge list: {_growth('edges.csv', write_edges, pf.graph.read_graph, size)}"
+
+    yield from _tables(size)
+    yield from _rasters(20 * size)
 
     domain = domains[int(10 * size)]
     sources = [

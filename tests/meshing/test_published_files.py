@@ -79,6 +79,12 @@ def test_an_odd_form_gives_the_rectangle(folder, make):
     assert (domain.cell_count, integral(domain)) == (2, pytest.approx(2))
 
 
+def test_a_universal_file_has_its_groups_and_its_materials(folder):
+    group = "    -1\n  2467\n3 0 0 0 0 0 0 1\nleft wing\n8 1 0 0\n\n    -1\n"
+    domain = pf.read_mesh(write("b.unv", universal(45, 8).read_text() + group))
+    assert domain.region("left wing").all() and domain.region(1).all()
+
+
 def hollow_xdmf():
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("many", (10**10, 3), "f8", chunks=(1000, 3))

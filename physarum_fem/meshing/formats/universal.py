@@ -54,21 +54,26 @@ def read_universal(path: Path) -> tuple[np.ndarray, list[Block]]:
         own = [
             (g, np.flatnonzero(np.isin(table[:, 0], m[m[:, 0] == ELEMENT, 1]))) for g, m in groups
         ]
-        cells = places_in(nodes[:, 0], table[:, 1:][:, order])
+        if not sets["2477"]:
+            # Only those groups, which Gmsh writes, have numbers that mean more than the materials'.
+            own = [(group._replace(number=None), some) for group, some in own]
+            materials = np.unique(table[:, 1]).tolist()
+            own += [(Group(str(n), n), np.flatnonzero(table[:, 1] == n)) for n in materials]
+        cells = places_in(nodes[:, 0], table[:, 2:][:, order])
         blocks.append(Block(kind, cells, [(group, some) for group, some in own if len(some)]))
     return nodes[:, 4:], blocks
 
 
 def _elements(values: list[int]) -> dict[tuple[int, int], list[list[int]]]:
-    """Rows of a label and nodes, by the element's number and its count of nodes."""
+    """Rows of a label, a material and nodes, by the element's number and its count of nodes."""
     found, place = defaultdict(list), 0
     while place < len(values):
-        label, code, *_, count = values[place : place + 6]
+        label, code, _, material, _, count = values[place : place + 6]
         start = place + 6 + 3 * (code in BEAMS)
         if not 0 < count <= len(values) - start:
             raise CutShortError
         if code not in IDLE:
-            found[code, count].append([label, *values[start : start + count]])
+            found[code, count].append([label, material, *values[start : start + count]])
         place = start + count
     return found
 
@@ -87,7 +92,7 @@ def _shape(code: int, count: int) -> tuple[str, list[int]]:
 def _groups(body: str, width: int) -> list[tuple[Group, Any]]:
     """Each group, with rows of its members' codes and labels."""
     lines, groups = iter(body.splitlines()), []
-    for line in lines:
+    for line in filter(str.strip, lines):
         number, *_, count = numbers(line, int).tolist()
         name, words = next(lines, "").strip(), list[str]()
         while len(words) < count * width:

@@ -68,6 +68,8 @@ def on_names(names: Iterable[Hashable]) -> list[str]:
 
 def _essence(name: str) -> object:
     """A name without its case, spacing, punctuation and Unicode form; a number by its value."""
+    if name.isascii() and name.isalnum():
+        return Decimal(name) if name.isdecimal() else name.casefold()
     if re.fullmatch(r"\s*[+-]?\d+(\.\d*)?\s*", name):
         return Decimal(name)
     # What parts two numbers, or signs one, carries meaning, as in the names of a grid's nodes.

@@ -20,7 +20,7 @@ from physarum_fem.inputs.delimited import write_table
 from physarum_fem.inputs.door import door
 from physarum_fem.inputs.geojson import is_geojson
 from physarum_fem.inputs.maps import DEGREES
-from physarum_fem.inputs.tables import is_table, opened
+from physarum_fem.inputs.tables import is_table, opened, without_collection
 
 
 def _file_or_table(name: str, value: Any) -> Any:
@@ -52,7 +52,7 @@ def read_graph(
     places = None if nodes is None else read_nodes(nodes, degrees)
     if not is_path(path):
         return graph_of_table(path, "path", places, merge_pairs)
-    with located((path := Path(path)).name):
+    with without_collection(), located((path := Path(path)).name):
         reader, is_mesh = reader_of(path), is_mesh_file(path)
         if places is not None and (reader or is_mesh):
             raise InputError("it holds its own nodes; give them x and y there.")

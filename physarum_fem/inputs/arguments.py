@@ -70,6 +70,8 @@ def is_list(value: object) -> bool:
 
 def as_number(value: Any) -> Any:
     """The int or float that a scalar of NumPy, DOLFINx or Python stands for, or else None."""
+    if type(value) in (float, int):
+        return value
     if isinstance(value, np.generic | np.ndarray):
         is_real = value.ndim == 0 and value.dtype.kind in "biuf" and not np.ma.is_masked(value)
         return value.item() if is_real else None
@@ -145,8 +147,8 @@ def node_name(name: str, value: Any) -> Hashable:
 
 def node_names(name: str, value: Any) -> Sequence[Hashable]:
     """The names of nodes, which may be the keys of a mapping or the letters of a string."""
-    if isinstance(value, range):
-        return value
+    if isinstance(value, range) or (type(value) is list and {*map(type, value)} <= {str, int}):
+        return value[:]
     return list(listed(node_name)(name, list(value) if isinstance(value, str | Mapping) else value))
 
 
@@ -278,6 +280,8 @@ def point(name: str, value: Any) -> Sequence[float]:
     """Up to three coordinates."""
     if isinstance(value, OnPlane):
         return value
+    if type(value) in (list, tuple) and 0 < len(value) < 4 and {*map(type, value)} == {float}:
+        return value[:]
     with suppress(InputError):
         if (values := array(name, _shapely(value, 0))).ndim == 1 and 1 <= len(values) <= 3:
             return (list if isinstance(value, list) else tuple)(values.tolist())

@@ -16,6 +16,7 @@ from physarum_fem.inputs.columns import FORMULA, Table, keys_of
 from physarum_fem.inputs.text import read_text
 
 DELIMITERS = ",;\t| "
+DIGIT = re.compile(r"\d")
 # The header is sought among this many first rows, and this many first characters.
 HEADER_ROWS, HEADER_LENGTH = 50, 100_000
 
@@ -43,11 +44,14 @@ def table_below(
         raise InputError(f"line {reader.line_num}: {error}. Is a quote left open?") from None
     if corner and rows and all(len(row) == len(headings) + 1 and row[-1] for _, row in rows):
         headings = ["", *headings]
-    keys, plain, kept = keys_of(headings, aliases), keys_of(headings, {}), []
+    keys, first, kept = keys_of(headings, aliases), keys_of(headings[:1], {}), []
+    # A header that is repeated below, as in joined files, has digits only if this one does.
+    has_digits = bool(DIGIT.search("".join(headings)))
     for line, row in rows:
-        alone = delimiter == " " or not "".join(row[1:]).strip()
-        is_header = keys_of(row[:1], {}) == plain[:1] and keys_of(row, aliases) == keys
-        if is_header or (row[0].startswith("#") and alone):
+        could_repeat = has_digits or not DIGIT.search("".join(row))
+        if could_repeat and keys_of(row[:1], {}) == first and keys_of(row, aliases) == keys:
+            continue
+        if row[0].startswith("#") and (delimiter == " " or not "".join(row[1:]).strip()):
             continue
         if "".join(row[len(keys) :]).strip():
             raise InputError(

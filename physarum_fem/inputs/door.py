@@ -5,6 +5,7 @@ import inspect
 import os
 import typing
 from collections.abc import Callable
+from contextlib import nullcontext
 from types import NoneType, UnionType
 from typing import Any
 
@@ -26,27 +27,29 @@ def door[Target: Callable[..., Any]](**kinds: Kind) -> Callable[[Target], Target
 
     An argument's annotation tells its kind, if that is a number, a flag, a text, a path, a function
     or one class. The others need one of the `kinds`. None passes where the default is None or
-    empty. Within the call, each notice is given only once.
+    empty. Within a function, each notice is given only once.
     """
 
-    def decorate(target: Any) -> Any:
+    def decorate(target: Any, is_call: bool = True) -> Any:
         if isinstance(target, type):
-            target.__init__ = decorate(target.__init__)  # type: ignore[misc]
+            target.__init__ = decorate(target.__init__, is_call=False)  # type: ignore[misc]
             return target
         parameters = inspect.signature(target).parameters
         known = {name: kinds.get(name) or _kind_of(each) for name, each in parameters.items()}
         rest = next((known[n] for n, p in parameters.items() if p.kind is p.VAR_KEYWORD), None)
 
+        defaults = {name: each.default for name, each in parameters.items()}
+
         def admitted(name: str, value: Any) -> Any:
             if name not in known:
                 return value if rest is None else rest(name, value)
-            if value is (default := parameters[name].default) or (value is None and default == ()):
+            if value is (default := defaults[name]) or (value is None and default == ()):
                 return default
             return known[name](name, value)
 
         @functools.wraps(target)
         def wrapper(*given: Any, **named: Any) -> Any:
-            with each_once():
+            with each_once() if is_call else nullcontext():
                 first = [admitted(*pair) for pair in zip(parameters, given, strict=False)]
                 named = {name: admitted(name, value) for name, value in named.items()}
                 return target(*first, *given[len(first) :], **named)

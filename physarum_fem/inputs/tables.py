@@ -1,5 +1,6 @@
 """A table from a file or from memory, in any of the forms that one comes in."""
 
+import gc
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -66,9 +67,21 @@ def is_table(value: Any) -> bool:
 
 
 @contextmanager
+def without_collection() -> Iterator[None]:
+    """Pause Python's search for garbage, which would go over all the rows again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@contextmanager
 def opened(source: Any, layout: Layout, name: str = "") -> Iterator[Table]:
     """A file's table or the argument `name`. Afterwards the columns that lay idle are named."""
-    with located(Path(source).name if is_path(source) else name):
+    with without_collection(), located(Path(source).name if is_path(source) else name):
         table = _read(Path(source), layout) if is_path(source) else in_memory(source, layout)
         _require(layout, [table.keys], "")
         if not table.lines:

@@ -96,7 +96,9 @@ def build_domain(comm: MPI.Comm, raw: Simplices, subject: str | None = None) -> 
         points = points[:, :2]
     astray = [raw.groups[index] for index in lost.tolist()]
     if astray:
-        listing = ", ".join(f"'{group.name}'" for group in astray[:5]) + ", ..." * (len(astray) > 5)
+        listing = ", ".join(f"'{group.name}'" for group in astray[:5]) + " and more" * (
+            len(astray) > 5
+        )
         with speaking(comm):
             remark(f"lines or faces that do not follow the cells are dropped, in {listing}.")
     if subject and changes:

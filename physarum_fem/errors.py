@@ -145,7 +145,7 @@ def suggestion(word: object, known: Iterable[object]) -> str:
 
 def counted(count: int, noun: str) -> str:
     """A count with its noun, which takes an s unless there is one."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def point_text(point: Iterable[float]) -> str:

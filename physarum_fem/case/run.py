@@ -6,7 +6,6 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -17,7 +16,7 @@ from physarum_fem.case.recorder import Monitor, Recorder, RunResult
 from physarum_fem.case.settings import input_files
 from physarum_fem.case.syntax import overrides_kind
 from physarum_fem.errors import ConvergenceError, InputError, StackError, tell
-from physarum_fem.inputs.arguments import instance
+from physarum_fem.inputs.arguments import FilePath, instance
 from physarum_fem.inputs.door import door
 from physarum_fem.machine.signals import NOTICES, asked_to_stop, noting
 from physarum_fem.output.checkpoint import Checkpoint
@@ -63,39 +62,44 @@ def run(
     if resume and overwrite:
         raise InputError("a run can resume or overwrite, not both.")
     comm = case.comm
-    with (
-        noting(*NOTICES),
-        chosen_folder(comm, out, case.path.stem, latest=resume or overwrite) as path,
-    ):
+    with noting(*NOTICES):
         if settings_of(case).graph is None or comm.size == 1:
-            return _run(case, path, resume, overwrite, monitor, comm.size)
+            return _run(case, out, resume, overwrite, monitor, comm.size)
         alone, results = replace(case, comm=MPI.COMM_SELF), []
 
-        def serially() -> dict[str, Any]:
+        def serially() -> RunResult:
             try:
-                results.append(_run(alone, path, resume, overwrite, monitor, comm.size))
+                results.append(_run(alone, out, resume, overwrite, monitor, comm.size))
             except ConvergenceError as error:
                 error.state = None
                 raise
-            return results[0].summary
+            return replace(results[0], state=None)
 
         with noting(*[signal.SIGINT] * (comm.rank > 0)):
-            return RunResult(path, on_root(comm, serially), results[0].state if results else None)
+            shared = on_root(comm, serially)
+            return results[0] if results else shared
 
 
 def _run(
     case: Case,
-    path: Path,
+    out: FilePath | None,
     resume: bool,
     overwrite: bool,
     monitor: Monitor | None,
     ranks: int,
 ) -> RunResult:
-    comm, started = case.comm, time.perf_counter()
-    exists = on_root(comm, path.exists)
+    comm, started, name, latest = (
+        case.comm,
+        time.perf_counter(),
+        case.path.stem,
+        resume or overwrite,
+    )
+    exists = on_root(
+        comm, lambda: Path(out).exists() if out else latest and Path("results", name).exists()
+    )
     # A new folder is made only once the case has proved sound; an old one is checked first.
     beginning = None if exists else _begin(case, None)
-    with Folder(comm, path) as folder:
+    with chosen_folder(comm, out, name, latest=latest) as path, Folder(comm, path) as folder:
         checkpoint = Checkpoint.latest(comm, path) if resume else None
         inputs = [*input_files(settings_of(case)), *([] if resume else [case.path])]
         if resume and checkpoint is None:

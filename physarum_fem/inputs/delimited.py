@@ -16,6 +16,8 @@ from physarum_fem.inputs.columns import FORMULA, Table, keys_of
 from physarum_fem.inputs.text import read_text
 
 DELIMITERS = ",;\t| "
+# An empty line or a comment, but not a spreadsheet's error such as #DIV/0!.
+NO_ROW = re.compile(r"$|#(?!N/A|[A-Z/0]+[!?])")
 DIGIT = re.compile(r"\d")
 # The header is sought among this many first rows, and this many first characters.
 HEADER_ROWS, HEADER_LENGTH = 50, 100_000
@@ -84,11 +86,13 @@ def _reader(text: str, delimiter: str) -> Any:
 
 
 def read_grid(path: Path) -> FloatArray:
-    """A table of numbers alone, as (rows, columns)."""
+    """A table of numbers alone, as (rows, columns). NaN and NA are kept as NaN."""
     text = read_text(path)
     delimiter = next((mark for mark in ";\t|," if mark in text.strip()), " ")
     reader = _reader(text, delimiter)
-    rows = [(reader.line_num, row) for row in reader if "".join(row).strip()[:1] not in ("", "#")]
+    rows = [(reader.line_num, row) for row in reader if not NO_ROW.match("".join(row).strip())]
+    if rows and all(len(row) > 1 and not row[-1].strip() for _, row in rows):
+        rows = [(line, row[:-1]) for line, row in rows]
     if not rows:
         raise InputError("it has no numbers.")
     for line, row in rows:
@@ -98,8 +102,11 @@ def read_grid(path: Path) -> FloatArray:
             )
     keys = [f"column {n}" for n in range(1, len(rows[0][1]) + 1)]
     columns = [[c.strip() for c in cells] for cells in zip(*(row for _, row in rows), strict=True)]
+    gaps = np.array([[cell.upper() in ("NAN", "NA") for cell in cells] for cells in columns])
+    for column, row in np.argwhere(gaps).tolist():
+        columns[column][row] = "0"
     table = Table(keys, keys, columns, [line for line, _ in rows], delimiter)
-    grid = np.column_stack(list(table.numbers(keys).values()))
+    grid = np.where(gaps.T, np.nan, np.column_stack(list(table.numbers(keys).values())))
     if grid.shape[1] > 3 and np.array_equal(grid[0], np.arange(grid.shape[1])):
         raise InputError("its first row numbers the columns. Save it without a header or an index.")
     return grid

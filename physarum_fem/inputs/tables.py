@@ -193,9 +193,9 @@ def _read(path: Path, layout: Layout) -> Table:
     refuse_foreign(path, layout.readable)
     if layout.otherwise and (table := layout.otherwise(text)):
         return table
-    _require(
-        layout, [keys for *_, keys in rows], ", separated by commas, semicolons, tabs or spaces"
-    )
+    advice = ", separated by commas, semicolons, tabs or spaces"
+    advice += "; or for a matrix, nodes of the graph" * bool(layout.otherwise)
+    _require(layout, [keys for *_, keys in rows], advice)
     raise AssertionError
 
 

@@ -62,13 +62,14 @@ def read_trips(source: Any, index: Callable[[Hashable], int]) -> Trips:
         source = dict(zip(KEYS, zip(*source, strict=True), strict=True))
     layout = Layout([KEYS], {}, ALIASES, "a table or a matrix in CSV, or TNTP")
     with opened(source, layout._replace(otherwise=partial(_matrix, index)), "trips") as table:
-        ends, rates = [table.names(key) for key in KEYS[:2]], table.numbers(["rate"])["rate"]
-        for row in np.flatnonzero(rates < 0)[:1]:
-            not_negative(f"{table.place(row)}: rate", float(rates[row]))
+        ends = [table.names(key) for key in KEYS[:2]]
         for names in ends:
             for name, row in dict(zip(names[::-1], range(len(names))[::-1], strict=True)).items():
                 with located(table.place(row)):
                     index(name)
+        rates = table.numbers(["rate"])["rate"]
+        for row in np.flatnonzero(rates < 0)[:1]:
+            not_negative(f"{table.place(row)}: rate", float(rates[row]))
     return Trips(ends[0], ends[1], rates)
 
 
@@ -99,25 +100,30 @@ def _frame_rows(frame: Any, index: Callable[[Hashable], int]) -> dict[str, list[
 
 def _matrix(index: Callable[[Hashable], int], text: str) -> Table | None:
     """The trips of a matrix with the destinations along its top, and the origins down its side."""
-    for delimiter, skip, row in top_rows(text):
-        names = [unguarded(cell.strip()) for cell in row[1:] if cell.strip()]
-        if not names or len(set(names)) < len(names) or _share_of_nodes(index, names) <= 0.5:
+    rows = top_rows(text)
+    # Headings may have another case than the origins.
+    spelled = {cell.strip().casefold(): cell.strip() for *_, row in rows for cell in row[:1]}
+
+    def node(heading: str) -> str:
+        name = unguarded(heading.strip())
+        return name if _share_of_nodes(index, [name]) else spelled.get(name.casefold(), name)
+
+    for delimiter, skip, row in rows:
+        names = [cell for cell in row[1:] if cell.strip()]
+        if len(set(names)) < len(names) or _share_of_nodes(index, [*map(node, names[:6])]) <= 0.5:
             continue
-        wide = table_below(text, delimiter, skip, {}, corner=True)
-        if wide.headings[0].replace(".", "").isdecimal():
+        wide = table_below(text, delimiter, skip, ALIASES, corner=True)
+        side = wide.keys.index("origin") if "origin" in wide.keys else 0
+        if wide.headings.pop(side).replace(".", "").isdecimal():
             raise InputError(
                 "as a matrix, it needs the destinations in its first row, after a cell that is "
                 "empty or has a word, and the origins in its first column."
             )
-        for origin, line in zip(wide.columns[0], wide.lines, strict=True):
-            if not origin:
-                raise InputError(f"line {line} of the matrix has no origin in its first cell.")
+        origins, heads = wide.columns.pop(side), list(map(node, wide.headings))
         cells = [
-            (origin, heading, cell, line)
-            for origin, line, *own in zip(
-                wide.columns[0], wide.lines, *wide.columns[1:], strict=True
-            )
-            for heading, cell in zip(wide.headings[1:], own, strict=True)
+            (origin, head, cell, line)
+            for origin, line, *own in zip(origins, wide.lines, *wide.columns, strict=True)
+            for head, cell in zip(heads, own, strict=True)
             if cell not in NONE and cell.strip("0.,")
         ]
         columns: list[list[Any]] = [[cell[k] for cell in cells] for k in range(4)]

@@ -31,10 +31,10 @@ def assert_named(done, library):
     "library, mesh, ranks",
     [
         ("gmsh", f"mesh.file = '{ROOT}/meshes/disc.geo'", 1),
-        ("gmsh", "mesh.file = 'a.unv'", 2),
+        ("gmsh", "mesh.file = 'a.msh'", 2),
         ("gmsh", POLYGON, 2),
         ("pyvista", "mesh.file = 'a.vtk'", 1),
-        ("meshio", "mesh.file = 'a.vtk'", 2),
+        ("meshio", "mesh.file = 'a.stl'", 2),
         ("h5py", POLYGON, 1),
         ("petsc4py", POLYGON, 2),
         ("mpi4py", POLYGON, 1),
@@ -44,7 +44,8 @@ def assert_named(done, library):
 def test_a_library_that_cannot_load_is_named_and_no_file_is_blamed(folder, library, mesh, ranks):
     gmsh.initialize(interruptible=False)
     gmsh.merge(str(ROOT / "meshes/disc.msh"))
-    gmsh.write("a.unv")
+    gmsh.write("a.msh")
+    gmsh.write("a.stl")
     gmsh.write("a.vtk")
     gmsh.finalize()
     line = command("run", write("a.toml", mesh + SOURCES), "-n", ranks)

@@ -74,6 +74,8 @@ MATRIX = "origin,ash,elm,oak\nash,0,0,10\nelm,0,0,10\noak,10,0,0\n"
     [
         ("a.csv", "From,To,Trips\nash,oak,10\nelm,oak,10\noak,ash,10\n"),
         ("a.csv", MATRIX),
+        ("a.csv", MATRIX.replace("origin,ash,elm,oak", "Origin,Ash,ELM,Oak")),
+        ("a.csv", "oak,ash,elm,origin\n10,0,0,ash\n10,0,0,elm\n0,10,0,oak\n"),
         (
             "a.csv",
             "Trips in May\n\n"

@@ -41,6 +41,9 @@ def test_deep_colour_in_png_and_grids_of_numbers(folder):
     write("a.csv", "0;0,016;4\n2;8;6\n")
     for name, scale in {"a.png": 1, "a.npy": 8, "a.txt": 8, "a.csv": 8}.items():
         np.testing.assert_allclose(read_brightness(Path(name))[::-1], scale * SHADES, atol=2e-5)
+    assert np.isnan(read_brightness(write("a.csv", "# x\n1,NA,\n2,3,\n"))).sum() == 1
+    with pytest.raises(pf.InputError, match="line 1: column 1 is '#DIV/0!'"):
+        read_brightness(write("a.csv", "#DIV/0!,2\n4,5\n"))
     with pytest.raises(pf.InputError, match="line 2 has 2 numbers"):
         read_brightness(write("a.csv", "1,2,3\n4,5\n"))
 

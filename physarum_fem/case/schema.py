@@ -121,7 +121,7 @@ class MeshSection(Section):
     box: Corners | None = None
     image: File | None = None
     width: Positive | None = None
-    threshold: Tolerance | None = None
+    threshold: NotNegative | None = None
     invert: bool | None = None
     size: Positive | None = None
     degrees: bool | None = None

@@ -98,7 +98,7 @@ def _override(data: dict[str, Any], key: str, value: object) -> None:
             table = table.setdefault(part, {})
     if not isinstance(table, dict):
         raise InputError(f"{key} is not a key. Keys look like model.mu or source.1.rate.")
-    if last in FILE_KEYS and isinstance(value, str | Path):
+    if last in FILE_KEYS and isinstance(value, str) and value:
         # The caller means a file in their own folder, if there is one.
         value = str(Path(value).absolute() if Path(value).exists() else value)
     if value is None or (isinstance(value, str) and not value):

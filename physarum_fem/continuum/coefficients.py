@@ -16,8 +16,7 @@ from physarum_fem.continuum import expressions
 from physarum_fem.continuum.location import TOUCHING, locate
 from physarum_fem.errors import InputError, counted, located, point_text, tell
 from physarum_fem.inputs import arguments
-from physarum_fem.inputs.expressions import Expression
-from physarum_fem.inputs.functions import function_of_points, varies_in_time
+from physarum_fem.inputs.functions import function_of_points, parsed, varies_in_time
 from physarum_fem.inputs.images import ImageField, Overlay
 from physarum_fem.inputs.pixels import name_of
 from physarum_fem.meshing.domain import Domain
@@ -38,8 +37,9 @@ IMAGE_SAMPLES = 1e7
 
 def coefficient(name: str, value: Any) -> Any:
     """The kind of a field on a mesh. An array of two or three axes is a picture."""
-    is_indexed = arguments.is_series(value) and list(value.index) != list(range(len(value)))
-    if isinstance(value, Mapping) or is_indexed:
+    if arguments.is_series(value) and set(value.index) == set(range(len(value))):
+        value = value.sort_index()
+    elif isinstance(value, Mapping) or arguments.is_series(value):
         return arguments.mapped(coefficient)(name, value)
     if isinstance(value, Image.Image) or (arguments.is_path(value) and not isinstance(value, str)):
         return ImageField(value)
@@ -49,7 +49,7 @@ def coefficient(name: str, value: Any) -> Any:
             (values := values.ravel()).flags.writeable = False
             return values
         with located(name):
-            return ImageField(values)
+            return ImageField(value if arguments.is_frame(value) else values)
     return value if isinstance(value, ImageField) else arguments.formula(name, value)
 
 
@@ -182,11 +182,9 @@ def _require_data(domain: Domain, overlay: Overlay, cells: IntArray) -> None:
 
 
 def _from_formula(domain: Domain, formula: object, cells: IntArray, time: float | None) -> Means:
-    if isinstance(formula, str):
-        formula = Expression(formula, "xyz" if time is None else "xyzt")
-    function, enclose = function_of_points(formula, time), None
-    if isinstance(formula, Expression):
-        enclose = partial(formula.bounds, t=time or 0.0)
+    function, enclose = function_of_points(formula, time, domain.chart), None
+    if isinstance(formula, str) and not (own := parsed(formula, time)).variables & {"lon", "lat"}:
+        enclose = partial(own.bounds, t=time or 0.0)
     quadrature = Quadrature(domain.comm, domain.corners[cells], lambda x, _: function(x), enclose)
     # What varies is sampled at each stage of each step.
     values = quadrature.searched(EFFORT // 16 if varies_in_time(formula) else EFFORT)

@@ -47,7 +47,7 @@ class PointLoads:
             others = f" In all, {len(far)} sources lie outside." * (len(far) > 1)
             raise InputError(
                 f"{self.describe(far[0])} lies outside the mesh. The nearest point inside is "
-                f"{self._text(found.nearest[far[0]])}.{others}"
+                f"{self._text(found.nearest[far[0]])}.{others}{self._hint(far[0])}"
             )
         if len(moved := np.flatnonzero(found.distance > 100 * TOUCHING)):
             others = f", and {len(moved) - 1} more likewise" * (len(moved) > 1)
@@ -98,6 +98,17 @@ class PointLoads:
             given = [not isinstance(source.at, OnPlane) and in_range(at) for source, at in rows]
             positions[given] = chart.to_plane(positions[given])
         return positions
+
+    def _hint(self, index: int) -> str:
+        """A guess at the slip that put a source off a map."""
+        domain, at = self._space.domain, np.array(self._sources[index].at[:2])
+        if domain.chart is None or not in_range(np.sort(np.abs(at))[::-1]):
+            return ""
+        if domain.chart.centre is None:
+            return f" The mesh is in {domain.chart.system}, not in degrees."
+        swapped = domain.chart.to_plane(at[::-1])
+        is_inside = ((swapped >= domain.extent[0, :2]) & (swapped <= domain.extent[1, :2])).all()
+        return " The longitude comes first." * bool(is_inside)
 
     def _text(self, point: FloatArray) -> str:
         domain = self._space.domain
@@ -241,7 +252,10 @@ def _chosen_facets(space: Space, pressure: FixedPressure) -> BoolArray:
             with together(domain.comm):
                 # The middle of a facet on a curve lies off the curve, but its corners lie on it.
                 corners = space.facet_corners(chosen)
-                at_corners = function_of_points(pressure.where)(corners.reshape(-1, 3).T) > 0
+                at_corners = (
+                    function_of_points(pressure.where, None, domain.chart)(corners.reshape(-1, 3).T)
+                    > 0
+                )
                 holds |= at_corners.reshape(corners.shape[:2]).all(axis=1)
     chosen[chosen] = holds
     if not anywhere(domain.comm, chosen):
@@ -254,4 +268,6 @@ def _at_middles(space: Space, value: object, chosen: BoolArray) -> FloatArray:
     if is_tied(value):
         return facet_values(space.domain, value, chosen)
     with together(space.domain.comm):
-        return function_of_points(value)(space.facet_corners(chosen).mean(axis=1).T)
+        return function_of_points(value, None, space.domain.chart)(
+            space.facet_corners(chosen).mean(axis=1).T
+        )

@@ -37,7 +37,10 @@ def drafted(graph: "nx.Graph[Any]", length: str, degrees: bool | None = None) ->
                 values.append(float(value))
             except (TypeError, ValueError):
                 has = f" It has: {', '.join(map(str, data))}." if data else ""
-                has += " Give each edge one, or the nodes x and y." * (key == length)
+                cure = (
+                    "Rename its weight" if "weight" in data else "Give it one, or the nodes x and y"
+                )
+                has += f" {cure}." * (key == length)
                 raise InputError(f"the edge {tail} - {head} has no number '{key}'.{has}") from None
         return np.array(values)
 

@@ -128,7 +128,7 @@ class Tidied:
             self._data.setdefault("length", np.zeros(0))
             return None, None
         if missing := [name for name in self.names if name not in draft.positions]:
-            raise InputError(f"the node '{missing[0]}' has no position.")
+            raise InputError(f"the node '{missing[0]}' has no position among the nodes.")
         given = [draft.positions[name] for name in self.names]
         if len(set(map(len, given))) > 1:
             raise InputError("all positions must have as many coordinates.")

@@ -13,7 +13,8 @@ from physarum_fem.graph.attributes import drafted
 from physarum_fem.graph.draft import Draft, Tidied
 from physarum_fem.graph.edge_tables import EDGES, Nodes, edge_numbers, read_nodes
 from physarum_fem.graph.graph import Graph, finished
-from physarum_fem.graph.lines import is_mesh_file, of_geojson, of_mesh_file
+from physarum_fem.graph.lines import is_mesh_file, of_mesh_file
+from physarum_fem.graph.roads import of_geojson
 from physarum_fem.graph.xml_formats import reader_of
 from physarum_fem.inputs.arguments import FilePath, file_path, is_path, refusal
 from physarum_fem.inputs.delimited import write_table
@@ -51,7 +52,7 @@ def read_graph(
     """
     places = None if nodes is None else read_nodes(nodes, degrees)
     if not is_path(path):
-        return graph_of_table(path, "path", places, merge_pairs)
+        return graph_of_table(path, "the table of edges", places, merge_pairs)
     with without_collection(), located((path := Path(path)).name):
         reader, is_mesh = reader_of(path), is_mesh_file(path)
         if places is not None and (reader or is_mesh):

@@ -20,7 +20,7 @@ ENDS += [(f"{word}1", f"{word}2") for word in ("node", "station")]
 NODE_ALIASES = dict.fromkeys(("node_id", "nodeid", "id", "name"), "node")
 EDGES = Layout(
     [],
-    EDGE_DATA,
+    {"length": "measure the edges by {}"} | EDGE_DATA,
     {alias: key for pair in ENDS for alias, key in zip(pair, ("source", "target"), strict=True)},
     "a table in CSV, TNTP, GraphML, GEXF, GML, or lines in a .geojson or a mesh file",
 )
@@ -62,11 +62,16 @@ def read_nodes(source: Any, degrees: bool | None) -> Nodes:
         elif system == UNSTATED:
             system = DEGREES if look_like_degrees(places) else None
         positions: dict[Any, list[float]] = {}
-        names = table.names("node")
+        # A map's points need not all have names.
+        names = table.cells("node") if table.word == "feature" else table.names("node")
         for row, (node, place) in enumerate(zip(names, places.tolist(), strict=True)):
-            if positions.setdefault(node, place) != place:
+            if node != "" and positions.setdefault(node, place) != place:
                 raise InputError(f"{table.place(row)} gives the node '{node}' a second position.")
         others = list(map(str, table.cells("name"))) if table.has("name") else []
         counts = Counter(others)
-        aliases = {k: node for k, node in zip(others, names, strict=False) if k and counts[k] == 1}
+        aliases = {
+            k: node
+            for k, node in zip(others, names, strict=False)
+            if k and node != "" and counts[k] == 1
+        }
         return Nodes(positions, system, aliases)

@@ -52,7 +52,7 @@ def _edges(name: str, value: Any) -> list[Any]:
 
 def _positions(name: str, value: Any) -> Any:
     if arguments.is_frame(value):
-        value = zip(value.index, array(name, value), strict=True)
+        value = zip(value.index, arguments.points(name, value), strict=True)
     return mapped(arguments.point)(name, value)
 
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError, located
+from physarum_fem.errors import InputError, located, remark
 from physarum_fem.graph.discretisation import GraphDiscretisation, edge_medium
 from physarum_fem.graph.edge_lists import graph_of_table, read_graph
 from physarum_fem.graph.graph import Graph
@@ -25,12 +25,14 @@ from physarum_fem.inputs.arguments import (
     finite,
     formula,
     is_path,
+    is_series,
+    mapped,
+    number,
     one_each,
     refusal,
 )
 from physarum_fem.inputs.door import door
-from physarum_fem.inputs.expressions import Expression
-from physarum_fem.inputs.functions import function_of_points
+from physarum_fem.inputs.functions import field_of, parsed
 from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
 from physarum_fem.inputs.loads import Load, checked, loads_kind
 from physarum_fem.inputs.rates import Rate
@@ -55,7 +57,17 @@ def _graph(name: str, value: Any) -> Graph:
 
 
 def _edge_values(name: str, value: Any) -> Any:
-    return formula(name, value) if isinstance(value, str) or callable(value) else array(name, value)
+    if isinstance(value, str) or callable(value):
+        return formula(name, value)
+    if isinstance(value, Mapping) or (is_series(value) and value.index.nlevels == 2):
+        return mapped(number)(name, value)
+    if (
+        is_series(value)
+        and value.index.dtype.kind in "iu"
+        and not value.index.is_monotonic_increasing
+    ):
+        remark(f"{name} is a Series, which is taken in the order of its rows and not of its index.")
+    return array(name, value)
 
 
 class GraphProblem(Model["GraphState", GraphDiscretisation]):
@@ -69,8 +81,8 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         sources: the inflow at named nodes: a number, an expression in t or a function of t. Or a
             table of `node` and `rate`, or an array over all nodes. By default the graph's `rates`.
         density: for a lattice, a further inflow for each unit of area, as a function of points.
-        delta, initial: a number, one for each edge, or an expression or function of the edges'
-            middles (3, edges). By default the graph's own, or one.
+        delta, initial: a number, one for each edge in order or by its ends, or an expression or
+            function of the edges' middles (3, edges). By default the graph's own, or one.
         pressures: the pressure at named nodes.
         mu, growth, loads, average: as for a `Problem`. In a growth, q is |Q / w|.
         deviation: for some of the `sources`, the standard deviation of an independent fluctuation.
@@ -183,14 +195,19 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         graph = self.graph
         if values is None:
             values = graph.edge_data.get(name, 1.0)
+        if isinstance(values, dict):
+            both = {ends[::-1]: v for ends, v in values.items() if isinstance(ends, tuple)} | values
+            if missing := [edge for edge in graph.edges if edge not in both]:
+                raise InputError(f"{name} has no value for the edge {missing[0]}.")
+            values = [both[edge] for edge in graph.edges]
         if isinstance(values, str):
             with located(name):
-                parsed = Expression(values)
-            values = parsed if parsed.variables else parsed.at_time(0.0)
-        if callable(values) and as_number(values) is None:
+                own = parsed(values)
+            values = values if own.variables else own.at_time(0.0)
+        if isinstance(values, str) or (callable(values) and as_number(values) is None):
             middles = self._middles(name)
             with located(name):
-                field = values if isinstance(values, Expression) else function_of_points(values)
+                field = field_of(values, graph.chart)
                 values = field(middles)
             if name == "delta":
                 check_delta(graph.layout[np.column_stack([graph.tails, graph.heads])], field)

@@ -14,8 +14,7 @@ from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.node_values import ground_of
 from physarum_fem.graph.sampling import check_density
 from physarum_fem.inputs.arguments import is_list
-from physarum_fem.inputs.expressions import Expression
-from physarum_fem.inputs.functions import function_of_points
+from physarum_fem.inputs.functions import field_of
 from physarum_fem.inputs.loads import Catalogue, Load, lone, mixture_of
 from physarum_fem.inputs.rates import Rate, Rates
 from physarum_fem.inputs.sites import Site
@@ -110,7 +109,7 @@ def nodal_inflow(graph: Graph, density: Density) -> FloatArray:
     if graph.positions is None or graph.volumes is None:
         raise InputError("a density needs a lattice or a mesh's edges. Name nodes instead.")
     with located("density"):
-        function = Expression(density) if isinstance(density, str) else function_of_points(density)
+        function = field_of(density, graph.chart)
         inflow = function(graph.positions.T) * graph.volumes
     if not np.isfinite(inflow).all():
         raise InputError("the density must be a finite number at every node.")

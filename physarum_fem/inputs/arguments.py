@@ -21,6 +21,8 @@ from physarum_fem.errors import InputError
 type Kind = Callable[[str, Any], Any]
 type FilePath = str | os.PathLike[str]
 
+AXES = dict.fromkeys(("x", "lon", "long", "lng", "longitude", "easting"), 0)
+AXES |= dict.fromkeys(("y", "lat", "latitude", "northing"), 1) | {"z": 2}
 # What users know the package's own base classes as.
 KNOWN_AS = {
     "Model": "a Problem or a GraphProblem",
@@ -283,25 +285,42 @@ def point(name: str, value: Any) -> Sequence[float]:
     if type(value) in (list, tuple) and 0 < len(value) < 4 and {*map(type, value)} == {float}:
         return value[:]
     with suppress(InputError):
-        if (values := array(name, _shapely(value, 0))).ndim == 1 and 1 <= len(values) <= 3:
+        if (values := array(name, _in_order(_shapely(value, 0)))).ndim == 1 and 1 <= len(
+            values
+        ) <= 3:
             return (list if isinstance(value, list) else tuple)(values.tolist())
     raise refusal(name, "the coordinates of a point", value)
 
 
 def points(name: str, value: Any) -> FloatArray:
     """Rows of finite coordinates."""
+    is_shape = hasattr(type(value), "geom_type") and not (is_frame(value) or is_series(value))
+    if is_shape and (hasattr(value, "geoms") or len(getattr(value, "interiors", ()))):
+        raise InputError(f"{name} has holes or parts. Give one ring, and any holes on their own.")
     with suppress(InputError):
-        values = array(name, _shapely(value, slice(None)))
+        values = array(name, _in_order(_shapely(value, slice(None))))
         if (values.ndim == 2 or not values.size) and np.isfinite(values).all():
             return values
     raise InputError(f"{name} must be a list of points, each with as many finite coordinates.")
 
 
+def axis_of(label: object) -> int | None:
+    """The axis that a heading stands for, if any."""
+    return AXES.get(str(label).lower())
+
+
+def _in_order(value: Any) -> Any:
+    """A Series or a DataFrame whose labels are axes, with x first. Others stay as given."""
+    labels = list(value.columns if is_frame(value) else value.index if is_series(value) else [])
+    if not labels or None in map(axis_of, labels):
+        return value
+    return value[sorted(labels, key=lambda label: axis_of(label) or 0)]
+
+
 def _shapely(value: Any, rows: int | slice) -> Any:
-    """The coordinates of Shapely's point, line, or polygon without holes. Others stay as given."""
+    """The coordinates of Shapely's point, line, or polygon. Others stay as given."""
     if not hasattr(type(value), "geom_type") or is_frame(value) or is_series(value):
         return value
     if value.is_empty or hasattr(value, "geoms"):
         return value
-    ring = getattr(value, "exterior", value)
-    return None if getattr(value, "interiors", ()) else np.array(ring.coords)[rows]
+    return np.array(getattr(value, "exterior", value).coords)[rows]

@@ -1,6 +1,7 @@
 """A user's Python functions of place or time: how to call them, and what they may return."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,52 +12,83 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, PhysarumError
 from physarum_fem.inputs.arguments import array, as_number, is_ufl, refusal
 from physarum_fem.inputs.expressions import Expression
+from physarum_fem.inputs.maps import DEGREES, Chart
 
 type PointFunction = Callable[[FloatArray], FloatArray]
 
-# The names by which a function asks for its coordinates one by one.
-APART = (("x", "y"), ("x", "y", "z"), ("x", "y", "t"), ("x", "y", "z", "t"))
+# The names by which a function asks for its coordinates one by one, in any order and with t.
+APART = ({"x", "y"}, {"x", "y", "z"}, {"lon", "lat"})
 USAGE = "A function takes one array of points (3, n), or arrays named x, y and perhaps z."
+
+
+def parsed(text: str, time: float | None = None) -> Expression:
+    """An expression of the place, and of the time if there is one."""
+    if re.search(r"(?i)\.(tiff?|asc|png|jpe?g|npy|csv)$", text):
+        raise InputError(f"'{text}' names a file. Give it as an image, or as an ImageField.")
+    degrees = ["lon", "lat"] * bool(re.search(r"\b(lon|lat)\b", text))
+    return Expression(text, [*"xyz", *"t" * (time is not None), *degrees])
 
 
 def varies_in_time(value: object) -> bool:
     """Whether it is an expression that uses t, or a function that needs a time."""
     if isinstance(value, str):
-        value = Expression(value, "xyzt")
-    if isinstance(value, Expression):
-        return "t" in value.variables
-    return callable(value) and not is_ufl(value) and _form(value)[-1] == "t"
+        return "t" in parsed(value, 0.0).variables
+    return callable(value) and not is_ufl(value) and "t" in _form(value)
 
 
-def function_of_points(value: object, time: float | None = None) -> PointFunction:
+def field_of(value: object, chart: Chart | None) -> PointFunction:
+    """As `function_of_points`, but an expression in x, y and z keeps its `bounds`."""
+    if isinstance(value, str) and not (own := parsed(value)).variables & {"lon", "lat"}:
+        return own
+    return function_of_points(value, None, chart)
+
+
+def function_of_points(
+    value: object, time: float | None = None, chart: Chart | None = None
+) -> PointFunction:
     """A number, an expression or a callable, as a function of points (3, points).
 
-    It may depend on the time only if one is given.
+    With a time it is a density, which may vary, and has no mass where it is masked. On a `chart`
+    in degrees it may use lon and lat.
     """
     if (number := as_number(value)) is not None:
         return lambda x: np.full(x.shape[1], float(number))
     if isinstance(value, str):
-        value = Expression(value, "xyz" if time is None else "xyzt")
-    if isinstance(value, Expression):
-        return lambda x: value(x, time or 0.0)
-    if not callable(value) or is_ufl(value):
+        own = parsed(value, time)
+        form: tuple[str, ...] = tuple(own.variables)
+    elif callable(value) and not is_ufl(value):
+        form = _form(value)
+    else:
         raise refusal("it", "a number, an expression or a function", value)
-    form = _form(value)
-    if form[-1] == "t" and time is None:
+    if "t" in form and time is None:
         raise InputError(f"it may not depend on time. {USAGE}")
+    if (in_degrees := bool({"lon", "lat"} & set(form))) and getattr(chart, "system", "") != DEGREES:
+        raise InputError("lon and lat need a mesh or a graph in degrees. Use x and y.")
 
-    def function(x: FloatArray) -> FloatArray:
-        known = {"points": x, "x": x[0], "y": x[1], "z": x[2], "t": time}
+    def called(x: FloatArray) -> FloatArray:
+        known = {"points": x, "x": x[0], "y": x[1], "z": x[2], "t": np.float64(time or 0)}
+        if in_degrees and chart is not None:
+            known["lon"], known["lat"] = chart.to_degrees(x[:2].T).T
+        if not callable(value):
+            return np.asarray(own.evaluate(**{name: known[name] for name in form}))
         with blamed(USAGE):
             result = value(*(known[name] for name in form))
-        is_plain = type(result) is np.ndarray and result.dtype.kind in "biuf"
-        values = result if is_plain else array("what the function returns", result)
-        if values.size != 1 and values.squeeze().shape != x.shape[1:]:
-            raise InputError(
-                f"it is one number at each point, but for {x.shape[1]} points the function gave "
-                f"the shape {values.shape}. The points are (3, n), so their x is the row [0]."
-            )
-        return np.broadcast_to(values.ravel(), x.shape[1:]).astype(float)
+        if type(result) is np.ndarray and result.dtype.kind in "biuf":
+            return result
+        is_mass = time is not None and np.ma.isMaskedArray(result)
+        return array("what the function returns", result.filled(0) if is_mass else result)
+
+    def function(x: FloatArray) -> FloatArray:
+        if (values := called(x)).size == 1:
+            # One number is a constant, unless the function has summed over all the points.
+            if x.shape[1] < 2 or np.array_equal(values, called(x[:, :1]), equal_nan=True):
+                return np.full(x.shape[1], float(values.item()))
+        elif values.squeeze().shape == x.shape[1:]:
+            return values.ravel().astype(float)
+        raise InputError(
+            f"it is one number at each point, but for {x.shape[1]} points the function gave the "
+            f"shape {values.shape}. The points are (3, n), so their x is the row [0]."
+        )
 
     return function
 
@@ -80,7 +112,7 @@ def _form(function: Callable[..., Any]) -> tuple[str, ...]:
         return ("points",)
     ordered = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     needed = tuple(p.name for p in ordered if p.default is p.empty)
-    if (folded := tuple(name.lower() for name in needed)) in APART:
+    if set(folded := tuple(name.lower() for name in needed)) - {"t"} in APART:
         return folded
     if len(needed) > 2:
         raise InputError(f"the function needs ({', '.join(needed)}). {USAGE}")

@@ -40,6 +40,11 @@ def picture(name: str, value: Any) -> Any:
         return value.copy()
     if not arguments.is_list(value) and not arguments.is_frame(value):
         raise arguments.refusal(name, "the path of a picture, or an array", value)
+    if arguments.is_frame(value):
+        # A pivot's labels tell which way is up.
+        value = value.T if arguments.axis_of(value.index.name) == 0 else value
+        if arguments.axis_of(value.index.name) == 1:
+            value = value.sort_index(ascending=False).sort_index(axis=1)
     values = arguments.masked_array(name, value)
     if values.ndim not in (2, 3) or not values.size:
         raise arguments.refusal(name, "the path of a picture, or an array of 2 or 3 axes", value)

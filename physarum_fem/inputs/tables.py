@@ -29,6 +29,12 @@ from physarum_fem.inputs.tntp import is_tntp, read_tntp
 # What other programs call the columns of a place.
 PLACE_ALIASES = dict.fromkeys(("longitude", "long", "lng"), "lon") | {"latitude": "lat"}
 PLACE_ALIASES |= {f"{axis}{end}": axis for axis in "xyz" for end in ("coord", "_coord")}
+PLACE_ALIASES |= {
+    "decimallongitude": "lon",
+    "decimallatitude": "lat",
+    "stop_lon": "lon",
+    "stop_lat": "lat",
+}
 PLACE_ALIASES |= {"easting": "x", "northing": "y"}
 # The system of GeoJSON that states none: degrees by the standard, though often not in practice.
 UNSTATED = "unstated"

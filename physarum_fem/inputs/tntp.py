@@ -1,6 +1,7 @@
 """The networks, nodes and trips of the Transportation Networks for Research collection."""
 
 import re
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -25,37 +26,44 @@ def _metadata(text: str) -> dict[str, float]:
 
 def read_tntp(text: str, aliases: Mapping[str, str]) -> Table:
     """The rows of any of the three kinds of file."""
-    lines = [(n, line.strip()) for n, line in enumerate(text.split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line.strip("; \t") and line[0] != "<"]
-    if re.search(r"(?im)^[ \t]*origin[ \t]+\S+[ \t]*$", text) and ":" in text:
-        return _trips(text, [(n, line) for n, line in lines if line[0] != "~"])
-    rows = [(n, line.replace(";", " ").split()) for n, line in lines if line[0] != "~"]
-    above = [line for n, line in lines if line[0] == "~" and rows and n < rows[0][0]]
-    is_headed = rows and not any(re.match(r"[+-]?\d", cell) for cell in rows[0][1])
-    own = _headings(" ".join(rows.pop(0)[1])) if is_headed else None
-    width = max((len(row) for _, row in rows), default=0)
+    lines, above = text.split("\n"), list[str]()
+    if re.search(r"(?im)^[ \t]*origin[ \t]+\S+[ \t]*$", text[:100_000]) and ":" in text:
+        return _trips(text, lines)
+    own, numbers, cells = None, list[int](), list[list[str]]()
+    for number, line in enumerate(lines, 1):
+        if not (row := line.replace(";", " ").split()) or row[0][0] == "<":
+            continue
+        if row[0][0] == "~":
+            above += [line] * (not numbers)
+        elif not (numbers or own or any(re.match(r"[+-]?\d", cell) for cell in row)):
+            own = _headings(line)
+        else:
+            numbers.append(number)
+            # Most cells repeat, and one copy of each keeps a large table within the cache.
+            cells.append(list(map(sys.intern, row)))
+    width = max(map(len, cells), default=0)
     usual = NODE_COLUMNS if width == 3 and "<NUMBER OF LINKS>" not in text else LINK_COLUMNS
     known = {*aliases, *aliases.values(), *usual}
     headers = [h for h in map(_headings, above) if len(known & set(keys_of(h, {}))) > 1]
     headings = own or (headers[-1] if headers else usual)
-    columns = [[row[k] if k < len(row) else "" for _, row in rows] for k in range(len(headings))]
+    columns = [[row[k] if k < len(row) else "" for row in cells] for k in range(len(headings))]
     if (links := (stated := _metadata(text)).get("NUMBER OF LINKS")) is not None and links != len(
         rows
     ):
-        remark(f"it states {links:.0f} links, but has {len(rows)}. Is it whole?")
-    return Table(
-        headings, keys_of(headings, aliases), columns, [n for n, _ in rows], " ", metadata=stated
-    )
+        remark(f"it states {links:.0f} links, but has {len(cells)}. Is it whole?")
+    return Table(headings, keys_of(headings, aliases), columns, numbers, " ", metadata=stated)
 
 
 def _headings(line: str) -> list[str]:
     return re.sub(PHRASES, r"\1_", re.sub(r"[~;]|\(.*?\)", " ", line)).split()
 
 
-def _trips(text: str, lines: list[tuple[int, str]]) -> Table:
+def _trips(text: str, lines: list[str]) -> Table:
     """Each block of an origin has entries `destination : rate;`. Those of zero are no trips."""
     origin, trips = None, []
-    for number, line in lines:
+    for number, line in enumerate(map(str.strip, lines), 1):
+        if not line.strip("; \t") or line[0] in "<~":
+            continue
         if start := re.match(r"(?i)origin\s+(\S+)", line):
             origin, line = start[1], line[start.end() :]
         cells = line.replace(";", " ").replace(":", " : ").split()

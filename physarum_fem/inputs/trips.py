@@ -57,6 +57,8 @@ def trips(name: str, value: Any) -> Any:
 def read_trips(source: Any, index: Callable[[Hashable], int]) -> Trips:
     """The trips of what `trips` gives. `index` finds a node, or refuses its name."""
     if arguments.is_frame(source) and not {*KEYS} <= {*_keys(source)}:
+        if source.index.name and source.columns.name and "All" in source.index:
+            source = source.drop(index="All", columns="All", errors="ignore")
         source = _frame_rows(source, index) or source
     if not (arguments.is_path(source) or is_table(source)):
         source = dict(zip(KEYS, zip(*source, strict=True), strict=True))
@@ -88,6 +90,8 @@ def _share_of_nodes(index: Callable[[Hashable], int], names: list[Any]) -> float
 
 def _frame_rows(frame: Any, index: Callable[[Hashable], int]) -> dict[str, list[Any]] | None:
     """A matrix whose origins are its index, or its first column."""
+    if keys_of([frame.index.name], ALIASES) == ["destination"]:
+        frame = frame.T
     if _share_of_nodes(index, list(frame.columns)[1:] or list(frame.columns)) <= 0.5:
         return None
     if not _share_of_nodes(index, list(frame.columns)[:1]):

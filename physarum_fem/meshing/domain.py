@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import basix.ufl
 import numpy as np
@@ -28,6 +29,8 @@ from physarum_fem.meshing.names import Names
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 # Graph partitioners can fail when ranks would get fewer cells than this.
 FEWEST_CELLS_TO_PARTITION = 16
+# A bare DOLFINx mesh is still on its map.
+_maps: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
 _TAGS = instance(dolfinx.mesh.MeshTags, wanted="MeshTags")
 
 
@@ -67,6 +70,10 @@ class Domain(Shown):
     refinements: int = 0
     frame: list[list[float]] | None = None
     chart: Chart | None = None
+
+    def __post_init__(self) -> None:
+        if self.chart is not None:
+            _maps[self.mesh] = {"frame": self.frame, "chart": self.chart}
 
     def __getstate__(self) -> None:
         raise PhysarumError(
@@ -116,7 +123,9 @@ class Domain(Shown):
             topology.create_connectivity(dimension, dimension - 1)
             facets = topology.connectivity(dimension, dimension - 1).array
             facet_labels = labels[facets.reshape(-1, dimension + 1)[:count]]
-        return cls(mesh, cell_labels, facet_labels, Names(regions, boundaries))
+        return cls(
+            mesh, cell_labels, facet_labels, Names(regions, boundaries), **_maps.get(mesh, {})
+        )
 
     @property
     def comm(self) -> MPI.Comm:

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray, IntArray, joined
+from physarum_fem.base.arrays import FloatArray, IntArray, joined, unique_rows
+from physarum_fem.base.geometry import facet_vertices
 from physarum_fem.errors import counted
 from physarum_fem.meshing.seams import NO_EDGE
 from physarum_fem.meshing.simplices import Simplices, are_flat
@@ -33,6 +34,13 @@ def without_flat_cells(raw: Simplices) -> Simplices:
         parents = parents[kept]
     if not len(cells) or (cells.shape[1] == 4 and are_flat(points[cells]).any()):
         return raw
+    # Tags on the facets that went with those cells are nothing to report.
+    own = np.sort(cells, axis=1)[:, facet_vertices(cells.shape[1] - 1)].reshape(
+        -1, cells.shape[1] - 1
+    )
+    first, kind = unique_rows(np.concatenate([own, np.sort(facets[:, :-1], axis=1)]))
+    is_near = np.isin(facets[:, :-1], renumber[raw.cells[flat]]).all(axis=1)
+    facets = facets[(first[kind[len(own) :]] < len(own)) | ~is_near]
     order = np.argsort(parents, kind="stable")
     starts, stops = (
         np.searchsorted(parents[order], raw.members[:, 0], side) for side in ("left", "right")

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from scipy import ndimage
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
-from physarum_fem.errors import InputError, counted, located, positive, remark
+from physarum_fem.errors import InputError, counted, located, not_negative, positive, remark
 from physarum_fem.inputs import maps
 from physarum_fem.inputs.door import door
 from physarum_fem.inputs.pixels import Picture, name_of, picture, read_brightness
@@ -55,15 +55,15 @@ def image_mesh(
         width: the picture's width in mesh units, with the origin at its lower left. By default a
             raster lies where it says, and the width of anything else is one.
         size: the size of the cells. By default about four span a passage.
-        threshold: the brightness, from 0 to 1, above which a pixel is open. By default it is
-            found from the picture, allowing for uneven light.
+        threshold: the brightness, from 0 to 1, above which a pixel is open. From one up, it
+            is a raster's own number. By default it is found from the picture, allowing for uneven light.
         invert: take the dark part.
         degrees: whether a raster's position is in longitude and latitude. By default it says.
         comm: the ranks that share the mesh.
     """
     given = 1.0 if width is None else positive("width", width)
-    if threshold is not None and not 0 <= threshold <= 1:
-        raise InputError(f"threshold must lie between 0 and 1, not {threshold!r}.")
+    if threshold is not None:
+        not_negative("threshold", threshold)
     laid: list[Any] = []
 
     def trace() -> Simplices:
@@ -87,7 +87,9 @@ def image_mesh(
         laid.extend([frame.tolist(), chart])
         pitch = np.linalg.norm(steps, axis=1).max()
         is_exact = bool(np.isnan(brightness).any())
-        raw = _mesh_pixels(_open(brightness, threshold), wanted and wanted / pitch, is_exact)
+        raw = _mesh_pixels(
+            _open(brightness, threshold, invert), wanted and wanted / pitch, is_exact
+        )
         return replace(raw, points=origin + raw.points @ steps)
 
     with located(name_of(path)):
@@ -126,15 +128,22 @@ def _chart(
     return size, maps.Chart(system) if system and degrees is None else None
 
 
-def _open(brightness: np.ndarray, threshold: float | None) -> BoolArray:
+def _open(brightness: np.ndarray, threshold: float | None, invert: bool) -> BoolArray:
     """The pixels to mesh. Those without data are walls, and so may draw the outline alone."""
     known = ~np.isnan(brightness)
+    if threshold is not None and threshold >= 1:
+        if invert:
+            raise InputError("with invert, threshold is a share of the largest number, below one.")
+        return brightness > threshold
     if threshold is None and not known.all():
         values = brightness[known]
-        is_mask = np.ptp(values) > 0 and ((values == values.min()) | (values == values.max())).all()
-        if not is_mask and np.ptp(values) > 0:
+        if values.max() > 0 == values.min() and ((values == 0) | (values == values.max())).all():
+            return brightness > 0
+        if invert:
+            raise InputError("all its cells with data would be open, so invert needs a threshold.")
+        if np.ptp(values) > 0:
             remark("all its cells with data are open. Set threshold to open only the higher ones.")
-        return brightness > values.min() if is_mask else known
+        return known
     # A grid of numbers may have any scale.
     brightness = np.fmax(brightness, 0) / max(np.nanmax(brightness), 1)
     return _light(brightness) if threshold is None else known & (brightness > threshold)

@@ -35,7 +35,9 @@ def exact_distance(state: State[Any], exact: Any) -> float:
     if isinstance(state, MeshState):
         values = np.tile(cell_values(problem.domain, exact, time).means, inner.space.copies)
     else:
-        values = function_of_points(exact, time)(_ends(problem.graph).mean(axis=0).T)
+        values = function_of_points(exact, time, problem.graph.chart)(
+            _ends(problem.graph).mean(axis=0).T
+        )
     integral = inner.system.medium.integral
     return integral(np.abs(flow_of(state).conductance - values)) / (integral(np.abs(values)) or 1)
 

@@ -34,7 +34,7 @@ def assert_named(done, library):
         ("gmsh", "mesh.file = 'a.msh'", 2),
         ("gmsh", POLYGON, 2),
         ("pyvista", "mesh.file = 'a.vtk'", 1),
-        ("meshio", "mesh.file = 'a.stl'", 2),
+        ("meshio", "mesh.file = 'a.su2'", 2),
         ("h5py", POLYGON, 1),
         ("petsc4py", POLYGON, 2),
         ("mpi4py", POLYGON, 1),
@@ -45,7 +45,7 @@ def test_a_library_that_cannot_load_is_named_and_no_file_is_blamed(folder, libra
     gmsh.initialize(interruptible=False)
     gmsh.merge(str(ROOT / "meshes/disc.msh"))
     gmsh.write("a.msh")
-    gmsh.write("a.stl")
+    gmsh.write("a.su2")
     gmsh.write("a.vtk")
     gmsh.finalize()
     line = command("run", write("a.toml", mesh + SOURCES), "-n", ranks)

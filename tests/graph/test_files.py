@@ -5,6 +5,7 @@ import pytest
 import pyvista
 
 import physarum_fem as pf
+from mesh_files import gmsh_file
 from physarum_fem.graph import Graph, GraphProblem, read_graph
 from support import write
 
@@ -174,3 +175,20 @@ def test_the_arrays_of_lines_are_their_columns(folder, caplog):
     assert "the array 'radius' is not used" in caplog.text
     with pytest.raises(pf.InputError, match="surface or volume cells.*mesh_edges"):
         read_graph(write("a.off", "OFF\n3 1 0\n0 0 0\n1 0 0\n0 1 0\n3 0 1 2\n"))
+
+
+def test_gmshs_lines_count_once_and_its_numbered_points_are_found(folder, caplog):
+    script = "Point(1) = {0, 0, 0}; Point(2) = {3, 0, 0}; Line(1) = {1, 2};\n"
+    script += "Physical Point(1) = {1}; Physical Point(2) = {2};\n"
+    script += 'Physical Curve("all") = {1}; Physical Curve("again") = {1};\n'
+    graph = read_graph(gmsh_file("a.msh", script, MshFileVersion=2.2))
+    assert route(graph, 1, 2, mu=0.5) == pytest.approx(3)
+    assert "repeated lines" in caplog.text
+
+
+def test_the_rates_of_points_are_used_and_their_other_arrays_named(folder, caplog):
+    arrays = {"rate": [2.0, 0, -2], "radius": [1.0, 2, 3]}
+    for name in ("a.vtu", "a.xdmf"):
+        meshio.Mesh(np.array(FORK[:3], float), [("line", [[0, 1], [1, 2]])], arrays).write(name)
+        assert pf.steady_state(GraphProblem(name)).power == pytest.approx(2 * (1 + 2**0.5))
+        assert f"{name}: the array 'radius' is not used" in caplog.text

@@ -263,6 +263,8 @@ def test_masked_cells_have_no_mass_and_are_no_cost():
     "delta, message",
     [
         (lambda x: x[:2], r"one number at each point.*shape \(2, "),
+        (lambda x: 1 + np.linalg.norm(x), r"one number at each point.*shape \(\)"),
+        ("cost.tif", "names a file"),
         (lambda x: 1 + x, "one number at each point"),
         (lambda x, t: 1.0, "may not depend on time"),
         (lambda a, b, c: 1.0, r"needs \(a, b, c\)"),
@@ -329,5 +331,22 @@ def test_shapely_gives_outlines_and_points():
     domain = pf.polygon_mesh(shapely.box(0, 0, 2, 1), 0.5, holes=[shapely.box(0.5, 0.4, 1, 0.6)])
     assert domain.extent[1, 0] == 2
     assert pf.PointSource(shapely.Point(1, 2), 1).at == (1, 2)
-    with pytest.raises(pf.InputError, match="outline must be a list of points"):
+    with pytest.raises(pf.InputError, match="outline has holes"):
         pf.polygon_mesh(shapely.box(0, 0, 3, 3) - shapely.box(1, 1, 2, 2), 1)
+
+
+def test_the_labels_of_pandas_are_heeded(caplog):
+    edges = pd.DataFrame({"source": ["a", "b"], "target": ["b", "c"], "length": [2, 5]})
+    line, ends = graph.read_graph(edges), {"a": 1, "b": -1}
+    for delta in (pd.Series({("c", "b"): 9, ("a", "b"): 3}), {("b", "a"): 3, ("b", "c"): 9}):
+        assert power(line, ends, kind=graph.GraphProblem, delta=delta) == pytest.approx(6)
+    graph.GraphProblem(line, ends, delta=pd.Series([9, 3], index=[1, 0]))
+    assert "in the order of its rows" in caplog.text
+    rows = pd.DataFrame({"origin": ["a", "a"], "destination": ["b", "c"], "rate": [1, 1]})
+    for index, columns in itertools.permutations(["origin", "destination"]):
+        matrix = rows.pivot_table("rate", index, columns, "sum", margins=True)
+        assert power(line, kind=graph.GraphProblem, loads=pf.Load(trips=matrix)) == pytest.approx(9)
+    cells = pd.DataFrame({"x": [0, 1, 0, 1], "y": [0, 0, 1, 1], "cost": [1, 2, 3, 4]})
+    for index, columns in ("xy", "yx"):
+        field = pf.DensitySource(cells.pivot(index=index, columns=columns, values="cost")).density
+        assert field.path.tolist() == [[3, 4], [1, 2]]

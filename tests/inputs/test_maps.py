@@ -1,5 +1,6 @@
 import networkx as nx
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 from hypothesis import given
@@ -237,3 +238,26 @@ def test_a_lattice_takes_its_towns_in_degrees(folder):
         write("a.toml", f"[graph]\n{graph}\n[[load]]\npairs = 'towns.csv'")
     ).problem
     assert 1 <= pf.steady_state(problem).power / meridian(60.2, 61.9) < 1.1
+
+
+@pytest.mark.ranks
+def test_a_bare_mesh_stays_on_its_map_and_formulas_may_use_degrees():
+    land = pf.box_mesh((10, 50), (10.5, 51), 0.1, degrees=True)
+    ends = [pf.FixedPressure(0, where="lat > 50.999")]
+    start = pf.PointSource(pd.Series({"lat": 50.2, "lon": 10.25}), 1.0)
+    for delta in ("where(lat > 50.5, 3, 1)", lambda lat, lon: 1 + 2 * (lat > 50.5)):
+        power = pf.steady_state(pf.Problem(land.mesh, start, pressures=ends, delta=delta)).power
+        assert power == pytest.approx(meridian(50.2, 50.5) + 3 * meridian(50.5, 51), rel=0.03)
+    with pytest.raises(pf.InputError, match="The longitude comes first"):
+        pf.Problem(land, pf.PointSource((50.2, 10.25), 1.0))
+    with pytest.raises(pf.InputError, match="lon and lat need a mesh or a graph in degrees"):
+        pf.Problem(pf.box_mesh((0, 0), (1, 1), 1), delta="lat")
+
+
+def test_stations_split_the_line_that_they_lie_beside(folder, caplog):
+    path = geojson("a.geojson", shapely.LineString([(10, 50, 3), (10, 51, 9)]))
+    stops = {"name": ["a", "b"], "lon": [10.001, 10], "lat": [50.25, 50.5]}
+    assert route(read_graph(path, nodes=stops), "a", "b") == pytest.approx(meridian(50.25, 50.5))
+    assert "moved 1 point onto the lines, by up to 71.3 m" in caplog.text
+    with pytest.raises(pf.InputError, match="'a' at .* from the nearest line"):
+        read_graph(path, nodes={"name": ["a"], "lon": [50.25], "lat": [10]})

@@ -180,3 +180,11 @@ def test_packed_grids_and_colour_arrays_are_read(folder):
 def test_a_faulty_raster_names_its_cause(folder, make, message):
     with pytest.raises(pf.InputError, match=message):
         pf.image_mesh(make())
+
+
+def test_only_a_mask_or_a_threshold_closes_cells_with_data():
+    def area(row, **options):
+        return 4 * integral(pf.image_mesh(np.ma.masked_equal([row] * 4, -1), size=0.2, **options))
+
+    found = [area([1, 5, 5, -1]), area([0, 5, 5, -1]), area([1, 3, 5, -1], threshold=3)]
+    assert found == pytest.approx([3, 2, 1])

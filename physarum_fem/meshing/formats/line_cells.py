@@ -12,16 +12,28 @@ from physarum_fem.meshing.formats.raw import NOT_TAGS, PREFERRED_TAGS
 
 
 class Lines(NamedTuple):
-    """Points, the two ends of each piece, arrays over the pieces, and the named points."""
+    """The two ends of each piece among the points.
+
+    Attributes:
+        data: the arrays with one number for each piece.
+        named: the points that have names.
+        rates: the array `rate` of the points, if any.
+        arrays: the names of all arrays, on points too.
+    """
 
     points: FloatArray
     ends: IntArray
     data: dict[str, FloatArray]
     named: dict[str, int]
+    rates: FloatArray | None
+    arrays: list[str]
 
 
 def lines_of(
-    points: FloatArray, blocks: list[Block], data: Mapping[str, list[np.ndarray]]
+    points: FloatArray,
+    blocks: list[Block],
+    data: Mapping[str, list[np.ndarray]],
+    on_points: Mapping[str, np.ndarray],
 ) -> Lines:
     """From the cells of a file, and `data` with an array for each block."""
     points, dimensions = np.asarray(points, dtype=float), [SHAPES[b.shape][0] for b in blocks]
@@ -55,4 +67,6 @@ def lines_of(
                 )
     pieces = np.concatenate(ends)
     whole = {key: np.concatenate(own) for key, own in arrays.items() if len(own) == len(ends)}
-    return Lines(points, pieces, whole, named)
+    rates = on_points.get("rate", np.empty(0)).ravel()
+    names = [*keys, *(key for key in on_points if key not in NOT_TAGS)]
+    return Lines(points, pieces, whole, named, rates if len(rates) == len(points) else None, names)

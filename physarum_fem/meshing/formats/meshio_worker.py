@@ -6,7 +6,7 @@ On a damaged file its readers may print, exit, loop for ever or ask for any amou
 import io
 from typing import Any
 
-PARTS = ("cell_data", "field_data", "cell_sets", "point_sets", "cell_tags")
+PARTS = ("cell_data", "point_data", "field_data", "cell_sets", "point_sets", "cell_tags")
 
 
 def read(path: str, kind: str) -> Any:

@@ -35,6 +35,7 @@ class Cells(NamedTuple):
 def raw_mesh(points: np.ndarray, cells: list[Cells], **extras: Any) -> Any:
     """What meshio calls a mesh."""
     empty: dict[str, Any] = {"cell_data": {}, "field_data": {}, "cell_sets": {}, "point_sets": {}}
+    empty |= {"point_data": {}}
     return SimpleNamespace(points=points, cells=cells, **(empty | extras))
 
 

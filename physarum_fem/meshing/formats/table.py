@@ -108,10 +108,12 @@ def read_lines(path: Path) -> Lines:
     """The lines in a mesh file of any format."""
     check_readable(path)
     if path.suffix.lower() == ".geo":
-        return lines_of(*run_script(path, None)[:2], {})
+        return lines_of(*run_script(path, None)[:2], {}, {})
     if path.suffix.lower() in (".xdmf", ".xmf"):
         points, blocks = (xdmf := XdmfMesh(path)).parts()
-        return lines_of(points, blocks, {k: [v] for k, v in xdmf.arrays().items()})
+        return lines_of(
+            points, blocks, {k: [v] for k, v in xdmf.arrays("Cell").items()}, xdmf.arrays("Node")
+        )
     return _read_any(path, _lines)
 
 
@@ -182,8 +184,8 @@ def _read[T](path: Path, found: Format, finish: Finish[T]) -> T:
 
 def _lines(path: Path, found: Format, mesh: Any) -> Lines:
     if isinstance(mesh, tuple):
-        return lines_of(*mesh, {})  # type: ignore[call-arg]
-    return lines_of(mesh.points, blocks_of(mesh), mesh.cell_data)
+        return lines_of(mesh[0], mesh[1], {}, {})
+    return lines_of(mesh.points, blocks_of(mesh), mesh.cell_data, mesh.point_data)
 
 
 def _simplices(path: Path, found: Format, mesh: Any) -> Simplices:

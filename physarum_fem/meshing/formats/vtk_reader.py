@@ -102,7 +102,7 @@ def _mesh(pieces: Any, named: bool = False) -> Any:
         raise ValueError(pieces or "it has no cells, or crashes VTK's reader")
     points, fields = pieces[0][1], pieces[0][6]
     cells, names, arrays = [], [], dict[str, list[np.ndarray]]()
-    for name, own_points, types, offsets, nodes, cell_data, _ in pieces:
+    for name, own_points, types, offsets, nodes, cell_data, *_ in pieces:
         if not np.array_equal(own_points, points, equal_nan=True):
             raise ValueError("its blocks do not share their nodes")
         sizes = np.diff(offsets)
@@ -124,7 +124,7 @@ def _mesh(pieces: Any, named: bool = False) -> Any:
             for key, values in cell_data.items():
                 arrays.setdefault(key, []).append(values[chosen])
     if not named:
-        return raw_mesh(points, cells, cell_data=arrays, field_data=fields)
+        return raw_mesh(points, cells, cell_data=arrays, field_data=fields, point_data=pieces[0][7])
     return raw_mesh(points, cells, cell_sets=sets_by_name(cells, names))
 
 

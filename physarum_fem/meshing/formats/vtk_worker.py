@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 VTK_STRIP = 6
-# The name, the points, the cells' types, offsets and nodes, and the cell and field data.
-type Piece = tuple[
-    str, np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any], dict[str, Any]
-]
+# The name, the points, the cells' types, offsets and nodes, and the cell, field and point data.
+type Piece = tuple[Any, ...]
 
 
 def read(path: str, kind: str) -> list[Piece] | str:
@@ -57,5 +55,8 @@ def _pieces(name: str, data: Any) -> Any:
             grid = data.triangulate().cast_to_unstructured_grid()
         cells = grid.GetCells()
         arrays = grid.points, grid.celltypes, cells.GetOffsetsArray(), cells.GetConnectivityArray()
-        tables = ({k: np.array(v) for k, v in t.items()} for t in (grid.cell_data, grid.field_data))
+        tables = (
+            {k: np.array(v) for k, v in t.items()}
+            for t in (grid.cell_data, grid.field_data, grid.point_data)
+        )
         yield name, *map(np.array, arrays), *tables

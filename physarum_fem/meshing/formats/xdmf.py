@@ -89,11 +89,12 @@ class XdmfMesh:
                     blocks.append(Block(kind, first + nodes, members))
             return np.concatenate(points), blocks
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """The numbers that the first block has for each cell."""
+    def arrays(self, centre: str) -> dict[str, np.ndarray]:
+        """The numbers at each "Cell" or "Node". Of several times, the last."""
         with _faults(self.path):
-            own = [a for a in self._blocks[0].findall("Attribute") if a.get("Center") == "Cell"]
-            return {a.get("Name", ""): self._read(a, 1, MPI.COMM_SELF).ravel() for a in own}
+            every = ElementTree.parse(self.path).iterfind(".//Attribute")
+            own = {a.get("Name", ""): a for a in every if a.get("Center", "Node") == centre}
+            return {name: self._read(a, 1, MPI.COMM_SELF).ravel() for name, a in own.items()}
 
     def block(self, comm: MPI.Comm) -> Simplices:
         """This rank's block of a simplicial mesh. Not collective."""

@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, places_in
 from physarum_fem.errors import counted
 
 # Opposite edges are one street if their lengths differ by less than this share.
@@ -21,7 +21,8 @@ def twins_of(tails: IntArray, heads: IntArray, lengths: FloatArray) -> BoolArray
         max(tails.max(initial=0), heads.max(initial=0)) + 1,
         np.zeros(len(tails), dtype=bool),
     )
-    opposed = np.flatnonzero(np.isin(tails * size + heads, heads * size + tails) & (tails != heads))
+    has_reverse = places_in(np.sort(heads * size + tails), tails * size + heads) >= 0
+    opposed = np.flatnonzero(has_reverse & (tails != heads))
     waiting: dict[tuple[int, int], list[float]] = defaultdict(list)
     for edge, tail, head, length in zip(
         *(a.tolist() for a in (opposed, tails[opposed], heads[opposed], lengths[opposed])),
@@ -52,10 +53,13 @@ def on_direction(directed: bool, pairs: int, edges: int, merged: bool) -> list[s
 
 def on_names(names: Iterable[Hashable]) -> list[str]:
     """A notice of names that could be one."""
-    alike = defaultdict(list)
-    for name in names:
-        if isinstance(name, str):
-            alike[_essence(name)].append(name)
+    texts = [name for name in names if isinstance(name, str)]
+    essences = list(map(_essence, texts))
+    # Sorted hashes rule out most names quicker than a table of them all would.
+    hashes = np.fromiter(map(hash, essences), np.int64, len(texts))
+    ordered, alike = np.sort(hashes), defaultdict(list)
+    for row in np.flatnonzero(places_in(ordered[1:][ordered[1:] == ordered[:-1]], hashes) >= 0):
+        alike[essences[row]].append(texts[row])
     if not (doubles := [found for key, found in alike.items() if len(found) > 1 and key != ""]):
         return []
     first, second, *_ = doubles[0]

@@ -65,10 +65,10 @@ class Tidied:
     """
 
     def __init__(self, draft: Draft, merge_pairs: bool = False, spoken: bool = False) -> None:
-        ends = [end for edge in draft.edges for end in edge]
-        self.names = names = list(dict.fromkeys([*draft.nodes, *ends]))
-        index = {name: place for place, name in enumerate(names)}
-        tails, heads = np.array([index[end] for end in ends], dtype=np.int64).reshape(-1, 2).T
+        index = {name: place for place, name in enumerate(dict.fromkeys(draft.nodes))}
+        ends = [index.setdefault(end, len(index)) for edge in draft.edges for end in edge]
+        self.names = names = list(index)
+        tails, heads = np.array(ends, dtype=np.int64).reshape(-1, 2).T
         self.tails, self.heads, self._rates, self._aliases = (
             tails,
             heads,

@@ -87,7 +87,7 @@ def graph_of_table(
             draft = nodes.placing(draft)
         if table.metadata is not None:
             first = table.metadata.get("FIRST THRU NODE", 1)
-            names = {name for edge in edges for name in edge}
+            names = {name for edge in edges for name in edge} if first > 1 else set()
             zones = [name for name in names if name.isdecimal() and 0 < int(name) < first]
             draft = replace(draft, directed=True, zones=zones)
         return finished(Tidied(draft, merge_pairs, spoken=True))

@@ -47,9 +47,8 @@ def read_tntp(text: str, aliases: Mapping[str, str]) -> Table:
     headers = [h for h in map(_headings, above) if len(known & set(keys_of(h, {}))) > 1]
     headings = own or (headers[-1] if headers else usual)
     columns = [[row[k] if k < len(row) else "" for row in cells] for k in range(len(headings))]
-    if (links := (stated := _metadata(text)).get("NUMBER OF LINKS")) is not None and links != len(
-        rows
-    ):
+    stated = _metadata(text)
+    if (links := stated.get("NUMBER OF LINKS", len(cells))) != len(cells):
         remark(f"it states {links:.0f} links, but has {len(cells)}. Is it whole?")
     return Table(headings, keys_of(headings, aliases), columns, numbers, " ", metadata=stated)
 

@@ -56,7 +56,8 @@ def image_mesh(
             raster lies where it says, and the width of anything else is one.
         size: the size of the cells. By default about four span a passage.
         threshold: the brightness, from 0 to 1, above which a pixel is open. From one up, it
-            is a raster's own number. By default it is found from the picture, allowing for uneven light.
+            is a raster's own number. By default it is found from the picture, allowing for
+            uneven light.
         invert: take the dark part.
         degrees: whether a raster's position is in longitude and latitude. By default it says.
         comm: the ranks that share the mesh.

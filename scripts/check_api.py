@@ -53,7 +53,9 @@ def breakages(old: griffe.Module, new: griffe.Module) -> list[str]:
     lines = [f"{b.obj.path}: {b.kind.value}" for b in griffe.find_breaking_changes(old, new)]
     for name in (name for name in old.members if name.startswith("case_") and name in new.members):
         before, after = _target(old[name]).attributes, _target(new[name]).attributes
-        changed = [k for k in before if k in after and str(before[k].value) != str(after[k].value)]
+        # A key that had to be given may gain a default.
+        optional = [key for key in before if key in after and before[key].value is not None]
+        changed = [key for key in optional if str(before[key].value) != str(after[key].value)]
         lines += [f"{after[key].path}: Default was changed" for key in changed]
     return lines
 

@@ -14,23 +14,22 @@ from physarum_fem.inputs.maps import DEGREES, in_range, look_like_degrees
 from physarum_fem.inputs.placement import placement_of
 from physarum_fem.inputs.tables import UNSTATED, Layout, coordinates, opened, placed
 
+KEYS = ("image", "width", "degrees")
+
 
 def settled(settings: Settings) -> Settings:
     """The settings with those keys that depend on the files. Faults in these show later."""
     data = settings.model_dump(exclude_none=True)
     ground = data.get("mesh") or data["graph"].get("mesh") or data["graph"]
-    if "image" in ground and "width" not in ground and "degrees" not in ground:
+    if settings.mesh is not None and settings.mesh.given(KEYS) == ["image"]:
         with suppress(InputError):
             ground |= {"width": 1.0} if placement_of(ground["image"]) is None else {}
     corners = ground.get("box") or ground.get("polygon")
     if corners and "degrees" not in ground and {len(corner) for corner in corners} == {2}:
         entries = dict(flattened(data))
-        files = [
-            (key, Path(value))
-            for key, value in entries.items()
-            if names_file(key, value)
-            and key.replace(".image", ".extent") not in entries.keys() - {key}
-        ]
+        # A raster with an extent does not lie where it says.
+        moved = {key.removesuffix("extent") + "image" for key in entries if key.endswith("extent")}
+        files = [(k, Path(v)) for k, v in entries.items() if names_file(k, v) and k not in moved]
         shape = np.array(corners)
         if in_range(shape) and any(_is_in_degrees(key, path, shape) for key, path in files):
             ground["degrees"] = True

@@ -60,9 +60,7 @@ def suited(graph: Graph, use_on: Callable[[Graph], Use]) -> Graph:
                 f"Flow may pass through {counted(count, 'zone')} where it also enters or leaves, "
                 "though FIRST THRU NODE forbids that. All other zones are closed to it.",
             )
-    if (tidied.lengths[tidied.tiny] > 0).any() and not (
-        graph.lengths <= tidied.lengths[tidied.tiny].max()
-    ).any():
+    if 0 < tidied.lengths[tidied.tiny].max(initial=0) < graph.lengths.min():
         whole = finished(tidied, keeps_tiny=True, shut=shut)
         if _stays_on_tiny_edges(whole, graph, use_on(whole)):
             tell(MPI.COMM_WORLD, "But the flow goes no further than such edges, so they are kept.")

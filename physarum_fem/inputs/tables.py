@@ -108,7 +108,8 @@ def in_memory(source: Any, layout: Layout) -> Table:
         columns = [[row.get(key) for row in source] for key in headings]
     else:
         headings = list(source if isinstance(source, Mapping) else source.dtype.names)
-        columns = [getattr(c := source[key], "tolist", lambda: list(c))() for key in headings]
+        own = (source[key] for key in headings)
+        columns = [cells.tolist() if hasattr(cells, "tolist") else list(cells) for cells in own]
     if len(set(map(len, columns))) > 1:
         raise InputError("its columns differ in length.")
     columns = [["" if cell is None else cell for cell in cells] for cells in columns]

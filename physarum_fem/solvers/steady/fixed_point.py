@@ -19,7 +19,7 @@ from physarum_fem.solvers.system import Flow, System
 SEED, SEED_SHARE = 1e-10, 0.1
 # The residual is weighted by D, and cannot see such an element grow. So at mu = 1 no slope may pass
 # delta by more than this many times the root of the tolerance, which takes closer solves to tell.
-IDLE_SLACK, CLOSER = 10, 1e-4
+MOST_BEYOND, CLOSER = 10, 1e-4
 
 
 def fixed_point(
@@ -43,7 +43,7 @@ def fixed_point(
         flow = solver.flow(conductance, solved)
         if flow.residual <= tolerance:
             beyond = largest(comm, solved.slope / law.delta) - 1 if law.is_linear else 0.0
-            if beyond <= IDLE_SLACK * tolerance**0.5:
+            if beyond <= MOST_BEYOND * tolerance**0.5:
                 yield replace(flow, status="converged")
                 return
             solver.tolerance = close

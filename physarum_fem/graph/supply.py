@@ -83,8 +83,9 @@ def supply_of(
         return GraphSupply(graph, listed[:count], listed[count:]), mixture
     deviations: dict[int, float] = {}
     for node, value in deviation.items():
+        own = not_negative(f"the deviation at '{node}'", value)
         with located("deviation"):
-            own, place = not_negative(f"the value at '{node}'", value), graph.index(node)
+            place = graph.index(node)
         deviations[place] = math.hypot(deviations.get(place, 0.0), own)
     with located("sources"):
         given = graph.rates if sources is None else sources

@@ -60,7 +60,7 @@ def sites(name: str, value: Any) -> Any:
     is_mapping = isinstance(value, Mapping) and not arguments.is_list(value)
     if not is_table(value) and (arguments.is_series(value) or is_mapping):
         return arguments.mapped(arguments.number)(name, value)
-    if np.ma.is_masked(value):
+    if np.ma.is_masked(value) or (isinstance(value, np.ndarray) and value.dtype.kind == "c"):
         arguments.array(name, value)
     if not (is_table(value) or arguments.is_list(value)):
         raise arguments.refusal(name, "a table, a list of sites or their weights by site", value)
@@ -99,7 +99,7 @@ def sites_of(pairs: Any, ground: Ground, name: str = "pairs", weighed: bool = Tr
         return list(pairs)
     given = pairs.items() if isinstance(pairs, Mapping) else ((place, 1.0) for place in pairs)
     return [
-        Site(place, not_negative(f"the weight of site {n}", weight), f"site {n} of {name}")
+        Site(place, not_negative(f"the weight of site {n}", weight), f"site {n}")
         for n, (place, weight) in enumerate(given, 1)
     ]
 

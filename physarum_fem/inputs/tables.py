@@ -85,7 +85,7 @@ def without_collection() -> Iterator[None]:
 
 
 @contextmanager
-def opened(source: Any, layout: Layout, name: str = "") -> Iterator[Table]:
+def opened(source: Any, layout: Layout, name: str | None = None) -> Iterator[Table]:
     """A file's table or the argument `name`. Afterwards the columns that lay idle are named."""
     with without_collection(), located(Path(source).name if is_path(source) else name):
         table = _read(Path(source), layout) if is_path(source) else in_memory(source, layout)

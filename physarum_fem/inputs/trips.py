@@ -60,10 +60,12 @@ def read_trips(source: Any, index: Callable[[Hashable], int]) -> Trips:
         if source.index.name and source.columns.name and "All" in source.index:
             source = source.drop(index="All", columns="All", errors="ignore")
         source = _frame_rows(source, index) or source
-    if not (arguments.is_path(source) or is_table(source)):
+    if is_rows := not (arguments.is_path(source) or is_table(source)):
         source = dict(zip(KEYS, zip(*source, strict=True), strict=True))
     layout = Layout([KEYS], {}, ALIASES, "a table or a matrix in CSV, or TNTP")
-    with opened(source, layout._replace(otherwise=partial(_matrix, index)), "trips") as table:
+    layout = layout._replace(otherwise=partial(_matrix, index))
+    with opened(source, layout, None if is_rows else "trips") as table:
+        table.word = "trip" if is_rows else table.word
         ends = [table.names(key) for key in KEYS[:2]]
         for names in ends:
             for name, row in dict(zip(names[::-1], range(len(names))[::-1], strict=True)).items():

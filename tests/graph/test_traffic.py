@@ -114,3 +114,8 @@ def test_origins_that_are_one_node_still_take_turns():
     links = {"source": ["z1", "z2", "a"], "target": ["a", "a", "b"], "length": [0, 0, 10]}
     problem = GraphProblem(links, loads=pf.Load(trips=[("z1", "b", 1), ("z2", "b", 1)]))
     assert pf.steady_state(problem).power == pytest.approx(10)
+
+
+def test_trips_need_three_cells_in_each_row():
+    with pytest.raises(pf.InputError, match="rows of origin, destination and rate"):
+        pf.Load(trips=[("s", "a")])

@@ -22,10 +22,14 @@ def test_garbage_is_refused_quietly(folder, capfd, suffix, text):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name, options", MESHIO_FILES)
-def test_a_truncated_file_is_refused_or_still_whole(folder, name, options):
+@pytest.mark.parametrize(
+    "shares",
+    [(0.02, 0.5, 0.9), pytest.param((0.0005, 0.1, 0.3, 0.7, 0.8), marks=pytest.mark.slow)],
+)
+def test_a_truncated_file_is_refused_or_still_whole(folder, name, options, shares):
     points, cells = plate_arrays()
     data = Path(meshio_file(name, points, [("triangle", cells)], **options)).read_bytes()
-    for share in (0.0005, 0.02, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9):
+    for share in shares:
         Path(name).write_bytes(data[: int(share * len(data))].rstrip())
         try:
             assert integral(pf.read_mesh(name)) == pytest.approx(1), share

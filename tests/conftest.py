@@ -17,11 +17,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_collection_modifyitems(items):
-    """The longest tests come first, so that no worker is left with them at the end."""
-    items.sort(key=lambda item: item.path.name != "test_ranks.py")
-
-
 @pytest.fixture
 def folder(monkeypatch):
     """An empty working folder that all ranks share."""

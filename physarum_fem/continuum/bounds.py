@@ -19,7 +19,7 @@ from physarum_fem.continuum.sources import BoundarySource
 from physarum_fem.errors import InputError, positive, tell
 from physarum_fem.inputs.door import door
 from physarum_fem.solvers.balance import Balance, SteadySupply
-from physarum_fem.solvers.linear.preconditioners import factorisation_fits
+from physarum_fem.solvers.linear.costs import factorisation_fits
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import STEADY_TOLERANCE, Options

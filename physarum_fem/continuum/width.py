@@ -11,7 +11,7 @@ from physarum_fem.continuum.spaces import Space
 from physarum_fem.errors import InputError, positive
 from physarum_fem.model.law import Law
 from physarum_fem.model.width import WidthLaw, decay_length
-from physarum_fem.solvers.linear.preconditioners import factorisation_fits
+from physarum_fem.solvers.linear.costs import factorisation_fits
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
 

@@ -14,7 +14,7 @@ from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.errors import ConvergenceError, NoSteadyStateError
 from physarum_fem.model.law import Hydraulics
-from physarum_fem.solvers.linear.petsc import user_options
+from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP
 from physarum_fem.solvers.system import Flow, System

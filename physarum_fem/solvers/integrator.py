@@ -186,7 +186,7 @@ class Integrator:
     def _energy_rises(self, flow: Flow) -> bool:
         before = self.flow
         noise = 1e-11 * (abs(before.free_energy) + before.power)
-        if self._pressure.is_iterative:
+        if self._pressure.stops_early:
             noise += 10 * self._pressure.tolerance**2 * before.power
         # Without the second test, noise in a settled energy could shrink the step for ever.
         moved = self._system.medium.integral(np.abs(flow.conductance - before.conductance))

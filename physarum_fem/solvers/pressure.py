@@ -8,7 +8,7 @@ from physarum_fem.base.arrays import FloatArray, IntArray, magnitude
 from physarum_fem.base.parallel import largest, together, total
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers.averages import Averages
-from physarum_fem.solvers.linear.preconditioners import factorisation_fits
+from physarum_fem.solvers.linear.costs import factorisation_fits
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Method, Workspace
 from physarum_fem.solvers.system import Flow, System
@@ -47,7 +47,7 @@ class PressureSolver:
         # The weakest flux that counts must be able to keep its tube above the floor. Multigrid
         # could not follow so wide a range.
         weakest = FLOOR_FLUX**system.law.traits.steepness
-        self._floor = min(FLOOR, weakest) if self._linear.factorises else FLOOR
+        self._floor = min(FLOOR, weakest) if self._linear.is_robust else FLOOR
         self._guess: FloatArray | None = None
         self._floored = system.initial
         # Where nothing sustains a flow, the decay is measured against the start.
@@ -56,9 +56,9 @@ class PressureSolver:
             self._least_turnover = system.medium.integral(system.law.delta * system.initial)
 
     @property
-    def is_iterative(self) -> bool:
+    def stops_early(self) -> bool:
         """Whether solves may stop at the tolerance, short of rounding."""
-        return self._linear.is_iterative
+        return self._linear.stops_early
 
     def solve(self, tissue: FloatArray, time: float = 0.0) -> Hydraulics:
         """The pressure and flux through this tissue."""
@@ -72,7 +72,7 @@ class PressureSolver:
         self._guess = self._linear.solve(lifted, self._guess, self.tolerance)
         pressure = self._guess + system.values
         gradient = medium.gradient(pressure)
-        if system.law.traits.fragile and not self.is_iterative:
+        if system.law.traits.fragile and not self.stops_early:
             # A second solve removes the rounding that adds up along a dead end.
             pressure += self._linear.solve(load + medium.outflow(floored * gradient))
             gradient = medium.gradient(pressure)
@@ -104,7 +104,7 @@ class PressureSolver:
     def solve_block(self, loads: FloatArray) -> FloatArray:
         """The pressures for loads (nodes, columns), which are zero where they are fixed."""
         pressures = self._linear.solve_block(loads, self.tolerance)
-        if self.system.law.traits.fragile and not self.is_iterative:
+        if self.system.law.traits.fragile and not self.stops_early:
             pressures += self._linear.solve_block(loads - self.outflows(pressures))
         return pressures
 

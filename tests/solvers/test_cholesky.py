@@ -14,7 +14,7 @@ from physarum_fem.solvers.linear import cholesky
 from physarum_fem.solvers.linear.cholesky import Cholesky
 from physarum_fem.solvers.linear.dissection import dissect, spans_of
 from physarum_fem.solvers.linear.fronts import Fronts
-from physarum_fem.solvers.linear.workspace import Coefficients
+from physarum_fem.solvers.linear.protocol import Coefficients
 from support import WORLD
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]

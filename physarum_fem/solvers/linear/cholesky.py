@@ -12,7 +12,8 @@ from physarum_fem.base.parallel import Route, together
 from physarum_fem.errors import ConvergenceError
 from physarum_fem.solvers.linear.dissection import dissect, spans_of
 from physarum_fem.solvers.linear.fronts import Fronts
-from physarum_fem.solvers.linear.workspace import NO_MEMORY, Coefficients
+from physarum_fem.solvers.linear.protocol import Coefficients
+from physarum_fem.solvers.linear.workspace import NO_MEMORY
 from physarum_fem.solvers.medium import Medium
 
 TAG = 1607

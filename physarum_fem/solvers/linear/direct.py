@@ -4,10 +4,10 @@ import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere
-from physarum_fem.errors import ConvergenceError
 from physarum_fem.solvers.linear.cholesky import Cholesky
 from physarum_fem.solvers.linear.conjugate_gradients import conjugate_gradients
-from physarum_fem.solvers.linear.workspace import ILL_CONDITIONED, Coefficients, Workspace
+from physarum_fem.solvers.linear.protocol import Coefficients, Solver
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.medium import Medium
 
 # In 3D a factorisation costs about this many steps of CG, times the root of the nodes. In 2D it
@@ -15,20 +15,21 @@ from physarum_fem.solvers.medium import Medium
 COST = 0.02
 
 
-class DirectSolver:
-    """The solves of a `LinearSolver`. All methods are collective."""
+class DirectSolver(Solver):
+    """The package's own factorisation."""
 
-    factorises = is_exact = True
+    is_robust = True
 
     def __init__(self, medium: Medium, fixed: BoolArray, workspace: Workspace) -> None:
-        self._medium, self._fixed, self._workspace = medium, fixed, workspace
+        super().__init__(medium, fixed, workspace)
+        self.stops_early = medium.dimension == 3
         self._factor = Cholesky(medium, fixed)
         self._factorised: Coefficients | None = None
         self._cost = int(COST * medium.node_count**0.5) if medium.dimension == 3 else 0
 
     def solve(
         self, matrix: Coefficients, load: FloatArray, guess: FloatArray | None, tolerance: float
-    ) -> FloatArray:
+    ) -> FloatArray | None:
         medium = self._medium
         if matrix is not self._factorised and self._cost:
             root = matrix.spread(medium.comm, self._factorised) ** 0.5
@@ -45,14 +46,14 @@ class DirectSolver:
                 self._workspace.krylov_iterations += steps
                 if pressure is not None:
                     return pressure
-        return self.solve_block(matrix, load)
+        return self.solve_block(matrix, load, tolerance)
 
-    def solve_block(self, matrix: Coefficients, loads: FloatArray) -> FloatArray:
+    def solve_block(
+        self, matrix: Coefficients, loads: FloatArray, tolerance: float
+    ) -> FloatArray | None:
         if matrix is not self._factorised:
             self._factor.factorise(matrix)
             self._factorised = matrix
             self._workspace.factorisations += 1
         pressures = self._factor.solve(loads)
-        if anywhere(self._medium.comm, not np.isfinite(pressures.sum())):
-            raise ConvergenceError(ILL_CONDITIONED)
-        return pressures
+        return None if anywhere(self._medium.comm, not np.isfinite(pressures.sum())) else pressures

@@ -1,92 +1,73 @@
 """Linear solves by PETSc: multigrid, the factorisation of a graph, and what a user asks for."""
 
+from typing import Any
+
 import numpy as np
 
 from petsc4py import PETSc
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
-from physarum_fem.base.parallel import anywhere, largest
+from physarum_fem.base.parallel import anywhere
 from physarum_fem.errors import ConvergenceError
-from physarum_fem.solvers.linear import preconditioners
-from physarum_fem.solvers.linear.fronts import DIAGONAL_SHIFT
-from physarum_fem.solvers.linear.workspace import NO_MEMORY, Coefficients, Workspace
+from physarum_fem.solvers.linear.assembly import Assembly
+from physarum_fem.solvers.linear.petsc_options import PREFIX, Options, in_force, user_options
+from physarum_fem.solvers.linear.protocol import Coefficients, Solver
+from physarum_fem.solvers.linear.workspace import NO_MEMORY, Workspace
 from physarum_fem.solvers.medium import Medium
 
-PREFIX = "physarum_"
+# The values of INFOG(1) for an allocation that failed, or a workspace that was too small.
+MUMPS_NO_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
 
 
-def user_options(workspace: Workspace) -> set[str]:
-    """The names of the PETSc options that the user has set, for the run or in the environment."""
-    return {*workspace.petsc_options, *PETSc.Options(PREFIX).getAll()}
-
-
-class PetscSolver:
-    """The solves of a `LinearSolver`. All methods are collective.
-
-    If it is `obedient`, the user's options override the `defaults`.
-    """
+class PetscSolver(Solver):
+    """A KSP. If it is `obedient`, the user's options override the `defaults`."""
 
     def __init__(
         self,
         medium: Medium,
         fixed: BoolArray,
         workspace: Workspace,
-        defaults: preconditioners.Options,
+        defaults: Options,
         *,
         obedient: bool = True,
     ) -> None:
-        self._medium, self._fixed, self._workspace = medium, fixed, workspace
+        super().__init__(medium, fixed, workspace)
         self._defaults, self._prefix = defaults, PREFIX if obedient else PREFIX + "fallback_"
         self._options = workspace.petsc_options if obedient else {}
-        self._chosen = user_options(workspace) if obedient else set()
-        self.factorises, self.is_exact = defaults["pc_type"] in ("cholesky", "lu"), False
-
-        # PETSc skips negative indices, which drops the rows and columns of the fixed nodes.
-        free = np.where(medium.at_elements(fixed), -1, medium.nodes.astype(PETSc.IntType))
-        held = (medium.first + np.flatnonzero(fixed)).astype(PETSc.IntType)
-        corners, elements = free.shape
-        rows = np.concatenate([np.repeat(free, corners, axis=0).ravel(), held])
-        columns = np.concatenate([np.tile(free, (corners, 1)).ravel(), held])
-        self._values = np.ones(len(rows))
-        self._blocks = self._values[: corners**2 * elements].reshape(corners, corners, elements)
-        self._unit = np.einsum("kin,kjn->ijn", medium.basis, medium.basis * medium.weights)
-        self._unit[np.diag_indices(corners)] *= 1 + DIAGONAL_SHIFT
-
-        sizes = (medium.owned, medium.node_count)
-        self._matrix = PETSc.Mat().createAIJ((sizes, sizes), comm=medium.comm)
-        self._matrix.setPreallocationCOO(rows, columns)
-        self._solution, self._load = self._matrix.createVecs()
+        self._chosen = user_options(workspace) if obedient else {}
+        self.is_robust = (defaults | self._chosen)["pc_type"] in ("cholesky", "lu")
+        self.stops_early = not self.is_robust
+        self._assembly = Assembly(medium, fixed)
+        self._solution, self._load = self._assembly.matrix.createVecs()
         self._ksp: PETSc.KSP | None = None
-        self._scale = 1.0
-        self._assembled: Coefficients | None = None
         self._prepared_for: Coefficients | None = None
         self._fresh_iterations = self._iterations = 0
 
     def solve(
         self, matrix: Coefficients, load: FloatArray, guess: FloatArray | None, tolerance: float
     ) -> FloatArray | None:
-        """The pressure, or None if even a fresh preconditioner does not reach it."""
-        if self._assemble(matrix) and not self._reusable(matrix):
+        if self._assembly.fill(matrix) and not self._reusable(matrix):
             self._renew()
-        self._load.array_w[:] = load / self._scale
+        self._load.array_w[:] = load / self._assembly.scale
         while not self._attempt(guess, tolerance):
             if not self._fresh:
                 self._renew()
-            elif anywhere(self._medium.comm, preconditioners.lacked_memory(self._ksp)):
+            elif anywhere(self._medium.comm, _lacked_memory(self._ksp)):
                 raise ConvergenceError(NO_MEMORY)
             else:
                 return None
         return self._solution.array_r.copy()
 
-    def solve_block(self, matrix: Coefficients, loads: FloatArray) -> FloatArray | None:
-        """The pressures for loads (owned nodes, columns), if it can find them at once."""
+    def solve_block(
+        self, matrix: Coefficients, loads: FloatArray, tolerance: float
+    ) -> FloatArray | None:
         medium = self._medium
-        if self._assemble(matrix):
+        if self._assembly.fill(matrix):
             self._renew()
-        if not self.is_exact or "ksp_type" in self._chosen:
-            return None
+        if not self.is_robust or "ksp_type" in self._chosen:
+            return super().solve_block(matrix, loads, tolerance)
         assert self._ksp is not None
-        scaled = np.multiply(loads, (~self._fixed / self._scale)[:, None], order="F")
+        scaled = np.multiply(loads, (self._free / self._assembly.scale)[:, None], order="F")
         pressures = np.empty_like(scaled)
         sizes = (medium.owned, medium.node_count), (None, loads.shape[1])
         given, found = (
@@ -104,43 +85,22 @@ class PetscSolver:
 
     @property
     def _fresh(self) -> bool:
-        return self._prepared_for is self._assembled
-
-    def _assemble(self, matrix: Coefficients) -> bool:
-        """Hand PETSc the matrix, and say whether it is a new one."""
-        if matrix is self._assembled:
-            return False
-        medium, (conductance, stiffening, direction, diagonal) = self._medium, matrix
-        # Entries near one keep PETSc's absolute thresholds from depending on the units.
-        self._scale = largest(medium.comm, conductance * self._unit[0, 0]) or 1.0
-        np.multiply(self._unit, conductance / self._scale, out=self._blocks)
-        if stiffening is not None and direction is not None:
-            along = np.einsum("kin,kn->in", medium.basis, direction)
-            weighted = along * (stiffening * medium.weights / self._scale)
-            for row, factor in zip(self._blocks, weighted, strict=True):
-                row += factor * along
-        self._matrix.setValuesCOO(self._values)
-        if diagonal is not None:
-            self._load.array_w[:] = diagonal / self._scale
-            self._matrix.setDiagonal(self._load, PETSc.InsertMode.ADD)
-        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._assembled = matrix
-        return True
+        return self._prepared_for is self._assembly.coefficients
 
     def _reusable(self, matrix: Coefficients) -> bool:
-        if self.is_exact or "ksp_type" in self._chosen:
+        if self.is_robust or "ksp_type" in self._chosen:
             return False
         is_quick = self._iterations <= 1.5 * self._fresh_iterations + 2
         return is_quick and matrix.spread(self._medium.comm, self._prepared_for) < 4
 
     def _renew(self) -> None:
         # MUMPS and the multigrid levels read their options during a set-up.
-        with preconditioners.in_force(self._prefix, self._defaults, self._options):
+        with in_force(self._prefix, self._defaults, self._options):
             is_new = self._ksp is None
             if self._ksp is None:
                 self._ksp = PETSc.KSP().create(self._medium.comm)
                 self._ksp.setOptionsPrefix(self._prefix)
-                self._ksp.setOperators(self._matrix)
+                self._ksp.setOperators(self._assembly.matrix)
                 self._ksp.setFromOptions()
             preconditioner = self._ksp.getPC()
             preconditioner.setReusePreconditioner(False)
@@ -148,8 +108,7 @@ class PetscSolver:
             preconditioner.setReusePreconditioner(True)
             if is_new:
                 self._report_unused()
-        self.is_exact = preconditioner.getType() in ("cholesky", "lu")
-        self._prepared_for = self._assembled
+        self._prepared_for = self._assembly.coefficients
         self._workspace.factorisations += 1
 
     def _report_unused(self) -> None:
@@ -163,7 +122,7 @@ class PetscSolver:
     def _attempt(self, guess: FloatArray | None, tolerance: float) -> bool:
         ksp = self._ksp
         assert ksp is not None
-        direct = self.is_exact
+        direct = self.is_robust
         if "ksp_type" not in self._chosen:
             ksp.setType("preonly" if direct else "cg")
             ksp.setNormType(PETSc.KSP.NormType.NONE if direct else PETSc.KSP.NormType.NATURAL)
@@ -179,3 +138,14 @@ class PetscSolver:
             self._fresh_iterations = self._iterations
         solved = ksp.getConvergedReason() > 0
         return not anywhere(self._medium.comm, not (solved and np.isfinite(self._solution.norm())))
+
+
+def _lacked_memory(ksp: Any) -> bool:
+    """Whether a solver failed because its factorisation found no room."""
+    preconditioner = ksp.getPC()
+    if (
+        preconditioner.getType() in ("cholesky", "lu")
+        and preconditioner.getFactorSolverType() == "mumps"
+    ):
+        return preconditioner.getFactorMatrix().getMumpsInfog(1) in MUMPS_NO_MEMORY
+    return preconditioner.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY

@@ -5,15 +5,19 @@ import numpy as np
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere
 from physarum_fem.errors import ConvergenceError, tell
-from physarum_fem.solvers.linear import preconditioners
+from physarum_fem.solvers.linear import presets
+from physarum_fem.solvers.linear.costs import factorisation_fits
 from physarum_fem.solvers.linear.direct import DirectSolver
-from physarum_fem.solvers.linear.petsc import PetscSolver, user_options
+from physarum_fem.solvers.linear.petsc import PetscSolver
+from physarum_fem.solvers.linear.petsc_options import user_options
+from physarum_fem.solvers.linear.protocol import Coefficients, Solver
 from physarum_fem.solvers.linear.spanning_tree import TreeSolver, fills_in
-from physarum_fem.solvers.linear.workspace import ILL_CONDITIONED, Coefficients, Method, Workspace
+from physarum_fem.solvers.linear.workspace import ILL_CONDITIONED, Method, Workspace
 from physarum_fem.solvers.medium import Medium
 
 # Above this many nodes in 3D, multigrid is faster than a factorisation for a pressure solve.
 MULTIGRID_FROM = 170_000
+TIGHTEST = 1e-12
 FILLS_IN = "No small set of nodes cuts this graph in two, so each factorisation will be slow."
 
 
@@ -36,9 +40,9 @@ class LinearSolver:
         self._medium, self._fixed, self._workspace, self._blocks = medium, fixed, workspace, blocks
         large = medium.dimension == 3 and medium.node_count > MULTIGRID_FROM
         obedient = bool(user_options(workspace))
-        self._solver: DirectSolver | PetscSolver | TreeSolver
+        self._solver: Solver
         if (method or workspace.method or ("multigrid" if large else "direct")) == "multigrid":
-            self._solver = PetscSolver(medium, fixed, workspace, preconditioners.MULTIGRID)
+            self._solver = PetscSolver(medium, fixed, workspace, presets.MULTIGRID)
         elif not fills_in(medium):
             self._solver = self._direct(obedient=obedient)
         elif obedient or blocks or workspace.method:
@@ -49,14 +53,14 @@ class LinearSolver:
         self._has_fallen_back = False
 
     @property
-    def factorises(self) -> bool:
-        """Whether its own choice is a factorisation."""
-        return self._solver.factorises
+    def is_robust(self) -> bool:
+        """Whether it follows any range of conductance that rounding allows."""
+        return self._solver.is_robust
 
     @property
-    def is_iterative(self) -> bool:
+    def stops_early(self) -> bool:
         """Whether solves may stop at their tolerance, short of rounding."""
-        return self._medium.dimension == 3 or not self._solver.is_exact
+        return self._solver.stops_early
 
     def assemble(
         self,
@@ -73,7 +77,7 @@ class LinearSolver:
     ) -> FloatArray:
         """The pressure. Iterative solves start from the guess and stop at the tolerance."""
         self._workspace.linear_solves += 1
-        load, tolerance = np.where(self._fixed, 0.0, load), max(tolerance, 1e-12)
+        load, tolerance = np.where(self._fixed, 0.0, load), max(tolerance, TIGHTEST)
         if not anywhere(self._medium.comm, load):
             return load
         while (pressure := self._solver.solve(self._matrix, load, guess, tolerance)) is None:
@@ -82,16 +86,17 @@ class LinearSolver:
 
     def solve_block(self, loads: FloatArray, tolerance: float = 0.0) -> FloatArray:
         """The pressures for loads (owned nodes, columns), at once if it factorises."""
-        if (pressures := self._solver.solve_block(self._matrix, loads)) is None:
-            return np.column_stack([self.solve(load, None, tolerance) for load in loads.T])
         self._workspace.linear_solves += loads.shape[1]
+        tolerance = max(tolerance, TIGHTEST)
+        while (pressures := self._solver.solve_block(self._matrix, loads, tolerance)) is None:
+            self._fall_back()
         return pressures
 
-    def _direct(self, *, obedient: bool) -> DirectSolver | PetscSolver:
+    def _direct(self, *, obedient: bool) -> Solver:
         medium = self._medium
         if medium.places is not None and not obedient:
             return DirectSolver(medium, self._fixed, self._workspace)
-        defaults = preconditioners.cholesky(medium, blocks=self._blocks)
+        defaults = presets.cholesky(medium, blocks=self._blocks)
         return PetscSolver(medium, self._fixed, self._workspace, defaults, obedient=obedient)
 
     def _fall_back(self) -> None:
@@ -100,13 +105,13 @@ class LinearSolver:
             self._workspace.tell_once(medium.comm, FILLS_IN)
             self._solver = self._direct(obedient=False)
             return
-        if self._solver.is_exact or self._has_fallen_back:
+        if self._solver.is_robust or self._has_fallen_back:
             raise ConvergenceError(ILL_CONDITIONED)
         self._has_fallen_back = True
-        if preconditioners.factorisation_fits(medium):
+        if factorisation_fits(medium):
             self._solver, successor = self._direct(obedient=False), "direct"
         else:
-            careful, successor = preconditioners.CAREFUL_MULTIGRID, "more careful"
+            careful, successor = presets.CAREFUL_MULTIGRID, "more careful"
             self._solver = PetscSolver(
                 medium, self._fixed, self._workspace, careful, obedient=False
             )

@@ -9,10 +9,10 @@ from scipy.sparse import coo_array, csr_array, diags_array, triu
 from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.sparse.linalg import splu
 
-from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.solvers.linear.conjugate_gradients import conjugate_gradients
 from physarum_fem.solvers.linear.fronts import DIAGONAL_SHIFT
-from physarum_fem.solvers.linear.workspace import Coefficients, Workspace
+from physarum_fem.solvers.linear.protocol import Coefficients, Solver
 from physarum_fem.solvers.medium import Medium
 
 # A factor fills in if so many nodes lie equally far from one node, and this many times more than
@@ -34,14 +34,11 @@ def fills_in(medium: Medium) -> bool:
     return bool(np.bincount(hops[np.isfinite(hops)].astype(int)).max() >= crowd)
 
 
-class TreeSolver:
-    """The solves of a `LinearSolver`, on one rank. They stand in for a factorisation's."""
+class TreeSolver(Solver):
+    """It runs on one rank, and stands in for a factorisation."""
 
-    factorises = is_exact = True
-
-    def __init__(self, medium: Medium, fixed: BoolArray, workspace: Workspace) -> None:
-        self._medium, self._free, self._workspace = medium, np.flatnonzero(~fixed), workspace
-        self._prepared: Coefficients | None = None
+    is_robust, stops_early = True, False
+    _prepared: Coefficients | None = None
 
     def solve(
         self, matrix: Coefficients, load: FloatArray, guess: FloatArray | None, tolerance: float
@@ -64,11 +61,8 @@ class TreeSolver:
         pressure[self._free] = found
         return pressure
 
-    def solve_block(self, matrix: Coefficients, loads: FloatArray) -> None:
-        return None
-
     def _prepare(self, matrix: Coefficients) -> None:
-        medium, free, conductance = self._medium, self._free, matrix.conductance
+        medium, free, conductance = self._medium, np.flatnonzero(self._free), matrix.conductance
         if matrix.stiffening is not None and matrix.direction is not None:
             conductance = conductance + matrix.stiffening * matrix.direction[0] ** 2
         edges = conductance * medium.weights * medium.basis[0, 0] ** 2

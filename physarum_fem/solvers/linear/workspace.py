@@ -1,13 +1,11 @@
-"""What the linear solvers share: the user's choices, and the coefficients of a matrix."""
+"""What the linear solvers share: the user's choices, and a count of their work."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from mpi4py import MPI
 
-from physarum_fem.base.arrays import FloatArray
-from physarum_fem.base.parallel import largest, smallest
 from physarum_fem.errors import InputError, tell
 
 Method = Literal["direct", "multigrid"]
@@ -39,22 +37,3 @@ class Workspace:
         if message not in self.told:
             self.told.add(message)
             tell(comm, message)
-
-
-class Coefficients(NamedTuple):
-    """The matrix of -div(T grad p) + diagonal p.
-
-    On each element T = conductance I + stiffening a a^T, for a direction a.
-    """
-
-    conductance: FloatArray
-    stiffening: FloatArray | None = None
-    direction: FloatArray | None = None
-    diagonal: FloatArray | None = None
-
-    def spread(self, comm: MPI.Comm, earlier: "Coefficients | None") -> float:
-        """A bound on its condition number when an earlier matrix preconditions it. Collective."""
-        if earlier is None or any(c is not None for c in (*self[1:], *earlier[1:])):
-            return float("inf")
-        ratio = self.conductance / earlier.conductance
-        return largest(comm, ratio) / smallest(comm, ratio)

@@ -43,7 +43,7 @@ def close_gap(
     law, medium, watch = system.law, system.medium, Watch(system, PATIENCE)
     solver = PressureSolver(system, workspace, LINEAR_SHARE * tolerance)
     slow, lower = law.contraction > REVIVES, 0.0
-    momentum = Momentum(medium.comm, medium.weights, OVERSHOOT * slow)
+    momentum = Momentum(medium.comm, OVERSHOOT * slow, medium.weights)
     conductance = before = system.first_guess(start)
     while True:
         solved = solver.solve(conductance)

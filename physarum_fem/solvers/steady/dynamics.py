@@ -1,7 +1,6 @@
 """Following the dynamics to rest, on the elements that are still alive."""
 
 import itertools
-import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import Any
@@ -9,68 +8,46 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray
-from physarum_fem.base.parallel import anywhere, largest, threshold, total
+from physarum_fem.base.parallel import anywhere, threshold, total
 from physarum_fem.solvers.integrator import TINY, Integrator
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import multiples
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
-from physarum_fem.solvers.steady.sweeps import Sweeps
+from physarum_fem.solvers.steady.stepper import Stepper
 from physarum_fem.solvers.steady.watch import Watch
 from physarum_fem.solvers.system import Flow, System
 
-# Longer steps, in decay times, gain nothing: each is then a fixed-point iteration.
-LONGEST_STEP = 8.0
 # For mu > 1 an element is dying if its growth is below this share of its decay; its growth then
 # falls faster than its conductance. The weakest of those are left out while together they carry
 # less of the flux than DEAD_SHARE of the error that a step may make.
 DYING_GROWTH, DEAD_SHARE, DEAD_LAYERS = 0.3, 0.5, 2
 # The living elements are set up anew when they are down to this share of those in use.
 SHRINKAGE = 0.65
-# Ties are decided at a rate of mu - 1. Below this mu, sweeps take over at the first step of the
-# longest kind, and otherwise after so many.
-CRAWLS_BELOW, LONG_STEPS = 1.25, 30
 
 
 class Dynamics:
     """Steps towards a steady state. All methods are collective."""
 
     def __init__(self, system: System[Any], workspace: Workspace, step_tolerance: float) -> None:
-        self._system, self._workspace, self._tolerance = system, workspace, step_tolerance
-        self._longest = LONGEST_STEP * largest(system.medium.comm, 1 / system.law.delta)
-        self._long_steps, self._most_long_steps = 0, math.inf
-        if system.law.traits.dead_stay_dead and not system.driven:
-            self._most_long_steps = 1 if system.law.contraction < CRAWLS_BELOW else LONG_STEPS
-
-    def _stepper(self, start: Flow | None, system: System[Any]) -> Integrator | Sweeps:
-        """What carries on from a flow, or starts from the initial conductance."""
-        if start is not None and self._long_steps >= self._most_long_steps:
-            return Sweeps(system, self._workspace, start, self._longest)
-        return Integrator(system, self._workspace, start, self._tolerance, self._longest)
-
-    def _advanced(self, stepper: Integrator | Sweeps, system: System[Any]) -> Integrator | Sweeps:
-        """The stepper, or its successor, one step further on."""
-        if isinstance(stepper, Integrator) and self._long_steps >= self._most_long_steps:
-            stepper = self._stepper(stepper.flow, system)
-        self._long_steps += (stepper.advance().step or 0.0) >= self._longest
-        return stepper
+        self._system, self._tolerance = system, step_tolerance
+        self._stepper = Stepper(system, workspace, step_tolerance)
 
     def follow(
         self, tolerance: float, start: Flow | None, every: float | None = None
     ) -> Iterator[Flow]:
         """Every step, until the residual meets the tolerance, at a multiple of `every` if given."""
         system, watch = self._system, Watch(self._system)
-        integrator = Integrator(system, self._workspace, start, self._tolerance, self._longest)
         if every is None:
-            steps = self._steps(integrator, tolerance)
+            steps = self._steps(start, tolerance)
         else:
-            steps = _timed_steps(integrator, tolerance, every)
+            steps = _timed_steps(self._stepper.integrator(system, start), tolerance, every)
         for flow in steps:
             yield flow
             if flow.status == "running":
                 watch.check(flow)
 
-    def _steps(self, stepper: Integrator | Sweeps, tolerance: float) -> Iterator[Flow]:
-        whole, flow = self._system, stepper.flow
+    def _steps(self, start: Flow | None, tolerance: float) -> Iterator[Flow]:
+        whole, flow = self._system, self._stepper.begin(self._system, start)
         may_restrict = whole.law.traits.dead_stay_dead and not whole.driven
         most = SHRINKAGE * whole.medium.element_count
         while flow.residual > tolerance:
@@ -80,11 +57,9 @@ class Dynamics:
                 while part is not None:
                     flow, part = yield from self._follow_part(*part, flow, tolerance)
                 # The answer is judged on the whole system, where a dead element could still revive.
-                stepper = self._stepper(flow, whole)
-                flow = stepper.flow
+                flow = self._stepper.begin(whole, flow)
             if flow.residual > tolerance:
-                stepper = self._advanced(stepper, whole)
-                flow = stepper.flow
+                flow = self._stepper.advance()
         yield replace(flow, status="converged")
 
     def _living(self, system: System[Any], flow: Flow) -> BoolArray:
@@ -108,11 +83,10 @@ class Dynamics:
         """Steps on a part until it rests, shrinks or grows. Returns the flow and the next part."""
         whole, law, comm = self._system.medium, self._system.law, system.medium.comm
         inside = replace(start, conductance=start.conductance[part.elements])
-        stepper, outside = self._stepper(inside, system), ~part.elements
-        most = SHRINKAGE * system.medium.element_count
+        self._stepper.begin(system, inside)
+        outside, most = ~part.elements, SHRINKAGE * system.medium.element_count
         while True:
-            stepper = self._advanced(stepper, system)
-            step = stepper.flow
+            step = self._stepper.advance()
             elapsed = (step.time or 0.0) - (start.time or 0.0)
             idle = np.maximum(start.conductance * np.exp(-law.delta * elapsed), TINY)
             flow = replace(

@@ -1,4 +1,4 @@
-"""Nesterov's momentum for sweeps of the conductance, which needs no free energy."""
+"""Nesterov's momentum for sweeps of the conductance."""
 
 import numpy as np
 from mpi4py import MPI
@@ -13,19 +13,27 @@ OVERSHOOT = 0.3
 
 
 class Momentum:
-    """It acts on ln D, and is dropped once it opposes the sweep (O'Donoghue and Candes, 2015)."""
+    """It acts on ln D.
 
-    def __init__(self, comm: MPI.Comm, volumes: FloatArray, overshoot: float = 0.0) -> None:
-        self._overshoot = overshoot
-        self._comm, self._volumes, self._run = comm, volumes, 0
+    Given `volumes`, it drops itself once it opposes the sweep (O'Donoghue and Candes, 2015).
+    Otherwise its owner, who can judge by the free energy, must `restart` it.
+    """
+
+    def __init__(self, comm: MPI.Comm, overshoot: float, volumes: FloatArray | None = None) -> None:
+        self._comm, self._overshoot, self._volumes, self._run = comm, overshoot, volumes, 0
         self._before: FloatArray | None = None
+
+    def restart(self, conductance: FloatArray, run: int) -> None:
+        """Carry on as if so many sweeps had led to this conductance."""
+        self._before, self._run = np.log(conductance), run
 
     def pushed(self, conductance: FloatArray, swept: FloatArray) -> FloatArray:
         """The next conductance, given the last and what a sweep made of it. Collective."""
-        plain = np.log(swept)
+        aim = np.log(swept)
         if self._before is not None and self._overshoot:
-            plain += np.clip(self._overshoot * (plain - np.log(conductance)), -MOST_PUSH, MOST_PUSH)
-        moved, self._before = plain - (plain if self._before is None else self._before), plain
-        agrees = total(self._comm, self._volumes * (swept - conductance) * moved) > 0
-        self._run = self._run + 1 if agrees else 0
-        return np.exp(plain + np.clip(self._run / (self._run + 3) * moved, -MOST_PUSH, MOST_PUSH))
+            aim += np.clip(self._overshoot * (aim - np.log(conductance)), -MOST_PUSH, MOST_PUSH)
+        moved, self._before = aim - (aim if self._before is None else self._before), aim
+        if self._volumes is not None:
+            self._run *= total(self._comm, self._volumes * (swept - conductance) * moved) > 0
+        share, self._run = self._run / (self._run + 3), self._run + 1
+        return np.exp(aim + np.clip(share * moved, -MOST_PUSH, MOST_PUSH))

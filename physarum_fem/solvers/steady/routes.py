@@ -8,7 +8,7 @@ from typing import Any
 
 from physarum_fem.errors import InputError, tell
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.solvers.linear.preconditioners import factorisation_fits
+from physarum_fem.solvers.linear.costs import factorisation_fits
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.steady.duality import close_gap
@@ -16,7 +16,6 @@ from physarum_fem.solvers.steady.dynamics import Dynamics
 from physarum_fem.solvers.steady.fixed_point import fixed_point
 from physarum_fem.solvers.steady.interior_point import interior_point
 from physarum_fem.solvers.steady.minimisation import minimise
-from physarum_fem.solvers.steady.relaxation import relax
 from physarum_fem.solvers.system import Flow, System
 
 # The dynamics give the last digits slowly, so a direct method takes over at this residual.
@@ -42,8 +41,6 @@ def to_rest(
     unsure = system.driven and not system.law.traits.convex
     if options.every is None and not (method and unsure):
         route = partial(method, system, workspace) if method else dynamics.follow
-        if system.law.traits.arbitrary:
-            route = partial(relax, system, workspace, options.step_error)
         return capped(route(tolerance, start), options.max_iterations or STEPS)
 
     def handed_over() -> Iterator[Flow]:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("physarum_fem")
 
+STOPPED = "the run was stopped by a signal. Carry on with --resume."
+
 _heard: ContextVar[set[str] | None] = ContextVar("heard", default=None)
 _place: ContextVar[object] = ContextVar("place", default=None)
 _is_hushed = ContextVar("is_hushed", default=False)
@@ -50,6 +52,10 @@ class ConvergenceError(PhysarumError, RuntimeError):
 
 class NoSteadyStateError(ConvergenceError):
     """The conductance grows without bound, or a `growth` lets it die out."""
+
+
+class NoMemoryError(ConvergenceError, MemoryError):
+    """A solver found no room. The state before it is kept, as after any other failure."""
 
 
 class NoNetworkError(PhysarumError):

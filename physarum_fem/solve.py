@@ -11,6 +11,7 @@ from physarum_fem.display.progress import in_notebook
 from physarum_fem.errors import ConvergenceError, InputError, positive, tell
 from physarum_fem.inputs.arguments import anything, as_number, listed, mapped, number
 from physarum_fem.inputs.door import door
+from physarum_fem.machine.threads import on_one_thread
 from physarum_fem.model.law import Law
 from physarum_fem.solvers.audit import audited
 from physarum_fem.solvers.integrator import to_time
@@ -129,7 +130,7 @@ def states[S: State[Any]](
     system = system if law is None else replace(system, law=law)
     route = to_rest if options.until is None else to_time
     flows = route(system, options, workspace, _starting_flow(problem, start))
-    flows = audited(system, flows, options)
+    flows = on_one_thread(audited(system, flows, options))
     steps = _as_states(problem, flows if options.resolution else _vetted(problem, flows), workspace)
     return steps if problem.comm.rank else in_notebook(steps, options.until, options.tolerance)
 

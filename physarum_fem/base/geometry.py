@@ -103,20 +103,39 @@ def nearest_points(corners: FloatArray, points: FloatArray) -> FloatArray:
 def lowest_heights(corners: FloatArray) -> FloatArray:
     """How far each simplex begins along some directions, (directions, cells).
 
-    These are the axes that the cells span, and any diagonals across which facets line up, as in a
-    grid. Planes between the lowest corners cut fewer facets than planes between the centres.
+    Planes between the lowest corners cut fewer facets than planes between the centres.
     """
-    sample = corners[:: len(corners) // 500 + 1]
-    directions = list(axes := np.eye(3)[(sample != sample[:1, :1]).any(axis=(0, 1))])
-    for (first, second), sign in itertools.product(itertools.combinations(axes, 2), (1, -1)):
-        steps = np.diff(np.sort(sample @ (first + sign * second), axis=1), axis=1)
-        is_level = (steps > 1e-6 * steps.sum(axis=1, keepdims=True)).sum(axis=1) == 1
-        if is_level.mean() > 0.1:
-            directions.append(first + sign * second)
-    along = np.reshape(directions, (-1, 3))
+    sample = corners[np.random.default_rng(0).integers(len(corners), size=min(len(corners), 64))]
+    along = _cutting_directions(sample) if len(sample) else np.empty((0, 3))
     heights = [along @ corner.T for corner in corners.swapaxes(0, 1)]
     # A little of the centre tells apart the cells of a fan, which share their lowest corner.
     return reduce(np.minimum, heights) + sum(heights) / 1024
+
+
+def _cutting_directions(corners: FloatArray) -> FloatArray:
+    """The normals of planes that cut few of such cells.
+
+    These are the directions across which facets line up, as in a grid, and if those are too few,
+    the axes along which the cells are stretched, or else the axes of space.
+    """
+    arms = corners - corners.mean(axis=1, keepdims=True)
+    arms /= np.linalg.norm(arms, axis=(1, 2), keepdims=True)
+    squares, axes = np.linalg.eigh(np.einsum("nvx,nvy->xy", arms, arms))
+    spanned = squares > 1e-14 * squares[-1]
+    lengths, axes = squares[spanned] ** 0.5, axes.T[spanned]
+    normals = barycentric_gradients(corners).reshape(-1, 3)
+    # Angles are judged as they would be if the cells were not stretched.
+    round_ = normals @ (axes.T * lengths)
+    round_ /= np.linalg.norm(round_, axis=1, keepdims=True)
+    parallel = np.abs(round_ @ round_.T) > 1 - 1e-6
+    is_first = parallel.argmax(axis=1) == np.arange(len(normals))
+    lined = normals[is_first & (parallel.sum(axis=1) > max(len(corners) / 5, 1))][:6]
+    lined /= np.linalg.norm(lined, axis=1, keepdims=True)
+    if len(lined) >= len(axes) == corners.shape[1] - 1:
+        return lined
+    if lengths[0] > lengths[-1] / 1.5:
+        axes = np.eye(3)[np.ptp(corners, axis=(0, 1)) > 0]
+    return np.vstack([lined[np.abs(lined @ axes.T).max(axis=1) < 1 - 1e-6], axes])
 
 
 def tangent_frames(corners: FloatArray) -> FloatArray:

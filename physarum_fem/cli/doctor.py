@@ -119,9 +119,8 @@ def _threads(comm: MPI.Intracomm) -> str:
     with together(comm):
         from threadpoolctl import threadpool_info
 
-        from physarum_fem.solvers.resources import limit_threads, memory_bytes
+        from physarum_fem.solvers.resources import memory_bytes
 
-    limit_threads()
     pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
     threads = comm.allreduce(max((pool["num_threads"] for pool in pools), default=1), MPI.MAX)
     names = ", ".join(sorted({pool["internal_api"] for pool in pools})) or "BLAS"

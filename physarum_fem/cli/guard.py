@@ -47,7 +47,9 @@ def _verdict(error: BaseException) -> tuple[str, int]:
     error = failed_load(error) or error
     if isinstance(error, PhysarumError):
         status = NOT_CONVERGED if isinstance(error, ConvergenceError) else BAD_INPUT
-        return str(error), FAILED if isinstance(error, OutputError | StackError) else status
+        return str(error), FAILED if isinstance(
+            error, OutputError | StackError | MemoryError
+        ) else status
     if isinstance(error, KeyboardInterrupt):
         return "Interrupted.", INTERRUPTED
     if isinstance(error, MemoryError) or getattr(error, "ierr", None) == PETSC_OUT_OF_MEMORY:

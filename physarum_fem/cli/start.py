@@ -11,9 +11,8 @@ from typing import Any
 from physarum_fem.cli.launcher import relaunch
 from physarum_fem.cli.streams import speak
 from physarum_fem.errors import InputError, StackError, logger, tell
-from physarum_fem.machine import job, stack
+from physarum_fem.machine import job, stack, threads
 
-THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # On one host Open MPI would spend a second on finding networks, and warn of those it cannot use.
 ONE_HOST = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^ofi,openib,tcp,uct,usnic"}
 SPEAKING_SECONDS = 2.0
@@ -58,8 +57,7 @@ def started(ranks: int = 1, *, saves: bool = False) -> Iterator[Any]:
 
 def _load_mpi() -> None:
     """Set what the libraries read as they load, unless the user has, and load MPI."""
-    if job.launched_rank() is not None and not os.environ.keys() & THREADS:
-        os.environ.update(dict.fromkeys(THREADS, "1"))
+    threads.limit_the_process()
     if not job.may_span_hosts() and not os.environ.keys() & {*ONE_HOST, "OMPI_MCA_mtl"}:
         os.environ.update(ONE_HOST)
     # PETSc would take over the signals, and UCX the hangup.

@@ -19,13 +19,11 @@ from physarum_fem.continuum.sources import BoundarySource
 from physarum_fem.errors import InputError, positive, tell
 from physarum_fem.inputs.door import door
 from physarum_fem.solvers.balance import Balance, SteadySupply
-from physarum_fem.solvers.linear.costs import factorisation_fits
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
-from physarum_fem.solvers.options import STEADY_TOLERANCE, Options
-from physarum_fem.solvers.steady import routes
-from physarum_fem.solvers.steady.interior_point import interior_point
-from physarum_fem.solvers.system import Flow, System
+from physarum_fem.solvers.options import STEADY_TOLERANCE
+from physarum_fem.solvers.steady.convex import feasible
+from physarum_fem.solvers.system import Flow, System, last
 from physarum_fem.state import flow_of, inside
 
 # Both bounds are moved outwards by this share, to cover rounding.
@@ -134,14 +132,7 @@ class Prover:
             # A flux that is conservative at the facets is so at the vertices too.
             pressure = self._nodal(start)
             first = replace(self._flow, pressure=pressure, flux=self._flux, residual=start.error)
-        if factorisation_fits(system.medium):
-            # Only the pressure matters, so the conductance need not have settled.
-            flows = interior_point(system, self._workspace, tolerance, first, patience=0)
-            flow = routes.last(routes.capped(flows, routes.NEWTON_ITERATIONS))
-        else:
-            flow = routes.last(
-                routes.to_rest(system, Options(tolerance=tolerance), self._workspace)
-            )
+        flow = last(feasible(system, self._workspace, tolerance, first))
         pressure, self._speed = system.medium.at_elements(flow.pressure).T, flow.speed
         return Continuous(pressure, flow.residual)
 

@@ -13,7 +13,7 @@ from physarum_fem.base.parallel import anywhere
 from physarum_fem.errors import InputError
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.functions import new_function
-from physarum_fem.solvers.medium import Medium
+from physarum_fem.solvers.medium import Medium, Vertices
 
 
 class Space:
@@ -44,7 +44,8 @@ class Space:
             nodes, basis = np.tile(nodes, dimension), np.concatenate(list(basis), axis=1)[None]
         weights = np.tile(self.volumes, self.copies)
         places = np.tile(geometry.lowest_heights(corners), self.copies)
-        self.medium = Medium(domain.comm, nodes, basis, weights, owned, dimension, places)
+        vertices = _vertices(domain, self.copies) if dimension > 1 else None
+        self.medium = Medium(domain.comm, nodes, basis, weights, owned, dimension, places, vertices)
 
     @cached_property
     def vertex_medium(self) -> Medium:
@@ -129,3 +130,10 @@ def _global_nodes(domain: Domain, family: str) -> tuple[IntArray, int]:
     dofmap = new_function(domain, family, 1).function_space.dofmap
     local, index_map = dofmap.list[: len(domain.cell_labels)], dofmap.index_map
     return index_map.local_to_global(local.ravel()).reshape(local.shape).T, index_map.size_local
+
+
+def _vertices(domain: Domain, copies: int) -> Vertices:
+    points = domain.mesh.geometry.index_map()
+    numbers = np.concatenate([np.arange(*points.local_range), points.ghosts])
+    numbers = numbers.astype(np.min_scalar_type(-points.size_global))
+    return Vertices(np.tile(numbers.take(domain.vertices).T, copies), points.size_local)

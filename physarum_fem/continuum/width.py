@@ -11,7 +11,7 @@ from physarum_fem.continuum.spaces import Space
 from physarum_fem.errors import InputError, positive
 from physarum_fem.model.law import Law
 from physarum_fem.model.width import WidthLaw, decay_length
-from physarum_fem.solvers.linear.costs import factorisation_fits
+from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
 
@@ -22,6 +22,8 @@ SOURCE_RADIUS = 0.25
 FEWEST_ACROSS = 2.7
 # The mesh is too coarse if cells of that kind carry this share of the power.
 MOST_IN_COARSE_CELLS = 0.2
+# The one matrix serves some hundreds of solves, each to rounding.
+SOLVES = Work(1, 200, 4000)
 
 
 class Helmholtz:
@@ -65,8 +67,7 @@ class Helmholtz:
     @cached_property
     def _solver(self) -> LinearSolver:
         medium, free = self._medium, np.zeros(self._medium.owned, dtype=bool)
-        method = "direct" if factorisation_fits(medium) else None
-        solver = LinearSolver(medium, free, Workspace(), method)  # type: ignore[arg-type]
+        solver = LinearSolver(medium, free, Workspace(), SOLVES)
         solver.assemble(self._stiffness, diagonal=self._diagonal)
         return solver
 

@@ -12,6 +12,7 @@ from typing import Any
 from physarum_fem.errors import each_once
 from physarum_fem.inputs import arguments
 from physarum_fem.inputs.arguments import Kind
+from physarum_fem.machine.threads import one_thread
 
 PLAIN: dict[object, Kind] = {
     bool: arguments.flag,
@@ -27,7 +28,7 @@ def door[Target: Callable[..., Any]](**kinds: Kind) -> Callable[[Target], Target
 
     An argument's annotation tells its kind, if that is a number, a flag, a text, a path, a function
     or one class. The others need one of the `kinds`. None passes where the default is None or
-    empty. Within a function, each notice is given only once.
+    empty. Within a function, each notice is given only once, and BLAS has one thread.
     """
 
     def decorate(target: Any, is_call: bool = True) -> Any:
@@ -49,7 +50,7 @@ def door[Target: Callable[..., Any]](**kinds: Kind) -> Callable[[Target], Target
 
         @functools.wraps(target)
         def wrapper(*given: Any, **named: Any) -> Any:
-            with each_once() if is_call else nullcontext():
+            with each_once() if is_call else nullcontext(), one_thread():
                 first = [admitted(*pair) for pair in zip(parameters, given, strict=False)]
                 named = {name: admitted(name, value) for name, value in named.items()}
                 return target(*first, *given[len(first) :], **named)

@@ -1,7 +1,7 @@
 """What a mesh and a graph have in common: elements that each see a gradient of nodal pressures."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -13,9 +13,15 @@ from petsc4py import PETSc
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.parallel import Route, largest, lasting, offset, shuffled, total
 from physarum_fem.errors import InputError
-from physarum_fem.solvers.resources import limit_threads
 
 MOST_INDICES = int(np.iinfo(PETSc.IntType).max)
+
+
+class Vertices(NamedTuple):
+    """The global number of the vertex opposite each node of each element, and how many are ours."""
+
+    opposite: IntArray
+    owned: int
 
 
 class Medium:
@@ -32,6 +38,7 @@ class Medium:
         weights: the volume of each element.
         dimension: 3 if the elements fill space, where factorisations are costly.
         places: where the elements of a mesh lie along some directions, (directions, elements).
+        vertices: those of a mesh whose nodes are its facets.
 
     Attributes:
         is_nodal: whether the unknowns are the pressures at the nodes themselves.
@@ -48,12 +55,13 @@ class Medium:
         owned: int,
         dimension: int,
         places: FloatArray | None = None,
+        vertices: Vertices | None = None,
     ) -> None:
-        limit_threads()
         self.comm = lasting(comm)
         self.basis = np.ascontiguousarray(basis)
         self.places = None if places is None else np.ascontiguousarray(places)
         self.weights, self.owned, self.dimension = weights, owned, dimension
+        self.vertices = vertices
         self.first = offset(self.comm, owned)
         self.node_count = int(total(self.comm, owned))
         self.element_count = int(total(self.comm, len(weights)))
@@ -168,6 +176,7 @@ class Medium:
             int(kept.sum()),
             self.dimension,
             None if self.places is None else self.places.take(some, axis=1),
+            self.vertices and Vertices(self.vertices.opposite[:, some], self.vertices.owned),
         )
         return part, kept
 

@@ -8,9 +8,10 @@ from physarum_fem.base.arrays import FloatArray, IntArray, magnitude
 from physarum_fem.base.parallel import largest, together, total
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers.averages import Averages
-from physarum_fem.solvers.linear.costs import factorisation_fits
+from physarum_fem.solvers.guesses import Guesses
+from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
-from physarum_fem.solvers.linear.workspace import Method, Workspace
+from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow, System
 
 # The pressure equation sees at least this share of the largest conductance. Much less, and
@@ -24,8 +25,13 @@ STEEP = 1.5
 # Differences of pressure below this share of the largest pressure are rounding. They must not
 # feed a dead end: at mu = 0.2, a flux of 1e-15 would keep a conductance of 1e-3.
 PRESSURE_NOISE = 4e-15
-# From this many modes on, one factorisation for all beats multigrid for each.
+# From this many modes on, the solves are mostly in blocks.
 MANY_MODES = 4
+# A solve takes about so many cycles of multigrid, with its share of the set-ups, and that of a mode
+# no fewer. Multigrid is this many times less fit for a law that spans a wide range.
+CYCLES, WIDE = 14, 3
+# A column in a block costs this share of a lone substitution.
+IN_BLOCK = 0.35
 
 
 class PressureSolver:
@@ -36,19 +42,20 @@ class PressureSolver:
         system: System[Any],
         workspace: Workspace,
         tolerance: float,
-        method: Method | None = None,
     ) -> None:
         self.system, self.tolerance = system, tolerance
-        many = system.ensemble is not None and system.ensemble.at(0.0).modes.rank >= MANY_MODES
-        if many and not (method or workspace.method) and factorisation_fits(system.medium):
-            method = "direct"
-        self._linear = LinearSolver(system.medium, system.fixed, workspace, method, blocks=many)
+        traits = system.law.traits
+        modes = 0 if system.ensemble is None else system.ensemble.at(0.0).modes.rank
+        cycles = CYCLES * (1 + modes) * (WIDE if traits.steepness > STEEP or traits.fragile else 1)
+        work, many = Work(1, 1 + IN_BLOCK * modes, cycles), modes >= MANY_MODES
+        medium, fixed = system.medium, system.fixed
+        self._linear = LinearSolver(medium, fixed, workspace, work, blocks=many)
         self._lift = system.medium.gradient(system.values)
         # The weakest flux that counts must be able to keep its tube above the floor. Multigrid
         # could not follow so wide a range.
         weakest = FLOOR_FLUX**system.law.traits.steepness
         self._floor = min(FLOOR, weakest) if self._linear.is_robust else FLOOR
-        self._guess: FloatArray | None = None
+        self._guesses = Guesses(medium)
         self._floored = system.initial
         # Where nothing sustains a flow, the decay is measured against the start.
         self._least_turnover = 0.0
@@ -69,8 +76,10 @@ class PressureSolver:
             each_load = system.law.traits.each_load
             varied = Averages(medium, system.ensemble, time, self.solve_block, each_load)
         lifted = load + medium.outflow(floored * self._lift)
-        self._guess = self._linear.solve(lifted, self._guess, self.tolerance)
-        pressure = self._guess + system.values
+        pressure = self._linear.solve(lifted, self._guesses.best(floored, lifted), self.tolerance)
+        if self.stops_early:
+            self._guesses.add(pressure)
+        pressure = pressure + system.values
         gradient = medium.gradient(pressure)
         if system.law.traits.fragile and not self.stops_early:
             # A second solve removes the rounding that adds up along a dead end.

@@ -1,34 +1,58 @@
-"""BLAS threads and the memory at hand."""
+"""The memory at hand."""
 
 import os
-from functools import cache
+from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
 
-from physarum_fem.base.parallel import smallest
+from physarum_fem.base.parallel import anywhere, total
+from physarum_fem.errors import InputError
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-# One rank holds the last fronts of a factorisation. In 3D those take about a sixth of the whole,
-# so more machines than this do not let a larger one fit.
-MOST_MACHINES = 6
+STATED = "PHYSARUM_MEMORY_GB"
+# The share of what is left that a plan may take.
+USABLE = 0.9
 
 
-@cache
-def limit_threads() -> None:
-    """Give each of several ranks one BLAS thread, unless the user has chosen a number."""
-    if MPI.COMM_WORLD.size > 1 and not any(name in os.environ for name in THREAD_VARIABLES):
-        threadpool_limits(1)
+def hosts(comm: MPI.Comm) -> list[str]:
+    """The host of each rank. Collective."""
+    return comm.allgather(MPI.Get_processor_name())
 
 
 def memory_bytes(comm: MPI.Comm) -> float:
-    """The memory that a factorisation can use, or PHYSARUM_MEMORY_GB if set. Collective."""
-    if "PHYSARUM_MEMORY_GB" in os.environ:
-        return float(os.environ["PHYSARUM_MEMORY_GB"]) * 1e9
-    on_machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    machines = len(set(comm.allgather(MPI.Get_processor_name())))
-    return min(machines, MOST_MACHINES) * smallest(comm, [on_machine, *control_group_limits()])
+    """The memory of all hosts together. Collective."""
+    sharing = Counter(hosts(comm))[MPI.Get_processor_name()]
+    return total(comm, _limit(sharing / comm.size) / sharing)
+
+
+def has_room(comm: MPI.Comm, needed: float) -> bool:
+    """Whether every host could give each of its ranks the bytes that it needs. Collective."""
+    here, resident = MPI.Get_processor_name(), _kilobytes("/proc/self/status", "VmRSS") or 0.0
+    ranks = [row[1:] for row in comm.allgather((here, needed, resident)) if row[0] == here]
+    needed, resident = map(sum, zip(*ranks, strict=True))
+    left = _limit(len(ranks) / comm.size) - resident
+    if STATED not in os.environ:
+        left = min(left, _kilobytes("/proc/meminfo", "MemAvailable") or left)
+    return not anywhere(comm, needed > USABLE * left)
+
+
+def _limit(share: float) -> float:
+    """The memory of this host, which has a share of the ranks."""
+    if (stated := os.environ.get(STATED)) is None:
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return min([physical, *control_group_limits()])
+    with suppress(ValueError):
+        if float(stated) > 0:
+            return share * float(stated) * 1e9
+    raise InputError(f"{STATED} must be a positive number of gigabytes, not '{stated}'.")
+
+
+def _kilobytes(file: str, name: str) -> float | None:
+    """An entry of one of Linux's tables, in bytes."""
+    with suppress(OSError, IndexError):
+        return 1024.0 * int(Path(file).read_text().split(f"{name}:")[1].split()[0])
+    return None
 
 
 def control_group_limits(

@@ -1,7 +1,8 @@
 """A problem as the solvers see it, and the flows that they return."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -129,3 +130,18 @@ class System[LawType: Law]:
         energy = self.free_energy(self.law.tissue(zero), 0.0, 0.0)
         flux = np.zeros(self.medium.basis.shape[::2])
         return Flow(zero, pressure, flux, 0.0, energy, 0.0, residual=0.0, status="converged")
+
+
+def last[T](flows: Iterable[T]) -> T:
+    """The last flow or state, keeping no other."""
+    return deque(flows, maxlen=1)[0]
+
+
+def capped(flows: Iterable[Flow], iterations: int) -> Iterator[Flow]:
+    """The flows, cut off as `not_converged` after so many iterations."""
+    for iteration, flow in enumerate(flows):
+        if flow.status == "running" and iteration >= iterations:
+            flow = replace(flow, status="not_converged")
+        yield flow
+        if flow.status != "running":
+            return

@@ -38,7 +38,7 @@ from physarum_fem.output.storage import write_text
 from physarum_fem.pictures.plots import saved
 from physarum_fem.solve import states
 from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options
-from physarum_fem.solvers.steady.routes import last
+from physarum_fem.solvers.system import last
 from physarum_fem.state import Model, State, inside, state_of
 from physarum_fem.studies.distances import Change, exact_distance, level_distance
 from physarum_fem.studies.doubts import Prospect, difference, prospect

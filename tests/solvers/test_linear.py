@@ -14,30 +14,21 @@ import exact_cases as exact
 import physarum_fem as pf
 from physarum_fem.graph.discretisation import edge_medium
 from physarum_fem.solvers import medium, resources
+from physarum_fem.solvers.linear import costs, spanning_tree
 from physarum_fem.solvers.linear import direct as direct_solves
 from physarum_fem.solvers.linear import solver as linear
-from physarum_fem.solvers.linear import spanning_tree
 from physarum_fem.state import inside
 from support import BIN, ENVIRONMENT, execute, final, l1_error
 
 
 @pytest.mark.ranks
-def test_large_volumes_step_with_multigrid_and_reuse_it(monkeypatch):
-    problem = exact.cube(1 / 5)
-    direct = final(problem, 0.3, linear_solver="direct")
-    monkeypatch.setattr(linear, "MULTIGRID_FROM", 1000)
-    chosen = final(problem, 0.3)
-    assert l1_error(chosen, direct) < 1e-4
-    assert chosen.krylov_iterations > direct.krylov_iterations
-    assert chosen.factorisations < chosen.linear_solves / 2
-
-
-@pytest.mark.ranks
 def test_a_factor_in_3d_serves_later_steps(monkeypatch):
     problem = exact.cube(1 / 5)
+    monkeypatch.setattr(direct_solves, "WORTH_REUSING", 10)
     fresh = final(problem, 0.3)
-    monkeypatch.setattr(direct_solves, "COST", 0.2)
-    reused = final(problem, 0.3)
+    monkeypatch.setattr(costs, "OPERATION", 1e-7)
+    monkeypatch.setattr(costs, "MUMPS_SLOWER", 100)
+    reused = final(problem, 0.3, linear_solver="direct")
     assert l1_error(reused, fresh) < 1e-5
     assert reused.krylov_iterations > fresh.krylov_iterations == 0
     assert reused.factorisations < reused.linear_solves / 2
@@ -91,10 +82,12 @@ def test_only_graphs_without_a_narrow_cut_fill_in(network, fills):
 
 @pytest.mark.parametrize("gigabytes, successor", [("8", "direct"), ("1e-5", "more careful")])
 def test_a_stalled_iteration_falls_back(monkeypatch, caplog, gigabytes, successor):
+    problem, options = exact.cube(1 / 4), {"pc_type": "jacobi", "ksp_max_it": 2}
+    expected = final(problem, 0.3)
     monkeypatch.setenv("PHYSARUM_MEMORY_GB", gigabytes)
-    problem = exact.cube(1 / 4)
-    stalled = final(problem, 0.3, petsc_options={"pc_type": "jacobi", "ksp_max_it": 2})
-    assert l1_error(stalled, final(problem, 0.3)) < 1e-5
+    monkeypatch.setattr(costs, "MULTIGRID_BYTES", 0)
+    stalled = final(problem, 0.3, linear_solver="multigrid", petsc_options=options)
+    assert l1_error(stalled, expected) < 1e-5
     assert caplog.messages == [f"The iterative solver stalled; a {successor} one takes over."]
 
 
@@ -104,17 +97,6 @@ def test_multigrid_follows_a_tube_one_cell_wide():
     checked = pf.steady_state(problem, start=state, linear_solver="direct", tolerance=2e-6)
     assert checked.linear_solves == 1
     assert checked.power == pytest.approx(state.power, rel=1e-6)
-
-
-@pytest.mark.parametrize("mu", [0.6, 1.0])
-def test_a_factorisation_that_will_not_fit_takes_the_slower_route(monkeypatch, caplog, mu):
-    problem = exact.cube(1 / 6, mu=mu)
-    direct = pf.steady_state(problem)
-    monkeypatch.setenv("PHYSARUM_MEMORY_GB", "1e-4")
-    slow = pf.steady_state(problem)
-    assert "slower multigrid route" in caplog.text
-    assert slow.krylov_iterations > 0
-    assert l1_error(slow, direct) < 1e-3
 
 
 def test_petsc_options_pass_through_and_do_not_linger(capfd):
@@ -127,14 +109,28 @@ def test_petsc_options_pass_through_and_do_not_linger(capfd):
         pf.steady_state(problem, petsc_options={"pc_type": "nonsense"})
 
 
-def test_each_rank_gets_one_blas_thread():
-    script = (
-        "import physarum_fem as pf, threadpoolctl; pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.5));"
-        "assert {pool['num_threads'] for pool in threadpoolctl.threadpool_info()} == {1}"
-    )
+THREADS = """
+import threadpoolctl, physarum_fem as pf
+seen, count = [], lambda: {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+def growth(q):
+    seen.extend(count())
+    return q
+pair = [pf.PointSource((0, 0), 1), pf.PointSource((1, 1), -1)]
+problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.5), pair, growth=growth)
+threadpoolctl.threadpool_limits(2)
+seen.clear()
+pf.steady_state(problem, tolerance=1e-2)
+for state in pf.evolve(problem, 0.1):
+    assert count() == {2}
+print(set(seen), count())
+"""
+
+
+@pytest.mark.parametrize("chosen, inside_", [({}, 1), ({"OMP_NUM_THREADS": "2"}, 2)])
+def test_a_solve_has_one_blas_thread_and_the_users_program_keeps_its_own(chosen, inside_):
     unset = {key: value for key, value in ENVIRONMENT.items() if not key.endswith("_NUM_THREADS")}
-    done = execute([BIN / "mpiexec", "-n", "2", BIN / "python", "-c", script], env=unset)
-    assert done.returncode == 0, done.stderr
+    done = execute([BIN / "python", "-c", THREADS], env=unset | chosen)
+    assert done.stdout.strip() == f"{{{inside_}}} {{2}}", done.stderr
 
 
 @pytest.mark.parametrize("mu", [0.5, 1.0, 1.5])

@@ -1,13 +1,118 @@
-"""What a factorisation would cost."""
+"""What each way to solve on a mesh would take, from the counts of its analysis.
 
+Times are those of the busiest rank, in seconds on one present-day core. Only their ratios matter.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from physarum_fem.base.arrays import BoolArray
+from physarum_fem.base.parallel import anywhere, largest, total
+from physarum_fem.solvers.linear.elimination import Elimination
 from physarum_fem.solvers.medium import Medium
-from physarum_fem.solvers.resources import memory_bytes
+from physarum_fem.solvers.resources import has_room, hosts
 
-# Peak bytes of a 3D factorisation over nodes^(4/3), measured on cubes.
-FACTOR_BYTES = 35.0
+# The package's own factorisation: for an operation, an entry of the factor and an element; and a
+# substitution's, for an entry and a node.
+OPERATION, ENTRY, ELEMENT, READ, NODE = 3.3e-11, 1.2e-8, 1.5e-7, 2e-9, 3e-8
+# MUMPS is so many times slower on one rank, and its work falls as this power of the ranks. Its
+# analysis runs on one rank, takes this long for a node, and serves about so many factorisations.
+MUMPS_SLOWER, MUMPS_SPREAD, MUMPS_ANALYSIS, ANALYSIS_SERVES = 2.6, 0.85, 8e-6, 15
+# A cycle of multigrid takes this long by itself and for each entry of an element's matrix, and it
+# waits for so many messages in a row each time that the ranks double.
+CALLS, CYCLE, MESSAGES = 5e-4, 1.6e-8, 40
+# The wait for a message and the time for one number in it, on one host and between hosts.
+NETWORKS = {False: (3e-6, 2e-9), True: (5e-5, 8e-9)}
+# The cycles that a solve needs rise in proportion to the stretch of the cells, from this up. It is
+# that of the most stretched tenth.
+UNSTRETCHED = 2.8
+
+# Bytes for an entry of an element's matrix, once multigrid has set it up; and for an element, in
+# the arrays of whatever factorises.
+MULTIGRID_BYTES, ELEMENT_BYTES = 70, 650
+# MUMPS takes so many bytes for an entry of the factor, which it spreads evenly.
+MUMPS_BYTES = 16
 
 
-def factorisation_fits(medium: Medium) -> bool:
-    """Whether a factorisation is expected to take under half of the memory. Collective."""
-    needed = FACTOR_BYTES * medium.node_count ** (4 / 3)
-    return medium.dimension < 3 or needed < memory_bytes(medium.comm) / 2
+class Work(NamedTuple):
+    """A task, as factorisations with their substitutions, or else as cycles of multigrid."""
+
+    factorisations: float
+    substitutions: float
+    cycles: float
+
+
+class Factorising(NamedTuple):
+    """The times of a factorisation and of a substitution, and this rank's bytes."""
+
+    factorisation: float
+    substitution: float
+    bytes: float
+
+    def seconds(self, work: Work) -> float:
+        """The time for a task."""
+        return work.factorisations * self.factorisation + work.substitutions * self.substitution
+
+
+class Costs:
+    """All methods are collective.
+
+    Attributes:
+        own, mumps: the two factorisations.
+        cycle: the time of a cycle of multigrid.
+        stretch: how many times more cycles these cells need than regular ones.
+    """
+
+    def __init__(self, medium: Medium, fixed: BoolArray) -> None:
+        self.plan = plan = Elimination(medium, fixed)
+        self._medium, comm, whole, busiest = medium, medium.comm, plan.whole, plan.busiest
+        ranks, corners, elements = comm.size, len(medium.local), len(medium.weights)
+        most, nodes = largest(comm, elements), largest(comm, medium.owned)
+        wait, transfer = NETWORKS[len(set(hosts(comm))) > 1]
+        wait *= math.log2(ranks)
+
+        def alone(operations: float, entries: float) -> tuple[float, float]:
+            factorisation = OPERATION * operations + ENTRY * entries + ELEMENT * most
+            return factorisation, READ * entries + NODE * nodes
+
+        factorisation, substitution = alone(busiest.operations, busiest.entries)
+        self.own = Factorising(
+            factorisation + transfer * busiest.sent,
+            substitution + 2 * wait,
+            plan.fronts.bytes + ELEMENT_BYTES * elements,
+        )
+        spread, analysis = ranks**MUMPS_SPREAD, MUMPS_ANALYSIS * medium.node_count / ANALYSIS_SERVES
+        factorisation, substitution = alone(whole.operations / spread, whole.entries / spread)
+        self._multigrid_bytes = MULTIGRID_BYTES * corners**2 * elements
+        self.mumps = Factorising(
+            MUMPS_SLOWER * factorisation + transfer * whole.sent / spread + analysis,
+            MUMPS_SLOWER * substitution + MESSAGES * wait,
+            MUMPS_BYTES * whole.entries / ranks + self._multigrid_bytes,
+        )
+        self.cycle = CALLS + CYCLE * corners**2 * most + MESSAGES * wait
+        self.stretch = max(_stretch(medium) / UNSTRETCHED, 1.0)
+
+    def factorising(self, work: Work) -> Factorising | None:
+        """The quicker of the factorisations that fit, if any does."""
+        comm = self._medium.comm
+        for each in sorted((self.own, self.mumps), key=lambda each: each.seconds(work)):
+            # Multigrid would be no way out if it needed more.
+            if not anywhere(comm, each.bytes > self._multigrid_bytes) or has_room(comm, each.bytes):
+                return each
+        return None
+
+    def multigrid(self, work: Work) -> float:
+        """The time for a task."""
+        return work.cycles * self.stretch * self.cycle
+
+
+def _stretch(medium: Medium) -> float:
+    """The ratio of length to thickness that a tenth of the cells pass, from a sample."""
+    count = len(medium.weights)
+    basis = medium.basis[:, :, np.random.default_rng(0).integers(count or 1, size=min(count, 200))]
+    squares = np.linalg.eigvalsh(np.einsum("kvn,lvn->nkl", basis, basis))
+    ratios = np.sqrt(squares[:, -1] / np.maximum(squares[:, 0], 1e-20 * squares[:, -1] + 1e-300))
+    local = np.sort(ratios)[len(ratios) * 9 // 10] if count else 0.0
+    return total(medium.comm, local * count) / max(medium.element_count, 1)

@@ -6,32 +6,33 @@ from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere
 from physarum_fem.solvers.linear.cholesky import Cholesky
 from physarum_fem.solvers.linear.conjugate_gradients import conjugate_gradients
+from physarum_fem.solvers.linear.elimination import Elimination
 from physarum_fem.solvers.linear.protocol import Coefficients, Solver
 from physarum_fem.solvers.linear.workspace import Workspace
-from physarum_fem.solvers.medium import Medium
 
-# In 3D a factorisation costs about this many steps of CG, times the root of the nodes. In 2D it
-# costs only three in all, and is exact.
-COST = 0.02
+# An old factor preconditions CG only where a new one would cost more than so many steps. That is
+# so in 3D. In 2D a factorisation costs three or four, and is exact.
+WORTH_REUSING = 6
 
 
 class DirectSolver(Solver):
-    """The package's own factorisation."""
+    """The package's own factorisation, which takes as long as so many `steps` of CG."""
 
     is_robust = True
 
-    def __init__(self, medium: Medium, fixed: BoolArray, workspace: Workspace) -> None:
-        super().__init__(medium, fixed, workspace)
-        self.stops_early = medium.dimension == 3
-        self._factor = Cholesky(medium, fixed)
+    def __init__(
+        self, plan: Elimination, fixed: BoolArray, workspace: Workspace, steps: float
+    ) -> None:
+        super().__init__(plan.medium, fixed, workspace)
+        self.stops_early = plan.medium.dimension == 3 and steps > WORTH_REUSING
+        self._factor, self._cost = Cholesky(plan), int(steps)
         self._factorised: Coefficients | None = None
-        self._cost = int(COST * medium.node_count**0.5) if medium.dimension == 3 else 0
 
     def solve(
         self, matrix: Coefficients, load: FloatArray, guess: FloatArray | None, tolerance: float
     ) -> FloatArray | None:
         medium = self._medium
-        if matrix is not self._factorised and self._cost:
+        if matrix is not self._factorised and self.stops_early:
             root = matrix.spread(medium.comm, self._factorised) ** 0.5
             if (1 - 2 / (root + 1)) ** self._cost < tolerance:
                 pressure, steps = conjugate_gradients(

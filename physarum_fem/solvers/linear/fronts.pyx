@@ -8,6 +8,8 @@ columns, and only their lower triangles are used.
 
 import numpy as np
 
+from cpython.exc cimport PyErr_CheckSignals
+from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
@@ -19,6 +21,11 @@ cdef enum:
     FEW_PIVOTS = 16
     # Up to this border, treating an update as a square is quicker than sparing its upper half.
     SMALL_BORDER = 100
+    # Large products are made in strips of so many columns and terms.
+    STRIP = 768
+
+# Signals are heeded after every so many operations.
+cdef double BETWEEN_SIGNALS = 1e9
 
 # A few units of rounding on the diagonal keep the pivots of weakly joined islands positive.
 cdef double SHIFT = 4e-16
@@ -41,18 +48,60 @@ cdef struct Values:
     Py_ssize_t count
 
 
-cdef void factor_panel(double* panel, int height, int width, int stride) noexcept nogil:
+cdef struct Progress:
+    double operations
+    void* heed
+
+
+cdef inline int note(Progress* progress, double operations) except -1 nogil:
+    progress.operations += operations
+    if progress.operations > BETWEEN_SIGNALS:
+        progress.operations = 0
+        with gil:
+            PyErr_CheckSignals()
+            (<object>progress.heed)()
+    return 0
+
+
+cdef int subtract_square(
+    double* target, int height, int width, int stride, double* factor, int terms, int step,
+    Progress* progress,
+) except -1 nogil:
+    """Take F F^T from the first columns of a lower triangle, for a `factor` F (height, terms)."""
+    cdef int column = 0, term, columns, some, below
+    cdef double* corner
+    cdef double* rows
+    if height <= SMALL_BORDER or width <= SMALL_BORDER:
+        dgemm(b"N", b"T", &height, &width, &terms, &MINUS_ONE, factor, &step, factor, &step,
+              &ONE, target, &stride)
+        return note(progress, 2.0 * height * width * terms)
+    while column < width:
+        columns, term = min(STRIP, width - column), 0
+        corner, below = target + <Py_ssize_t>column * (stride + 1), height - column - columns
+        while term < terms:
+            some, rows = min(STRIP, terms - term), factor + <Py_ssize_t>term * step + column
+            dsyrk(b"L", b"N", &columns, &some, &MINUS_ONE, rows, &step, &ONE, corner, &stride)
+            if below:
+                dgemm(b"N", b"T", &below, &columns, &some, &MINUS_ONE, rows + columns, &step,
+                      rows, &step, &ONE, corner + columns, &stride)
+            note(progress, (2.0 * below + columns) * columns * some)
+            term += some
+        column += columns
+    return 0
+
+
+cdef int factor_panel(
+    double* panel, int height, int width, int stride, Progress* progress
+) except -1 nogil:
     cdef int i, j, k, half = width // 2, rest = width - half, lower = height - half
     cdef double pivot, factor
     cdef double* column
     cdef double* other
     if width > NARROW:
-        factor_panel(panel, height, half, stride)
+        factor_panel(panel, height, half, stride, progress)
         other = panel + <Py_ssize_t>half * stride + half
-        dgemm(b"N", b"T", &lower, &rest, &half, &MINUS_ONE, panel + half, &stride,
-              panel + half, &stride, &ONE, other, &stride)
-        factor_panel(other, lower, rest, stride)
-        return
+        subtract_square(other, lower, rest, stride, panel + half, half, stride, progress)
+        return factor_panel(other, lower, rest, stride, progress)
     for j in range(width):
         column = panel + j * stride
         for k in range(j):
@@ -65,6 +114,7 @@ cdef void factor_panel(double* panel, int height, int width, int stride) noexcep
         column[j], factor = pivot, 1 / pivot
         for i in range(j + 1, height):
             column[i] *= factor
+    return 0
 
 
 cdef inline double* column_of(Front front, double* update, Py_ssize_t j) noexcept nogil:
@@ -162,27 +212,25 @@ cdef void backward_many(Front front, double* x, int width, double* work) noexcep
 cdef class Fronts:
     cdef int[::1] starts, first_child, rows, places, elements, element_starts
     cdef int[:, ::1] slots
+    cdef unsigned char[:, ::1] corner_slots
     cdef Py_ssize_t[::1] row_starts, panel_starts, update_starts
     cdef double[:, :, ::1] basis
     cdef double[::1] factor, stack
     cdef readonly int count, tallest
-    cdef readonly double operations
+    cdef readonly double bytes
+    cdef Py_ssize_t stack_size
 
-    def __init__(self, nodes, basis, weights, int size, ends, first_child, borders):
+    def __init__(self, nodes, int size, ends, first_child, borders):
         self.count, self.first_child = len(ends), first_child
         self.starts = np.concatenate([[0], ends], dtype=np.intc)
-        self.sort_elements(nodes, basis, weights, size, self.count - 1 - 2 * len(borders))
+        self.sort_elements(nodes, size, self.count - 1 - 2 * len(borders))
         self.find_borders(size, borders)
-        self.allocate()
+        self.lay_out()
 
-    cdef sort_elements(
-        self, const int[:, ::1] nodes, const double[:, :, ::1] basis, const double[::1] weights,
-        int size, int last,
-    ):
+    cdef sort_elements(self, const int[:, ::1] nodes, int size, int last):
         """Give each element to the front of its first node, or to the `last` that takes any."""
         cdef Py_ssize_t e, a, c, place, slot, total = nodes.shape[1], corners = nodes.shape[0]
         cdef int f
-        cdef double root
         if corners > MOST_CORNERS:
             raise ValueError(f"an element has at most {MOST_CORNERS} nodes")
         cdef int[::1] front_of = np.repeat(
@@ -200,9 +248,9 @@ cdef class Fronts:
         cdef int[::1] filled = self.element_starts.copy()
         self.elements = np.empty(total, dtype=np.intc)
         self.slots = np.empty((total, corners), dtype=np.intc)
-        self.basis = np.empty((total, corners, basis.shape[0]))
+        self.corner_slots = np.empty((total, corners), dtype=np.uint8)
         for e in range(total):
-            place, root = filled[home[e]], sqrt(weights[e])
+            place = filled[home[e]]
             filled[home[e]] += 1
             self.elements[place] = e
             for a in range(corners):
@@ -210,9 +258,7 @@ cdef class Fronts:
                 slot = 0
                 for c in range(corners):
                     slot += nodes[c, e] < nodes[a, e] + (c < a)
-                self.slots[place, slot] = nodes[a, e]
-                for c in range(basis.shape[0]):
-                    self.basis[place, slot, c] = root * basis[c, a, e]
+                self.slots[place, slot], self.corner_slots[place, a] = nodes[a, e], slot
 
     cdef find_borders(self, int size, dict given):
         """List each border in order, and the `places` of its nodes in the parent's front."""
@@ -224,10 +270,10 @@ cdef class Fronts:
         self.rows, self.places = np.empty((2, 4 * size + 1), dtype=np.intc)
         for f in range(self.count):
             first, end, found = self.starts[f], self.starts[f + 1], 0
-            for side in range(2 * (self.first_child[f] >= 0)):
-                child = f - 1 if side else self.first_child[f]
-                for i in range(self.row_starts[child], self.row_starts[child + 1]):
-                    found = insert(&border[0], found, self.rows[i], end, &seen[0], f)
+            if self.first_child[f] >= 0:
+                found = self.merge_borders(self.first_child[f], f - 1, end, &border[0])
+                for i in range(found):
+                    seen[border[i]] = f
             for e in range(self.element_starts[f], self.element_starts[f + 1]):
                 for a in range(self.slots.shape[1]):
                     found = insert(&border[0], found, self.slots[e, a], end, &seen[0], f)
@@ -253,12 +299,28 @@ cdef class Fronts:
                     if self.slots[e, a] >= 0:
                         self.slots[e, a] = place[self.slots[e, a]]
 
-    cdef allocate(self):
+    cdef int merge_borders(self, int first, int second, int least, int* border) noexcept nogil:
+        """List the nodes from `least` on in the borders of two fronts. Returns their number."""
+        cdef Py_ssize_t i = self.row_starts[first], j = self.row_starts[second]
+        cdef int one, other, node, found = 0
+        while True:
+            one = self.rows[i] if i < self.row_starts[first + 1] else INT_MAX
+            other = self.rows[j] if j < self.row_starts[second + 1] else INT_MAX
+            node = min(one, other)
+            if node == INT_MAX:
+                return found
+            i, j = i + (one == node), j + (other == node)
+            if node >= least:
+                border[found], found = node, found + 1
+
+    def sizes(self):
+        return np.diff(self.starts).astype(np.intp), np.diff(self.row_starts)
+
+    cdef lay_out(self):
         """Updates lie on two stacks, by the parity of their depth, clear of their children's."""
-        pivots, border = np.diff(self.starts).astype(np.intp), np.diff(self.row_starts)
+        pivots, border = self.sizes()
         self.panel_starts = np.concatenate([[0], np.cumsum(pivots * (pivots + border))])
         self.tallest = np.max(pivots + border)
-        self.operations = np.sum(pivots * (pivots**2 / 3 + border * (pivots + border + 0.0)))
         odd_depth, starts = np.zeros(self.count, dtype=np.intc), np.empty(self.count, np.intp)
         cdef int[::1] odd = odd_depth
         cdef Py_ssize_t[::1] sizes = border**2
@@ -275,8 +337,21 @@ cdef class Fronts:
             if self.first_child[f] >= 0:
                 top[1 - odd[f]] = self.update_starts[self.first_child[f]]
         starts[odd_depth == 1] += peak[0]
-        self.stack = np.empty(peak[0] + peak[1] + 1)
+        self.stack_size = peak[0] + peak[1]
+        self.bytes = 8.0 * (self.stack_size + self.panel_starts[self.count])
+
+    def allocate(self, const double[:, :, ::1] basis, const double[::1] weights):
+        cdef Py_ssize_t place, e, a, c
+        cdef double root
+        self.stack = np.empty(self.stack_size + 1)
         self.factor = np.empty(self.panel_starts[self.count] + 1)
+        self.basis = np.empty((basis.shape[2], basis.shape[1], basis.shape[0]))
+        for place in range(basis.shape[2]):
+            e = self.elements[place]
+            root = sqrt(weights[e])
+            for a in range(basis.shape[1]):
+                for c in range(basis.shape[0]):
+                    self.basis[place, self.corner_slots[place, a], c] = root * basis[c, a, e]
 
     cdef inline Front front(self, int f) noexcept nogil:
         return Front(
@@ -295,7 +370,7 @@ cdef class Fronts:
         return np.asarray(self.stack[start : start + size * size])
 
     def factorise(
-        self, fronts, const double[::1] conductance, const double[::1] stiffening,
+        self, fronts, heed, const double[::1] conductance, const double[::1] stiffening,
         const double[:, ::1] direction, const double[::1] diagonal,
     ):
         cdef int f, height, start = fronts.start, stop = fronts.stop
@@ -306,6 +381,7 @@ cdef class Fronts:
             values.stiffening, values.direction = &stiffening[0], &direction[0, 0]
         cdef Front front
         cdef double* update
+        cdef Progress progress = Progress(0, <void*>heed)
         with nogil:
             for f in range(start, stop):
                 front, update = self.front(f), &self.stack[self.update_starts[f]]
@@ -327,14 +403,10 @@ cdef class Fronts:
                 if diagonal is not None:
                     for j in range(front.pivots):
                         front.panel[j * height + j] += diagonal[front.first + j]
-                factor_panel(front.panel, height, front.pivots, height)
-                if front.pivots and front.border > SMALL_BORDER:
-                    dsyrk(b"L", b"N", &front.border, &front.pivots, &MINUS_ONE,
-                          front.panel + front.pivots, &height, &ONE, update, &front.border)
-                elif front.pivots and front.border:
-                    dgemm(b"N", b"T", &front.border, &front.border, &front.pivots, &MINUS_ONE,
-                          front.panel + front.pivots, &height, front.panel + front.pivots, &height,
-                          &ONE, update, &front.border)
+                factor_panel(front.panel, height, front.pivots, height, &progress)
+                if front.pivots and front.border:
+                    subtract_square(update, front.border, front.border, front.border,
+                                    front.panel + front.pivots, front.pivots, height, &progress)
 
     cdef inline void add_elements(
         self, int f, Front front, double* update, Values values, int corners, int size

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere
-from physarum_fem.errors import ConvergenceError
+from physarum_fem.errors import NoMemoryError
 from physarum_fem.solvers.linear.assembly import Assembly
 from physarum_fem.solvers.linear.petsc_options import PREFIX, Options, in_force, user_options
 from physarum_fem.solvers.linear.protocol import Coefficients, Solver
@@ -20,7 +20,10 @@ MUMPS_NO_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
 
 
 class PetscSolver(Solver):
-    """A KSP. If it is `obedient`, the user's options override the `defaults`."""
+    """A KSP. If it is `obedient`, the user's options override the `defaults`.
+
+    A `prolongation` leads from a coarse level to the nodes, for PETSc's PCMG.
+    """
 
     def __init__(
         self,
@@ -30,6 +33,7 @@ class PetscSolver(Solver):
         defaults: Options,
         *,
         obedient: bool = True,
+        prolongation: PETSc.Mat | None = None,
     ) -> None:
         super().__init__(medium, fixed, workspace)
         self._defaults, self._prefix = defaults, PREFIX if obedient else PREFIX + "fallback_"
@@ -37,7 +41,7 @@ class PetscSolver(Solver):
         self._chosen = user_options(workspace) if obedient else {}
         self.is_robust = (defaults | self._chosen)["pc_type"] in ("cholesky", "lu")
         self.stops_early = not self.is_robust
-        self._assembly = Assembly(medium, fixed)
+        self._assembly, self._prolongation = Assembly(medium, fixed), prolongation
         self._solution, self._load = self._assembly.matrix.createVecs()
         self._ksp: PETSc.KSP | None = None
         self._prepared_for: Coefficients | None = None
@@ -50,22 +54,19 @@ class PetscSolver(Solver):
             self._renew()
         self._load.array_w[:] = load / self._assembly.scale
         while not self._attempt(guess, tolerance):
-            if not self._fresh:
-                self._renew()
-            elif anywhere(self._medium.comm, _lacked_memory(self._ksp)):
-                raise ConvergenceError(NO_MEMORY)
-            else:
-                return None
+            if self._fresh:
+                return self._failed()
+            self._renew()
         return self._solution.array_r.copy()
 
     def solve_block(
         self, matrix: Coefficients, loads: FloatArray, tolerance: float
     ) -> FloatArray | None:
         medium = self._medium
-        if self._assembly.fill(matrix):
-            self._renew()
         if not self.is_robust or "ksp_type" in self._chosen:
             return super().solve_block(matrix, loads, tolerance)
+        if self._assembly.fill(matrix):
+            self._renew()
         assert self._ksp is not None
         scaled = np.multiply(loads, (self._free / self._assembly.scale)[:, None], order="F")
         pressures = np.empty_like(scaled)
@@ -81,7 +82,21 @@ class PetscSolver(Solver):
         given.destroy()
         found.destroy()
         solved = self._ksp.getConvergedReason() > 0 and np.isfinite(pressures.sum())
-        return None if anywhere(medium.comm, not solved) else pressures
+        return self._failed() if anywhere(medium.comm, not solved) else pressures
+
+    def cycle(self, matrix: Coefficients, load: FloatArray) -> FloatArray | None:
+        if self._assembly.fill(matrix) or not self._fresh:
+            self._renew()
+        assert self._ksp is not None
+        np.divide(load, self._assembly.scale, out=self._load.array_w)
+        self._ksp.pc.apply(self._load, self._solution)
+        self._workspace.krylov_iterations += 1
+        return self._solution.array_r.copy()
+
+    def _failed(self) -> Any:
+        if anywhere(self._medium.comm, _lacked_memory(self._ksp)):
+            raise NoMemoryError(NO_MEMORY)
+        return None
 
     @property
     def _fresh(self) -> bool:
@@ -101,6 +116,10 @@ class PetscSolver(Solver):
                 self._ksp = PETSc.KSP().create(self._medium.comm)
                 self._ksp.setOptionsPrefix(self._prefix)
                 self._ksp.setOperators(self._assembly.matrix)
+                if self._prolongation is not None:
+                    self._ksp.pc.setType("mg")
+                    self._ksp.pc.setMGLevels(2)
+                    self._ksp.pc.setMGInterpolation(1, self._prolongation)
                 self._ksp.setFromOptions()
             preconditioner = self._ksp.getPC()
             preconditioner.setReusePreconditioner(False)

@@ -19,6 +19,12 @@ def user_options(workspace: Workspace) -> Options:
     return {**PETSc.Options(PREFIX).getAll(), **workspace.petsc_options}
 
 
+def wants_factorisation(options: Options) -> bool:
+    """Whether some options choose a factorisation, or tune one."""
+    tunes = any(name.startswith(("pc_factor_", "mat_mumps_")) for name in options)
+    return options.get("pc_type", "cholesky" * tunes) in ("cholesky", "lu")
+
+
 @contextmanager
 def in_force(prefix: str, defaults: Options, chosen: Mapping[str, object]) -> Iterator[None]:
     """Put options in PETSc's database for the block. Those already there override the defaults."""

@@ -10,19 +10,24 @@ from physarum_fem.solvers.medium import Medium
 SMALL = 12_000
 
 KRYLOV: Options = {"ksp_type": "cg", "ksp_atol": 0, "ksp_max_it": 300}
-MULTIGRID: Options = KRYLOV | {
-    "pc_type": "gamg",
-    "pc_gamg_reuse_interpolation": False,
+SMOOTHING: Options = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+ALGEBRAIC: Options = SMOOTHING | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": False}
 # Coarsening along strong couplings only takes twice the set-up, but follows thin tubes.
-CAREFUL_MULTIGRID = MULTIGRID | {
-    "pc_gamg_threshold": 0.05,
-    "pc_gamg_threshold_scale": 0,
-    "ksp_max_it": 10_000,
-}
+STRONG: Options = {"pc_gamg_threshold": 0.05, "pc_gamg_threshold_scale": 0}
+MULTIGRID = KRYLOV | ALGEBRAIC
+CAREFUL_MULTIGRID = MULTIGRID | STRONG | {"ksp_max_it": 10_000}
+# Sweeps on the facets, and algebraic multigrid on the vertices, of which there are far fewer.
+TWO_LEVELS = (
+    KRYLOV
+    | SMOOTHING
+    | {"pc_type": "mg", "pc_mg_galerkin": "both", "mg_coarse_ksp_type": "preonly"}
+    | {f"mg_coarse_{name}": value for name, value in (ALGEBRAIC | STRONG).items()}
+    | {"mg_coarse_mg_levels_ksp_max_it": 2}
+)
 
 
 def cholesky(medium: Medium, *, blocks: bool = False) -> Options:

@@ -63,3 +63,7 @@ class Solver(ABC):
                 return None
             pressures[:, column] = found
         return pressures
+
+    def cycle(self, matrix: Coefficients, load: FloatArray) -> FloatArray | None:
+        """The cheapest estimate of the pressure that it has, up to a factor."""
+        return self.solve(matrix, load, None, 0.1)

@@ -1,31 +1,47 @@
-"""The one choice of a linear solver, and what takes over if it stalls."""
+"""The one choice of a linear solver, and what takes over if it stalls or falls behind."""
+
+import math
+from collections.abc import Callable
 
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere
-from physarum_fem.errors import ConvergenceError, tell
+from physarum_fem.errors import ConvergenceError
 from physarum_fem.solvers.linear import presets
-from physarum_fem.solvers.linear.costs import factorisation_fits
+from physarum_fem.solvers.linear.coarse_space import prolongation
+from physarum_fem.solvers.linear.costs import Costs, Factorising, Work
 from physarum_fem.solvers.linear.direct import DirectSolver
 from physarum_fem.solvers.linear.petsc import PetscSolver
-from physarum_fem.solvers.linear.petsc_options import user_options
+from physarum_fem.solvers.linear.petsc_options import user_options, wants_factorisation
 from physarum_fem.solvers.linear.protocol import Coefficients, Solver
 from physarum_fem.solvers.linear.spanning_tree import TreeSolver, fills_in
 from physarum_fem.solvers.linear.workspace import ILL_CONDITIONED, Method, Workspace
 from physarum_fem.solvers.medium import Medium
 
-# Above this many nodes in 3D, multigrid is faster than a factorisation for a pressure solve.
-MULTIGRID_FROM = 170_000
+ONE_SOLVE = Work(1, 1, 30)
 TIGHTEST = 1e-12
+# Multigrid gives way once it has lost the time of so many tasks, against a factorisation.
+MOST_LOST = 3
 FILLS_IN = "No small set of nodes cuts this graph in two, so each factorisation will be slow."
+STALLED = "The iterative solver stalled; a {} one takes over."
+NO_ROOM = "A factorisation would be quicker, but would not fit in memory; taking multigrid."
 
 
 class LinearSolver:
     """Solves -div(T grad p) = load with p = 0 on the fixed nodes. All methods are collective.
 
-    The analysis of the matrix is done once. A factorisation or a multigrid hierarchy preconditions
+    Unless the user has chosen, it takes whatever does the `work` soonest and fits in memory. The
+    analysis of the matrix is done once. A factorisation or a multigrid hierarchy preconditions
     later matrices for as long as that is cheaper than renewing it.
+
+    Args:
+        work: if multigrid would take for ever over it, the user cannot choose that.
+        blocks: whether `solve_block` will do most of the work.
+
+    Attributes:
+        method: the kind that is at work.
+        affordable: the cycles that a factorisation's way to do the work would pay for.
     """
 
     def __init__(
@@ -33,24 +49,28 @@ class LinearSolver:
         medium: Medium,
         fixed: BoolArray,
         workspace: Workspace,
-        method: Method | None = None,
+        work: Work = ONE_SOLVE,
         *,
         blocks: bool = False,
     ) -> None:
-        self._medium, self._fixed, self._workspace, self._blocks = medium, fixed, workspace, blocks
-        large = medium.dimension == 3 and medium.node_count > MULTIGRID_FROM
-        obedient = bool(user_options(workspace))
+        self._medium, self._fixed, self._workspace = medium, fixed, workspace
+        self._work, self._blocks, self._options = work, blocks, user_options(workspace)
+        self._lost, self._has_fallen_back, self.affordable = 0.0, False, math.inf
+        method = workspace.method
+        if method == "multigrid" and work.cycles == math.inf:
+            method = None
+        if method is None and wants_factorisation(self._options):
+            method = "direct"
         self._solver: Solver
-        if (method or workspace.method or ("multigrid" if large else "direct")) == "multigrid":
-            self._solver = PetscSolver(medium, fixed, workspace, presets.MULTIGRID)
-        elif not fills_in(medium):
-            self._solver = self._direct(obedient=obedient)
-        elif obedient or blocks or workspace.method:
-            self._workspace.tell_once(medium.comm, FILLS_IN)
-            self._solver = self._direct(obedient=obedient)
-        else:
+        if method == "multigrid":
+            self._use_multigrid()
+        elif medium.places is not None:
+            self._choose(method)
+        elif fills_in(medium) and not (self._options or blocks or method):
+            self.method: Method = "direct"
             self._solver = TreeSolver(medium, fixed, workspace)
-        self._has_fallen_back = False
+        else:
+            self._use_petsc(obedient=bool(self._options))
 
     @property
     def is_robust(self) -> bool:
@@ -76,43 +96,95 @@ class LinearSolver:
         self, load: FloatArray, guess: FloatArray | None = None, tolerance: float = 0.0
     ) -> FloatArray:
         """The pressure. Iterative solves start from the guess and stop at the tolerance."""
-        self._workspace.linear_solves += 1
         load, tolerance = np.where(self._fixed, 0.0, load), max(tolerance, TIGHTEST)
         if not anywhere(self._medium.comm, load):
+            self._workspace.linear_solves += 1
             return load
-        while (pressure := self._solver.solve(self._matrix, load, guess, tolerance)) is None:
-            self._fall_back()
-        return pressure
+        return self._insist(lambda solver: solver.solve(self._matrix, load, guess, tolerance), 1)
 
     def solve_block(self, loads: FloatArray, tolerance: float = 0.0) -> FloatArray:
         """The pressures for loads (owned nodes, columns), at once if it factorises."""
-        self._workspace.linear_solves += loads.shape[1]
-        tolerance = max(tolerance, TIGHTEST)
-        while (pressures := self._solver.solve_block(self._matrix, loads, tolerance)) is None:
-            self._fall_back()
-        return pressures
+        tolerance, columns = max(tolerance, TIGHTEST), loads.shape[1]
+        return self._insist(lambda s: s.solve_block(self._matrix, loads, tolerance), columns)
 
-    def _direct(self, *, obedient: bool) -> Solver:
-        medium = self._medium
-        if medium.places is not None and not obedient:
-            return DirectSolver(medium, self._fixed, self._workspace)
+    def cycle(self, load: FloatArray) -> FloatArray:
+        """A rough pressure, up to a factor, from one cycle of multigrid."""
+        load = np.where(self._fixed, 0.0, load)
+        return self._insist(lambda solver: solver.cycle(self._matrix, load), 1)
+
+    def factorise_instead(self) -> bool:
+        """Change to a factorisation, if one fits."""
+        if self._medium.places is None:
+            self._use_petsc(obedient=False)
+            return True
+        costs = Costs(self._medium, self._fixed)
+        if (way := costs.factorising(self._work)) is not None:
+            self._use(costs, way, obedient=False)
+        self.affordable = math.inf
+        return way is not None
+
+    def _choose(self, method: Method | None) -> None:
+        costs, work = Costs(self._medium, self._fixed), self._work
+        way = costs.factorising(work)
+        if method == "direct" or (way is not None and way.seconds(work) <= costs.multigrid(work)):
+            self._use(costs, way or costs.own, obedient=bool(self._options))
+            return
+        if way is not None:
+            self.affordable = way.seconds(work) / costs.cycle
+        elif costs.own.seconds(work) < costs.multigrid(work) < math.inf:
+            self._workspace.tell_once(self._medium.comm, NO_ROOM)
+        del costs
+        self._use_multigrid()
+
+    def _use(self, costs: Costs, way: Factorising, *, obedient: bool) -> None:
+        if way is costs.own and not obedient:
+            steps = way.factorisation / (way.substitution or 1.0)
+            self._solver = DirectSolver(costs.plan, self._fixed, self._workspace, steps)
+            self.method = "direct"
+        else:
+            self._use_petsc(obedient=obedient)
+
+    def _use_petsc(self, *, obedient: bool) -> None:
+        medium, self.method = self._medium, "direct"
+        if fills_in(medium):
+            self._workspace.tell_once(medium.comm, FILLS_IN)
         defaults = presets.cholesky(medium, blocks=self._blocks)
-        return PetscSolver(medium, self._fixed, self._workspace, defaults, obedient=obedient)
+        self._solver = PetscSolver(
+            medium, self._fixed, self._workspace, defaults, obedient=obedient
+        )
+
+    def _use_multigrid(self) -> None:
+        medium, coarse, self.method = self._medium, None, "multigrid"
+        # A user who tunes the preconditioner means GAMG's options, or has chosen another.
+        is_tuned = any(name.startswith(("pc_", "mg_")) for name in self._options)
+        if medium.vertices is not None and not is_tuned:
+            coarse = prolongation(medium, self._fixed)
+        defaults = presets.MULTIGRID if coarse is None else presets.TWO_LEVELS
+        self._solver = PetscSolver(
+            medium, self._fixed, self._workspace, defaults, prolongation=coarse
+        )
+
+    def _insist(self, attempt: Callable[[Solver], FloatArray | None], solves: int) -> FloatArray:
+        workspace = self._workspace
+        if self._lost > MOST_LOST * self.affordable:
+            self.factorise_instead()
+        workspace.linear_solves += solves
+        before = workspace.krylov_iterations
+        while (pressure := attempt(self._solver)) is None:
+            self._fall_back()
+        earned = solves * self.affordable / self._work.substitutions
+        self._lost = max(self._lost + workspace.krylov_iterations - before - earned, 0.0)
+        return pressure
 
     def _fall_back(self) -> None:
-        medium = self._medium
+        medium, workspace = self._medium, self._workspace
         if isinstance(self._solver, TreeSolver):
-            self._workspace.tell_once(medium.comm, FILLS_IN)
-            self._solver = self._direct(obedient=False)
+            self._use_petsc(obedient=False)
             return
         if self._solver.is_robust or self._has_fallen_back:
             raise ConvergenceError(ILL_CONDITIONED)
-        self._has_fallen_back = True
-        if factorisation_fits(medium):
-            self._solver, successor = self._direct(obedient=False), "direct"
-        else:
+        self._has_fallen_back, successor = True, "direct"
+        if not self.factorise_instead():
             careful, successor = presets.CAREFUL_MULTIGRID, "more careful"
-            self._solver = PetscSolver(
-                medium, self._fixed, self._workspace, careful, obedient=False
-            )
-        tell(medium.comm, f"The iterative solver stalled; a {successor} one takes over.")
+            self._solver = PetscSolver(medium, self._fixed, workspace, careful, obedient=False)
+        workspace.tell_once(medium.comm, STALLED.format(successor))

@@ -1,17 +1,18 @@
 """The steady state for mu <= 1: where the interior-point iteration starts, works and stops."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray, dot, magnitude
+from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import anywhere, largest, smallest, total
-from physarum_fem.errors import NoSteadyStateError
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.solvers.integrator import UNBOUNDED
+from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.steady.convex_flows import beginning, refuse_unbounded, steady_flow
 from physarum_fem.solvers.steady.newton import NewtonStep, Point, cone
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
 from physarum_fem.solvers.system import Flow, System
@@ -34,10 +35,13 @@ PATIENCE, LEAST_GAP = 1e4, 1e-11
 WARM_MARGIN = 5.0
 # Its flux is first made conservative if it misses more than this share of the load.
 MOST_MISSING = 0.05
+# Multigrid cannot follow the matrices of this method.
+STEP = Work(1, 2, math.inf)
 
 
 def interior_point(
     system: System[PowerLaw],
+    linear: LinearSolver,
     workspace: Workspace,
     tolerance: float,
     start: Flow | None = None,
@@ -48,7 +52,6 @@ def interior_point(
     The residual is the largest of the relative duality gap, the relative errors in Kirchhoff's
     law and in the adaptation law, and the square of the relative change in the conductance.
     """
-    linear = LinearSolver(system.medium, system.fixed, workspace, "direct")
     sustained = system.has_sources()
     if start is not None and start.power > 0 and sustained and not system.driven:
         point = _warm_start(system, linear, start)
@@ -63,7 +66,7 @@ def interior_point(
     for flow in flows:
         if system.driven and system.law.is_linear:
             gradient = system.medium.gradient(flow.pressure)
-            _refuse_unbounded(system, flow.flux - first_flux, gradient)
+            refuse_unbounded(system, flow.flux - first_flux, gradient)
             steepest = largest(system.medium.comm, magnitude(gradient) / system.law.delta)
             if steepest < 1 and not sustained:
                 yield system.at_rest(flow.pressure)
@@ -74,35 +77,11 @@ def interior_point(
         yield flow
 
 
-def _refuse_unbounded(
-    system: System[PowerLaw], circulation: FloatArray, gradient: FloatArray
-) -> None:
-    """A flow without sources that earns more from the fixed pressures than it costs can grow."""
-    earned = -system.medium.integral(dot(circulation, gradient))
-    if earned > (1 + 1e-7) * system.medium.integral(system.law.delta * magnitude(circulation)) > 0:
-        raise NoSteadyStateError(
-            f"there is no steady state: {UNBOUNDED}, since at mu = 1 they may differ by at most "
-            "delta times their distance. Lower the difference, raise delta, or give an end time."
-        )
-
-
 def _cold_start(system: System[PowerLaw], linear: LinearSolver) -> Point:
-    """A point well inside the cones, from the flow through the conductance 1 / delta."""
-    medium, law = system.medium, system.law
-    linear.assemble(1 / law.delta)
-    flux = -medium.gradient(linear.solve(system.load(0.0))) / law.delta
-    pressure = system.values
-    if anywhere(medium.comm, pressure):
-        pressure = pressure + linear.solve(medium.outflow(medium.gradient(pressure) / law.delta))
-    gradient = medium.gradient(pressure)
+    """A point well inside the cones."""
+    law, (flux, pressure, typical) = system.law, beginning(system, linear)
+    gradient = system.medium.gradient(pressure)
     speed, slope = magnitude(flux), magnitude(gradient)
-    volume = total(medium.comm, medium.weights)
-    typical = medium.integral(speed) / volume
-    if system.driven and law.is_linear:
-        typical = typical or medium.integral(system.initial * slope) / volume
-    elif system.driven:
-        excess = medium.integral(slope**2 / law.delta) / medium.integral(slope)
-        typical += law.speed_at(excess)
     bound = 1.05 * speed + typical / 5
     dual = cone(np.maximum(law.slope(bound), 2 * slope), gradient)
     return Point(cone(bound, flux), dual, pressure)
@@ -172,7 +151,9 @@ class _Path:
         part = Restriction(system, elements, point.pressure)
         primal, dual = (field.compress(elements, axis=1) for field in (point.primal, point.dual))
         inside = Point(primal, dual, point.pressure[part.nodes])
-        linear = LinearSolver(part.system.medium, part.system.fixed, self._workspace, "direct")
+        linear = LinearSolver(part.system.medium, part.system.fixed, self._workspace, STEP)
+        if linear.method != "direct":
+            return
         path = _Path(part.system, linear, self._workspace, self._patience, part)
         for flow in path.follow(inside):
             yield part.extended(flow, 0.0)
@@ -195,22 +176,8 @@ class _Path:
         leak = self._within.leak(outflow) if self._within else 0.0
         lost = (lost + leak) / (total(medium.comm, np.abs(outflow)) or 1.0)
 
-        speed = magnitude(flux)
-        conductance = law.equilibrium(speed)
-        amount, change = medium.integral(conductance), 1.0
-        if before is not None and amount > 0:
-            change = medium.integral(np.abs(conductance - before)) / (point.step * amount)
-        power = medium.integral(speed * law.slope(speed))
-        work = total(medium.comm, load * point.pressure)
-        flow = Flow(
-            conductance=conductance,
-            pressure=point.pressure,
-            flux=flux,
-            power=power,
-            free_energy=system.free_energy(conductance, power, work),
-            total_conductance=amount,
-            residual=max(
-                gap, law_error, lost, min(change**2, 1.0, self._patience * (gap - LEAST_GAP))
-            ),
-        )
-        return flow, max(gap, law_error, lost), leak
+        flow, change = steady_flow(system, point.pressure, flux), 1.0
+        if before is not None and (amount := flow.total_conductance) > 0:
+            change = medium.integral(np.abs(flow.conductance - before)) / (point.step * amount)
+        error, waiting = max(gap, law_error, lost), self._patience * (gap - LEAST_GAP)
+        return replace(flow, residual=max(error, min(change**2, 1.0, waiting))), error, leak

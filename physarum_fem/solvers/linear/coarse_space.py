@@ -1,0 +1,37 @@
+"""The continuous pressures of a mesh, as the coarse level under its facets."""
+
+import numpy as np
+
+from petsc4py import PETSc
+
+from physarum_fem.base.arrays import BoolArray
+from physarum_fem.base.parallel import Route, offset, total
+from physarum_fem.solvers.medium import Medium
+
+
+def prolongation(medium: Medium, fixed: BoolArray) -> PETSc.Mat | None:
+    """The matrix that gives each facet the mean of its vertices, if any are free. Collective.
+
+    Its columns are the vertices that the medium uses, less those of the fixed facets.
+    """
+    assert medium.vertices is not None
+    comm, (opposite, owned), corners = medium.comm, medium.vertices, len(medium.local) - 1
+    table = np.zeros((medium.seen, corners), dtype=PETSc.IntType)
+    for facet, nodes in enumerate(medium.local):
+        table[nodes] = np.delete(opposite, facet, axis=0).T
+    table.sort(axis=1)
+    if comm.size > 1:
+        table = np.column_stack([medium.greatest(column + 0.0) for column in table.T]).astype(int)
+    used = np.unique(table)
+    route, table = Route(comm, used, owned), np.searchsorted(used, table)
+    held = np.bincount(table[fixed].ravel(), minlength=len(used))
+    kept = (route.accumulate(np.ones(len(used))) > 0) & (route.accumulate(held.astype(float)) == 0)
+    if not total(comm, kept):
+        return None
+    numbers = np.where(kept, offset(comm, int(kept.sum())) + np.cumsum(kept) - 1, -1)
+    columns = route.fetch(numbers).astype(PETSc.IntType)[table]
+    starts = np.append(0, np.cumsum((columns >= 0).sum(axis=1))).astype(PETSc.IntType)
+    columns = columns[columns >= 0]
+    sizes = (medium.owned, medium.node_count), (int(kept.sum()), None)
+    entries = (starts, columns, np.full(len(columns), 1 / corners))
+    return PETSc.Mat().createAIJ(sizes, csr=entries, comm=comm)

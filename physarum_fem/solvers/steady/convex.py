@@ -1,0 +1,133 @@
+"""The steady state for mu <= 1 under one load: which method takes it. All is collective."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import total
+from physarum_fem.errors import ConvergenceError, NoMemoryError, NoSteadyStateError
+from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.solvers.linear.costs import Work
+from physarum_fem.solvers.linear.solver import STALLED, LinearSolver
+from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.solvers.steady.interior_point import interior_point
+from physarum_fem.solvers.steady.splitting import split
+from physarum_fem.solvers.system import Flow, System, capped
+
+NEWTON_ITERATIONS = 200
+# Where a sweep contracts this well, fluxes too small for either method to resolve still matter
+# in D.
+POLISH_BELOW = 0.75
+# The splitting has stalled once its residual has not halved in so many iterations.
+MOST_IDLE = 100
+NO_WAY_OUT = "No factorisation would fit in memory, so loosen the tolerance."
+# With its share of the set-ups and of the other steps, a cycle takes this many times as long.
+CYCLE_WITH_THE_REST = 2.5
+# The splitting gives way once it has taken this many times as long as the other method would, or
+# twice that if it is within the factor NEAR of the tolerance.
+OVERRUN, NEAR = 1.3, 30
+
+
+def convex(
+    system: System[PowerLaw], workspace: Workspace, tolerance: float, start: Flow | None
+) -> Iterator[Flow]:
+    """Flows until one has converged."""
+    contraction = system.law.contraction
+    for flow in _unpolished(system, workspace, tolerance, start):
+        if flow.status == "converged" and contraction < POLISH_BELOW and flow.power > 0:
+            break
+        yield flow
+    else:
+        return
+    # This bounds the error in D by sqrt(tolerance) / 10.
+    change = (1 - contraction) * tolerance**0.5 / 10
+    for polished in _sweeps(system, workspace, flow.conductance, change):
+        yield replace(polished, residual=max(flow.residual, polished.residual**2))
+
+
+def feasible(
+    system: System[PowerLaw], workspace: Workspace, tolerance: float, start: Flow | None
+) -> Iterator[Flow]:
+    """The same where only the pressure matters, and should nowhere be too steep.
+
+    The splitting meets that limit only slowly, so it is left to what no factorisation fits, and its
+    flows may end short of the tolerance.
+    """
+    work = _work(system, tolerance)._replace(cycles=math.inf)
+    linear = LinearSolver(system.medium, system.fixed, workspace, work)
+    if linear.method == "direct":
+        flows = interior_point(system, linear, workspace, tolerance, start, patience=0)
+    else:
+        flows = split(system, linear, workspace, tolerance, start, strict=True)
+    return capped(flows, NEWTON_ITERATIONS)
+
+
+def _work(system: System[PowerLaw], tolerance: float) -> Work:
+    """What the two methods usually take. Newton's other steps count as one more substitution."""
+    medium, mu = system.medium, system.law.contraction
+    factorisations, cycles = 6 + 9 * mu**2, 45 + 35 * mu**8
+    if total(medium.comm, system.load(0.0) != 0) < medium.node_count / 10 and mu > 0.9:
+        # A tube is harder to split the more cells long it is, while most cells fall idle.
+        cycles *= (medium.element_count ** (1 / medium.dimension) / 30) ** 0.3
+        factorisations *= 0.5 if system.law.is_linear else 1.0
+    cycles *= max(math.log10(tolerance) / -6, 0.5) ** 2
+    return Work(factorisations, 3 * factorisations, CYCLE_WITH_THE_REST * cycles)
+
+
+def _unpolished(
+    system: System[PowerLaw], workspace: Workspace, tolerance: float, start: Flow | None
+) -> Iterator[Flow]:
+    linear = LinearSolver(system.medium, system.fixed, workspace, _work(system, tolerance))
+    if linear.method == "multigrid":
+        try:
+            for flow in _splitting(system, linear, workspace, tolerance, start):
+                yield flow
+                if flow.status == "converged":
+                    return
+        except (NoSteadyStateError, NoMemoryError):
+            raise
+        except ConvergenceError as error:
+            if linear.method == "multigrid" and not linear.factorise_instead():
+                raise ConvergenceError(f"{error} {NO_WAY_OUT}") from None
+            workspace.tell_once(system.medium.comm, STALLED.format("direct"))
+    flows = interior_point(system, linear, workspace, tolerance, start)
+    yield from capped(flows, NEWTON_ITERATIONS)
+
+
+def _splitting(
+    system: System[PowerLaw],
+    linear: LinearSolver,
+    workspace: Workspace,
+    tolerance: float,
+    start: Flow | None,
+) -> Iterator[Flow]:
+    """Its flows, which end early once a factorisation has taken over."""
+    budget = workspace.krylov_iterations + OVERRUN * linear.affordable / CYCLE_WITH_THE_REST
+    linear.affordable, least, idle = math.inf, math.inf, 0
+    for flow in split(system, linear, workspace, tolerance, start):
+        yield flow
+        idle, least = (0, flow.residual) if flow.residual < least / 2 else (idle + 1, least)
+        if idle > MOST_IDLE:
+            raise ConvergenceError(f"the solver stalled at a residual of {least:.2g}.")
+        if workspace.krylov_iterations > budget * (2 if least < NEAR * tolerance else 1):
+            budget = math.inf
+            linear.factorise_instead()
+        if linear.method == "direct":
+            return
+
+
+def _sweeps(
+    system: System[PowerLaw], workspace: Workspace, conductance: FloatArray, tolerance: float
+) -> Iterator[Flow]:
+    """D <- |q|^mu / delta until |dD/dt| / |delta D| meets the tolerance."""
+    solver = PressureSolver(system, workspace, min(1e-3 * tolerance**0.5, 1e-6))
+    while True:
+        solved = solver.solve(conductance)
+        flow = solver.flow(conductance, solved)
+        if flow.residual <= tolerance:
+            yield replace(flow, status="converged")
+            return
+        yield flow
+        conductance = system.law.equilibrium(solved.speed)

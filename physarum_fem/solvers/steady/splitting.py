@@ -1,0 +1,217 @@
+"""The steady state for mu <= 1 by the alternating direction method, which needs no factorisation.
+
+The pressure's gradient is split from a slope s that obeys the adaptation law, and the flux is the
+multiplier that ties the two. With a penalty r, each cycle improves the pressure for
+-div(r grad p) = S - div(q + r s) by one cycle of multigrid, and then `shorten`s s and moves q.
+The penalty follows the conductance, so that weak and strong tubes converge alike.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from physarum_fem.base.arrays import FloatArray, dot, magnitude
+from physarum_fem.base.parallel import largest, summed, total
+from physarum_fem.errors import ConvergenceError
+from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.solvers.linear.solver import LinearSolver
+from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.steady.convex_flows import beginning, refuse_unbounded, steady_flow
+from physarum_fem.solvers.steady.shortening import shorten
+from physarum_fem.solvers.system import Flow, Status, System
+
+# An iteration has so many cycles. The penalty is renewed after the first, and then whenever their
+# number has grown by this factor.
+CYCLES, RENEWAL = 5, 1.55
+# The penalty starts at this multiple of the conductance, or less for a lower mu. A renewal moves
+# the multiple by at most the second factor, so as to balance the two residuals.
+STIFFNESS, MOST_CHANGE = 3.0, 2.5
+# The penalty takes each flux to be stronger by a share of the mean, the seed. That falls by this
+# factor at each renewal, down to a power of the tolerance, so that weak fluxes settle too.
+FIRST_SEED, SEED_FALL, LAST_SEED_POWER = 0.1, 3, 2 / 3
+# At mu = 1 a weak flux may be about to grow. So the penalty looks so many cycles ahead, and adds a
+# share of the mean flux within some layers.
+AHEAD, NEARBY, LAYERS = 15, 0.3, 4
+# Where multigrid needs more than so many cycles for a digit, one is too few for the pressure.
+MOST_FOR_A_DIGIT, ROUGH = 4, 0.2
+# The accuracy of the solve that makes the flux obey Kirchhoff's law.
+MENDING = 1e-3
+# At mu = 1 no slope may pass delta by more than this many times the root of the tolerance.
+MOST_BEYOND = 10
+
+
+def split(
+    system: System[PowerLaw],
+    linear: LinearSolver,
+    workspace: Workspace,
+    tolerance: float,
+    start: Flow | None,
+    *,
+    strict: bool = False,
+) -> Iterator[Flow]:
+    """One flow an iteration, until one has converged. Collective.
+
+    The residual is the largest of the relative gap, with an estimate of what the pressure's excess
+    of slope may hide; the relative error in Kirchhoff's law; and the squares of D's estimated error
+    and of a tenth of the greatest excess. If it is `strict`, that excess counts in full.
+    """
+    if not system.has_sources() and not system.driven:
+        yield system.at_rest(system.values)
+        return
+    state, renewal = _Splitting(system, linear, workspace, tolerance, start), 1.0
+    for iteration in itertools.count(1):
+        state.advance()
+        flow = state.measure(iteration, strict=strict)
+        renews = iteration >= renewal
+        if flow.residual <= tolerance or (renews and system.driven and system.law.is_linear):
+            flow = state.confirm(flow)
+        yield flow
+        if flow.status == "converged":
+            return
+        if renews:
+            renewal = RENEWAL * (iteration + 0.5)
+            state.renew(balance=iteration > 1)
+
+
+class _Splitting:
+    """The iterates, which change in place."""
+
+    def __init__(
+        self,
+        system: System[PowerLaw],
+        linear: LinearSolver,
+        workspace: Workspace,
+        tolerance: float,
+        start: Flow | None,
+    ) -> None:
+        self._system, self._linear, self._workspace = system, linear, workspace
+        medium, law = system.medium, system.law
+        self._tolerance, self._last_seed = tolerance, min(tolerance**LAST_SEED_POWER, FIRST_SEED)
+        self._power, self._seed = 1 - law.contraction, FIRST_SEED
+        self._stiffness = min(STIFFNESS, max(self._power, 1e-9) ** -0.5)
+        self._volume, self._least = total(medium.comm, medium.weights), 0.0
+        is_warm = start is not None and start.power > 0 and not system.driven
+        if start is not None and is_warm:
+            self._flux, self._pressure = start.flux.copy(), start.pressure * ~system.given
+            self._seed = float(np.clip(start.residual**0.5, self._last_seed, FIRST_SEED))
+        else:
+            self._flux, pressure, typical = beginning(system, linear, 1e-2)
+            self._pressure, self._least = pressure.copy(), typical * system.driven
+        self._gradient, speed = medium.gradient(self._pressure), magnitude(self._flux)
+        self._slope = self._flux * (-law.slope(speed) / np.where(speed > 0, speed, 1.0))
+        if not system.has_sources() or is_warm:
+            self._slope[:] = self._gradient
+        self._speeds, self._changes = speed, [math.inf] * 2
+        self._residuals, self._penalty = (0.0, 0.0), np.empty(0)
+        self._conservative: FloatArray | None = None
+        self.renew(balance=False)
+
+    def renew(self, *, balance: bool) -> None:
+        """Set the penalty from the flux."""
+        medium, law, speed = self._system.medium, self._system.law, magnitude(self._flux)
+        if balance:
+            apart, moved = summed(medium.comm, self._residuals)
+            change = (apart / moved) ** 0.25 if moved > 0 else MOST_CHANGE
+            self._stiffness *= float(np.clip(change, 1 / MOST_CHANGE, MOST_CHANGE))
+        typical = max(medium.integral(speed) / self._volume, self._least)
+        if law.is_linear and balance:
+            speed += AHEAD * self._penalty * np.maximum(magnitude(self._gradient) - law.delta, 0)
+        nearby, counts = speed, medium.at_nodes(np.ones(1)) + 1e-300
+        for _ in range(LAYERS if law.is_linear else 0):
+            nearby = medium.at_elements(medium.at_nodes(nearby) / counts).mean(axis=0)
+        speed += NEARBY * nearby * law.is_linear + self._seed * typical
+        self._penalty = self._stiffness * law.equilibrium(speed)
+        self._seed, self._is_new = max(self._seed / SEED_FALL, self._last_seed), True
+        self._linear.assemble(self._penalty)
+        self._carried = self._flux - self._penalty * (self._gradient - self._slope)
+
+    def advance(self) -> None:
+        """Take the cycles of one iteration."""
+        system, medium, workspace = self._system, self._system.medium, self._workspace
+        for _ in range(CYCLES):
+            missing, step = self._missing(self._carried), 1.0
+            if self._is_new:
+                before, rise = workspace.krylov_iterations, self._linear.solve(missing, None, 0.1)
+                self._is_hard = workspace.krylov_iterations - before > MOST_FOR_A_DIGIT
+            elif self._is_hard:
+                rise = self._linear.solve(missing, None, ROUGH)
+            else:
+                rise = self._linear.cycle(missing)
+            self._carried, self._is_new = medium.gradient(rise), False
+            if curvature := medium.integral(self._penalty * dot(self._carried, self._carried)):
+                step = total(medium.comm, np.einsum("n,n->", missing, rise)) / curvature
+            # More than a full step would make the overshoot of `shorten` ring.
+            step = min(step, 1.0)
+            self._pressure = self._pressure + step * rise
+            fields = self._gradient, self._slope, self._flux, self._carried
+            data = self._penalty, system.law.delta, medium.weights, self._power
+            self._residuals = shorten(*fields, step, *data)
+
+    def measure(self, iteration: int, *, strict: bool) -> Flow:
+        """The present flow, whose residual takes Kirchhoff's law on trust."""
+        system, medium, law = self._system, self._system.medium, self._system.law
+        speed, slope = magnitude(self._flux), magnitude(self._gradient)
+        flow = steady_flow(system, self._pressure, self._flux.copy())
+        if not math.isfinite(flow.power):
+            raise ConvergenceError("the splitting method diverged.")
+        scale = flow.power if system.has_sources() or not law.is_linear else self._decayed()
+        amount = flow.total_conductance * scale / flow.power if flow.power else math.inf
+        change = medium.integral(np.abs(flow.conductance - law.equilibrium(self._speeds))) / amount
+        # What is still to come, in units of the last change, if the changes go on falling so.
+        ratio = (change / self._changes[-2]) ** 0.5 if self._changes[-2] else 1.0
+        to_come = max(ratio / max(1 - ratio, 1 / iteration), 1.0)
+        excess = np.abs(slope - magnitude(self._slope))
+        hidden = to_come * medium.integral(np.abs(speed - self._speeds) * excess)
+        if system.driven:
+            # The power is then not what is least, so its error is of the first order.
+            drift = flow.power - medium.integral(self._speeds * law.slope(self._speeds))
+            hidden += to_come * abs(drift)
+        self._speeds, self._changes = speed, [self._changes[-1], change]
+        self._doubt = max(hidden / (scale or 1.0), min(to_come * change, 1.0) ** 2)
+        if law.is_linear:
+            beyond = max(largest(medium.comm, slope / law.delta) - 1, 0.0)
+            self._doubt = max(self._doubt, beyond if strict else (beyond / MOST_BEYOND) ** 2)
+        self._scale = scale or 1.0
+        return replace(flow, residual=max(self._doubt, self._gap(self._carried)))
+
+    def confirm(self, flow: Flow) -> Flow:
+        """The flow once its flux obeys Kirchhoff's law, which may have converged."""
+        system, medium, tolerance = self._system, self._system.medium, self._tolerance
+        flux, pressure, lost = self._carried.copy(), self._pressure, math.inf
+        passing = total(medium.comm, np.abs(medium.outflow(flux))) or 1.0
+        for _ in range(4):
+            rise = self._linear.solve(self._missing(flux), None, MENDING)
+            flux -= self._penalty * medium.gradient(rise)
+            lost = total(medium.comm, np.abs(self._missing(flux))) / passing
+            if lost <= tolerance or (self._gap(flux) > tolerance and not system.driven):
+                break
+        if system.driven and system.law.is_linear:
+            if self._conservative is not None and lost <= tolerance:
+                refuse_unbounded(system, flux - self._conservative, self._gradient)
+            self._conservative = flux
+            if not system.has_sources() and max(flow.power / self._scale, self._doubt) <= tolerance:
+                return system.at_rest(pressure)
+        residual = max(self._doubt, self._gap(flux), lost)
+        status: Status = "converged" if residual <= tolerance else "running"
+        return replace(steady_flow(system, pressure, flux), residual=residual, status=status)
+
+    def _gap(self, flux: FloatArray) -> float:
+        """By what share a conservative flux's power misses the Lagrangian, or its work."""
+        medium, law, exponent = self._system.medium, self._system.law, 1 + self._power
+        own, other = (medium.integral(s * law.slope(s)) for s in (self._speeds, magnitude(flux)))
+        works = [-medium.integral(dot(each, self._gradient)) for each in (self._flux, flux)]
+        gap = other - own - exponent * (works[1] - works[0])
+        # Under fixed pressures, the work hardly tells a flux from a multiple of it.
+        blind = max(self._power, 0.01) if self._system.driven and not law.is_linear else 1.0
+        return max(abs(gap), abs(other - works[1]) / blind) / self._scale
+
+    def _decayed(self) -> float:
+        """Where nothing sustains a flow, the power that the start would have."""
+        return self._least * self._system.medium.integral(self._system.law.delta)
+
+    def _missing(self, flux: FloatArray) -> FloatArray:
+        system = self._system
+        return (system.load(0.0) - system.medium.outflow(flux)) * ~system.fixed

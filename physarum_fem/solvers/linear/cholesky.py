@@ -1,5 +1,6 @@
 """The Cholesky factorisation on a mesh, over all ranks."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -61,10 +62,11 @@ class Cholesky:
     def solve(self, loads: FloatArray) -> FloatArray:
         """The pressures for loads (owned nodes,) or (owned nodes, columns)."""
         plan, comm = self._plan, self._comm
-        fronts, columns = plan.fronts, np.prod(loads.shape[1:], dtype=int)
-        x = self._route.fetch(loads).reshape(plan.pivots, columns)
-        if plan.size > plan.pivots:
-            x = np.concatenate([x, np.zeros((plan.size - plan.pivots, columns))])
+        fronts, wanted = plan.fronts, math.prod(loads.shape[1:])
+        x = self._route.fetch(loads).reshape(plan.pivots, wanted)
+        columns = wanted + -wanted % 4 * (wanted > 1)
+        if x.shape != (plan.size, columns):
+            x = np.pad(x, ((0, plan.size - plan.pivots), (0, columns - wanted)))
         fronts.substitute(range(plan.own), x)
         for guest, leaf in plan.joints:
             handed = np.empty((len(fronts.border(leaf)), columns))
@@ -77,7 +79,7 @@ class Cholesky:
             fronts.substitute(range(leaf + 1, leaf, -1), x)
             comm.Send(x[fronts.border(leaf)], guest, TAG)
         fronts.substitute(range(plan.own - 1, -1, -1), x)
-        return self._route.deliver(x[: plan.pivots].reshape(plan.pivots, *loads.shape[1:]))
+        return self._route.deliver(x[: plan.pivots, :wanted].reshape(plan.pivots, *loads.shape[1:]))
 
     def _heed(self) -> None:
         if self._is_long and asked_to_stop():

@@ -58,4 +58,7 @@ class Fronts:
         """
 
     def substitute(self, fronts: range, x: FloatArray) -> None:
-        """Solve in place for x (nodes, columns): with L if the fronts ascend, and else with L^T."""
+        """Solve in place for x (nodes, columns): with L if the fronts ascend, and else with L^T.
+
+        The columns are one, or a multiple of four.
+        """

@@ -10,17 +10,24 @@ import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.limits cimport INT_MAX
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport sqrt
 from libc.string cimport memset
-from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
+from scipy.linalg.cython_blas cimport dgemm, dsyrk
+
+
+cdef extern from "dense.h" nogil:
+    void small_square(double*, int height, int width, int stride, const double*, int terms, int step)
+    void small_panel(double*, int height, int width, int stride)
+    void solve_one(const double*, int height, int width, double* x, bint forward)
+    void solve_many(const double*, int height, int width, double** rows, int loads, bint forward)
+
 
 cdef enum:
     MOST_CORNERS = 4
-    # Plain loops beat a call to BLAS in factorising, or in solving with, so many columns.
-    NARROW = 6
-    FEW_PIVOTS = 16
-    # Up to this border, treating an update as a square is quicker than sparing its upper half.
-    SMALL_BORDER = 100
+    # BLAS takes the products of more terms than this.
+    FEW_TERMS = 48
+    # Up to this border, clearing an update as a square is quicker than sparing its upper half.
+    SMALL_BORDER = 40
     # Large products are made in strips of so many columns and terms.
     STRIP = 768
 
@@ -31,8 +38,7 @@ cdef double BETWEEN_SIGNALS = 1e9
 cdef double SHIFT = 4e-16
 DIAGONAL_SHIFT = SHIFT
 
-cdef double ONE = 1, MINUS_ONE = -1, ZERO = 0
-cdef int UNIT = 1
+cdef double ONE = 1, MINUS_ONE = -1
 
 
 cdef struct Front:
@@ -71,9 +77,8 @@ cdef int subtract_square(
     cdef int column = 0, term, columns, some, below
     cdef double* corner
     cdef double* rows
-    if height <= SMALL_BORDER or width <= SMALL_BORDER:
-        dgemm(b"N", b"T", &height, &width, &terms, &MINUS_ONE, factor, &step, factor, &step,
-              &ONE, target, &stride)
+    if terms <= FEW_TERMS:
+        small_square(target, height, width, stride, factor, terms, step)
         return note(progress, 2.0 * height * width * terms)
     while column < width:
         columns, term = min(STRIP, width - column), 0
@@ -93,28 +98,14 @@ cdef int subtract_square(
 cdef int factor_panel(
     double* panel, int height, int width, int stride, Progress* progress
 ) except -1 nogil:
-    cdef int i, j, k, half = width // 2, rest = width - half, lower = height - half
-    cdef double pivot, factor
-    cdef double* column
-    cdef double* other
-    if width > NARROW:
-        factor_panel(panel, height, half, stride, progress)
-        other = panel + <Py_ssize_t>half * stride + half
-        subtract_square(other, lower, rest, stride, panel + half, half, stride, progress)
-        return factor_panel(other, lower, rest, stride, progress)
-    for j in range(width):
-        column = panel + j * stride
-        for k in range(j):
-            other = panel + k * stride
-            factor = other[j]
-            for i in range(j, height):
-                column[i] -= factor * other[i]
-        # Only rounding can leave a pivot below zero, or at zero, which cuts its node off.
-        pivot = sqrt(fabs(column[j])) if column[j] != 0 else INFINITY
-        column[j], factor = pivot, 1 / pivot
-        for i in range(j + 1, height):
-            column[i] *= factor
-    return 0
+    cdef int half = width // 2, rest = width - half, lower = height - half
+    cdef double* other = panel + <Py_ssize_t>half * stride + half
+    if width <= FEW_TERMS:
+        small_panel(panel, height, width, stride)
+        return 0
+    factor_panel(panel, height, half, stride, progress)
+    subtract_square(other, lower, rest, stride, panel + half, half, stride, progress)
+    return factor_panel(other, lower, rest, stride, progress)
 
 
 cdef inline double* column_of(Front front, double* update, Py_ssize_t j) noexcept nogil:
@@ -124,89 +115,28 @@ cdef inline double* column_of(Front front, double* update, Py_ssize_t j) noexcep
     return in_panel if j < front.pivots else in_update
 
 
-cdef void forward_one(Front front, double* x, double* work) noexcept nogil:
-    cdef Py_ssize_t i, j, k = front.pivots, border = front.border
-    cdef double* own = x + front.first
-    cdef double* column = front.panel
-    cdef double value
-    memset(work, 0, border * sizeof(double))
-    for j in range(k):
-        own[j] = value = own[j] / column[j]
-        for i in range(j + 1, k):
-            own[i] -= value * column[i]
-        column += k
-        for i in range(border):
-            work[i] += value * column[i]
-        column += border
-    for i in range(border):
-        x[front.rows[i]] -= work[i]
-
-
-cdef void backward_one(Front front, double* x, double* work) noexcept nogil:
-    cdef Py_ssize_t i, j, k = front.pivots, border = front.border
-    cdef double* own = x + front.first
-    cdef double* column = front.panel + k * (k + border)
-    cdef double known
-    for i in range(border):
-        work[i] = x[front.rows[i]]
-    # The factor is read strictly from back to front, which the processor can foresee.
-    for j in range(k - 1, -1, -1):
-        column, known = column - border, 0
-        for i in range(border - 1, -1, -1):
-            known += column[i] * work[i]
-        column -= k
-        for i in range(k - 1, j, -1):
-            known += column[i] * own[i]
-        own[j] = (own[j] - known) / column[j]
-
-
-cdef void solve_pivots(Front front, double* x, int width, int step) noexcept nogil:
-    """Solve with the triangle at the top of a panel, or backwards with its transpose."""
-    cdef int i, j, c, k = front.pivots, height = k + front.border
-    cdef int first = 0 if step > 0 else k - 1
-    cdef double factor
-    if k > FEW_PIVOTS:
-        dtrsm(b"R", b"L", b"T" if step > 0 else b"N", b"N", &width, &k, &ONE,
-              front.panel, &height, x, &width)
-        return
-    j = first
-    while 0 <= j < k:
-        i = first
-        while i != j:
-            factor, i = front.panel[min(i, j) * height + max(i, j)], i + step
-            for c in range(width):
-                x[j * width + c] -= factor * x[(i - step) * width + c]
-        factor = 1 / front.panel[j * height + j]
-        for c in range(width):
-            x[j * width + c] *= factor
-        j += step
-
-
-cdef void forward_many(Front front, double* x, int width, double* work) noexcept nogil:
-    cdef int k = front.pivots, height = k + front.border
-    cdef Py_ssize_t i, j
-    cdef double* own = x + <Py_ssize_t>front.first * width
-    solve_pivots(front, own, width, 1)
-    dgemm(b"N", b"T", &width, &front.border, &k, &ONE, own, &width,
-          front.panel + k, &height, &ZERO, work, &width)
+cdef void substitute_one(Front front, double* x, double* work, bint forward) noexcept nogil:
+    cdef int i, k = front.pivots
+    for i in range(k):
+        work[i] = x[front.first + i]
     for i in range(front.border):
-        own = x + <Py_ssize_t>front.rows[i] * width
-        for j in range(width):
-            own[j] -= work[i * width + j]
+        work[k + i] = x[front.rows[i]]
+    solve_one(front.panel, k + front.border, k, work, forward)
+    for i in range(k):
+        x[front.first + i] = work[i]
+    for i in range(front.border * forward):
+        x[front.rows[i]] = work[k + i]
 
 
-cdef void backward_many(Front front, double* x, int width, double* work) noexcept nogil:
-    cdef int k = front.pivots, height = k + front.border
-    cdef Py_ssize_t i, j
-    cdef double* own
+cdef void substitute_many(
+    Front front, double* x, Py_ssize_t width, double** rows, bint forward
+) noexcept nogil:
+    cdef int i, k = front.pivots
+    for i in range(k):
+        rows[i] = x + (front.first + i) * width
     for i in range(front.border):
-        own = x + <Py_ssize_t>front.rows[i] * width
-        for j in range(width):
-            work[i * width + j] = own[j]
-    own = x + <Py_ssize_t>front.first * width
-    dgemm(b"N", b"N", &width, &k, &front.border, &MINUS_ONE, work, &width,
-          front.panel + k, &height, &ONE, own, &width)
-    solve_pivots(front, own, width, -1)
+        rows[k + i] = x + front.rows[i] * width
+    solve_many(front.panel, k + front.border, k, rows, width, forward)
 
 
 cdef class Fronts:
@@ -450,7 +380,9 @@ cdef class Fronts:
 
     def substitute(self, fronts, double[:, ::1] x):
         cdef int width = x.shape[1], f = fronts.start, step = fronts.step, left = len(fronts)
-        cdef double[::1] work = np.empty(<Py_ssize_t>self.tallest * width + 1)
+        cdef double[::1] work = np.empty(self.tallest + 1)
+        if width > 1 and width % 4:
+            raise ValueError("the loads are one, or a multiple of four")
         cdef Front front
         with nogil:
             while left:
@@ -458,9 +390,9 @@ cdef class Fronts:
                 if not front.pivots:
                     continue
                 if width == 1:
-                    (forward_one if step > 0 else backward_one)(front, &x[0, 0], &work[0])
+                    substitute_one(front, &x[0, 0], &work[0], step > 0)
                 else:
-                    (forward_many if step > 0 else backward_many)(front, &x[0, 0], width, &work[0])
+                    substitute_many(front, &x[0, 0], width, <double**>&work[0], step > 0)
 
 
 cdef inline int insert(int* border, int size, int node, int least, int* seen, int f) noexcept nogil:

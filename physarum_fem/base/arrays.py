@@ -1,5 +1,6 @@
 """Array types, and arithmetic on vector fields stored as (components, elements)."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,11 @@ from scipy.sparse.csgraph import connected_components
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
+
+
+def beta(first: float, second: float) -> float:
+    """Euler's function, which spares loading scipy.special."""
+    return math.exp(math.lgamma(first) + math.lgamma(second) - math.lgamma(first + second))
 
 
 def dot(first: FloatArray, second: FloatArray) -> FloatArray:

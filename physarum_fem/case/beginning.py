@@ -5,26 +5,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from physarum_fem.base.parallel import on_root
 from physarum_fem.case.case import Case, settings_of
-from physarum_fem.case.problems import base_domain, mesh_problem
-from physarum_fem.case.schema import Settings
+from physarum_fem.case.schema import MeshSection, Settings
 from physarum_fem.case.settings import flattened, names_file, solve_options
-from physarum_fem.continuum.adaptivity import adaptive_states
-from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import InputError, located
-from physarum_fem.graph.problem import GraphProblem
 from physarum_fem.inputs.text import check_readable
-from physarum_fem.meshing.domain import Domain
-from physarum_fem.meshing.refinement import refine
-from physarum_fem.network.terrain import terrain_of, walls_of
 from physarum_fem.output.checkpoint import Checkpoint
-from physarum_fem.output.saved import restore_domain
 from physarum_fem.solve import states
 from physarum_fem.solvers.system import Flow
-from physarum_fem.state import inside
+from physarum_fem.state import Model, inside
 
 PROBLEM_SECTIONS = ("mesh", "graph", "model", "source", "load", "pressure")
 
@@ -33,7 +23,7 @@ PROBLEM_SECTIONS = ("mesh", "graph", "model", "source", "load", "pressure")
 class Beginning:
     """A problem, what identifies it, and from a checkpoint its flow and the run's counters."""
 
-    problem: Problem | GraphProblem
+    problem: Model[Any, Any]
     identity: dict[str, Any]
     flow: Flow | None = None
     counters: dict[str, Any] = field(default_factory=dict)
@@ -41,30 +31,53 @@ class Beginning:
 
 def begin(case: Case, checkpoint: Checkpoint | None) -> Beginning:
     """Build the problem, on the checkpoint's own mesh if there is one. Collective."""
-    settings, comm, base = settings_of(case), case.comm, None
-    with located(case.path.name):
-        if settings.mesh is not None and (checkpoint is None or settings.mesh.file is not None):
-            base = base_domain(settings.mesh, comm)
-        identity = on_root(comm, lambda: _identity(case))
-        if base is not None and "mesh.file" in identity:
-            # The cells themselves tell more than the file, which may point to other files.
-            identity["mesh.file"] = _fingerprint(base)
-        if checkpoint is not None:
-            _require_same(checkpoint.run["identity"], identity, settings)
-        elif base is not None and settings.mesh is not None:
-            return Beginning(mesh_problem(settings, refine(base, settings.mesh.refine)), identity)
-    if checkpoint is None:
-        return Beginning(case.problem, identity)
+    settings = settings_of(case)
     if settings.mesh is None:
-        problem, flow = case.problem, checkpoint.flow(inside(case.problem), lambda rows: rows)
+        identity = _checked_identity(case, checkpoint)
+        problem: Model[Any, Any] = case.problem
+        flow = None if checkpoint is None else checkpoint.flow(inside(problem), lambda rows: rows)
     else:
-        domain, carry = restore_domain(comm, checkpoint.stored, checkpoint.notes)
-        problem = mesh_problem(settings, domain)
-        flow = checkpoint.flow(inside(problem), carry)
+        problem, identity, flow = _begin_on_mesh(case, settings.mesh, checkpoint)
+    if checkpoint is None or flow is None:
+        return Beginning(problem, identity)
     until = settings.solve.until
     if until != "steady" and until < (flow.time or 0.0):
         raise InputError(f"the run is already at t = {flow.time:g}, past until = {until:g}.")
     return Beginning(problem, identity, flow, checkpoint.run)
+
+
+def _begin_on_mesh(
+    case: Case, mesh: MeshSection, checkpoint: Checkpoint | None
+) -> tuple[Model[Any, Any], dict[str, Any], Flow | None]:
+    from physarum_fem.case.mesh_problems import base_domain, fingerprint, mesh_problem
+    from physarum_fem.meshing.refinement import refine
+
+    with located(case.path.name):
+        base = base_domain(mesh, case.comm) if checkpoint is None or mesh.file else None
+    # The cells themselves tell more than the file, which may point to other files.
+    cells = fingerprint(base) if base is not None and mesh.file else None
+    identity = _checked_identity(case, checkpoint, cells)
+    if checkpoint is None:
+        assert base is not None
+        with located(case.path.name):
+            return mesh_problem(settings_of(case), refine(base, mesh.refine)), identity, None
+    from physarum_fem.output.saved import restore_domain
+
+    domain, carry = restore_domain(case.comm, checkpoint.stored, checkpoint.notes)
+    problem = mesh_problem(settings_of(case), domain)
+    return problem, identity, checkpoint.flow(inside(problem), carry)
+
+
+def _checked_identity(
+    case: Case, checkpoint: Checkpoint | None, cells: str | None = None
+) -> dict[str, Any]:
+    with located(case.path.name):
+        identity = on_root(case.comm, lambda: _identity(case))
+        if cells is not None:
+            identity["mesh.file"] = cells
+        if checkpoint is not None:
+            _require_same(checkpoint.run["identity"], identity, settings_of(case))
+    return identity
 
 
 def check_request(case: Case, problem: Any) -> None:
@@ -73,8 +86,12 @@ def check_request(case: Case, problem: Any) -> None:
     with located(case.path.name):
         states(problem, options)
         if options.adapts:
+            from physarum_fem.continuum.adaptivity import adaptive_states
+
             adaptive_states(problem, options, options.workspace())
         if settings_of(case).output.optimise:
+            from physarum_fem.network.terrain import terrain_of, walls_of
+
             walls_of(terrain_of(problem))
 
 
@@ -95,19 +112,6 @@ def _identity(case: Case) -> dict[str, Any]:
     if settings["solve"]["until"] == "steady":
         route = "steady, with output.every" if "every" in settings["output"] else "steady"
     return identity | {"solve.until": route}
-
-
-def _fingerprint(domain: Domain) -> str:
-    """A description that changes with any cell, label or name, but not with the partition."""
-    corners = domain.corners.reshape(len(domain.cell_labels), 3 * domain.dimension + 3) + 0.0
-    words = np.column_stack([corners.view(np.int64), domain.cell_labels, domain.facet_labels])
-    mixed = np.zeros(len(words), dtype=np.uint64)
-    for column in words.view(np.uint64).T:
-        mixed = (mixed ^ column) * np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(29)
-    summed = domain.comm.allreduce(int(mixed.sum())) % 2**64
-    digest = hashlib.sha256(f"{summed} {domain.names}".encode()).hexdigest()
-    return f"a mesh of {domain.cell_count} cells with the hash {digest[:12]}"
 
 
 def _require_same(before: dict[str, Any], now: dict[str, Any], settings: Settings) -> None:

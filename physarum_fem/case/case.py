@@ -5,21 +5,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
 from physarum_fem import examples
 from physarum_fem.base.parallel import on_root
 from physarum_fem.case.ground import settled
-from physarum_fem.case.problems import build_problem
 from physarum_fem.case.schema import Settings
 from physarum_fem.case.settings import plain_data
 from physarum_fem.case.syntax import overrides_kind, parse_settings
-from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import InputError, each_once, located, suggestion
-from physarum_fem.graph.problem import GraphProblem
 from physarum_fem.inputs.door import door
+
+if TYPE_CHECKING:
+    from physarum_fem.continuum.problem import Problem
+    from physarum_fem.graph.problem import GraphProblem
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,18 @@ class Case:
     _settings: Settings
 
     @cached_property
-    def problem(self) -> Problem | GraphProblem:
+    def problem(self) -> "Problem | GraphProblem":
         """The problem that the case states."""
         with each_once(), located(self.path.name):
-            return build_problem(self._settings, self.comm)
+            # Each kind loads libraries that the other has no use for.
+            if (settings := self._settings).graph is not None:
+                from physarum_fem.case.graph_problems import build_graph, graph_problem
+
+                return graph_problem(settings, build_graph(settings.graph))
+            from physarum_fem.case.mesh_problems import build_domain, mesh_problem
+
+            assert settings.mesh is not None
+            return mesh_problem(settings, build_domain(settings.mesh, self.comm))
 
     @property
     def settings(self) -> dict[str, Any]:

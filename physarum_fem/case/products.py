@@ -1,41 +1,53 @@
-"""What a run adds once its last state is safe: bounds, edges, a network, measures and a picture."""
+"""What a run adds once its last state is safe: bounds, edges, a network, measures and a picture.
+
+Each loads its own libraries, so that a run waits for none that it does not use.
+"""
 
 import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from physarum_fem.base.parallel import on_root
 from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.settings import solve_options
-from physarum_fem.continuum.adaptivity import Level
-from physarum_fem.continuum.bounds import obstacle, power_bounds
-from physarum_fem.continuum.problem import MeshState
+from physarum_fem.drawing import solid
 from physarum_fem.errors import ConvergenceError, InputError, NoNetworkError, logger, tell
-from physarum_fem.graph.edge_lists import write_edges
-from physarum_fem.graph.metrics import measures
-from physarum_fem.graph.problem import GraphState
-from physarum_fem.network.extraction import extract_network
-from physarum_fem.network.graphml import write_network
-from physarum_fem.network.optimisation import optimise_network
-from physarum_fem.network.tubes import Tubes
+from physarum_fem.machine.isolation import prepare_isolated
 from physarum_fem.output.storage import atomically
 from physarum_fem.solvers.options import STEADY_TOLERANCE
 from physarum_fem.state import State, flow_of, inside, spans_decades
+
+if TYPE_CHECKING:
+    from physarum_fem.continuum.adaptivity import Level
+    from physarum_fem.network.tubes import Tubes
+
+
+# On up to so many cells, loading the renderer takes long beside the solve.
+QUICKLY_SOLVED = 100_000
+
+
+def prepare(case: Case, problem: Any) -> None:
+    """Let the renderer of a volume or a surface load during the solve. Collective."""
+    settings, count = settings_of(case), inside(problem).cell_count
+    if settings.output.picture and settings.mesh is not None and count <= QUICKLY_SOLVED:
+        low, high = problem.domain.extent[:, 2]
+        if high > low and case.comm.rank == 0:
+            prepare_isolated(solid.LIBRARY)
 
 
 def finish(
     case: Case,
     folder: Path,
     state: State[Any],
-    levels: list[Level],
+    levels: list["Level"],
     timing: Callable[[str], AbstractContextManager[None]],
 ) -> dict[str, Any]:
     """Write the remaining files, and return the remaining entries of the summary. Collective."""
     settings, comm, entries = settings_of(case), case.comm, dict[str, Any]()
-    done = state.status != "not_converged"
+    done, is_graph = state.status != "not_converged", settings.graph is not None
     if levels:
         entries["levels"] = [level._asdict() for level in levels]
     if levels and levels[-1].bounds is not None:
@@ -45,29 +57,48 @@ def finish(
             entries["bounds"] = _bounds(
                 state, max(solve_options(settings).tolerance, STEADY_TOLERANCE)
             )
-    elif state.status == "converged" and not levels and obstacle(state.problem) is None:
+    elif state.status == "converged" and not (levels or is_graph or _obstacle(state)):
         hint = "This power has the mesh's error. To bound that, add --set solve.bounds=true."
         tell(comm, hint, logging.INFO)
     with timing("output"):
-        if isinstance(state, GraphState):
-            with atomically(folder / "edges.csv") as path, path.open("w", encoding="utf-8") as file:
-                fields = inside(state.problem).fields(flow_of(state)).on_cells
-                write_edges(file, state.problem.graph, fields)
+        if is_graph:
+            _edges(folder, state)
         output, network = settings.output, None
-        if (output.network or output.measures) and done and isinstance(state, MeshState):
+        if (output.network or output.measures) and done and not is_graph:
             network = _network(state, output.optimise)
         if output.network and done:
             entries["network"] = None if network is None else dict(network.graph)
-        on_root(comm, lambda: write_network(folder, network if output.network else None))
+        on_root(comm, lambda: _write_network(folder, network if output.network else None))
         if output.measures and done:
-            measured = state if isinstance(state, GraphState) else network
+            measured = state if is_graph else network
             entries["measures"] = on_root(comm, lambda: _measures(measured))
         if output.picture:
             on_root(comm, lambda: _picture(folder, case, spans_decades(state.problem)))
     return entries
 
 
-def _network(state: MeshState, optimise: bool) -> Tubes | None:
+def _edges(folder: Path, state: State[Any]) -> None:
+    from physarum_fem.graph.edge_lists import write_edges
+
+    with atomically(folder / "edges.csv") as path, path.open("w", encoding="utf-8") as file:
+        fields = inside(state.problem).fields(flow_of(state)).on_cells
+        write_edges(file, state.problem.graph, fields)
+
+
+def _write_network(folder: Path, network: "Tubes | None") -> None:
+    if network is None:
+        for name in ("network.graphml", "network.vtu"):
+            (folder / name).unlink(missing_ok=True)
+    else:
+        from physarum_fem.network.graphml import write_network
+
+        write_network(folder, network)
+
+
+def _network(state: Any, optimise: bool) -> "Tubes | None":
+    from physarum_fem.network.extraction import extract_network
+    from physarum_fem.network.optimisation import optimise_network
+
     comm, network = state.problem.comm, None
     try:
         network = extract_network(state)
@@ -80,7 +111,9 @@ def _network(state: MeshState, optimise: bool) -> Tubes | None:
     return network
 
 
-def _measures(network: GraphState | Tubes | None) -> dict[str, float] | None:
+def _measures(network: Any) -> dict[str, float] | None:
+    from physarum_fem.graph.metrics import measures
+
     try:
         return None if network is None else measures(network)
     except InputError as error:
@@ -88,9 +121,16 @@ def _measures(network: GraphState | Tubes | None) -> dict[str, float] | None:
         return None
 
 
-def _bounds(state: State[Any], tolerance: float) -> tuple[float, float] | None:
-    reason = obstacle(state.problem)
-    if reason is None and isinstance(state, MeshState):
+def _obstacle(state: State[Any]) -> str | None:
+    from physarum_fem.continuum.bounds import obstacle
+
+    return obstacle(state.problem)
+
+
+def _bounds(state: Any, tolerance: float) -> tuple[float, float] | None:
+    from physarum_fem.continuum.bounds import power_bounds
+
+    if (reason := _obstacle(state)) is None:
         try:
             return power_bounds(state, tolerance=tolerance)
         except ConvergenceError as error:

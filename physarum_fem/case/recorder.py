@@ -7,16 +7,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import tomli_w
 
 from physarum_fem.base.parallel import anywhere, on_root
 from physarum_fem.case.beginning import Beginning
 from physarum_fem.case.case import Case, settings_of
-from physarum_fem.case.products import finish
+from physarum_fem.case.products import finish, prepare
 from physarum_fem.case.settings import solve_options
-from physarum_fem.continuum.adaptivity import Level, adaptive_states
 from physarum_fem.errors import STOPPED, ConvergenceError, InputError, PhysarumError, tell
 from physarum_fem.machine.signals import asked_to_stop
 from physarum_fem.output.checkpoint import write_checkpoint
@@ -27,6 +26,9 @@ from physarum_fem.solve import states
 from physarum_fem.solvers.audit import fault
 from physarum_fem.solvers.system import Flow
 from physarum_fem.state import Model, State, flow_of, inside, state_of
+
+if TYPE_CHECKING:
+    from physarum_fem.continuum.adaptivity import Level
 
 WORK = ("linear_solves", "factorisations", "krylov_iterations")
 FIGURES = ("power", "total_conductance", "free_energy", "residual")
@@ -56,11 +58,16 @@ class Recorder:
         work = {name: counters.get(name, 0) for name in WORK}
         self._workspace = replace(self._options.workspace(), **work)
         self._iteration: int = counters.get("iterations", 0)
-        self._levels = [Level(*level) for level in counters.get("levels", [])]
+        self._levels: list[Level] = []
+        if counters.get("levels"):
+            from physarum_fem.continuum import adaptivity
+
+            self._levels = [adaptivity.Level(*level) for level in counters["levels"]]
         self._seconds = {"setup": time.perf_counter() - started, "solve": 0.0, "output": 0.0}
         for name, before in counters.get("seconds", {}).items():
             self._seconds[name] += before
         self._checkpointed = -math.inf if self._settings.output.every else time.monotonic()
+        prepare(case, beginning.problem)
         with self._timing("output"):
             on_root(self._comm, lambda: (path / "summary.json").unlink(missing_ok=True))
             self._history = on_root(self._comm, lambda: History(path, self._iteration))
@@ -111,18 +118,20 @@ class Recorder:
                     self._checkpoint(state)
             yield state
 
-    def _steps(self, flow: Flow | None) -> Iterator[tuple[State[Any], Level | None]]:
+    def _steps(self, flow: Flow | None) -> Iterator[tuple[State[Any], "Level | None"]]:
         options, workspace = self._options, self._workspace
         problem: Any = self._beginning.problem
         start = None if flow is None else state_of(problem, flow, workspace)
         if options.adapts:
+            from physarum_fem.continuum.adaptivity import adaptive_states
+
             return adaptive_states(problem, options, workspace, start)
         is_done = flow and flow.status == "converged" and flow.residual <= options.tolerance
         if start and is_done and not fault(inside(problem).system, flow_of(start), options):
             return iter([(start, None)])
         return ((state, None) for state in states(problem, options, start, workspace))
 
-    def _note(self, level: Level) -> None:
+    def _note(self, level: "Level") -> None:
         self._levels.append(level)
         message = f"{level.cells} cells: power {level.power:.7g}"
         if level.bounds is not None:

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from physarum_fem.case.schema import FILE_KEYS, Settings
-from physarum_fem.continuum.adaptivity import default_tolerance
-from physarum_fem.solvers.options import MAX_CELLS, STEP_TOLERANCE, Options
+from physarum_fem.solvers.options import MAX_CELLS, STEP_TOLERANCE, Options, default_tolerance
 
 
 def solve_options(settings: Settings) -> Options:

@@ -7,9 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
 from physarum_fem.cli.streams import TERMINAL, has_terminal
 from physarum_fem.display.progress import share_done, status_line
 
@@ -22,6 +19,15 @@ def progress(until: Any, tolerance: float, *, speaks: bool) -> Iterator[Callable
     if not speaks:
         yield lambda state: None
     elif has_terminal():
+        from rich.console import Console
+        from rich.progress import (
+            BarColumn,
+            Progress,
+            TaskProgressColumn,
+            TextColumn,
+            TimeElapsedColumn,
+        )
+
         console = Console(force_terminal=True, width=int(os.environ.get(TERMINAL, 0)) or None)
         text = TextColumn("{task.description}")
         columns = (BarColumn(20), TaskProgressColumn(), TimeElapsedColumn(), text)

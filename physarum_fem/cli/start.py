@@ -75,5 +75,15 @@ def _load_mpi() -> None:
             time.sleep(SPEAKING_SECONDS)
             job.abort(1)
         sys.exit(1)
+    _postpone_numpy_tools()
     # A task that the launcher has numbered may have turned out to be a lone run.
     speak(sys.modules["mpi4py.MPI"].COMM_WORLD.rank == 0)
+
+
+def _postpone_numpy_tools() -> None:
+    """SciPy copies all of NumPy's names, which would load these tools, in a tenth of a second."""
+    import lazy_loader
+    import numpy
+
+    for name in ("f2py", "testing"):
+        setattr(numpy, name, lazy_loader.load(f"numpy.{name}", suppress_warning=True))

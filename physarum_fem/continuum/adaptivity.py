@@ -18,7 +18,7 @@ from physarum_fem.inputs.door import door
 from physarum_fem.meshing.refinement import Refinement, refine_cells
 from physarum_fem.solve import states
 from physarum_fem.solvers.linear.workspace import Workspace
-from physarum_fem.solvers.options import MAX_CELLS, STEADY_TOLERANCE, Options
+from physarum_fem.solvers.options import MAX_CELLS, Options, default_tolerance
 from physarum_fem.state import flow_of, state_of
 
 # The marked cells hold at most this share of the gap between the bounds. Refining them closes
@@ -26,8 +26,6 @@ from physarum_fem.state import flow_of, state_of
 MOST_MARKED, LEAST_MARKED, GAIN = 0.5, 0.2, 0.45
 # After a level that leaves more than this share of the error, pinches are refined too.
 SLOW = 0.8
-# By default each level is solved to this share of the accuracy.
-SOLVER_SHARE = 0.1
 
 
 class Level(NamedTuple):
@@ -98,11 +96,6 @@ def adapt(
             if monitor is not None:
                 monitor(level)
     return result
-
-
-def default_tolerance(accuracy: float | None) -> float:
-    """The tolerance of a steady solve, with or without an accuracy to reach."""
-    return STEADY_TOLERANCE if accuracy is None else SOLVER_SHARE * accuracy
 
 
 def adaptive_states(

@@ -8,10 +8,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import beta
 
 from physarum_fem.base import geometry
-from physarum_fem.base.arrays import FloatArray, dot, magnitude
+from physarum_fem.base.arrays import FloatArray, beta, dot, magnitude
 from physarum_fem.base.parallel import largest, total
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.problem import MeshState, Problem

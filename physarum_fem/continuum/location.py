@@ -4,8 +4,8 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from physarum_fem.base import geometry
 from physarum_fem.base.arrays import FloatArray, IntArray
@@ -79,7 +79,10 @@ def _candidates(
     # One tree for each size of cell keeps the search local on a graded mesh.
     classes = np.frexp(sizes)[1]
     members = [np.flatnonzero(classes == size_class) for size_class in np.unique(classes)]
-    trees = [KDTree(centres[cells], balanced_tree=False, compact_nodes=False) for cells in members]
+    trees = [
+        scipy.spatial.KDTree(centres[cells], balanced_tree=False, compact_nodes=False)
+        for cells in members
+    ]
     reach = np.min(
         [np.full(len(points), np.inf), *(tree.query(points)[0] for tree in trees)], axis=0
     )

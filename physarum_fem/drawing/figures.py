@@ -83,7 +83,7 @@ def figures(scenes: Sequence[Scene], view: str, *, log: bool) -> Iterator[Figure
 def rendered(frames: list[dict[str, Any]]) -> list[np.ndarray]:
     """The images of `solid.render`."""
     seconds = SECONDS_A_FRAME * max(len(frames), 1)
-    images = call_isolated("pyvista", solid.__file__, "render", frames, timeout=seconds)
+    images = call_isolated(solid.LIBRARY, solid.__file__, "render", frames, timeout=seconds)
     if images is None:
         raise StackError("PyVista cannot render here (it needs EGL).")
     return images

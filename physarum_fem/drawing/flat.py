@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
-from scipy.spatial import KDTree
 
 from physarum_fem.base.arrays import FloatArray, unique_rows
 from physarum_fem.base.geometry import barycentric, diameters
@@ -122,7 +122,7 @@ def draw_streamlines(axes: Axes, scene: Scene) -> None:
     samples = np.stack(np.meshgrid(x, y, lower[2]), axis=3).reshape(-1, 3)
     corners = scene.points[scene.cells]
     nearest = list(range(1, min(len(corners), 4) + 1))
-    neighbours = KDTree(corners.mean(axis=1)).query(samples, k=nearest)[1]
+    neighbours = scipy.spatial.KDTree(corners.mean(axis=1)).query(samples, k=nearest)[1]
     inside = np.any(
         [barycentric(corners[cell], samples).min(axis=1) > -1e-6 for cell in neighbours.T], axis=0
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 # In a volume, cells below this share of the colour scale are left clear.
 VISIBLE = 0.04
+LIBRARY = "pyvista.plotting"
 SIZE = [1000, 900]
 CELL_TYPES = {2: 3, 3: 5, 4: 10}
 
@@ -92,6 +93,6 @@ def _draw(plotter: Any, frame: dict[str, Any]) -> None:
         plotter.add_mesh(pyvista.lines_from_points(path).tube(radius=size / 250), color=colour)
     for places, colour in frame["markers"]:
         balls = pyvista.PolyData(places).glyph(
-            geom=pyvista.Sphere(size / (45 if solid else 90)), scale=False, orient=False
+            geom=pyvista.Sphere(radius=size / (45 if solid else 90)), scale=False, orient=False
         )
         plotter.add_mesh(balls, color=colour)

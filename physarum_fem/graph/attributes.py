@@ -3,9 +3,8 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import networkx as nx
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
@@ -13,6 +12,9 @@ from physarum_fem.errors import InputError, remark
 from physarum_fem.graph.draft import EDGE_DATA, Draft, spans
 from physarum_fem.inputs.columns import tell_unused
 from physarum_fem.inputs.maps import DEGREES, named_system, stretch_notice
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 # Attributes that only name an edge, or that are this package's own results.
 NO_DATA = {"id", "key", "tail", "networkx_key", "conductance", "flux", "flux_rms", "width", "cost"}

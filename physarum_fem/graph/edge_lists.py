@@ -15,13 +15,20 @@ from physarum_fem.graph.edge_tables import EDGES, Nodes, edge_numbers, read_node
 from physarum_fem.graph.graph import Graph, finished
 from physarum_fem.graph.lines import is_mesh_file, of_mesh_file
 from physarum_fem.graph.roads import of_geojson
-from physarum_fem.graph.xml_formats import reader_of
 from physarum_fem.inputs.arguments import FilePath, file_path, is_path, refusal
 from physarum_fem.inputs.delimited import write_table
 from physarum_fem.inputs.door import door
 from physarum_fem.inputs.geojson import is_geojson
 from physarum_fem.inputs.maps import DEGREES
 from physarum_fem.inputs.tables import is_table, opened, without_collection
+
+# The function of `xml_formats` for each suffix. That module loads NetworkX.
+READERS = {
+    ".graphml": "read_graphml",
+    ".xml": "read_graphml",
+    ".gexf": "read_gexf",
+    ".gml": "read_gml",
+}
 
 
 def _file_or_table(name: str, value: Any) -> Any:
@@ -54,12 +61,15 @@ def read_graph(
     if not is_path(path):
         return graph_of_table(path, "the table of edges", places, merge_pairs)
     with without_collection(), located((path := Path(path)).name):
-        reader, is_mesh = reader_of(path), is_mesh_file(path)
+        reader = READERS.get(Path(path.name.lower().removesuffix(".gz")).suffix)
+        is_mesh = is_mesh_file(path)
         if places is not None and (reader or is_mesh):
             raise InputError("it holds its own nodes; give them x and y there.")
         draft: Draft | None
         if reader is not None:
-            draft = drafted(reader(path), "length", degrees)
+            from physarum_fem.graph import xml_formats
+
+            draft = drafted(getattr(xml_formats, reader)(path), "length", degrees)
         elif is_mesh:
             draft = replace(of_mesh_file(path), system=DEGREES if degrees else None)
         else:

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.spatial import Delaunay, KDTree
 
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import FloatArray, IntArray, in_space, unique_rows
@@ -19,7 +19,6 @@ from physarum_fem.inputs.door import door
 from physarum_fem.inputs.maps import chart_of_box
 from physarum_fem.inputs.sites import Ground, sites_of
 from physarum_fem.inputs.tables import is_table
-from physarum_fem.meshing.domain import as_domain
 
 # A jittered point moves along each axis by at most this share of the spacing.
 JITTER = 0.35
@@ -170,15 +169,22 @@ def jittered_lattice(
         given = np.unique(np.array(nodes, dtype=float), axis=0)
         if given.shape[1:] != (2,) or not ((given >= corners[0]) & (given <= corners[1])).all():
             raise InputError("the nodes must be points of the plane that lie in the box.")
-        gaps, nearest = KDTree(points).query(given - corners[0])
+        gaps, nearest = scipy.spatial.KDTree(points).query(given - corners[0])
         yielding = nearest[inner[nearest].all(axis=1) | (gaps < 1e-9 * sides.max())]
         points = np.concatenate([np.delete(points, yielding, axis=0), given - corners[0]])
     places = points + corners[0] if chart is None else chart.to_plane(points + corners[0])
-    graph = _edges_of(in_space(places), Delaunay(points * units).simplices, 1.0)
+    graph = _edges_of(in_space(places), scipy.spatial.Delaunay(points * units).simplices, 1.0)
     return replace(graph, cross_sections=np.ones_like(graph.lengths), chart=chart)
 
 
-@door(mesh=as_domain)
+def _domain(name: str, value: Any) -> Any:
+    # Only this family needs DOLFINx, which is slow to load.
+    from physarum_fem.meshing.domain import as_domain
+
+    return as_domain(name, value)
+
+
+@door(mesh=_domain)
 def mesh_edges(mesh: Any) -> Graph:
     """The edges of a mesh or `Domain`, whole on every rank. Collective.
 

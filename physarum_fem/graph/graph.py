@@ -5,9 +5,8 @@ import unicodedata
 from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from dataclasses import KW_ONLY, asdict, dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
@@ -20,12 +19,21 @@ from physarum_fem.errors import InputError, point_text, suggestion
 from physarum_fem.graph.attributes import drafted
 from physarum_fem.graph.draft import Draft, Tidied, spans
 from physarum_fem.inputs import arguments
-from physarum_fem.inputs.arguments import array, instance, mapped, node_name, node_names
+from physarum_fem.inputs.arguments import array, mapped, node_name, node_names
 from physarum_fem.inputs.door import door
 from physarum_fem.inputs.maps import Chart, in_range
 from physarum_fem.inputs.rates import rate
 
+if TYPE_CHECKING:
+    import networkx as nx
+
 PIVOTS = 24
+
+
+def _networkx(name: str, value: Any) -> Any:
+    if not arguments.is_networkx(value):
+        raise arguments.refusal(name, "a NetworkX graph", value)
+    return value
 
 
 def _ends(name: str, value: Any) -> IntArray:
@@ -143,7 +151,7 @@ class Graph(Shown):
         return finished(Tidied(Draft(list(edges), data, positions, list(nodes))), cls)
 
     @classmethod
-    @door(graph=instance(nx.Graph, wanted="a NetworkX graph"))
+    @door(graph=_networkx)
     def from_networkx(
         cls, graph: "nx.Graph[Any]", *, length: str = "length", merge_pairs: bool = False
     ) -> "Graph":
@@ -166,6 +174,8 @@ class Graph(Shown):
         Args:
             edge_values: further attributes, with one value for each edge.
         """
+        import networkx as nx
+
         graph: nx.MultiGraph[Any] = nx.MultiGraph()
         graph.add_nodes_from(self.nodes)
         for axis, values in zip(

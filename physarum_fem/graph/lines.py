@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from physarum_fem.base.arrays import FloatArray, IntArray, in_space, joined, unique_rows
 from physarum_fem.errors import InputError, counted, remark
@@ -70,7 +70,7 @@ def welded(points: FloatArray) -> IntArray:
         raise InputError("it has coordinates that are not finite.")
     _, first, same = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
     reach = SAME_PLACE * np.ptp(points, axis=0).max()
-    pairs = first[KDTree(points[first]).query_pairs(reach, output_type="ndarray")]
+    pairs = first[scipy.spatial.KDTree(points[first]).query_pairs(reach, output_type="ndarray")]
     return joined(len(points), *pairs.T)[first[same.ravel()]]
 
 

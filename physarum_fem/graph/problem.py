@@ -2,9 +2,8 @@
 
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
-import networkx as nx
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
@@ -24,6 +23,7 @@ from physarum_fem.inputs.arguments import (
     as_number,
     finite,
     formula,
+    is_networkx,
     is_path,
     is_series,
     mapped,
@@ -43,11 +43,14 @@ from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow
 from physarum_fem.state import Model, State, inside
 
+if TYPE_CHECKING:
+    import networkx as nx
+
 type EdgeValues = ArrayLike | str | Callable[[FloatArray], Any]
 
 
 def _graph(name: str, value: Any) -> Graph:
-    if isinstance(value, nx.Graph):
+    if is_networkx(value):
         return Graph.from_networkx(value)
     if is_path(value) or is_table(value):
         return read_graph(value) if is_path(value) else graph_of_table(value, name)
@@ -257,7 +260,8 @@ class GraphState(State[GraphProblem]):
         """
         graph, inner = self.problem.graph, inside(self.problem)
         result = graph.to_networkx(**inner.fields(self._flow).on_cells)
-        nx.set_node_attributes(result, {graph.nodes[n]: True for n in inner.sites.tolist()}, "site")
-        pressures = dict(zip(graph.nodes, self.pressure.tolist(), strict=True))
-        nx.set_node_attributes(result, pressures, "pressure")
+        for site in inner.sites.tolist():
+            result.nodes[graph.nodes[site]]["site"] = True
+        for node, pressure in zip(graph.nodes, self.pressure.tolist(), strict=True):
+            result.nodes[node]["pressure"] = pressure
         return result

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 import shapely
-from scipy.spatial import KDTree
 
 from physarum_fem.base.arrays import FloatArray, IntArray, joined
 from physarum_fem.errors import InputError, counted, point_text, remark
@@ -83,7 +83,7 @@ def _with_junctions(lines: np.ndarray, more: FloatArray) -> np.ndarray:
     ends = np.concatenate(
         [*(shapely.get_point(lines, end) for end in (0, -1)), shapely.points(more)]
     )
-    vertices = KDTree(shapely.get_coordinates(lines))
+    vertices = scipy.spatial.KDTree(shapely.get_coordinates(lines))
     end, line = shapely.STRtree(lines).query(ends, predicate="dwithin", distance=reach)
     sharers = vertices.query_ball_point(shapely.get_coordinates(ends), reach, return_length=True)
     lacking = (np.bincount(end, minlength=len(ends)) > sharers)[end]
@@ -137,7 +137,9 @@ def _marked(draft: Draft, marks: list[Mark], feet: FloatArray) -> Draft:
     nodes, places = list(draft.positions), np.array(list(draft.positions.values()))[:, :2]
     rates: dict[Any, float] = {}
     names: dict[str, Any] = {}
-    for place, (_, name, rate) in zip(KDTree(places).query(feet)[1].tolist(), marks, strict=True):
+    for place, (_, name, rate) in zip(
+        scipy.spatial.KDTree(places).query(feet)[1].tolist(), marks, strict=True
+    ):
         if name != "" and names.setdefault(str(name), nodes[place]) != nodes[place]:
             remark(f"several points are called '{name}', which finds the first.")
         rates |= {nodes[place]: rates.get(nodes[place], 0.0) + rate} if rate else {}

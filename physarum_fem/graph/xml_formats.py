@@ -16,13 +16,6 @@ from physarum_fem.inputs.text import read_bytes, read_text
 GEXF = "http://www.gexf.net/1.2draft"
 
 
-def reader_of(path: Path) -> Callable[[Path], "nx.Graph[str]"] | None:
-    """The reader that a file's name calls for, if it is of one of these formats."""
-    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-    readers = {".graphml": read_graphml, ".xml": read_graphml, ".gexf": read_gexf, ".gml": read_gml}
-    return readers.get(suffix)
-
-
 def read_gml(path: Path) -> "nx.Graph[str]":
     """The graph in a file of the Graph Modelling Language, whose edges may be parallel."""
     if (text := read_text(path)).lstrip().startswith("<"):

@@ -46,6 +46,11 @@ def is_ufl(value: object) -> bool:
     return "ufl" in sys.modules and isinstance(value, sys.modules["ufl"].core.expr.Expr)
 
 
+def is_networkx(value: object) -> bool:
+    """Whether it is a NetworkX graph of any kind."""
+    return "networkx" in sys.modules and isinstance(value, sys.modules["networkx"].Graph)
+
+
 def is_frame(value: object) -> bool:
     """Whether it is a DataFrame."""
     return hasattr(value, "columns") and hasattr(value, "to_numpy") and not isinstance(value, type)

@@ -68,7 +68,7 @@ def _from_function(given: Callable[..., Any]) -> Growth:
             )
         return np.broadcast_to(np.asarray(value, dtype=float), q.size).reshape(q.shape)
 
-    return Growth(function, frozenset(names or "q"))
+    return Growth(function, frozenset(names or "q"), is_formula=False)
 
 
 def _parameters(function: Callable[..., Any]) -> list[str]:

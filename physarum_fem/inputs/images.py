@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 from PIL import Image
-from scipy import ndimage
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, point_text, remark
@@ -146,7 +146,7 @@ class Overlay:
         """Rows of the middles of the pixels without data that lie beside one with."""
         if not (missing := np.isnan(self.pixels)).any():
             return np.empty((0, self.pixels.ndim))
-        cells = np.argwhere(missing & ndimage.binary_dilation(~missing))
+        cells = np.argwhere(missing & scipy.ndimage.binary_dilation(~missing))
         return self._points(((cells + 0.5) / missing.shape)[:, ::-1])
 
     def hides_features(self, centres: FloatArray, size: float) -> bool:
@@ -162,9 +162,9 @@ class Overlay:
 
         known = blocks(np.add, np.isfinite(values).astype(np.float32))
         means = blocks(np.add, np.nan_to_num(values)) / np.maximum(known, 1)
-        least = ndimage.minimum_filter(np.where(known > 0, means, np.inf), 3)
+        least = scipy.ndimage.minimum_filter(np.where(known > 0, means, np.inf), 3)
         hidden = CONTRAST * blocks(np.fmin, values) < least
-        hidden |= blocks(np.fmax, values) > CONTRAST * ndimage.maximum_filter(means, 3)
+        hidden |= blocks(np.fmax, values) > CONTRAST * scipy.ndimage.maximum_filter(means, 3)
         place = self._shares(centres)
         index = _index(place[:, _inside(place)], values.shape)
         return bool(hidden[tuple(row // n for row, n in zip(index, counts, strict=True))].any())
@@ -217,7 +217,9 @@ class Overlay:
 
     def _averaged(self, pixels: np.ndarray, spacing: float) -> np.ndarray:
         if pixels.ndim == 3 and spacing > 2 * self.pitch.min():
-            return ndimage.uniform_filter(pixels, np.ceil(spacing / self.pitch).astype(int)[::-1])
+            return scipy.ndimage.uniform_filter(
+                pixels, np.ceil(spacing / self.pitch).astype(int)[::-1]
+            )
         if spacing > 2 * self.pitch.max():
             size = np.ceil(self.pitch * pixels.shape[::-1] / spacing).astype(int).tolist()
             return np.asarray(Image.fromarray(pixels).resize(tuple(size), Image.Resampling.BOX))

@@ -1,6 +1,7 @@
-"""The program that `call_isolated` runs: child.py PARENT LIBRARY FILE FUNCTION.
+"""The program that `call_isolated` talks to: child.py PARENT LIBRARY.
 
-It imports nothing from the package. Arguments and answer are pickled, on the standard streams.
+It loads the library once, and forks for each call, so that no call sees what another left behind.
+It imports nothing from the package. Requests and replies are pickled, on the standard streams.
 """
 
 import ctypes
@@ -10,10 +11,16 @@ import os
 import pickle
 import resource
 import runpy
+import select
 import signal
 import sys
+import tempfile
+import traceback
+from typing import IO, NoReturn
 
-LOADED = b"\0loaded\0"
+ACCEPTED = b"\1"
+# After its first call it waits so long for another, and then gives its memory back.
+IDLE_SECONDS = 20
 CANNOT_IMPORT, NO_MEMORY = 97, 98
 PR_SET_PDEATHSIG = 1
 
@@ -40,24 +47,64 @@ def _limit(seconds: float, memory: float) -> None:
             resource.setrlimit(kind, (math.ceil(amount), hard))
 
 
-def _serve(parent: str, library: str, file: str, function: str) -> None:
-    die_with(int(parent))
-    with os.fdopen(os.dup(1), "wb") as answers:
-        # What the library prints must not mix with the answer.
-        os.dup2(2, 1)
-        importlib.import_module(library)
-        answers.write(LOADED)
-        answers.flush()
-        arguments, limits = pickle.load(sys.stdin.buffer)
+def _call(request: bytes, answer: IO[bytes]) -> NoReturn:
+    status = 1
+    try:
+        file, function, arguments, limits = pickle.loads(request)
         _limit(*limits)
-        try:
-            answer = runpy.run_path(file)[function](*arguments)
-        except MemoryError:
-            sys.exit(NO_MEMORY)
-        except ImportError as error:
-            print(error, file=sys.stderr)
-            sys.exit(CANNOT_IMPORT)
-        pickle.dump(answer, answers)
+        pickle.dump(runpy.run_path(file)[function](*arguments), answer)
+        answer.flush()
+        status = 0
+    except MemoryError:
+        status = NO_MEMORY
+    except ImportError as error:
+        print(error, file=sys.stderr)
+        status = CANNOT_IMPORT
+    except Exception:
+        traceback.print_exc()
+    finally:
+        sys.stderr.flush()
+        os._exit(status)
+
+
+def scratch() -> IO[bytes]:
+    """A file in memory where there are such, as the disk may be full."""
+    if hasattr(os, "memfd_create"):
+        return os.fdopen(os.memfd_create("physarum"), "w+b")
+    return tempfile.TemporaryFile()
+
+
+def _reply(request: bytes) -> tuple[int, bytes, bytes]:
+    """The exit status of a call's own process, its answer, and what it printed."""
+    with scratch() as answer, scratch() as printed:
+        server = os.getpid()
+        if not (worker := os.fork()):
+            die_with(server)
+            os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+            os.dup2(printed.fileno(), 1)
+            os.dup2(printed.fileno(), 2)
+            _call(request, answer)
+        status = os.waitstatus_to_exitcode(os.waitpid(worker, 0)[1])
+        answer.seek(0)
+        printed.seek(0)
+        return status, answer.read(), printed.read()
+
+
+def _serve(parent: str, library: str) -> None:
+    die_with(int(parent))
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    replies, patience = os.fdopen(os.dup(1), "wb"), None
+    # What the library prints must not mix with the replies.
+    os.dup2(2, 1)
+    importlib.import_module(library)
+    requests = open(0, "rb")  # noqa: SIM115
+    while select.select([0], [], [], patience)[0] and requests.peek(1):
+        request, patience = pickle.load(requests), IDLE_SECONDS
+        replies.write(ACCEPTED)
+        replies.flush()
+        pickle.dump(_reply(request), replies)
+        replies.flush()
+    os._exit(0)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,18 @@
 """Child processes: a native library runs in one, where its crash can take nothing down."""
 
+import atexit
 import math
 import os
 import pickle
+import select
 import signal
 import subprocess
 import sys
+import threading
+from contextlib import suppress
 from typing import Any
 
-from physarum_fem.machine import child
+from physarum_fem.machine import child, threads
 from physarum_fem.machine.libraries import cannot_load
 
 # The child is no rank of the MPI job, and has no screen.
@@ -17,6 +21,78 @@ HIDDEN = ("PMI", "OMPI_", "HYDRA_", "MPI_LOCAL", "DISPLAY")
 
 class OverrunError(Exception):
     """A child passed its limit of "time" or of "memory"."""
+
+
+class _Server:
+    """A process that has loaded a library, in the surroundings that it was started in."""
+
+    def __init__(self, library: str, surroundings: tuple[str, dict[str, str]]) -> None:
+        self.surroundings, self._printed, self.is_new = surroundings, child.scratch(), True
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", child.__file__, str(os.getpid()), library],
+            # A process with threads cannot safely fork.
+            env=surroundings[1] | dict.fromkeys(threads.VARIABLES, "1"),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._printed,
+        )
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether `close` was called."""
+        return self._printed.closed
+
+    def ask(self, request: bytes, timeout: float | None) -> tuple[int, bytes, bytes] | None:
+        """The status, the answer and the printout of a call, or None if it was never begun."""
+        requests, replies = self._process.stdin, self._process.stdout
+        assert requests is not None and replies is not None
+        with suppress(BrokenPipeError):
+            pickle.dump(request, requests)
+            requests.flush()
+        if os.read(replies.fileno(), 1) != child.ACCEPTED:
+            return None
+        self.is_new, waiting = False, select.poll()
+        waiting.register(replies, select.POLLIN)
+        with suppress(EOFError, pickle.UnpicklingError):
+            if waiting.poll(timeout and 1000 * timeout):
+                return pickle.load(replies)
+        return self.close()[0], b"", b""
+
+    def close(self, patience: float = 0) -> tuple[int, bytes]:
+        """End it. Returns its exit status, and what it printed as it loaded."""
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(patience)
+        self._process.kill()
+        with suppress(BrokenPipeError), self._process:
+            pass
+        if self.is_closed:
+            return self._process.wait(), b""
+        with self._printed:
+            self._printed.seek(0)
+            return self._process.wait(), self._printed.read()
+
+
+# Linux ends a child with the thread that started it, so each thread has its own.
+_servers: dict[tuple[int, int, str], _Server] = {}
+
+
+def prepare_isolated(library: str) -> _Server:
+    """Have the process for a library's calls load it now, beside whatever this one does."""
+    key = os.getpid(), threading.get_ident(), library
+    visible = {name: value for name, value in os.environ.items() if not name.startswith(HIDDEN)}
+    surroundings = os.getcwd(), visible
+    if key in _servers and _servers[key].surroundings != surroundings:
+        _servers.pop(key).close()
+    if key not in _servers:
+        _servers[key] = _Server(library, surroundings)
+    return _servers[key]
+
+
+@atexit.register
+def _close_all() -> None:
+    for (owner, *_), server in _servers.items():
+        if owner == os.getpid():
+            server.close()
 
 
 def call_isolated(
@@ -32,27 +108,38 @@ def call_isolated(
     The file must not import this package, which would start MPI. `limits` are the seconds of
     processor time and the bytes that the function may take.
     """
-    try:
-        done = subprocess.run(
-            [sys.executable, "-P", child.__file__, str(os.getpid()), library, file, function],
-            env={key: value for key, value in os.environ.items() if not key.startswith(HIDDEN)},
-            input=pickle.dumps((arguments, limits or (math.inf, math.inf))),
-            capture_output=True,
-            timeout=timeout,
-        )
-    except subprocess.TimeoutExpired:
-        return None
-    _, is_loaded, answer = done.stdout.partition(child.LOADED)
-    if limits and done.returncode == -signal.SIGXCPU:
+    request = pickle.dumps((file, function, arguments, limits or (math.inf, math.inf)))
+    status, answer, printed = _ask(library, request, timeout)
+    if limits and status == -signal.SIGXCPU:
         raise OverrunError("time")
-    if limits and (done.returncode == child.NO_MEMORY or b"bad_alloc" in done.stderr):
+    if limits and (status == child.NO_MEMORY or b"bad_alloc" in printed):
         raise OverrunError("memory")
-    if is_loaded and done.returncode != child.CANNOT_IMPORT:
+    if status == child.CANNOT_IMPORT:
+        raise _cannot_load(library, status, printed)
+    return None if status or not answer else pickle.loads(answer)
+
+
+def _ask(library: str, request: bytes, timeout: float | None) -> tuple[int, bytes, bytes]:
+    while True:
+        server = prepare_isolated(library)
         try:
-            return pickle.loads(answer)
-        except (EOFError, pickle.UnpicklingError):
-            return None
-    if done.returncode < 0:
-        raise cannot_load(library, f"its process died ({signal.strsignal(-done.returncode)})")
-    last_line = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-    raise cannot_load(library, last_line.partition("Error: ")[2] or last_line)
+            if (reply := server.ask(request, timeout)) is not None:
+                return reply
+            ending = server.close(patience=5)
+        except BaseException:
+            server.close()
+            raise
+        finally:
+            if server.is_closed:
+                del _servers[os.getpid(), threading.get_ident(), library]
+        # One that has served before has only grown tired of waiting.
+        if server.is_new:
+            raise _cannot_load(library, *ending)
+
+
+def _cannot_load(library: str, status: int, printed: bytes) -> Exception:
+    library = library.partition(".")[0]
+    if status < 0:
+        return cannot_load(library, f"its process died ({signal.strsignal(-status)})")
+    last_line = printed.decode(errors="replace").strip().rpartition("\n")[2]
+    return cannot_load(library, last_line.partition("Error: ")[2] or last_line)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from physarum_fem.base import geometry
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, joined
@@ -38,7 +38,7 @@ def across_seams(points: FloatArray, faces: Sequence[IntArray], everywhere: bool
     rim = np.unique(np.divmod(edges[(uses == 1) | everywhere], len(points)))
     rim = rim[np.isfinite(shortest[rim]) & np.isfinite(points[rim]).all(axis=1)]
     reach = np.maximum(SEAM * shortest[rim], NO_EDGE * longest[rim])
-    near = KDTree(points[rim]).query_ball_point(points[rim], reach)
+    near = scipy.spatial.KDTree(points[rim]).query_ball_point(points[rim], reach)
     own = np.repeat(np.arange(len(rim)), [len(found) for found in near])
     other = np.concatenate([np.empty(0, dtype=int), *near]).astype(int)
     mutual = np.linalg.norm(points[rim[own]] - points[rim[other]], axis=1) <= reach[other]
@@ -50,7 +50,11 @@ def lining_slits(facets: FloatArray) -> BoolArray:
     middles, sizes = facets.mean(axis=1), geometry.diameters(facets)
     lining = np.zeros(len(facets), dtype=bool)
     count = min(NEIGHBOURS + 1, len(facets))
-    for others in KDTree(middles).query(middles, k=list(range(1, count + 1)))[1].T if count else ():
+    for others in (
+        scipy.spatial.KDTree(middles).query(middles, k=list(range(1, count + 1)))[1].T
+        if count
+        else ()
+    ):
         gaps = np.linalg.norm(geometry.nearest_points(facets[others], middles) - middles, axis=1)
         lining |= (others != np.arange(len(facets))) & (
             gaps < SLIT * np.minimum(sizes, sizes[others])

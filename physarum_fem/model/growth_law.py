@@ -24,12 +24,14 @@ LATER = np.pi ** np.arange(26.0)
 class Growth(NamedTuple):
     """A function of q, D, t and points x (3, ...), and the names of those that it uses.
 
-    Its arguments broadcast together. `mu` is set if it is q^mu.
+    Its arguments broadcast together. `mu` is set if it is q^mu. A formula, unlike a user's
+    function, can be tried on any flux.
     """
 
     function: Callable[[FloatArray, FloatArray, float, FloatArray], FloatArray]
     uses: frozenset[str]
     mu: float | None = None
+    is_formula: bool = True
 
 
 def element_law(
@@ -102,6 +104,11 @@ class GrowthLaw(Law):
                 "and not negative. Losses belong in delta."
             )
         return values
+
+    def curve(self, time: float) -> Callable[[FloatArray], FloatArray] | None:
+        if not self._growth.is_formula or not self._growth.uses <= {"q", "t"}:
+            return None
+        return lambda speed: self._growth.function(speed, np.ones(1), time, np.zeros((3, 1)))
 
     def towards_rest(self, conductance: FloatArray) -> Self:
         law = copy.copy(self)

@@ -1,6 +1,7 @@
 """What the solvers ask of an adaptation law."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -103,6 +104,10 @@ class Law(ABC):
     ) -> FloatArray:
         """What `each_load` averages, for fluxes (loads, some elements). Not collective."""
         return speed
+
+    def curve(self, time: float) -> Callable[[FloatArray], FloatArray] | None:
+        """The `response`, unchecked, if it is a formula in the flux alone. Not collective."""
+        return None
 
     def towards_rest(self, conductance: FloatArray) -> Self:
         """The law for a steady solve, which heeds its `drift`. Refuses one that never settles."""

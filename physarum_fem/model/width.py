@@ -4,12 +4,12 @@ With g = (2 - mu)/mu, the material is u = D^(g/2), and the maintenance is u . H 
 is a Helmholtz operator. The tissue is D at the vertices.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from scipy.special import beta
 
-from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray, beta
 from physarum_fem.model.law import Hydraulics, Law, Traits
 
 # The far tails of a source would grow threads too faint to matter, at great cost to the solver. A
@@ -101,6 +101,9 @@ class WidthLaw(Law):
         self, speed: FloatArray, elements: IntArray | slice, conductance: FloatArray, time: float
     ) -> FloatArray:
         return speed**self._mu
+
+    def curve(self, time: float) -> Callable[[FloatArray], FloatArray]:
+        return lambda speed: speed**self._mu
 
     def maintenance(self, tissue: FloatArray) -> FloatArray:
         if self.traits.each_load:

@@ -15,12 +15,8 @@ from physarum_fem.output.storage import atomically
 FORMAT = 2
 
 
-def write_network(folder: Path, network: "nx.MultiGraph[Any] | None") -> None:
-    """Write network.graphml and network.vtu, or remove them if there is no network."""
-    if network is None:
-        for name in ("network.graphml", "network.vtu"):
-            (folder / name).unlink(missing_ok=True)
-        return
+def write_network(folder: Path, network: "nx.MultiGraph[Any]") -> None:
+    """Write network.graphml and network.vtu."""
     import meshio
 
     edges = list(network.edges(data=True))

@@ -1,10 +1,13 @@
 """The history and the summary of a run. Only rank 0 writes them."""
 
 import csv
+import importlib.metadata
 import json
 import math
 import platform
+import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -54,16 +57,23 @@ def write_summary(folder: Path, entries: Mapping[str, Any]) -> dict[str, Any]:
 def _versions() -> dict[str, str]:
     from mpi4py import MPI
 
-    import dolfinx
     from petsc4py import PETSc
 
     return {
         "physarum_fem": __version__,
-        "dolfinx": dolfinx.__version__,
+        "dolfinx": _dolfinx_version(),
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "mpi": " ".join(MPI.Get_library_version().splitlines()[0].replace("\0", "").split()),
         "python": platform.python_version(),
     }
+
+
+def _dolfinx_version() -> str:
+    """A run on a graph does not load DOLFINx, which would take longer than many solves."""
+    if "dolfinx" not in sys.modules:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            return importlib.metadata.version("fenics-dolfinx")
+    return str(importlib.import_module("dolfinx").__version__)
 
 
 def _plain(value: Any) -> Any:

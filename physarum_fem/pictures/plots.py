@@ -19,7 +19,6 @@ from physarum_fem.drawing.scene import Scene, gathered_scene
 from physarum_fem.errors import InputError, positive, suggestion
 from physarum_fem.inputs.arguments import FilePath, flag, instance, streamed
 from physarum_fem.inputs.door import door
-from physarum_fem.network.tubes import strength
 from physarum_fem.output.records import read_history
 from physarum_fem.output.storage import writing
 from physarum_fem.pictures.saved_scenes import SavedScenes
@@ -194,6 +193,8 @@ def _scene_of(state: State[Any]) -> Scene | None:
 def _paths(source: Any, network: Any) -> list[tuple[np.ndarray, float]]:
     if network is None or network is False:
         return []
+    from physarum_fem.network.tubes import strength
+
     if network is True and not isinstance(source, State):
         from physarum_fem.network.graphml import read_paths
 

@@ -8,20 +8,25 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.parallel import together, total
+from physarum_fem.model.law import Traits
 from physarum_fem.solvers.ensemble import Ensemble
+from physarum_fem.solvers.load_sums import add_squared_gradients
 from physarum_fem.solvers.medium import Medium
 
 # The gradients of all modes are kept for a second pass if they are at most so many values on a
 # rank, or if there are at least twice as many loads. Otherwise each load is solved for.
 MOST_KEPT = 3e7
 # A growth is evaluated on about so many fluxes at once, which stay in the cache.
-CHUNK, MOST_LOADS = 40_000, 2048
+CHUNK, MOST_LOADS = 60_000, 2048
 # Gauss points along each axis of a normal distribution in 1, 2 and 3 dimensions, which span so
 # many deviations on either side.
 POINTS, REACH = {1: 40, 2: 24, 3: 18}, {1: 6.5, 2: 5.5, 3: 5.0}
 
 # Takes magnitudes of the gradient (loads, some elements), and those elements.
 type Response = Callable[[FloatArray, IntArray], FloatArray]
+# Takes the variations (axes, some elements, loads), the loads' weights and those elements. Gives
+# the mean response, or NaN where it cannot.
+type Shortcut = Callable[[FloatArray, FloatArray, IntArray], FloatArray]
 
 
 class Averages:
@@ -29,12 +34,13 @@ class Averages:
 
     Args:
         solve: the pressures for a block of loads.
-        each_load: whether `mean_of` will be asked for.
+        traits: those of the law. Under `each_load`, `mean_of` will be asked for.
 
     Attributes:
         variance: the mean square of the variation on each element.
         work: the mean of the variation's load times its pressure.
-        height: a bound on the rms of its pressure.
+        height: a bound on the rms of its pressure, if the law `amplifies` noise.
+        values: how many responses a mean over all elements takes.
     """
 
     def __init__(
@@ -43,8 +49,9 @@ class Averages:
         ensemble: Ensemble,
         time: float,
         solve: Callable[[FloatArray], FloatArray],
-        each_load: bool,
+        traits: Traits,
     ) -> None:
+        each_load = traits.each_load
         self._medium, self._ensemble, self._solve = medium, ensemble, solve
         self._moment = moment = ensemble.at(time)
         (axes, _, elements), modes = medium.basis.shape, moment.modes
@@ -58,17 +65,22 @@ class Averages:
         self.variance, work, squares = np.zeros(elements), 0.0, 0.0
         for block, loads in ensemble.mode_loads(time):
             pressures = solve(loads)
-            gradients = medium.gradient(pressures)
-            self.variance += np.vecdot(gradients, gradients).sum(axis=0)
-            work += float(loads.ravel("F") @ pressures.ravel("F"))
-            squares += pressures.shape[1] * medium.height(pressures) ** 2
+            seen = np.ascontiguousarray(medium.with_ghosts(pressures))
+            add_squared_gradients(self.variance, medium.local, medium.basis, seen)
+            work += float(np.vdot(loads, seen[: medium.owned]))
+            if traits.amplifies:
+                squares += pressures.shape[1] * medium.height(pressures) ** 2
             if self._kept is not None:
-                self._kept[:, :, block] = gradients
+                self._kept[:, :, block] = medium.gradient(pressures)
             if self._covariance is not None:
+                gradients = medium.gradient(pressures)
                 self._covariance += np.einsum("knm,lnm->nkl", gradients, gradients)
+        self.values = elements * len(modes.weights) * (not ensemble.is_normal)
         self.work, self.height = total(medium.comm, work), squares**0.5
 
-    def mean_of(self, response: Response, mean: FloatArray, elements: IntArray) -> FloatArray:
+    def mean_of(
+        self, response: Response, mean: FloatArray, elements: IntArray, shortcut: Shortcut | None
+    ) -> FloatArray:
         """The mean of a response on some elements, given the mean gradient."""
         comm, result = self._medium.comm, np.zeros(len(elements))
         if self._covariance is not None:
@@ -82,10 +94,15 @@ class Averages:
             with together(comm):
                 for chunk in _chunks(len(elements), len(weights)):
                     some = elements[chunk]
-                    own = columns[:, some].swapaxes(1, 2)
-                    gradients = (own if shares is None else shares @ own) + mean[:, None, some]
-                    slopes = np.sqrt(np.einsum("kmn,kmn->mn", gradients, gradients))
-                    result[chunk] += weights @ response(slopes, some)
+                    own = columns[:, some] if shares is None else columns[:, some] @ shares
+                    found = np.full(len(some), np.nan)
+                    if shortcut is not None:
+                        found = shortcut(np.ascontiguousarray(own), weights, some)
+                    if len(left := np.flatnonzero(np.isnan(found))):
+                        gradients = own[:, left] + mean[:, some[left], None]
+                        slopes = np.sqrt(np.einsum("knm,knm->mn", gradients, gradients))
+                        found[left] = weights @ response(slopes, some[left])
+                    result[chunk] += found
         return result
 
     def _variations(self) -> Iterator[tuple[FloatArray, FloatArray, FloatArray | None]]:
@@ -101,7 +118,7 @@ class Averages:
             return
         for first in range(0, len(modes.weights), MOST_LOADS):
             block = slice(first, first + MOST_LOADS)
-            yield modes.weights[block], self._kept, modes.coordinates(block).T
+            yield modes.weights[block], self._kept, modes.coordinates(block)
 
 
 def _chunks(elements: int, loads: int) -> Iterator[slice]:

@@ -145,7 +145,7 @@ class Ensemble:
         moment = self.at(time)
         for block in self.blocks(moment.modes.rank):
             if self._lone is None or self._lone[0] is not moment:
-                loads = np.asfortranarray(moment.nodal(moment.modes.shapes(block)))
+                loads = np.ascontiguousarray(moment.nodal(moment.modes.shapes(block)))
                 self._lone = (moment, loads) if moment.modes.rank <= self._width else None
             yield block, loads if self._lone is None else self._lone[1]
 

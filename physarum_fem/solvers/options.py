@@ -14,6 +14,13 @@ STEP_TOLERANCE = 1e-4
 # On the way to a steady state that nobody watches, steps need only stay in the right basin.
 UNWATCHED_STEP_TOLERANCE = 2e-2
 MAX_CELLS = 1_000_000
+# By default each level of an adaptive solve is solved to this share of the accuracy.
+SOLVER_SHARE = 0.1
+
+
+def default_tolerance(accuracy: float | None) -> float:
+    """The tolerance of a steady solve, with or without an accuracy to reach."""
+    return STEADY_TOLERANCE if accuracy is None else SOLVER_SHARE * accuracy
 
 
 @dataclass(frozen=True, kw_only=True)

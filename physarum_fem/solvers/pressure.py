@@ -7,11 +7,13 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray, IntArray, magnitude
 from physarum_fem.base.parallel import largest, together, total
 from physarum_fem.model.law import Hydraulics
+from physarum_fem.solvers import curves
 from physarum_fem.solvers.averages import Averages
 from physarum_fem.solvers.guesses import Guesses
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.load_sums import mean_of_curve
 from physarum_fem.solvers.system import Flow, System
 
 # The pressure equation sees at least this share of the largest conductance. Much less, and
@@ -31,7 +33,10 @@ MANY_MODES = 4
 # no fewer. Multigrid is this many times less fit for a law that spans a wide range.
 CYCLES, WIDE = 14, 3
 # A column in a block costs this share of a lone substitution.
-IN_BLOCK = 0.35
+IN_BLOCK = 0.25
+# A growth is tabulated if it is wanted this many times as often as the table takes, and up to this
+# multiple of the strongest rms flux.
+WORTH_A_TABLE, ABOVE_RMS = 5, 1000
 
 
 class PressureSolver:
@@ -73,8 +78,7 @@ class PressureSolver:
         conductance = system.law.conductance(tissue)
         floored, load, varied = self.assemble(conductance), system.load(time), None
         if system.ensemble is not None:
-            each_load = system.law.traits.each_load
-            varied = Averages(medium, system.ensemble, time, self.solve_block, each_load)
+            varied = Averages(medium, system.ensemble, time, self.solve_block, system.law.traits)
         lifted = load + medium.outflow(floored * self._lift)
         pressure = self._linear.solve(lifted, self._guesses.best(floored, lifted), self.tolerance)
         if self.stops_early:
@@ -140,7 +144,16 @@ class PressureSolver:
         result, dead = np.empty_like(speed), np.flatnonzero(~alive)
         with together(comm):
             result[dead] = response(solved.slope[dead], dead)
-        result[alive] = varied.mean_of(response, solved.gradient, np.flatnonzero(alive))
+        shortcut, strongest = None, largest(comm, speed)
+        if varied.values > WORTH_A_TABLE * curves.COST and (function := law.curve(solved.time)):
+            curve = curves.tabulated(function, ABOVE_RMS * strongest)
+            least = np.zeros_like(speed) if noise is None else noise
+
+            def shortcut(variations: FloatArray, weights: FloatArray, some: IntArray) -> FloatArray:
+                mean = solved.gradient[:, some]
+                return mean_of_curve(*curve, variations, mean, felt[some], least[some], weights)
+
+        result[alive] = varied.mean_of(response, solved.gradient, np.flatnonzero(alive), shortcut)
         return result
 
     def flow(self, tissue: FloatArray, solved: Hydraulics, residual: float | None = None) -> Flow:

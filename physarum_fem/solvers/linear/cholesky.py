@@ -13,6 +13,7 @@ from physarum_fem.base.parallel import Route, anywhere, together
 from physarum_fem.errors import STOPPED, ConvergenceError, NoMemoryError
 from physarum_fem.machine.signals import asked_to_stop
 from physarum_fem.solvers.linear.elimination import TAG, Elimination
+from physarum_fem.solvers.linear.fronts import arranged, restore
 from physarum_fem.solvers.linear.protocol import Coefficients
 from physarum_fem.solvers.linear.workspace import NO_MEMORY
 
@@ -26,6 +27,11 @@ class Cholesky:
     def __init__(self, plan: Elimination) -> None:
         self._plan, self._comm, medium = plan, plan.medium.comm, plan.medium
         self._route = Route(self._comm, plan.names, medium.owned)
+        # On one rank, the route's work is done with the padding.
+        self._order = self._places = np.arange(plan.pivots)
+        if self._comm.size == 1:
+            self._order, self._places = plan.names.astype(np.intp), np.full(medium.owned, -1)
+            self._places[self._order] = np.arange(plan.pivots)
         self._is_long = plan.busiest.operations > LONG
         with together(self._comm):
             try:
@@ -63,10 +69,10 @@ class Cholesky:
         """The pressures for loads (owned nodes,) or (owned nodes, columns)."""
         plan, comm = self._plan, self._comm
         fronts, wanted = plan.fronts, math.prod(loads.shape[1:])
-        x = self._route.fetch(loads).reshape(plan.pivots, wanted)
-        columns = wanted + -wanted % 4 * (wanted > 1)
-        if x.shape != (plan.size, columns):
-            x = np.pad(x, ((0, plan.size - plan.pivots), (0, columns - wanted)))
+        given = loads if comm.size == 1 else self._route.fetch(loads)
+        given = np.ascontiguousarray(given.reshape(len(given), wanted))
+        x = arranged(given, self._order, plan.size)
+        columns = x.shape[1]
         fronts.substitute(range(plan.own), x)
         for guest, leaf in plan.joints:
             handed = np.empty((len(fronts.border(leaf)), columns))
@@ -79,7 +85,10 @@ class Cholesky:
             fronts.substitute(range(leaf + 1, leaf, -1), x)
             comm.Send(x[fronts.border(leaf)], guest, TAG)
         fronts.substitute(range(plan.own - 1, -1, -1), x)
-        return self._route.deliver(x[: plan.pivots, :wanted].reshape(plan.pivots, *loads.shape[1:]))
+        found = np.empty_like(given)
+        restore(x, self._places, found)
+        found = found.reshape(len(found), *loads.shape[1:])
+        return found if comm.size == 1 else self._route.deliver(found)
 
     def _heed(self) -> None:
         if self._is_long and asked_to_stop():

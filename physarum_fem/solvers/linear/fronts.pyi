@@ -62,3 +62,9 @@ class Fronts:
 
         The columns are one, or a multiple of four.
         """
+
+def arranged(rows: FloatArray, order: IntArray, size: int) -> FloatArray:
+    """Some rows in an order, padded with zeros to a `size`, and to a width for `substitute`."""
+
+def restore(x: FloatArray, places: IntArray, rows: FloatArray) -> None:
+    """Fill the rows from their places in x, and those whose place is -1 with zero."""

@@ -11,7 +11,7 @@ import numpy as np
 from cpython.exc cimport PyErr_CheckSignals
 from libc.limits cimport INT_MAX
 from libc.math cimport sqrt
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemm, dsyrk
 
 
@@ -405,3 +405,28 @@ cdef inline int insert(int* border, int size, int node, int least, int* seen, in
         border[i], i = border[i - 1], i - 1
     border[i] = node
     return size + 1
+
+
+def arranged(const double[:, ::1] rows, const Py_ssize_t[::1] order, Py_ssize_t size):
+    cdef Py_ssize_t i, j, given = rows.shape[1], width = (given + 3) // 4 * 4 if given > 1 else 1
+    result = np.empty((size, width))
+    result[order.shape[0] :] = 0
+    cdef double[:, ::1] x = result
+    for i in range(order.shape[0] * (width == 1)):
+        x[i, 0] = rows[order[i], 0]
+    for i in range(order.shape[0] * (width > 1)):
+        for j in range(width - 4, width):
+            x[i, j] = 0
+        memcpy(&x[i, 0], &rows[order[i], 0], given * sizeof(double))
+    return result
+
+
+def restore(const double[:, ::1] x, const Py_ssize_t[::1] places, double[:, ::1] rows):
+    cdef Py_ssize_t i, width = rows.shape[1]
+    for i in range(rows.shape[0] * (width == 1)):
+        rows[i, 0] = x[places[i], 0] if places[i] >= 0 else 0
+    for i in range(rows.shape[0] * (width > 1)):
+        if places[i] >= 0:
+            memcpy(&rows[i, 0], &x[places[i], 0], width * sizeof(double))
+        else:
+            memset(&rows[i, 0], 0, width * sizeof(double))

@@ -4,9 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.integer[Any]]
@@ -54,6 +53,8 @@ def places_in(ordered: np.ndarray, wanted: np.ndarray) -> IntArray:
 
 def joined(count: int, first: IntArray, second: IntArray) -> IntArray:
     """For each of so many nodes, the lowest that some pairs join it to."""
-    links = coo_array((np.ones(len(first), dtype=bool), (first, second)), shape=(count, count))
-    labels = connected_components(links, directed=False)[1]
+    links = scipy.sparse.coo_array(
+        (np.ones(len(first), dtype=bool), (first, second)), shape=(count, count)
+    )
+    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
     return np.unique(labels, return_index=True)[1][labels]

@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 from physarum_fem.base.parallel import on_root
 from physarum_fem.case.case import Case, settings_of
+from physarum_fem.case.picture import write_picture
 from physarum_fem.case.settings import solve_options
-from physarum_fem.drawing import solid
 from physarum_fem.errors import ConvergenceError, InputError, NoNetworkError, logger, tell
-from physarum_fem.machine.isolation import prepare_isolated
 from physarum_fem.output.storage import atomically
 from physarum_fem.solvers.options import STEADY_TOLERANCE
 from physarum_fem.state import State, flow_of, inside, spans_decades
@@ -23,19 +22,6 @@ from physarum_fem.state import State, flow_of, inside, spans_decades
 if TYPE_CHECKING:
     from physarum_fem.continuum.adaptivity import Level
     from physarum_fem.network.tubes import Tubes
-
-
-# On up to so many cells, loading the renderer takes long beside the solve.
-QUICKLY_SOLVED = 100_000
-
-
-def prepare(case: Case, problem: Any) -> None:
-    """Let the renderer of a volume or a surface load during the solve. Collective."""
-    settings, count = settings_of(case), inside(problem).cell_count
-    if settings.output.picture and settings.mesh is not None and count <= QUICKLY_SOLVED:
-        low, high = problem.domain.extent[:, 2]
-        if high > low and case.comm.rank == 0:
-            prepare_isolated(solid.LIBRARY)
 
 
 def finish(
@@ -73,7 +59,7 @@ def finish(
             measured = state if is_graph else network
             entries["measures"] = on_root(comm, lambda: _measures(measured))
         if output.picture:
-            on_root(comm, lambda: _picture(folder, case, spans_decades(state.problem)))
+            on_root(comm, lambda: write_picture(folder, case, spans_decades(state.problem)))
     return entries
 
 
@@ -137,14 +123,3 @@ def _bounds(state: Any, tolerance: float) -> tuple[float, float] | None:
             reason = str(error).rstrip(".")
     tell(state.problem.comm, f"No bounds are given, because {reason}.")
     return None
-
-
-def _picture(folder: Path, case: Case, log: bool) -> None:
-    try:
-        from physarum_fem.pictures.plots import plot
-
-        with atomically(folder / "conductance.png") as path:
-            plot(folder, path=path, log=log)
-    except Exception as error:
-        # No fault in a picture may cost the results.
-        tell(case.comm, f"The results are saved, but no picture could be made: {error}")

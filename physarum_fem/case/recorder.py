@@ -14,7 +14,8 @@ import tomli_w
 from physarum_fem.base.parallel import anywhere, on_root
 from physarum_fem.case.beginning import Beginning
 from physarum_fem.case.case import Case, settings_of
-from physarum_fem.case.products import finish, prepare
+from physarum_fem.case.picture import prepare_picture
+from physarum_fem.case.products import finish
 from physarum_fem.case.settings import solve_options
 from physarum_fem.errors import STOPPED, ConvergenceError, InputError, PhysarumError, tell
 from physarum_fem.machine.signals import asked_to_stop
@@ -67,7 +68,7 @@ class Recorder:
         for name, before in counters.get("seconds", {}).items():
             self._seconds[name] += before
         self._checkpointed = -math.inf if self._settings.output.every else time.monotonic()
-        prepare(case, beginning.problem)
+        prepare_picture(case, beginning.problem)
         with self._timing("output"):
             on_root(self._comm, lambda: (path / "summary.json").unlink(missing_ok=True))
             self._history = on_root(self._comm, lambda: History(path, self._iteration))

@@ -15,7 +15,7 @@ import typer
 
 import physarum_fem
 from physarum_fem import examples
-from physarum_fem.cli.start import started
+from physarum_fem.cli.start import draw_ahead, started
 from physarum_fem.cli.streams import speak
 from physarum_fem.machine.job import launched_rank
 from physarum_fem.machine.signals import NOTICES, noting, own_the_process
@@ -94,6 +94,7 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Solve a case."""
+    draw_ahead(case, ranks, assignments or [])
     with _loaded(case, assignments, ranks, saves=True) as loaded:
         from physarum_fem.cli.progress import progress, report
 

@@ -2,16 +2,20 @@
 
 import logging
 import os
+import re
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from physarum_fem.cli.launcher import relaunch
 from physarum_fem.cli.streams import speak
+from physarum_fem.drawing import FIGURES
 from physarum_fem.errors import InputError, StackError, logger, tell
-from physarum_fem.machine import job, stack, threads
+from physarum_fem.machine import graphics, job, stack, threads
+from physarum_fem.machine.isolation import load_ahead
 
 # On one host Open MPI would spend a second on finding networks, and warn of those it cannot use.
 ONE_HOST = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "^ofi,openib,tcp,uct,usnic"}
@@ -53,6 +57,17 @@ def started(ranks: int = 1, *, saves: bool = False) -> Iterator[Any]:
             yield world
     finally:
         logger.removeHandler(handler)
+
+
+def draw_ahead(case: str, ranks: int, assignments: list[str]) -> None:
+    """Load the libraries for a lone run's picture on a spare core, unless it seems to want none."""
+    if ranks > 1 or job.launched_rank() is not None or len(job.cores()) < 2:
+        return
+    with suppress(OSError, ValueError):
+        assignments = [*assignments, Path(case).read_text() if Path(case).is_file() else ""]
+    if not any(re.search(r"picture\s*=\s*false", text) for text in assignments):
+        graphics.find_drivers()
+        load_ahead(FIGURES)
 
 
 def _load_mpi() -> None:

@@ -60,7 +60,7 @@ def _is_terminal() -> bool:
 def _picture(card: Card) -> bytes:
     # Matplotlib takes a while to load.
     from physarum_fem.drawing.figures import as_png, figures
-    from physarum_fem.drawing.scene import gathered_scene
+    from physarum_fem.drawing.gathering import gathered_scene
 
     scene = gathered_scene(MPI.COMM_SELF, card.grid, card.fields, card.title)
     assert scene is not None

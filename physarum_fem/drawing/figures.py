@@ -1,7 +1,7 @@
 """A scene as a whole figure: colours, view, colour bar and legend."""
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,14 +48,24 @@ def as_png(figure: Figure) -> bytes:
         return file.getvalue()
 
 
-def figures(scenes: Sequence[Scene], view: str, *, log: bool) -> Iterator[Figure]:
+def drawn(scene: Scene, log: bool, is_isolated: bool) -> bytes:
+    """The conductance as a PNG. This module loads no MPI, so that another process can draw it."""
+    with io.BytesIO() as file:
+        render = solid.render if is_isolated else None
+        next(figures([scene], "conductance", log=log, render=render)).savefig(file, format="png")
+        return file.getvalue()
+
+
+def figures(
+    scenes: Sequence[Scene], view: str, *, log: bool, render: Callable[..., Any] | None = None
+) -> Iterator[Figure]:
     """A figure for each scene, all on one colour scale."""
     name, label, _ = VIEWS[view]
     colours, extend = _colours(scenes, view, log)
     first, images = scenes[0], None
     if not first.is_flat and len(first.cells) <= MOST_RENDERED:
         try:
-            images = rendered([_frame(scene, view, colours) for scene in scenes])
+            images = (render or rendered)([_frame(scene, view, colours) for scene in scenes])
         except StackError as error:
             logger.warning(f"The view is from above, since {error}")
     span = np.ptp(first.extent, axis=0)

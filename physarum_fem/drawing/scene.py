@@ -5,10 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 
 from physarum_fem.base.arrays import FloatArray, IntArray
-from physarum_fem.base.grids import Fields, Grid, gathered
 
 # Arrays from a folder are mapped, and are visited this many rows at a time.
 CHUNK = 2**17
@@ -51,12 +49,3 @@ class Scene:
     def chunks(self) -> list[slice]:
         """The cells, a part at a time."""
         return [slice(start, start + CHUNK) for start in range(0, len(self.cells), CHUNK)]
-
-
-def gathered_scene(comm: MPI.Comm, grid: Grid, fields: Fields, title: str) -> Scene | None:
-    """The scene on rank 0, and None on the others. Collective."""
-    on_cells, on_points = gathered(comm, grid, fields, everywhere=False)
-    if comm.rank > 0:
-        return None
-    points, cells = on_points.pop("points"), on_cells.pop("cells")
-    return Scene(points, cells, on_cells, on_points, grid.markers, title, grid.notes.get("nodes"))

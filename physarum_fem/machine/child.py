@@ -2,9 +2,11 @@
 
 It loads the library once, and forks for each call, so that no call sees what another left behind.
 It imports nothing from the package. Requests and replies are pickled, on the standard streams.
+Before the first call, a request may be the name of one more module to load.
 """
 
 import ctypes
+import gc
 import importlib
 import math
 import os
@@ -16,6 +18,7 @@ import signal
 import sys
 import tempfile
 import traceback
+from contextlib import suppress
 from typing import IO, NoReturn
 
 ACCEPTED = b"\1"
@@ -93,13 +96,20 @@ def _reply(request: bytes) -> tuple[int, bytes, bytes]:
 def _serve(parent: str, library: str) -> None:
     die_with(int(parent))
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # What a library loads is never garbage, and searching it would take a fifth of the time.
+    gc.set_threshold(100_000)
     replies, patience = os.fdopen(os.dup(1), "wb"), None
     # What the library prints must not mix with the replies.
     os.dup2(2, 1)
     importlib.import_module(library)
     requests = open(0, "rb")  # noqa: SIM115
-    while select.select([0], [], [], patience)[0] and requests.peek(1):
-        request, patience = pickle.load(requests), IDLE_SECONDS
+    while (not patience or select.select([0], [], [], patience)[0]) and requests.peek(1):
+        if isinstance(request := pickle.load(requests), str):
+            # If this fails, so will the call that needs it.
+            with suppress(Exception):
+                importlib.import_module(request)
+            continue
+        patience = IDLE_SECONDS
         replies.write(ACCEPTED)
         replies.flush()
         pickle.dump(_reply(request), replies)

@@ -12,11 +12,11 @@ DRIVERS = "glvnd/egl_vendor.d"
 
 def prepare() -> None:
     """Do so for this process and its children, once MPI has started."""
-    _find_drivers()
+    find_drivers()
     _shield_vtk()
 
 
-def _find_drivers() -> None:
+def find_drivers() -> None:
     """conda-forge's EGL does not look where its Mesa puts the driver that needs no display."""
     if (own := Path(sys.base_prefix, "share", DRIVERS)).is_dir():
         folders = f"/etc/{DRIVERS}:/usr/share/{DRIVERS}:{own}"

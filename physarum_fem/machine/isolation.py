@@ -24,14 +24,15 @@ class OverrunError(Exception):
 
 
 class _Server:
-    """A process that has loaded a library, in the surroundings that it was started in."""
+    """A process that has loaded a library. If it is `ahead`, it serves in any surroundings."""
 
-    def __init__(self, library: str, surroundings: tuple[str, dict[str, str]]) -> None:
-        self.surroundings, self._printed, self.is_new = surroundings, child.scratch(), True
+    def __init__(self, library: str, *, ahead: bool = False) -> None:
+        self._surroundings, self._is_ahead = _surroundings(), ahead
+        self._printed, self.is_new = child.scratch(), True
         self._process = subprocess.Popen(
             [sys.executable, "-P", child.__file__, str(os.getpid()), library],
             # A process with threads cannot safely fork.
-            env=surroundings[1] | dict.fromkeys(threads.VARIABLES, "1"),
+            env=self._surroundings[1] | dict.fromkeys(threads.VARIABLES, "1"),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._printed,
@@ -42,13 +43,22 @@ class _Server:
         """Whether `close` was called."""
         return self._printed.closed
 
+    def suits(self) -> bool:
+        """Whether a process that started now would see the same folder and variables."""
+        return self._is_ahead or self._surroundings == _surroundings()
+
+    def send(self, request: bytes | str) -> None:
+        """Hand it a call, or the name of a module."""
+        assert self._process.stdin is not None
+        with suppress(BrokenPipeError):
+            pickle.dump(request, self._process.stdin)
+            self._process.stdin.flush()
+
     def ask(self, request: bytes, timeout: float | None) -> tuple[int, bytes, bytes] | None:
         """The status, the answer and the printout of a call, or None if it was never begun."""
-        requests, replies = self._process.stdin, self._process.stdout
-        assert requests is not None and replies is not None
-        with suppress(BrokenPipeError):
-            pickle.dump(request, requests)
-            requests.flush()
+        replies = self._process.stdout
+        assert replies is not None
+        self.send(request)
         if os.read(replies.fileno(), 1) != child.ACCEPTED:
             return None
         self.is_new, waiting = False, select.poll()
@@ -76,16 +86,33 @@ class _Server:
 _servers: dict[tuple[int, int, str], _Server] = {}
 
 
-def prepare_isolated(library: str) -> _Server:
+def load_ahead(library: str) -> None:
     """Have the process for a library's calls load it now, beside whatever this one does."""
-    key = os.getpid(), threading.get_ident(), library
+    _servers[_key(library)] = _Server(library, ahead=True)
+
+
+def is_loaded_ahead(library: str, also: str | None = None) -> bool:
+    """Whether `load_ahead` has a process waiting, which may `also` load another module."""
+    if (server := _servers.get(_key(library))) is not None and also is not None:
+        server.send(also)
+    return server is not None
+
+
+def dismiss(library: str) -> None:
+    """End the process for a library's calls, if there is one."""
+    if (server := _servers.pop(_key(library), None)) is not None:
+        server.close()
+
+
+def _surroundings() -> tuple[str, dict[str, str]]:
     visible = {name: value for name, value in os.environ.items() if not name.startswith(HIDDEN)}
-    surroundings = os.getcwd(), visible
-    if key in _servers and _servers[key].surroundings != surroundings:
-        _servers.pop(key).close()
-    if key not in _servers:
-        _servers[key] = _Server(library, surroundings)
-    return _servers[key]
+    with suppress(FileNotFoundError):
+        return os.getcwd(), visible
+    return "", visible
+
+
+def _key(library: str) -> tuple[int, int, str]:
+    return os.getpid(), threading.get_ident(), library
 
 
 @atexit.register
@@ -105,7 +132,7 @@ def call_isolated(
 ) -> Any:
     """What a function in a file returns, or None if its process fails after loading the library.
 
-    The file must not import this package, which would start MPI. `limits` are the seconds of
+    The file must import nothing that starts MPI. `limits` are the seconds of
     processor time and the bytes that the function may take.
     """
     request = pickle.dumps((file, function, arguments, limits or (math.inf, math.inf)))
@@ -121,17 +148,19 @@ def call_isolated(
 
 def _ask(library: str, request: bytes, timeout: float | None) -> tuple[int, bytes, bytes]:
     while True:
-        server = prepare_isolated(library)
+        if (server := _servers.get(_key(library))) is None or not server.suits():
+            dismiss(library)
+            server = _servers[_key(library)] = _Server(library)
         try:
-            if (reply := server.ask(request, timeout)) is not None:
-                return reply
-            ending = server.close(patience=5)
+            reply = server.ask(request, timeout)
         except BaseException:
-            server.close()
+            dismiss(library)
             raise
-        finally:
-            if server.is_closed:
-                del _servers[os.getpid(), threading.get_ident(), library]
+        if reply is None or server.is_closed:
+            del _servers[_key(library)]
+        if reply is not None:
+            return reply
+        ending = server.close(patience=5)
         # One that has served before has only grown tired of waiting.
         if server.is_new:
             raise _cannot_load(library, *ending)

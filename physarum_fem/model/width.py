@@ -5,6 +5,7 @@ is a Helmholtz operator. The tissue is D at the vertices.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -48,6 +49,21 @@ def decay_length(mu: float, width: float) -> float:
     return float(width * (1 - g) / (g * beta(mu / (2 * (mu - 1)), 0.5)))
 
 
+class _Material:
+    """What follows from one tissue. Several parts of the law ask for it in turn."""
+
+    def __init__(self, tissue: FloatArray, values: FloatArray, operator: Operator) -> None:
+        self.tissue, self.values, self._operator = tissue, values, operator
+
+    @cached_property
+    def on_cells(self) -> FloatArray:
+        return np.maximum(self._operator.on_cells(self.values), 0.0)
+
+    @cached_property
+    def stiffness(self) -> FloatArray:
+        return self._operator.apply(self.values)
+
+
 class WidthLaw(Law):
     """dD/dt = delta D (v/u)^(mu/2) - delta D, where H v = |grad p|^2 D / u.
 
@@ -63,21 +79,28 @@ class WidthLaw(Law):
         self._mu, self.delta, self.operator = mu, delta, operator
         self.exponent, self.damping = (2 - mu) / mu, (2 - mu) / 4
         self.volumes = operator.load(np.ones_like(delta))
+        self._last: _Material | None = None
         self._decay, self._faint = self.tissue(delta), FAINT ** (2 / self.exponent)
 
     def material(self, tissue: FloatArray) -> FloatArray:
         """u. On a mesh with obtuse angles it may dip below zero beside a tube."""
-        return np.copysign(np.abs(tissue) ** (self.exponent / 2), tissue)
+        return self._of(tissue).values
 
     def tissue_of(self, material: FloatArray) -> FloatArray:
         """The inverse of `material`."""
-        return np.copysign(np.abs(material) ** (2 / self.exponent), material)
+        tissue = np.copysign(np.abs(material) ** (2 / self.exponent), material)
+        self._last = _Material(tissue, material, self.operator)
+        return tissue
+
+    def stiffness(self, tissue: FloatArray) -> FloatArray:
+        """H u."""
+        return self._of(tissue).stiffness
 
     def tissue(self, conductance: FloatArray) -> FloatArray:
         return self.operator.load(conductance) / self.volumes
 
     def conductance(self, tissue: FloatArray) -> FloatArray:
-        conductance = self._on_cells(tissue) ** (2 / self.exponent)
+        conductance = self._of(tissue).on_cells ** (2 / self.exponent)
         background = self._faint * self.operator.mean(conductance)
         return conductance + background + LEAST_BACKGROUND * self.operator.largest(conductance)
 
@@ -86,7 +109,7 @@ class WidthLaw(Law):
 
     def drive(self, tissue: FloatArray, hydraulics: Hydraulics) -> FloatArray:
         """The load f of |grad p|^2 D / u. The free energy's gradient in u is (H u - f) / g."""
-        per_material = self._on_cells(tissue) ** (2 / self.exponent - 1)
+        per_material = self._of(tissue).on_cells ** (2 / self.exponent - 1)
         squares = hydraulics.slope**2
         if hydraulics.response is not None:
             squares = (hydraulics.response ** (1 / self._mu) / hydraulics.conductance) ** 2
@@ -108,8 +131,10 @@ class WidthLaw(Law):
     def maintenance(self, tissue: FloatArray) -> FloatArray:
         if self.traits.each_load:
             return super().maintenance(tissue)
-        material = self.material(tissue)
-        return material * self.operator.apply(material) / (2 * self.exponent * self.volumes)
+        return self.material(tissue) * self.stiffness(tissue) / (2 * self.exponent * self.volumes)
 
-    def _on_cells(self, tissue: FloatArray) -> FloatArray:
-        return np.maximum(self.operator.on_cells(self.material(tissue)), 0.0)
+    def _of(self, tissue: FloatArray) -> _Material:
+        if (known := self._last) is None or known.tissue is not tissue:
+            values = np.copysign(np.abs(tissue) ** (self.exponent / 2), tissue)
+            self._last = known = _Material(tissue, values, self.operator)
+        return known

@@ -15,7 +15,8 @@ from PIL import Image
 
 from physarum_fem.base.parallel import together
 from physarum_fem.drawing.figures import DPI, Picture, figures
-from physarum_fem.drawing.scene import Scene, gathered_scene
+from physarum_fem.drawing.gathering import gathered_scene
+from physarum_fem.drawing.scene import Scene
 from physarum_fem.errors import InputError, positive, suggestion
 from physarum_fem.inputs.arguments import FilePath, flag, instance, streamed
 from physarum_fem.inputs.door import door

@@ -35,8 +35,10 @@ class Averages:
     Args:
         solve: the pressures for a block of loads.
         traits: those of the law. Under `each_load`, `mean_of` will be asked for.
+        mean: a load that may be solved for along with the modes.
 
     Attributes:
+        pressure: that of the `mean`, if it was.
         variance: the mean square of the variation on each element.
         work: the mean of the variation's load times its pressure.
         height: a bound on the rms of its pressure, if the law `amplifies` noise.
@@ -50,6 +52,7 @@ class Averages:
         time: float,
         solve: Callable[[FloatArray], FloatArray],
         traits: Traits,
+        mean: FloatArray | None,
     ) -> None:
         each_load = traits.each_load
         self._medium, self._ensemble, self._solve = medium, ensemble, solve
@@ -63,13 +66,17 @@ class Averages:
         if each_load and not ensemble.is_normal and (small or 2 * modes.rank <= len(modes.weights)):
             self._kept = np.empty((axes, elements, modes.rank))
         self.variance, work, squares = np.zeros(elements), 0.0, 0.0
-        for block, loads in ensemble.mode_loads(time):
-            pressures = solve(loads)
-            seen = np.ascontiguousarray(medium.with_ghosts(pressures))
-            add_squared_gradients(self.variance, medium.local, medium.basis, seen)
+        self.pressure: FloatArray | None = None
+        for block, loads in ensemble.mode_loads(time, mean):
+            solved, count = solve(loads), block.stop - block.start
+            seen, pressures = np.ascontiguousarray(medium.with_ghosts(solved)), solved[:, :count]
+            add_squared_gradients(self.variance, medium.local, medium.basis, seen, count)
             work += float(np.vdot(loads, seen[: medium.owned]))
+            if mean is not None and loads.shape[1] > count:
+                self.pressure = solved[:, count].copy()
+                work -= float(mean @ self.pressure)
             if traits.amplifies:
-                squares += pressures.shape[1] * medium.height(pressures) ** 2
+                squares += count * medium.height(pressures) ** 2
             if self._kept is not None:
                 self._kept[:, :, block] = medium.gradient(pressures)
             if self._covariance is not None:

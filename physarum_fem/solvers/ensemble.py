@@ -140,14 +140,25 @@ class Ensemble:
         """Slices that cover so many modes or loads, each narrow enough to solve at once."""
         return (slice(n, min(n + self._width, columns)) for n in range(0, columns, self._width))
 
-    def mode_loads(self, time: float) -> Iterator[tuple[slice, FloatArray]]:
-        """Blocks of modes, with their loads (owned nodes, modes). A lone block is kept."""
-        moment = self.at(time)
-        for block in self.blocks(moment.modes.rank):
-            if self._lone is None or self._lone[0] is not moment:
-                loads = np.ascontiguousarray(moment.nodal(moment.modes.shapes(block)))
-                self._lone = (moment, loads) if moment.modes.rank <= self._width else None
-            yield block, loads if self._lone is None else self._lone[1]
+    def mode_loads(
+        self, time: float, last: FloatArray | None
+    ) -> Iterator[tuple[slice, FloatArray]]:
+        """Blocks of modes, with their loads (owned nodes, modes).
+
+        A lone block is kept, and has one more column if there is a `last` load.
+        """
+        moment, rank = self.at(time), self.at(time).modes.rank
+        if not 0 < rank <= self._width:
+            for block in self.blocks(rank):
+                yield block, np.ascontiguousarray(moment.nodal(moment.modes.shapes(block)))
+            return
+        width = rank + (last is not None)
+        if self._lone is None or self._lone[0] is not moment or self._lone[1].shape[1] != width:
+            self._lone = moment, np.empty((self._medium.owned, width))
+            self._lone[1][:, :rank] = moment.nodal(moment.modes.shapes(slice(0, rank)))
+        if last is not None:
+            self._lone[1][:, rank] = last
+        yield slice(0, rank), self._lone[1]
 
     def _build(self, time: float) -> Moment:
         inflows, sources, amounts, totals, parts = self._split(self._supply.patterns(time))

@@ -19,6 +19,6 @@ def mean_of_curve(
     """
 
 def add_squared_gradients(
-    sums: FloatArray, nodes: IntArray, basis: FloatArray, pressures: FloatArray
+    sums: FloatArray, nodes: IntArray, basis: FloatArray, pressures: FloatArray, columns: int
 ) -> None:
-    """Add to each element the squared gradients of all columns of pressures (nodes, columns)."""
+    """Add to each element the squared gradients of the first columns of some pressures."""

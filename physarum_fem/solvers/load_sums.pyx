@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport NAN, sqrt
 from libc.stdint cimport int64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 cdef enum:
     # A double's exponent and so many of its first bits number a piece of a curve.
@@ -35,26 +35,26 @@ def mean_of_curve(
     cdef double x, centre, factor, least, value, total, unit = 1.0 / (below + 1)
     cdef const double* row
     result = np.empty(variations.shape[1])
-    cdef double[::1] found = result, speeds = np.empty(loads)
+    cdef double[::1] found = result, work = np.empty(loads)
+    cdef double* speeds = &work[0]
     with nogil:
         for e in range(found.shape[0]):
-            speeds[:] = 0
+            memset(speeds, 0, loads * sizeof(double))
             for k in range(variations.shape[0]):
                 row, centre = &variations[k, e, 0], mean[k, e]
                 for load in range(loads):
                     speeds[load] += (row[load] + centre) * (row[load] + centre)
-            factor, least, total = factors[e], noise[e], 0
+            factor, least, total = factors[e], factors[e] * noise[e], 0
             for load in range(loads):
-                x = sqrt(speeds[load])
-                speeds[load] = x * (factor if x > least else 0)
+                speeds[load] = factor * sqrt(speeds[load])
             for load in range(loads):
                 bits = bits_of(speeds[load])
                 piece, x = (bits >> REST) - first, (bits & below) * unit
-                if 0 <= piece < cubics.shape[0]:
+                if speeds[load] > least and 0 <= piece < cubics.shape[0]:
                     row = &cubics[piece, 0]
                     value = row[0] + x * (row[1] + x * (row[2] + x * row[3]))
                 else:
-                    value = at_zero if speeds[load] == 0 else NAN
+                    value = at_zero if speeds[load] <= least else NAN
                 total += weights[load] * value
             found[e] = total
     return result
@@ -62,9 +62,9 @@ def mean_of_curve(
 
 def add_squared_gradients(
     double[::1] sums, const Py_ssize_t[:, ::1] nodes, const double[:, :, ::1] basis,
-    const double[:, ::1] pressures,
+    const double[:, ::1] pressures, Py_ssize_t columns,
 ):
-    cdef Py_ssize_t e, k, a, column, columns = pressures.shape[1]
+    cdef Py_ssize_t e, k, a, column
     cdef double slope, total
     cdef const double* row
     cdef const double* second

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, IntArray, magnitude
-from physarum_fem.base.parallel import largest, together, total
+from physarum_fem.base.parallel import anywhere, largest, together, total
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers import curves
 from physarum_fem.solvers.averages import Averages
@@ -55,7 +55,9 @@ class PressureSolver:
         work, many = Work(1, 1 + IN_BLOCK * modes, cycles), modes >= MANY_MODES
         medium, fixed = system.medium, system.fixed
         self._linear = LinearSolver(medium, fixed, workspace, work, blocks=many)
-        self._lift = system.medium.gradient(system.values)
+        self._lift = (
+            medium.gradient(system.values) if anywhere(medium.comm, system.values) else None
+        )
         # The weakest flux that counts must be able to keep its tube above the floor. Multigrid
         # could not follow so wide a range.
         weakest = FLOOR_FLUX**system.law.traits.steepness
@@ -77,10 +79,18 @@ class PressureSolver:
         system, medium, comm = self.system, self.system.medium, self.system.medium.comm
         conductance = system.law.conductance(tissue)
         floored, load, varied = self.assemble(conductance), system.load(time), None
+        lifted, pressure = load, None
+        if self._lift is not None:
+            lifted = load + medium.outflow(floored * self._lift)
         if system.ensemble is not None:
-            varied = Averages(medium, system.ensemble, time, self.solve_block, system.law.traits)
-        lifted = load + medium.outflow(floored * self._lift)
-        pressure = self._linear.solve(lifted, self._guesses.best(floored, lifted), self.tolerance)
+            along = lifted if not self.stops_early and anywhere(comm, lifted) else None
+            varied = Averages(
+                medium, system.ensemble, time, self.solve_block, system.law.traits, along
+            )
+            pressure = varied.pressure
+        if pressure is None:
+            guess = self._guesses.best(floored, lifted)
+            pressure = self._linear.solve(lifted, guess, self.tolerance)
         if self.stops_early:
             self._guesses.add(pressure)
         pressure = pressure + system.values

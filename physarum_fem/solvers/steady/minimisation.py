@@ -74,7 +74,7 @@ class _Descent:
     def evaluate(self, material: FloatArray) -> Iterate:
         law, tissue = self._law, self._law.tissue_of(material)
         solved = self._pressure.solve(tissue)
-        drive, stiffness = law.drive(tissue, solved), law.operator.apply(material)
+        drive, stiffness = law.drive(tissue, solved), law.stiffness(tissue)
         gradient, wanted = stiffness - drive, law.operator.solve(drive)
         squared = self._dot(gradient, material - wanted) / self._dot(stiffness, material)
         flow = self._pressure.flow(tissue, solved, residual=abs(squared) ** 0.5)

@@ -1,12 +1,11 @@
 """The geometry of many simplices at once. `corners` is (cells, vertices, 3) throughout."""
 
 import itertools
-import math
 from functools import reduce
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray, dot, magnitude
 
 # The cells in a unit interval, square or cube, when their size is one.
 CELLS_PER_UNIT = {1: 1.0, 2: 2.31, 3: 4.6}
@@ -39,40 +38,48 @@ def child_ends(dimension: int) -> IntArray:
 
 def volumes(corners: FloatArray) -> FloatArray:
     """The count, length, area or volume of each simplex."""
-    edges = corners[:, 1:] - corners[:, :1]
-    dimension = edges.shape[1]
-    if dimension < 2:
-        return np.linalg.norm(edges, axis=2).prod(axis=1)
-    normal = np.cross(edges[:, 0], edges[:, 1])
-    if dimension == 2:
-        return np.sqrt(np.einsum("nx,nx->n", normal, normal)) / 2
-    return np.abs(np.einsum("nx,nx->n", normal, edges[:, 2])) / math.factorial(3)
+    edges = _edges(corners)
+    if len(edges) < 2:
+        return np.linalg.norm(edges, axis=1).prod(axis=0)
+    normal = _cross(edges[0], edges[1])
+    return magnitude(normal) / 2 if len(edges) == 2 else np.abs(dot(normal, edges[2])) / 6
 
 
 def diameters(corners: FloatArray) -> FloatArray:
     """The longest edge of each simplex."""
     longest = np.zeros(len(corners))
-    for first, second in itertools.combinations(range(corners.shape[1]), 2):
-        edge = corners[:, first] - corners[:, second]
-        np.maximum(longest, np.einsum("nx,nx->n", edge, edge), out=longest)
+    for first, second in itertools.combinations([np.zeros((3, 1)), *_edges(corners)], 2):
+        np.maximum(longest, dot(edge := second - first, edge), out=longest)
     return np.sqrt(longest)
 
 
 def barycentric_gradients(corners: FloatArray) -> FloatArray:
     """The gradient of each barycentric coordinate, in the simplex's own span: like `corners`."""
-    edges = corners[:, 1:] - corners[:, :1]
-    gradients = np.empty_like(corners)
-    if edges.shape[1] == 1:
-        gradients[:, 1:] = edges / np.sum(edges**2, axis=2, keepdims=True)
+    edges = _edges(corners)
+    gradients = np.empty((len(edges) + 1, *edges.shape[1:]))
+    if len(edges) == 1:
+        gradients[1] = edges[0] / dot(edges[0], edges[0])
     else:
-        normal = np.cross(edges[:, 0], edges[:, 1])
-        third = normal if edges.shape[1] == 2 else edges[:, 2]
-        determinant = np.einsum("nx,nx->n", normal, third)[:, None]
-        gradients[:, 1] = np.cross(edges[:, 1], third) / determinant
-        gradients[:, 2] = np.cross(third, edges[:, 0]) / determinant
-        gradients[:, 3:] = (normal / determinant)[:, None]
-    gradients[:, 0] = -np.einsum("nvx->nx", gradients[:, 1:])
-    return gradients
+        normal = _cross(edges[0], edges[1])
+        third = normal if len(edges) == 2 else edges[2]
+        gradients[1], gradients[2] = _cross(edges[1], third), _cross(third, edges[0])
+        gradients[3:] = normal
+        gradients[1:] /= dot(normal, third)
+    np.negative(gradients[1:].sum(axis=0), out=gradients[0])
+    return gradients.transpose(2, 0, 1)
+
+
+def _edges(corners: FloatArray) -> FloatArray:
+    """From the first corner to the others, as (edges, coordinates, cells), for speed."""
+    points = corners.transpose(1, 2, 0)
+    return np.subtract(points[1:], points[:1], order="C")
+
+
+def _cross(first: FloatArray, second: FloatArray) -> FloatArray:
+    product = np.empty_like(first)
+    for row, (one, other) in zip(product, ((1, 2), (2, 0), (0, 1)), strict=True):
+        np.subtract(first[one] * second[other], first[other] * second[one], out=row)
+    return product
 
 
 def barycentric(corners: FloatArray, points: FloatArray) -> FloatArray:

@@ -10,7 +10,7 @@ from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.parallel import together, total
 from physarum_fem.model.law import Traits
 from physarum_fem.solvers.ensemble import Ensemble
-from physarum_fem.solvers.load_sums import add_squared_gradients
+from physarum_fem.solvers.gradients import add_squared_gradients
 from physarum_fem.solvers.medium import Medium
 
 # The gradients of all modes are kept for a second pass if they are at most so many values on a

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.solvers.load_sums import PIECES_AN_OCTAVE
+from physarum_fem.solvers.curve_sums import PIECES_AN_OCTAVE
 
 OCTAVES = 96
 # A piece passes through the function at the first places, and is checked against it at the second.

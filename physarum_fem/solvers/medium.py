@@ -1,11 +1,12 @@
 """What a mesh and a graph have in common: elements that each see a gradient of nodal pressures."""
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import coo_array, csc_array, csr_array
+from scipy.sparse import coo_array, csc_array
 from scipy.sparse.csgraph import connected_components
 
 from petsc4py import PETSc
@@ -13,6 +14,7 @@ from petsc4py import PETSc
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.parallel import Route, largest, lasting, offset, shuffled, total
 from physarum_fem.errors import InputError
+from physarum_fem.solvers import gradients
 
 MOST_INDICES = int(np.iinfo(PETSc.IntType).max)
 
@@ -60,14 +62,15 @@ class Medium:
         self.comm = lasting(comm)
         self.basis = np.ascontiguousarray(basis)
         self.places = None if places is None else np.ascontiguousarray(places)
-        self.weights, self.owned, self.dimension = weights, owned, dimension
+        self.weights, self.owned = np.ascontiguousarray(weights, dtype=float), owned
+        self.dimension = dimension
         self.vertices = vertices
         self.first = offset(self.comm, owned)
         self.node_count = int(total(self.comm, owned))
         self.element_count = int(total(self.comm, len(weights)))
 
-        components, corners, elements = basis.shape
-        needed = max(components * self.element_count, largest(self.comm, corners**2 * elements))
+        corners, elements = basis.shape[1:]
+        needed = max(self.node_count, largest(self.comm, corners**2 * elements))
         if needed > MOST_INDICES:
             raise InputError(
                 f"{self.element_count} cells need {needed:.3g} indices, but this PETSc counts to "
@@ -118,7 +121,9 @@ class Medium:
 
     def gradient(self, pressure: FloatArray) -> FloatArray:
         """The gradient on each element, (components, elements), and with any columns after."""
-        gradient = self._gradient @ self.with_ghosts(pressure)
+        columns = np.ascontiguousarray(self.with_ghosts(pressure), dtype=float)
+        columns = columns.reshape(self.seen, math.prod(pressure.shape[1:]))
+        gradient = gradients.gradient(self.local, self.basis, columns)
         return gradient.reshape(*self.basis.shape[::2], *pressure.shape[1:])
 
     def columns(
@@ -131,7 +136,10 @@ class Medium:
 
     def outflow(self, flux: FloatArray) -> FloatArray:
         """What a flux carries away from each node. Kirchhoff's law equates it with the load."""
-        return -self._summed(self._divergence @ (flux * self.weights).ravel())
+        flux = np.ascontiguousarray(flux, dtype=float)
+        return self._summed(
+            gradients.outflow(self.local, self.basis, flux, self.weights, self.seen)
+        )
 
     def integral(self, values: FloatArray) -> float:
         """The integral of a field that is constant on each element."""
@@ -200,18 +208,6 @@ class Medium:
         if self.comm.size == 1:
             return seen
         return seen[: self.owned] + self._ghosts.accumulate(seen[self.owned :])
-
-    @cached_property
-    def _gradient(self) -> csr_array:
-        components, corners, elements = self.basis.shape
-        starts = np.arange(0, self.basis.size + 1, corners, dtype=PETSc.IntType)
-        columns = np.tile(self.local.T.astype(PETSc.IntType, order="C").ravel(), components)
-        entries = (self.basis.transpose(0, 2, 1).ravel(), columns, starts)
-        return csr_array(entries, (components * elements, self.seen))
-
-    @cached_property
-    def _divergence(self) -> csc_array:
-        return self._gradient.T
 
 
 def _label(size: int, tails: IntArray, heads: IntArray) -> tuple[int, IntArray]:

@@ -9,11 +9,11 @@ from physarum_fem.base.parallel import anywhere, largest, together, total
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers import curves
 from physarum_fem.solvers.averages import Averages
+from physarum_fem.solvers.curve_sums import mean_of_curve
 from physarum_fem.solvers.guesses import Guesses
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
-from physarum_fem.solvers.load_sums import mean_of_curve
 from physarum_fem.solvers.system import Flow, System
 
 # The pressure equation sees at least this share of the largest conductance. Much less, and

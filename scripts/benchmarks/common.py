@@ -16,6 +16,10 @@ SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 PAIR = [pf.PointSource((0.2, 0.3), 1.0), pf.PointSource((0.8, 0.75), -1.0)]
 CORNERS = [pf.PointSource((0, 0), 1.0), pf.PointSource((1, 1), -1.0)]
 SOLID_PAIR = [pf.PointSource((0.1, 0.2, 0.3), 1.0), pf.PointSource((0.9, 0.8, 0.6), -1.0)]
+SOLID_SPREAD = [
+    pf.DensitySource("exp(-30 * ((x - 0.3)**2 + (y - 0.3)**2 + (z - 0.4)**2))", 1.0),
+    pf.DensitySource("1 + sin(7 * x * y * z)", -1.0),
+]
 
 
 def square(cells: float) -> pf.Domain:

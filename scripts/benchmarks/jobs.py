@@ -17,7 +17,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import physarum_fem as pf
-from benchmarks.common import PAIR, SOLID_PAIR, cube, final, timed
+from benchmarks.common import PAIR, SOLID_PAIR, SOLID_SPREAD, cube, final, timed
 from physarum_fem.cli.launcher import CROWDED, OPEN_MPI
 from physarum_fem.machine.job import cores
 from physarum_fem.state import inside
@@ -26,8 +26,9 @@ WORLD, ROOT = MPI.COMM_WORLD, Path(__file__).resolve().parents[2]
 
 
 def launch(job: str, *arguments: object, ranks: int = 1, checkout: Path = ROOT) -> dict[str, Any]:
-    """Run a function of this module under MPI. `gigabytes` is the sum of the ranks' peaks.
+    """Run a function of this module under MPI.
 
+    `gigabytes` is the sum of the ranks' peaks, and `fullest` the highest, less Python's own.
     Another checkout lends its own environment and its own version of the function.
     """
     programs = Path(sys.executable).parent if checkout == ROOT else checkout / ".venv/bin"
@@ -63,15 +64,17 @@ def steady(mesh: str) -> dict[str, Any]:
     return _measure(lambda: pf.Problem(pf.read_mesh(mesh), PAIR), pf.steady_state, repeats=2)
 
 
-def solid_steady(cells: float, method: str | None) -> dict[str, Any]:
-    """Two Diracs at mu = 1 in a cube."""
+def solid_steady(
+    cells: float, method: str | None, sources: str = "Diracs", mu: float = 1.0
+) -> dict[str, Any]:
+    """Two Diracs, or spread sources, in a cube."""
     return _measure(
-        lambda: pf.Problem(cube(cells), SOLID_PAIR),
+        lambda: pf.Problem(cube(cells), SOLID_PAIR if sources == "Diracs" else SOLID_SPREAD, mu=mu),
         lambda p: pf.steady_state(p, linear_solver=method),
     )
 
 
-def evolve(mesh: str | float, until: float) -> dict[str, Any]:
+def evolve(mesh: str | float, until: float, method: str | None = None) -> dict[str, Any]:
     """Two Diracs at mu = 1, on a mesh file or in a cube of so many cells."""
 
     def build() -> pf.Problem:
@@ -79,7 +82,7 @@ def evolve(mesh: str | float, until: float) -> dict[str, Any]:
             return pf.Problem(pf.read_mesh(mesh), PAIR)
         return pf.Problem(cube(mesh), SOLID_PAIR)
 
-    return _measure(build, lambda p: final(p, until, tolerance=1e-3))
+    return _measure(build, lambda p: final(p, until, tolerance=1e-3, linear_solver=method))
 
 
 def lattice(divisions: int) -> dict[str, Any]:
@@ -107,9 +110,14 @@ def holdings(mesh: str) -> dict[str, Any]:
     return {"power": state.power, "megabytes": WORLD.allreduce(resident() - before, MPI.MAX)}
 
 
+def _peak() -> float:
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
 if __name__ == "__main__":
+    loaded = pf.steady_state and _peak()
     result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
-    peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-    result["gigabytes"] = WORLD.allreduce(peak) / 1e9
+    result["gigabytes"] = WORLD.allreduce(_peak())
+    result["fullest"] = WORLD.allreduce(_peak() - loaded, MPI.MAX)
     if WORLD.rank == 0:
         print(json.dumps(result))

@@ -1,10 +1,7 @@
 """Large runs: growth with size, memory, and ranks."""
 
 import itertools
-import json
 import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache, partial
@@ -12,12 +9,11 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
-import tomli_w
 from mpi4py import MPI
 
 import dolfinx.io
 
-from benchmarks.common import PAIR, SQUARE, square, timed
+from benchmarks.common import square
 from benchmarks.jobs import ROOT, launch
 
 SCRATCH = tempfile.TemporaryDirectory()
@@ -34,12 +30,11 @@ def square_file(cells: float) -> str:
 
 def _line(run: dict[str, Any]) -> str:
     """A run's times to set up and to solve, its memory and its work."""
-    iterations = run["krylov_iterations"] / run["linear_solves"]
     return (
         f"{run['cells']} cells: {run['setup']:.1f} s + {run['seconds']:.2f} s, "
         f"{run['gigabytes']:.2f} GB, {run['factorisations']} set-ups, {run['linear_solves']} solves"
-        + f" of {iterations:.1f} CG iterations"
-        * (iterations > 0)
+        + f", {run['krylov_iterations']} cycles"
+        * (run["krylov_iterations"] > 0)
     )
 
 
@@ -63,10 +58,23 @@ def tetrahedra(scale: float) -> Iterator[str]:
 
 
 def solid_steady(scale: float) -> Iterator[str]:
-    """the steady state at mu = 1 on 100,000 tetrahedra by each route, and on 1,000,000"""
-    for cells, method in ((1e5, "direct"), (1e5, "multigrid"), (1e6, None)):
-        run = launch("solid_steady", cells * scale, method)
-        yield f"{method or 'by default'}, power {run['power']:.7f}, {_line(run)}"
+    """the steady state on 100,000 tetrahedra by each route, and on up to 1,000,000"""
+    sizes = (1e5, "direct"), (1e5, "multigrid"), (4e5, None), (1e6, None)
+    for kind in ("Diracs", 1.0), ("spread", 1.0), ("spread", 0.7):
+        for cells, method in sizes:
+            run = launch("solid_steady", cells * scale, method, *kind)
+            yield f"{kind}, {method or 'by default'}, power {run['power']:.7f}, {_line(run)}"
+
+
+def many_ranks(scale: float) -> Iterator[str]:
+    """the cycles and the fullest rank's memory on 1 to 16 ranks, for 1,000,000 tetrahedra"""
+    for count in (1, 8, 16):
+        run = launch("solid_steady", 1e6 * scale, None, "spread", ranks=count)
+        steps = launch("evolve", 1e5 * scale, 1.0, "multigrid", ranks=count)
+        yield (
+            f"{count} ranks: {run['krylov_iterations']} cycles, {run['fullest']:.3f} GB, power "
+            f"{run['power']:.7f}; {steps['krylov_iterations']} cycles to t = 1 on a tenth the cells"
+        )
 
 
 def ranks(scale: float) -> Iterator[str]:
@@ -102,20 +110,6 @@ def stacks(scale: float) -> Iterator[str]:
             yield f"  {checkout}: {_line(run)}; {ratio:.2f} of this checkout's time"
 
 
-def command(scale: float) -> Iterator[str]:
-    """all of `physarum run` on a polygon, with its picture"""
-    for cells in (45_000, 300_000):
-        case, out = Path(SCRATCH.name, "square.toml"), Path(SCRATCH.name, "out")
-        mesh = {"polygon": SQUARE, "size": (2.31 / cells / scale) ** 0.5}
-        sources = [{"at": list(source.at), "rate": source.rate} for source in PAIR]
-        case.write_text(tomli_w.dumps({"mesh": mesh, "source": sources}))
-        run = [sys.executable, "-m", "physarum_fem", "run", case, "--out", out, "--overwrite"]
-        seconds = timed(partial(subprocess.run, run, check=True, capture_output=True), 2)[1]
-        summary = json.loads((out / "summary.json").read_text())
-        parts = ", ".join(f"{name} {part:.1f} s" for name, part in summary["seconds"].items())
-        yield f"{summary['cells']} cells: {seconds:.1f} s, of which {parts}"
-
-
 def distribution(scale: float) -> Iterator[str]:
     """the memory for the mesh and fields on each of up to 8 ranks, on 400,000 triangles"""
     runs = {
@@ -133,5 +127,5 @@ def lattice(scale: float) -> Iterator[str]:
 
 BENCHMARKS = {
     t.__name__: t
-    for t in (command, growth, tetrahedra, solid_steady, ranks, stacks, distribution, lattice)
+    for t in (growth, tetrahedra, solid_steady, many_ranks, ranks, stacks, distribution, lattice)
 }

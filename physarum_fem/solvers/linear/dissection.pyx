@@ -22,8 +22,8 @@ cdef enum:
 # A cut of s nodes costs as s^3, and a walk as the n nodes of the part. A walk is tried if s^3 / n
 # passes the first figure where walks have done well or the plane is poor, and the second at the top.
 cdef double WORTH_A_WALK = 15, WORTH_A_FIRST_WALK = 200
-# A plane is poor if s passes n^(1 - 1 / dimension) times this over the dimension.
-cdef double POOR = 1.8
+# A plane is poor if s passes n^(1 - 1 / dimension) times this, for each dimension.
+cdef double[4] POOR = [0, 2, 1.3, 0.6]
 # More walks follow if the first cuts at most this many times as dearly as a plane.
 cdef double PROMISING = 1.2
 
@@ -45,8 +45,7 @@ cdef class _Dissection:
     cdef int[::1] order, spare, ends, first_child
     cdef int[::1] starts, elements, node_marks, element_marks
     cdef int[:, ::1] steps
-    cdef int fronts, mark
-    cdef double dimension
+    cdef int fronts, mark, dimension
 
     cdef void measure(self, const double[:, ::1] places) noexcept nogil:
         cdef Py_ssize_t element, corner, axis, node
@@ -192,7 +191,7 @@ cdef class _Dissection:
             for i in range(walked):
                 self.try_planes(start, end, i, &best)
             work = <double>best.cut * best.cut * best.cut / count
-            is_poor = best.cut > POOR / self.dimension * pow(count, 1 - 1 / self.dimension)
+            is_poor = best.cut > POOR[self.dimension] * pow(count, 1 - 1.0 / self.dimension)
             if work > (WORTH_A_WALK if is_poor else worth):
                 if not self.mark:
                     self.list_elements()

@@ -72,7 +72,10 @@ def _work(system: System[PowerLaw], tolerance: float) -> Work:
         # A tube is harder to split the more cells long it is, while most cells fall idle.
         cycles *= (medium.element_count ** (1 / medium.dimension) / 30) ** 0.3
         factorisations *= 0.5 if system.law.is_linear else 1.0
-    cycles *= max(math.log10(tolerance) / -6, 0.5) ** 2
+    # That is for six digits. Each method gains alike from fewer, but the splitting is slow at more.
+    digits = max(-math.log10(tolerance), 0.0) / 6
+    factorisations *= 0.4 + 0.6 * digits
+    cycles *= max(0.6 + 0.4 * digits, digits**2)
     return Work(factorisations, 3 * factorisations, CYCLE_WITH_THE_REST * cycles)
 
 

@@ -1,4 +1,4 @@
-from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray
 
 PIECES_AN_OCTAVE: int
 
@@ -17,8 +17,3 @@ def mean_of_curve(
     `variations` is (axes, elements, loads). Lengths up to the `noise` count as zero. The sum is NaN
     where the curve does not reach.
     """
-
-def add_squared_gradients(
-    sums: FloatArray, nodes: IntArray, basis: FloatArray, pressures: FloatArray, columns: int
-) -> None:
-    """Add to each element the squared gradients of the first columns of some pressures."""

@@ -1,4 +1,4 @@
-"""Sums over many loads on each element, in one pass."""
+"""The mean of a tabulated growth over many loads, in one pass."""
 
 import numpy as np
 
@@ -58,44 +58,3 @@ def mean_of_curve(
                 total += weights[load] * value
             found[e] = total
     return result
-
-
-def add_squared_gradients(
-    double[::1] sums, const Py_ssize_t[:, ::1] nodes, const double[:, :, ::1] basis,
-    const double[:, ::1] pressures, Py_ssize_t columns,
-):
-    cdef Py_ssize_t e, k, a, column
-    cdef double slope, total
-    cdef const double* row
-    cdef const double* second
-    cdef const double* third
-    cdef double[::1] work = np.empty(columns)
-    cdef double* gradient = &work[0]
-    with nogil:
-        for e in range(sums.shape[0]):
-            total = 0
-            for k in range(basis.shape[0]):
-                row, slope = &pressures[nodes[0, e], 0], basis[k, 0, e]
-                if nodes.shape[0] == 3:
-                    second, third = &pressures[nodes[1, e], 0], &pressures[nodes[2, e], 0]
-                    total += squares(row, second, third, slope, basis[k, 1, e], basis[k, 2, e], columns)
-                    continue
-                for column in range(columns):
-                    gradient[column] = slope * row[column]
-                for a in range(1, nodes.shape[0]):
-                    row, slope = &pressures[nodes[a, e], 0], basis[k, a, e]
-                    for column in range(columns):
-                        gradient[column] += slope * row[column]
-                for column in range(columns):
-                    total += gradient[column] * gradient[column]
-            sums[e] += total
-
-
-cdef inline double squares(
-    const double* u, const double* v, const double* w, double a, double b, double c, Py_ssize_t count
-) noexcept nogil:
-    cdef double x, total = 0
-    for i in range(count):
-        x = a * u[i] + b * v[i] + c * w[i]
-        total += x * x
-    return total

@@ -61,7 +61,8 @@ def started(ranks: int = 1, *, saves: bool = False) -> Iterator[Any]:
 
 def draw_ahead(case: str, ranks: int, assignments: list[str]) -> None:
     """Load the libraries for a lone run's picture on a spare core, unless it seems to want none."""
-    if ranks > 1 or job.launched_rank() is not None or len(job.cores()) < 2:
+    is_lone = ranks == 1 and job.launched_rank() is None
+    if not is_lone or len(job.cores()) < 2 or "mpi4py.MPI" in sys.modules:
         return
     with suppress(OSError, ValueError):
         assignments = [*assignments, Path(case).read_text() if Path(case).is_file() else ""]

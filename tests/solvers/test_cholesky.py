@@ -110,15 +110,15 @@ def test_it_agrees_with_superlu(name):
     for medium in (space.medium, space.vertex_medium):
         fixed = medium.numbers[: medium.owned] % 7 == 3
         factor, free = Cholesky(Elimination(medium, fixed)), ~whole(fixed)
-        for columns in (1, 5):
+        for columns in (1, 5, 22):
             matrix = Coefficients(
                 *np.exp(chance.uniform(-4, 4, (2, len(medium.weights)))),
                 chance.normal(size=medium.basis.shape[::2]),
                 chance.uniform(0.1, 1, medium.owned),
             )
             loads = chance.normal(size=(medium.owned, columns))
-            factor.factorise(matrix)
-            found = whole(factor.solve(loads).T).T
+            found = whole(factor.solve(loads, matrix).T).T
+            assert np.array_equal(whole(factor.solve(loads).T).T, found)
             exact = splu(assembled(medium, matrix)[free][:, free]).solve(whole(loads.T).T[free])
             assert np.abs(found[free] - exact).max() < 1e-9 * np.abs(exact).max()
             assert not found[~free].any()
@@ -133,9 +133,8 @@ def test_islands_that_all_but_float_leave_the_rest_right():
     place = space.facet_mean(middles)
     factor = Cholesky(Elimination(medium, place == 0))
     conductance = np.where(alive, 1.0, 1e-30)
-    factor.factorise(Coefficients(conductance))
     flux = np.stack([-1.0 * (y < 0.25), 0 * y])
-    pressure = factor.solve(medium.outflow(flux))
+    pressure = factor.solve(medium.outflow(flux), Coefficients(conductance))
     assert np.abs(conductance * medium.gradient(pressure) + flux).max() < 1e-10
 
 
@@ -157,10 +156,10 @@ def test_a_long_factorisation_is_given_up_on_all_ranks_if_one_is_asked_to_stop(m
     plan = analysed(DOMAINS["tetrahedra"]())
     monkeypatch.setattr(cholesky, "asked_to_stop", lambda: WORLD.rank == WORLD.size - 1)
     matrix = Coefficients(plan.medium.weights, diagonal=np.ones(plan.medium.owned))
-    Cholesky(plan).factorise(matrix)
+    Cholesky(plan).solve(matrix.diagonal, matrix)
     monkeypatch.setattr(cholesky, "LONG", 0)
     with pytest.raises(pf.ConvergenceError, match="stopped by a signal"):
-        Cholesky(plan).factorise(matrix)
+        Cholesky(plan).solve(matrix.diagonal, matrix)
 
 
 def one_front(size):
@@ -173,10 +172,9 @@ def one_front(size):
 
 def test_one_large_front_is_right_and_heeds_often():
     (fronts, factorise), calls = one_front(3400), []
-    factorise(lambda: calls.append(1), np.ones(3400), None, None, None)
-    assert len(calls) >= 3400**3 / 3 / 3e9
     x = np.eye(3400, 1, -3399)
-    fronts.substitute(range(1), x)
+    factorise(lambda: calls.append(1), x, np.ones(3400), None, None, None)
+    assert len(calls) >= 3400**3 / 3 / 3e9
     fronts.substitute(range(0, -1, -1), x)
     assert x[:, 0] == pytest.approx(np.arange(3400) + 1, rel=1e-7)
 
@@ -189,7 +187,7 @@ def test_ctrl_c_ends_a_front_midway():
         with pytest.raises(KeyboardInterrupt):
             # The signal comes once `heed` has returned, so only the factorisation can notice it.
             heed = lambda: calls.append(calls or signal.setitimer(signal.ITIMER_REAL, 1e-3))  # noqa: E731
-            factorise(heed, np.ones(3400), None, None, None)
+            factorise(heed, np.ones((3400, 1)), np.ones(3400), None, None, None)
     finally:
         signal.signal(signal.SIGALRM, before)
     assert len(calls) <= 2

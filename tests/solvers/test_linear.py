@@ -14,11 +14,11 @@ import exact_cases as exact
 import physarum_fem as pf
 from physarum_fem.graph.discretisation import edge_medium
 from physarum_fem.solvers import medium, resources
-from physarum_fem.solvers.linear import costs, spanning_tree
+from physarum_fem.solvers.linear import cholesky, costs, elimination, spanning_tree
 from physarum_fem.solvers.linear import direct as direct_solves
 from physarum_fem.solvers.linear import solver as linear
 from physarum_fem.state import inside
-from support import BIN, ENVIRONMENT, execute, final, l1_error
+from support import BIN, ENVIRONMENT, execute, final, l1_error, physarum, write
 
 
 @pytest.mark.ranks
@@ -198,6 +198,20 @@ def test_three_thousand_solves_leak_nothing_on_two_ranks():
 def test_an_option_that_petsc_does_not_know_is_pointed_out(caplog):
     pf.steady_state(exact.diagonal(0.5), petsc_options={"pc_typ": "lu", "ksp_rtol": 1e-9})
     assert caplog.messages == ["PETSc had no use for pc_typ. Is that spelt right?"]
+
+
+def test_a_lack_of_memory_has_one_exit_status(folder, monkeypatch, capsys):
+    def refuse(*arguments):
+        raise MemoryError
+
+    write("case.toml")
+    for name, owner in ("Fronts", elimination), ("arranged", cholesky):
+        with monkeypatch.context() as patched:
+            patched.setattr(owner, name, refuse)
+            assert physarum("run", "case.toml", "--overwrite") == 1
+    mumps = "solve.petsc={pc_factor_mat_solver_type='mumps', mat_mumps_icntl_23=1}"
+    assert physarum("run", "cube", "--set", mumps) == 1
+    assert capsys.readouterr().err.lower().count("out of memory") == 3
 
 
 def test_a_lack_of_memory_is_named():

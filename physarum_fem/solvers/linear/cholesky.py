@@ -1,9 +1,8 @@
 """The Cholesky factorisation on a mesh, over all ranks."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from mpi4py import MPI
@@ -39,68 +38,72 @@ class Cholesky:
             except MemoryError:
                 raise NoMemoryError(NO_MEMORY) from None
 
-    def factorise(self, matrix: Coefficients) -> None:
-        """Replace the factor."""
-        plan, (conductance, stiffening, direction, diagonal) = self._plan, matrix
-        if diagonal is not None:
-            diagonal = self._route.fetch(diagonal)
-        values = [
-            None if array is None else np.ascontiguousarray(array, dtype=float)
-            for array in (conductance, stiffening, direction, diagonal)
-        ]
+    def solve(self, loads: FloatArray, matrix: Coefficients | None = None) -> FloatArray:
+        """The pressures for loads (owned nodes,) or (owned nodes, columns).
 
-        def work(first: int, end: int) -> None:
+        Given a matrix, it first replaces the factor.
+        """
+        given = loads if self._comm.size == 1 else self._route.fetch(loads)
+        given = np.ascontiguousarray(given.reshape(len(given), math.prod(loads.shape[1:])))
+        x = arranged(given, self._order, self._plan.size)
+        self._ascend(x, matrix)
+        self._descend(x)
+        if matrix is not None and self._is_long and anywhere(self._comm, asked_to_stop()):
+            raise ConvergenceError(STOPPED)
+        found = np.empty_like(given)
+        restore(x, self._places, found)
+        found = found.reshape(len(found), *loads.shape[1:])
+        return found if self._comm.size == 1 else self._route.deliver(found)
+
+    def _ascend(self, x: FloatArray, matrix: Coefficients | None) -> None:
+        plan, comm, fronts = self._plan, self._comm, self._plan.fronts
+        if matrix is not None and matrix.diagonal is not None:
+            matrix = matrix._replace(diagonal=self._route.fetch(matrix.diagonal))
+        values = [a if a is None else np.ascontiguousarray(a, dtype=float) for a in matrix or ()]
+
+        def work(some: range) -> None:
+            if matrix is None:
+                fronts.substitute(some, x)
+                return
             # A rank that gives up still passes its messages, as the others wait for them.
             with suppress(ConvergenceError):
-                plan.fronts.factorise(range(first, end), self._heed, *values)
+                fronts.factorise(some, self._heed, x, *values)
 
-        work(0, plan.own)
+        work(range(plan.own))
         for guest, leaf in plan.joints:
-            with self._update(leaf) as message:
-                self._comm.Recv(message, guest, TAG)
-            work(leaf + 1, leaf + 2)
-        if plan.host is not None:
-            with self._update(plan.fronts.count - 1) as message:
-                self._comm.Send(message, plan.host, TAG)
-        if self._is_long and anywhere(self._comm, asked_to_stop()):
-            raise ConvergenceError(STOPPED)
-
-    def solve(self, loads: FloatArray) -> FloatArray:
-        """The pressures for loads (owned nodes,) or (owned nodes, columns)."""
-        plan, comm = self._plan, self._comm
-        fronts, wanted = plan.fronts, math.prod(loads.shape[1:])
-        given = loads if comm.size == 1 else self._route.fetch(loads)
-        given = np.ascontiguousarray(given.reshape(len(given), wanted))
-        x = arranged(given, self._order, plan.size)
-        columns = x.shape[1]
-        fronts.substitute(range(plan.own), x)
-        for guest, leaf in plan.joints:
-            handed = np.empty((len(fronts.border(leaf)), columns))
+            self._pass_update(comm.Recv, guest, leaf, matrix)
+            handed = np.empty((len(fronts.border(leaf)), x.shape[1]))
             comm.Recv(handed, guest, TAG)
-            x[fronts.border(leaf)] += handed
-            fronts.substitute(range(leaf + 1, leaf + 2), x)
+            with np.errstate(all="ignore"):
+                x[fronts.border(leaf)] += handed
+            work(range(leaf + 1, leaf + 2))
         if plan.host is not None:
-            comm.Sendrecv_replace(x[plan.pivots :], plan.host, TAG, plan.host, TAG)
+            self._pass_update(comm.Send, plan.host, fronts.count - 1, matrix)
+            comm.Send(x[plan.pivots :], plan.host, TAG)
+
+    def _descend(self, x: FloatArray) -> None:
+        plan, comm, fronts = self._plan, self._comm, self._plan.fronts
+        if plan.host is not None:
+            comm.Recv(x[plan.pivots :], plan.host, TAG)
         for guest, leaf in reversed(plan.joints):
             fronts.substitute(range(leaf + 1, leaf, -1), x)
             comm.Send(x[fronts.border(leaf)], guest, TAG)
         fronts.substitute(range(plan.own - 1, -1, -1), x)
-        found = np.empty_like(given)
-        restore(x, self._places, found)
-        found = found.reshape(len(found), *loads.shape[1:])
-        return found if comm.size == 1 else self._route.deliver(found)
 
     def _heed(self) -> None:
         if self._is_long and asked_to_stop():
             raise ConvergenceError(STOPPED)
 
-    @contextmanager
-    def _update(self, front: int) -> Iterator[list[Any]]:
-        """The lower triangle of a front's update, as one item, since MPI counts only to 2^31."""
+    def _pass_update(
+        self, move: Callable[..., None], rank: int, front: int, matrix: Coefficients | None
+    ) -> None:
+        """A new matrix's lower triangle goes as one item, since MPI counts only to 2^31."""
+        if matrix is None:
+            return
         size = len(self._plan.fronts.border(front))
         starts = range(0, 8 * size * (size + 1), 8 * (size + 1))
         triangle = MPI.DOUBLE.Create_hindexed(range(size, 0, -1), starts).Commit()
         try:
-            yield [self._plan.fronts.update(front), 1, triangle]
+            move([self._plan.fronts.update(front), 1, triangle], rank, TAG)
         finally:
             triangle.Free()

@@ -1,7 +1,9 @@
 /* Dense kernels for small fronts, where a call to BLAS costs more than its work.
  *
  * A panel is stored by columns, and only its lower triangle is used: what lies above may be
- * overwritten. Each kernel is compiled twice on x86-64, and picks its version as it runs, since a
+ * overwritten. A factor's diagonal holds the inverses of its pivots.
+ *
+ * Each kernel is compiled twice on x86-64, and picks its version as it runs, since a
  * cluster's nodes may differ from the one that builds.
  */
 #include <math.h>
@@ -95,8 +97,7 @@ INLINE void pivot(double* column, ptrdiff_t stride, int height, int n) {
             UNROLLED(int t = 0; t < c; t++) lower[r][c] -= lower[r][t] * lower[c][t];
         }
         /* Only rounding can leave a pivot below zero, or at zero, which cuts its node off. */
-        column[c * stride + c] = lower[c][c] != 0 ? sqrt(fabs(lower[c][c])) : INFINITY;
-        inverse[c] = 1 / column[c * stride + c];
+        column[c * stride + c] = inverse[c] = lower[c][c] != 0 ? 1 / sqrt(fabs(lower[c][c])) : 0;
         UNROLLED(int r = c + 1; r < n; r++) column[c * stride + r] = lower[r][c] *= inverse[c];
     }
 #define SOLVE_ROWS(type, at)                                                                   \
@@ -136,38 +137,34 @@ KERNEL(small_square,
 /* Factorises a panel in place. */
 KERNEL(small_panel, (double* panel, int height, int width, int stride), (panel, height, width, stride))
 
-/* ---- Solving for one load, which `x` holds for the rows of a panel ---- */
+/* ---- Solving for one load ----
+ *
+ * `x` holds the load for the rows of a panel, and three zeros. Columns are read in fours, and so
+ * up to three entries too far, which must be finite. */
 
 INLINE void forward_columns(const double* column, ptrdiff_t stride, double* x, int height, int n) {
     double found[4];
     UNROLLED(int c = 0; c < n; c++) {
         found[c] = x[c];
         UNROLLED(int t = 0; t < c; t++) found[c] -= column[t * stride + c] * found[t];
-        x[c] = found[c] /= column[c * stride + c];
+        x[c] = found[c] *= column[c * stride + c];
     }
-#define TAKE_FROM_ROWS(type, at)                                                               \
-    {                                                                                          \
-        type rest = at(x + i);                                                                 \
-        UNROLLED(int c = 0; c < n; c++) rest -= at(column + c * stride + i) * found[c];        \
-        at(x + i) = rest;                                                                      \
+    for (int i = n; i < height; i += 4) {
+        four rest = AT(x + i);
+        UNROLLED(int c = 0; c < n; c++) rest -= AT(column + c * stride + i) * found[c];
+        AT(x + i) = rest;
     }
-    int i = n;
-    for (; i + 4 <= height; i += 4) TAKE_FROM_ROWS(four, AT)
-    for (; i < height; i++) TAKE_FROM_ROWS(double, *)
 }
 
 INLINE void backward_columns(const double* column, ptrdiff_t stride, double* x, int height, int n) {
     four sums[4] = {{0}};
     double found[4];
-    int i = height;
-    for (; i - 4 >= n; i -= 4)
-        UNROLLED(int c = 0; c < n; c++) sums[c] += AT(column + c * stride + i - 4) * AT(x + i - 4);
-    UNROLLED(int c = 0; c < n; c++)
-        found[c] = x[c] - (sums[c][0] + sums[c][2]) - (sums[c][1] + sums[c][3]);
-    while (i-- > n) UNROLLED(int c = 0; c < n; c++) found[c] -= column[c * stride + i] * x[i];
+    for (int i = n + ((height - n - 1) & ~3); i >= n; i -= 4)
+        UNROLLED(int c = 0; c < n; c++) sums[c] += AT(column + c * stride + i) * AT(x + i);
     UNROLLED(int c = n - 1; c >= 0; c--) {
+        found[c] = x[c] - (sums[c][0] + sums[c][2]) - (sums[c][1] + sums[c][3]);
         UNROLLED(int r = n - 1; r > c; r--) found[c] -= column[c * stride + r] * found[r];
-        x[c] = found[c] /= column[c * stride + c];
+        x[c] = found[c] *= column[c * stride + c];
     }
 }
 
@@ -203,7 +200,7 @@ INLINE void finish_rows(const double* entries, ptrdiff_t down, ptrdiff_t across,
             sums[r][c] -= AT(rows[t] + from + 4 * c) * entries[r * down + t * across];
     UNROLLED(int turn = 0; turn < n; turn++) {
         int r = order < 0 ? n - 1 - turn : turn;
-        double inverse = order ? 1 / entries[r * down + (j + r) * across] : 1;
+        double inverse = order ? entries[r * down + (j + r) * across] : 1;
         UNROLLED(int c = 0; c < v; c++) {
             UNROLLED(int earlier = 0; earlier < (order ? turn : 0); earlier++) {
                 int t = order < 0 ? n - 1 - earlier : earlier;

@@ -52,9 +52,8 @@ class DirectSolver(Solver):
     def solve_block(
         self, matrix: Coefficients, loads: FloatArray, tolerance: float
     ) -> FloatArray | None:
-        if matrix is not self._factorised:
-            self._factor.factorise(matrix)
-            self._factorised = matrix
-            self._workspace.factorisations += 1
-        pressures = self._factor.solve(loads)
+        is_new, self._factorised = matrix is not self._factorised, None
+        pressures = self._factor.solve(loads, matrix if is_new else None)
+        self._factorised = matrix
+        self._workspace.factorisations += is_new
         return None if anywhere(self._medium.comm, not np.isfinite(pressures.sum())) else pressures

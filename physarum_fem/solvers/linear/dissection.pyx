@@ -21,7 +21,7 @@ cdef enum:
 
 # A cut of s nodes costs as s^3, and a walk as the n nodes of the part. A walk is tried if s^3 / n
 # passes the first figure where walks have done well or the plane is poor, and the second at the top.
-cdef double WORTH_A_WALK = 15, WORTH_A_FIRST_WALK = 200
+cdef double WORTH_A_WALK = 15, WORTH_A_FIRST_WALK = 500
 # A plane is poor if s passes n^(1 - 1 / dimension) times this, for each dimension.
 cdef double[4] POOR = [0, 2, 1.3, 0.6]
 # More walks follow if the first cuts at most this many times as dearly as a plane.

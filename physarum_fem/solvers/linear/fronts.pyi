@@ -47,6 +47,7 @@ class Fronts:
         self,
         fronts: range,
         heed: Callable[[], None],
+        x: FloatArray,
         conductance: FloatArray | None,
         stiffening: FloatArray | None,
         direction: FloatArray | None,
@@ -54,6 +55,7 @@ class Fronts:
     ) -> None:
         """Factorise some fronts, for c, s and a on the elements and a diagonal on the pivots.
 
+        It solves with each for x, as `substitute` would, while the front is still in the cache.
         Now and then it runs Python's signal handlers, and calls `heed`. Either may raise an error.
         """
 

@@ -121,6 +121,7 @@ cdef void substitute_one(Front front, double* x, double* work, bint forward) noe
         work[i] = x[front.first + i]
     for i in range(front.border):
         work[k + i] = x[front.rows[i]]
+    work[k + front.border] = work[k + front.border + 1] = work[k + front.border + 2] = 0
     solve_one(front.panel, k + front.border, k, work, forward)
     for i in range(k):
         x[front.first + i] = work[i]
@@ -137,6 +138,15 @@ cdef void substitute_many(
     for i in range(front.border):
         rows[k + i] = x + front.rows[i] * width
     solve_many(front.panel, k + front.border, k, rows, width, forward)
+
+
+cdef inline void substitute_front(
+    Front front, double* x, Py_ssize_t width, double* work, bint forward
+) noexcept nogil:
+    if front.pivots and width == 1:
+        substitute_one(front, x, work, forward)
+    elif front.pivots:
+        substitute_many(front, x, width, <double**>work, forward)
 
 
 cdef class Fronts:
@@ -274,7 +284,8 @@ cdef class Fronts:
         cdef Py_ssize_t place, e, a, c
         cdef double root
         self.stack = np.empty(self.stack_size + 1)
-        self.factor = np.empty(self.panel_starts[self.count] + 1)
+        self.factor = np.empty(self.panel_starts[self.count] + 3)
+        self.factor[self.panel_starts[self.count] :] = 0
         self.basis = np.empty((basis.shape[2], basis.shape[1], basis.shape[0]))
         for place in range(basis.shape[2]):
             e = self.elements[place]
@@ -300,8 +311,8 @@ cdef class Fronts:
         return np.asarray(self.stack[start : start + size * size])
 
     def factorise(
-        self, fronts, heed, const double[::1] conductance, const double[::1] stiffening,
-        const double[:, ::1] direction, const double[::1] diagonal,
+        self, fronts, heed, double[:, ::1] x, const double[::1] conductance,
+        const double[::1] stiffening, const double[:, ::1] direction, const double[::1] diagonal,
     ):
         cdef int f, height, start = fronts.start, stop = fronts.stop
         cdef Py_ssize_t j
@@ -311,6 +322,7 @@ cdef class Fronts:
             values.stiffening, values.direction = &stiffening[0], &direction[0, 0]
         cdef Front front
         cdef double* update
+        cdef double[::1] work = self.work_for(x)
         cdef Progress progress = Progress(0, <void*>heed)
         with nogil:
             for f in range(start, stop):
@@ -337,6 +349,7 @@ cdef class Fronts:
                 if front.pivots and front.border:
                     subtract_square(update, front.border, front.border, front.border,
                                     front.panel + front.pivots, front.pivots, height, &progress)
+                substitute_front(front, &x[0, 0], x.shape[1], &work[0], True)
 
     cdef inline void add_elements(
         self, int f, Front front, double* update, Values values, int corners, int size
@@ -378,21 +391,18 @@ cdef class Fronts:
                 column[places[i]] += source[i]
             source += size
 
-    def substitute(self, fronts, double[:, ::1] x):
-        cdef int width = x.shape[1], f = fronts.start, step = fronts.step, left = len(fronts)
-        cdef double[::1] work = np.empty(self.tallest + 1)
-        if width > 1 and width % 4:
+    cdef work_for(self, double[:, ::1] x):
+        if x.shape[1] > 1 and x.shape[1] % 4:
             raise ValueError("the loads are one, or a multiple of four")
-        cdef Front front
+        return np.empty(self.tallest + 3)
+
+    def substitute(self, fronts, double[:, ::1] x):
+        cdef int f = fronts.start, step = fronts.step, left = len(fronts)
+        cdef double[::1] work = self.work_for(x)
         with nogil:
             while left:
-                front, f, left = self.front(f), f + step, left - 1
-                if not front.pivots:
-                    continue
-                if width == 1:
-                    substitute_one(front, &x[0, 0], &work[0], step > 0)
-                else:
-                    substitute_many(front, &x[0, 0], width, <double**>&work[0], step > 0)
+                substitute_front(self.front(f), &x[0, 0], x.shape[1], &work[0], step > 0)
+                f, left = f + step, left - 1
 
 
 cdef inline int insert(int* border, int size, int node, int least, int* seen, int f) noexcept nogil:

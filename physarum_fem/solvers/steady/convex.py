@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.base.parallel import total
+from physarum_fem.base.parallel import largest, total
 from physarum_fem.errors import ConvergenceError, NoMemoryError, NoSteadyStateError
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.linear.costs import Work
@@ -13,10 +15,12 @@ from physarum_fem.solvers.linear.solver import STALLED, LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.steady.interior_point import interior_point
-from physarum_fem.solvers.steady.splitting import split
+from physarum_fem.solvers.steady.splitting import rough, split
 from physarum_fem.solvers.system import Flow, System, capped
 
 NEWTON_ITERATIONS = 200
+# Sources are spread if no node has this share of them all.
+MOST_AT_A_NODE = 1e-3
 # Where a sweep contracts this well, fluxes too small for either method to resolve still matter
 # in D.
 POLISH_BELOW = 0.75
@@ -95,8 +99,16 @@ def _unpolished(
             if linear.method == "multigrid" and not linear.factorise_instead():
                 raise ConvergenceError(f"{error} {NO_WAY_OUT}") from None
             workspace.tell_once(system.medium.comm, STALLED.format("direct"))
+    if start is None and system.law.is_linear and not system.driven and _is_spread(system):
+        # Its few solves with one factor save two or three of Newton's steps.
+        start = rough(system, linear, workspace)
     flows = interior_point(system, linear, workspace, tolerance, start)
     yield from capped(flows, NEWTON_ITERATIONS)
+
+
+def _is_spread(system: System[PowerLaw]) -> bool:
+    comm, load = system.medium.comm, np.abs(system.load(0.0))
+    return largest(comm, load) < MOST_AT_A_NODE * total(comm, load)
 
 
 def _splitting(

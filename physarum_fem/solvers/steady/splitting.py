@@ -36,11 +36,13 @@ FIRST_SEED, SEED_FALL, LAST_SEED_POWER = 0.1, 3, 2 / 3
 # share of the mean flux within some layers.
 AHEAD, NEARBY, LAYERS = 15, 0.3, 4
 # Where multigrid needs more than so many cycles for a digit, one is too few for the pressure.
-MOST_FOR_A_DIGIT, ROUGH = 4, 0.2
+MOST_FOR_A_DIGIT, LOOSE = 4, 0.2
 # The accuracy of the solve that makes the flux obey Kirchhoff's law.
 MENDING = 1e-3
 # At mu = 1 no slope may pass delta by more than this many times the root of the tolerance.
 MOST_BEYOND = 10
+# A single iteration does best with this multiple, and then has about this error.
+ROUGH_STIFFNESS, ROUGH_ERROR = 1.5, 0.015
 
 
 def split(
@@ -76,6 +78,13 @@ def split(
             state.renew(balance=iteration > 1)
 
 
+def rough(system: System[PowerLaw], linear: LinearSolver, workspace: Workspace) -> Flow:
+    """The flow after one iteration, from which another method may start. Collective."""
+    state = _Splitting(system, linear, workspace, ROUGH_ERROR**2, None, ROUGH_STIFFNESS)
+    state.advance()
+    return replace(state.mended(), residual=ROUGH_ERROR)
+
+
 class _Splitting:
     """The iterates, which change in place."""
 
@@ -86,12 +95,13 @@ class _Splitting:
         workspace: Workspace,
         tolerance: float,
         start: Flow | None,
+        stiffness: float = STIFFNESS,
     ) -> None:
         self._system, self._linear, self._workspace = system, linear, workspace
         medium, law = system.medium, system.law
         self._tolerance, self._last_seed = tolerance, min(tolerance**LAST_SEED_POWER, FIRST_SEED)
         self._power, self._seed = 1 - law.contraction, FIRST_SEED
-        self._stiffness = min(STIFFNESS, max(self._power, 1e-9) ** -0.5)
+        self._stiffness = min(stiffness, max(self._power, 1e-9) ** -0.5)
         self._volume, self._least = total(medium.comm, medium.weights), 0.0
         is_warm = start is not None and start.power > 0 and not system.driven
         if start is not None and is_warm:
@@ -137,7 +147,7 @@ class _Splitting:
                 before, rise = workspace.krylov_iterations, self._linear.solve(missing, None, 0.1)
                 self._is_hard = workspace.krylov_iterations - before > MOST_FOR_A_DIGIT
             elif self._is_hard:
-                rise = self._linear.solve(missing, None, ROUGH)
+                rise = self._linear.solve(missing, None, LOOSE)
             else:
                 rise = self._linear.cycle(missing)
             self._carried, self._is_new = medium.gradient(rise), False
@@ -180,11 +190,10 @@ class _Splitting:
     def confirm(self, flow: Flow) -> Flow:
         """The flow once its flux obeys Kirchhoff's law, which may have converged."""
         system, medium, tolerance = self._system, self._system.medium, self._tolerance
-        flux, pressure, lost = self._carried.copy(), self._pressure, math.inf
+        flux, pressure, lost = self._carried, self._pressure, math.inf
         passing = total(medium.comm, np.abs(medium.outflow(flux))) or 1.0
         for _ in range(4):
-            rise = self._linear.solve(self._missing(flux), None, MENDING)
-            flux -= self._penalty * medium.gradient(rise)
+            flux = self._mend(flux)
             lost = total(medium.comm, np.abs(self._missing(flux))) / passing
             if lost <= tolerance or (self._gap(flux) > tolerance and not system.driven):
                 break
@@ -197,6 +206,14 @@ class _Splitting:
         residual = max(self._doubt, self._gap(flux), lost)
         status: Status = "converged" if residual <= tolerance else "running"
         return replace(steady_flow(system, pressure, flux), residual=residual, status=status)
+
+    def mended(self) -> Flow:
+        """The present flow, after one solve for Kirchhoff's law."""
+        return steady_flow(self._system, self._pressure, self._mend(self._carried))
+
+    def _mend(self, flux: FloatArray) -> FloatArray:
+        rise = self._linear.solve(self._missing(flux), None, MENDING)
+        return flux - self._penalty * self._system.medium.gradient(rise)
 
     def _gap(self, flux: FloatArray) -> float:
         """By what share a conservative flux's power misses the Lagrangian, or its work."""

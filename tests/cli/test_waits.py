@@ -1,0 +1,102 @@
+"""What a command loads, and the processes in which it has libraries work."""
+
+import os
+import signal
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import physarum_fem as pf
+from physarum_fem.machine import isolation, job
+from support import SMALL_CASE, execute, write
+
+LISTING = """
+import atexit, sys
+from physarum_fem.cli.main import main
+atexit.register(lambda: print("loaded:", *sys.modules))
+main()
+"""
+WORKER = """
+import os, signal, time
+def pids(): return os.getppid(), os.getpid()
+def mark():
+    import json
+    found, json.marked = hasattr(json, "marked"), True
+    return [found]
+def where(): return os.getcwd(), os.environ.get("PHYSARUM_PROBE")
+def crash(): os.kill(os.getpid(), signal.SIGSEGV)
+def linger(): time.sleep(60)
+"""
+CUBE = SMALL_CASE.replace("[[0, 0], [1, 1]]", "[[0, 0, 0], [1, 1, 1]]").replace("0.125", "0.25")
+
+
+def loaded_by(*arguments):
+    done = execute([sys.executable, "-c", LISTING, "run", *arguments])
+    assert done.returncode == 0, done.stderr
+    return set(done.stdout.partition("loaded:")[2].split())
+
+
+@pytest.mark.parametrize(
+    "case, unused",
+    [("graph", {"dolfinx", "ufl", "gmsh"}), ("case.toml", {"gmsh", "physarum_fem.graph.graph"})],
+)
+def test_a_run_loads_no_library_that_it_has_no_use_for(folder, case, unused):
+    write("case.toml")
+    unused |= {"networkx", "matplotlib", "rich", "scipy.ndimage", "scipy.spatial", "meshio"}
+    assert not loaded_by(case, "--set", "output.picture=false") & unused
+
+
+@pytest.mark.skipif(len(job.cores()) < 2, reason="it needs a spare core")
+@pytest.mark.parametrize(
+    "text", [SMALL_CASE, CUBE.replace("0.2]", "0.2, 0]").replace("7]", "7, 1]")]
+)
+def test_a_picture_that_is_drawn_ahead_is_the_same(folder, text):
+    write("case.toml", text.replace("picture = false", ""))
+    assert "matplotlib" not in loaded_by("case.toml", "--out", "out")
+    pf.plot("out", path="here.png")
+    assert np.array_equal(Image.open("out/conductance.png"), Image.open("here.png"))
+
+
+@pytest.fixture
+def call(folder):
+    file = str(write("worker.py", WORKER).absolute())
+    yield lambda name, **options: isolation.call_isolated("json", file, name, **options)
+    isolation.dismiss("json")
+
+
+def test_a_library_is_loaded_once_and_each_call_starts_afresh(call):
+    (server, first), (again, second) = call("pids"), call("pids")
+    assert server == again and len({server, first, second, os.getpid()}) == 4
+    assert call("mark") == call("mark") == [False]
+    assert call("crash") is None
+    assert call("pids")[0] == server
+
+
+def test_a_process_that_has_gone_or_has_hung_is_replaced(call):
+    server = call("pids")[0]
+    os.kill(server, signal.SIGKILL)
+    assert call("pids")[0] != server
+    server = call("pids")[0]
+    assert call("linger", timeout=0.1) is None
+    assert not Path(f"/proc/{server}").exists()
+    assert call("mark") == [False]
+
+
+def test_a_call_sees_the_present_folder_and_variables(call, monkeypatch):
+    assert call("where") == (os.getcwd(), None)
+    monkeypatch.setenv("PHYSARUM_PROBE", "1")
+    monkeypatch.chdir("/")
+    assert call("where") == ("/", "1")
+
+
+def test_a_thread_that_has_ended_takes_no_other_threads_process_with_it(call):
+    found = []
+    for _ in range(2):
+        thread = threading.Thread(target=lambda: found.append(call("mark")))
+        thread.start()
+        thread.join()
+    assert [*found, call("mark")] == [[False]] * 3

@@ -12,7 +12,7 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
-from physarum_fem.errors import ConvergenceError, NoSteadyStateError
+from physarum_fem.errors import ConvergenceError, NoMemoryError, NoSteadyStateError
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
@@ -58,7 +58,7 @@ def _explained(system: System[Any], flows: Iterable[Flow], options: Options) -> 
     """The same flows. If their solver fails, the error names a cause that lies outside it."""
     try:
         yield from flows
-    except NoSteadyStateError:
+    except (NoSteadyStateError, NoMemoryError):
         raise
     except (ConvergenceError, ZeroDivisionError) as error:
         comm, delta = system.medium.comm, system.law.delta

@@ -1,6 +1,7 @@
 """The memory at hand."""
 
 import os
+import resource
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
@@ -10,7 +11,7 @@ from mpi4py import MPI
 from physarum_fem.base.parallel import anywhere, total
 from physarum_fem.errors import InputError
 
-STATED = "PHYSARUM_MEMORY_GB"
+STATED, STATUS = "PHYSARUM_MEMORY_GB", "/proc/self/status"
 # The share of what is left that a plan may take.
 USABLE = 0.9
 
@@ -28,13 +29,16 @@ def memory_bytes(comm: MPI.Comm) -> float:
 
 def has_room(comm: MPI.Comm, needed: float) -> bool:
     """Whether every host could give each of its ranks the bytes that it needs. Collective."""
-    here, resident = MPI.Get_processor_name(), _kilobytes("/proc/self/status", "VmRSS") or 0.0
+    here, resident = MPI.Get_processor_name(), _kilobytes(STATUS, "VmRSS") or 0.0
     ranks = [row[1:] for row in comm.allgather((here, needed, resident)) if row[0] == here]
+    # Some schedulers limit each process's addresses instead.
+    addresses, used = resource.getrlimit(resource.RLIMIT_AS)[0], _kilobytes(STATUS, "VmSize") or 0.0
+    is_cramped = addresses != resource.RLIM_INFINITY and needed > USABLE * (addresses - used)
     needed, resident = map(sum, zip(*ranks, strict=True))
     left = _limit(len(ranks) / comm.size) - resident
     if STATED not in os.environ:
         left = min(left, _kilobytes("/proc/meminfo", "MemAvailable") or left)
-    return not anywhere(comm, needed > USABLE * left)
+    return not anywhere(comm, is_cramped or needed > USABLE * left)
 
 
 def _limit(share: float) -> float:

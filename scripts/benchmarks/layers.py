@@ -30,8 +30,12 @@ def _stacked(points: np.ndarray, layer: int) -> np.ndarray:
     return np.column_stack([x, y, 0.2 * np.sin(5 * x + 3 * y) + 1e-3 * layer])
 
 
+def _stretched(points: np.ndarray, layer: int) -> np.ndarray:
+    return points * [100, 1, 1]
+
+
 def _tilted(points: np.ndarray, layer: int) -> np.ndarray:
-    return points * [100, 1, 1] @ TURN
+    return _stretched(points, layer) @ TURN
 
 
 def _seconds(plain: pf.Domain, bend: Bend, layers: int) -> float:
@@ -62,6 +66,8 @@ def layers(scale: float) -> Iterator[str]:
     for name, (mesh, bend, count) in cases.items():
         plain, bent = (_seconds(mesh, each, count) for each in (_flat, bend))
         yield f"{name}: {bent:.2f} s against {plain:.2f} s, {bent / plain:.2f} times as long"
+        if bend is _tilted:
+            yield f"  {bent / _seconds(mesh, _stretched, count):.2f} times as long as untilted"
 
 
 BENCHMARKS = {"layers": layers}

@@ -123,6 +123,8 @@ def test_room_is_what_the_limit_leaves(monkeypatch):
     assert resources.memory_bytes(WORLD) == pytest.approx(1e12)
     assert resources.has_room(WORLD, 8e11 / WORLD.size)
     assert not resources.has_room(WORLD, 9e11 * (WORLD.rank == 0))
+    monkeypatch.setattr(resources.resource, "getrlimit", lambda kind: (10**11, 10**11))
+    assert resources.has_room(WORLD, 5e10) and not resources.has_room(WORLD, 1e11)
     monkeypatch.setenv("PHYSARUM_MEMORY_GB", "8 GB")
     with pytest.raises(pf.InputError, match="PHYSARUM_MEMORY_GB must be a positive number"):
         resources.has_room(WORLD, 1)

@@ -46,7 +46,7 @@ def steady_state[S: State[Any]](
     petsc_options: Mapping[str, object] | None = None,
     monitor: Callable[[S], object] | None = None,
 ) -> S:
-    """The steady state: by Newton's method for mu <= 1, along the dynamics for mu > 1. Collective.
+    """The steady state: by minimising for mu <= 1, and along the dynamics for mu > 1. Collective.
 
     Args:
         problem: a `Problem` or a `GraphProblem`.

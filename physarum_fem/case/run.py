@@ -41,8 +41,8 @@ def run(
 ) -> RunResult:
     """Do what `physarum run` does. Collective.
 
-    A signal, such as Ctrl-C, ends the run after its current step, with a checkpoint. A second
-    one ends it at once.
+    A signal, such as Ctrl-C, ends the run after its current step or within a long factorisation,
+    with a checkpoint. A second one ends it at once.
 
     Args:
         case: the path of a case file, the name of an example, or what `load_case` returns.

@@ -83,7 +83,11 @@ class PressureSolver:
         if self._lift is not None:
             lifted = load + medium.outflow(floored * self._lift)
         if system.ensemble is not None:
-            along = lifted if not self.stops_early and anywhere(comm, lifted) else None
+            along = (
+                load
+                if self._lift is None and not self.stops_early and anywhere(comm, load)
+                else None
+            )
             varied = Averages(
                 medium, system.ensemble, time, self.solve_block, system.law.traits, along
             )

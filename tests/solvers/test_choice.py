@@ -158,3 +158,10 @@ def test_the_coarse_space_is_continuous_and_zero_on_fixed_facets(corner):
     assert not fine.array_r[system.fixed].any()
     values, vertices = space.vertex_values(fine.array_r.copy()).T, space.vertex_medium
     assert vertices.at_elements(vertices.mean_at_nodes(values)) == pytest.approx(values, abs=1e-12)
+
+
+def test_a_renewed_multigrid_keeps_its_smoothers(capfd):
+    options = {"linear_solver": "multigrid", "petsc_options": {"ksp_view": None}}
+    assert final(exact.cube(1 / 7), 1.0, tolerance=1e-2, **options).factorisations > 1
+    view = capfd.readouterr().out
+    assert "mg_coarse_mg_levels_1_" in view and "chebyshev" not in view

@@ -124,6 +124,9 @@ class PetscSolver(Solver):
             preconditioner = self._ksp.getPC()
             preconditioner.setReusePreconditioner(False)
             preconditioner.setUp()
+            if self._prolongation is not None:
+                # Left to its first use, the coarse level would be rebuilt without its options.
+                preconditioner.getMGCoarseSolve().getPC().setUp()
             preconditioner.setReusePreconditioner(True)
             if is_new:
                 self._report_unused()

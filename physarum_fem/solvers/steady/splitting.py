@@ -180,7 +180,7 @@ class _Splitting:
             drift = flow.power - medium.integral(self._speeds * law.slope(self._speeds))
             hidden += to_come * abs(drift)
         self._speeds, self._changes = speed, [self._changes[-1], change]
-        self._doubt = max(hidden / (scale or 1.0), min(to_come * change, 1.0) ** 2)
+        self._doubt = max(hidden / scale, min(to_come * change, 1.0) ** 2) if scale else 1.0
         if law.is_linear:
             beyond = max(largest(medium.comm, slope / law.delta) - 1, 0.0)
             self._doubt = max(self._doubt, beyond if strict else (beyond / MOST_BEYOND) ** 2)

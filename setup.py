@@ -35,5 +35,6 @@ class WithStartUpFile(build_py):
 modules = Extension("*", ["physarum_fem/**/*.pyx"], extra_compile_args=FLAGS)
 setup(
     ext_modules=cythonize(modules, build_dir="build", compiler_directives=DIRECTIVES, quiet=True),
+    options={"build_ext": {"parallel": True}},
     cmdclass={"build_py": WithStartUpFile},
 )

@@ -1,3 +1,5 @@
+import collections
+import itertools
 import shutil
 import tempfile
 from pathlib import Path
@@ -27,3 +29,13 @@ def folder(monkeypatch):
     world.Barrier()
     if world.rank == 0:
         shutil.rmtree(path)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-variant", type=int, default=1, help="thin out each test's parameters")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    turns, every = collections.defaultdict(itertools.count), config.getoption("every_variant")
+    items[:] = [item for item in items if not next(turns[item.path, item.originalname]) % every]

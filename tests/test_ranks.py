@@ -5,8 +5,10 @@ import pytest
 from support import BIN, ROOT, execute
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_the_parallel_tests_pass(ranks):
+@pytest.mark.parametrize(
+    "ranks, every", [(2, 1), (3, 2), pytest.param(3, 1, marks=pytest.mark.slow)]
+)
+def test_the_parallel_tests_pass(ranks, every):
     pytest_line = [
         sys.executable,
         "-m",
@@ -17,6 +19,7 @@ def test_the_parallel_tests_pass(ranks):
         "ranks and not slow",
         "-p",
         "no:cacheprovider",
+        f"--every-variant={every}",
     ]
     # One rank reads a file of any format alike, so two ranks suffice to try them all.
     pytest_line += ["-k", "not formats_give and not garbage"] * (ranks == 3)

@@ -48,7 +48,7 @@ def volumes(corners: FloatArray) -> FloatArray:
 def diameters(corners: FloatArray) -> FloatArray:
     """The longest edge of each simplex."""
     longest = np.zeros(len(corners))
-    for first, second in itertools.combinations([np.zeros((3, 1)), *_edges(corners)], 2):
+    for first, second in itertools.combinations([np.zeros((1, 1)), *_edges(corners)], 2):
         np.maximum(longest, dot(edge := second - first, edge), out=longest)
     return np.sqrt(longest)
 

@@ -30,7 +30,7 @@ def test_the_scaling_and_the_corrector_meet_their_definitions(components):
         assert square @ z[:, e] == pytest.approx(x[:, e])
         w = sqrtm(square)
         v, u = w @ z[:, e], w @ dz[:, e]
-        wanted = 0.3 / weights[e] * np.eye(len(v))[0] - arrow(v) @ v - arrow(-v - u) @ u
+        wanted = 0.3 / weights[e] * np.eye(len(v))[0] - arrow(v) @ v - 1.2 * arrow(-v - u) @ u
         assert target[:, e] == pytest.approx(w @ np.linalg.solve(arrow(v), wanted))
 
 

@@ -10,6 +10,9 @@ from libc.math cimport INFINITY, fabs, isnan, sqrt
 ctypedef const double[:, ::1] Field
 ctypedef const double[::1] Scalars
 
+# Mehrotra's term is the predictor's. The corrector goes further, and so takes it this many times.
+cdef double FURTHER = 1.2
+
 
 cdef struct Vector:
     double head, x, y, z
@@ -142,7 +145,7 @@ cdef class Scaling:
         cdef Field axis = self.axis
         cdef Scalars ratio = self.ratio
         cdef Vector z, w, v, u, term
-        cdef double damping, inverse, head, centring
+        cdef double damping, inverse, head, centring, scale
         cdef Py_ssize_t e
         for e in range(target.shape[1]):
             # Mehrotra's term is W (v \ (W^-1 dx o W dz)) with v = W z. The predictor satisfies
@@ -153,6 +156,6 @@ cdef class Scaling:
             head = (v.head * inner(u, u) - 2 * u.head * tails(v, u)) * inverse
             term = mixed(head + u.head, 1 + 2 * u.head / v.head, u, -head / v.head, v)
             term = boost(w, damping, term)
-            centring = barrier * inverse / weights[e]
-            term = mixed(centring * z.head + ratio[e] * term.head, -centring, z, ratio[e], term)
+            centring, scale = barrier * inverse / weights[e], FURTHER * ratio[e]
+            term = mixed(centring * z.head + scale * term.head, -centring, z, scale, term)
             put(target, e, moved(term, -1, get(self.primal, e)))

@@ -17,6 +17,8 @@ from physarum_fem.solvers.steady.newton import NewtonStep, Point, cone
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
 from physarum_fem.solvers.system import Flow, System
 
+# An iterate with a greater error is far from the optimum.
+FAR = 0.02
 # At mu = 1, once the gap is this small, the pressure has all but stopped moving in elements whose
 # slack 1 - |grad p| / delta exceeds IDLE_SLACK, so the iteration can leave them out.
 SETTLED_GAP, IDLE_SLACK, IDLE_LAYERS = 0.05, 0.17, 4
@@ -137,7 +139,7 @@ class _Path:
                 settled = error / RETRY
                 yield from self._follow_busy(point, error)
             before, leaks = flow.conductance, [leaks[-1], leak]
-            point = NewtonStep(system, self._linear, point).take()
+            point = NewtonStep(system, self._linear, point).take(is_far=error > FAR)
 
     def _follow_busy(self, point: Point, error: float) -> Iterator[Flow]:
         system, medium, comm = self._system, self._system.medium, self._system.medium.comm

@@ -70,8 +70,8 @@ class NewtonStep:
             self._stiffening *= (1 - ratio * self._curvature) * self._damping
         linear.assemble(ratio, self._stiffening, scaling.axis[1:])
 
-    def take(self) -> Point:
-        """The next iterate."""
+    def take(self, *, is_far: bool) -> Point:
+        """The next iterate. One that `is_far` from the optimum needs less centring."""
         point, scaling, medium = self._point, self._point.scaling, self._system.medium
 
         primal, dual = -point.primal, np.empty_like(point.dual)
@@ -80,7 +80,8 @@ class NewtonStep:
         gap = medium.integral(scaling.gap)
         predicted = medium.integral(scaling.gap_after(primal_step, primal, dual_step, dual))
         # Equal shares of the gap for all elements, not all volumes, keep graded meshes centred.
-        barrier = min(predicted / gap, 1.0) ** 2 * gap / medium.element_count
+        share = min(predicted / gap, 1.0) ** (3 if is_far else 2)
+        barrier = share * gap / medium.element_count
 
         most = MOST_BOUND * (largest(medium.comm, np.abs(point.primal[1:])) or np.inf)
         most = most * point.dual[0]

@@ -11,7 +11,7 @@ from physarum_fem.case.case import Case, settings_of
 from physarum_fem.drawing import FIGURES, solid
 from physarum_fem.drawing.scene import Scene
 from physarum_fem.errors import StackError, tell
-from physarum_fem.machine.isolation import call_isolated, dismiss, is_loaded_ahead
+from physarum_fem.machine.isolation import call_isolated, dismiss, is_loaded_ahead, load_too
 from physarum_fem.output.storage import atomically
 from physarum_fem.pictures.saved_scenes import SavedScenes
 from physarum_fem.state import inside
@@ -29,7 +29,7 @@ def prepare_picture(case: Case, problem: Any) -> None:
     if not settings.output.picture or inside(problem).cell_count > QUICKLY_SOLVED:
         dismiss(FIGURES)
     elif settings.mesh is not None and np.ptp(problem.domain.extent[:, 2]) > 0:
-        is_loaded_ahead(FIGURES, also=solid.LIBRARY)
+        load_too(FIGURES, solid.LIBRARY)
 
 
 def write_picture(folder: Path, case: Case, log: bool) -> None:

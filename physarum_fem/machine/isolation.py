@@ -91,11 +91,14 @@ def load_ahead(library: str) -> None:
     _servers[_key(library)] = _Server(library, ahead=True)
 
 
-def is_loaded_ahead(library: str, also: str | None = None) -> bool:
-    """Whether `load_ahead` has a process waiting, which may `also` load another module."""
-    if (server := _servers.get(_key(library))) is not None and also is not None:
-        server.send(also)
-    return server is not None
+def is_loaded_ahead(library: str) -> bool:
+    """Whether `load_ahead` has a process waiting."""
+    return _key(library) in _servers
+
+
+def load_too(library: str, module: str) -> None:
+    """Have the process that `load_ahead` started load another module."""
+    _servers[_key(library)].send(module)
 
 
 def dismiss(library: str) -> None:
@@ -146,7 +149,16 @@ def call_isolated(
     return None if status or not answer else pickle.loads(answer)
 
 
+def _close_orphans() -> None:
+    """Let go of the processes of threads that have ended."""
+    for key in list(_servers):
+        is_orphan = key[0] == os.getpid() and key[1] not in {t.ident for t in threading.enumerate()}
+        if is_orphan and (server := _servers.pop(key, None)) is not None:
+            server.close()
+
+
 def _ask(library: str, request: bytes, timeout: float | None) -> tuple[int, bytes, bytes]:
+    _close_orphans()
     while True:
         if (server := _servers.get(_key(library))) is None or not server.suits():
             dismiss(library)

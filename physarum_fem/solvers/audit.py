@@ -3,6 +3,7 @@
 It takes nothing from the solver's own residual, and solves no pressure equation.
 """
 
+import math
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -16,7 +17,7 @@ from physarum_fem.errors import ConvergenceError, NoMemoryError, NoSteadyStateEr
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
-from physarum_fem.solvers.pressure import STEEP
+from physarum_fem.solvers.pressure import STEEP, WIDE_DELTA
 from physarum_fem.solvers.system import Flow, System
 
 # Fields may miss a law by this many times the root of the tolerance, which is how well they are
@@ -70,6 +71,11 @@ def _explained(system: System[Any], flows: Iterable[Flow], options: Options) -> 
             ) from error
         if (names := _petsc_options(options)) and "PETSc" not in str(error):
             raise ConvergenceError(f"{error} Or try without PETSc's options {names}.") from error
+        if most > WIDE_DELTA * least and re.search("rounding|stalled", str(error)):
+            raise ConvergenceError(
+                f"{error} Or bring the values of delta closer together: they run from {least:.2g} "
+                f"to {most:.2g}."
+            ) from error
         raise
 
 
@@ -94,6 +100,17 @@ def lost_flow(system: System[Any], flow: Flow, outflow: FloatArray | None = None
     return _share(total(comm, wrong[~system.given]), passing)
 
 
+def stray_flux(system: System[Any], flow: Flow, gradient: FloatArray) -> float:
+    """The share by which the flux misses -D grad p."""
+    wrong = system.medium.integral(magnitude(flow.flux + flow.conductance * gradient))
+    return _share(wrong, system.medium.integral(flow.speed))
+
+
+def field_slack(tolerance: float) -> float:
+    """The share by which a field may miss a law."""
+    return FIELD_SLACK * math.sqrt(max(tolerance, TIGHTEST))
+
+
 def _misses(
     system: System[Any], flow: Flow, tolerance: float
 ) -> Iterator[tuple[str, float, float]]:
@@ -101,12 +118,11 @@ def _misses(
     medium, comm, law = system.medium, system.medium.comm, system.law
     conductance, speed, time = flow.conductance, flow.speed, flow.time or 0.0
     gradient, outflow = medium.gradient(flow.pressure), medium.outflow(flow.flux)
-    allowed, is_steady = FIELD_SLACK * tolerance**0.5, flow.status == "converged"
+    allowed, is_steady = field_slack(tolerance), flow.status == "converged"
     most_lost = MOST_LOST_IF_STEEP if is_steady and law.traits.steepness > STEEP else allowed
     yield "the flux misses Kirchhoff's law", lost_flow(system, flow, outflow), most_lost
 
-    wrong = medium.integral(magnitude(flow.flux + conductance * gradient))
-    yield "the flux misses -D grad p", _share(wrong, medium.integral(speed)), allowed
+    yield "the flux misses -D grad p", stray_flux(system, flow, gradient), allowed
 
     if system.ensemble is not None and flow.work is None:
         # A checkpoint holds only the means over the loads.

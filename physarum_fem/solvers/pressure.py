@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, IntArray, magnitude
-from physarum_fem.base.parallel import anywhere, largest, together, total
+from physarum_fem.base.parallel import anywhere, largest, smallest, together, total
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers import curves
 from physarum_fem.solvers.averages import Averages
@@ -27,6 +27,9 @@ STEEP = 1.5
 # Differences of pressure below this share of the largest pressure are rounding. They must not
 # feed a dead end: at mu = 0.2, a flux of 1e-15 would keep a conductance of 1e-3.
 PRESSURE_NOISE = 4e-15
+# Where delta spans more than this factor, a factor's rounding leaks flow from the parts that it all
+# but cuts off. So many corrections follow, or fewer once one is this small a share.
+WIDE_DELTA, MOST_CORRECTIONS, EXACT = 1e5, 8, 1e-7
 # From this many modes on, the solves are mostly in blocks.
 MANY_MODES = 4
 # A solve takes about so many cycles of multigrid, with its share of the set-ups, and that of a mode
@@ -62,6 +65,9 @@ class PressureSolver:
         # could not follow so wide a range.
         weakest = FLOOR_FLUX**system.law.traits.steepness
         self._floor = min(FLOOR, weakest) if self._linear.is_robust else FLOOR
+        self._has_barriers = largest(medium.comm, system.law.delta) > WIDE_DELTA * smallest(
+            medium.comm, system.law.delta
+        )
         self._guesses = Guesses(medium)
         self._floored = system.initial
         # Where nothing sustains a flow, the decay is measured against the start.
@@ -73,6 +79,13 @@ class PressureSolver:
     def stops_early(self) -> bool:
         """Whether solves may stop at the tolerance, short of rounding."""
         return self._linear.stops_early
+
+    @property
+    def _corrections(self) -> int:
+        """How many more solves may remove the rounding along a dead end, or behind a barrier."""
+        if self._has_barriers and self._linear.is_robust:
+            return MOST_CORRECTIONS
+        return int(self.system.law.traits.fragile and not self.stops_early)
 
     def solve(self, tissue: FloatArray, time: float = 0.0) -> Hydraulics:
         """The pressure and flux through this tissue."""
@@ -99,10 +112,12 @@ class PressureSolver:
             self._guesses.add(pressure)
         pressure = pressure + system.values
         gradient = medium.gradient(pressure)
-        if system.law.traits.fragile and not self.stops_early:
-            # A second solve removes the rounding that adds up along a dead end.
-            pressure += self._linear.solve(load + medium.outflow(floored * gradient))
+        for _ in range(self._corrections):
+            correction = self._linear.solve(load + medium.outflow(floored * gradient))
+            pressure += correction
             gradient = medium.gradient(pressure)
+            if largest(comm, np.abs(correction)) <= EXACT * largest(comm, np.abs(pressure)):
+                break
         slope, work, height = magnitude(gradient), total(comm, load * pressure), 0.0
         if varied is not None:
             slope, work, height = (
@@ -131,7 +146,7 @@ class PressureSolver:
     def solve_block(self, loads: FloatArray) -> FloatArray:
         """The pressures for loads (nodes, columns), which are zero where they are fixed."""
         pressures = self._linear.solve_block(loads, self.tolerance)
-        if self.system.law.traits.fragile and not self.stops_early:
+        if self._corrections:
             pressures += self._linear.solve_block(loads - self.outflows(pressures))
         return pressures
 
@@ -154,11 +169,11 @@ class PressureSolver:
             return law.response(slopes * felt[some], some, solved.conductance, solved.time)
 
         # Under a steep law a dead element stays dead, whichever mean it takes.
-        alive = speed >= FLOOR_FLUX * largest(comm, speed) * (law.traits.steepness > 1)
+        strongest, shortcut = largest(comm, speed), None
+        alive = speed >= FLOOR_FLUX * strongest * (law.traits.steepness > 1)
         result, dead = np.empty_like(speed), np.flatnonzero(~alive)
         with together(comm):
             result[dead] = response(solved.slope[dead], dead)
-        shortcut, strongest = None, largest(comm, speed)
         if varied.values > WORTH_A_TABLE * curves.COST and (function := law.curve(solved.time)):
             curve = curves.tabulated(function, ABOVE_RMS * strongest)
             least = np.zeros_like(speed) if noise is None else noise

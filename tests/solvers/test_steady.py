@@ -168,3 +168,30 @@ def test_tubes_too_unequal_for_rounding_end_soon_with_the_reason():
     with pytest.raises(pf.ConvergenceError, match="differ in conductance by more than") as failure:
         pf.steady_state(pf.graph.GraphProblem(chain, rates, mu=6.0))
     assert failure.value.state.factorisations < 600
+
+
+THROUGH = [pf.BoundarySource("left", 1.0), pf.BoundarySource("right", -1.0)]
+
+
+@pytest.mark.parametrize("mu", [0.3, 0.6, 0.8, 1.0])
+@pytest.mark.parametrize(("delta", "share"), [(1e9, 0.125), (1e11, 0.125), (1e-9, 0.5)])
+def test_layers_in_series_add_their_costs_at_any_contrast(mu, delta, share):
+    layer = f"where(x > 0.5 and x < {0.5 + share}, {delta}, 1)"
+    problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), 1 / 8), THROUGH, mu=mu, delta=layer)
+    assert pf.steady_state(problem).power == pytest.approx(1 - share + share * delta, rel=1e-6)
+
+
+def test_multigrid_keeps_kirchhoffs_law_in_a_thin_plate():
+    problem = pf.Problem(pf.box_mesh((0, 0, 0), (1, 1, 1e-4), 0.05), THROUGH, mu=0.6)
+    state = pf.steady_state(problem, linear_solver="multigrid")
+    assert state.power == pytest.approx(1e4**0.4, rel=1e-6)
+
+
+def test_a_solve_that_numbers_defeat_names_them():
+    domain = pf.box_mesh((0, 0, 0), (1, 1, 1), 1 / 4)
+    pair = [pf.PointSource((0.21, 0.23, 0.27), 1.0), pf.PointSource((0.83, 0.71, 0.77), -1.0)]
+    with pytest.raises(pf.ConvergenceError, match="closer together"):
+        pf.steady_state(pf.Problem(domain, pair, delta="where(x > 0.25 and x < 0.75, 1e-16, 1)"))
+    ends = [pf.FixedPressure(1.5, boundary="left"), pf.FixedPressure(0.0, boundary="right")]
+    with pytest.raises(pf.ConvergenceError, match="drive the flux beyond"):
+        pf.steady_state(pf.Problem(domain, mu=0.999, pressures=ends))

@@ -25,10 +25,12 @@ class Cholesky:
 
     def __init__(self, plan: Elimination) -> None:
         self._plan, self._comm, medium = plan, plan.medium.comm, plan.medium
-        self._route = Route(self._comm, plan.names, medium.owned)
-        # On one rank, the route's work is done with the padding.
+        self._route: Route | None = None
         self._order = self._places = np.arange(plan.pivots)
-        if self._comm.size == 1:
+        if self._comm.size > 1:
+            self._route = Route(self._comm, plan.names, medium.owned)
+        else:
+            # On one rank, the route's work is done with the padding.
             self._order, self._places = plan.names.astype(np.intp), np.full(medium.owned, -1)
             self._places[self._order] = np.arange(plan.pivots)
         self._is_long = plan.busiest.operations > LONG
@@ -43,7 +45,7 @@ class Cholesky:
 
         Given a matrix, it first replaces the factor.
         """
-        given = loads if self._comm.size == 1 else self._route.fetch(loads)
+        given = loads if self._route is None else self._route.fetch(loads)
         given = np.ascontiguousarray(given.reshape(len(given), math.prod(loads.shape[1:])))
         x = arranged(given, self._order, self._plan.size)
         self._ascend(x, matrix)
@@ -53,12 +55,13 @@ class Cholesky:
         found = np.empty_like(given)
         restore(x, self._places, found)
         found = found.reshape(len(found), *loads.shape[1:])
-        return found if self._comm.size == 1 else self._route.deliver(found)
+        return found if self._route is None else self._route.deliver(found)
 
     def _ascend(self, x: FloatArray, matrix: Coefficients | None) -> None:
         plan, comm, fronts = self._plan, self._comm, self._plan.fronts
         if matrix is not None and matrix.diagonal is not None:
-            matrix = matrix._replace(diagonal=self._route.fetch(matrix.diagonal))
+            fetch = self._route.fetch if self._route else lambda values: values[self._order]
+            matrix = matrix._replace(diagonal=fetch(matrix.diagonal))
         values = [a if a is None else np.ascontiguousarray(a, dtype=float) for a in matrix or ()]
 
         def work(some: range) -> None:

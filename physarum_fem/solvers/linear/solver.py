@@ -41,7 +41,6 @@ class LinearSolver:
 
     Attributes:
         method: the kind that is at work.
-        affordable: the cycles that a factorisation's way to do the work would pay for.
     """
 
     def __init__(
@@ -55,7 +54,7 @@ class LinearSolver:
     ) -> None:
         self._medium, self._fixed, self._workspace = medium, fixed, workspace
         self._work, self._blocks, self._options = work, blocks, user_options(workspace)
-        self._lost, self._has_fallen_back, self.affordable = 0.0, False, math.inf
+        self._lost, self._has_fallen_back, self._affordable = 0.0, False, math.inf
         method = workspace.method
         if method == "multigrid" and work.cycles == math.inf:
             method = None
@@ -112,6 +111,11 @@ class LinearSolver:
         load = np.where(self._fixed, 0.0, load)
         return self._insist(lambda solver: solver.cycle(self._matrix, load), 1)
 
+    def leave_the_budget(self) -> float:
+        """The cycles that a factorisation's way would pay for. The caller now watches them."""
+        budget, self._affordable = self._affordable, math.inf
+        return budget
+
     def factorise_instead(self) -> bool:
         """Change to a factorisation, if one fits."""
         if self._medium.places is None:
@@ -120,7 +124,7 @@ class LinearSolver:
         costs = Costs(self._medium, self._fixed)
         if (way := costs.factorising(self._work)) is not None:
             self._use(costs, way, obedient=False)
-        self.affordable = math.inf
+        self._affordable = math.inf
         return way is not None
 
     def _choose(self, method: Method | None) -> None:
@@ -130,7 +134,7 @@ class LinearSolver:
             self._use(costs, way or costs.own, obedient=bool(self._options))
             return
         if way is not None:
-            self.affordable = way.seconds(work) / costs.cycle
+            self._affordable = way.seconds(work) / costs.cycle
         elif costs.own.seconds(work) < costs.multigrid(work) < math.inf:
             self._workspace.tell_once(self._medium.comm, NO_ROOM)
         del costs
@@ -166,13 +170,13 @@ class LinearSolver:
 
     def _insist(self, attempt: Callable[[Solver], FloatArray | None], solves: int) -> FloatArray:
         workspace = self._workspace
-        if self._lost > MOST_LOST * self.affordable:
+        if self._lost > MOST_LOST * self._affordable:
             self.factorise_instead()
         workspace.linear_solves += solves
         before = workspace.krylov_iterations
         while (pressure := attempt(self._solver)) is None:
             self._fall_back()
-        earned = solves * self.affordable / self._work.substitutions
+        earned = solves * self._affordable / self._work.substitutions
         self._lost = max(self._lost + workspace.krylov_iterations - before - earned, 0.0)
         return pressure
 

@@ -10,6 +10,7 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import largest, total
 from physarum_fem.errors import ConvergenceError, NoMemoryError, NoSteadyStateError
 from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.solvers.audit import field_slack, lost_flow
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import STALLED, LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -24,8 +25,8 @@ MOST_AT_A_NODE = 1e-3
 # Where a sweep contracts this well, fluxes too small for either method to resolve still matter
 # in D.
 POLISH_BELOW = 0.75
-# The splitting has stalled once its residual has not halved in so many iterations.
-MOST_IDLE = 100
+# The splitting, or the sweeps, have stalled once the residual has not halved in so many iterations.
+MOST_IDLE, MOST_IDLE_SWEEPS = 100, 12
 NO_WAY_OUT = "No factorisation would fit in memory, so loosen the tolerance."
 # With its share of the set-ups and of the other steps, a cycle takes this many times as long.
 CYCLE_WITH_THE_REST = 2.5
@@ -49,6 +50,10 @@ def convex(
     change = (1 - contraction) * tolerance**0.5 / 10
     for polished in _sweeps(system, workspace, flow.conductance, change):
         yield replace(polished, residual=max(flow.residual, polished.residual**2))
+        if polished.status == "converged":
+            return
+    # The sweeps cannot follow so wide a range of conductance, but the tolerance is met without.
+    yield flow
 
 
 def feasible(
@@ -102,8 +107,10 @@ def _unpolished(
     if start is None and system.law.is_linear and not system.driven and _is_spread(system):
         # Its few solves with one factor save two or three of Newton's steps.
         start = rough(system, linear, workspace)
-    flows = interior_point(system, linear, workspace, tolerance, start)
-    yield from capped(flows, NEWTON_ITERATIONS)
+    for iteration, flow in enumerate(interior_point(system, linear, workspace, tolerance, start)):
+        yield flow
+        if iteration >= NEWTON_ITERATIONS and flow.status == "running":
+            raise ConvergenceError(f"the solver stalled at a residual of {flow.residual:.2g}.")
 
 
 def _is_spread(system: System[PowerLaw]) -> bool:
@@ -119,8 +126,8 @@ def _splitting(
     start: Flow | None,
 ) -> Iterator[Flow]:
     """Its flows, which end early once a factorisation has taken over."""
-    budget = workspace.krylov_iterations + OVERRUN * linear.affordable / CYCLE_WITH_THE_REST
-    linear.affordable, least, idle = math.inf, math.inf, 0
+    budget = workspace.krylov_iterations + OVERRUN * linear.leave_the_budget() / CYCLE_WITH_THE_REST
+    least, idle = math.inf, 0
     for flow in split(system, linear, workspace, tolerance, start):
         yield flow
         idle, least = (0, flow.residual) if flow.residual < least / 2 else (idle + 1, least)
@@ -136,13 +143,18 @@ def _splitting(
 def _sweeps(
     system: System[PowerLaw], workspace: Workspace, conductance: FloatArray, tolerance: float
 ) -> Iterator[Flow]:
-    """D <- |q|^mu / delta until |dD/dt| / |delta D| meets the tolerance."""
+    """D <- |q|^mu / delta until |dD/dt| / |delta D| meets the tolerance, or stops falling."""
     solver = PressureSolver(system, workspace, min(1e-3 * tolerance**0.5, 1e-6))
-    while True:
+    least, idle = math.inf, 0
+    while idle < MOST_IDLE_SWEEPS:
         solved = solver.solve(conductance)
         flow = solver.flow(conductance, solved)
         if flow.residual <= tolerance:
-            yield replace(flow, status="converged")
-            return
+            if lost_flow(system, flow) <= max(10 * tolerance, field_slack(0.0)):
+                yield replace(flow, status="converged")
+                return
+            # On stretched cells, a small error in energy is a large one in Kirchhoff's law.
+            solver.tolerance /= 30
         yield flow
+        idle, least = (0, flow.residual) if flow.residual < least / 2 else (idle + 1, least)
         conductance = system.law.equilibrium(solved.speed)

@@ -9,6 +9,7 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import anywhere, largest, smallest, total
 from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.solvers.audit import field_slack, stray_flux
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -73,6 +74,11 @@ def interior_point(
             if steepest < 1 and not sustained:
                 yield system.at_rest(flow.pressure)
                 return
+        if flow.residual <= tolerance and patience:
+            # The gap hardly feels the pressure where delta is very low.
+            stray = stray_flux(system, flow, system.medium.gradient(flow.pressure))
+            if stray > field_slack(tolerance):
+                flow = replace(flow, residual=stray**2)
         if flow.residual <= tolerance:
             yield replace(flow, status="converged")
             return

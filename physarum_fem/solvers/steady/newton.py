@@ -23,6 +23,8 @@ from physarum_fem.solvers.system import System
 STEP_SHARE = 0.95
 # The barrier lifts no t above this many times the largest flux, or q would be lost in its rounding.
 MOST_BOUND = 1e4
+# The method starts from no stronger a flux than this, and cannot climb far.
+STRONGEST = 1e43
 
 
 def cone(head: FloatArray, tail: FloatArray) -> FloatArray:
@@ -53,6 +55,11 @@ class NewtonStep:
         scaling, law, comm = point.scaling, system.law, system.medium.comm
         ratio = scaling.ratio
         if not (smallest(comm, ratio) > 0 and largest(comm, ratio) < np.inf):
+            if system.driven and largest(comm, point.primal[0]) > STRONGEST:
+                raise ConvergenceError(
+                    f"the fixed pressures drive the flux beyond {STRONGEST:g}, where the solver "
+                    "cannot follow. Lower their difference or mu, or raise delta."
+                )
             raise ConvergenceError(
                 "rounding stopped the solver short of its tolerance. Loosen that."
             )

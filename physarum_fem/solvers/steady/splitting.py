@@ -32,9 +32,14 @@ STIFFNESS, MOST_CHANGE = 3.0, 2.5
 # The penalty takes each flux to be stronger by a share of the mean, the seed. That falls by this
 # factor at each renewal, down to a power of the tolerance, so that weak fluxes settle too.
 FIRST_SEED, SEED_FALL, LAST_SEED_POWER = 0.1, 3, 2 / 3
+# Where this share of the nodes has a load, no cell is idle, and the seed falls by the second figure.
+LOADED, QUICK_FALL = 0.9, 10
 # At mu = 1 a weak flux may be about to grow. So the penalty looks so many cycles ahead, and adds a
 # share of the mean flux within some layers.
 AHEAD, NEARBY, LAYERS = 15, 0.3, 4
+# Once D changes by less than this, the penalty rises by up to so many times itself where the slope
+# passes delta, and in full from an excess of this share.
+SETTLING, FIRMER, FULL_EXCESS = 0.03, 2, 0.01
 # Where multigrid needs more than so many cycles for a digit, one is too few for the pressure.
 MOST_FOR_A_DIGIT, LOOSE = 4, 0.2
 # The accuracy of the solve that makes the flux obey Kirchhoff's law.
@@ -101,6 +106,8 @@ class _Splitting:
         medium, law = system.medium, system.law
         self._tolerance, self._last_seed = tolerance, min(tolerance**LAST_SEED_POWER, FIRST_SEED)
         self._power, self._seed = 1 - law.contraction, FIRST_SEED
+        is_loaded = total(medium.comm, system.load(0.0) != 0) > LOADED * medium.node_count
+        self._fall = QUICK_FALL if is_loaded else SEED_FALL
         self._stiffness = min(stiffness, max(self._power, 1e-9) ** -0.5)
         self._volume, self._least = total(medium.comm, medium.weights), 0.0
         is_warm = start is not None and start.power > 0 and not system.driven
@@ -127,14 +134,18 @@ class _Splitting:
             change = (apart / moved) ** 0.25 if moved > 0 else MOST_CHANGE
             self._stiffness *= float(np.clip(change, 1 / MOST_CHANGE, MOST_CHANGE))
         typical = max(medium.integral(speed) / self._volume, self._least)
+        firmer: FloatArray | float = 1.0
         if law.is_linear and balance:
-            speed += AHEAD * self._penalty * np.maximum(magnitude(self._gradient) - law.delta, 0)
+            excess = np.maximum(magnitude(self._gradient) - law.delta, 0)
+            speed += AHEAD * self._penalty * excess
+            if self._changes[-1] < SETTLING:
+                firmer = 1 + FIRMER * np.minimum(excess / (FULL_EXCESS * law.delta), 1)
         nearby, counts = speed, medium.at_nodes(np.ones(1)) + 1e-300
         for _ in range(LAYERS if law.is_linear else 0):
             nearby = medium.at_elements(medium.at_nodes(nearby) / counts).mean(axis=0)
         speed += NEARBY * nearby * law.is_linear + self._seed * typical
-        self._penalty = self._stiffness * law.equilibrium(speed)
-        self._seed, self._is_new = max(self._seed / SEED_FALL, self._last_seed), True
+        self._penalty = self._stiffness * firmer * law.equilibrium(speed)
+        self._seed, self._is_new = max(self._seed / self._fall, self._last_seed), True
         self._linear.assemble(self._penalty)
         self._carried = self._flux - self._penalty * (self._gradient - self._slope)
 

@@ -6,6 +6,7 @@ import os
 import pickle
 import select
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -29,14 +30,19 @@ class _Server:
     def __init__(self, library: str, *, ahead: bool = False) -> None:
         self._surroundings, self._is_ahead = _surroundings(), ahead
         self._printed, self.is_new = child.scratch(), True
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", child.__file__, str(os.getpid()), library],
-            # A process with threads cannot safely fork.
-            env=self._surroundings[1] | dict.fromkeys(threads.VARIABLES, "1"),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._printed,
-        )
+        # Writing to a pipe whose reader has left raises SIGPIPE, at which PETSc ends the program.
+        self._requests, its_end = socket.socketpair()
+        for end in (self._requests, its_end):
+            end.setblocking(True)
+        with its_end:
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", child.__file__, str(os.getpid()), library],
+                # A process with threads cannot safely fork.
+                env=self._surroundings[1] | dict.fromkeys(threads.VARIABLES, "1"),
+                stdin=its_end.fileno(),
+                stdout=subprocess.PIPE,
+                stderr=self._printed,
+            )
 
     @property
     def is_closed(self) -> bool:
@@ -49,10 +55,8 @@ class _Server:
 
     def send(self, request: bytes | str) -> None:
         """Hand it a call, or the name of a module."""
-        assert self._process.stdin is not None
-        with suppress(BrokenPipeError):
-            pickle.dump(request, self._process.stdin)
-            self._process.stdin.flush()
+        with suppress(ConnectionError):
+            self._requests.sendall(pickle.dumps(request), socket.MSG_NOSIGNAL)
 
     def ask(self, request: bytes, timeout: float | None) -> tuple[int, bytes, bytes] | None:
         """The status, the answer and the printout of a call, or None if it was never begun."""
@@ -73,7 +77,7 @@ class _Server:
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(patience)
         self._process.kill()
-        with suppress(BrokenPipeError), self._process:
+        with self._requests, self._process:
             pass
         if self.is_closed:
             return self._process.wait(), b""

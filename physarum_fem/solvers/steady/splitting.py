@@ -32,7 +32,7 @@ STIFFNESS, MOST_CHANGE = 3.0, 2.5
 # The penalty takes each flux to be stronger by a share of the mean, the seed. That falls by this
 # factor at each renewal, down to a power of the tolerance, so that weak fluxes settle too.
 FIRST_SEED, SEED_FALL, LAST_SEED_POWER = 0.1, 3, 2 / 3
-# Where this share of the nodes has a load, no cell is idle, and the seed falls by the second figure.
+# Where this share of the nodes has a load, no cell is idle, and the seed falls by this much.
 LOADED, QUICK_FALL = 0.9, 10
 # At mu = 1 a weak flux may be about to grow. So the penalty looks so many cycles ahead, and adds a
 # share of the mean flux within some layers.

@@ -103,17 +103,17 @@ def test_a_thread_that_has_ended_takes_no_other_threads_process_with_it(call):
 
 
 def test_a_reader_that_has_left_does_not_end_the_program(folder):
+    write("square.geo", 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};\n')
     script = """
 import physarum_fem as pf
 from physarum_fem.machine import isolation
-square = [(0, 0), (1, 0), (1, 1), (0, 1)]
-first = pf.polygon_mesh(square, 0.2)
+first = pf.read_mesh("square.geo", size=0.2)
 pf.steady_state(pf.Problem(first, [pf.DensitySource("cos(pi * x)")], mu=0.5))
 assert isolation._servers
 for server in isolation._servers.values():
     server._process.kill()
     server._process.wait()
-assert pf.polygon_mesh(square, 0.2).cell_count == first.cell_count
+assert pf.read_mesh("square.geo", size=0.2).cell_count == first.cell_count
 """
     done = execute([sys.executable, "-c", script])
     assert done.returncode == 0, done.stderr

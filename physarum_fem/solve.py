@@ -24,6 +24,8 @@ from physarum_fem.state import Model, State, flow_of, inside, state_of
 # How far the steady state of a similar problem is taken to be from that of this one.
 UNKNOWN_START_ERROR = 0.05
 
+DIED_OUT = "The tubes died out, as nothing drives enough flow to keep them. There is no network."
+
 
 def _petsc_value(name: str, value: Any) -> Any:
     if (plain := as_number(value)) is None and not (value is None or isinstance(value, str)):
@@ -142,13 +144,15 @@ def requested[S: State[Any]](steps: Iterator[S], options: Options) -> Iterator[S
 
 
 def _vetted(problem: Model[Any, Any], flows: Iterable[Flow]) -> Iterator[Flow]:
-    """The same flows, with one warning if the cells do not suit them, as early as it is certain."""
+    """The same flows, with a warning if the cells do not suit them or if nothing is left."""
     inner = inside(problem)
     if warned := inner.caveat(None):
         tell(problem.comm, warned)
     for flow in flows:
         if flow.status != "running" and not warned and (caveat := inner.caveat(flow)):
             tell(problem.comm, caveat)
+        if flow.status == "converged" and not flow.total_conductance:
+            tell(problem.comm, DIED_OUT)
         yield flow
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from physarum_fem.case.schema import FILE_KEYS, Settings
+from physarum_fem.inputs.growth import stated_growth
 from physarum_fem.solvers.options import MAX_CELLS, STEP_TOLERANCE, Options, default_tolerance
 
 
@@ -38,7 +39,9 @@ def plain_data(settings: Settings) -> dict[str, Any]:
         data["model"].setdefault("average", "rms")
     stepped = model.growth or model.average == "growth" or (model.mu or 1) > 1
     if options.until is None and (options.every or (stepped and not model.width)):
-        data["solve"]["step_tolerance"] = options.step_error
+        mu = stated_growth(model.mu, model.growth, "rms").mu
+        is_arbitrary = mu is None or (model.average == "growth" and mu != 2)
+        data["solve"]["step_tolerance"] = options.step_error(faithful=is_arbitrary)
     if options.adapts:
         data["solve"]["max_cells"] = options.max_cells
     if "mesh" in data:

@@ -68,7 +68,7 @@ class MeshDiscretisation(Discretisation):
         return arrays
 
     def caveat(self, flow: Flow | None) -> str | None:
-        if self.width is None:
+        if self.width is None or (flow is not None and not flow.total_conductance):
             return None
         return self.width.caveat(None if flow is None else self.cell_powers(flow))
 

@@ -206,6 +206,12 @@ class MeshSupply:
         inflow = self.width.spread(self.points.spread(strengths, coordinates))
         return np.tile(inflow / (dimension + 1), (dimension + 1, 1))
 
+    def sizes(self) -> FloatArray:
+        comm = self._space.domain.comm
+        with together(comm):
+            rates = np.abs(self.points.rates(0.0))
+        return np.append(rates, [total(comm, np.abs(load.loads(0.0))) for load in self.spread])
+
     def describe(self, nodes: BoolArray, sign: int) -> str:
         return next(self._names(self._space.at_cells(nodes)[0], sign), "a source")
 

@@ -48,6 +48,9 @@ class GraphSupply:
         net = sum(self._spread) + np.bincount(self.sites, self.rates(time), len(self._graph.nodes))
         return np.stack([np.maximum(net, 0.0), np.minimum(net, 0.0)])
 
+    def sizes(self) -> FloatArray:
+        return np.append(np.abs(self.rates(0.0)), [np.abs(each).sum() for each in self._spread])
+
     def describe(self, nodes: BoolArray, sign: int) -> str:
         node = np.argmax(nodes * (1 + (sign * self.loads(0.0).sum(axis=0) > 0)))
         return f"the {'source' if sign > 0 else 'sink'} at '{self._graph.nodes[int(node)]}'"

@@ -99,6 +99,10 @@ class Law(ABC):
         """The free energy beyond half the power, for each unit of volume. NaN if there is none."""
         return np.full_like(tissue, np.nan)
 
+    def maintenance_at_rest(self, tissue: FloatArray, hydraulics: Hydraulics) -> FloatArray:
+        """The same once all that is dying is gone."""
+        return self.maintenance(tissue)
+
     def response(
         self, speed: FloatArray, elements: IntArray | slice, conductance: FloatArray, time: float
     ) -> FloatArray:

@@ -42,6 +42,13 @@ class PowerLaw(Law):
                 return self.delta * np.log(tissue) / 2
             return self.delta * (self.delta * tissue) ** exponent / (2 * exponent)
 
+    def maintenance_at_rest(self, tissue: FloatArray, hydraulics: Hydraulics) -> FloatArray:
+        """The power over 2 g, which a dying element lacks however much D^g it has left."""
+        if self._mu >= 2:
+            # A dead element then counts without bound, so there is no value at rest.
+            return self.maintenance(tissue)
+        return hydraulics.speed * hydraulics.slope * (self._mu / (4 - 2 * self._mu))
+
     def equilibrium(self, speed: FloatArray) -> FloatArray:
         """The conductance at which a steady flux of this magnitude balances decay."""
         return speed**self._mu / self.delta

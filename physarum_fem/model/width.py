@@ -16,8 +16,8 @@ from physarum_fem.model.law import Hydraulics, Law, Traits
 # The far tails of a source would grow threads too faint to matter, at great cost to the solver. A
 # background carries them: the mean conductance, as if its material were scaled by this.
 FAINT = 1e-2
-# This share of the largest conductance is added too. It keeps the pressure equation's own floor,
-# which would put a kink in the free energy, from ever acting.
+# This share of the largest conductance is added too, to keep far cells clear of rounding. It must
+# count as given in the free energy, or else a spike in one cell would buy conductance everywhere.
 LEAST_BACKGROUND = 2e-12
 
 
@@ -72,6 +72,7 @@ class WidthLaw(Law):
     Attributes:
         exponent: g.
         damping: the s for which a sweep of u <- u^(1 - s) v^s gets the scale of u right at once.
+        held: the least background, while it is not to follow the largest conductance.
     """
 
     def __init__(self, mu: float, delta: FloatArray, operator: Operator, each_load: bool) -> None:
@@ -80,6 +81,7 @@ class WidthLaw(Law):
         self.exponent, self.damping = (2 - mu) / mu, (2 - mu) / 4
         self.volumes = operator.load(np.ones_like(delta))
         self._last: _Material | None = None
+        self.held: float | None = None
         self._decay, self._faint = self.tissue(delta), FAINT ** (2 / self.exponent)
 
     def material(self, tissue: FloatArray) -> FloatArray:
@@ -102,13 +104,18 @@ class WidthLaw(Law):
     def conductance(self, tissue: FloatArray) -> FloatArray:
         conductance = self._of(tissue).on_cells ** (2 / self.exponent)
         background = self._faint * self.operator.mean(conductance)
-        return conductance + background + LEAST_BACKGROUND * self.operator.largest(conductance)
+        return conductance + background + (self.held or self.least_background(tissue))
+
+    def least_background(self, tissue: FloatArray) -> float:
+        """The part of the background that follows the largest conductance."""
+        largest = self.operator.largest(self._of(tissue).on_cells)
+        return float(LEAST_BACKGROUND * np.power(largest, 2 / self.exponent))
 
     def decay(self, tissue: FloatArray) -> FloatArray:
         return self._decay
 
     def drive(self, tissue: FloatArray, hydraulics: Hydraulics) -> FloatArray:
-        """The load f of |grad p|^2 D / u. The free energy's gradient in u is (H u - f) / g."""
+        """The load f of |grad p|^2 D / u. With the background `held`, grad F = (H u - f) / g."""
         per_material = self._of(tissue).on_cells ** (2 / self.exponent - 1)
         squares = hydraulics.slope**2
         if hydraulics.response is not None:

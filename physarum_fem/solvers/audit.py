@@ -14,7 +14,6 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.errors import ConvergenceError, NoMemoryError, NoSteadyStateError
-from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP, WIDE_DELTA
@@ -138,9 +137,7 @@ def _misses(
         return
 
     tissue = system.tissue(flow)
-    solved = Hydraulics(
-        time, conductance, flow.pressure, gradient, speed, slope, work, flow.response
-    )
+    solved = system.hydraulics(flow)._replace(slope=slope)
     decay = law.decay(tissue)
     turnover = system.integral(decay * tissue)
     if not system.has_sources():

@@ -22,10 +22,12 @@ from physarum_fem.solvers.system import System
 
 # Fixed pressures that differ by this share of their size differ by rounding, and drive no flow.
 SAME_PRESSURE = 1e-15
+# A rate below this share of the greatest is what rounding leaves of none.
+NO_RATE = 1e-10
 
 
 class Supply(Protocol):
-    """The sources of a problem, on the nodes of its medium. Both methods are collective."""
+    """The sources of a problem, on the nodes of its medium. All methods are collective."""
 
     varies: bool
 
@@ -34,6 +36,9 @@ class Supply(Protocol):
 
     def describe(self, nodes: BoolArray, sign: int) -> str:
         """The name of a source (+1) or a sink (-1) on some nodes."""
+
+    def sizes(self) -> FloatArray:
+        """The magnitude of each source's whole rate at the start."""
 
 
 class SteadySupply:
@@ -47,6 +52,9 @@ class SteadySupply:
 
     def describe(self, nodes: BoolArray, sign: int) -> str:
         return "a source"
+
+    def sizes(self) -> FloatArray:
+        return np.empty(0)
 
 
 class Balance:
@@ -93,10 +101,10 @@ class Balance:
         medium, fixed, varies = self.medium, self._fixed, self._supply.varies
         load = self.load if ensemble is None or ensemble.is_normal else ensemble.mean
         first = load(0.0)
-        strength = np.abs(first)
+        strength, sizes = np.abs(first), self._supply.sizes()
         if ensemble is not None:
             moment = ensemble.at(0.0)
-            strength = moment.strength
+            strength, sizes = moment.strength, moment.sizes
             # Fixed pressures take up what enters at their own nodes, so that drives no flow.
             flows = anywhere(medium.comm, strength[~fixed])
             ensemble = ensemble if (moment.modes.rank and flows) or varies else None
@@ -118,6 +126,8 @@ class Balance:
             values=heights,
             driven=self._is_driven(values),
             ensemble=ensemble,
+            weakest=sizes[sizes > NO_RATE * sizes.max(initial=0)].min(initial=np.inf),
+            strongest=sizes.max(initial=0),
         )
 
     def gauged(self, pressure: FloatArray, conductance: FloatArray) -> FloatArray:

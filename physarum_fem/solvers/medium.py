@@ -204,6 +204,14 @@ class Medium:
         """A bound on the gradient on each element of pressures that lie between -1 and 1."""
         return np.abs(self.basis).sum(axis=(0, 1))
 
+    def carried(self, speed: FloatArray) -> FloatArray:
+        """About the flow through each element, for a flux of this magnitude. Not collective."""
+        return speed * self._sections
+
+    @cached_property
+    def _sections(self) -> FloatArray:
+        return self.weights * np.sqrt(np.einsum("kvn,kvn->n", self.basis, self.basis) / 2)
+
     def _summed(self, seen: FloatArray) -> FloatArray:
         if self.comm.size == 1:
             return seen

@@ -13,6 +13,8 @@ STEADY_TOLERANCE = 1e-6
 STEP_TOLERANCE = 1e-4
 # On the way to a steady state that nobody watches, steps need only stay in the right basin.
 UNWATCHED_STEP_TOLERANCE = 2e-2
+# Without a free energy, nothing but the dynamics tells one steady state from another.
+FAITHFUL_STEP_TOLERANCE = 3e-4
 MAX_CELLS = 1_000_000
 # By default each level of an adaptive solve is solved to this share of the accuracy.
 SOLVER_SHARE = 0.1
@@ -65,11 +67,10 @@ class Options:
         """The limit on a time step."""
         return float(self.max_step or math.inf)
 
-    @property
-    def step_error(self) -> float:
-        """The error of a step towards a steady state."""
-        default = UNWATCHED_STEP_TOLERANCE if self.every is None else STEP_TOLERANCE
-        return self.step_tolerance or default
+    def step_error(self, *, faithful: bool) -> float:
+        """The error of a step towards a steady state, which may have to be the dynamics' own."""
+        default = FAITHFUL_STEP_TOLERANCE if faithful else UNWATCHED_STEP_TOLERANCE
+        return self.step_tolerance or (default if self.every is None else STEP_TOLERANCE)
 
     def workspace(self) -> Workspace:
         """A workspace in which nothing has been solved yet."""

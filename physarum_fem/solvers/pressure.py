@@ -21,6 +21,8 @@ from physarum_fem.solvers.system import Flow, System
 FLOOR = 1e-12
 # Below this share of the largest flux, what passes a dead element is the floor's doing.
 FLOOR_FLUX = 1e-8
+# That is lowered to this share of the weakest source.
+BELOW_WEAKEST = 1e-4
 # Under a steeper law than this, tubes too weak to show in D still show in the power, so the square
 # of its relative drift counts in the residual too.
 STEEP = 1.5
@@ -63,8 +65,16 @@ class PressureSolver:
         )
         # The weakest flux that counts must be able to keep its tube above the floor. Multigrid
         # could not follow so wide a range.
-        weakest = FLOOR_FLUX**system.law.traits.steepness
-        self._floor = min(FLOOR, weakest) if self._linear.is_robust else FLOOR
+        self._floor, self._floor_flux = FLOOR, FLOOR_FLUX
+        if self._linear.is_robust and not traits.convex:
+            self._floor_flux = min(FLOOR_FLUX, BELOW_WEAKEST * system.evenness)
+            self._floor = min(FLOOR, self._floor_flux**traits.steepness)
+            if traits.arbitrary:
+                # A tube that starves must show in the power before the floor holds it.
+                self._floor = min(self._floor, BELOW_WEAKEST * system.evenness**2)
+        if traits.smooth:
+            # The law has a background of its own, and a floor would put a kink in its free energy.
+            self._floor = 0.0
         self._has_barriers = largest(medium.comm, system.law.delta) > WIDE_DELTA * smallest(
             medium.comm, system.law.delta
         )
@@ -130,7 +140,7 @@ class PressureSolver:
             noise = medium.steepest_below(PRESSURE_NOISE * (medium.height(pressure) + height))
             felt = slope * (slope > noise)
         speed = floored * felt
-        speed = np.where(speed > FLOOR_FLUX * largest(comm, speed), speed, conductance * felt)
+        speed = np.where(speed > self._floor_flux * largest(comm, speed), speed, conductance * felt)
         solved = Hydraulics(time, conductance, pressure, gradient, speed, slope, work)
         if varied is not None and system.law.traits.each_load:
             return solved._replace(response=self._mean_response(solved, varied, noise))
@@ -170,7 +180,7 @@ class PressureSolver:
 
         # Under a steep law a dead element stays dead, whichever mean it takes.
         strongest, shortcut = largest(comm, speed), None
-        alive = speed >= FLOOR_FLUX * strongest * (law.traits.steepness > 1)
+        alive = speed >= self._floor_flux * strongest * (law.traits.steepness > 1)
         result, dead = np.empty_like(speed), np.flatnonzero(~alive)
         with together(comm):
             result[dead] = response(solved.slope[dead], dead)

@@ -1,5 +1,6 @@
 """A problem as the solvers see it, and the flows that they return."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, magnitude
 from physarum_fem.base.parallel import anywhere, total
-from physarum_fem.model.law import Law
+from physarum_fem.model.law import Hydraulics, Law
 from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.medium import Medium
 
@@ -66,6 +67,7 @@ class System[LawType: Law]:
         values: the pressure at the fixed nodes, and zero elsewhere.
         driven: whether the given pressures differ within a component, and so drive a flow.
         ensemble: the loads, if they vary about their mean.
+        weakest, strongest: the least and the greatest rate of a source, or its rms.
     """
 
     medium: Medium
@@ -79,6 +81,13 @@ class System[LawType: Law]:
     values: FloatArray
     driven: bool
     ensemble: Ensemble | None = None
+    weakest: float = math.inf
+    strongest: float = 0.0
+
+    @property
+    def evenness(self) -> float:
+        """The weakest source's share of the strongest."""
+        return self.weakest / self.strongest if self.strongest else 1.0
 
     @property
     def given(self) -> BoolArray:
@@ -108,6 +117,19 @@ class System[LawType: Law]:
         if flow is not None and flow.tissue is not None and self.law.traits.smooth:
             return flow.tissue
         return self.law.tissue(self.initial if flow is None else flow.conductance)
+
+    def hydraulics(self, flow: Flow) -> Hydraulics:
+        """What the law responded to in a flow. Collective."""
+        time, speed, conductance = flow.time or 0.0, flow.speed, flow.conductance
+        gradient, work = self.medium.gradient(flow.pressure), flow.work
+        if work is None:
+            work = total(self.medium.comm, self.load(time) * flow.pressure)
+        slope = magnitude(gradient)
+        if self.ensemble is not None:
+            slope = speed / np.where(conductance > 0, conductance, np.inf)
+        return Hydraulics(
+            time, conductance, flow.pressure, gradient, speed, slope, work, flow.response
+        )
 
     def first_guess(self, flow: Flow | None) -> FloatArray:
         """Where to begin the search for a steady state that is unique. Collective.

@@ -15,11 +15,16 @@ from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import STALLED, LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
-from physarum_fem.solvers.steady.interior_point import interior_point
+from physarum_fem.solvers.steady.interior_point import LEAST_GAP, interior_point
+from physarum_fem.solvers.steady.rest import UNSETTLED
 from physarum_fem.solvers.steady.splitting import rough, split
 from physarum_fem.solvers.system import Flow, System, capped
 
 NEWTON_ITERATIONS = 200
+# A source below this share of the strongest tightens the tolerance in proportion, for at most so
+# many further iterations.
+UNEVEN, MOST_FURTHER = 1e-2, 25
+TOO_LOOSE = "The tubes of the weakest sources have not settled. That takes a tighter tolerance."
 # Sources are spread if no node has this share of them all.
 MOST_AT_A_NODE = 1e-3
 # Where a sweep contracts this well, fluxes too small for either method to resolve still matter
@@ -95,9 +100,11 @@ def _unpolished(
     if linear.method == "multigrid":
         try:
             for flow in _splitting(system, linear, workspace, tolerance, start):
-                yield flow
                 if flow.status == "converged":
+                    _doubt_the_weakest(system, workspace, flow, TOO_LOOSE)
+                    yield flow
                     return
+                yield flow
         except (NoSteadyStateError, NoMemoryError):
             raise
         except ConvergenceError as error:
@@ -107,10 +114,38 @@ def _unpolished(
     if start is None and system.law.is_linear and not system.driven and _is_spread(system):
         # Its few solves with one factor save two or three of Newton's steps.
         start = rough(system, linear, workspace)
-    for iteration, flow in enumerate(interior_point(system, linear, workspace, tolerance, start)):
-        yield flow
-        if iteration >= NEWTON_ITERATIONS and flow.status == "running":
-            raise ConvergenceError(f"the solver stalled at a residual of {flow.residual:.2g}.")
+    yield from _newton(system, linear, workspace, tolerance, start)
+
+
+def _newton(
+    system: System[PowerLaw],
+    linear: LinearSolver,
+    workspace: Workspace,
+    tolerance: float,
+    start: Flow | None,
+) -> Iterator[Flow]:
+    """Its flows, which go on beyond the tolerance for a weak source, as far as rounding allows."""
+    wanted = min(tolerance, max(tolerance * system.evenness / UNEVEN, LEAST_GAP))
+    met, budget = None, NEWTON_ITERATIONS
+    try:
+        for flow in interior_point(system, linear, workspace, wanted, start):
+            yield flow
+            if flow.residual <= (met.residual if met else tolerance):
+                met, budget = flow, min(budget, MOST_FURTHER)
+            if (budget := budget - 1) < 0 and flow.status == "running":
+                raise ConvergenceError(f"the solver stalled at a residual of {flow.residual:.2g}.")
+    except ConvergenceError as error:
+        if met is None or isinstance(error, NoSteadyStateError | NoMemoryError):
+            raise
+        _doubt_the_weakest(system, workspace, met, UNSETTLED)
+        yield replace(met, status="converged")
+
+
+def _doubt_the_weakest(
+    system: System[PowerLaw], workspace: Workspace, flow: Flow, why: str
+) -> None:
+    if system.evenness < min(UNEVEN, flow.residual / UNEVEN):
+        workspace.tell_once(system.medium.comm, why)
 
 
 def _is_spread(system: System[PowerLaw]) -> bool:

@@ -1,6 +1,5 @@
 """Following the dynamics to rest, on the elements that are still alive."""
 
-import itertools
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ from physarum_fem.base.parallel import anywhere, threshold, total
 from physarum_fem.solvers.integrator import TINY, Integrator
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import multiples
+from physarum_fem.solvers.steady.rest import Judge
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
 from physarum_fem.solvers.steady.stepper import Stepper
 from physarum_fem.solvers.steady.watch import Watch
@@ -21,6 +21,8 @@ from physarum_fem.solvers.system import Flow, System
 # falls faster than its conductance. The weakest of those are left out while together they carry
 # less of the flux than DEAD_SHARE of the error that a step may make.
 DYING_GROWTH, DEAD_SHARE, DEAD_LAYERS = 0.3, 0.5, 2
+# None is left out that carries this share of the weakest source.
+NEEDED = 0.1
 # The living elements are set up anew when they are down to this share of those in use.
 SHRINKAGE = 0.65
 
@@ -29,44 +31,54 @@ class Dynamics:
     """Steps towards a steady state. All methods are collective."""
 
     def __init__(self, system: System[Any], workspace: Workspace, step_tolerance: float) -> None:
-        self._system, self._tolerance = system, step_tolerance
+        self._system, self._workspace, self._tolerance = system, workspace, step_tolerance
         self._stepper = Stepper(system, workspace, step_tolerance)
 
     def follow(
-        self, tolerance: float, start: Flow | None, every: float | None = None
+        self, tolerance: float, start: Flow | None, every: float | None = None, *, last: bool = True
     ) -> Iterator[Flow]:
-        """Every step, until the residual meets the tolerance, at a multiple of `every` if given."""
+        """Every step, until one is at rest, at a multiple of `every` if that is given.
+
+        Unless this is the `last` method, the sum of all changes alone must meet the tolerance.
+        """
         system, watch = self._system, Watch(self._system)
+        judge = Judge(system, self._workspace, tolerance, last=last)
         if every is None:
             steps = self._steps(start, tolerance)
         else:
-            steps = _timed_steps(self._stepper.integrator(system, start), tolerance, every)
-        for flow in steps:
+            steps = _timed_steps(self._stepper.integrator(system, start), every)
+        for step in steps:
+            flow = judge.verdict(step) if every is None or step.requested else step
             yield flow
-            if flow.status == "running":
+            if flow.status != "running":
+                return
+            if flow.residual > tolerance and not judge.is_waiting:
                 watch.check(flow)
 
     def _steps(self, start: Flow | None, tolerance: float) -> Iterator[Flow]:
+        """Steps without end. Those that meet the tolerance are on the whole system."""
         whole, flow = self._system, self._stepper.begin(self._system, start)
         may_restrict = whole.law.traits.dead_stay_dead and not whole.driven
         most = SHRINKAGE * whole.medium.element_count
-        while flow.residual > tolerance:
+        while True:
             yield flow
+            may_restrict &= flow.residual > tolerance
             part = self._living_part(flow, most) if may_restrict else None
             if part is not None:
                 while part is not None:
                     flow, part = yield from self._follow_part(*part, flow, tolerance)
                 # The answer is judged on the whole system, where a dead element could still revive.
                 flow = self._stepper.begin(whole, flow)
-            if flow.residual > tolerance:
-                flow = self._stepper.advance()
-        yield replace(flow, status="converged")
+                if flow.residual <= tolerance:
+                    continue
+            flow = self._stepper.advance()
 
     def _living(self, system: System[Any], flow: Flow) -> BoolArray:
         comm, speed = system.medium.comm, flow.speed
         carried = speed * system.medium.weights
         wanted = (1 - DEAD_SHARE * self._tolerance) * total(comm, carried)
         growing = system.law.equilibrium(speed) > DYING_GROWTH * flow.conductance
+        growing |= system.medium.carried(speed) > NEEDED * system.weakest
         return growing | (speed > threshold(comm, speed, carried, wanted))
 
     def _living_part(self, flow: Flow, most: float) -> tuple[Restriction, System[Any]] | None:
@@ -104,11 +116,7 @@ class Dynamics:
                 return flow, smaller
 
 
-def _timed_steps(integrator: Integrator, tolerance: float, every: float) -> Iterator[Flow]:
+def _timed_steps(integrator: Integrator, every: float) -> Iterator[Flow]:
     begin = integrator.flow.time or 0.0
-    first = replace(integrator.flow, requested=begin == next(multiples(every, begin)))
-    for flow in itertools.chain([first], integrator.through(multiples(every, begin))):
-        if flow.requested and flow.residual <= tolerance:
-            yield replace(flow, status="converged")
-            return
-        yield flow
+    yield replace(integrator.flow, requested=begin == next(multiples(every, begin)))
+    yield from integrator.through(multiples(every, begin))

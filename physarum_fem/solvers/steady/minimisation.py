@@ -5,6 +5,8 @@ material u, with H^-1 as the first inverse Hessian. It is written out because ea
 handed to the caller, and because its line search must survive rounding in the free energy.
 """
 
+import copy
+import math
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -51,12 +53,12 @@ def minimise(
     tissue = system.tissue(start)
     if start is None or start.tissue is None:
         tissue = np.maximum(tissue, SEED * largest(comm, tissue))
-    point, sweeps = descent.evaluate(law.material(tissue)), 0
+    point, sweeps = descent.begin(law.material(tissue)), 0
     while point.flow.residual > tolerance:
         yield point.flow
         if sweeps < SWEEPS and point.flow.residual > FORMED:
             material, wanted = np.abs(point.material), np.abs(point.wanted)
-            point = descent.evaluate(material ** (1 - law.damping) * wanted**law.damping)
+            point = descent.begin(material ** (1 - law.damping) * wanted**law.damping)
             sweeps += 1
         else:
             point, sweeps = descent.step(point), SWEEPS
@@ -65,11 +67,16 @@ def minimise(
 
 class _Descent:
     def __init__(self, system: System[WidthLaw], workspace: Workspace, tolerance: float) -> None:
-        self._law, self._comm = system.law, system.medium.comm
-        self._pressure = PressureSolver(system, workspace, 1e-2 * tolerance)
+        self._law, self._comm = copy.copy(system.law), system.medium.comm
+        self._pressure = PressureSolver(replace(system, law=self._law), workspace, 1e-2 * tolerance)
         self._least, self._idle = 1.0, 0
         # Each pair has the changes in u, in the gradient, and in H^-1 times the gradient.
         self._pairs: deque[tuple[FloatArray, FloatArray, FloatArray, float]] = deque(maxlen=PAIRS)
+
+    def begin(self, material: FloatArray) -> Iterate:
+        """An iterate whose own background is held from now on."""
+        self._law.held = self._law.least_background(self._law.tissue_of(material))
+        return self.evaluate(material)
 
     def evaluate(self, material: FloatArray) -> Iterate:
         law, tissue = self._law, self._law.tissue_of(material)
@@ -94,7 +101,10 @@ class _Descent:
         moved, turned = found.material - point.material, found.gradient - point.gradient
         if (curvature := self._dot(moved, turned)) > 0:
             self._pairs.append((moved, turned, moved - (found.wanted - point.wanted), curvature))
-        return found
+        own = self._law.least_background(self._law.tissue_of(found.material))
+        # The background is held within a step, and kept while it is near enough to do no harm.
+        is_stale = abs(math.log(own / (self._law.held or own))) > found.flow.residual**0.5
+        return self.begin(found.material) if is_stale else found
 
     def _direction(self, point: Iterate) -> FloatArray:
         """The two loops of L-BFGS, which need no further solve with H."""

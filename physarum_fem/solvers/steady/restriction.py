@@ -59,7 +59,10 @@ class Restriction:
         part, load = self.system, self.system.load(0.0)
         loads = np.stack([np.maximum(load, 0.0), np.minimum(load, 0.0)])
         balance = Balance(part.medium, SteadySupply(loads), self._given)
-        return balance.system(part.law, part.initial, part.values) if balance.is_exact() else None
+        if not balance.is_exact():
+            return None
+        system = balance.system(part.law, part.initial, part.values)
+        return replace(system, weakest=part.weakest, strongest=part.strongest)
 
     def leak(self, outflow: FloatArray) -> float:
         """The flow through the rim, given the outflow at the nodes of the part."""

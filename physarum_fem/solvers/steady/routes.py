@@ -28,7 +28,7 @@ def to_rest(
     if system.varies:
         raise InputError("sources that depend on t have no steady state. Give an end time.")
     system = replace(system, law=system.law.towards_rest(system.initial))
-    dynamics = Dynamics(system, workspace, options.step_error)
+    dynamics = Dynamics(system, workspace, options.step_error(faithful=system.law.traits.arbitrary))
     method, tolerance = _method(system), options.tolerance
     # Fixed pressures that differ may have no steady state, which only the dynamics can tell.
     unsure = system.driven and not system.law.traits.convex
@@ -38,7 +38,7 @@ def to_rest(
 
     def handed_over() -> Iterator[Flow]:
         enough = max(tolerance, HANDOVER) if method else tolerance
-        for flow in dynamics.follow(enough, start, options.every):
+        for flow in dynamics.follow(enough, start, options.every, last=not method):
             # A convex law has one steady state, from which dead elements may keep the dynamics.
             near = None if system.law.traits.convex else flow
             if flow.status == "converged" and method and (not near or flow.residual > tolerance):

@@ -58,3 +58,10 @@ def joined(count: int, first: IntArray, second: IntArray) -> IntArray:
     )
     labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
     return np.unique(labels, return_index=True)[1][labels]
+
+
+def incidence(ends: IntArray, count: int) -> "scipy.sparse.csr_array":
+    """The matrix (edges, `count` nodes) with 1 at each edge's first end, and -1 at its second."""
+    starts = np.arange(0, ends.size + 1, 2)
+    signs = np.tile([1.0, -1.0], len(ends))
+    return scipy.sparse.csr_array((signs, ends.ravel(), starts), (len(ends), count))

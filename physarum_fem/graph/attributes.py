@@ -17,7 +17,18 @@ if TYPE_CHECKING:
     import networkx as nx
 
 # Attributes that only name an edge, or that are this package's own results.
-NO_DATA = {"id", "key", "tail", "networkx_key", "conductance", "flux", "flux_rms", "width", "cost"}
+NO_DATA = {
+    "id",
+    "key",
+    "tail",
+    "networkx_key",
+    "conductance",
+    "flux",
+    "flux_rms",
+    "width",
+    "cost",
+    "persistence",
+}
 DEGREE_NAMES = (("lon", "lat"), ("lng", "lat"), ("long", "lat"), ("longitude", "latitude"))
 
 

@@ -1,34 +1,32 @@
 """From a flux field to a graph of tubes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray, IntArray, magnitude, unique_rows
+from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.geometry import diameters
-from physarum_fem.base.parallel import on_root, summed, threshold, total
+from physarum_fem.base.parallel import on_root, threshold, total
 from physarum_fem.continuum.problem import MeshState
-from physarum_fem.errors import InputError, NoNetworkError
+from physarum_fem.continuum.sources import DensitySource
+from physarum_fem.errors import InputError, NoNetworkError, tell
 from physarum_fem.inputs.door import door
+from physarum_fem.network.axes import Axes
 from physarum_fem.network.cell_graph import CellGraph, gather_cells, shared_sites
-from physarum_fem.network.mixed_flows import MixedFlows
+from physarum_fem.network.flows import Flows
+from physarum_fem.network.naming import add_totals, balance, named
 from physarum_fem.network.pairs import laid_together, pair_flows
-from physarum_fem.network.ridges import Landscape, Ridges, smoothed
 from physarum_fem.network.slices import slice_graph
 from physarum_fem.network.terrain import with_terrain
-from physarum_fem.network.tubes import (
-    WEAK_TWIG,
-    Tubes,
-    add_totals,
-    attach,
-    named,
-    path_length,
-    simplified,
-)
+from physarum_fem.network.tubes import Tubes, attach, path_length, simplified, strength
 from physarum_fem.state import flow_of, inside
 
+# A loop is faint at this share of the weakest source, or at the second under one load, where only
+# the overlap of its tubes can keep it. Where sources are spread, any branch is faint at this share
+# of the inflow.
+FAINT_LOOP, FAINT_LONE_LOOP, FAINT_TWIG = 0.02, 0.4, 0.01
 # A cell carries flow if this share of the weakest source passes through it.
 LIVE_SHARE = 1e-3
 # Layers of idle cells that are added, to close the gaps in a braided tube for mu <= 1.
@@ -40,7 +38,7 @@ MOST_TRACED = 100
 # wider than this many cells.
 DIFFUSE_SHARE, DIFFUSE_CELLS = 0.2, 6
 # So is one whose ridges would carry the loads this much further than it does.
-DETOUR = 1.15
+DETOUR = 1.05
 
 DIFFUSE = (
     "the flux is diffuse, not gathered in tubes. Tubes form for mu > 1, between point sources "
@@ -52,8 +50,8 @@ DIFFUSE = (
 def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
     """The tubes of a state as a NetworkX multigraph, on every rank. Collective.
 
-    Its nodes are sources, sinks and junctions, and its edges have `length`, `flux` and `path`.
-    The manual's page on networks lists every attribute.
+    Its nodes are sources, sinks and junctions, and its edges have `length`, `flux`, `path` and
+    `persistence`. The manual's page on networks lists every attribute.
 
     Args:
         state: a state on a mesh.
@@ -64,98 +62,78 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
     if not isinstance(state, MeshState):
         raise InputError("a network is extracted from a state on a mesh.")
     problem, inner = state.problem, inside(state.problem)
-    spread = bool(inner.supply.spread) or total(problem.comm, inner.system.given) > 0
-    if not state.power > 0:
-        raise NoNetworkError("nothing flows.")
-    if inner.ensemble is None:
-        trace = (_from_slices if inner.width is None else _from_ridges)(
-            state, _sources(state, spread)
-        )
-    else:
-        trace = _from_loads(state, spread)
+    flows = Flows(inner, flow_of(state))
+    if not (state.power > 0 and flows.inflow > 0):
+        raise NoNetworkError("nothing flows." if state.total_conductance else "the tubes died out.")
+    is_sliced = inner.ensemble is None and inner.width is None
+    trace = (_from_slices if is_sliced else _from_ridges)(state, flows)
+    # A density enters all along the tubes, so any node's rate is what its edges leave.
+    is_dense = any(isinstance(load.source, DensitySource) for load in inner.supply.spread)
 
     def build() -> Tubes:
-        network = named(trace(), from_flows=spread)
-        add_totals(network, problem.mu)
+        if not (tubes := trace()).number_of_edges():
+            raise NoNetworkError(DIFFUSE)
+        if not is_dense:
+            balance(tubes, spread=flows.spread)
+        network = named(tubes, is_mixed=inner.ensemble is not None)
+        add_totals(network, problem.mu, tubes.graph["marginal"])
         return network
 
-    return with_terrain(on_root(problem.comm, build), problem)
+    network = with_terrain(on_root(problem.comm, build), problem)
+    if count := network.graph["marginal"]:
+        tell(
+            problem.comm,
+            f"The network's counts hang on {count} marginal feature{'s' * (count > 1)}, which "
+            "another mesh may add or drop. Edges with a persistence near 0.5 are such.",
+        )
+    return network
 
 
-def _sources(state: MeshState, spread: bool) -> "_Sources":
-    problem, inner, flux = state.problem, inside(state.problem), flow_of(state).flux
-    comm, system, points = problem.comm, inner.system, inner.supply.points
-    # Sources at one place count as one.
-    first, sites = unique_rows(points.location.nearest.view(np.int64))
-    rates = np.bincount(sites, points.rates(state.time or 0.0)).astype(float)
-    inflow = np.abs(rates).sum() / 2
-    if spread:
-        inflow = total(comm, np.abs(system.medium.outflow(flux))) / 2
-    if not inflow > 0:
-        raise NoNetworkError("nothing flows.")
-    least = LIVE_SHARE * np.abs(rates[rates != 0]).min(initial=inflow)
-    if spread:
-        # For mu > 1 a spread sink grows twigs into every cell, and only the larger ones count.
-        least = WEAK_TWIG * inflow if _branches(state) else least / 10
-    return _Sources(sites, points.location.nearest[first], rates, inflow, spread, least)
+def _exponent(state: MeshState) -> float:
+    """mu, or what stands for it."""
+    return state.problem.mu or inside(state.problem).system.law.traits.steepness
 
 
-def _strengths(state: MeshState) -> FloatArray:
-    """The balanced rate in each row of the Dirac sources' location."""
-    inner, time = inside(state.problem), state.time or 0.0
-    points, scales = inner.supply.points, inner.space.at_cells(inner.balance.sink_scales(time))
-    strengths = points.strengths(time)
-    return strengths * np.where(strengths < 0, scales[0, points.location.cells], 1.0)
-
-
-def _branches(state: MeshState) -> bool:
-    """Whether the law gathers the flux in tubes, as mu > 1 does."""
-    return (state.problem.mu or inside(state.problem).system.law.traits.steepness) > 1
-
-
-class _Sources(NamedTuple):
-    """Each Dirac's row in `places` and `rates`, the whole inflow, and the least flux of an edge."""
-
-    sites: IntArray
-    places: FloatArray
-    rates: FloatArray
-    inflow: float
-    spread: bool
-    least: float
-
-    @property
-    def spread_inflow(self) -> float | None:
-        return self.inflow if self.spread else None
-
-
-def _from_slices(state: MeshState, sources: _Sources) -> Callable[[], Tubes]:
+def _from_slices(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
     """Gather what is needed, collectively, and return the rest of the work, for rank 0."""
-    problem, (sites, places, rates, inflow, spread, least) = state.problem, sources
+    problem, places, rates, branches = (
+        state.problem,
+        flows.places,
+        flows.rates,
+        _exponent(state) > 1,
+    )
     inner, dimension = inside(problem), problem.domain.dimension
-    layers = 0 if _branches(state) else LAYERS
+    least, twig = LIVE_SHARE * flows.weakest, FAINT_TWIG * flows.inflow if flows.spread else None
+    if twig is not None:
+        # For mu > 1 a spread sink grows twigs into every cell, and only the larger ones count.
+        least = min(twig, flows.weakest / 2) if branches else least / 10
     # Sources that share a cell are traced as one, and parted afterwards.
-    homes = shared_sites(inner, sites, rates)
+    homes = shared_sites(inner, flows.sites, rates)
     pooled = np.bincount(homes, rates, len(rates)).astype(float)
-    flux, strengths = flow_of(state).flux, _strengths(state)
-    flows = gather_cells(inner, flux, strengths, least, layers, homes[sites], places, pooled)
+    flux, layers = flow_of(state).flux, 0 if branches else LAYERS
+    cells = gather_cells(
+        inner, flux, flows.strengths, least, layers, homes[flows.sites], places, pooled
+    )
 
     def trace() -> Tubes:
-        assert flows is not None
-        size = float(np.quantile(flows.sizes, 0.9, weights=flows.masses, method="inverted_cdf"))
+        assert cells is not None
+        size = float(np.quantile(cells.sizes, 0.9, weights=cells.masses, method="inverted_cdf"))
         thickness = SLICE_CELLS * size
 
-        def traced(part: CellGraph) -> Tubes:
-            slices = slice_graph(part, thickness, dimension)
-            return simplified(slices, thickness, least, sources.spread_inflow)
+        def reduced(graph: Tubes) -> Tubes:
+            edges = list(graph.edges(keys=True, data=True))
+            graph.remove_edges_from(edge[:3] for edge in edges if strength(edge[3]) < least)
+            return simplified(graph, thickness, twig)
 
-        if problem.mu == 1 and not spread and 2 < np.count_nonzero(pooled) <= MOST_TRACED:
-            pairs = [(part, traced(part)) for part in pair_flows(flows)]
-            tubes = simplified(laid_together(pairs, thickness), thickness, least, None)
+        def traced(part: CellGraph) -> Tubes:
+            return reduced(slice_graph(part, thickness, dimension))
+
+        if problem.mu == 1 and not flows.spread and 2 < np.count_nonzero(pooled) <= MOST_TRACED:
+            tubes = reduced(laid_together([(p, traced(p)) for p in pair_flows(cells)], thickness))
         else:
-            tubes = traced(flows)
+            tubes = traced(cells)
         _part_sites(tubes, homes, places, rates)
-        length = sum(path_length(path) for *_, path in tubes.edges(data="path"))
-        _refuse_diffuse(flows.masses, flows.volumes, length, size, inflow, dimension)
+        _refuse_diffuse(tubes, cells.masses, cells.volumes, size, flows.inflow, dimension)
         return tubes
 
     return trace
@@ -166,66 +144,43 @@ def _part_sites(tubes: Tubes, homes: IntArray, places: FloatArray, rates: FloatA
     for site in np.flatnonzero(homes != np.arange(len(homes))).tolist():
         home = places[homes[site]]
         node = nodes.setdefault(tuple(home), max(tubes, default=0) + 1)
-        tubes.add_node(node, position=home, rate=rates[homes[site]], width=0.0)
+        tubes.add_node(node, position=home, rate=rates[homes[site]], reach=0.0)
         attach(tubes, node, places[site], rates[site])
 
 
-def _from_ridges(state: MeshState, sources: _Sources) -> Callable[[], Tubes]:
-    """As `_from_slices`, for tubes with a width."""
-    inner, flow, time = inside(state.problem), flow_of(state), state.time or 0.0
-    space, medium, points = inner.space, inner.system.medium, inner.supply.points
-    width, dimension = state.problem.width or 0.0, space.domain.dimension
-    # A tube that carries the least flux has about this much of it through a unit of its section.
-    live = magnitude(flow.flux) > sources.least / width ** (dimension - 1)
-    live[points.location.cells] = True
-    live = medium.widened(live | sources.spread, LAYERS)
-    landscape = Landscape(inner, flow.conductance, live, sources.sites)
-    # The Dirac sources go back to their points, from which they were spread.
-    gives, takes = inner.supply.point_loads(time)
-    scales = inner.balance.sink_scales(time)
-    others = landscape.inflow((medium.outflow(flow.flux) - gives - scales * takes) * sources.spread)
-    strengths = _strengths(state)
-    rates = np.bincount(sources.sites[points.location.points], strengths, len(sources.rates))
-    rates = summed(medium.comm, rates.astype(float))
-
-    def trace() -> Tubes:
-        relief = landscape.relief
-        assert relief is not None and others is not None
-        ridges = Ridges(relief)
-        fluxes = ridges.fluxes(others + np.bincount(relief.sites, rates, len(others)))
-        graph = ridges.tubes(fluxes, sources.least, sources.places, rates)
-        tubes = simplified(graph, width / 2, sources.least, sources.spread_inflow, braided=False)
-        for *_, edge in tubes.edges(data=True):
-            edge["path"] = smoothed(edge["path"], width)
-        return tubes
-
-    return trace
-
-
-def _from_loads(state: MeshState, spread: bool) -> Callable[[], Tubes]:
-    """As `_from_ridges`, under several loads, which have no one flux to slice."""
-    inner, flow, domain = inside(state.problem), flow_of(state), state.problem.domain
-    comm, volumes, speed = domain.comm, inner.space.volumes, inner.flux_rms(flow)
-    flows, sizes = MixedFlows(inner, flow, state.time or 0.0), diameters(domain.corners)
-    size = threshold(comm, sizes, speed * volumes, 0.1 * total(comm, speed * volumes))
-    width, least = state.problem.width or SLICE_CELLS * size, LIVE_SHARE * flows.weakest
-    live = speed > least / width ** (domain.dimension - 1)
-    graph = flows.traced(live | spread, LAYERS, least, WEAK_TWIG * flows.inflow * spread, width)
-    cells = (
-        None if state.problem.width else comm.gather(np.stack([speed * volumes, volumes])[:, live])
+def _from_ridges(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
+    """As `_from_slices`, for tubes with a width, or under several loads."""
+    inner, domain, given = inside(state.problem), state.problem.domain, state.problem.width
+    space, speed, comm = inner.space, inner.flux_rms(flow_of(state)), domain.comm
+    masses = speed * space.volumes
+    size = threshold(comm, diameters(domain.corners), masses, 0.1 * total(comm, masses))
+    width = max(given, size) if given else SLICE_CELLS * size
+    least, faint, twig = (
+        LIVE_SHARE * flows.weakest,
+        (FAINT_LOOP if inner.ensemble else FAINT_LONE_LOOP) * flows.weakest,
+        None,
     )
+    # A tube that carries some flux has about that over this section.
+    section = width ** (domain.dimension - 1)
+    live = speed > least / section
+    cells = None if given else comm.gather(np.stack([masses, space.volumes])[:, live])
+    live[inner.supply.points.location.cells] = True
+    live = space.medium.widened(np.tile(live | flows.spread, space.copies), LAYERS)[: len(live)]
+    if flows.spread:
+        twig = FAINT_TWIG * flows.inflow
+        least = min(twig, flows.weakest / 2)
+        faint = least if inner.ensemble else faint
+    found = flows.traced(live, least if flows.spread else least * LIVE_SHARE, faint, section)
+    exponent = float(np.clip(2 - _exponent(state), 0.05, 1))
 
     def trace() -> Tubes:
-        assert graph is not None
-        tubes = simplified(graph, width / 2, 0.0, flows.inflow if spread else None, braided=False)
-        for *_, edge in tubes.edges(data=True):
-            edge["path"] = smoothed(edge["path"], width)
+        assert found is not None
+        tubes = simplified(found[0], width / 2, twig, Axes(*found[1:], width, exponent))
         if cells is not None:
-            length = sum(path_length(path) for *_, path in tubes.edges(data="path"))
-            masses, own = np.hstack(cells)
-            _refuse_diffuse(masses, own, length, size, flows.inflow, domain.dimension)
+            own, volumes = np.hstack(cells)
+            _refuse_diffuse(tubes, own, volumes, size, flows.inflow, domain.dimension)
             edges = [edge for *_, edge in tubes.edges(data=True)]
-            if sum(path_length(e["path"]) * e["flux_rms"] for e in edges) > DETOUR * masses.sum():
+            if sum(path_length(e["path"]) * strength(e) for e in edges) > DETOUR * own.sum():
                 raise NoNetworkError(DIFFUSE)
         return tubes
 
@@ -233,13 +188,14 @@ def _from_loads(state: MeshState, spread: bool) -> Callable[[], Tubes]:
 
 
 def _refuse_diffuse(
+    tubes: Tubes,
     masses: FloatArray,
     volumes: FloatArray,
-    length: float,
     size: float,
     inflow: float,
     dimension: int,
 ) -> None:
+    length = sum(path_length(path) for *_, path in tubes.edges(data="path"))
     order = np.argsort(-masses / volumes)
     carried = np.cumsum(masses[order])
     bulk = volumes[order][: np.searchsorted(carried, 0.9 * carried[-1]) + 1].sum()

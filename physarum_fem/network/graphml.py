@@ -31,7 +31,7 @@ def write_network(folder: Path, network: "nx.MultiGraph[Any]") -> None:
 
     counts = np.array([len(edge["path"]) for *_, edge in edges])
     starts = np.delete(np.arange(counts.sum()), np.cumsum(counts) - 1)
-    names = [key for key in ("flux", "flux_rms", "length") if key in edges[0][2]]
+    names = [key for key in ("flux", "flux_rms", "length", "persistence") if key in edges[0][2]]
     values = {key: [edge[key] for *_, edge in edges] for key in names}
     values["edge"] = list(range(len(edges)))
     lines = meshio.Mesh(

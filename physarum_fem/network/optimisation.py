@@ -12,10 +12,11 @@ from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import InputError, not_negative, positive
 from physarum_fem.inputs.arguments import instance
 from physarum_fem.inputs.door import door
+from physarum_fem.network.naming import add_totals, named
 from physarum_fem.network.regrafting import search
 from physarum_fem.network.terrain import SEVERAL_LOADS, Terrain, Walls, terrain_of, walls_of
 from physarum_fem.network.trees import JUNCTION, NO_FLUX, Task, Tree
-from physarum_fem.network.tubes import Tubes, add_totals, join_chains, named
+from physarum_fem.network.tubes import Tubes, join_chains
 
 # A junction with a rate below this share of its flux owes it to the extraction, and may move.
 STRAY_RATE = 0.02
@@ -78,7 +79,7 @@ def optimise_network(
             raise InputError("the network has an edge between parts of the domain that walls part.")
         tree = search(tree, np.random.default_rng(seed))
         tubes.update(_tubes(tree, places[terminals], inflow, max(tubes, default=-1) + 1))
-    result = named(tubes, from_flows=False)
+    result = named(tubes)
     add_totals(result, terrain.mu)
     result.graph["extracted_cost"], vars(result)["terrain"] = before, terrain
     return result
@@ -157,7 +158,7 @@ def _tubes(tree: Tree, terminals: FloatArray, inflow: float, first: int) -> Tube
             homes = [kept if home == gone else home for home in homes]
     for node in sorted(set(homes)):
         rate = inflow * tree.task.rates[kinds[node]] if kinds[node] >= 0 else None
-        graph.add_node(first + node, position=places[node], rate=rate)
+        graph.add_node(first + node, position=places[node], rate=rate, inflow=rate or 0.0)
     for node, parent in tree.ends[np.abs(tree.flux) > NO_FLUX].tolist():
         if homes[node] != homes[parent]:
             tail, head, path = homes[node], homes[parent], places[[homes[node], homes[parent]]]

@@ -62,7 +62,7 @@ def laid_together(networks: list[tuple[CellGraph, Tubes]], thickness: float) -> 
     terminals: dict[tuple[float, ...], int] = {}
 
     def new_node(position: FloatArray) -> int:
-        graph.add_node(len(graph), position=position, rate=None, width=0.0)
+        graph.add_node(len(graph), position=position, rate=None, reach=0.0)
         return len(graph) - 1
 
     for flows, network in networks:

@@ -9,31 +9,31 @@ theory"). Kirchhoff's law on that graph gives the fluxes.
 import itertools
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.sparse.linalg import splu
 
-from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, unique_rows
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, incidence, unique_rows
+from physarum_fem.base.geometry import diameters
 from physarum_fem.continuum.discretisation import MeshDiscretisation
-from physarum_fem.network.tubes import Tubes, attach
-
-# A loop counts if the valley within it falls below this share of the loop's lowest point.
-VALLEY = 0.2
-# A path is smoothed over this share of the width, within which it hardly bends, or over one mesh
-# edge if that is more. No point moves by more than an edge.
-SMOOTHING = 0.25
+from physarum_fem.network.persistence import KEPT, carried, only_just_lost
+from physarum_fem.solvers.system import Flow
 
 
 class Relief(NamedTuple):
-    """Some cells, with their vertices numbered from zero. `sites` are the Dirac sources'."""
+    """Some cells, with their vertices numbered from zero. `sites` are the Dirac sources'.
+
+    Each vertex has a volume, and the means there of the conductance, the flux and the cells' size.
+    """
 
     points: FloatArray
     cells: IntArray
-    heights: FloatArray
     sites: IntArray
+    volumes: FloatArray
+    heights: FloatArray
+    speeds: FloatArray
+    sizes: FloatArray
 
 
 class Landscape:
@@ -43,26 +43,24 @@ class Landscape:
     """
 
     def __init__(
-        self, inner: MeshDiscretisation, conductance: FloatArray, live: BoolArray, sites: IntArray
+        self, inner: MeshDiscretisation, flow: Flow, live: BoolArray, sites: IntArray
     ) -> None:
         space, found, domain = inner.space, inner.supply.points.location, inner.space.domain
         self._space, self._live, vertices = space, live, domain.rows[0][domain.vertices]
         nearest = vertices[found.cells, found.coordinates.argmax(axis=1)]
-        columns = vertices[live], domain.corners[live], conductance[live], space.volumes[live]
+        fields = inner.by_axis(flow).mean(axis=1), inner.flux_rms(flow), diameters(domain.corners)
+        table = np.column_stack([np.ones(len(live)), *fields]) * space.volumes[:, None]
+        columns = vertices[live], domain.corners[live], table[live]
         self.relief: Relief | None = None
         if (parts := domain.comm.gather((*columns, sites[found.points], nearest))) is None:
             return
-        cells, corners, values, volumes, sources, nearest = map(
-            np.concatenate, zip(*parts, strict=True)
-        )
+        cells, corners, table, sources, nearest = map(np.concatenate, zip(*parts, strict=True))
         numbers, first, self._flat = np.unique(cells.ravel(), True, True)
-        weights = np.repeat(volumes, cells.shape[1])
-        heights = np.bincount(self._flat, weights * np.repeat(values, cells.shape[1]))
+        volumes, *sums = (np.bincount(self._flat, np.repeat(c, cells.shape[1])) for c in table.T)
         sites = np.zeros(sites.max(initial=-1) + 1, dtype=np.int64)
         np.maximum.at(sites, sources, np.searchsorted(numbers, nearest))
-        points = corners.reshape(-1, 3)[first]
-        heights /= np.bincount(self._flat, weights)
-        self.relief = Relief(points, self._flat.reshape(cells.shape), heights, sites)
+        points, cells = corners.reshape(-1, 3)[first], self._flat.reshape(cells.shape)
+        self.relief = Relief(points, cells, sites, volumes, *(each / volumes for each in sums))
 
     def inflow(self, at_facets: FloatArray) -> FloatArray | None:
         """On rank 0, an inflow at the facets as one at the vertices."""
@@ -73,10 +71,15 @@ class Landscape:
 
 
 class Ridges:
-    """The spanning tree and the loops of a relief, with the vertices at the `ends` of each edge."""
+    """The spanning tree of a relief, and its loops that persist, given the speed of a `faint` one.
 
-    def __init__(self, relief: Relief) -> None:
-        self._relief, heights, count = relief, relief.heights, len(relief.points)
+    Attributes:
+        ends, depths: the vertices of each edge, and its persistence if it closes a loop, or one.
+        marginal: how many loops only just failed.
+    """
+
+    def __init__(self, relief: Relief, faint: float) -> None:
+        heights, count = relief.heights, len(relief.points)
         edges = _faces(relief.cells, 2)
         # From the highest edge to the lowest, and among equals the steepest way up.
         low, high = np.sort(heights[edges], axis=1).T
@@ -87,17 +90,20 @@ class Ridges:
         in_tree[minimum_spanning_tree(ranks).data.astype(int) - 1] = True
         triangles = _faces(relief.cells, 3)
         sides = [ranks[triangles[:, a], triangles[:, b]] for a, b in ((0, 1), (0, 2), (1, 2))]
-        loops = _loops(np.column_stack(sides).astype(int) - 1, in_tree, heights[edges].min(axis=1))
-        self.ends = edges[np.concatenate([np.flatnonzero(in_tree), loops])]
+        depths = _depths(
+            np.column_stack(sides).astype(int) - 1, in_tree, heights[edges].min(axis=1)
+        )
+        depths = np.minimum(depths, carried(relief.speeds[edges].min(axis=1), faint))
+        depths[in_tree] = 1
+        self.marginal = only_just_lost(depths)
+        self.ends, self.depths = edges[depths >= KEPT], depths[depths >= KEPT]
 
-        signs = np.tile([1.0, -1.0], len(self.ends))
-        incidence = csr_array((signs, self.ends.ravel(), np.arange(0, len(signs) + 1, 2)))
-        incidence.resize(len(self.ends), count)
-        lengths = np.linalg.norm(incidence @ relief.points, axis=1)
+        ways = incidence(self.ends, count)
+        lengths = np.linalg.norm(ways @ relief.points, axis=1)
         # Only the loops need true conductances, and those lie far above this floor.
         conductances = np.maximum(heights[self.ends].mean(axis=1), 1e-7 * heights.max()) / lengths
-        self._ohm = diags_array(conductances) @ incidence
-        laplacian = incidence.T @ self._ohm
+        self._ohm = diags_array(conductances) @ ways
+        laplacian = ways.T @ self._ohm
         labels, order = connected_components(laplacian)[1], np.argsort(-heights)
         grounds = np.zeros(count)
         grounds[order[np.unique(labels[order], return_index=True)[1]]] = conductances.max()
@@ -107,32 +113,6 @@ class Ridges:
         """The flux along each edge, given the inflow at each vertex."""
         return self._ohm @ self._factor.solve(inflow)
 
-    def tubes(
-        self, fluxes: FloatArray, least: float, places: FloatArray, rates: FloatArray
-    ) -> Tubes:
-        """The edges that carry at least so much, in the form that `simplified` takes."""
-        points, sites, kept = self._relief.points, self._relief.sites, np.abs(fluxes) >= least
-        graph: Tubes = nx.MultiGraph()
-        for node in np.union1d(self.ends[kept], sites[rates != 0]).tolist():
-            graph.add_node(node, position=points[node], rate=None, width=0.0)
-        for site in np.flatnonzero(rates).tolist():
-            attach(graph, int(sites[site]), places[site], rates[site])
-        for ends, flux in zip(self.ends[kept].tolist(), fluxes[kept].tolist(), strict=True):
-            graph.add_edge(*ends, tail=ends[0], flux=flux, path=points[ends])
-        return graph
-
-
-def smoothed(path: FloatArray, width: float) -> FloatArray:
-    """A path along mesh edges without its zigzag."""
-    steps = np.linalg.norm(np.diff(path, axis=0), axis=1)
-    spread = max(SMOOTHING * width / (steps.mean() or width), 1.0)
-    reach = min(len(path) - 1, int(4 * spread))
-    extended = np.pad(path, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
-    shift = gaussian_filter1d(extended, spread, axis=0, radius=reach)[reach:-reach] - path
-    most = np.concatenate([[0], (steps[1:] + steps[:-1]) / 2, [0]])
-    shift *= np.minimum(1, most / (np.linalg.norm(shift, axis=1) + 1e-300))[:, None]
-    return path + shift
-
 
 def _faces(cells: IntArray, corners: int) -> IntArray:
     """The distinct edges or triangles of the cells, each with its vertices in order."""
@@ -141,8 +121,8 @@ def _faces(cells: IntArray, corners: int) -> IntArray:
     return rows[unique_rows(rows)[0]]
 
 
-def _loops(triangles: IntArray, in_tree: BoolArray, heights: FloatArray) -> IntArray:
-    """The edges whose loops persist as the level falls, by the usual reduction of columns.
+def _depths(triangles: IntArray, in_tree: BoolArray, heights: FloatArray) -> FloatArray:
+    """By what share the level falls before each edge's loop fills, by the reduction of columns.
 
     Edges are numbered from the highest to the lowest, and a triangle is its three edges.
     """
@@ -154,4 +134,4 @@ def _loops(triangles: IntArray, in_tree: BoolArray, heights: FloatArray) -> IntA
             column ^= columns[youngest]
         if column:
             columns[youngest], filled_at[youngest] = column, heights[max(sides)]
-    return np.flatnonzero(~in_tree & (filled_at < VALLEY * heights))
+    return 1 - filled_at / np.maximum(heights, 1e-300)

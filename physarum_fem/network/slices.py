@@ -38,7 +38,7 @@ def slice_graph(flows: CellGraph, thickness: float, dimension: int) -> Tubes:
     widths = np.sqrt(12 * spread / mass / max(dimension - 1, 1))
     graph: Tubes = nx.MultiGraph()
     for node, rate in enumerate(np.bincount(slice_of, flows.rates).tolist()):
-        graph.add_node(node, position=centres[node], rate=rate or None, width=widths[node])
+        graph.add_node(node, position=centres[node], rate=rate or None, reach=widths[node])
 
     ends = slice_of[np.column_stack([flows.tails, flows.heads])]
     first, pair = unique_rows(np.sort(ends, axis=1))

@@ -1,54 +1,69 @@
-"""A graph of slices of tubes, reduced to its sources, sinks and junctions.
+"""A graph of short pieces of tubes, reduced to its sources, sinks and junctions.
 
-Nodes have a `position`, a `width` and, at a Dirac source, a `rate`. Edges have a `path` and a
-signed `flux`, both from the node `tail`. Under several loads that is the mean, and edges have a
-`flux_rms` too. Each step goes by lengths and fluxes, never by how the nodes are numbered.
+Nodes have a `position`, a `reach` and, at a Dirac source, a `rate`. Edges have a `path` and a
+signed `flux`, both from the node `tail`. On ridges that is an array: the mean over the loads, and
+then each mode's. An edge that closes a loop may have its `depth`, a persistence. Each step goes by
+lengths and fluxes, never by how the nodes are numbered.
 """
 
 import itertools
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
 from scipy.spatial import KDTree
 
 from physarum_fem.base.arrays import FloatArray
+from physarum_fem.network.persistence import KEPT, apart, carried, only_just_lost
+
+if TYPE_CHECKING:
+    from physarum_fem.network.axes import Axes
 
 type Tubes = nx.MultiGraph[Any]
 type Edge = dict[str, Any]
 
-# A strand with less than this share of the flow beside it does not make a loop.
-WEAK_STRAND = 0.03
-# With spread sources, a twig must carry this share of the inflow to count as a branch.
-WEAK_TWIG = 0.01
-# Where the end of a path moves, so does the path within this many times that distance.
-DRAWN = 5
-# A site is where flow enters under some loads, but none on average.
-KINDS = ("source", "sink", "site", "junction")
+# A strand of a braid is faint at this share of the flow beside it.
+FAINT_STRAND = 0.03
+# Loads leave a site beside a loop in both directions, so a strong one reaches so many times as far.
+SITE_REACH = 5
 
 
-def simplified(
-    graph: Tubes, thickness: float, least: float, spread_inflow: float | None, braided: bool = True
-) -> Tubes:
-    """The network, given the slices' thickness, the least flux, and the inflow if it is spread.
+def simplified(graph: Tubes, reach: float, twig: float | None, axes: "Axes | None" = None) -> Tubes:
+    """The graph less all that does not persist. Its `marginal` counts what only just went.
 
-    Only a `braided` graph may have loops that are no part of the network.
+    A tube halves over the `reach` from its axis. A loose end is faint at the flux of a `twig`, or
+    at any if there is none. The graph is one of ridges if it has `axes`, and else of slices.
     """
-    graph.remove_edges_from(
-        [e[:3] for e in graph.edges(keys=True, data=True) if strength(e[3]) < least]
-    )
-    before = None
+    before, ends = None, {}
+    graph.graph.setdefault("marginal", 0)
     while before != (len(graph), graph.number_of_edges()):
         before = (len(graph), graph.number_of_edges())
         join_chains(graph)
-        _prune_twigs(graph, thickness, spread_inflow)
-        join_chains(graph)
-        if braided:
-            _close_false_loops(graph, thickness)
-            join_chains(graph)
-        _merge_near_nodes(graph, thickness)
+        for *_, edge in graph.edges(data=True):
+            edge["persistence"] = edge.get("depth", 1.0)
+        ends = _prune_twigs(graph, reach, twig, axes)
+        if before == (len(graph), graph.number_of_edges()) and axes is None:
+            _close_false_loops(graph, reach)
+    for tip, (stem, edge, path) in ends.items():
+        graph.nodes[tip]["position"] = path[-1]
+        edge["path"] = path if edge["tail"] == stem else path[::-1]
+    if axes is not None and graph.number_of_edges():
+        axes.sort_junctions(graph)
+    while graph.number_of_edges():
+        if axes is not None:
+            axes.draw(graph)
+        if not _merge_near_nodes(graph, reach):
+            break
+        if axes is None:
+            return simplified(graph, reach, twig)
     return graph
+
+
+def _stays(graph: Tubes, edge: Edge, persistence: float) -> bool:
+    edge["persistence"] = min(edge["persistence"], persistence)
+    graph.graph["marginal"] += only_just_lost(persistence)
+    return persistence >= KEPT
 
 
 def path_length(path: FloatArray) -> float:
@@ -57,7 +72,7 @@ def path_length(path: FloatArray) -> float:
 
 def strength(edge: Edge) -> float:
     """The size of an edge's flux, or its rms over several loads."""
-    return float(edge.get("flux_rms", abs(edge["flux"])))
+    return float(edge.get("flux_rms", np.linalg.norm(edge["flux"])))
 
 
 def _rank(*edges: Edge) -> tuple[float, float]:
@@ -70,56 +85,90 @@ def _node_rank(graph: Tubes, node: int) -> tuple[float, float]:
     return _rank(*(edge for *_, edge in graph.edges(node, data=True)))
 
 
-def _rms(edge: Edge) -> Edge:
-    return {"flux_rms": edge["flux_rms"]} if "flux_rms" in edge else {}
+def path_from(node: int, edge: Edge) -> FloatArray:
+    """An edge's path, as seen from one of its ends."""
+    return edge["path"][:: 1 if edge["tail"] == node else -1]
 
 
-def _from(node: int, edge: Edge) -> tuple[FloatArray, float]:
-    """An edge's path and flux, as seen from one of its ends."""
-    sign = 1 if edge["tail"] == node else -1
-    return edge["path"][::sign], sign * edge["flux"]
+def flux_from(node: int, edge: Edge) -> Any:
+    return edge["flux"] if edge["tail"] == node else -edge["flux"]
 
 
-def _is_free(graph: Tubes, node: int) -> bool:
+def move_end(graph: Tubes, arm: tuple[int, int, int, Edge], node: int) -> None:
+    """Have an edge, as NetworkX lists it from one of its ends, start at another node instead."""
+    old, other, key, edge = arm
+    path = edge["path"].copy()
+    path[0 if edge["tail"] == old else -1] = graph.nodes[node]["position"]
+    graph.remove_edge(old, other, key)
+    graph.add_edge(
+        node, other, **edge | {"tail": node if edge["tail"] == old else other, "path": path}
+    )
+
+
+def is_free(graph: Tubes, node: int) -> bool:
+    """Whether a node is no Dirac source."""
     return graph.nodes[node]["rate"] is None
+
+
+def in_loops(graph: Tubes) -> set[int]:
+    """The nodes that lie on a loop."""
+    bridges = {frozenset(edge) for edge in nx.bridges(graph)}
+    return {node for edge in graph.edges() if frozenset(edge) not in bridges for node in edge}
 
 
 def join_chains(graph: Tubes) -> None:
     """Make one edge of each two that meet at a node where nothing else happens."""
     graph.remove_edges_from(list(nx.selfloop_edges(graph, keys=True)))
     for node in list(graph):
-        if graph.degree(node) != 2 or not _is_free(graph, node):
+        if graph.degree(node) != 2 or not is_free(graph, node):
             continue
         (_, tail, first), (_, head, second) = graph.edges(node, data=True)
-        (back, against), (on, along) = _from(node, first), _from(node, second)
+        against, along = flux_from(node, first), flux_from(node, second)
         # Where two tubes both leave or both enter, a spread source or sink lies between them.
-        if against * along > 0 and not _rms(first):
+        if np.size(along) == 1 and against * along > 0:
             continue
-        weights = [path_length(back) + 1e-300, path_length(on) + 1e-300]
-        flux = np.average([-against, along], weights=weights)
-        rms = {k: float(np.average([first[k], second[k]], weights=weights)) for k in _rms(first)}
+        back, on = path_from(node, first), path_from(node, second)
+        share = path_length(on) / (path_length(back) + path_length(on) or 1.0)
+        edge = {"tail": tail, "flux": share * along - (1 - share) * against}
+        edge["path"] = np.concatenate([back[::-1], on[1:]])
+        edge["depth"] = min(first.get("depth", 1.0), second.get("depth", 1.0))
         graph.remove_node(node)
         if tail != head:
-            path = np.concatenate([back[::-1], on[1:]])
-            graph.add_edge(tail, head, tail=tail, flux=flux, path=path, **rms)
+            graph.add_edge(tail, head, **edge)
 
 
-def _prune_twigs(graph: Tubes, thickness: float, spread_inflow: float | None) -> None:
-    """Drop loose ends, unless a spread source or sink makes them real."""
-    ends = [node for node, degree in graph.degree if degree <= 1 and _is_free(graph, node)]
-    for node in sorted(ends, key=lambda node: _node_rank(graph, node)):
-        if graph.degree(node) == 1 and spread_inflow is not None:
-            ((_, stem, edge),) = graph.edges(node, data=True)
-            short = path_length(edge["path"]) < thickness + graph.nodes[stem]["width"] / 2
-            if strength(edge) >= WEAK_TWIG * spread_inflow and not (
-                short and graph.degree(stem) > 2
-            ):
-                continue
-        graph.remove_node(node)
+def _prune_twigs(
+    graph: Tubes, reach: float, twig: float | None, axes: "Axes | None"
+) -> dict[int, tuple[int, Edge, FloatArray]]:
+    """Drop the loose ends that do not persist. Returns the others' stems, edges and own paths."""
+    tips = [node for node, degree in graph.degree if degree <= 1 and is_free(graph, node)]
+    found, rated = {}, []
+    for tip in tips:
+        persistence = 0.0
+        if twig is not None and graph.degree(tip):
+            ((_, stem, edge),) = graph.edges(tip, data=True)
+            if axes is None:
+                own = reach + graph.nodes[stem]["reach"] / 2
+                alone = graph.degree(stem) <= 2 or apart(path_length(edge["path"]), own)
+                persistence = min(carried(strength(edge), twig), float(alone))
+            else:
+                run, path = axes.twig(graph, tip)
+                persistence, found[tip] = apart(run, reach), (stem, edge, path)
+        rated.append((round(persistence, 6), _node_rank(graph, tip), tip))
+    for persistence, _, tip in sorted(rated):
+        for _, stem, edge in graph.edges(tip, data=True):
+            # What is left of a fork is judged again, with the edge that leads to it.
+            is_left = graph.degree(stem) == 2 and is_free(graph, stem) and twig is not None
+            if (is_left and stem in found) or _stays(graph, edge, persistence):
+                break
+            found[stem] = found.get(tip)  # type: ignore[assignment]
+        else:
+            graph.remove_node(tip)
+    return found
 
 
-def _close_false_loops(graph: Tubes, thickness: float) -> None:
-    """Send the flow of a weak strand, or of one that hugs another, along the other."""
+def _close_false_loops(graph: Tubes, reach: float) -> None:
+    """Send the flow of a faint strand, or of one that hugs another, along the other."""
     bridges = {frozenset(edge) for edge in nx.bridges(graph)}
     edges = [e for e in graph.edges(keys=True, data=True) if frozenset(e[:2]) not in bridges]
     for *_, edge in graph.edges(data=True):
@@ -134,98 +183,49 @@ def _close_false_loops(graph: Tubes, thickness: float) -> None:
             (a, min(graph[a][b].values(), key=lambda e: e["length"]))
             for a, b in itertools.pairwise(route)
         ]
-        flux = _from(tail, edge)[1]
+        flux = flux_from(tail, edge)
         if steps:
-            weak = abs(flux) < WEAK_STRAND * min(abs(step["flux"]) for _, step in steps)
+            faint = FAINT_STRAND * min(abs(step["flux"]) for _, step in steps) + 1e-300
             beside = KDTree(np.concatenate([step["path"] for _, step in steps]))
             own = KDTree(edge["path"])
             gap = max(beside.query(own.data)[0].max(), own.query(beside.data)[0].max())
-            if weak or gap < 1.5 * thickness:
+            if not _stays(graph, edge, min(carried(abs(flux), faint), apart(gap, 1.5 * reach))):
                 for start, step in steps:
                     step["flux"] += flux if step["tail"] == start else -flux
                 continue
         graph.add_edge(tail, head, key, **edge)
 
 
-def _merge_near_nodes(graph: Tubes, thickness: float) -> None:
-    """Merge a junction into a node that is no further away than the tube is wide."""
+def _merge_near_nodes(graph: Tubes, reach: float) -> bool:
+    """Merge each junction into a node from which it does not stand apart, and say if any was."""
     edges = sorted(graph.edges(keys=True, data=True), key=lambda e: path_length(e[3]["path"]))
+    before, looped = len(graph), in_loops(graph)
     for tail, head, key, link in edges:
         if not graph.has_edge(tail, head, key) or graph[tail][head][key] is not link:
             continue
-        junctions = [n for n in (tail, head) if _is_free(graph, n) and graph.degree(n) > 1]
-        reach = max(thickness, graph.nodes[tail]["width"], graph.nodes[head]["width"])
-        if not junctions or path_length(link["path"]) > reach:
+        junctions = [n for n in (tail, head) if is_free(graph, n) and graph.degree(n) > 1]
+        if not junctions:
+            continue
+        own = max(reach, graph.nodes[tail]["reach"], graph.nodes[head]["reach"])
+        is_stub = min(graph.degree(tail), graph.degree(head)) == 1
+        if np.size(link["flux"]) > 1 and is_stub and junctions[0] in looped:
+            most = max(strength(edge) for *_, edge in graph.edges(junctions, data=True))
+            own *= max(SITE_REACH * (strength(link) / most) ** 2, 1)
+        persistence = apart(path_length(link["path"]), own)
+        # An edge that is yet to be drawn anew is judged then.
+        if (persistence >= KEPT and len(graph) < before) or _stays(graph, link, persistence):
             continue
         gone = min(junctions, key=lambda node: _node_rank(graph, node))
         kept = head if gone == tail else tail
-        for _, other, edge in list(graph.edges(gone, data=True)):
-            if other != kept:
-                path, flux = _from(gone, edge)
-                place = graph.nodes[kept]["position"]
-                path = np.concatenate(
-                    [[place], (_drawn_to(place, path) if _rms(edge) else path)[1:]]
-                )
-                graph.add_edge(kept, other, tail=kept, flux=flux, path=path, **_rms(edge))
+        for arm in list(graph.edges(gone, keys=True, data=True)):
+            if arm[1] != kept:
+                move_end(graph, arm, kept)
         graph.remove_node(gone)
+    return len(graph) < before
 
 
-def _drawn_to(place: FloatArray, path: FloatArray) -> FloatArray:
-    """A path whose start is moved to a place, and the rest less and less, to leave no hook."""
-    along = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))])
-    reach = min(DRAWN * float(np.linalg.norm(place - path[0])), along[-1]) or 1.0
-    return path + np.maximum(1 - along / reach, 0)[:, None] * (place - path[0])
-
-
-def named(graph: Tubes, *, from_flows: bool) -> Tubes:
-    """The network as users get it. With `from_flows`, a node's rate is what its edges leave."""
-    network: Tubes = nx.MultiGraph()
-    if not from_flows:
-        # The sinks are scaled, as the problem's were, so that the network balances exactly.
-        for part in nx.connected_components(graph):
-            rates = np.array([graph.nodes[node]["rate"] or 0.0 for node in part])
-            scale = rates[rates > 0].sum() / (-rates[rates < 0].sum() or 1.0)
-            for node in (node for node, rate in zip(part, rates, strict=True) if rate < 0):
-                graph.nodes[node]["rate"] *= float(scale or 1.0)
-    names, counts = {}, {kind: itertools.count(1) for kind in KINDS}
-    for node in sorted(graph, key=lambda node: tuple(graph.nodes[node]["position"])):
-        rate = graph.nodes[node]["rate"] or 0.0
-        x, y, z = graph.nodes[node]["position"].tolist()
-        flows = [_from(node, edge)[1] for *_, edge in graph.edges(node, data=True)]
-        terminal = rate != 0 or min(flows, default=0) > 0 or max(flows, default=0) < 0
-        if from_flows:
-            rate = float(sum(flows))
-        kind = "junction" if not (terminal and rate) else "source" if rate > 0 else "sink"
-        if graph.nodes[node]["rate"] == 0 and any(
-            _rms(e) for *_, e in graph.edges(node, data=True)
-        ):
-            kind = "site"
-        names[node] = f"{kind}{next(counts[kind])}"
-        network.add_node(names[node], kind=kind, rate=rate, x=x, y=y, z=z)
-    for first, second, edge in graph.edges(data=True):
-        tail, head = (first, second) if _from(first, edge)[1] >= 0 else (second, first)
-        path, flux = _from(tail, edge)
-        own = {"tail": names[tail], "length": path_length(path), "flux": float(flux), "path": path}
-        network.add_edge(names[tail], names[head], **own, **_rms(edge))
-    return network
-
-
-def add_totals(network: Tubes, mu: float | None) -> None:
-    """Give a named network its length, junctions, loops and, if there is a mu, cost."""
-    edges = [data for *_, data in network.edges(data=True)]
-    network.graph.update(
-        length=sum(edge["length"] for edge in edges),
-        junctions=sum(kind == "junction" for _, kind in network.nodes(data="kind")),
-        loops=len(edges) - len(network) + nx.number_connected_components(network),
-    )
-    if mu is not None:
-        network.graph["cost"] = sum(edge["length"] * strength(edge) ** (2 - mu) for edge in edges)
-
-
-def attach(
-    graph: Tubes, node: int, place: FloatArray, rate: float, width: float = 0.0, **rms: float
-) -> None:
+def attach(graph: Tubes, node: int, place: FloatArray, rate: Any) -> None:
     """Add a Dirac source, with a straight edge to a node."""
     new, path = min(min(graph), 0) - 1, np.array([place, graph.nodes[node]["position"]])
-    graph.add_node(new, position=place, rate=rate, width=width)
-    graph.add_edge(new, node, tail=new, flux=rate, path=path, **rms)
+    graph.add_node(new, position=place, rate=float(np.ravel(rate)[0]), reach=0.0)
+    graph.add_edge(new, node, tail=new, flux=rate, path=path, persistence=1.0)

@@ -64,7 +64,7 @@ def test_one_source_and_two_sinks_make_a_y(size):
         "sink",
         "source",
     ]
-    assert_kirchhoff(network, 0.02)
+    assert_kirchhoff(network, 1e-9)
     edges = [edge for *_, edge in network.edges(data=True)]
     assert network.graph["cost"] == pytest.approx(
         sum(e["length"] * e["flux"] ** 0.5 for e in edges)
@@ -101,7 +101,7 @@ def test_separate_pairs_and_a_weak_sink():
     ]
     network = network_of(pf.Problem(pf.polygon_mesh(exact.SQUARE, 1 / 40), sources))
     assert shape(network) == (4, 2, 0)
-    assert_kirchhoff(network, 0.02)
+    assert_kirchhoff(network, 1e-9)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -116,7 +116,7 @@ def test_overlapping_tubes_at_mu_one_cost_what_the_transport_costs(seed):
         pf.Problem(domain, list(map(pf.PointSource, random.permutation(rooms)[:5], rates)))
     )
     network = pf.extract_network(state)
-    assert_kirchhoff(network, 0.02)
+    assert_kirchhoff(network, 1e-9)
     assert network.graph["cost"] == pytest.approx(pf.power_bounds(state).lower, rel=0.03)
     assert pf.steady_state(pf.graph.GraphProblem(network)).power == pytest.approx(
         network.graph["cost"], rel=0.01
@@ -168,7 +168,7 @@ def test_the_written_network_opens_and_runs_as_a_graph_case(folder):
     result = pf.run("branching", "out", overrides={"mesh.size": 0.02, "output.picture": False})
     network, lines = nx.read_graphml("out/network.graphml"), pyvista.read("out/network.vtu")
     assert nx.is_tree(network)
-    assert_kirchhoff(network, 0.02)
+    assert_kirchhoff(network, 1e-9)
     assert lines.compute_cell_sizes()["Length"].sum() == pytest.approx(
         result.summary["network"]["length"]
     )

@@ -1,0 +1,107 @@
+"""Networks of tubes with a width: what persists, and where the tubes end."""
+
+import networkx as nx
+import numpy as np
+import pytest
+from network_trials import HOLE, holds_still, random_problem, refined_networks
+from scipy.optimize import minimize
+
+import exact_cases as exact
+import physarum_fem as pf
+
+
+def network_of(domain, sources=(), **model):
+    return pf.extract_network(pf.steady_state(pf.Problem(domain, sources, **model), tolerance=1e-5))
+
+
+def kinds(network):
+    return sorted(kind for _, kind in network.nodes(data="kind"))
+
+
+def assert_kirchhoff(network):
+    for node, rate in network.nodes(data="rate"):
+        edges = [edge for *_, edge in network.edges(node, data=True)]
+        net = sum(edge["flux"] * (1 if edge["tail"] == node else -1) for edge in edges)
+        assert net == pytest.approx(rate, abs=1e-12)
+
+
+@pytest.mark.ranks
+def test_a_tube_meets_an_outlet_at_one_place():
+    domain, outlet = pf.polygon_mesh(exact.SQUARE, 0.025), pf.FixedPressure(boundary="side2")
+    sources = [pf.PointSource((0.2, 0.5), 1.0)]
+    network = network_of(domain, sources, pressures=[outlet], mu=1.5, width=0.075)
+    assert kinds(network) == ["sink", "source"]
+    assert (network.graph["length"], network.graph["cost"]) == pytest.approx((0.8, 0.8), rel=3e-3)
+
+
+@pytest.mark.parametrize("size", [0.02, 0.013])
+def test_an_inlet_along_a_side_is_one_funnel(size):
+    sources = [pf.BoundarySource("side4", 1.0), pf.PointSource((0.9, 0.5), -1.0)]
+    network = network_of(pf.polygon_mesh(exact.SQUARE, size), sources, mu=1.5, width=0.06)
+    assert kinds(network) == ["junction", "sink", "source", "source"]
+    assert nx.is_tree(network)
+    assert network.nodes["sink1"]["rate"] == pytest.approx(-1, rel=1e-12)
+    assert_kirchhoff(network)
+
+
+def test_a_ring_round_a_shallow_valley_is_closed():
+    sites = [(0.2, 0.2), (0.8, 0.25), (0.5, 0.8), (0.15, 0.7), (0.85, 0.75)]
+    domain = pf.polygon_mesh(exact.SQUARE, 0.02)
+    network = network_of(domain, loads=[pf.Load(pairs=sites)], mu=1.2, width=0.06)
+    assert network.graph["loops"] == 1
+    assert network.graph["length"] == pytest.approx(2.4, rel=0.05)
+    assert 0.7 < min(value for *_, value in network.edges(data="persistence")) < 0.8
+
+
+@pytest.mark.parametrize(
+    ("share", "mu", "across"),
+    [
+        (0.2, 1.5, 4),
+        *(
+            pytest.param(s, m, 8, marks=pytest.mark.slow)
+            for s in (0.05, 0.3)
+            for m in (1.2, 1.5, 1.7)
+        ),
+    ],
+)
+def test_an_unequal_fork_costs_what_gilberts_does(share, mu, across):
+    places, rates = np.array([(0.5, 0.1), (0.25, 0.8), (0.7, 0.9)]), [1.0, -share, share - 1]
+    prices = np.abs(rates) ** (2 - mu)
+    best = minimize(lambda x: prices @ np.linalg.norm(places - x, axis=1), (0.5, 0.5)).fun
+    sources = list(map(pf.PointSource, places, rates))
+    problem = pf.Problem(pf.polygon_mesh(exact.SQUARE, 0.03), sources, mu=mu, width=0.04)
+    network = pf.extract_network(pf.adapt(problem, resolution=across).state)
+    assert network.graph["cost"] == pytest.approx(best, rel=0.01)
+    assert_kirchhoff(network)
+
+
+def test_a_junction_that_is_about_to_merge_is_called_marginal(caplog):
+    domain, found = pf.box_mesh((0, 0), (1, 0.6), 0.02), []
+    for aside in (0.0, 0.035, 0.15):
+        caplog.clear()
+        sites = {(0.1, 0.25): 1.0, (0.9, 0.25): -0.99, (0.5, 0.25 + aside): -0.01}
+        network = network_of(
+            domain, [pf.PointSource(*s) for s in sites.items()], mu=1.5, width=0.06
+        )
+        found.append(
+            (network.graph["junctions"], network.graph["marginal"], "marginal" in caplog.text)
+        )
+    assert (found[0], found[1][1:], found[2]) == ((0, 0, False), (1, True), (1, 0, False))
+
+
+@pytest.mark.parametrize("seed", [2, 7, 12, 17])
+def test_random_tubes_converge_and_keep_out_of_the_hole(seed):
+    state = pf.steady_state(random_problem(seed))
+    assert state.factorisations < 200
+    for *_, path in pf.extract_network(state).edges(data="path"):
+        points = np.linspace(path[:-1], path[1:], 20).reshape(-1, 3)[:, :2]
+        assert np.abs(points - 0.5).max(axis=1).min() > 0.5 - HOLE[0][0] - state.problem.width / 3
+
+
+@pytest.mark.slow
+def test_random_networks_hold_still_or_say_why_not():
+    pairs = [list(refined_networks(seed))[1:] for seed in range(20)]
+    moving = [pair for pair in pairs if not holds_still(*pair)]
+    assert len(moving) <= 2
+    assert all(coarse["marginal"] + fine["marginal"] for coarse, fine in moving)
+    assert not any(totals["loops"] for pair in pairs[::2] for totals in pair)

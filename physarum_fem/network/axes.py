@@ -21,6 +21,7 @@ from physarum_fem.network.tubes import (
     move_end,
     path_from,
     path_length,
+    rank,
     strength,
 )
 
@@ -72,12 +73,10 @@ class Axes:
         """Where junctions overlap, the ridges meet in any order. Take the one that costs least."""
         for node in [node for node in graph if is_free(graph, node)]:
             while graph.degree(node) > 3:
-                new, arms = max(graph) + 1, list(graph.edges(node, keys=True, data=True))[:2]
-                graph.add_node(new, **graph.nodes[node])
-                flux, path = (
-                    sum(flux_from(node, arm[3]) for arm in arms),
-                    np.tile(graph.nodes[new]["position"], (2, 1)),
-                )
+                arms = sorted(graph.edges(node, keys=True, data=True), key=lambda a: rank(a[3]))[:2]
+                graph.add_node(new := max(graph) + 1, **graph.nodes[node])
+                flux = sum(flux_from(node, arm[3]) for arm in arms)
+                path = np.tile(graph.nodes[new]["position"], (2, 1))
                 graph.add_edge(node, new, tail=node, flux=flux, path=path, persistence=1.0)
                 for arm in arms:
                     move_end(graph, arm, new)
@@ -98,7 +97,10 @@ class Axes:
 
     def _swap(self, graph: Tubes, ends: list[int], link: Edge) -> bool:
         """Exchange an edge at one end of a link for one at the other, if that is cheaper."""
-        arms = [a for n in ends for a in graph.edges(n, keys=True, data=True) if a[3] is not link]
+        arms = [a for a in graph.edges(ends, keys=True, data=True) if a[3] is not link]
+        arms.sort(key=lambda arm: rank(arm[3]))
+        ends = sorted(ends, key=lambda node: node != arms[0][0])
+        arms.sort(key=lambda arm: arm[0] != ends[0])
         fluxes = np.array([flux_from(arm[0], arm[3]) for arm in arms])
         through = flux_from(ends[0], link) + fluxes[1] - fluxes[1:]
         prices = np.linalg.norm(np.concatenate([through[:, None], fluxes[ORDERS]], axis=1), axis=2)
@@ -134,11 +136,18 @@ class Axes:
 
     def _strays(self, edge: Edge) -> bool:
         """Whether a path cuts through a wall, a curved surface or a valley, and need not."""
-        relief, line = self._relief, self._even(edge["path"])
-        (gaps, near), crest = self._vertices.query(line), self._vertices.query(edge["ridge"])[1]
-        crest = np.append(crest, near[[0, -1]])
-        is_low = relief.heights[near].min() < VALLEY * relief.heights[crest].min()
-        return edge["freedom"] > 0 and (is_low or (gaps > OUTSIDE * relief.sizes[near]).any())
+        (gaps, own), crest = (
+            self._nearest(self._even(edge["path"])),
+            self._nearest(edge["ridge"])[1],
+        )
+        is_low = own[:, 0].min() < VALLEY * min(crest[:, 0].min(), *own[[0, -1], 0])
+        return edge["freedom"] > 0 and bool(is_low or (gaps > OUTSIDE * own[:, 1]).any())
+
+    def _nearest(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """How far the nearest vertex is, and its height and size. Of two that tie, the greater."""
+        gaps, near = self._vertices.query(points, 2)
+        values = np.stack([self._relief.heights[near], self._relief.sizes[near]], axis=2)
+        return gaps[:, 0], (values * (gaps <= 1.0001 * gaps[:, :1])[..., None]).max(axis=1)
 
     def _place(self, graph: Tubes) -> None:
         edges, nodes = list(graph.edges(data=True)), {node: n for n, node in enumerate(graph)}
@@ -222,7 +231,7 @@ class Axes:
             sums = coo_array((weights, (rows, range(len(rows)))), (len(points), len(rows))) @ terms
             means = sums[:, 1:] / (sums[:, :1] + 1e-300)
             spreads.append(means[:, 0] - (means[:, 1:] ** 2).sum(axis=1) + 1e-9)
-        size = relief.sizes[self._vertices.query(points)[1]]
+        size = self._nearest(points)[1][:, 1]
         return means[:, 1:] * self._width, 1 - spreads[1] / spreads[0], size
 
 

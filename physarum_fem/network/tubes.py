@@ -75,14 +75,14 @@ def strength(edge: Edge) -> float:
     return float(edge.get("flux_rms", np.linalg.norm(edge["flux"])))
 
 
-def _rank(*edges: Edge) -> tuple[float, float]:
+def rank(*edges: Edge) -> tuple[float, float]:
     """A key that orders by flux, and by length where only rounding parts the fluxes."""
     flux = sum(map(strength, edges))
     return round(math.log(flux or 1e-300), 3), sum(path_length(edge["path"]) for edge in edges)
 
 
 def _node_rank(graph: Tubes, node: int) -> tuple[float, float]:
-    return _rank(*(edge for *_, edge in graph.edges(node, data=True)))
+    return rank(*(edge for *_, edge in graph.edges(node, data=True)))
 
 
 def path_from(node: int, edge: Edge) -> FloatArray:
@@ -173,7 +173,7 @@ def _close_false_loops(graph: Tubes, reach: float) -> None:
     edges = [e for e in graph.edges(keys=True, data=True) if frozenset(e[:2]) not in bridges]
     for *_, edge in graph.edges(data=True):
         edge["length"] = path_length(edge["path"])
-    for tail, head, key, edge in sorted(edges, key=lambda edge: _rank(edge[3])):
+    for tail, head, key, edge in sorted(edges, key=lambda edge: rank(edge[3])):
         graph.remove_edge(tail, head, key)
         try:
             route = nx.bidirectional_dijkstra(graph, tail, head, weight="length")[1]

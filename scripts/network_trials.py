@@ -55,10 +55,14 @@ def refined_networks(seed: int, across: tuple[float, ...] = (3, 4.5, 6.5)) -> It
     rates[0] -= rates.sum()
     given: dict = {"sources": list(map(pf.PointSource, sites, rates))}
     if seed % 2:
-        # Neighbours round the middle trade, which a ring serves best if mu is low.
-        mu = 1 + (mu - 1) / 2
-        sites.sort(key=lambda site: np.arctan2(*(site - 0.5)))
-        given = {"loads": [pf.Load(pairs=[sites[n - 1], sites[n]]) for n in range(count)]}
+        # Neighbours round the middle trade, which a ring serves best if mu is low. A hub that
+        # trades with every other one of them adds spokes.
+        mu, count = 1 + (mu - 1) / 2, 4 + count // 2
+        turns = 2 * np.pi * (np.arange(count) + chance.uniform(-0.2, 0.2, count)) / count
+        rim = 0.5 + (chance.uniform(0.3, 0.4, count) * [np.cos(turns), np.sin(turns)]).T
+        pairs = [[rim[n - 1], rim[n]] for n in range(count)]
+        pairs += [[(0.5, 0.5), site] for site in rim[1::2]] * (seed % 4 == 3)
+        given = {"loads": [pf.Load(pairs=pair) for pair in pairs]}
     for cells in across:
         problem = pf.Problem(pf.polygon_mesh(SQUARE, width / cells), mu=mu, width=width, **given)
         state = pf.steady_state(problem, tolerance=1e-5)

@@ -15,6 +15,7 @@ from physarum_fem.errors import InputError, NoNetworkError, tell
 from physarum_fem.inputs.door import door
 from physarum_fem.network.axes import Axes
 from physarum_fem.network.cell_graph import CellGraph, gather_cells, shared_sites
+from physarum_fem.network.crests import Crests
 from physarum_fem.network.flows import Flows
 from physarum_fem.network.naming import add_totals, balance, named
 from physarum_fem.network.pairs import laid_together, pair_flows
@@ -96,12 +97,8 @@ def _exponent(state: MeshState) -> float:
 
 def _from_slices(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
     """Gather what is needed, collectively, and return the rest of the work, for rank 0."""
-    problem, places, rates, branches = (
-        state.problem,
-        flows.places,
-        flows.rates,
-        _exponent(state) > 1,
-    )
+    problem, places, rates = state.problem, flows.places, flows.rates
+    branches = _exponent(state) > 1
     inner, dimension = inside(problem), problem.domain.dimension
     least, twig = LIVE_SHARE * flows.weakest, FAINT_TWIG * flows.inflow if flows.spread else None
     if twig is not None:
@@ -155,11 +152,8 @@ def _from_ridges(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
     masses = speed * space.volumes
     size = threshold(comm, diameters(domain.corners), masses, 0.1 * total(comm, masses))
     width = max(given, size) if given else SLICE_CELLS * size
-    least, faint, twig = (
-        LIVE_SHARE * flows.weakest,
-        (FAINT_LOOP if inner.ensemble else FAINT_LONE_LOOP) * flows.weakest,
-        None,
-    )
+    least, twig = LIVE_SHARE * flows.weakest, None
+    faint = (FAINT_LOOP if inner.ensemble else FAINT_LONE_LOOP) * flows.weakest
     # A tube that carries some flux has about that over this section.
     section = width ** (domain.dimension - 1)
     live = speed > least / section
@@ -175,7 +169,7 @@ def _from_ridges(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
 
     def trace() -> Tubes:
         assert found is not None
-        tubes = simplified(found[0], width / 2, twig, Axes(*found[1:], width, exponent))
+        tubes = simplified(found[0], width / 2, twig, Axes(Crests(*found[1:], width), exponent))
         if cells is not None:
             own, volumes = np.hstack(cells)
             _refuse_diffuse(tubes, own, volumes, size, flows.inflow, domain.dimension)

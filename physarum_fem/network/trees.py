@@ -144,9 +144,8 @@ def relax(
     moves, both = free[own], free[own] & free[other]
     rows = np.concatenate([np.arange(size), numbers[own[both]]])
     columns = np.concatenate([np.arange(size), numbers[other[both]]])
-    order = np.lexsort((rows, columns))
-    pattern = rows[order].astype(np.intc), np.searchsorted(columns[order], np.arange(size + 1))
-    matrix, owners = csc_array((np.ones(len(rows)), *pattern), (size, size)), numbers[own[moves]]
+    matrix, owners = csc_array((rows * 0.0, (rows, columns)), (size, size)), numbers[own[moves]]
+    entries = np.unique(columns * size + rows, return_inverse=True)[1]
     for _ in range(sweeps if size else 0):
         edges = places[heads] - places[tails]
         weights = prices / np.sqrt(np.einsum("nx,nx->n", edges, edges) + blur**2)
@@ -154,7 +153,7 @@ def relax(
             np.concatenate([edges, -edges])[moves] * (weights := np.tile(weights, 2))[moves, None]
         )
         diagonal = np.bincount(owners, weights[moves], size) * (1 + 1e-13) + 1e-30
-        matrix.data[:] = np.concatenate([diagonal, -weights[both]])[order]
+        matrix.data[:] = np.bincount(entries, np.concatenate([diagonal, -weights[both]]))
         factor = splu(matrix, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
         forces = np.column_stack([np.bincount(owners, pull, size) for pull in pulls.T])
         places[free] += factor.solve(forces)[::-1]

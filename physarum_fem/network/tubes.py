@@ -35,28 +35,20 @@ def simplified(graph: Tubes, reach: float, twig: float | None, axes: "Axes | Non
     A tube halves over the `reach` from its axis. A loose end is faint at the flux of a `twig`, or
     at any if there is none. The graph is one of ridges if it has `axes`, and else of slices.
     """
-    before, ends = None, {}
     graph.graph.setdefault("marginal", 0)
-    while before != (len(graph), graph.number_of_edges()):
-        before = (len(graph), graph.number_of_edges())
+    while True:
         join_chains(graph)
         for *_, edge in graph.edges(data=True):
             edge["persistence"] = edge.get("depth", 1.0)
-        ends = _prune_twigs(graph, reach, twig, axes)
-        if before == (len(graph), graph.number_of_edges()) and axes is None:
-            _close_false_loops(graph, reach)
-    for tip, (stem, edge, path) in ends.items():
-        graph.nodes[tip]["position"] = path[-1]
-        edge["path"] = path if edge["tail"] == stem else path[::-1]
-    if axes is not None and graph.number_of_edges():
-        axes.sort_junctions(graph)
-    while graph.number_of_edges():
-        if axes is not None:
-            axes.draw(graph)
-        if not _merge_near_nodes(graph, reach):
+        if _prune_twigs(graph, reach, twig, axes):
+            continue
+        if axes or not (_close_false_loops(graph, reach) or _merge_near_nodes(graph, reach)):
             break
-        if axes is None:
-            return simplified(graph, reach, twig)
+    if axes and graph.number_of_edges():
+        axes.sort_junctions(graph)
+        axes.draw(graph)
+        while _merge_near_nodes(graph, reach) and graph.number_of_edges():
+            axes.draw(graph)
     return graph
 
 
@@ -137,39 +129,37 @@ def join_chains(graph: Tubes) -> None:
             graph.add_edge(tail, head, **edge)
 
 
-def _prune_twigs(
-    graph: Tubes, reach: float, twig: float | None, axes: "Axes | None"
-) -> dict[int, tuple[int, Edge, FloatArray]]:
-    """Drop the loose ends that do not persist. Returns the others' stems, edges and own paths."""
-    tips = [node for node, degree in graph.degree if degree <= 1 and is_free(graph, node)]
-    found, rated = {}, []
-    for tip in tips:
-        persistence = 0.0
-        if twig is not None and graph.degree(tip):
-            ((_, stem, edge),) = graph.edges(tip, data=True)
-            if axes is None:
-                own = reach + graph.nodes[stem]["reach"] / 2
-                alone = graph.degree(stem) <= 2 or apart(path_length(edge["path"]), own)
-                persistence = min(carried(strength(edge), twig), float(alone))
-            else:
-                run, path = axes.twig(graph, tip)
-                persistence, found[tip] = apart(run, reach), (stem, edge, path)
-        rated.append((round(persistence, 6), _node_rank(graph, tip), tip))
-    for persistence, _, tip in sorted(rated):
-        for _, stem, edge in graph.edges(tip, data=True):
+def _prune_twigs(graph: Tubes, reach: float, twig: float | None, axes: "Axes | None") -> bool:
+    """Drop the loose ends that do not persist, and say if any went. If none does, trim them."""
+    graph.remove_nodes_from([node for node in nx.isolates(graph) if is_free(graph, node)])
+    tips = [node for node, degree in graph.degree if degree == 1 and is_free(graph, node)]
+    runs = axes.twigs(graph, tips) if axes and twig is not None and tips else {}
+
+    def persistence(tip: int) -> float:
+        ((_, stem, edge),) = graph.edges(tip, data=True)
+        if axes or twig is None:
+            return apart(runs[tip][0], reach) if runs else 0.0
+        own = apart(path_length(edge["path"]), reach + graph.nodes[stem]["reach"] / 2)
+        return min(carried(strength(edge), twig), own if graph.degree(stem) > 2 else 1.0)
+
+    thinned = set()
+    for own, _, tip in sorted((round(persistence(t), 6), _node_rank(graph, t), t) for t in tips):
+        for _, stem, edge in list(graph.edges(tip, data=True)):
             # What is left of a fork is judged again, with the edge that leads to it.
-            is_left = graph.degree(stem) == 2 and is_free(graph, stem) and twig is not None
-            if (is_left and stem in found) or _stays(graph, edge, persistence):
-                break
-            found[stem] = found.get(tip)  # type: ignore[assignment]
-        else:
-            graph.remove_node(tip)
-    return found
+            is_left = stem in thinned and graph.degree(stem) == 2 and is_free(graph, stem)
+            if not ((is_left and twig is not None) or _stays(graph, edge, own)):
+                thinned.add(stem)
+                graph.remove_node(tip)
+    for tip, (_, path) in () if thinned else runs.items():
+        ((_, stem, edge),) = graph.edges(tip, data=True)
+        graph.nodes[tip]["position"] = path[-1]
+        edge["path"] = path if edge["tail"] == stem else path[::-1]
+    return bool(thinned)
 
 
-def _close_false_loops(graph: Tubes, reach: float) -> None:
-    """Send the flow of a faint strand, or of one that hugs another, along the other."""
-    bridges = {frozenset(edge) for edge in nx.bridges(graph)}
+def _close_false_loops(graph: Tubes, reach: float) -> bool:
+    """Send the flow of a faint strand, or of one that hugs another, along the other. Say if any."""
+    before, bridges = graph.number_of_edges(), {frozenset(edge) for edge in nx.bridges(graph)}
     edges = [e for e in graph.edges(keys=True, data=True) if frozenset(e[:2]) not in bridges]
     for *_, edge in graph.edges(data=True):
         edge["length"] = path_length(edge["path"])
@@ -194,6 +184,7 @@ def _close_false_loops(graph: Tubes, reach: float) -> None:
                     step["flux"] += flux if step["tail"] == start else -flux
                 continue
         graph.add_edge(tail, head, key, **edge)
+    return graph.number_of_edges() < before
 
 
 def _merge_near_nodes(graph: Tubes, reach: float) -> bool:
@@ -211,12 +202,15 @@ def _merge_near_nodes(graph: Tubes, reach: float) -> bool:
         if np.size(link["flux"]) > 1 and is_stub and junctions[0] in looped:
             most = max(strength(edge) for *_, edge in graph.edges(junctions, data=True))
             own *= max(SITE_REACH * (strength(link) / most) ** 2, 1)
-        persistence = apart(path_length(link["path"]), own)
+        gone = min(junctions, key=lambda node: _node_rank(graph, node))
+        # Merges must not add up, and drag an edge far from its tube.
+        distance = path_length(link["path"]) + graph.nodes[gone].get("dragged", 0.0)
+        persistence = apart(distance, own)
         # An edge that is yet to be drawn anew is judged then.
         if (persistence >= KEPT and len(graph) < before) or _stays(graph, link, persistence):
             continue
-        gone = min(junctions, key=lambda node: _node_rank(graph, node))
         kept = head if gone == tail else tail
+        graph.nodes[kept]["dragged"] = max(distance, graph.nodes[kept].get("dragged", 0.0))
         for arm in list(graph.edges(gone, keys=True, data=True)):
             if arm[1] != kept:
                 move_end(graph, arm, kept)

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import exact_cases as exact
 import physarum_fem as pf
+from physarum_fem.network.trees import relax
 
 
 def network_of(domain, sources=(), **model):
@@ -105,3 +106,11 @@ def test_random_networks_hold_still_or_say_why_not():
     assert len(moving) <= 2
     assert all(coarse["marginal"] + fine["marginal"] for coarse, fine in moving)
     assert not any(totals["loops"] for pair in pairs[::2] for totals in pair)
+
+
+def test_two_edges_between_the_same_junctions_pull_as_one():
+    places = np.array([[[0.0, 0], [0, 2], [0.2, 1], [3.5, 1], [4, 0], [4, 2]]])
+    ends, free = [(0, 2), (1, 2), (3, 4), (3, 5), (2, 3), (3, 2)], np.isin(range(6), [2, 3])
+    found, cost = relax(places, np.array([ends]), np.array([1, 1, 1, 1, 0.5, 0.5]), free, 99, 1e-9)
+    assert found[0, 2] == pytest.approx([3**-0.5, 1])
+    assert cost[0] == pytest.approx(4 + 2 * 3**0.5)

@@ -1,0 +1,114 @@
+"""From ridges, which zigzag along the edges of a mesh, to the crests of their tubes."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.sparse import coo_array
+from scipy.spatial import KDTree
+
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.network.ridges import Relief
+from physarum_fem.network.tubes import Edge, path_from, strength
+
+type Clearance = Callable[[Edge, FloatArray], FloatArray]
+
+# Paths get so many points in a width, and are smoothed over so many of those.
+POINTS, SMOOTHING = 6, 2.0
+# The contrast is the share by which the variance across a path falls when it is weighted by the
+# heights. In a tube of the full width it is twice the first figure. At the second a tube has faded.
+FULL, FADED = 0.2, 0.04
+# A path strays if it lies so many cells from any vertex, or falls to this share of its ridge.
+OUTSIDE, VALLEY = 0.75, 0.2
+
+
+class Crests:
+    """Paths in a relief whose tubes have a `width`.
+
+    `inflows` are the magnitudes of what spread sources and outlets pass at its vertices.
+    """
+
+    def __init__(self, relief: Relief, inflows: FloatArray, width: float) -> None:
+        self._relief, self.width = relief, width
+        self._vertices, self._inflows = KDTree(relief.points), inflows
+
+    def twig(self, edge: Edge, stem: int, others: Clearance) -> tuple[float, FloatArray]:
+        """How far a loose end runs as a tube of its own, and its path to where that ends."""
+        path, contrast = self.centred(path_from(stem, edge), loose=True)
+        own = np.clip((contrast - FADED) / (FULL - FADED), -1, 1)
+        own *= others(edge, path) > 0.5
+        runs = np.append(0, np.cumsum(own[1:] * np.linalg.norm(np.diff(path, axis=0), axis=1)))
+        runs -= np.minimum.accumulate(runs)
+        path = path[: max(int(runs.argmax()), 1) + 1]
+        # It ends amid the flow that enters or leaves there, and so on an outlet if it is near one.
+        ways = self._relief.points[near := self._vertices.query_ball_point(path[-1], self.width)]
+        ways -= path[-1]
+        weights = self._inflows[near] * (self.width**2 - (ways**2).sum(axis=1)) / self.width**2
+        end = path[-1] + weights @ ways / (weights.sum() + 1e-4 * strength(edge))
+        return float(runs.max()), np.vstack([path, end])
+
+    def clearance(self, edges: list[Edge], most: float) -> Clearance:
+        """A measure of how many widths, up to `most`, points lie from all edges but one."""
+        paths = [self._even(edge["path"]) for edge in edges]
+        owners = np.repeat([id(edge) for edge in edges], list(map(len, paths)))
+        tree = KDTree(np.vstack(paths))
+
+        def measure(edge: Edge, points: FloatArray) -> FloatArray:
+            near = KDTree(points).sparse_distance_matrix(tree, most * self.width, 2, "ndarray")
+            near, gaps = near[owners[near["j"]] != id(edge)], np.full(len(points), most)
+            np.minimum.at(gaps, near["i"], near["v"] / self.width)
+            return gaps
+
+        return measure
+
+    def strays(self, path: FloatArray, ridge: FloatArray) -> bool:
+        """Whether a path cuts through a wall, a curved surface or a valley beside its ridge."""
+        gaps, own = self._nearest(self._even(path))
+        lowest = min(self._nearest(ridge)[1][:, 0].min(), *own[[0, -1], 0])
+        return bool(own[:, 0].min() < VALLEY * lowest or (gaps > OUTSIDE * own[:, 1]).any())
+
+    def _nearest(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """How far the nearest vertex is, and its height and size. Of two that tie, the greater."""
+        gaps, near = self._vertices.query(points, 2)
+        values = np.stack([self._relief.heights[near], self._relief.sizes[near]], axis=2)
+        return gaps[:, 0], (values * (gaps <= 1.0001 * gaps[:, :1])[..., None]).max(axis=1)
+
+    def centred(self, path: FloatArray, *, loose: bool) -> tuple[FloatArray, FloatArray]:
+        """A path on the crest of its tube, and the contrast across it at each point."""
+        points = first = _smoothed(self._even(path))
+        for _ in range(2):
+            shift, contrast, size = self._across(points)
+            shift = points - first + shift / np.maximum(contrast, FULL)[:, None]
+            # The crest is within a cell of the ridge. Further off it is another tube's.
+            shift *= (size / np.maximum(np.linalg.norm(shift, axis=1), size))[:, None]
+            shift[0] *= not loose
+            points = _smoothed(first + shift)
+        return points, contrast
+
+    def _even(self, path: FloatArray) -> FloatArray:
+        along = np.append(0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))
+        even = np.linspace(0, along[-1], 3 + int(POINTS * along[-1] / self.width))
+        return np.column_stack([np.interp(even, along, x) for x in path.T])
+
+    def _across(self, points: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The way across a path to the heights' centre, their contrast, and the cells' size."""
+        relief, tangents = self._relief, np.gradient(points, axis=0)
+        tangents /= np.linalg.norm(tangents, axis=1)[:, None] + 1e-300
+        near = KDTree(points).sparse_distance_matrix(self._vertices, self.width, 2, "ndarray")
+        rows, columns = near["i"], near["j"]
+        ways = (relief.points[columns] - points[rows]) / self.width
+        ways -= tangents[rows] * np.einsum("nx,nx->n", ways, tangents[rows])[:, None]
+        terms = np.column_stack([np.ones(len(rows)), np.einsum("nx,nx->n", ways, ways), ways])
+        kernel, spreads = (1 - (near["v"] / self.width) ** 2) ** 3 * relief.volumes[columns], []
+        for weights in (kernel, kernel * relief.heights[columns]):
+            sums = coo_array((weights, (rows, range(len(rows)))), (len(points), len(rows))) @ terms
+            means = sums[:, 1:] / (sums[:, :1] + 1e-300)
+            spreads.append(means[:, 0] - (means[:, 1:] ** 2).sum(axis=1) + 1e-9)
+        size = self._nearest(points)[1][:, 1]
+        return means[:, 1:] * self.width, 1 - spreads[1] / spreads[0], size
+
+
+def _smoothed(points: FloatArray) -> FloatArray:
+    reach = min(len(points) - 1, int(4 * SMOOTHING))
+    extended = np.pad(points, ((reach, reach), (0, 0)), "reflect", reflect_type="odd")
+    return gaussian_filter1d(extended, SMOOTHING, axis=0, radius=reach)[reach:-reach]

@@ -54,8 +54,20 @@ class NoSteadyStateError(ConvergenceError):
     """The conductance grows without bound, or a `growth` lets it die out."""
 
 
+class StalledError(ConvergenceError):
+    """The residual stopped falling, as rounding can make it."""
+
+
+class StoppedError(ConvergenceError):
+    """A signal asked the run to stop."""
+
+
 class NoMemoryError(ConvergenceError, MemoryError):
     """A solver found no room. The state before it is kept, as after any other failure."""
+
+
+# No other method is tried after these, and no other cause is sought.
+FINAL = (NoSteadyStateError, NoMemoryError, StoppedError)
 
 
 class NoNetworkError(PhysarumError):

@@ -17,7 +17,14 @@ from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.picture import prepare_picture
 from physarum_fem.case.products import finish
 from physarum_fem.case.settings import solve_options
-from physarum_fem.errors import STOPPED, ConvergenceError, InputError, PhysarumError, tell
+from physarum_fem.errors import (
+    STOPPED,
+    ConvergenceError,
+    InputError,
+    PhysarumError,
+    StoppedError,
+    tell,
+)
 from physarum_fem.machine.signals import asked_to_stop
 from physarum_fem.output.checkpoint import write_checkpoint
 from physarum_fem.output.records import History, write_summary
@@ -85,7 +92,7 @@ class Recorder:
                 if monitor is not None:
                     monitor(state)
                 if state.status == "running" and anywhere(self._comm, asked_to_stop()):
-                    raise ConvergenceError(STOPPED)
+                    raise StoppedError(STOPPED)
         except (ConvergenceError, InputError) as error:
             failure = type(error)(f"{self._case.path.name}: {error}")
             if state is None:

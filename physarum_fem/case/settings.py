@@ -39,9 +39,9 @@ def plain_data(settings: Settings) -> dict[str, Any]:
         data["model"].setdefault("average", "rms")
     stepped = model.growth or model.average == "growth" or (model.mu or 1) > 1
     if options.until is None and (options.every or (stepped and not model.width)):
-        mu = stated_growth(model.mu, model.growth, "rms").mu
-        is_arbitrary = mu is None or (model.average == "growth" and mu != 2)
-        data["solve"]["step_tolerance"] = options.step_error(faithful=is_arbitrary)
+        growth = stated_growth(model.mu, model.growth, "rms")
+        mu = growth.exponent(each_load=model.average == "growth")
+        data["solve"]["step_tolerance"] = options.step_error(faithful=mu is None)
     if options.adapts:
         data["solve"]["max_cells"] = options.max_cells
     if "mesh" in data:

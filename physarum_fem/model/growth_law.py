@@ -33,6 +33,10 @@ class Growth(NamedTuple):
     mu: float | None = None
     is_formula: bool = True
 
+    def exponent(self, *, each_load: bool) -> float | None:
+        """`mu`, if the growth is that power of the rms flux. Otherwise it has no free energy."""
+        return self.mu if not each_load or self.mu == 2 else None
+
 
 def element_law(
     comm: MPI.Comm,
@@ -43,8 +47,8 @@ def element_law(
     each_load: bool,
 ) -> Law:
     """The law that tells the solvers most about a growth. `places` is called if it needs them."""
-    if growth.mu is not None and (not each_load or growth.mu == 2):
-        return PowerLaw(growth.mu, delta, volumes)
+    if (mu := growth.exponent(each_load=each_load)) is not None:
+        return PowerLaw(mu, delta, volumes)
     middles = places() if "x" in growth.uses else np.broadcast_to(0.0, (3, len(delta)))
     return GrowthLaw(comm, growth, delta, volumes, middles, each_load)
 

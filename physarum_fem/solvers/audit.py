@@ -13,7 +13,11 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
-from physarum_fem.errors import ConvergenceError, NoMemoryError, NoSteadyStateError
+from physarum_fem.errors import (
+    FINAL,
+    ConvergenceError,
+    StalledError,
+)
 from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP, WIDE_DELTA
@@ -58,7 +62,7 @@ def _explained(system: System[Any], flows: Iterable[Flow], options: Options) -> 
     """The same flows. If their solver fails, the error names a cause that lies outside it."""
     try:
         yield from flows
-    except (NoSteadyStateError, NoMemoryError):
+    except FINAL:
         raise
     except (ConvergenceError, ZeroDivisionError) as error:
         comm, delta = system.medium.comm, system.law.delta
@@ -70,7 +74,7 @@ def _explained(system: System[Any], flows: Iterable[Flow], options: Options) -> 
             ) from error
         if (names := _petsc_options(options)) and "PETSc" not in str(error):
             raise ConvergenceError(f"{error} Or try without PETSc's options {names}.") from error
-        if most > WIDE_DELTA * least and re.search("rounding|stalled", str(error)):
+        if most > WIDE_DELTA * least and isinstance(error, StalledError):
             raise ConvergenceError(
                 f"{error} Or bring the values of delta closer together: they run from {least:.2g} "
                 f"to {most:.2g}."
@@ -137,7 +141,7 @@ def _misses(
         return
 
     tissue = system.tissue(flow)
-    solved = system.hydraulics(flow)._replace(slope=slope)
+    solved = system.hydraulics(flow, gradient)._replace(slope=slope)
     decay = law.decay(tissue)
     turnover = system.integral(decay * tissue)
     if not system.has_sources():

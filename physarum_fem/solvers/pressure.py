@@ -63,18 +63,7 @@ class PressureSolver:
         self._lift = (
             medium.gradient(system.values) if anywhere(medium.comm, system.values) else None
         )
-        # The weakest flux that counts must be able to keep its tube above the floor. Multigrid
-        # could not follow so wide a range.
-        self._floor, self._floor_flux = FLOOR, FLOOR_FLUX
-        if self._linear.is_robust and not traits.convex:
-            self._floor_flux = min(FLOOR_FLUX, BELOW_WEAKEST * system.evenness)
-            self._floor = min(FLOOR, self._floor_flux**traits.steepness)
-            if traits.arbitrary:
-                # A tube that starves must show in the power before the floor holds it.
-                self._floor = min(self._floor, BELOW_WEAKEST * system.evenness**2)
-        if traits.smooth:
-            # The law has a background of its own, and a floor would put a kink in its free energy.
-            self._floor = 0.0
+        self._floor, self._floor_flux = _floors(system, is_robust=self._linear.is_robust)
         self._has_barriers = largest(medium.comm, system.law.delta) > WIDE_DELTA * smallest(
             medium.comm, system.law.delta
         )
@@ -221,3 +210,18 @@ class PressureSolver:
             work=None if system.ensemble is None else solved.work,
             response=solved.response,
         )
+
+
+def _floors(system: System[Any], *, is_robust: bool) -> tuple[float, float]:
+    """The least conductance, and the least flux that counts, as shares of the largest."""
+    traits, floor, flux = system.law.traits, FLOOR, FLOOR_FLUX
+    # The weakest flux that counts must be able to keep its tube above the floor. Multigrid could
+    # not follow so wide a range.
+    if is_robust and not traits.convex:
+        flux = min(flux, BELOW_WEAKEST * system.evenness)
+        floor = min(floor, flux**traits.steepness)
+        if traits.arbitrary:
+            # A tube that starves must show in the power before the floor holds it.
+            floor = min(floor, BELOW_WEAKEST * system.evenness**2)
+    # A smooth law has a background of its own, and a floor would put a kink in its free energy.
+    return 0.0 if traits.smooth else floor, flux

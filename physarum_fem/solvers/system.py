@@ -118,11 +118,11 @@ class System[LawType: Law]:
             return flow.tissue
         return self.law.tissue(self.initial if flow is None else flow.conductance)
 
-    def hydraulics(self, flow: Flow) -> Hydraulics:
-        """What the law responded to in a flow. Collective."""
+    def hydraulics(self, flow: Flow, gradient: FloatArray | None = None) -> Hydraulics:
+        """What the law responded to in a flow, whose pressure has this gradient. Collective."""
         time, speed, conductance = flow.time or 0.0, flow.speed, flow.conductance
-        gradient, work = self.medium.gradient(flow.pressure), flow.work
-        if work is None:
+        gradient = self.medium.gradient(flow.pressure) if gradient is None else gradient
+        if (work := flow.work) is None:
             work = total(self.medium.comm, self.load(time) * flow.pressure)
         slope = magnitude(gradient)
         if self.ensemble is not None:

@@ -9,9 +9,11 @@ from scipy.integrate import solve_ivp
 
 import exact_cases as exact
 import physarum_fem as pf
+from physarum_fem.errors import StoppedError
 from physarum_fem.graph import Graph, GraphProblem, jittered_lattice, measures, ring
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.solvers.steady import finishing
 from physarum_fem.state import flow_of, inside
 
 ENDS = [pf.FixedPressure(0.5, boundary="left"), pf.FixedPressure(boundary="right")]
@@ -116,3 +118,18 @@ def test_a_width_converges_across_a_jump_in_delta(mu, jump):
     free = 2e-12 * flow.conductance.max() * medium.integral((flow.speed / flow.conductance) ** 2)
     kept = (state.power - free) * mu / (4 - 2 * mu)
     assert state.free_energy == pytest.approx(state.power / 2 + kept, rel=1e-5)
+
+
+def test_a_stop_while_a_weak_sink_settles_is_no_convergence(monkeypatch):
+    method = finishing.interior_point
+
+    def stopped(*arguments):
+        for flow in method(*arguments):
+            yield flow
+            if flow.residual < 1e-6:
+                raise StoppedError("stopped")
+
+    monkeypatch.setattr(finishing, "interior_point", stopped)
+    sources = [*exact.pair((0.1, 0.1), (0.9, 0.1)), pf.PointSource((0.5, 0.9), -1e-6)]
+    with pytest.raises(pf.ConvergenceError, match="stopped"):
+        pf.steady_state(pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.1), sources))

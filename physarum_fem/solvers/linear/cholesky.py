@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import Route, anywhere, together
-from physarum_fem.errors import STOPPED, ConvergenceError, NoMemoryError
+from physarum_fem.errors import STOPPED, ConvergenceError, NoMemoryError, StoppedError
 from physarum_fem.machine.signals import asked_to_stop
 from physarum_fem.solvers.linear.elimination import TAG, Elimination
 from physarum_fem.solvers.linear.fronts import arranged, restore
@@ -51,7 +51,7 @@ class Cholesky:
         self._ascend(x, matrix)
         self._descend(x)
         if matrix is not None and self._is_long and anywhere(self._comm, asked_to_stop()):
-            raise ConvergenceError(STOPPED)
+            raise StoppedError(STOPPED)
         found = np.empty_like(given)
         restore(x, self._places, found)
         found = found.reshape(len(found), *loads.shape[1:])
@@ -95,7 +95,7 @@ class Cholesky:
 
     def _heed(self) -> None:
         if self._is_long and asked_to_stop():
-            raise ConvergenceError(STOPPED)
+            raise StoppedError(STOPPED)
 
     def _pass_update(
         self, move: Callable[..., None], rank: int, front: int, matrix: Coefficients | None

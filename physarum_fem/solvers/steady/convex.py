@@ -2,36 +2,34 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import largest, total
-from physarum_fem.errors import ConvergenceError, NoMemoryError, NoSteadyStateError
+from physarum_fem.errors import (
+    FINAL,
+    ConvergenceError,
+    StalledError,
+)
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.solvers.audit import field_slack, lost_flow
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import STALLED, LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
-from physarum_fem.solvers.pressure import PressureSolver
-from physarum_fem.solvers.steady.interior_point import LEAST_GAP, interior_point
-from physarum_fem.solvers.steady.rest import UNSETTLED
+from physarum_fem.solvers.steady.finishing import (
+    NEWTON_ITERATIONS,
+    Halvings,
+    doubt_the_weakest,
+    newton,
+    polished,
+)
+from physarum_fem.solvers.steady.interior_point import interior_point
 from physarum_fem.solvers.steady.splitting import rough, split
 from physarum_fem.solvers.system import Flow, System, capped
 
-NEWTON_ITERATIONS = 200
-# A source below this share of the strongest tightens the tolerance in proportion, for at most so
-# many further iterations.
-UNEVEN, MOST_FURTHER = 1e-2, 25
-TOO_LOOSE = "The tubes of the weakest sources have not settled. That takes a tighter tolerance."
 # Sources are spread if no node has this share of them all.
 MOST_AT_A_NODE = 1e-3
-# Where a sweep contracts this well, fluxes too small for either method to resolve still matter
-# in D.
-POLISH_BELOW = 0.75
-# The splitting, or the sweeps, have stalled once the residual has not halved in so many iterations.
-MOST_IDLE, MOST_IDLE_SWEEPS = 100, 12
+# The splitting has stalled once the residual has not halved in so many iterations.
+MOST_IDLE = 100
 NO_WAY_OUT = "No factorisation would fit in memory, so loosen the tolerance."
 # With its share of the set-ups and of the other steps, a cycle takes this many times as long.
 CYCLE_WITH_THE_REST = 2.5
@@ -44,21 +42,7 @@ def convex(
     system: System[PowerLaw], workspace: Workspace, tolerance: float, start: Flow | None
 ) -> Iterator[Flow]:
     """Flows until one has converged."""
-    contraction = system.law.contraction
-    for flow in _unpolished(system, workspace, tolerance, start):
-        if flow.status == "converged" and contraction < POLISH_BELOW and flow.power > 0:
-            break
-        yield flow
-    else:
-        return
-    # This bounds the error in D by sqrt(tolerance) / 10.
-    change = (1 - contraction) * tolerance**0.5 / 10
-    for polished in _sweeps(system, workspace, flow.conductance, change):
-        yield replace(polished, residual=max(flow.residual, polished.residual**2))
-        if polished.status == "converged":
-            return
-    # The sweeps cannot follow so wide a range of conductance, but the tolerance is met without.
-    yield flow
+    return polished(system, workspace, tolerance, _unpolished(system, workspace, tolerance, start))
 
 
 def feasible(
@@ -101,51 +85,20 @@ def _unpolished(
         try:
             for flow in _splitting(system, linear, workspace, tolerance, start):
                 if flow.status == "converged":
-                    _doubt_the_weakest(system, workspace, flow, TOO_LOOSE)
+                    doubt_the_weakest(system, workspace, flow)
                     yield flow
                     return
                 yield flow
-        except (NoSteadyStateError, NoMemoryError):
+        except FINAL:
             raise
         except ConvergenceError as error:
             if linear.method == "multigrid" and not linear.factorise_instead():
-                raise ConvergenceError(f"{error} {NO_WAY_OUT}") from None
+                raise type(error)(f"{error} {NO_WAY_OUT}") from None
             workspace.tell_once(system.medium.comm, STALLED.format("direct"))
     if start is None and system.law.is_linear and not system.driven and _is_spread(system):
         # Its few solves with one factor save two or three of Newton's steps.
         start = rough(system, linear, workspace)
-    yield from _newton(system, linear, workspace, tolerance, start)
-
-
-def _newton(
-    system: System[PowerLaw],
-    linear: LinearSolver,
-    workspace: Workspace,
-    tolerance: float,
-    start: Flow | None,
-) -> Iterator[Flow]:
-    """Its flows, which go on beyond the tolerance for a weak source, as far as rounding allows."""
-    wanted = min(tolerance, max(tolerance * system.evenness / UNEVEN, LEAST_GAP))
-    met, budget = None, NEWTON_ITERATIONS
-    try:
-        for flow in interior_point(system, linear, workspace, wanted, start):
-            yield flow
-            if flow.residual <= (met.residual if met else tolerance):
-                met, budget = flow, min(budget, MOST_FURTHER)
-            if (budget := budget - 1) < 0 and flow.status == "running":
-                raise ConvergenceError(f"the solver stalled at a residual of {flow.residual:.2g}.")
-    except ConvergenceError as error:
-        if met is None or isinstance(error, NoSteadyStateError | NoMemoryError):
-            raise
-        _doubt_the_weakest(system, workspace, met, UNSETTLED)
-        yield replace(met, status="converged")
-
-
-def _doubt_the_weakest(
-    system: System[PowerLaw], workspace: Workspace, flow: Flow, why: str
-) -> None:
-    if system.evenness < min(UNEVEN, flow.residual / UNEVEN):
-        workspace.tell_once(system.medium.comm, why)
+    yield from newton(system, linear, workspace, tolerance, start)
 
 
 def _is_spread(system: System[PowerLaw]) -> bool:
@@ -162,34 +115,14 @@ def _splitting(
 ) -> Iterator[Flow]:
     """Its flows, which end early once a factorisation has taken over."""
     budget = workspace.krylov_iterations + OVERRUN * linear.leave_the_budget() / CYCLE_WITH_THE_REST
-    least, idle = math.inf, 0
+    halvings = Halvings()
     for flow in split(system, linear, workspace, tolerance, start):
         yield flow
-        idle, least = (0, flow.residual) if flow.residual < least / 2 else (idle + 1, least)
-        if idle > MOST_IDLE:
-            raise ConvergenceError(f"the solver stalled at a residual of {least:.2g}.")
-        if workspace.krylov_iterations > budget * (2 if least < NEAR * tolerance else 1):
+        halvings.add(flow.residual)
+        if halvings.idle > MOST_IDLE:
+            raise StalledError(f"the solver stalled at a residual of {halvings.least:.2g}.")
+        if workspace.krylov_iterations > budget * (2 if halvings.least < NEAR * tolerance else 1):
             budget = math.inf
             linear.factorise_instead()
         if linear.method == "direct":
             return
-
-
-def _sweeps(
-    system: System[PowerLaw], workspace: Workspace, conductance: FloatArray, tolerance: float
-) -> Iterator[Flow]:
-    """D <- |q|^mu / delta until |dD/dt| / |delta D| meets the tolerance, or stops falling."""
-    solver = PressureSolver(system, workspace, min(1e-3 * tolerance**0.5, 1e-6))
-    least, idle = math.inf, 0
-    while idle < MOST_IDLE_SWEEPS:
-        solved = solver.solve(conductance)
-        flow = solver.flow(conductance, solved)
-        if flow.residual <= tolerance:
-            if lost_flow(system, flow) <= max(10 * tolerance, field_slack(0.0)):
-                yield replace(flow, status="converged")
-                return
-            # On stretched cells, a small error in energy is a large one in Kirchhoff's law.
-            solver.tolerance /= 30
-        yield flow
-        idle, least = (0, flow.residual) if flow.residual < least / 2 else (idle + 1, least)
-        conductance = system.law.equilibrium(solved.speed)

@@ -16,7 +16,7 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import largest, total
-from physarum_fem.errors import ConvergenceError
+from physarum_fem.errors import StalledError
 from physarum_fem.model.width import WidthLaw
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
@@ -141,8 +141,8 @@ class _Descent:
             step *= np.clip(step * slope / (2 * (step * slope - rise)), 0.1, 0.5)
         return None
 
-    def _stalled(self) -> ConvergenceError:
-        return ConvergenceError(
+    def _stalled(self) -> StalledError:
+        return StalledError(
             f"rounding stopped the solver at a residual of {self._least:.2g}. Loosen the tolerance."
         )
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import anywhere, largest, smallest
-from physarum_fem.errors import ConvergenceError
+from physarum_fem.errors import ConvergenceError, StalledError
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.steady.cones import Scaling
@@ -60,9 +60,7 @@ class NewtonStep:
                     f"the fixed pressures drive the flux beyond {STRONGEST:g}, where the solver "
                     "cannot follow. Lower their difference or mu, or raise delta."
                 )
-            raise ConvergenceError(
-                "rounding stopped the solver short of its tolerance. Loosen that."
-            )
+            raise StalledError("rounding stopped the solver short of its tolerance. Loosen that.")
         bound, head = point.primal[0], scaling.axis[0]
         marginal = law.slope(bound)
         self._mismatch = point.dual[0] - marginal

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.errors import ConvergenceError, NoSteadyStateError
+from physarum_fem.errors import NoSteadyStateError, StalledError
 from physarum_fem.solvers.audit import TOO_WIDE, lost_flow
 from physarum_fem.solvers.integrator import UNBOUNDED, UNBOUNDED_GROWTH
 from physarum_fem.solvers.pressure import STEEP
@@ -64,9 +64,7 @@ class Watch:
             cause = TOO_WIDE if is_steep and lost_flow(system, flow) > ROUNDING else TOO_TIGHT
             if system.law.traits.arbitrary and self._residual > REAL:
                 cause = RESTLESS
-            raise ConvergenceError(
-                f"the solver stalled at a residual of {self._residual:.2g}{cause}"
-            )
+            raise StalledError(f"the solver stalled at a residual of {self._residual:.2g}{cause}")
 
     def _check_arbitrary(self, flow: Flow) -> None:
         integral, conductance = self._system.medium.integral, flow.conductance

@@ -1,0 +1,116 @@
+"""What a convex solve needs beyond its tolerance: its weakest sources, and its thinnest tubes."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.errors import (
+    FINAL,
+    ConvergenceError,
+    StalledError,
+)
+from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.solvers.audit import field_slack, lost_flow
+from physarum_fem.solvers.linear.solver import LinearSolver
+from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.solvers.steady.interior_point import LEAST_GAP, interior_point
+from physarum_fem.solvers.steady.rest import UNSETTLED
+from physarum_fem.solvers.system import Flow, System
+
+NEWTON_ITERATIONS = 200
+# A source below this share of the strongest tightens the tolerance in proportion, for at most so
+# many further iterations.
+UNEVEN, MOST_FURTHER = 1e-2, 25
+TOO_LOOSE = "The tubes of the weakest sources have not settled. That takes a tighter tolerance."
+# Where a sweep contracts this well, fluxes too small for either method to resolve still matter
+# in D.
+POLISH_BELOW = 0.75
+# The sweeps have stalled once the residual has not halved in so many.
+MOST_IDLE_SWEEPS = 12
+
+
+class Halvings:
+    """Counts the iterations since a residual last halved, to `least`."""
+
+    def __init__(self) -> None:
+        self.least, self.idle = math.inf, 0
+
+    def add(self, residual: float) -> None:
+        self.idle += 1
+        if residual < self.least / 2:
+            self.least, self.idle = residual, 0
+
+
+def newton(
+    system: System[PowerLaw],
+    linear: LinearSolver,
+    workspace: Workspace,
+    tolerance: float,
+    start: Flow | None,
+) -> Iterator[Flow]:
+    """Newton's flows. For a weak source they pass the tolerance, as far as rounding allows."""
+    wanted = min(tolerance, max(tolerance * system.evenness / UNEVEN, LEAST_GAP))
+    met, budget = None, NEWTON_ITERATIONS
+    try:
+        for flow in interior_point(system, linear, workspace, wanted, start):
+            yield flow
+            if flow.residual <= (met.residual if met else tolerance):
+                met, budget = flow, min(budget, MOST_FURTHER)
+            if (budget := budget - 1) < 0 and flow.status == "running":
+                raise StalledError(f"the solver stalled at a residual of {flow.residual:.2g}.")
+    except ConvergenceError as error:
+        if met is None or isinstance(error, FINAL):
+            raise
+        doubt_the_weakest(system, workspace, met, UNSETTLED)
+        yield replace(met, status="converged")
+
+
+def doubt_the_weakest(
+    system: System[PowerLaw], workspace: Workspace, flow: Flow, why: str = TOO_LOOSE
+) -> None:
+    """Say so if the residual is too large to vouch for the tubes of the weakest source."""
+    if system.evenness < min(UNEVEN, flow.residual / UNEVEN):
+        workspace.tell_once(system.medium.comm, why)
+
+
+def polished(
+    system: System[PowerLaw], workspace: Workspace, tolerance: float, flows: Iterator[Flow]
+) -> Iterator[Flow]:
+    """The same flows, and where it pays, sweeps from the one that has converged."""
+    contraction = system.law.contraction
+    for flow in flows:
+        if flow.status == "converged" and contraction < POLISH_BELOW and flow.power > 0:
+            break
+        yield flow
+    else:
+        return
+    # This bounds the error in D by sqrt(tolerance) / 10.
+    change = (1 - contraction) * tolerance**0.5 / 10
+    for swept in _sweeps(system, workspace, flow.conductance, change):
+        yield replace(swept, residual=max(flow.residual, swept.residual**2))
+        if swept.status == "converged":
+            return
+    # The sweeps cannot follow so wide a range of conductance, but the tolerance is met without.
+    yield flow
+
+
+def _sweeps(
+    system: System[PowerLaw], workspace: Workspace, conductance: FloatArray, tolerance: float
+) -> Iterator[Flow]:
+    """D <- |q|^mu / delta until |dD/dt| / |delta D| meets the tolerance, or stops falling."""
+    solver = PressureSolver(system, workspace, min(1e-3 * tolerance**0.5, 1e-6))
+    halvings = Halvings()
+    while halvings.idle < MOST_IDLE_SWEEPS:
+        solved = solver.solve(conductance)
+        flow = solver.flow(conductance, solved)
+        if flow.residual <= tolerance:
+            if lost_flow(system, flow) <= max(10 * tolerance, field_slack(0.0)):
+                yield replace(flow, status="converged")
+                return
+            # On stretched cells, a small error in energy is a large one in Kirchhoff's law.
+            solver.tolerance /= 30
+        yield flow
+        halvings.add(flow.residual)
+        conductance = system.law.equilibrium(solved.speed)

@@ -113,6 +113,10 @@ class Law(ABC):
         """The `response`, unchecked, if it is a formula in the flux alone. Not collective."""
         return None
 
+    def for_sources(self, evenness: float) -> Self:
+        """The law for sources of which the weakest has this share of the strongest."""
+        return self
+
     def towards_rest(self, conductance: FloatArray) -> Self:
         """The law for a steady solve, which heeds its `drift`. Refuses one that never settles."""
         return self

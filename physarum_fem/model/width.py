@@ -4,9 +4,10 @@ With g = (2 - mu)/mu, the material is u = D^(g/2), and the maintenance is u . H 
 is a Helmholtz operator. The tissue is D at the vertices.
 """
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from physarum_fem.base.arrays import FloatArray, IntArray, beta
 from physarum_fem.model.law import Hydraulics, Law, Traits
 
 # The far tails of a source would grow threads too faint to matter, at great cost to the solver. A
-# background carries them: the mean conductance, as if its material were scaled by this.
+# background carries them: the mean conductance, as if its material were scaled by this. It stays
+# below this share of the tubes of the weakest source too.
 FAINT = 1e-2
 # This share of the largest conductance is added too, to keep far cells clear of rounding. It must
 # count as given in the free energy, or else a spike in one cell would buy conductance everywhere.
@@ -83,6 +85,15 @@ class WidthLaw(Law):
         self._last: _Material | None = None
         self.held: float | None = None
         self._decay, self._faint = self.tissue(delta), FAINT ** (2 / self.exponent)
+
+    def for_sources(self, evenness: float) -> Self:
+        law = copy.copy(self)
+        law._faint = min(self._faint, FAINT * evenness**self._mu)  # noqa: SLF001
+        return law
+
+    def drowns(self, evenness: float) -> bool:
+        """Whether the least background would carry much of so weak a source."""
+        return bool(evenness**self._mu < 10 * LEAST_BACKGROUND)
 
     def material(self, tissue: FloatArray) -> FloatArray:
         """u. On a mesh with obtuse angles it may dip below zero beside a tube."""

@@ -4,6 +4,8 @@ Ridges run together well before their tubes do. So an edge follows its crest onl
 clear of the others. Where tubes overlap they go straight, to the junction that costs least.
 """
 
+import math
+
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
@@ -25,6 +27,9 @@ from physarum_fem.network.tubes import (
 # A tube stands clear at so many widths from the others, or on a loop at its clearest point beyond
 # the second figure. It goes straight for no more than the third.
 CLEAR, LEAST_CLEAR, MOST_STRAIGHT = 1.5, 0.75, 4
+# A weak tube stands clear of a strong one's flank further out, by the root of the logarithm of the
+# ratio of their fluxes to this base.
+FLANK, FARTHEST = 6, 4.5
 # It leaves its ridge for a source this many times as far ahead as that lies aside.
 EARLY = 4
 # Two junctions with a link and four arms, and the ways to share those out. A swap must save so many
@@ -49,7 +54,7 @@ class Axes:
         }
 
     def _clearance(self, graph: Tubes) -> Clearance:
-        return self._crests.clearance([edge for *_, edge in graph.edges(data=True)], CLEAR)
+        return self._crests.clearance([edge for *_, edge in graph.edges(data=True)], FARTHEST)
 
     def sort_junctions(self, graph: Tubes) -> None:
         """Where junctions overlap, the ridges meet in any order. Take the one that costs least."""
@@ -129,7 +134,12 @@ class Axes:
         for first, second, edge in edges:
             tail, head = (first, second) if edge["tail"] == first else (second, first)
             are_sources = [not is_free(graph, tail), not is_free(graph, head)]
-            clear = self._clear_part(edge, others, are_sources, {tail, head} <= looped)
+            most = max(strength(arm) for *_, arm in graph.edges([tail, head], data=True))
+            flank = np.clip(
+                math.log(most / (strength(edge) or most), FLANK), 1, (FARTHEST / CLEAR) ** 2
+            )
+            least = LEAST_CLEAR if {tail, head} <= looped else CLEAR
+            clear = self._clear_part(edge, others, are_sources, (least, CLEAR * flank**0.5))
             drawn.append((nodes[tail], clear, nodes[head], edge))
             ends = [(nodes[tail], len(places)), (nodes[head], len(places) + 1)]
             links += ends if len(clear) else [(nodes[tail], nodes[head])]
@@ -145,15 +155,14 @@ class Axes:
             edge["path"] = np.vstack([found[tail], clear, found[head]])
 
     def _clear_part(
-        self, edge: Edge, others: Clearance, are_sources: list[bool], is_looped: bool
+        self, edge: Edge, others: Clearance, are_sources: list[bool], bounds: tuple[float, float]
     ) -> FloatArray:
         ridge = edge["ridge"]
         ends = np.linalg.norm(ridge[:, None] - edge["path"][[0, -1]], axis=2) / self._width
         # A tube turns off early for a source that lies beside its ridge.
         ends /= np.maximum(EARLY * ends.min(axis=0) * are_sources / CLEAR, 1)
         gaps = np.minimum(others(edge, ridge), ends.min(axis=1))
-        wanted = np.clip(gaps.max(), LEAST_CLEAR, CLEAR) if is_looped else CLEAR
-        clear = gaps >= wanted * edge["freedom"]
+        clear = gaps >= np.clip(gaps.max(), *bounds) * edge["freedom"]
         clear[MOST_STRAIGHT * POINTS : -MOST_STRAIGHT * POINTS] = True
         found = np.flatnonzero(clear)
         return np.asarray(ridge[found[0] : found[-1] + 1] if len(found) else ridge[:0])

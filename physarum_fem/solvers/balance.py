@@ -1,5 +1,6 @@
 """Sources and fixed pressures, checked and grounded in each connected component."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -114,7 +115,7 @@ class Balance:
         ground = numbers == self._maxima(np.where(strongest, numbers, -1))[self._labels]
         ground &= self._floating[self._labels]
         datum, heights = self._levelled(values)
-        return System(
+        system = System(
             medium=medium,
             law=law,
             initial=initial,
@@ -129,6 +130,7 @@ class Balance:
             weakest=sizes[sizes > NO_RATE * sizes.max(initial=0)].min(initial=np.inf),
             strongest=sizes.max(initial=0),
         )
+        return replace(system, law=law.for_sources(system.evenness))
 
     def gauged(self, pressure: FloatArray, conductance: FloatArray) -> FloatArray:
         """The pressure with mean zero, weighted by conductance, in each floating component."""

@@ -114,3 +114,15 @@ def test_two_edges_between_the_same_junctions_pull_as_one():
     found, cost = relax(places, np.array([ends]), np.array([1, 1, 1, 1, 0.5, 0.5]), free, 99, 1e-9)
     assert found[0, 2] == pytest.approx([3**-0.5, 1])
     assert cost[0] == pytest.approx(4 + 2 * 3**0.5)
+
+
+@pytest.mark.parametrize("mu", [1.2, 1.9])
+def test_a_sink_of_a_millionth_has_a_straight_tube_or_a_notice(mu, caplog):
+    sources = [*exact.pair((0.1, 0.2), (0.9, 0.2)), pf.PointSource((0.5, 0.85), -1e-6)]
+    problem = pf.Problem(pf.polygon_mesh(exact.SQUARE, 0.025), sources, mu=mu, width=0.075)
+    network = pf.extract_network(pf.steady_state(problem))
+    assert ("have not settled" in caplog.text) == (mu > 1.5)
+    if mu < 1.5:
+        # The cosine of the angle at which it leaves the trunk is weak^(mu - 1) (2 - mu).
+        length = 0.8 + 0.65 / np.sqrt(1 - (1e-6 ** (mu - 1) * (2 - mu)) ** 2)
+        assert network.graph["length"] == pytest.approx(length, rel=0.01)

@@ -20,6 +20,7 @@ from physarum_fem.errors import StalledError
 from physarum_fem.model.width import WidthLaw
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.solvers.steady.rest import UNSETTLED
 from physarum_fem.solvers.system import Flow, System
 
 # Damped sweeps, which resemble the dynamics, let the tubes form before they are moved.
@@ -62,6 +63,8 @@ def minimise(
             sweeps += 1
         else:
             point, sweeps = descent.step(point), SWEEPS
+    if law.drowns(system.evenness):
+        workspace.tell_once(comm, UNSETTLED)
     yield replace(point.flow, status="converged")
 
 

@@ -89,7 +89,12 @@ def check_request(case: Case, problem: Any) -> None:
             from physarum_fem.continuum.adaptivity import adaptive_states
 
             adaptive_states(problem, options, options.workspace())
-        if settings_of(case).output.optimise:
+        output = settings_of(case).output
+        if settings_of(case).mesh and (output.network or output.measures):
+            from physarum_fem.network.extraction import require_traceable
+
+            require_traceable(problem)
+        if output.optimise:
             from physarum_fem.network.terrain import terrain_of, walls_of
 
             walls_of(terrain_of(problem))

@@ -80,6 +80,11 @@ def _mesh_rows(problem: Problem) -> dict[str, str]:
     if domain.names.points:
         rows["points"] = ", ".join(domain.names.points)
     space, supply = inside(problem).space, inside(problem).supply
+    if space.grain is not None:
+        least, most = (end(comm, space.grain.across.means) for end in (smallest, largest))
+        rows["anisotropy"] = f"{least:.4g}" + f" to {most:.4g}" * (most > least)
+    if problem.periodic:
+        rows["periodic"] = f"across {', '.join(problem.periodic)}"
     facets = comm.gather(space.facet_corners(space.at_cells(space.cells_at_facet == 1)))
     if domain.dimension > 1 and (
         slits := on_root(comm, lambda: _slits(np.concatenate(facets or []), coordinates))

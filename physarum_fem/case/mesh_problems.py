@@ -85,6 +85,9 @@ def mesh_problem(settings: Settings, domain: Domain) -> Problem:
         ],
         orthotropic=model.orthotropic,
         width=model.width,
+        direction=model.direction,
+        anisotropy=model.anisotropy and _coefficient(model.anisotropy),
+        periodic=model.periodic or (),
     )
 
 

@@ -203,6 +203,8 @@ class Recorder:
             "cells": inside(state.problem).cell_count,
             "ranks": self._ranks,
         }
+        if regions := inside(state.problem).region_names():
+            entries["regions"] = regions
         entries |= {name: getattr(state, name) for name in FIGURES}
         entries |= {name: getattr(self._workspace, name) for name in WORK}
         entries |= {**extras, "seconds": self._seconds}

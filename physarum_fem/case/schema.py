@@ -59,6 +59,14 @@ def _coefficient(value: Any, info: ValidationInfo) -> Any:
     return _formula(value)
 
 
+def _direction(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: _direction(entry) for name, entry in value.items()}
+    if not (isinstance(value, list) and 0 < len(value) <= 3):
+        raise ValueError(f"must list a number or an expression for each axis, not {value!r}")
+    return [_formula(entry) for entry in value]
+
+
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(gt=0)]
@@ -192,6 +200,9 @@ class ModelSection(Section):
     initial: Coefficient | None = None
     orthotropic: bool = False
     width: Positive | None = None
+    direction: Annotated[Any, PlainValidator(_direction)] = None
+    anisotropy: Coefficient | None = None
+    periodic: list[Literal["x", "y", "z"]] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -329,6 +340,10 @@ class Settings(Section):
             )
         if self.graph and self.model.width:
             raise ValueError("is on a graph, whose edges are tubes already, so it takes no width")
+        if self.graph and (keys := self.model.given(("direction", "anisotropy", "periodic"))):
+            raise ValueError(
+                f"is on a graph, whose edges have their ends and costs, so it takes no {keys[0]}"
+            )
         if self.model.width and self.solve.accuracy:
             raise ValueError(
                 "cannot have both model.width and solve.accuracy: with a width there are many "

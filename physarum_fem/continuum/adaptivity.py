@@ -19,7 +19,7 @@ from physarum_fem.meshing.refinement import Refinement, refine_cells
 from physarum_fem.solve import states
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import MAX_CELLS, Options, default_tolerance
-from physarum_fem.state import flow_of, state_of
+from physarum_fem.state import flow_of, inside, state_of
 
 # The marked cells hold at most this share of the gap between the bounds. Refining them closes
 # about GAIN of their part, so less is marked when less is still needed.
@@ -125,7 +125,7 @@ def adaptive_states(
             start = state
             if not anywhere(problem.comm, marked):
                 continue
-            refinement = refine_cells(problem.domain, marked)
+            refinement = refine_cells(problem.domain, marked, inside(problem).space.periods)
             if refinement.domain.cell_count > budget:
                 failure = ConvergenceError(
                     f"{goal.shortfall} on {cells} cells, and the next mesh would pass "

@@ -17,6 +17,7 @@ from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.sources import BoundarySource
 from physarum_fem.errors import InputError, positive, tell
 from physarum_fem.inputs.door import door
+from physarum_fem.meshing.quadrature import Means
 from physarum_fem.solvers.balance import Balance, SteadySupply
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -91,6 +92,7 @@ def obstacle(problem: object) -> str | None:
             isinstance(s, BoundarySource) for s in spread
         ),
         "delta varies within a cell": not inner.delta.exact,
+        "the direction or the anisotropy varies within a cell": not _grain_fit(inner).exact,
         "a source density varies within a cell": not inner.density().exact,
         "a point source in 3D has infinite power for mu <= 1/2": point_sources
         and (problem.domain.dimension - 1) * (1 - problem.mu) >= 1,
@@ -103,12 +105,18 @@ def require_guarantee(problem: object) -> None:
     if reason := obstacle(problem):
         raise InputError(f"no bounds can be guaranteed, because {reason}.")
     assert isinstance(problem, Problem)
-    if inside(problem).delta.sampled or inside(problem).density().sampled:
+    inner = inside(problem)
+    if inner.delta.sampled or inner.density().sampled or _grain_fit(inner).sampled:
         tell(
             problem.comm,
             "A Python function or UFL can only be sampled. The bounds take it to be constant on "
             "each cell, as its samples are; an expression would be checked.",
         )
+
+
+def _grain_fit(inner: MeshDiscretisation) -> Means:
+    grain = inner.space.grain
+    return Means.summed([] if grain is None else grain.fit, len(inner.space.volumes))
 
 
 class Prover:
@@ -185,7 +193,7 @@ class _Sources(NamedTuple):
 
 def _continuous_system(inner: MeshDiscretisation, sources: _Sources) -> System[Any]:
     space, points, facets = inner.space, inner.supply.points, inner.system
-    medium, corners = space.vertex_medium, space.domain.dimension + 1
+    medium, corners = space.continuous(space.grain), space.domain.dimension + 1
 
     def load(part: np.ufunc) -> FloatArray:
         at_points = points.spread(part(sources.strengths, 0.0), points.location.coordinates)
@@ -225,10 +233,13 @@ def _costs(
     """
     space, found = inner.space, inner.supply.points.location
     corners, volumes, dimension = space.domain.corners, space.volumes, space.domain.dimension
+    mean = space.to_space(flux)
+    if space.grain is not None:
+        # Each cell is stretched until a step costs its length.
+        corners, mean = map(space.grain.stretched, (corners - corners[:, :1], mean))
     centres, cells, strengths = corners.mean(axis=1), found.cells, sources.strengths
     places = np.einsum("nv,nvx->nx", found.coordinates, corners[cells])
 
-    mean = space.to_space(flux)
     np.add.at(mean, cells, (strengths / volumes[cells])[:, None] * (places - centres[cells]))
     divergence = sources.density + np.bincount(cells, strengths, len(volumes)) / volumes
     radii = _mean_square(corners, centres)

@@ -56,7 +56,9 @@ def coefficient(name: str, value: Any) -> Any:
 def is_tied(coefficient: object) -> bool:
     """Whether it has a meaning only on the mesh that it was made for."""
     if isinstance(coefficient, Mapping):
-        return any(map(is_tied, coefficient.values()))
+        coefficient = tuple(coefficient.values())
+    if isinstance(coefficient, tuple):
+        return any(map(is_tied, coefficient))
     is_field = arguments.is_ufl(coefficient) and arguments.as_number(coefficient) is None
     return is_field or isinstance(coefficient, np.ndarray)
 

@@ -1,15 +1,14 @@
 """The inside of a problem on a mesh."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-import dolfinx
-
 from physarum_fem.base.arrays import FloatArray, in_space, magnitude
 from physarum_fem.base.grids import Fields, Grid
-from physarum_fem.base.parallel import largest
+from physarum_fem.base.parallel import Route, largest
 from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.continuum.supply import MeshSupply
@@ -19,7 +18,12 @@ from physarum_fem.meshing.quadrature import Means
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.solvers.ensemble import Ensemble
+from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.system import Flow, System
+
+# The accuracy of pressure solves that are iterative.
+TOLERANCE = 1e-8
 
 
 @dataclass(eq=False)
@@ -91,7 +95,36 @@ class MeshDiscretisation(Discretisation):
 
     def flux_rms(self, flow: Flow) -> FloatArray:
         """The rms over the loads of |q| on each cell."""
-        return magnitude(flow.speed.reshape(self.space.copies, len(self.space.volumes)))
+        if self.space.grain is None:
+            return magnitude(flow.speed.reshape(self.space.copies, len(self.space.volumes)))
+        own = true = np.zeros_like(flow.speed)
+        for flux in self._fluxes(flow):
+            own = own + magnitude(flux) ** 2
+            true = true + magnitude(self.space.to_space(flux).T) ** 2
+        return flow.speed * np.sqrt(true / np.where(own > 0, own, 1.0))
+
+    def _fluxes(self, flow: Flow) -> Iterator[FloatArray]:
+        """The mean flux and that of each mode, whose squares sum to the mean square."""
+        yield flow.flux
+        if (ensemble := self.system.ensemble) is not None:
+            solver = PressureSolver(self.system, Workspace(), TOLERANCE)
+            solver.assemble(flow.conductance)
+            for _, loads in ensemble.mode_loads(flow.time or 0.0, None):
+                for pressure in solver.solve_block(loads).T:
+                    yield flow.conductance * self.system.medium.gradient(pressure)
+
+    def givens(self, time: float) -> Fields:
+        space, multiples = self.space, None if self.ensemble is None else self.ensemble.multiples
+        gives, takes = self.supply.on_cells(time, multiples)
+        if multiples is None:
+            takes *= space.at_cells(self.balance.sink_scales(time))[0]
+        regions = space.domain.names.region_numbers(space.domain.cell_labels)
+        source = (gives + takes) / space.volumes
+        return Fields({"region": regions, "delta": self.delta.means, "source": source}, {})
+
+    def region_names(self) -> dict[str, str]:
+        numbers = self.space.domain.names.numbered_regions()
+        return {str(numbers[name]): name for name in sorted(numbers, key=numbers.__getitem__)}
 
     def fields(self, flow: Flow) -> Fields:
         space, conductance = self.space, self.by_axis(flow).mean(axis=1)
@@ -107,12 +140,11 @@ class MeshDiscretisation(Discretisation):
         space, domain = self.space, self.space.domain
         strongest = largest(domain.comm, conductance) or 1.0
         weights = (space.volumes * (conductance / strongest + 1e-9))[:, None]
-        index_map = domain.mesh.geometry.index_map()
-        sums = dolfinx.la.vector(index_map, 2)
-        columns = sums.array.reshape(-1, 2)
-        for column, values in enumerate((space.vertex_values(pressure), np.ones(1))):
+        (numbers, owned), sums = space.points, []
+        route = Route(domain.comm, numbers.astype(int), owned)
+        for values in (space.vertex_values(pressure), np.ones(1)):
             flat = np.broadcast_to(weights * values, domain.vertices.shape).ravel()
-            columns[:, column] = np.bincount(domain.vertices.ravel(), flat, len(columns))
-        sums.scatter_reverse(dolfinx.la.InsertMode.add)
-        weighted, weight = columns[: index_map.size_local].T
+            own = np.bincount(domain.vertices.ravel(), flat, len(numbers)).astype(float)
+            sums.append(route.fetch(route.accumulate(own)))
+        weighted, weight = np.array(sums)[:, : domain.mesh.geometry.index_map().size_local]
         return weighted / np.where(weight > 0, weight, 1.0)

@@ -11,6 +11,7 @@ from physarum_fem.base import geometry
 from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.parallel import summed
 from physarum_fem.meshing.domain import Domain
+from physarum_fem.meshing.periods import Periods
 
 # A point this share of a cell's diameter from it still lies in it.
 TOUCHING = 1e-7
@@ -62,6 +63,18 @@ def locate(domain: Domain, points: FloatArray) -> Location:
     gap = np.maximum(np.linalg.norm(nearest - points, axis=1) - rounding, 0.0)
     distance = gap / -_least(comm, count, point, -sizes[cell])
     return Location(nearest, distance, point, cell, coordinates, 1 / sharers[point])
+
+
+def locate_on_torus(domain: Domain, periods: Periods, points: FloatArray) -> Location:
+    """As `locate`, but the box repeats, and cells on both sides hold a point on a face."""
+    found = locate(domain, periods.wrapped(points))
+    owners, twins = periods.images(found.nearest)
+    more = locate(domain, twins)
+    point = np.append(found.points, owners[more.points])
+    cells = np.append(found.cells, more.cells)
+    coordinates = np.vstack([found.coordinates, more.coordinates])
+    sharers = summed(domain.comm, np.bincount(point, minlength=len(points)))
+    return Location(*found[:2], point, cells, coordinates, 1 / sharers[point])
 
 
 def _candidates(

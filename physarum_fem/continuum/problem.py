@@ -20,9 +20,10 @@ from physarum_fem.continuum.coefficients import (
     require,
 )
 from physarum_fem.continuum.discretisation import MeshDiscretisation
+from physarum_fem.continuum.grain import direction_kind, grain_of
 from physarum_fem.continuum.loads import MeshPatterns, carried_load, flattened, sources_kind
 from physarum_fem.continuum.sources import DensitySource, FixedPressure, PointSource, Source
-from physarum_fem.continuum.spaces import Space, cell_function
+from physarum_fem.continuum.spaces import Space, cell_function, facet_function
 from physarum_fem.continuum.supply import MeshSupply, fixed_pressures
 from physarum_fem.continuum.width import Width
 from physarum_fem.errors import InputError, each_once, located, tell
@@ -31,13 +32,18 @@ from physarum_fem.inputs.door import door
 from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
 from physarum_fem.inputs.loads import Load, checked, loads_kind
 from physarum_fem.meshing.domain import Domain, as_domain
-from physarum_fem.meshing.functions import new_function
+from physarum_fem.meshing.periods import Periods, axes_kind
 from physarum_fem.meshing.refinement import Refinement
 from physarum_fem.model.growth_law import element_law
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow
 from physarum_fem.state import Model, State, flow_of, heard_by, inside
+
+WALLED = (
+    "The mesh's file declares periodic boundaries, but the model does not, so they are taken as "
+    'walls. To join them, give `periodic` its axes, such as ["x"].'
+)
 
 
 def _initial(name: str, value: Any) -> Any:
@@ -65,6 +71,11 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             flux alone, or of any of q, D, t and the points x by those names.
         loads: in place of `sources`, several `Load` objects to whose mean the network adapts.
         average: "rms" for the growth at the rms flux, or "growth" for the mean of the growth.
+        direction: that in which a step costs least, or most. One number, expression or array for
+            each axis, an array (cells, axes), or a function or a Function of vectors.
+        anisotropy: what a step across the direction costs, if one along it costs 1. It takes any
+            form that delta does.
+        periodic: the axes, such as ["x"], across which the bounding box's two faces are one.
     """
 
     _DERIVED = ("domain",)
@@ -77,6 +88,9 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         pressures=listed(instance(FixedPressure), lone=FixedPressure),
         growth=anything,
         loads=loads_kind,
+        direction=direction_kind,
+        anisotropy=coefficient,
+        periodic=axes_kind,
     )
     def __init__(
         self,
@@ -92,6 +106,9 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         growth: GivenGrowth | None = None,
         loads: Sequence[Load] = (),
         average: Average = "rms",
+        direction: Any = None,
+        anisotropy: Coefficient | None = None,
+        periodic: Sequence[str] = (),
     ) -> None:
         stated = stated_growth(mu, growth, average)
         self.domain = domain = cast(Domain, mesh)
@@ -102,7 +119,12 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         self.width = width
         self.growth, self.average = growth, average
         self.loads = checked(loads, bool(self.sources))
-        space = Space(domain, orthotropic=orthotropic)
+        self.direction, self.anisotropy, self.periodic = direction, anisotropy, tuple(periodic)
+        periods = Periods(domain, self.periodic) if self.periodic else None
+        if domain.names.is_periodic and periods is None:
+            tell(self.comm, WALLED)
+        grain = grain_of(domain, direction, anisotropy)
+        space = Space(domain, orthotropic=orthotropic, grain=grain, periods=periods)
         tubes = None if width is None else Width(space, self.mu, width)
         with located("delta"):
             decay = cell_values(domain, delta)
@@ -140,7 +162,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             message = "In 3D with mu <= 1/2, a point source's power grows without bound as h falls."
             tell(self.comm, message)
         kept = ("sources", "delta", "initial", "pressures", "orthotropic", "width", "growth")
-        own = {name: getattr(self, name) for name in (*kept, "loads", "average")}
+        medium = ("direction", "anisotropy", "periodic")
+        own = {name: getattr(self, name) for name in (*kept, "loads", "average", *medium)}
         self._freeze(mesh=domain, mu=mu, **own)
 
     def __getstate__(self) -> None:
@@ -181,11 +204,7 @@ class MeshState(State[Problem]):
     def pressure(self) -> "dolfinx.fem.Function[Any]":
         """p in the Crouzeix-Raviart space. Where none is fixed, its mean weighted by D is zero."""
         inner = inside(self.problem)
-        function = new_function(self.problem.domain, inner.space.family, 1, name="pressure")
-        values = inner.pressure(self._flow)
-        function.x.array[: len(values)] = values
-        function.x.scatter_forward()
-        return function
+        return facet_function(inner.space, "pressure", inner.pressure(self._flow))
 
 
 def restated(
@@ -235,6 +254,10 @@ def restated(
         )
     with each_once(heard_by(problem)):
         arguments = {"delta": carried(problem.delta), "initial": carried(problem.initial)}
+        if (grain := inside(problem).space.grain) is not None and problem.anisotropy is not None:
+            arguments["anisotropy"] = carried(problem.anisotropy)
+            if is_tied(problem.direction) or not resample:
+                arguments["direction"] = [carried(column) for column in grain.along.T]
         arguments["loads"] = [carried_load(problem.domain, load, moved) for load in problem.loads]
         arguments["sources"] = [moved(source) for source in problem.sources]
     return problem.replace(mesh=domain, **(arguments | changes))

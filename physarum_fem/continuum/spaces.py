@@ -10,9 +10,11 @@ import dolfinx
 from physarum_fem.base import geometry
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, in_space
 from physarum_fem.base.parallel import anywhere
+from physarum_fem.continuum.grain import Grain
 from physarum_fem.errors import InputError
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.functions import new_function
+from physarum_fem.meshing.periods import Periods
 from physarum_fem.solvers.medium import Medium, Vertices
 
 
@@ -20,10 +22,19 @@ class Space:
     """Pressures at the facets of a domain, and a conductance on each cell. Collective.
 
     An orthotropic space has one conductance for each cell and axis: its elements are the cells
-    for x, then the cells for y, and so on.
+    for x, then the cells for y, and so on. With a `grain`, the medium's gradients and fluxes are
+    those in which a step costs its length. With `periods`, opposite faces share their nodes.
     """
 
-    def __init__(self, domain: Domain, *, orthotropic: bool = False) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        orthotropic: bool = False,
+        grain: Grain | None = None,
+        periods: Periods | None = None,
+    ) -> None:
+        self.grain, self.periods = grain, periods
         self.domain, dimension, corners = domain, domain.dimension, domain.corners
         self.volumes = geometry.volumes(corners)
         if anywhere(domain.comm, ~(self.volumes > 0)):
@@ -33,26 +44,49 @@ class Space:
         curved = (np.diff(domain.extent, axis=0)[0, dimension:] > 0).any()
         if orthotropic and curved:
             raise InputError("the orthotropic model needs a flat mesh, parallel to the axes.")
+        if orthotropic and grain:
+            raise InputError("orthotropic has its own axes, so it takes no direction.")
         self._frames = geometry.tangent_frames(corners) if curved else None
         self.copies = dimension if orthotropic else 1
         # On an interval the facets are the vertices, and the element is P1 back to front.
         self.family = "CR" if dimension > 1 else "Lagrange"
         nodes, owned = _global_nodes(domain, self.family)
         nodes = nodes if dimension > 1 else nodes[::-1]
-        basis = -dimension * self._gradients(corners)
+        if periods is not None:
+            renumbered, owned = periods.glued(nodes, owned, at_facets=True)
+            nodes = renumbered(nodes)
+        basis = -dimension * self._gradients(corners, grain)
         if orthotropic:
             nodes, basis = np.tile(nodes, dimension), np.concatenate(list(basis), axis=1)[None]
         weights = np.tile(self.volumes, self.copies)
         places = np.tile(geometry.lowest_heights(corners), self.copies)
-        vertices = _vertices(domain, self.copies) if dimension > 1 else None
+        opposite = np.tile(self.points[0].take(domain.vertices).T, self.copies)
+        vertices = Vertices(opposite, self.points[1]) if dimension > 1 else None
         self.medium = Medium(domain.comm, nodes, basis, weights, owned, dimension, places, vertices)
 
     @cached_property
+    def points(self) -> tuple[IntArray, int]:
+        """The global number of each row of the mesh's geometry, and how many of them are ours."""
+        points = self.domain.mesh.geometry.index_map()
+        numbers, owned = np.append(np.arange(*points.local_range), points.ghosts), points.size_local
+        if self.periods is not None:
+            renumbered, owned = self.periods.glued(numbers[self.domain.vertices.T], owned)
+            numbers = renumbered(numbers)
+        return numbers.astype(np.min_scalar_type(-points.size_global)), owned
+
+    @cached_property
     def vertex_medium(self) -> Medium:
-        """The medium of continuous, piecewise linear pressures on the same cells."""
+        """The medium of continuous, piecewise linear functions on the cells, without the grain."""
+        return self.continuous(None)
+
+    def continuous(self, grain: Grain | None) -> Medium:
+        """The same with a grain."""
         domain = self.domain
         nodes, owned = _global_nodes(domain, "Lagrange")
-        basis = self._gradients(domain.corners)
+        if self.periods is not None:
+            renumbered, owned = self.periods.glued(nodes, owned)
+            nodes = renumbered(nodes)
+        basis = self._gradients(domain.corners, grain)
         places = self.medium.places[:, : len(self.volumes)]  # type: ignore[index]
         return Medium(domain.comm, nodes, basis, self.volumes, owned, domain.dimension, places)
 
@@ -95,26 +129,39 @@ class Space:
         at_facets = self.at_cells(pressure)
         return (at_facets.sum(axis=0) - self.domain.dimension * at_facets).T
 
-    def to_space(self, vectors: FloatArray) -> FloatArray:
-        """A vector field of the medium in x, y and z, (cells, 3)."""
-        vectors = vectors.reshape(self.domain.dimension, len(self.volumes))
+    def to_space(self, flux: FloatArray) -> FloatArray:
+        """A flux of the medium as the true one in x, y and z, (cells, 3)."""
+        flux = flux.reshape(self.domain.dimension, len(self.volumes))
         if self._frames is None:
-            return in_space(vectors.T)
-        return np.einsum("kn,nkx->nx", vectors, self._frames)
+            vectors = in_space(flux.T)
+        else:
+            vectors = np.einsum("kn,nkx->nx", flux, self._frames)
+        return vectors if self.grain is None else self.grain.stretched(vectors, -1)
 
     def from_space(self, vectors: FloatArray) -> FloatArray:
         """The inverse of `to_space`."""
+        vectors = vectors if self.grain is None else self.grain.stretched(vectors)
         if self._frames is None:
             local = vectors[:, : self.domain.dimension].T
         else:
             local = np.einsum("nx,nkx->kn", vectors, self._frames)
         return np.ascontiguousarray(local).reshape(self.medium.basis.shape[::2])
 
-    def _gradients(self, corners: FloatArray) -> FloatArray:
+    def _gradients(self, corners: FloatArray, grain: Grain | None) -> FloatArray:
         gradients = geometry.barycentric_gradients(corners)
+        gradients = gradients if grain is None else grain.stretched(gradients, -1)
         if self._frames is None:
             return gradients[:, :, : self.domain.dimension].transpose(2, 1, 0)
         return np.einsum("nvx,nkx->kvn", gradients, self._frames)
+
+
+def facet_function(space: Space, name: str, values: FloatArray) -> "dolfinx.fem.Function[Any]":
+    """A Crouzeix-Raviart function from a value at each owned facet. Collective."""
+    function = new_function(space.domain, space.family, 1, name=name)
+    nodes = function.function_space.dofmap.list[: len(space.volumes)].T
+    function.x.array[nodes if space.domain.dimension > 1 else nodes[::-1]] = space.at_cells(values)
+    function.x.scatter_forward()
+    return function
 
 
 def cell_function(domain: Domain, name: str, rows: FloatArray) -> "dolfinx.fem.Function[Any]":
@@ -130,10 +177,3 @@ def _global_nodes(domain: Domain, family: str) -> tuple[IntArray, int]:
     dofmap = new_function(domain, family, 1).function_space.dofmap
     local, index_map = dofmap.list[: len(domain.cell_labels)], dofmap.index_map
     return index_map.local_to_global(local.ravel()).reshape(local.shape).T, index_map.size_local
-
-
-def _vertices(domain: Domain, copies: int) -> Vertices:
-    points = domain.mesh.geometry.index_map()
-    numbers = np.concatenate([np.arange(*points.local_range), points.ghosts])
-    numbers = numbers.astype(np.min_scalar_type(-points.size_global))
-    return Vertices(np.tile(numbers.take(domain.vertices).T, copies), points.size_local)

@@ -9,7 +9,7 @@ from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere, smallest, together, total
 from physarum_fem.continuum.coefficients import blur_notice, cell_values, is_tied
 from physarum_fem.continuum.expressions import facet_values
-from physarum_fem.continuum.location import TOUCHING, locate
+from physarum_fem.continuum.location import TOUCHING, locate, locate_on_torus
 from physarum_fem.continuum.sources import (
     BoundarySource,
     DensitySource,
@@ -25,6 +25,7 @@ from physarum_fem.inputs.functions import function_of_points, varies_in_time
 from physarum_fem.inputs.images import ImageField
 from physarum_fem.inputs.maps import in_range
 from physarum_fem.inputs.rates import Rates
+from physarum_fem.meshing.domain import axes_of
 from physarum_fem.meshing.quadrature import Means
 
 # A source up to this share of a cell outside the mesh was meant for the curve or surface that the
@@ -42,7 +43,10 @@ class PointLoads:
         self.names = [str(source.name) for source in sources]
         self.rates = Rates([source.rate for source in sources], self.names)
         self._given = self._positions()
-        self.location = found = locate(domain, self._given)
+        if space.periods is None:
+            self.location = found = locate(domain, self._given)
+        else:
+            self.location = found = locate_on_torus(domain, space.periods, self._given)
         if len(far := np.flatnonzero(found.distance > SNAP * 2.0**domain.refinements)):
             others = f" In all, {len(far)} sources lie outside." * (len(far) > 1)
             raise InputError(
@@ -81,9 +85,7 @@ class PointLoads:
         )
 
     def _positions(self) -> FloatArray:
-        extent, dimension = self._space.domain.extent, self._space.domain.dimension
-        # Coordinates in which the mesh has no thickness may be left out.
-        needed = max(dimension, int(np.flatnonzero(extent[1] > extent[0])[-1]) + 1)
+        extent, needed = self._space.domain.extent, axes_of(self._space.domain)
         positions = np.tile(extent[0], (len(self._sources), 1))
         for index, source in enumerate(self._sources):
             if len(source.at) < needed:
@@ -163,7 +165,7 @@ class SpreadLoad:
         space, source, domain = self._space, self.source, self._space.domain
         with located(self.name):
             if isinstance(source, BoundarySource):
-                areas = space.facet_areas(domain.boundary(source.boundary).T)
+                areas = space.facet_areas(_boundary(space, source.boundary))
                 return Means(areas / space.at_cells(space.cells_at_facet), exact=False)
             within = None if source.region is None else domain.region(source.region)
             values = cell_values(domain, source.density, time, within)
@@ -206,6 +208,19 @@ class MeshSupply:
         inflow = self.width.spread(self.points.spread(strengths, coordinates))
         return np.tile(inflow / (dimension + 1), (dimension + 1, 1))
 
+    def on_cells(self, time: float, multiples: FloatArray | None) -> FloatArray:
+        """What enters and what leaves each cell, (2, cells), with any multiples of the sources."""
+        count, points = len(self.points.names), self.points.location.points
+        multiples = np.ones(count + len(self.spread)) if multiples is None else multiples
+        strengths = self.points.strengths(time) * multiples[points]
+        spread = [m * s.loads(time) for m, s in zip(multiples[count:], self.spread, strict=True)]
+        return np.stack(
+            [
+                sum((part(load, 0.0) for load in spread), self.diracs(part(strengths, 0.0))).sum(0)
+                for part in (np.maximum, np.minimum)
+            ]
+        )
+
     def sizes(self) -> FloatArray:
         comm = self._space.domain.comm
         with together(comm):
@@ -245,12 +260,19 @@ def fixed_pressures(
     return fixed, values
 
 
+def _boundary(space: Space, name: str | int) -> BoolArray:
+    chosen = space.domain.boundary(name).T
+    if space.periods is not None and anywhere(space.domain.comm, chosen & space.periods.seam):
+        raise InputError(f"'{name}' lies on periodic faces, which are joined and are no boundary.")
+    return chosen
+
+
 def _chosen_facets(space: Space, pressure: FixedPressure) -> BoolArray:
     domain = space.domain
     if (pressure.boundary is None) == (pressure.where is None):
         raise InputError("give exactly one of boundary and where.")
     if pressure.boundary is not None:
-        return domain.boundary(pressure.boundary).T
+        return _boundary(space, pressure.boundary)
     chosen = space.at_cells(space.cells_at_facet == 1)
     with located("where"):
         holds = _at_middles(space, pressure.where, chosen) > 0
@@ -266,7 +288,10 @@ def _chosen_facets(space: Space, pressure: FixedPressure) -> BoolArray:
     chosen[chosen] = holds
     if not anywhere(domain.comm, chosen):
         lower, upper = (point_text(end[: domain.mesh.geometry.dim]) for end in domain.extent)
-        raise InputError(f"`where` holds on no boundary facet. The mesh spans {lower} to {upper}.")
+        seam = ", and its periodic faces are no boundary" * (space.periods is not None)
+        raise InputError(
+            f"`where` holds on no boundary facet. The mesh spans {lower} to {upper}{seam}."
+        )
     return chosen
 
 

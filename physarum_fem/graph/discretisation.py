@@ -73,6 +73,9 @@ class GraphDiscretisation(Discretisation):
             on_edges["flux_rms"] = flow.speed * self.graph.cross_sections
         return Fields(on_edges, {"pressure": self.pressure(flow)})
 
+    def givens(self, time: float) -> Fields:
+        return Fields({"delta": self.system.law.delta}, {"source": self.inflow(time)})
+
     def pack(self, flow: Flow) -> dict[str, FloatArray]:
         at_ends = self.balance.medium.at_elements(flow.pressure).T
         rows = {"conductance": flow.conductance, "flux": flow.flux[0], "pressure": at_ends}

@@ -1,5 +1,6 @@
 """A user's Python functions of place or time: how to call them, and what they may return."""
 
+import functools
 import inspect
 import re
 from collections.abc import Callable, Iterator
@@ -10,7 +11,7 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, PhysarumError
-from physarum_fem.inputs.arguments import array, as_number, is_ufl, refusal
+from physarum_fem.inputs.arguments import array, as_number, is_list, is_ufl, refusal
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.inputs.maps import DEGREES, Chart
 
@@ -91,6 +92,26 @@ def function_of_points(
         )
 
     return function
+
+
+def rows_of(function: Callable[..., Any], chart: Chart | None) -> PointFunction:
+    """A user's function that gives a vector at each point, as one that gives (axes, points)."""
+
+    def rows(x: FloatArray) -> FloatArray:
+        found: list[Any] = []
+
+        @functools.wraps(function)
+        def keep(*coordinates: Any) -> float:
+            found.append(function(*coordinates))
+            return 0.0
+
+        function_of_points(keep, None, chart)(x)
+        parts = [array("what it returns", part) for part in found[0]] if is_list(found[0]) else []
+        if not 0 < len(parts) <= 3 or any(part.shape not in ((), x.shape[1:]) for part in parts):
+            raise InputError("the function must give one row for each axis, as (axes, points).")
+        return np.array([np.broadcast_to(part, x.shape[1:]) for part in parts])
+
+    return rows
 
 
 @contextmanager

@@ -29,6 +29,8 @@ from physarum_fem.meshing.names import Names
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 # Graph partitioners can fail when ranks would get fewer cells than this.
 FEWEST_CELLS_TO_PARTITION = 16
+# These names tell of the file that a mesh was read from, and are not saved with it.
+OF_THE_FILE = ("astray", "is_periodic")
 # A bare DOLFINx mesh is still on its map.
 _maps: WeakKeyDictionary[Any, dict[str, Any]] = WeakKeyDictionary()
 _TAGS = instance(dolfinx.mesh.MeshTags, wanted="MeshTags")
@@ -161,7 +163,7 @@ class Domain(Shown):
     def notes(self) -> dict[str, Any]:
         """What, beside the points, the cells and their labels, it takes to rebuild the domain."""
         return {
-            "names": {k: v for k, v in asdict(self.names).items() if k != "astray"},
+            "names": {k: v for k, v in asdict(self.names).items() if k not in OF_THE_FILE},
             "refinements": self.refinements,
             "frame": self.frame,
             "coordinates": self.mesh.geometry.dim,
@@ -314,3 +316,8 @@ def _labels_of(
     labels.array[tags.indices] = 1 + np.searchsorted(values, tags.values)
     labels.scatter_forward()
     return labels.array.copy(), {str(value): [1 + place] for place, value in enumerate(values)}
+
+
+def axes_of(domain: Domain) -> int:
+    """How many coordinates a point needs. Those in which the mesh has no thickness may be left."""
+    return max(domain.dimension, int(np.flatnonzero(np.ptp(domain.extent, axis=0))[-1]) + 1)

@@ -1,9 +1,14 @@
 """The names of a mesh's regions, boundaries and points."""
 
+import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from string import digits
 
+import numpy as np
+
+from physarum_fem.base.arrays import IntArray
 from physarum_fem.errors import InputError, suggestion
 
 
@@ -16,6 +21,7 @@ class Names:
         points: the coordinates of each named set of points.
         numbers: for "region" and "boundary", the name that each tag number stands for.
         astray: the names of lines or faces in the file that are no facets of its cells.
+        is_periodic: whether the file declares periodic boundaries.
     """
 
     regions: Mapping[str, list[int]] = field(default_factory=dict)
@@ -23,6 +29,7 @@ class Names:
     points: Mapping[str, list[list[float]]] = field(default_factory=dict)
     numbers: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     astray: Sequence[str] = field(default=(), repr=False, compare=False)
+    is_periodic: bool = field(default=False, repr=False, compare=False)
 
     def has(self, kind: str, name: object) -> bool:
         """Whether a "region" or a "boundary" has this name or number."""
@@ -51,3 +58,20 @@ class Names:
             names.sort(key=lambda name: (name.rstrip(digits), len(name), name))
         more = f" and {len(names) - most} more" if len(names) > most else ""
         return ", ".join(name + number.get(name, "") for name in names[:most]) + more
+
+    def numbered_regions(self) -> dict[str, int]:
+        """The number of each region: that in the file, or else the next that is free."""
+        given = {name: name for name in self.regions if re.fullmatch(r"-?[0-9]{1,15}", name)}
+        given |= {name: tag for tag, name in self.numbers.get("region", {}).items()}
+        taken = set(map(int, given.values()))
+        free = (number for number in itertools.count(1) if number not in taken)
+        return {name: int(given[name]) if name in given else next(free) for name in self.regions}
+
+    def region_numbers(self, labels: IntArray) -> IntArray:
+        """The region of each label. Of those that overlap, it is the one with the fewest parts."""
+        numbers = self.numbered_regions()
+        most = max([int(labels.max(initial=0)), *itertools.chain(*self.regions.values())])
+        table = np.full(most + 1, min([1, *numbers.values()]) - 1)
+        for name in sorted(self.regions, key=lambda name: -len(self.regions[name])):
+            table[self.regions[name]] = numbers[name]
+        return table[labels]

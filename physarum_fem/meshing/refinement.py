@@ -11,11 +11,12 @@ import dolfinx
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.geometry import barycentric, child_corners, child_ends, facet_vertices
-from physarum_fem.base.parallel import Route, largest, offset
+from physarum_fem.base.parallel import Route, anywhere, largest, offset
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.door import door
 from physarum_fem.meshing.domain import Domain, as_domain, cell_entities, distribute
 from physarum_fem.meshing.invariants import require_same_shape
+from physarum_fem.meshing.periods import Periods
 
 # Cells are dealt out anew if one rank would have this many times its share.
 MOST_IMBALANCE = 1.1
@@ -77,8 +78,7 @@ def halve(domain: Domain) -> Refinement:
     vertices = vertex_map.local_to_global(cell_entities(domain, 0).ravel())
     between[:, *np.diag_indices(dimension + 1)] = vertices.reshape(count, dimension + 1)
     middles = vertex_map.size_global + edge_map.local_to_global(edges.ravel()).reshape(edges.shape)
-    # DOLFINx numbers the edges of a simplex in reverse lexicographic order.
-    first, second = np.array(list(itertools.combinations(range(dimension + 1), 2))[::-1]).T
+    first, second = _edge_ends(dimension).T
     between[:, first, second] = middles
 
     ends = child_ends(dimension)
@@ -93,14 +93,24 @@ def halve(domain: Domain) -> Refinement:
     return _finish(domain, points, cells, parents, coordinates)
 
 
-def refine_cells(domain: Domain, marked: BoolArray) -> Refinement:
+def refine_cells(domain: Domain, marked: BoolArray, periods: Periods | None = None) -> Refinement:
     """Halve the edges of the marked cells, and as many others as keep the mesh conforming."""
     if domain.mesh.geometry.dofmaps[0].shape[1] > domain.dimension + 1:
         # DOLFINx refines only straight cells, so the first step halves all of them.
         return halve(domain)
-    edges = np.unique(cell_entities(domain, 1)[marked])
+    edges = cell_entities(domain, 1)
+    split = np.broadcast_to(marked[:, None], edges.shape)
     domain.mesh.topology.create_entities(domain.dimension - 1)
-    mesh, parents, _ = dolfinx.mesh.refine(domain.mesh, edges, None)
+    while True:
+        mesh, parents, _ = dolfinx.mesh.refine(domain.mesh, np.unique(edges[split]), None)
+        if periods is None:
+            break
+        # An edge on a periodic face is halved with its twin, which may take others with it.
+        middles = domain.corners[:, _edge_ends(domain.dimension)].mean(axis=2).reshape(-1, 3)
+        wanted = periods.mirrored(middles, mesh.geometry.x).reshape(edges.shape)
+        if not anywhere(domain.comm, wanted & ~split):
+            break
+        split = split | wanted
     fine = Domain.from_mesh(mesh)
     # The parents are listed in the order in which the children were made, not in the mesh's.
     parents = parents[mesh.topology.original_cell_index - offset(domain.comm, len(parents))]
@@ -113,8 +123,16 @@ def refine_cells(domain: Domain, marked: BoolArray) -> Refinement:
     numbers = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
     route = Route.even(domain.comm, numbers, int(largest(domain.comm, numbers)) + 1)
     points = route.deliver(mesh.geometry.x[:, : mesh.geometry.dim].astype(float))
-    cells = numbers[fine.vertices]
-    return _finish(domain, points, cells, parents, coordinates)
+    refinement = _finish(domain, points, numbers[fine.vertices], parents, coordinates)
+    # Where the longest edges of a triangle tie, twins may be cut in different ways.
+    if periods is not None and not Periods(refinement.domain, periods.names).match():
+        return halve(domain)
+    return refinement
+
+
+def _edge_ends(dimension: int) -> IntArray:
+    """DOLFINx numbers the edges of a simplex in reverse lexicographic order."""
+    return np.array(list(itertools.combinations(range(dimension + 1), 2))[::-1])
 
 
 def _finish(

@@ -41,6 +41,7 @@ class Simplices:
         echoes: how many of the cells are repeats that only carry tags.
         spent: how many of the points fell out of use through the reader's own changes.
         changes: what the reader did to the mesh, for the user.
+        is_periodic: whether the file declares periodic boundaries.
     """
 
     points: FloatArray
@@ -52,11 +53,12 @@ class Simplices:
     echoes: int = 0
     spent: int = 0
     changes: list[str] = field(default_factory=list)
+    is_periodic: bool = False
 
     def empty(self) -> "Simplices":
         """The same names, with no points and no cells."""
         arrays = self.points[:0], self.cells[:0], self.members[:0], self.facets[:0]
-        return Simplices(*arrays, self.groups, self.named_points)
+        return Simplices(*arrays, self.groups, self.named_points, is_periodic=self.is_periodic)
 
 
 def from_root(comm: MPI.Comm, read: Callable[[], Simplices]) -> Simplices:
@@ -113,9 +115,8 @@ def build_domain(comm: MPI.Comm, raw: Simplices, subject: str | None = None) -> 
         "boundary": _numbers(raw.groups, boundaries),
     }
     named = _by_name(raw.groups, regions), _by_name(raw.groups, boundaries)
-    names = Names(
-        *named, raw.named_points, numbers, [str(key) for group in astray for key in group]
-    )
+    lost_names = [str(key) for group in astray for key in group]
+    names = Names(*named, raw.named_points, numbers, lost_names, raw.is_periodic)
     return Domain(mesh, carry(spread(cell_labels)), carry(spread(facet_labels)), names)
 
 

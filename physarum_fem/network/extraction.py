@@ -9,7 +9,7 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.geometry import diameters
 from physarum_fem.base.parallel import on_root, threshold, total
-from physarum_fem.continuum.problem import MeshState
+from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.errors import InputError, NoNetworkError, tell
 from physarum_fem.inputs.door import door
@@ -59,10 +59,12 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
 
     Raises:
         NoNetworkError: the flux is diffuse, or there is none.
+        InputError: the domain is periodic, or has a direction beside a width or several loads.
     """
     if not isinstance(state, MeshState):
         raise InputError("a network is extracted from a state on a mesh.")
     problem, inner = state.problem, inside(state.problem)
+    require_traceable(problem)
     flows = Flows(inner, flow_of(state))
     if not (state.power > 0 and flows.inflow > 0):
         raise NoNetworkError("nothing flows." if state.total_conductance else "the tubes died out.")
@@ -88,6 +90,18 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
             "another mesh may add or drop. Edges with a persistence near 0.5 are such.",
         )
     return network
+
+
+def require_traceable(problem: Problem) -> None:
+    """Refuse a problem whose tubes cannot be traced."""
+    inner, refusal = inside(problem), "no network can be extracted"
+    if problem.periodic:
+        raise InputError(f"{refusal} on a periodic domain, as its paths cannot cross the seam.")
+    if inner.space.grain and (inner.ensemble or inner.width):
+        raise InputError(
+            f"{refusal} with a direction and a width or several loads, as its junctions and "
+            "fluxes would be found as if all directions cost the same."
+        )
 
 
 def _exponent(state: MeshState) -> float:

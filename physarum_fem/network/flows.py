@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, unique_rows
 from physarum_fem.base.parallel import summed, together, total
-from physarum_fem.continuum.discretisation import MeshDiscretisation
+from physarum_fem.continuum.discretisation import TOLERANCE, MeshDiscretisation
 from physarum_fem.network.persistence import KEPT, carried, only_just_lost
 from physarum_fem.network.ridges import Landscape, Relief, Ridges
 from physarum_fem.network.tubes import Tubes, attach
@@ -16,9 +16,6 @@ from physarum_fem.solvers.balance import NO_RATE
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.system import Flow
-
-# The accuracy of pressure solves that are iterative.
-TOLERANCE = 1e-8
 
 
 class Flows:

@@ -58,6 +58,8 @@ def terrain_of(problem: Problem) -> Terrain:
         "on a surface its edges would have to follow geodesics": curved,
         "where delta varies its edges would have to bend, and its cost leaves delta out": uneven,
         "in the orthotropic model a length depends on its direction": problem.orthotropic,
+        "with an anisotropy a step's cost depends on its direction": space.grain is not None,
+        "on a periodic domain its edges would have to cross the seam": bool(problem.periodic),
     }
     obstacle = next((reason for reason, holds in reasons.items() if holds), None)
     outer = space.at_cells(space.cells_at_facet == 1) & (obstacle is None)

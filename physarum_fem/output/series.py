@@ -4,13 +4,15 @@ import itertools
 import math
 import os
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
+from html import escape
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
+from physarum_fem.base.grids import Fields
 from physarum_fem.base.parallel import on_root
 from physarum_fem.errors import InputError, OutputError
 from physarum_fem.inputs.arguments import streamed
@@ -84,14 +86,19 @@ class Series:
     def append(self, state: State[Any]) -> None:
         """Save a state."""
         dealer, number = self._dealer, len(self.times)
-        fields = inside(state.problem).fields(flow_of(state))
-        blocks = {name: dealer.cells(rows) for name, rows in fields.on_cells.items()}
-        blocks |= {name: dealer.points(rows) for name, rows in fields.on_points.items()}
+        inner = inside(state.problem)
+        fields = inner.fields(flow_of(state))
+        blocks, givens = self._blocks(fields), None
+        if not self._places or self._header.get("changing"):
+            givens = inner.givens(state.time or 0.0)
         if not self._places:
-            self._create(state, dealer.shapes(blocks), list(fields.on_points))
+            assert givens is not None
+            self._create(state, fields, dealer.shapes(blocks), givens)
         elif number == self._places["index"].shape[0]:
             room = max(2 * number, self._expected)
             self._places = on_root(self._comm, lambda: self._resized(room))
+        if givens is not None and (changing := self._header["changing"]):
+            blocks |= {name: b for name, b in self._blocks(givens).items() if name in changing}
         named = {f"states/{number}/{name}": block for name, block in blocks.items()}
         write_blocks(self._comm, self._path, self._places, named)
         moment = math.nan if state.time is None else state.time
@@ -110,15 +117,24 @@ class Series:
             with suppress(OutputError):
                 self._places = on_root(self._comm, lambda: self._resized(len(self.times)))
 
-    def _create(self, state: State[Any], fields: Mapping[str, Any], on_points: list[str]) -> None:
-        grid, mesh = self._dealer.grid, self._dealer.mesh()
+    def _blocks(self, fields: Fields) -> dict[str, np.ndarray]:
+        blocks = {name: self._dealer.cells(rows) for name, rows in fields.on_cells.items()}
+        return blocks | {name: self._dealer.points(rows) for name, rows in fields.on_points.items()}
+
+    def _create(self, state: State[Any], fields: Fields, shapes: Shapes, givens: Fields) -> None:
+        grid, inner, blocks = self._dealer.grid, inside(state.problem), self._blocks(givens)
+        changing = {"source": blocks.pop("source")} if inner.system.varies else {}
+        mesh = self._dealer.mesh() | {f"problem/{name}": block for name, block in blocks.items()}
         self._header = {
             "kind": "fields",
-            "format": FORMAT if "flux_rms" in fields or state.problem.mu is None else 1,
+            "format": FORMAT if "flux_rms" in shapes or state.problem.mu is None else 1,
             "columns": COLUMNS,
             "mesh": self._dealer.shapes(mesh),
-            "fields": fields,
-            "on_points": on_points,
+            "fields": shapes,
+            "changing": self._dealer.shapes(changing),
+            "regions": inner.region_names(),
+            "on_points": list(fields.on_points),
+            "given_on_points": list(givens.on_points),
             "markers": grid.markers.tolist(),
             "mu": state.problem.mu,
             "label": label(state.problem),
@@ -135,9 +151,12 @@ class Series:
 
     def _shapes(self, room: int) -> Shapes:
         shapes = {"index": ((room, len(COLUMNS)), "<f8"), **self._header["mesh"]}
-        for number, (name, shape) in itertools.product(range(room), self._header["fields"].items()):
+        for number, (name, shape) in itertools.product(range(room), self._of_a_state().items()):
             shapes[f"states/{number}/{name}"] = shape
         return {name: (tuple(shape), kind) for name, (shape, kind) in shapes.items()}
+
+    def _of_a_state(self) -> dict[str, Any]:
+        return {**self._header["fields"], **self._header.get("changing", {})}
 
     def _resized(self, room: int) -> dict[str, Place]:
         """Copy the saved states to a file with this much room, which then replaces the old."""
@@ -193,6 +212,10 @@ class Series:
 
         count, corners = self._places["mesh/cells"].shape
         lines = ['<?xml version="1.0"?>', '<Xdmf Version="3.0">', "<Domain>"]
+        for tag, name in self._header.get("regions", {}).items():
+            lines.append(f'<Information Name="region {tag}" Value="{escape(name)}"/>')
+        on_points = self._header["on_points"] + self._header.get("given_on_points", [])
+        steady = [path for path in self._header["mesh"] if path.startswith("problem/")]
         lines.append('<Grid Name="fields" GridType="Collection" CollectionType="Temporal">')
         for number, moment in enumerate(self.times):
             lines += [
@@ -202,12 +225,13 @@ class Series:
                 f"{item('mesh/cells')}</Topology>",
                 f'  <Geometry GeometryType="XYZ">{item("mesh/points")}</Geometry>',
             ]
-            for name, (shape, _) in self._header["fields"].items():
-                kind = "Vector" if len(shape) > 1 else "Scalar"
-                centre = "Node" if name in self._header["on_points"] else "Cell"
+            for path in [*(f"states/{number}/{name}" for name in self._of_a_state()), *steady]:
+                name = path.rpartition("/")[2]
+                kind = "Vector" if len(self._places[path].shape) > 1 else "Scalar"
+                centre = "Node" if name in on_points else "Cell"
                 lines.append(
                     f'  <Attribute Name="{name}" AttributeType="{kind}" Center="{centre}">'
-                    f"{item(f'states/{number}/{name}')}</Attribute>"
+                    f"{item(path)}</Attribute>"
                 )
             lines.append("</Grid>")
         return "\n".join([*lines, "</Grid>", "</Domain>", "</Xdmf>", ""])

@@ -45,6 +45,14 @@ class Discretisation(ABC):
         """The fields to save."""
 
     @abstractmethod
+    def givens(self, time: float) -> Fields:
+        """The problem's own data, to save beside the fields. Only `source` may change in time."""
+
+    def region_names(self) -> dict[str, str]:
+        """The name of each number that the givens' `region` may hold."""
+        return {}
+
+    @abstractmethod
     def pack(self, flow: Flow) -> dict[str, FloatArray]:
         """The arrays of a flow with one row for each cell, whatever the partition."""
 

@@ -116,6 +116,13 @@ class Ensemble:
         loads = self._loads
         return len(loads.weights) if isinstance(loads, Mixture) else int(np.sum(loads.values > 0))
 
+    @property
+    def multiples(self) -> FloatArray | None:
+        """The mean multiple of each source in the loads, unless the sources are their own mean."""
+        if not isinstance(loads := self._loads, Mixture):
+            return None
+        return np.asarray(csr_array(loads.multiples) @ (loads.weights * ~loads.reversible))
+
     def at(self, time: float) -> Moment:
         """The loads at a time."""
         if self._supply.varies and time != self._time:

@@ -140,8 +140,9 @@ STRIP = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 0.5};\n'
 def test_periodic_boundaries_and_curves_astray_are_told(folder, caplog):
     script = STRIP + "Periodic Curve {2} = {4} Translate {1, 0, 0};\n"
     for path in (write("a.geo", script), gmsh_file("a.msh", script)):
-        pf.read_mesh(path)
-    assert caplog.text.count("periodic boundaries are taken as walls") == 2
+        pf.Problem(pf.refine(pf.read_mesh(path)))
+        pf.Problem(pf.read_mesh(path), periodic="x")
+    assert caplog.text.count("so they are taken as walls") == 2
     drain = "Point(10) = {0.5, 0.1, 0}; Point(11) = {0.5, 0.4, 0}; Line(10) = {10, 11};\n"
     drain += 'Physical Curve("drain") = {10}; Physical Surface("plate") = {1};\n'
     with pytest.raises(pf.InputError, match="'drain' is in the file, but .* must be embedded"):

@@ -23,7 +23,7 @@ from physarum_fem.meshing.simplices import Group, Simplices
 KINDS = {"Point": "vertex", "Prism": "wedge"}
 # Cells this much larger than the size that was asked for have not heeded it.
 IGNORED_SIZE = 2.0
-PERIODIC = "its periodic boundaries are taken as walls, so no flow crosses them"
+
 
 # Gmsh has one model for the whole process.
 _meshing = threading.Lock()
@@ -61,7 +61,7 @@ def mesh_script(path: Path, size: float | None) -> Simplices:
     """The mesh of a .geo script, with its physical groups. A `size` replaces the script's."""
     points, blocks, is_periodic = run_script(path, size)
     raw = to_simplices(points, blocks)
-    raw.changes += [PERIODIC] * is_periodic
+    raw.is_periodic = is_periodic
     if size and (typical := np.median(diameters(raw.points[raw.cells]))) > IGNORED_SIZE * size:
         raw.changes.append(
             f"its own rules, such as Transfinite, gave cells of size {typical:.2g}, not {size:g}"

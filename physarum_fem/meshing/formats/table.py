@@ -17,7 +17,7 @@ from physarum_fem.meshing.blocks import SHAPES, to_simplices
 from physarum_fem.meshing.formats import checks, vtk_reader
 from physarum_fem.meshing.formats.abaqus import read_abaqus
 from physarum_fem.meshing.formats.exodus import read_exodus
-from physarum_fem.meshing.formats.gmsh_model import PERIODIC, read_with_gmsh, run_script
+from physarum_fem.meshing.formats.gmsh_model import read_with_gmsh, run_script
 from physarum_fem.meshing.formats.line_cells import Lines, lines_of
 from physarum_fem.meshing.formats.medit import read_medit
 from physarum_fem.meshing.formats.meshio_reader import read_with_meshio
@@ -204,5 +204,5 @@ def _simplices(path: Path, found: Format, mesh: Any) -> Simplices:
         raw.changes.append("found no cells in its groups (version 2 loses them under SaveAll)")
     if found.name in ("Gmsh", "Fluent"):
         mark = rb"\n\$Periodic\s+[^0]" if found.name == "Gmsh" else rb"\n\((?:[23]0)?18 *\("
-        raw.changes += [PERIODIC] * bool(re.search(mark, path.read_bytes()))
+        raw.is_periodic = bool(re.search(mark, path.read_bytes()))
     return raw

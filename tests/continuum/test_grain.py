@@ -1,0 +1,210 @@
+"""Cost by direction, against stretched meshes and exact geodesics."""
+
+import numpy as np
+import pytest
+import ufl
+
+import dolfinx
+
+import exact_cases as exact
+import physarum_fem as pf
+from scenes import lattice, shared
+from support import WORLD, final, write
+
+ENDS = np.array([[0.15, 0.2, 0.3], [0.8, 0.7, 0.75]])
+
+
+def stretch(direction, anisotropy):
+    along = np.outer(direction, direction) / np.dot(direction, direction)
+    return along + anisotropy * (np.eye(len(along)) - along)
+
+
+def twins(direction, anisotropy, supply=lambda ends: {"sources": exact.pair(*ends)}, **model):
+    """A problem with a grain, the plain one on the stretched mesh, and the stretch."""
+    axes, matrix = len(direction), stretch(direction, anisotropy)
+    points, cells = lattice(np.random.default_rng(0), [12 if axes == 2 else 4] * axes)
+    grain, ends = {"direction": direction, "anisotropy": anisotropy}, ENDS[:, :axes]
+    own = pf.Problem(shared(WORLD, points, cells)[0], **supply(ends), **grain, **model)
+    plain = pf.Problem(shared(WORLD, points @ matrix, cells)[0], **supply(ends @ matrix), **model)
+    return own, plain, matrix
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("mu", [1.0, 0.6])
+@pytest.mark.parametrize("direction, anisotropy", [((2, 1), 3), ((-1, 3), 30), ((1, 2, 3), 0.25)])
+def test_a_uniform_grain_is_the_plain_model_on_a_stretched_mesh(direction, anisotropy, mu):
+    *problems, matrix = twins(direction, anisotropy, mu=mu)
+    own, plain = (pf.steady_state(problem, tolerance=1e-9) for problem in problems)
+    volume, axes = np.linalg.det(matrix), len(matrix)
+    assert own.power == pytest.approx(volume ** (1 - mu) * plain.power, rel=1e-7)
+    flux, other = (state.to_numpy()["flux"][:, :axes] for state in (own, plain))
+    assert np.abs(flux @ matrix - volume * other).sum() < 1e-3 * np.abs(flux @ matrix).sum()
+    bounds = np.array(pf.power_bounds(plain)) * volume ** (1 - mu)
+    assert pf.power_bounds(own) == pytest.approx(bounds, rel=1e-4)
+
+
+@pytest.mark.ranks
+def test_so_it_is_in_time_under_any_growth():
+    own, plain, _ = twins((2, 1), 4, growth="q^1.8 / (1 + q^1.8)", initial=4)
+    plain = plain.replace(growth="(4 * q)^1.8 / (1 + (4 * q)^1.8) / 4", initial=1)
+    assert final(own, 2).power == pytest.approx(final(plain, 2).power, rel=1e-7)
+
+
+@pytest.mark.ranks
+def test_under_several_loads_the_rms_flux_is_the_true_one():
+    sites = [(0.1, 0.2), (0.9, 0.3), (0.4, 0.9)]
+    grain = {"direction": ("1", "x"), "anisotropy": "2 + 3 * y"}
+    loads = [pf.Load(exact.pair(sites[0], sites[n]), weight=n) for n in (1, 2)]
+    problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.1), loads=loads, mu=0.7, **grain)
+    state, squares = final(problem, 1), 0
+    for load in loads:
+        alone = problem.replace(sources=load.sources, initial=state.conductance)
+        flux = next(iter(pf.evolve(alone, 1, times=[0]))).to_numpy()["flux"]
+        squares += load.weight / 3 * (flux**2).sum(axis=1)
+    np.testing.assert_allclose(state.to_numpy()["flux_rms"], squares**0.5, rtol=1e-6)
+
+
+def test_a_grain_in_circles_makes_a_cone():
+    """Radial steps cost 2, so the plane is a cone whose angles are halved."""
+    radii, angle, errors = np.array([0.5, 0.8]), 2.5, []
+    length = 2 * np.sqrt(radii @ radii - 2 * radii.prod() * np.cos(angle / 2))
+    ends = radii[:, None] * [[np.cos(0.3), np.sin(0.3)], [np.cos(2.8), np.sin(2.8)]]
+    for size in (1 / 20, 1 / 80):
+        domain, grain = pf.box_mesh((-1, -1), (1, 1), size), {"direction": ["-y", "x"]}
+        problem = pf.Problem(domain, exact.pair(*ends), **grain, anisotropy=2)
+        errors.append(pf.steady_state(problem).power / length - 1)
+    # Between Diracs the order is one.
+    assert abs(errors[1]) < abs(errors[0]) / 3
+    assert abs(4 * errors[1] - errors[0]) / 3 < 0.005
+
+
+def test_on_a_surface_the_direction_is_projected():
+    """Round a cylinder a step costs 3, and up it 1."""
+    points, cells = lattice(np.random.default_rng(0), [24, 24])
+
+    def rolled(x):
+        return np.column_stack([np.cos(2 * x[:, 0]), np.sin(2 * x[:, 0]), x[:, 1]])
+
+    sources, mesh = exact.pair(*rolled(ENDS)), shared(WORLD, rolled(points), cells)[0]
+    problem = pf.Problem(mesh, sources, direction=[0, 0, 1], anisotropy=3)
+    power = pf.steady_state(problem).power
+    assert power == pytest.approx(np.hypot(3 * 2 * 0.65, 0.5), rel=0.01)
+    tilted = problem.replace(direction=["x", "y", 1])
+    assert pf.steady_state(tilted).power == pytest.approx(power, rel=0.005)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("mu", [1.0, 0.6])
+def test_a_strong_anisotropy_takes_at_most_twice_the_factorisations(mu):
+    plain = pf.Problem(pf.polygon_mesh(exact.SQUARE, 0.02), exact.pair(*ENDS[:, :2]), mu=mu)
+    own = pf.steady_state(plain.replace(direction=[1, -2], anisotropy=30))
+    assert own.factorisations <= 2 * pf.steady_state(plain).factorisations
+
+
+@pytest.mark.ranks
+def test_refining_guarantees_the_length_through_two_strata():
+    """The least of the costs of two straight pieces, which meet at x = 0.5."""
+    left = [(0, 0), (0.5, 0), (0.5, 1), (0, 1)]
+    domain = pf.polygon_mesh(exact.SQUARE, 0.1, regions={"left": left})
+    grain = {"left": (1, 1), "default": (0, 1)}, {"left": 3, "default": 0.5}
+    start, end = ENDS[:, :2]
+    problem = pf.Problem(domain, exact.pair(start, end), direction=grain[0], anisotropy=grain[1])
+    joints = np.linspace((0.5, 0), (0.5, 1), 10001)
+    costs = np.linalg.norm((joints - start) @ stretch((1, 1), 3), axis=1)
+    costs += np.linalg.norm((end - joints) @ stretch((0, 1), 0.5), axis=1)
+    lower, upper = pf.adapt(problem, 0.02).bounds
+    assert lower <= costs.min() <= upper <= 1.02 * lower
+
+
+def test_a_grain_that_varies_within_a_cell_has_no_bounds():
+    problem = exact.diagonal(0.2).replace(direction=["-y", "x"], anisotropy=2)
+    with pytest.raises(pf.InputError, match="anisotropy varies within a cell"):
+        pf.power_bounds(pf.steady_state(problem))
+
+
+@pytest.mark.ranks
+def test_every_form_of_a_direction_gives_the_same():
+    domain = pf.box_mesh((0, 0), (1, 1), 0.125)
+    problem, (x, y, _) = pf.Problem(domain, exact.pair(*ENDS[:, :2])), domain.corners.mean(1).T
+    fields = []
+    for element in (("DG", 0, (2,)), ("Lagrange", 1, (2,))):
+        fields.append(dolfinx.fem.Function(dolfinx.fem.functionspace(domain.mesh, element)))
+        fields[-1].interpolate(lambda p: np.stack([1 + p[1], -p[0]]))
+    place = ufl.SpatialCoordinate(domain.mesh)
+    forms = [
+        ["1 + y", "-x"],
+        ["(1 + y) * (1 - 2 * (x > 0.31)) * 1e-200", "-x * (1 - 2 * (x > 0.31)) * 1e-200"],
+        lambda p: [1 + p[1], -p[0]],
+        lambda x, y: np.stack([1 + y, -x, 0 * x]),
+        np.column_stack([1 + y, -x]),
+        [1 + y, lambda p: -p[0]],
+        ufl.as_vector([1 + place[1], -place[0]]),
+        *fields,
+    ]
+    problems = [problem.replace(direction=form, anisotropy=3 + 0 * x) for form in forms]
+    powers = [pf.steady_state(each).power for each in problems]
+    assert powers == pytest.approx([powers[0]] * len(forms), rel=1e-6)
+    assert powers[0] > 1.5 * pf.steady_state(problem).power
+
+
+def test_a_tube_with_a_width_costs_by_its_direction():
+    problem = pf.Problem(pf.box_mesh((0, 0), (1, 0.6), 0.025), mu=1.5, width=0.08)
+    ends = [pf.BoundarySource("left", 1.0), pf.BoundarySource("right", -1.0)]
+    along, across = (
+        pf.steady_state(problem.replace(sources=ends, direction=way, anisotropy=1.1)).power
+        for way in ([1, 0], [0, 1])
+    )
+    assert across / along == pytest.approx(1.1**0.5, rel=0.02)
+
+
+def test_a_network_follows_the_grain():
+    grain = {"direction": [1, 1], "anisotropy": 3}
+    problem = pf.Problem(pf.polygon_mesh(exact.SQUARE, 0.02), exact.pair(*ENDS[:, :2]), **grain)
+    network = pf.extract_network(pf.steady_state(problem))
+    assert network.graph["cost"] == pytest.approx(np.hypot(0.65, 0.5), rel=0.02)
+    with pytest.raises(pf.InputError, match="cost depends on its direction"):
+        pf.optimise_network(network)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "model, message",
+    [
+        ({"anisotropy": None}, "needs an anisotropy"),
+        ({"direction": None}, "needs a direction"),
+        ({"direction": [0, 0]}, "direction: it is zero, or normal to the mesh, on 50 cells"),
+        ({"direction": [0, 0, 1]}, "normal to the mesh"),
+        ({"direction": ["x > 0.6", 0]}, "Give one there"),
+        ({"direction": [1]}, "needs 2 components"),
+        ({"direction": "x"}, "for each axis"),
+        ({"direction": np.ones(50)}, r"an array \(cells, axes\)"),
+        ({"direction": lambda x: x.T}, "one row for each axis"),
+        ({"direction": ["log(x - 2)", 1]}, "direction: .* finite"),
+        ({"direction": ["t", 1]}, "direction: .*'t'"),
+        ({"anisotropy": "x - 0.5"}, "anisotropy: .* positive"),
+        ({"anisotropy": 1e9}, "between 1e-05 and 100000"),
+        ({"orthotropic": True}, "orthotropic has its own axes"),
+    ],
+)
+def test_a_bad_grain_is_refused(model, message):
+    grain = {"direction": [1, 0], "anisotropy": 2}
+    with pytest.raises(pf.InputError, match=message):
+        pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.2), **grain | model)
+
+
+@pytest.mark.ranks
+def test_a_case_with_a_grain_resumes_with_its_true_flux(folder):
+    text = """
+        mesh = {box = [[0, 0], [1, 1]], size = 0.1}
+        model = {direction = ["-y", "x"], anisotropy = "2 + x"}
+        source = [{at = [0.1, 0.2], rate = 1}, {at = [0.8, 0.7], rate = -1}]
+        output = {picture = false, every = 1}
+    """
+    case = write("a.toml", text)
+    whole = pf.run(case, "whole", overrides={"solve.until": 2}).state
+    pf.run(case, "parts", overrides={"solve.until": 1})
+    pf.run(case, "parts", overrides={"solve.until": 2}, resume=True)
+    saved = pf.load_state("parts").to_numpy()["flux"]
+    np.testing.assert_allclose(saved, whole.to_numpy()["flux"], atol=1e-3)
+    # The integral of a flux is the sum of each sink's place less its source's.
+    assert saved.mean(axis=0) == pytest.approx([0.7, 0.5, 0], abs=1e-9)

@@ -1,0 +1,167 @@
+"""Periodic domains: translations, lengths across the seam, and faces that do not match."""
+
+import numpy as np
+import pytest
+
+import exact_cases as exact
+import physarum_fem as pf
+from scenes import lattice, shared
+from support import WORLD, final, write
+
+pytestmark = pytest.mark.ranks
+
+# One lies on a vertex, which a move takes onto the seam.
+SITES, RATES = np.array([[0.25, 0.5, 0.5], [0.9, 0.13, 0.2], [0.61, 0.77, 0.85]]), [1, -0.3, -0.7]
+
+
+def torus(axes=2, size=1 / 12, move=0, **model):
+    sources = list(map(pf.PointSource, SITES[:, :axes] + move, RATES))
+    box = pf.box_mesh([0] * axes, [1] * axes, size)
+    return pf.Problem(box, sources, periodic=list("xyz"[:axes]), **model)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {},
+        {"mu": 0.6, "orthotropic": True},
+        {"mu": 1.5, "width": 0.15, "size": 1 / 20},
+        {"mu": 0.8, "direction": [1, 2], "anisotropy": 3},
+        {"axes": 3, "size": 0.25},
+    ],
+)
+def test_moving_the_sources_by_periods_of_the_mesh_keeps_the_power(model):
+    axes, period = model.get("axes", 2), 2 * model.get("size", 1 / 12)
+    moves = [0, period * np.array([3, -2, 1])[:axes], 0.5, 7 + period]
+    powers = [pf.steady_state(torus(move=move, **model), tolerance=1e-8).power for move in moves]
+    assert powers == pytest.approx([powers[0]] * 4, rel=1e-7)
+
+
+def test_a_source_on_the_seam_lies_on_both_sides():
+    problem, powers = torus(size=1 / 8, mu=0.7), []
+    for corner in ((0, 0), (1, 0), (1, 1), (0.5, 0.25)):
+        moved = problem.replace(sources=exact.pair(corner, np.add(corner, (0.33, 0.2))))
+        powers.append(final(moved, 1).power)
+    assert powers == pytest.approx([powers[0]] * 4, rel=1e-9)
+
+
+@pytest.mark.parametrize("periodic, way", [("x", (0.3, 0.65)), (["y", "x"], (0.3, 0.35))])
+def test_a_path_across_the_seam_has_its_exact_length(periodic, way):
+    domain, sources = pf.polygon_mesh(exact.SQUARE, 0.1), exact.pair((0.1, 0.15), (0.8, 0.8))
+    errors = [
+        pf.steady_state(pf.Problem(pf.refine(domain, n), sources, periodic=periodic)).power
+        - np.hypot(*way)
+        for n in (0, 3)
+    ]
+    assert abs(errors[1]) < abs(errors[0]) / 7
+    result = pf.adapt(pf.Problem(domain, sources, periodic=periodic), 0.01)
+    assert result.bounds.lower <= np.hypot(*way) <= result.bounds.upper
+    assert result.levels[-1].cells < 20_000
+
+
+def test_a_solid_refines_alike_on_both_faces():
+    sources = exact.pair((0.1, 0.15, 0.5), (0.8, 0.9, 0.4))
+    result = pf.adapt(torus(3, 0.25).replace(sources=sources), 0.2)
+    assert result.bounds.lower <= np.linalg.norm([0.3, 0.25, 0.1]) <= result.bounds.upper
+    assert result.levels[-1].cells < 20_000
+
+
+@pytest.mark.parametrize("rows", [1, 2, 5])
+def test_a_wave_has_its_exact_power_however_thin_the_strip(rows):
+    """q = sin(2 pi x) / (2 pi), the mean of whose magnitude is 1 / pi^2."""
+    domain, wave = pf.box_mesh((0, 0), (1, rows / 64), 1 / 64), pf.DensitySource("cos(2 * pi * x)")
+    state = pf.steady_state(pf.Problem(domain, wave, periodic=["x", "y"]))
+    lower, upper = pf.power_bounds(
+        pf.steady_state(state.problem.replace(sources=exact.pair((0.1, 0), (0.9, 0))))
+    )
+    assert state.power == pytest.approx(rows / 64 / np.pi**2, rel=0.002)
+    assert lower <= 0.2 <= upper
+
+
+def test_a_line_becomes_a_ring():
+    mesh = shared(WORLD, *lattice(np.random.default_rng(0), [40]))[0]
+    state = pf.steady_state(pf.Problem(mesh, exact.pair((0.1,), (0.8,)), periodic="x"))
+    assert state.power == pytest.approx(0.3, rel=1e-5)
+
+
+@pytest.mark.parametrize("axes, size", [(2, 1 / 24), (3, 1 / 8)])
+def test_multigrid_sees_the_seam(axes, size):
+    problem = torus(axes, size, mu=0.7)
+    own, walled = (
+        pf.steady_state(each, linear_solver="multigrid")
+        for each in (problem, problem.replace(periodic=()))
+    )
+    assert own.power == pytest.approx(pf.steady_state(problem).power, rel=2e-6)
+    assert 0 < own.krylov_iterations < 1.5 * walled.krylov_iterations
+
+
+def test_a_tube_with_a_width_feels_no_wall_at_the_seam():
+    problem, powers = torus(size=0.1, mu=1.5, width=0.12), []
+    for ends in ([(0.1, 0.02), (0.8, 0.02)], [(0.7, 0.42), (0.4, 0.42)]):
+        powers.append(
+            pf.adapt(problem.replace(sources=exact.pair(*ends)), resolution=4).state.power
+        )
+    assert powers[0] == pytest.approx(powers[1], rel=1e-3)
+
+
+def test_the_saved_pressure_is_the_same_on_both_faces(folder):
+    text = """
+        mesh = {box = [[0, 0], [1, 1]], size = 0.1}
+        model = {periodic = ["x"], mu = 0.5}
+        source = [{at = [0.1, 0.2], rate = 1}]
+        pressure = [{boundary = "top", value = 2}]
+        output = {picture = false}
+    """
+    state = pf.run(write("a.toml", text), "out").state
+    arrays = pf.load_state("out").to_numpy()
+    left, right = (arrays["pressure"][arrays["points"][:, 0] == x] for x in (0, 1))
+    np.testing.assert_allclose(left, right, rtol=1e-12)
+    assert left[0] > left[-1] == pytest.approx(2, rel=0.01)
+    assert min(WORLD.allgather(state.pressure.x.array.min())) == pytest.approx(2)
+    assert pf.run("a.toml", "out", resume=True).state.power == state.power
+
+
+def test_faces_that_do_not_match_are_refused_with_the_place():
+    points, cells = lattice(np.random.default_rng(0), [4, 4], shake=0)
+    points[(points == (1, 0.5)).all(axis=1), 1] = 0.51
+    mesh = shared(WORLD, points, cells)[0]
+    pf.Problem(mesh, periodic="y")
+    with pytest.raises(pf.InputError, match=r"across x to match.* \(0, 0.375\) .* \(1, 0.375\)"):
+        pf.Problem(mesh, periodic="x")
+    with pytest.raises(pf.InputError, match="no face at y = 1"):
+        pf.Problem(pf.polygon_mesh([(0, 0), (1, 0), (0.5, 1)], 0.3), periodic="y")
+
+
+def test_six_digits_are_enough_to_match():
+    points, cells = lattice(np.random.default_rng(0), [7, 7], shake=0)
+    shaken = points + np.random.default_rng(0).uniform(-1e-6, 1e-6, points.shape)
+    sources = exact.pair((0.1, 0.2), (0.8, 0.9))
+    first, second = (
+        pf.steady_state(pf.Problem(shared(WORLD, x, cells)[0], sources, periodic=["x", "y"])).power
+        for x in (points, shaken)
+    )
+    assert first == pytest.approx(second, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "model, message",
+    [
+        ({"periodic": "z"}, "along which the mesh is flat"),
+        ({"periodic": "xy"}, "a list of the axes"),
+        ({"periodic": [True, False]}, "a list of the axes"),
+        ({"periodic": ["x", "x"]}, "twice"),
+        ({"pressures": pf.FixedPressure(boundary="left")}, "'left' lies on periodic faces"),
+        ({"pressures": pf.FixedPressure(where="x < 0.01")}, "periodic faces are no boundary"),
+        ({"sources": pf.BoundarySource("top", 1.0)}, "'top' lies on periodic faces"),
+    ],
+)
+def test_what_a_torus_cannot_have_is_refused(model, message):
+    with pytest.raises(pf.InputError, match=message):
+        torus(size=0.25).replace(**model)
+
+
+def test_a_network_is_refused_before_the_solve(folder):
+    overrides = {"model.periodic": ["x"], "output.network": True}
+    with pytest.raises(pf.InputError, match="no network .* periodic"):
+        pf.run("diagonal", "out", overrides=overrides)
+    assert not (folder / "out" / "fields.h5").exists()

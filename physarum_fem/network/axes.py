@@ -149,6 +149,7 @@ class Axes:
             fluxes += own if len(clear) else [min(own)]
         free = np.isin(np.arange(len(places)), [nodes[node] for node in junctions])
         found = self._relaxed(np.array([places]), np.array([links]), np.array(fluxes), free)[0][0]
+        found[free] = self._crests.within(found[free])
         for node, number in nodes.items():
             graph.nodes[node].update(position=found[number], dragged=0.0)
         for tail, clear, head, edge in drawn:

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 from scipy.spatial import KDTree
 
 from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.geometry import nearest_points
 from physarum_fem.network.ridges import Relief
 from physarum_fem.network.tubes import Edge, path_from, strength
 
@@ -31,6 +32,10 @@ class Crests:
     def __init__(self, relief: Relief, inflows: FloatArray, width: float) -> None:
         self._relief, self.width = relief, width
         self._vertices, self._inflows = KDTree(relief.points), inflows
+        cells, self._middles = relief.cells, KDTree(relief.points[relief.cells].mean(axis=1))
+        rows = np.repeat(np.arange(len(cells)), cells.shape[1])
+        members = csr_array((np.ones(cells.size), (rows, cells.ravel())))
+        self._neighbours = csr_array(members.T @ members)
 
     def twig(self, edge: Edge, stem: int, others: Clearance) -> tuple[float, FloatArray]:
         """How far a loose end runs as a tube of its own, and its path to where that ends."""
@@ -45,7 +50,7 @@ class Crests:
         ways -= path[-1]
         weights = self._inflows[near] * (self.width**2 - (ways**2).sum(axis=1)) / self.width**2
         end = path[-1] + weights @ ways / (weights.sum() + 1e-4 * strength(edge))
-        return float(runs.max()), np.vstack([path, end])
+        return float(runs.max()), np.vstack([path, self.within(end[None])])
 
     def clearance(self, edges: list[Edge], most: float) -> Clearance:
         """A measure of how many widths, up to `most`, points lie from all edges but one."""
@@ -65,7 +70,25 @@ class Crests:
         """Whether a path cuts through a wall, a curved surface or a valley beside its ridge."""
         gaps, own = self._nearest(self._even(path))
         lowest = min(self._nearest(ridge)[1][:, 0].min(), *own[[0, -1], 0])
-        return bool(own[:, 0].min() < VALLEY * lowest or (gaps > OUTSIDE * own[:, 1]).any())
+        # Across a thin wall, the nearest vertices of two steps have no neighbour in common.
+        steps = self._neighbours[self._vertices.query(self._even(path, own[:, 1].min() / 4))[1]]
+        leaps = not steps[1:].multiply(steps[:-1]).sum(axis=1).all()
+        return bool(leaps or own[:, 0].min() < VALLEY * lowest or any(gaps > OUTSIDE * own[:, 1]))
+
+    def share_beside(self, edges: list[Edge]) -> float:
+        """The share of the flux that lies more than a width from all of some edges."""
+        relief, tree = self._relief, KDTree(np.vstack([self._even(e["path"]) for e in edges]))
+        masses = relief.speeds * relief.volumes
+        return float(masses[tree.query(relief.points)[0] > self.width].sum() / masses.sum())
+
+    def within(self, points: FloatArray) -> FloatArray:
+        """The nearest points of a mesh of triangles, which may be curved or have holes."""
+        if (cells := self._relief.cells).shape[1] != 3:
+            return points
+        near = self._middles.query(points, range(1, min(len(cells), 10) + 1))[1]
+        corners = self._relief.points[cells[near.ravel()]]
+        feet = nearest_points(corners, np.repeat(points, near.shape[1], 0)).reshape(*near.shape, 3)
+        return feet[range(len(feet)), np.linalg.norm(feet - points[:, None], axis=2).argmin(axis=1)]
 
     def _nearest(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         """How far the nearest vertex is, and its height and size. Of two that tie, the greater."""
@@ -82,12 +105,12 @@ class Crests:
             # The crest is within a cell of the ridge. Further off it is another tube's.
             shift *= (size / np.maximum(np.linalg.norm(shift, axis=1), size))[:, None]
             shift[0] *= not loose
-            points = _smoothed(first + shift)
+            points = self.within(_smoothed(first + shift))
         return points, contrast
 
-    def _even(self, path: FloatArray) -> FloatArray:
+    def _even(self, path: FloatArray, step: float | None = None) -> FloatArray:
         along = np.append(0, np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1)))
-        even = np.linspace(0, along[-1], 3 + int(POINTS * along[-1] / self.width))
+        even = np.linspace(0, along[-1], 3 + int(along[-1] / (step or self.width / POINTS)))
         return np.column_stack([np.interp(even, along, x) for x in path.T])
 
     def _across(self, points: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:

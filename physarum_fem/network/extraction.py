@@ -10,7 +10,6 @@ from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.geometry import diameters
 from physarum_fem.base.parallel import on_root, threshold, total
 from physarum_fem.continuum.problem import MeshState, Problem
-from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.errors import InputError, NoNetworkError, tell
 from physarum_fem.inputs.door import door
 from physarum_fem.network.axes import Axes
@@ -25,9 +24,9 @@ from physarum_fem.network.tubes import Tubes, attach, path_length, simplified, s
 from physarum_fem.state import flow_of, inside
 
 # A loop is faint at this share of the weakest source, or at the second under one load, where only
-# the overlap of its tubes can keep it. Where sources are spread, any branch is faint at this share
-# of the inflow.
-FAINT_LOOP, FAINT_LONE_LOOP, FAINT_TWIG = 0.02, 0.4, 0.01
+# the overlap of its tubes can keep it. Once that load is at rest, it is faint at the third share of
+# the inflow too, which leaves the loops that a tie between two routes keeps.
+FAINT_LOOP, FAINT_LONE_LOOP, FAINT_AT_REST = 0.02, 0.4, 0.15
 # A cell carries flow if this share of the weakest source passes through it.
 LIVE_SHARE = 1e-3
 # Layers of idle cells that are added, to close the gaps in a braided tube for mu <= 1.
@@ -40,10 +39,12 @@ MOST_TRACED = 100
 DIFFUSE_SHARE, DIFFUSE_CELLS = 0.2, 6
 # So is one whose ridges would carry the loads this much further than it does.
 DETOUR = 1.05
+# With a width, tubes have run into a sheet if this share of the flux is a width from every edge.
+SHEET = 0.1
 
 DIFFUSE = (
-    "the flux is diffuse, not gathered in tubes. Tubes form for mu > 1, between point sources "
-    "under one load at mu = 1, or in narrow channels."
+    "the flux is diffuse, not gathered in tubes. Tubes form between point sources under one load "
+    "at mu = 1, in narrow channels, or for mu > 1, where an even flow needs an uneven `initial`."
 )
 
 
@@ -70,13 +71,11 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
         raise NoNetworkError("nothing flows." if state.total_conductance else "the tubes died out.")
     is_sliced = inner.ensemble is None and inner.width is None
     trace = (_from_slices if is_sliced else _from_ridges)(state, flows)
-    # A density enters all along the tubes, so any node's rate is what its edges leave.
-    is_dense = any(isinstance(load.source, DensitySource) for load in inner.supply.spread)
 
     def build() -> Tubes:
         if not (tubes := trace()).number_of_edges():
             raise NoNetworkError(DIFFUSE)
-        if not is_dense:
+        if not flows.is_dense:
             balance(tubes, spread=flows.spread)
         network = named(tubes, is_mixed=inner.ensemble is not None)
         add_totals(network, problem.mu, tubes.graph["marginal"])
@@ -87,7 +86,8 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
         tell(
             problem.comm,
             f"The network's counts hang on {count} marginal feature{'s' * (count > 1)}, which "
-            "another mesh may add or drop. Edges with a persistence near 0.5 are such.",
+            "another mesh may add or drop: an edge with a persistence near 0.5, or a place where "
+            "tubes run into a sheet.",
         )
     return network
 
@@ -114,7 +114,7 @@ def _from_slices(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
     problem, places, rates = state.problem, flows.places, flows.rates
     branches = _exponent(state) > 1
     inner, dimension = inside(problem), problem.domain.dimension
-    least, twig = LIVE_SHARE * flows.weakest, FAINT_TWIG * flows.inflow if flows.spread else None
+    least, twig = LIVE_SHARE * flows.weakest, flows.twig
     if twig is not None:
         # For mu > 1 a spread sink grows twigs into every cell, and only the larger ones count.
         least = min(twig, flows.weakest / 2) if branches else least / 10
@@ -132,7 +132,7 @@ def _from_slices(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
         thickness = SLICE_CELLS * size
 
         def reduced(graph: Tubes) -> Tubes:
-            edges = list(graph.edges(keys=True, data=True))
+            edges, graph.graph["is_dense"] = list(graph.edges(keys=True, data=True)), flows.is_dense
             graph.remove_edges_from(edge[:3] for edge in edges if strength(edge[3]) < least)
             return simplified(graph, thickness, twig)
 
@@ -166,16 +166,17 @@ def _from_ridges(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
     masses = speed * space.volumes
     size = threshold(comm, diameters(domain.corners), masses, 0.1 * total(comm, masses))
     width = max(given, size) if given else SLICE_CELLS * size
-    least, twig = LIVE_SHARE * flows.weakest, None
+    least, twig = LIVE_SHARE * flows.weakest, flows.twig
     faint = (FAINT_LOOP if inner.ensemble else FAINT_LONE_LOOP) * flows.weakest
+    if state.status == "converged" and not inner.ensemble:
+        faint = max(faint, FAINT_AT_REST * flows.inflow)
     # A tube that carries some flux has about that over this section.
     section = width ** (domain.dimension - 1)
     live = speed > least / section
     cells = None if given else comm.gather(np.stack([masses, space.volumes])[:, live])
     live[inner.supply.points.location.cells] = True
     live = space.medium.widened(np.tile(live | flows.spread, space.copies), LAYERS)[: len(live)]
-    if flows.spread:
-        twig = FAINT_TWIG * flows.inflow
+    if twig is not None:
         least = min(twig, flows.weakest / 2)
         faint = least if inner.ensemble else faint
     found = flows.traced(live, least if flows.spread else least * LIVE_SHARE, faint, section)
@@ -183,11 +184,15 @@ def _from_ridges(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
 
     def trace() -> Tubes:
         assert found is not None
-        tubes = simplified(found[0], width / 2, twig, Axes(Crests(*found[1:], width), exponent))
+        crests = Crests(*found[1:], width)
+        tubes = simplified(found[0], width / 2, twig, Axes(crests, exponent))
+        edges = [edge for *_, edge in tubes.edges(data=True)]
+        if given and edges and not flows.spread:
+            # A sheet has no one axis, so how its sites are joined is a marginal matter.
+            tubes.graph["marginal"] += int(crests.share_beside(edges) > SHEET)
         if cells is not None:
             own, volumes = np.hstack(cells)
             _refuse_diffuse(tubes, own, volumes, size, flows.inflow, domain.dimension)
-            edges = [edge for *_, edge in tubes.edges(data=True)]
             if sum(path_length(e["path"]) * strength(e) for e in edges) > DETOUR * own.sum():
                 raise NoNetworkError(DIFFUSE)
         return tubes

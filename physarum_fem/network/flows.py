@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from physarum_fem.base.arrays import BoolArray, FloatArray, unique_rows
 from physarum_fem.base.parallel import summed, together, total
 from physarum_fem.continuum.discretisation import TOLERANCE, MeshDiscretisation
+from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.network.persistence import KEPT, carried, only_just_lost
 from physarum_fem.network.ridges import Landscape, Relief, Ridges
 from physarum_fem.network.tubes import Tubes, attach
@@ -16,6 +17,9 @@ from physarum_fem.solvers.balance import NO_RATE
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.system import Flow
+
+# A branch is faint at this share of the inflow, or of the weakest source that is spread.
+FAINT_TWIG = 0.01
 
 
 class Flows:
@@ -27,6 +31,8 @@ class Flows:
         spread: whether flow enters elsewhere too.
         inflow: about the rms over the loads of all that flows in.
         weakest: the least rms rate at a place, or else the inflow.
+        is_dense: whether a density enters all along the tubes.
+        twig: if flow is spread, the flux at which a branch is faint.
     """
 
     def __init__(self, inner: MeshDiscretisation, flow: Flow) -> None:
@@ -57,6 +63,10 @@ class Flows:
             passing = max(passing, varied)
         self.inflow = float(passing) / 2
         self.weakest = float(sizes[sizes > NO_RATE * self.inflow].min(initial=self.inflow))
+        self.is_dense = any(isinstance(load.source, DensitySource) for load in inner.supply.spread)
+        others = inner.supply.sizes()[len(self.sites) :] * (inner.ensemble is None)
+        least = others[others > NO_RATE * self.inflow].min(initial=self.inflow)
+        self.twig = FAINT_TWIG * float(least) if self.spread else None
 
     def traced(
         self, live: BoolArray, least: float, faint: float, section: float
@@ -92,6 +102,7 @@ class Flows:
         rows = np.flatnonzero(np.append(kept, sizes))
         fluxes = iter(np.column_stack([column[rows] for column in columns()]))
         graph: Tubes = nx.MultiGraph(marginal=ridges.marginal + only_just_lost(depths))
+        graph.graph["is_dense"] = self.is_dense
         for node in np.union1d(ridges.ends[kept], relief.sites[sizes > 0]).tolist():
             graph.add_node(node, position=relief.points[node], rate=None, reach=0.0)
         for ends, depth in zip(ridges.ends[kept].tolist(), depths[kept].tolist(), strict=True):

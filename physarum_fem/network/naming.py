@@ -26,25 +26,33 @@ KINDS = ("source", "sink", "site", "junction")
 def balance(graph: Tubes, *, spread: bool) -> None:
     """Change the fluxes as little as makes Kirchhoff's law hold for the rates of the Dirac sources.
 
-    If flow is `spread`, loose ends take that up. Otherwise the sinks of each part are scaled, as
-    the problem's were.
+    If flow is `spread`, the loose ends take up what entered or left between them. Otherwise the
+    sinks of each part are scaled, as the problem's were.
     """
     numbers, edges = {node: n for n, node in enumerate(graph)}, list(graph.edges(data=True))
     rates = np.array([rate or 0.0 for _, rate in graph.nodes(data="rate")])
-    is_open = np.array([spread and is_free(graph, n) and _is_terminal(graph, n) for n in graph])
-    for part in ([numbers[node] for node in part] for part in nx.connected_components(graph)):
+    is_end = np.array([spread and is_free(graph, n) and _is_terminal(graph, n) for n in graph])
+    nets, is_open = np.array([_net(graph, node) for node in graph]), np.zeros_like(is_end)
+    for part in (np.array([numbers[n] for n in part]) for part in nx.connected_components(graph)):
+        ends, between = part[is_end[part]], (nets - rates)[part[~is_end[part]]]
+        for sign in (1, -1):
+            own = ends[sign * nets[ends] > 0]
+            rates[own] = nets[own] * (
+                1 + between[sign * between > 0].sum() / (nets[own].sum() or 1)
+            )
         gives, takes = np.maximum(rates[part], 0).sum(), -np.minimum(rates[part], 0).sum()
-        if not is_open[part].any():
+        if not spread:
             rates[part] *= np.where(rates[part] < 0, gives / (takes or 1.0) or 1.0, 1.0)
-            is_open[part if spread else part[np.abs(rates[part]).argmax()]] = True
+        # The strongest end, or else the strongest source, makes up any rest.
+        free = ends if len(ends) else part
+        is_open[free[np.abs(rates[free]).argmax()]] = True
     ways = incidence(np.array([[numbers[a], numbers[b]] for a, b, _ in edges]), len(rates))
     fluxes = np.array([_mean(a, edge) for a, _, edge in edges])
     weights = np.array([strength(edge) for *_, edge in edges])
     ohm = diags_array(weights / weights.max() + 1e-9) @ ways[:, ~is_open]
-    if not is_open.all():
-        factor = splu((ways[:, ~is_open].T @ ohm).tocsc())
-        for _ in range(3):
-            fluxes += ohm @ factor.solve((rates - ways.T @ fluxes)[~is_open])
+    factor = splu((ways[:, ~is_open].T @ ohm).tocsc())
+    for _ in range(3):
+        fluxes += ohm @ factor.solve((rates - ways.T @ fluxes)[~is_open])
     for (first, _, edge), flux in zip(edges, fluxes.tolist(), strict=True):
         edge["flux"] = np.append(
             flux if edge["tail"] == first else -flux, np.ravel(edge["flux"])[1:]
@@ -75,7 +83,7 @@ def named(graph: Tubes, *, is_mixed: bool = False) -> Tubes:
         own = graph.nodes[node]
         rate, (x, y, z) = own.get("inflow", _net(graph, node)), own["position"].tolist()
         kind = "source" if rate > 0 else "sink"
-        if own["rate"] == 0 and is_mixed:
+        if is_mixed and (own["rate"] == 0 or (graph.degree(node) == 1 and not rate)):
             kind = "site"
         elif not (rate and _is_terminal(graph, node)):
             kind = "junction"

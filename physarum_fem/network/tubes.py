@@ -2,8 +2,9 @@
 
 Nodes have a `position`, a `reach` and, at a Dirac source, a `rate`. Edges have a `path` and a
 signed `flux`, both from the node `tail`. On ridges that is an array: the mean over the loads, and
-then each mode's. An edge that closes a loop may have its `depth`, a persistence. Each step goes by
-lengths and fluxes, never by how the nodes are numbered.
+then each mode's. An edge that closes a loop may have its `depth`, a persistence. In a graph that
+`is_dense`, flow enters all along the tubes. Each step goes by lengths and fluxes, never by how the
+nodes are numbered.
 """
 
 import itertools
@@ -121,6 +122,9 @@ def join_chains(graph: Tubes) -> None:
             continue
         back, on = path_from(node, first), path_from(node, second)
         share = path_length(on) / (path_length(back) + path_length(on) or 1.0)
+        if not graph.graph.get("is_dense"):
+            # What a funnel gathers from a boundary counts as entering at its end.
+            share = float(strength(second) > strength(first))
         edge = {"tail": tail, "flux": share * along - (1 - share) * against}
         edge["path"] = np.concatenate([back[::-1], on[1:]])
         edge["depth"] = min(first.get("depth", 1.0), second.get("depth", 1.0))

@@ -126,3 +126,54 @@ def test_a_sink_of_a_millionth_has_a_straight_tube_or_a_notice(mu, caplog):
         # The cosine of the angle at which it leaves the trunk is weak^(mu - 1) (2 - mu).
         length = 0.8 + 0.65 / np.sqrt(1 - (1e-6 ** (mu - 1) * (2 - mu)) ** 2)
         assert network.graph["length"] == pytest.approx(length, rel=0.01)
+
+
+@pytest.mark.ranks
+def test_a_funnel_keeps_all_that_its_boundary_lets_in():
+    domain, outlet = pf.polygon_mesh(exact.SQUARE, 0.03), pf.FixedPressure(boundary="side3")
+    network = network_of(
+        domain, pf.BoundarySource("side1", 1), pressures=outlet, mu=1.5, width=0.09
+    )
+    assert kinds(network) == ["junction", "sink", "source", "source"]
+    assert network.nodes["sink1"]["rate"] == pytest.approx(-1, rel=0.01)
+    assert_kirchhoff(network)
+
+
+def test_a_weak_outlet_is_reached():
+    sources = [pf.PointSource((0.3, 0.5), 1), pf.PointSource((0.1, 0.1), -0.995)]
+    sources.append(pf.BoundarySource("side2", -0.005))
+    network = network_of(pf.polygon_mesh(exact.SQUARE, 0.03), sources, mu=1.5, width=0.09)
+    taken = sum(node["rate"] for node in network.nodes.values() if node["x"] > 0.99)
+    assert taken == pytest.approx(-0.005)
+
+
+def test_an_outlet_of_a_fluctuating_source_is_a_site():
+    source, outlet = pf.PointSource((0.5, 0.6), 0, deviation=2), pf.FixedPressure(boundary="side1")
+    domain = pf.polygon_mesh(exact.SQUARE, 0.03)
+    network = network_of(domain, source, pressures=outlet, mu=1.4, width=0.09)
+    assert kinds(network) == ["site", "site"]
+    assert network.graph["cost"] == pytest.approx(0.6 * 2**0.6, rel=0.01)
+
+
+def test_paths_keep_to_a_curved_surface():
+    domain = pf.load_case("sphere", {"mesh.size": 0.08}).problem.domain
+    sources = [pf.PointSource((0.6, 0, -0.8), 1), pf.DensitySource(rate=-1)]
+    for *_, path in network_of(domain, sources, mu=1.3, width=0.24).edges(data="path"):
+        assert np.linalg.norm(path, axis=1) == pytest.approx(1, abs=0.002)
+
+
+def test_no_edge_leaps_a_thin_wall():
+    wall = [(0.5, 0.497), (0.9, 0.497), (0.9, 0.503), (0.5, 0.503)]
+    domain, sources = (
+        pf.polygon_mesh(exact.SQUARE, 0.02, holes=[wall]),
+        exact.pair((0.6, 0.4), (0.6, 0.6)),
+    )
+    network = network_of(domain, sources, mu=1.2, width=0.1)
+    assert network.graph["length"] > 2 * np.hypot(0.08, 0.1)
+
+
+def test_a_sheet_is_called_marginal(caplog):
+    sites = [(0.17, 0.29), (0.74, 0.57), (0.48, 0.23), (0.69, 0.87), (0.41, 0.51), (0.1, 0.88)]
+    domain = pf.polygon_mesh(exact.SQUARE, 0.025)
+    assert network_of(domain, loads=[pf.Load(pairs=sites)], mu=1.2, width=0.07).graph["marginal"]
+    assert "sheet" in caplog.text

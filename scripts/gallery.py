@@ -24,6 +24,8 @@ VIEWS = {
         {"model.mu": 0.8, "source.2.at": [-0.85, 0.3]},
         {"field": "pressure", "network": True},
     ),
+    "grain": ({}, {}),
+    "torus": ({}, {}),
     "cube": ({"mesh.size": 0.045}, {}),
     "sphere": ({}, {}),
     "graph": ({}, {}),

@@ -34,12 +34,17 @@ class View:
     turn: int | None = None
     numbering: int | None = None
     comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
+    # Whether a turn must take axes to axes, as periodic faces need.
+    is_square: bool = False
 
     def rotation(self, axes):
         """An orthogonal matrix, which may mirror too."""
         if self.turn is None:
             return np.eye(axes)
-        return np.linalg.qr(np.random.default_rng(self.turn).normal(size=(axes, axes)))[0]
+        random = np.random.default_rng(self.turn)
+        if self.is_square:
+            return random.permutation(np.diag(random.choice([-1.0, 1.0], axes)))
+        return np.linalg.qr(random.normal(size=(axes, axes)))[0]
 
     def place(self, points):
         return (points @ self.rotation(points.shape[-1]) + self.shift) * self.length
@@ -54,12 +59,13 @@ class View:
         return np.random.default_rng([self.numbering, count]).permutation(count)
 
 
-def lattice(random, counts, shake=0.2):
-    """Simplices in a unit box, whose inner points are shaken."""
+def lattice(random, counts, shake=0.2, periodic=False):
+    """Simplices in a unit box, whose inner points are shaken, perhaps alike on opposite faces."""
     counts, unit = np.array(counts), np.eye(len(counts), dtype=int)
     steps = np.indices(counts + 1).reshape(len(counts), -1).T
     inner = (steps > 0) & (steps < counts)
-    points = (steps + inner * random.uniform(-shake, shake, steps.shape)) / counts
+    twins = np.ravel_multi_index((steps % counts if periodic else steps).T, counts + 1)
+    points = (steps + inner * random.uniform(-shake, shake, steps.shape)[twins]) / counts
     paths = [np.cumsum([0 * unit[0], *axes], axis=0) for axes in itertools.permutations(unit)]
     cubes = steps[(steps < counts).all(axis=1)]
     corners = cubes[:, None, None] + (np.array(paths) ^ (cubes % 2)[:, None, None])
@@ -88,7 +94,7 @@ def book(random, pages, count):
     return *welded(np.concatenate(all_points), np.concatenate(all_cells)), angles
 
 
-def geometry(random, shape, fineness):
+def geometry(random, shape, fineness, periodic=False):
     """Points and cells. Each shape has a side where x = 1."""
     count = round(fineness * {"solid": 3, "branching": 5}.get(shape, 8))
     if shape == "graph":
@@ -97,11 +103,11 @@ def geometry(random, shape, fineness):
         return points, np.unique(np.sort(sides), axis=0)
     if shape == "branching":
         return book(random, 3, count)[:2]
-    points, cells = lattice(random, [count] * (3 if shape == "solid" else 2))
+    points, cells = lattice(random, [count] * (3 if shape == "solid" else 2), periodic=periodic)
     if shape == "flat":
         hole = np.abs(points[cells].mean(axis=1) - random.uniform(0.4, 0.6, 2)).max(axis=1) < 0.15
         return welded(points, cells[~hole])
-    if shape == "solid":
+    if shape == "solid" and not periodic:
         # Or else rounding would choose which of two equal edges to split.
         points[:, 1:] += 0.03 * np.sin(points @ random.uniform(1, 3, (3, 2)))
     if shape == "surface":
@@ -124,6 +130,8 @@ class Scene:
     Args:
         mu: the exponent, or the range to draw it from.
         kind: "plain", "points" for Diracs alone, "varying", "width", "growth", "loads" or "driven".
+        medium: "grain" for a direction and an anisotropy on each cell, or "periodic" across every
+            axis that has no outlet.
     """
 
     seed: int
@@ -131,10 +139,13 @@ class Scene:
     mu: float | tuple[float, float]
     kind: str = "plain"
     fineness: float = 1.0
+    medium: str | None = None
 
     def __post_init__(self):
         random = np.random.default_rng([self.seed, SHAPES.index(self.shape)])
-        self.points, self.cells = geometry(random, self.shape, self.fineness)
+        self.points, self.cells = geometry(
+            random, self.shape, self.fineness, self.medium == "periodic"
+        )
         count, corners = self.cells.shape
         self.is_graph, self.dimension = self.shape == "graph", max(corners - 1, 2)
         self.mu = random.uniform(*self.mu) if isinstance(self.mu, tuple) else self.mu
@@ -163,6 +174,8 @@ class Scene:
         if not self.has_outlet:
             self.rates[1:] *= (0.5 if self.has_spread else 1) / -self.rates[1:].sum()
         self.variant = random.integers(3)
+        self.directions = 1 + random.normal(size=(count, self.points.shape[1]))
+        self.anisotropy = np.exp(random.uniform(-0.5, 1.5, count))
 
     @staticmethod
     def in_space(points):
@@ -220,7 +233,23 @@ class Scene:
             pressures=pressures,
             **self._law(view),
             **self._supply(view, mine),
+            **self._medium(view, mine),
         )
+
+    def _medium(self, view, mine):
+        rotation = view.rotation(self.points.shape[1])
+        if self.medium == "periodic":
+            return {
+                "periodic": [
+                    "xyz"[np.abs(row).argmax()] for row in rotation[int(self.has_outlet) :]
+                ]
+            }
+        if self.medium == "grain":
+            return {
+                "direction": mine(self.directions @ rotation),
+                "anisotropy": mine(self.anisotropy),
+            }
+        return {}
 
     def _law(self, view):
         flux, conductance, _ = self.units(view)

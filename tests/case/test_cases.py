@@ -19,6 +19,8 @@ EXAMPLES = {
     "cube": (np.sqrt(1.09), 0.03),
     "sphere": (np.arccos(0.36), 0.015),
     "wall": (0.2 + 2 * np.sqrt(0.45), 3e-3),
+    "grain": (2.7, 0.02),
+    "torus": (1.5, 0.01),
     "graph": (8, 1e-6),
     "lattice": (2, 1e-6),
     # From POT's emd2 on the same pixels.

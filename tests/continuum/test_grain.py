@@ -66,11 +66,11 @@ def test_under_several_loads_the_rms_flux_is_the_true_one():
 
 def test_a_grain_in_circles_makes_a_cone():
     """Radial steps cost 2, so the plane is a cone whose angles are halved."""
-    radii, angle, errors = np.array([0.5, 0.8]), 2.5, []
+    ends, errors = [(0.4, 0.2), (-0.8, 0.2)], []
+    radii, angle = np.hypot(*np.transpose(ends)), np.arctan2(0.2, -0.8) - np.arctan2(0.2, 0.4)
     length = 2 * np.sqrt(radii @ radii - 2 * radii.prod() * np.cos(angle / 2))
-    ends = radii[:, None] * [[np.cos(0.3), np.sin(0.3)], [np.cos(2.8), np.sin(2.8)]]
     for size in (1 / 20, 1 / 80):
-        domain, grain = pf.box_mesh((-1, -1), (1, 1), size), {"direction": ["-y", "x"]}
+        domain, grain = pf.box_mesh((-1, -0.2), (0.6, 0.8), size), {"direction": ["-y", "x"]}
         problem = pf.Problem(domain, exact.pair(*ends), **grain, anisotropy=2)
         errors.append(pf.steady_state(problem).power / length - 1)
     # Between Diracs the order is one.

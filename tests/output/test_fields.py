@@ -24,7 +24,7 @@ def test_pyvista_reads_every_time_and_field_with_each_cell_once(folder, build):
         reader.set_active_time_value(state.time)
         grid = reader.read()
         assert (set(grid.cell_data), set(grid.point_data)) == (
-            {"conductance", "flux"},
+            {"conductance", "flux", "region", "delta", "source"},
             {"pressure"},
         )
         assert grid.n_cells == problem.domain.cell_count

@@ -1,0 +1,100 @@
+"""The problem's own data beside its fields, as VTK reads them."""
+
+import h5py
+import numpy as np
+import pytest
+import pyvista
+
+import exact_cases as exact
+import physarum_fem as pf
+from support import WORLD, summary, write
+
+CASE = """
+    [mesh]
+    polygon = [[0, 0], [1, 0], [1, 1], [0, 1]]
+    size = 0.2
+    regions."bog <&>" = [[0, 0], [0.5, 0], [0.5, 1], [0, 1]]
+    regions.field = [[0.7, 0.2], [0.9, 0.2], [0.9, 0.7], [0.7, 0.7]]
+
+    [model]
+    delta = {"bog <&>" = 3, default = "1 + y"}
+
+    [[source]]
+    at = [0.2, 0.3]
+    rate = "RATE"
+
+    [[source]]
+    region = "field"
+    rate = "-(RATE)"
+
+    [output]
+    every = 0.1
+    picture = false
+"""
+
+
+def grids(folder):
+    reader = pyvista.get_reader(f"{folder}/fields.xdmf")
+    for time in reader.time_values:
+        reader.set_active_time_value(time)
+        yield time, reader.read().compute_cell_sizes()
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("rate, slope", [("2", 0), ("2 + 5 * t", 5)])
+def test_each_time_has_the_regions_delta_and_sources(folder, rate, slope):
+    case = write("a.toml", CASE.replace("RATE", rate))
+    pf.run(case, "out", overrides={"solve.until": 0.1})
+    pf.run(case, "out", overrides={"solve.until": 0.4}, resume=True)
+    assert summary("out")["regions"] == {"1": "bog <&>", "2": "field"}
+    assert len(found := list(grids("out"))) == 5
+    for time, grid in found:
+        x, y, _ = grid.cell_centers().points.T
+        field = (np.abs(x - 0.8) < 0.1) & (np.abs(y - 0.45) < 0.25)
+        np.testing.assert_array_equal(grid["region"], (x < 0.5) + 2 * field)
+        np.testing.assert_allclose(grid["delta"], np.where(x < 0.5, 3, 1 + y))
+        np.testing.assert_allclose(grid["source"][field], -(2 + slope * time) / 0.1)
+        cell = grid.find_containing_cell((0.2, 0.3, 0))
+        assert (grid["source"] * grid["Area"])[cell] == pytest.approx(2 + slope * time)
+    with h5py.File("out/fields.h5", locking=False) as file:
+        assert ("source" in file["states/4"]) == bool(slope) != ("source" in file["problem"])
+
+
+@pytest.mark.ranks
+def test_regions_keep_the_numbers_of_their_file(folder):
+    script = """
+        SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1};
+        Coherence; Physical Surface("pond", 7) = {2}; Physical Surface("all", 30) = {1, 2};
+    """
+    problem = pf.Problem(pf.read_mesh(write("a.geo", script), size=0.5))
+    grid = pyvista.read(path := pf.save(pf.steady_state(problem), "out"))
+    np.testing.assert_array_equal(
+        grid["region"], np.where(grid.cell_centers().points[:, 0] > 1, 7, 30)
+    )
+    assert '<Information Name="region 7" Value="pond"/>' in path.read_text()
+
+
+@pytest.mark.ranks
+def test_under_several_loads_the_source_is_their_mean(folder):
+    drain, (first, second) = pf.DensitySource(rate=-1), [(0.1, 0.2), (0.8, 0.65)]
+    loads = [pf.Load([pf.PointSource(first, 1), drain], 3), pf.Load(exact.pair(second, first))]
+    problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.25), loads=loads)
+    pf.save(next(pf.evolve(problem, 1)), "out")
+    ((_, grid),) = grids("out")
+    expected = np.full(32, -0.75)
+    expected[[grid.find_containing_cell((*at, 0)) for at in (first, second)]] += [
+        0.5 * 32,
+        0.25 * 32,
+    ]
+    np.testing.assert_allclose(grid["source"], expected)
+
+
+@pytest.mark.skipif(WORLD.size > 1, reason="a graph is solved on one rank")
+def test_a_graph_has_delta_on_its_edges_and_sources_on_its_nodes(folder):
+    line = pf.graph.Graph.from_edges(
+        [(0, 1), (1, 2)], [1, 1], positions={n: (n, 0) for n in range(3)}
+    )
+    problem = pf.graph.GraphProblem(line, {0: 2, 2: -2}, delta=[3, 4])
+    grid = pyvista.read(pf.save(pf.steady_state(problem), "out"))
+    assert grid.cell_data["delta"].tolist() == [3, 4]
+    assert grid.point_data["source"].tolist() == [2, 0, -2]

@@ -68,10 +68,11 @@ class Names:
         return {name: int(given[name]) if name in given else next(free) for name in self.regions}
 
     def region_numbers(self, labels: IntArray) -> IntArray:
-        """The region of each label. Of those that overlap, it is the one with the fewest parts."""
-        numbers = self.numbered_regions()
-        most = max([int(labels.max(initial=0)), *itertools.chain(*self.regions.values())])
-        table = np.full(most + 1, min([1, *numbers.values()]) - 1)
-        for name in sorted(self.regions, key=lambda name: -len(self.regions[name])):
-            table[self.regions[name]] = numbers[name]
-        return table[labels]
+        """The region of each label. Of two that overlap, it is the inner or else the later."""
+        numbers, parts = self.numbered_regions(), {n: set(own) for n, own in self.regions.items()}
+        names: dict[int, str] = {}
+        for name, own in parts.items():
+            names |= {k: name for k in own if not (k in names and parts[names[k]] < own)}
+        found, places = np.unique(labels, return_inverse=True)
+        none = min([1, *numbers.values()]) - 1
+        return np.array([numbers[names[k]] if k in names else none for k in found], int)[places]

@@ -47,7 +47,8 @@ def test_each_time_has_the_regions_delta_and_sources(folder, rate, slope):
     pf.run(case, "out", overrides={"solve.until": 0.1})
     pf.run(case, "out", overrides={"solve.until": 0.4}, resume=True)
     assert summary("out")["regions"] == {"1": "bog <&>", "2": "field"}
-    assert len(found := list(grids("out"))) == 5
+    found = list(grids("out"))
+    assert len(found) == 5
     for time, grid in found:
         x, y, _ = grid.cell_centers().points.T
         field = (np.abs(x - 0.8) < 0.1) & (np.abs(y - 0.45) < 0.25)

@@ -113,6 +113,11 @@ def _identity(case: Case) -> dict[str, Any]:
             with Path(value).open("rb") as file:
                 digest = hashlib.file_digest(file, "sha256").hexdigest()
                 identity[key] = f"a file with the hash {digest[:12]}"
+    for key, table in settings["model"].items():
+        if isinstance(table, dict) and "image" not in table:
+            # Where regions overlap, the later wins.
+            names = (name for name in table if name != "default")
+            identity[f"the order of model.{key}"] = ", ".join(names)
     route = "an end time"
     if settings["solve"]["until"] == "steady":
         route = "steady, with output.every" if "every" in settings["output"] else "steady"

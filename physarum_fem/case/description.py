@@ -83,6 +83,10 @@ def _mesh_rows(problem: Problem) -> dict[str, str]:
     if space.grain is not None:
         least, most = (end(comm, space.grain.across.means) for end in (smallest, largest))
         rows["anisotropy"] = f"{least:.4g}" + f" to {most:.4g}" * (most > least)
+        middle = np.linalg.norm(domain.corners.mean(axis=1) - domain.extent.mean(axis=0), axis=1)
+        near = middle == smallest(comm, middle)
+        along = np.vstack(comm.allgather(space.grain.along[near]))[0, :coordinates]
+        rows["direction"] = f"{point_text(along.round(3))} near the middle"
     if problem.periodic:
         rows["periodic"] = f"across {', '.join(problem.periodic)}"
     facets = comm.gather(space.facet_corners(space.at_cells(space.cells_at_facet == 1)))

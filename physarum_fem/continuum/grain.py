@@ -27,8 +27,9 @@ from physarum_fem.inputs.functions import function_of_points, rows_of
 from physarum_fem.meshing.domain import Domain, axes_of
 from physarum_fem.meshing.quadrature import Means
 
-# A direction is normal to a cell if no more than this share of it lies within.
-NORMAL = 1e-9
+# A direction is normal to a cell if no more than this share of it lies within. Corners in single
+# precision tilt a cell by a tenth of that.
+NORMAL = 1e-4
 # It may vanish on two cells and this share of the rest, as at a pole or in the eye of a whirl.
 SINGULAR = 1e-3
 # The square of an anisotropy must leave rounding some digits.
@@ -52,7 +53,7 @@ def direction_kind(name: str, value: Any) -> Any:
         return value
     if not (arguments.is_list(value) or arguments.is_frame(value)):
         raise arguments.refusal(name, WANTED, value)
-    if getattr(value, "ndim", 1) > 1 and value.shape[-1] <= 3:
+    if getattr(value := arguments.in_axis_order(value), "ndim", 1) > 1 and value.shape[-1] <= 3:
         value = np.moveaxis(arguments.masked_array(name, value), -1, 0)
     elif len(value := list(value)) > 3:
         raise InputError(
@@ -66,6 +67,7 @@ class Grain:
     """A direction and an anisotropy on each cell. Making it is collective.
 
     Attributes:
+        given: the direction on each cell as it was stated, (cells, 3).
         along: the unit vectors n, (cells, 3), which lie within their cells.
         across: the anisotropy a.
     """
@@ -82,10 +84,11 @@ class Grain:
             tell(comm, blur_notice("The anisotropy", across))
         with located("direction"):
             self._parts = _components(domain, direction)
-            vectors = in_space(np.column_stack([self._sampled(part) for part in self._parts]))
-            sizes = np.abs(vectors).max(axis=1, initial=0.0)
+            self.given = in_space(np.column_stack([self._sampled(part) for part in self._parts]))
+            sizes = np.abs(self.given).max(axis=1, initial=0.0)
             require(domain, np.isfinite(sizes), sizes, "finite")
-            self.along = self._within_cells(vectors / np.where(sizes > 0, sizes, 1.0)[:, None])
+            vectors = self.given / np.where(sizes > 0, sizes, 1.0)[:, None]
+            self.along = self._within_cells(_from_compass(domain, vectors))
         self._ratios = np.where(self.along.any(axis=1), across.means, 1.0)
 
     def stretched(self, vectors: FloatArray, power: int = 1) -> FloatArray:
@@ -135,6 +138,16 @@ def grain_of(domain: Domain, direction: Any, anisotropy: Coefficient | None) -> 
     if anisotropy is None:
         raise InputError("a direction needs an anisotropy: what a step across it costs.")
     return Grain(domain, direction, anisotropy)
+
+
+def _from_compass(domain: Domain, vectors: FloatArray) -> FloatArray:
+    """On a map in degrees, the components are east and north, which turn in its projection."""
+    if (chart := domain.chart) is None or chart.centre is None:
+        return vectors
+    places = chart.to_degrees(domain.corners.mean(axis=1)[:, :2])
+    north = chart.to_plane(np.add(places, (0, 1e-4))) - chart.to_plane(places)
+    north /= np.linalg.norm(north, axis=1, keepdims=True)
+    return in_space(vectors[:, :1] * north[:, ::-1] * [1, -1] + vectors[:, 1:2] * north)
 
 
 def _components(domain: Domain, direction: Any) -> list[Any]:

@@ -257,7 +257,7 @@ def restated(
         if (grain := inside(problem).space.grain) is not None and problem.anisotropy is not None:
             arguments["anisotropy"] = carried(problem.anisotropy)
             if is_tied(problem.direction) or not resample:
-                arguments["direction"] = [carried(column) for column in grain.along.T]
+                arguments["direction"] = [carried(column) for column in grain.given.T]
         arguments["loads"] = [carried_load(problem.domain, load, moved) for load in problem.loads]
         arguments["sources"] = [moved(source) for source in problem.sources]
     return problem.replace(mesh=domain, **(arguments | changes))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.parallel import anywhere, smallest, together, total
 from physarum_fem.continuum.coefficients import blur_notice, cell_values, is_tied
 from physarum_fem.continuum.expressions import facet_values
@@ -47,6 +47,10 @@ class PointLoads:
             self.location = found = locate(domain, self._given)
         else:
             self.location = found = locate_on_torus(domain, space.periods, self._given)
+            if len(
+                beyond := np.flatnonzero((space.periods.wrapped(self._given) != self._given).any(1))
+            ):
+                self._tell_moved(beyond, "by whole periods")
         if len(far := np.flatnonzero(found.distance > SNAP * 2.0**domain.refinements)):
             others = f" In all, {len(far)} sources lie outside." * (len(far) > 1)
             raise InputError(
@@ -54,9 +58,12 @@ class PointLoads:
                 f"{self._text(found.nearest[far[0]])}.{others}{self._hint(far[0])}"
             )
         if len(moved := np.flatnonzero(found.distance > 100 * TOUCHING)):
-            others = f", and {len(moved) - 1} more likewise" * (len(moved) > 1)
-            where = self._text(found.nearest[moved[0]])
-            tell(domain.comm, f"Moved {self.describe(moved[0])} onto the mesh, to {where}{others}.")
+            self._tell_moved(moved, "onto the mesh")
+
+    def _tell_moved(self, moved: IntArray, how: str) -> None:
+        others = f", and {len(moved) - 1} more likewise" * (len(moved) > 1)
+        where, comm = self._text(self.location.nearest[moved[0]]), self._space.domain.comm
+        tell(comm, f"Moved {self.describe(moved[0])} {how}, to {where}{others}.")
 
     def describe(self, index: int) -> str:
         """A source's name and place."""
@@ -263,7 +270,10 @@ def fixed_pressures(
 def _boundary(space: Space, name: str | int) -> BoolArray:
     chosen = space.domain.boundary(name).T
     if space.periods is not None and anywhere(space.domain.comm, chosen & space.periods.seam):
-        raise InputError(f"'{name}' lies on periodic faces, which are joined and are no boundary.")
+        raise InputError(
+            f"'{name}' lies on periodic faces, at least in part. They are joined and are no "
+            "boundary, so name only the others."
+        )
     return chosen
 
 

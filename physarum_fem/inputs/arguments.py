@@ -290,7 +290,7 @@ def point(name: str, value: Any) -> Sequence[float]:
     if type(value) in (list, tuple) and 0 < len(value) < 4 and {*map(type, value)} == {float}:
         return value[:]
     with suppress(InputError):
-        if (values := array(name, _in_order(_shapely(value, 0)))).ndim == 1 and 1 <= len(
+        if (values := array(name, in_axis_order(_shapely(value, 0)))).ndim == 1 and 1 <= len(
             values
         ) <= 3:
             return (list if isinstance(value, list) else tuple)(values.tolist())
@@ -303,7 +303,7 @@ def points(name: str, value: Any) -> FloatArray:
     if is_shape and (hasattr(value, "geoms") or len(getattr(value, "interiors", ()))):
         raise InputError(f"{name} has holes or parts. Give one ring, and any holes on their own.")
     with suppress(InputError):
-        values = array(name, _in_order(_shapely(value, slice(None))))
+        values = array(name, in_axis_order(_shapely(value, slice(None))))
         if (values.ndim == 2 or not values.size) and np.isfinite(values).all():
             return values
     raise InputError(f"{name} must be a list of points, each with as many finite coordinates.")
@@ -314,7 +314,7 @@ def axis_of(label: object) -> int | None:
     return AXES.get(str(label).lower())
 
 
-def _in_order(value: Any) -> Any:
+def in_axis_order(value: Any) -> Any:
     """A Series or a DataFrame whose labels are axes, with x first. Others stay as given."""
     labels = list(value.columns if is_frame(value) else value.index if is_series(value) else [])
     if not labels or None in map(axis_of, labels):

@@ -61,18 +61,27 @@ class Names:
 
     def numbered_regions(self) -> dict[str, int]:
         """The number of each region: that in the file, or else the next that is free."""
-        given = {name: name for name in self.regions if re.fullmatch(r"-?[0-9]{1,15}", name)}
-        given |= {name: tag for tag, name in self.numbers.get("region", {}).items()}
-        taken = set(map(int, given.values()))
+        given = self._given_numbers()
+        taken = set(given.values())
         free = (number for number in itertools.count(1) if number not in taken)
-        return {name: int(given[name]) if name in given else next(free) for name in self.regions}
+        return {name: given[name] if name in given else next(free) for name in self.regions}
 
     def region_numbers(self, labels: IntArray) -> IntArray:
-        """The region of each label. Of two that overlap, it is the inner or else the later."""
+        """The region of each label. Of two, it is the file's own, the inner, or the higher."""
         numbers, parts = self.numbered_regions(), {n: set(own) for n, own in self.regions.items()}
-        names: dict[int, str] = {}
-        for name, own in parts.items():
-            names |= {k: name for k in own if not (k in names and parts[names[k]] < own)}
+        names, given = dict[int, str](), self._given_numbers().keys()
+
+        def hides(later: str, earlier: str) -> bool:
+            if (later in given) != (earlier in given):
+                return later in given
+            return not parts[earlier] < parts[later]
+
+        for name in sorted(parts, key=numbers.__getitem__):
+            names |= {k: name for k in parts[name] if k not in names or hides(name, names[k])}
         found, places = np.unique(labels, return_inverse=True)
         none = min([1, *numbers.values()]) - 1
         return np.array([numbers[names[k]] if k in names else none for k in found], int)[places]
+
+    def _given_numbers(self) -> dict[str, int]:
+        given = {name: int(name) for name in self.regions if re.fullmatch(r"-?[0-9]{1,15}", name)}
+        return given | {name: int(tag) for tag, name in self.numbers.get("region", {}).items()}

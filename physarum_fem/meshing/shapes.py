@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,6 +80,9 @@ def polygon_mesh(
     domain = build_domain(
         comm, from_root(comm, lambda: triangulate(shape, size, named, boundaries))
     )
+    found = domain.names.regions
+    as_given = {name: found[name] for name in map(str, named) if name in found}
+    domain = replace(domain, names=replace(domain.names, regions=as_given))
     return projected(domain, chart) if degrees else domain
 
 

@@ -1,6 +1,7 @@
 """Cost by direction, against stretched meshes and exact geodesics."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import ufl
 
@@ -208,3 +209,23 @@ def test_a_case_with_a_grain_resumes_with_its_true_flux(folder):
     np.testing.assert_allclose(saved, whole.to_numpy()["flux"], atol=1e-3)
     # The integral of a flux is the sum of each sink's place less its source's.
     assert saved.mean(axis=0) == pytest.approx([0.7, 0.5, 0], abs=1e-9)
+
+
+def test_on_a_map_the_direction_is_east_and_north():
+    domain = pf.box_mesh((-10, 40), (30, 65), 50_000, degrees=True)
+    plain = pf.Problem(domain, exact.pair((28, 50), (28, 59)))
+    north = pf.steady_state(plain.replace(direction=[0, 1], anisotropy=3)).power
+    # The meridian's arc is 1,002 km, and the cells add some per cent.
+    assert north == pytest.approx(1.002e6, rel=0.05)
+
+
+def test_labelled_components_go_by_their_labels():
+    problem = exact.diagonal(0.25).replace(direction=pd.Series({"y": 2, "x": 1}), anisotropy=2)
+    assert problem.direction == (1, 2)
+
+
+def test_rounding_in_a_tilted_plane_makes_no_grain():
+    points, cells = lattice(np.random.default_rng(0), [20, 20])
+    points = np.column_stack([points, 5 + points @ [0.3, 0.7]]).astype(np.float32).astype(float)
+    with pytest.raises(pf.InputError, match="normal to the mesh"):
+        pf.Problem(shared(WORLD, points, cells)[0], direction=[-0.3, -0.7, 1], anisotropy=4)

@@ -99,3 +99,22 @@ def test_a_graph_has_delta_on_its_edges_and_sources_on_its_nodes(folder):
     grid = pyvista.read(pf.save(pf.steady_state(problem), "out"))
     assert grid.cell_data["delta"].tolist() == [3, 4]
     assert grid.point_data["source"].tolist() == [2, 0, -2]
+
+
+def test_regions_that_overlap_count_in_the_order_given(folder):
+    text = """
+        [mesh]
+        polygon = [[0, 0], [1, 0], [1, 1], [0, 1]]
+        size = 0.2
+        regions.first = [[0.4, 0.4], [0.8, 0.4], [0.8, 0.8], [0.4, 0.8]]
+        regions.second = [[0.1, 0.1], [0.6, 0.1], [0.6, 0.6], [0.1, 0.6]]
+        [model]
+        delta = {first = 2, second = 3, default = 1}
+    """
+    case, overrides = write("a.toml", text), {"solve.until": 1, "output.picture": False}
+    pf.run(case, "out", overrides=overrides)
+    grid = pyvista.read("out/fields.xdmf")
+    np.testing.assert_array_equal(grid["region"] + 1, grid["delta"])
+    write("a.toml", text.replace("first = 2, second = 3", "second = 3, first = 2"))
+    with pytest.raises(pf.InputError, match="order of model.delta was first, second"):
+        pf.run(case, "out", overrides=overrides, resume=True)

@@ -105,7 +105,9 @@ ROUTES = {
 # Some of those again, in another medium and on the shapes that it can have.
 for medium, shapes, names in (
     ("grain", MESHES, ["transport", "width", "growth-in-time", "loads", "bounds"]),
-    ("periodic", ["flat", "solid"], ["smooth", "multigrid", "width", "loads", "accuracy"]),
+    ("periodic", ["flat", "solid"], ["smooth", "multigrid", "width", "loads"]),
+    # At the square corners of a solid, rounding would choose which of two equal edges to split.
+    ("periodic", ["flat"], ["accuracy"]),
 ):
     ROUTES |= {f"{name} {medium}": (*ROUTES[name][:3], shapes) for name in names}
 

@@ -8,7 +8,14 @@ import numpy as np
 
 from physarum_fem.base.parallel import anywhere
 from physarum_fem.display.progress import in_notebook
-from physarum_fem.errors import ConvergenceError, InputError, positive, tell
+from physarum_fem.errors import (
+    ConvergenceError,
+    InputError,
+    StalledError,
+    StoppedError,
+    positive,
+    tell,
+)
 from physarum_fem.inputs.arguments import anything, as_number, listed, mapped, number
 from physarum_fem.inputs.door import door
 from physarum_fem.machine.threads import on_one_thread
@@ -171,7 +178,12 @@ def _as_states[S: State[Any]](
     except ConvergenceError as error:
         if flow is not None:
             error.state = state_of(problem, replace(flow, status="not_converged"), workspace)
-        raise
+        if not isinstance(error, StalledError | StoppedError):
+            raise
+        # Only the solvers tell these two apart, and users know neither name.
+        plain = ConvergenceError(*error.args)
+        plain.state = error.state
+        raise plain from None
 
 
 def _starting_flow(problem: Model[Any, Any], start: State[Any] | None) -> Flow | None:

@@ -152,7 +152,7 @@ class Scene:
         self.rough, self.has_outlet, self.has_spread = random.random(3) < [0.5, 0.6, 0.4]
         if self.kind == "points":
             self.rough = self.has_outlet = self.has_spread = False
-        self.rough &= self.kind not in ("varying", "width")
+        self.rough &= self.kind not in ("varying", "width") and self.medium != "periodic"
         self.has_outlet |= self.kind == "driven"
         self.has_spread &= not self.is_graph
         self.delta = random.uniform(0.5, 2) * np.exp(self.rough * random.uniform(-1, 1, count))

@@ -22,7 +22,6 @@ from physarum_fem.errors import (
     ConvergenceError,
     InputError,
     PhysarumError,
-    StoppedError,
     tell,
 )
 from physarum_fem.machine.signals import asked_to_stop
@@ -92,7 +91,7 @@ class Recorder:
                 if monitor is not None:
                     monitor(state)
                 if state.status == "running" and anywhere(self._comm, asked_to_stop()):
-                    raise StoppedError(STOPPED)
+                    raise ConvergenceError(STOPPED)
         except (ConvergenceError, InputError) as error:
             failure = type(error)(f"{self._case.path.name}: {error}")
             if state is None:

@@ -47,10 +47,9 @@ class PointLoads:
             self.location = found = locate(domain, self._given)
         else:
             self.location = found = locate_on_torus(domain, space.periods, self._given)
-            if len(
-                beyond := np.flatnonzero((space.periods.wrapped(self._given) != self._given).any(1))
-            ):
-                self._tell_moved(beyond, "by whole periods")
+            is_beyond = (space.periods.wrapped(self._given) != self._given).any(axis=1)
+            if is_beyond.any():
+                self._tell_moved(np.flatnonzero(is_beyond), "by whole periods")
         if len(far := np.flatnonzero(found.distance > SNAP * 2.0**domain.refinements)):
             others = f" In all, {len(far)} sources lie outside." * (len(far) > 1)
             raise InputError(

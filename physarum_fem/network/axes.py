@@ -135,11 +135,11 @@ class Axes:
             tail, head = (first, second) if edge["tail"] == first else (second, first)
             are_sources = [not is_free(graph, tail), not is_free(graph, head)]
             most = max(strength(arm) for *_, arm in graph.edges([tail, head], data=True))
-            flank = np.clip(
-                math.log(most / (strength(edge) or most), FLANK), 1, (FARTHEST / CLEAR) ** 2
-            )
+            flank = max(math.log(most / (strength(edge) or most), FLANK), 1) ** 0.5
             least = LEAST_CLEAR if {tail, head} <= looped else CLEAR
-            clear = self._clear_part(edge, others, are_sources, (least, CLEAR * flank**0.5))
+            clear = self._clear_part(
+                edge, others, are_sources, (least, min(CLEAR * flank, FARTHEST))
+            )
             drawn.append((nodes[tail], clear, nodes[head], edge))
             ends = [(nodes[tail], len(places)), (nodes[head], len(places) + 1)]
             links += ends if len(clear) else [(nodes[tail], nodes[head])]

@@ -36,10 +36,8 @@ def balance(graph: Tubes, *, spread: bool) -> None:
     for part in (np.array([numbers[n] for n in part]) for part in nx.connected_components(graph)):
         ends, between = part[is_end[part]], (nets - rates)[part[~is_end[part]]]
         for sign in (1, -1):
-            own = ends[sign * nets[ends] > 0]
-            rates[own] = nets[own] * (
-                1 + between[sign * between > 0].sum() / (nets[own].sum() or 1)
-            )
+            own, lacking = ends[sign * nets[ends] > 0], between[sign * between > 0].sum()
+            rates[own] = nets[own] * (1 + lacking / (nets[own].sum() or 1))
         gives, takes = np.maximum(rates[part], 0).sum(), -np.minimum(rates[part], 0).sum()
         if not spread:
             rates[part] *= np.where(rates[part] < 0, gives / (takes or 1.0) or 1.0, 1.0)

@@ -39,7 +39,8 @@ def test_moving_the_sources_by_periods_of_the_mesh_keeps_the_power(model):
 
 def test_a_source_that_is_wrapped_is_told(caplog):
     torus(size=0.25, move=(-1, 2))
-    assert "Moved source 1 at (-0.75, 2.5) by whole periods, to (0.25, 0.5), and 2" in caplog.text
+    told = WORLD.bcast(caplog.text)
+    assert "Moved source 1 at (-0.75, 2.5) by whole periods, to (0.25, 0.5), and 2" in told
 
 
 def test_a_source_on_the_seam_lies_on_both_sides():

@@ -6,7 +6,7 @@ from support import BIN, ROOT, execute
 
 
 @pytest.mark.parametrize(
-    "ranks, every", [(2, 1), (3, 2), pytest.param(3, 1, marks=pytest.mark.slow)]
+    "ranks, every", [(2, 2), (3, 5), *(pytest.param(n, 1, marks=pytest.mark.slow) for n in (2, 3))]
 )
 def test_the_parallel_tests_pass(ranks, every):
     pytest_line = [

@@ -17,13 +17,7 @@ from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.picture import prepare_picture
 from physarum_fem.case.products import finish
 from physarum_fem.case.settings import solve_options
-from physarum_fem.errors import (
-    STOPPED,
-    ConvergenceError,
-    InputError,
-    PhysarumError,
-    tell,
-)
+from physarum_fem.errors import STOPPED, ConvergenceError, InputError, PhysarumError, tell
 from physarum_fem.machine.signals import asked_to_stop
 from physarum_fem.output.checkpoint import write_checkpoint
 from physarum_fem.output.records import History, write_summary

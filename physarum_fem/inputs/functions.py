@@ -1,6 +1,5 @@
 """A user's Python functions of place or time: how to call them, and what they may return."""
 
-import functools
 import inspect
 import re
 from collections.abc import Callable, Iterator
@@ -54,26 +53,10 @@ def function_of_points(
     """
     if (number := as_number(value)) is not None:
         return lambda x: np.full(x.shape[1], float(number))
-    if isinstance(value, str):
-        own = parsed(value, time)
-        form: tuple[str, ...] = tuple(own.variables)
-    elif callable(value) and not is_ufl(value):
-        form = _form(value)
-    else:
-        raise refusal("it", "a number, an expression or a function", value)
-    if "t" in form and time is None:
-        raise InputError(f"it may not depend on time. {USAGE}")
-    if (in_degrees := bool({"lon", "lat"} & set(form))) and getattr(chart, "system", "") != DEGREES:
-        raise InputError("lon and lat need a mesh or a graph in degrees. Use x and y.")
+    call = _caller(value, time, chart)
 
     def called(x: FloatArray) -> FloatArray:
-        known = {"points": x, "x": x[0], "y": x[1], "z": x[2], "t": np.float64(time or 0)}
-        if in_degrees and chart is not None:
-            known["lon"], known["lat"] = chart.to_degrees(x[:2].T).T
-        if not callable(value):
-            return np.asarray(own.evaluate(**{name: known[name] for name in form}))
-        with blamed(USAGE):
-            result = value(*(known[name] for name in form))
+        result = call(x)
         if type(result) is np.ndarray and result.dtype.kind in "biuf":
             return result
         is_mass = time is not None and np.ma.isMaskedArray(result)
@@ -96,22 +79,42 @@ def function_of_points(
 
 def rows_of(function: Callable[..., Any], chart: Chart | None) -> PointFunction:
     """A user's function that gives a vector at each point, as one that gives (axes, points)."""
+    call = _caller(function, None, chart)
 
     def rows(x: FloatArray) -> FloatArray:
-        found: list[Any] = []
-
-        @functools.wraps(function)
-        def keep(*coordinates: Any) -> float:
-            found.append(function(*coordinates))
-            return 0.0
-
-        function_of_points(keep, None, chart)(x)
-        parts = [array("what it returns", part) for part in found[0]] if is_list(found[0]) else []
+        result = call(x)
+        parts = [array("what it returns", part) for part in result] if is_list(result) else []
         if not 0 < len(parts) <= 3 or any(part.shape not in ((), x.shape[1:]) for part in parts):
             raise InputError("the function must give one row for each axis, as (axes, points).")
         return np.array([np.broadcast_to(part, x.shape[1:]) for part in parts])
 
     return rows
+
+
+def _caller(value: object, time: float | None, chart: Chart | None) -> Callable[[FloatArray], Any]:
+    """What calls an expression or a function on points, with the arguments that it asks for."""
+    if isinstance(value, str):
+        own = parsed(value, time)
+        form: tuple[str, ...] = tuple(own.variables)
+    elif callable(value) and not is_ufl(value):
+        form = _form(value)
+    else:
+        raise refusal("it", "a number, an expression or a function", value)
+    if "t" in form and time is None:
+        raise InputError(f"it may not depend on time. {USAGE}")
+    if (in_degrees := bool({"lon", "lat"} & set(form))) and getattr(chart, "system", "") != DEGREES:
+        raise InputError("lon and lat need a mesh or a graph in degrees. Use x and y.")
+
+    def call(x: FloatArray) -> Any:
+        known = {"points": x, "x": x[0], "y": x[1], "z": x[2], "t": np.float64(time or 0)}
+        if in_degrees and chart is not None:
+            known["lon"], known["lat"] = chart.to_degrees(x[:2].T).T
+        if not callable(value):
+            return np.asarray(own.evaluate(**{name: known[name] for name in form}))
+        with blamed(USAGE):
+            return value(*(known[name] for name in form))
+
+    return call
 
 
 @contextmanager

@@ -112,6 +112,7 @@ class Axes:
 
     def draw(self, graph: Tubes) -> None:
         """Move the junctions, and redraw each `path` from its `ridge`."""
+        # Where an edge stands clear depends on the others' paths, so those are drawn once before.
         self._place(graph)
         while True:
             self._place(graph)

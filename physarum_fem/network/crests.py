@@ -1,6 +1,7 @@
 """From ridges, which zigzag along the edges of a mesh, to the crests of their tubes."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -32,7 +33,7 @@ class Crests:
     def __init__(self, relief: Relief, inflows: FloatArray, width: float) -> None:
         self._relief, self.width = relief, width
         self._vertices, self._inflows = KDTree(relief.points), inflows
-        cells, self._middles = relief.cells, KDTree(relief.points[relief.cells].mean(axis=1))
+        cells = relief.cells
         rows = np.repeat(np.arange(len(cells)), cells.shape[1])
         members = csr_array((np.ones(cells.size), (rows, cells.ravel())))
         self._neighbours = csr_array(members.T @ members)
@@ -89,6 +90,10 @@ class Crests:
         corners = self._relief.points[cells[near.ravel()]]
         feet = nearest_points(corners, np.repeat(points, near.shape[1], 0)).reshape(*near.shape, 3)
         return feet[range(len(feet)), np.linalg.norm(feet - points[:, None], axis=2).argmin(axis=1)]
+
+    @cached_property
+    def _middles(self) -> KDTree:
+        return KDTree(self._relief.points[self._relief.cells].mean(axis=1))
 
     def _nearest(self, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         """How far the nearest vertex is, and its height and size. Of two that tie, the greater."""

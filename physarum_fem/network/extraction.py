@@ -132,7 +132,8 @@ def _from_slices(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
         thickness = SLICE_CELLS * size
 
         def reduced(graph: Tubes) -> Tubes:
-            edges, graph.graph["is_dense"] = list(graph.edges(keys=True, data=True)), flows.is_dense
+            graph.graph["is_dense"] = flows.is_dense
+            edges = list(graph.edges(keys=True, data=True))
             graph.remove_edges_from(edge[:3] for edge in edges if strength(edge[3]) < least)
             return simplified(graph, thickness, twig)
 

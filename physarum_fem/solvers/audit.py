@@ -13,11 +13,7 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
-from physarum_fem.errors import (
-    FINAL,
-    ConvergenceError,
-    StalledError,
-)
+from physarum_fem.errors import FINAL, ConvergenceError, StalledError
 from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP, WIDE_DELTA

@@ -34,5 +34,8 @@ from .pictures.plots import plot_history as plot_history
 from .solve import evolve as evolve
 from .solve import steady_state as steady_state
 from .studies.convergence import converge as converge
+from .studies.sensitivity import sensitivity as sensitivity
+from .transport.distance import wasserstein as wasserstein
+from .transport.matrix import wasserstein_matrix as wasserstein_matrix
 
 __version__: str

@@ -135,11 +135,15 @@ def states[S: State[Any]](
     The call itself checks the request, and solves nothing. If the states end unconverged, the
     error holds the last one.
     """
-    system, workspace = inside(problem).system, workspace or options.workspace()
+    system, workspace = inside(problem).whole_system, workspace or options.workspace()
+    if (leak := inside(problem).leak) is not None and options.until is not None:
+        raise InputError("a leak is for steady states, so it takes no end time.")
     system = system if law is None else replace(system, law=law)
     route = to_rest if options.until is None else to_time
-    flows = route(system, options, workspace, _starting_flow(problem, start))
+    first = _starting_flow(problem, start)
+    flows = route(system, options, workspace, first and inside(problem).whole(first))
     flows = on_one_thread(audited(system, flows, options))
+    flows = flows if leak is None else map(leak.plain, flows)
     steps = _as_states(problem, flows if options.resolution else _vetted(problem, flows), workspace)
     return steps if problem.comm.rank else in_notebook(steps, options.until, options.tolerance)
 
@@ -158,7 +162,7 @@ def _vetted(problem: Model[Any, Any], flows: Iterable[Flow]) -> Iterator[Flow]:
     for flow in flows:
         if flow.status != "running" and not warned and (caveat := inner.caveat(flow)):
             tell(problem.comm, caveat)
-        if flow.status == "converged" and not flow.total_conductance:
+        if flow.status == "converged" and not (flow.total_conductance or inner.leak):
             tell(problem.comm, DIED_OUT)
         yield flow
 

@@ -185,10 +185,9 @@ def caption(label: str, time: float | None, power: float) -> str:
 
 def label(problem: Model[Any, Any]) -> str:
     """The model in a few characters, for the title of a picture."""
-    width = getattr(problem, "width", None)
     if problem.mu is None:
         shown = isinstance(problem.growth, str) and len(problem.growth) <= 40
         return f"growth = {problem.growth}" if shown else "own growth"
-    return f"\N{GREEK SMALL LETTER MU} = {problem.mu:g}" + (
-        f",  width = {width:g}" if width else ""
-    )
+    lengths = {name: getattr(problem, name, None) for name in ("width", "leak")}
+    stated = {"\N{GREEK SMALL LETTER MU}": problem.mu} | {k: v for k, v in lengths.items() if v}
+    return ",  ".join(f"{name} = {value:g}" for name, value in stated.items())

@@ -41,6 +41,8 @@ def check(case: Case, picture: Path | None = None) -> str:
         rows["pressure"] = (
             f"fixed on {fixed} {'facets' if isinstance(problem, Problem) else 'nodes'}"
         )
+    if problem.leak is not None:
+        rows["leak"] = f"at the cost of a path {problem.leak:.6g} long"
     if solve.bounds and (reason := obstacle(problem)):
         rows["bounds"] = f"none, because {reason}"
     if picture is not None:

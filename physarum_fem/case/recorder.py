@@ -128,7 +128,12 @@ class Recorder:
 
             return adaptive_states(problem, options, workspace, start)
         is_done = flow and flow.status == "converged" and flow.residual <= options.tolerance
-        if start and is_done and not fault(inside(problem).system, flow_of(start), options):
+        inner = inside(problem)
+        if (
+            start
+            and is_done
+            and not fault(inner.whole_system, inner.whole(flow_of(start)), options)
+        ):
             return iter([(start, None)])
         return ((state, None) for state in states(problem, options, start, workspace))
 

@@ -203,6 +203,7 @@ class ModelSection(Section):
     direction: Annotated[Any, PlainValidator(_direction)] = None
     anisotropy: Coefficient | None = None
     periodic: list[Literal["x", "y", "z"]] | None = None
+    leak: Positive | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

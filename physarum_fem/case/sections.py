@@ -13,8 +13,8 @@ from physarum_fem.inputs.loads import Load
 
 
 def law_of(model: ModelSection) -> dict[str, Any]:
-    """Those of mu, growth and average that are given."""
-    return {key: getattr(model, key) for key in model.given(("mu", "growth", "average"))}
+    """Those of mu, growth, average and leak that are given."""
+    return {key: getattr(model, key) for key in model.given(("mu", "growth", "average", "leak"))}
 
 
 def loads_of(

@@ -157,12 +157,12 @@ def check(
             print(text)
 
 
-def _size(text: str) -> float:
+def _size(text: str, option: str = "--sizes") -> float:
     try:
         return float(Fraction(text))
     except (ValueError, ZeroDivisionError, OverflowError):
         raise typer.BadParameter(
-            f"--sizes takes numbers such as 0.1 or 1/30, not '{text}'."
+            f"{option} takes numbers such as 0.1 or 1/30, not '{text}'."
         ) from None
 
 
@@ -229,6 +229,35 @@ def plot(
             folder, out or folder / "plots", chosen, log=log, gif=gif, time=time, suffix=suffix
         ):
             print(f"Wrote {path}", flush=True)
+
+
+@app.command()
+def distance(
+    files: Annotated[list[Path], typer.Argument(metavar="A B [C ...]", help="Pictures or arrays.")],
+    spacing: Annotated[
+        str, typer.Option(metavar="H[,H,...]", help="A pixel's size, or that along each axis.")
+    ] = "1",
+    mask: Annotated[Path | None, typer.Option(metavar="FILE", help="White where open.")] = None,
+    cost: Annotated[str, typer.Option(metavar="FILE", help="Of travel; or a number.")] = "1",
+    leak: Annotated[
+        float | None, typer.Option(metavar="L", help="Keep the masses, and let them leak.")
+    ] = None,
+    accuracy: Annotated[float, typer.Option(metavar="SHARE", help="The relative error.")] = 1e-3,
+    bounds: Annotated[bool, typer.Option("--bounds", help="Guarantee one distance.")] = False,
+    max_cells: Annotated[int | None, typer.Option(metavar="N", help="By default 1000000.")] = None,
+    ranks: Ranks = 1,
+) -> None:
+    """Find the earth mover's distance between two pictures, or the table for more."""
+    if len(files) < 2:
+        raise typer.BadParameter("give two files or more.")
+    if bounds and len(files) > 2:
+        raise typer.BadParameter("--bounds is for two files.")
+    sizes = [_size(word, "--spacing") for word in spacing.replace(",", " ").split()]
+    with started(ranks) as world:
+        from physarum_fem.cli.distance import compare
+
+        given = {"spacing": sizes, "mask": mask, "cost": cost, "leak": leak, "accuracy": accuracy}
+        compare(world, files, bounds=bounds, max_cells=max_cells, **given)
 
 
 @app.command()

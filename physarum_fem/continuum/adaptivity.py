@@ -10,13 +10,14 @@ from mpi4py import MPI
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere, threshold, total
-from physarum_fem.continuum.bounds import Bounds, Continuous, Prover, require_guarantee
+from physarum_fem.continuum.bounds import Continuous, Prover, require_guarantee
 from physarum_fem.continuum.problem import MeshState, Problem, carried_over, restated
 from physarum_fem.continuum.resolution import Resolution, Verdict
 from physarum_fem.errors import ConvergenceError, InputError, positive
 from physarum_fem.inputs.door import door
 from physarum_fem.meshing.refinement import Refinement, refine_cells
 from physarum_fem.solve import states
+from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import MAX_CELLS, Options, default_tolerance
 from physarum_fem.state import flow_of, inside, state_of

@@ -19,26 +19,13 @@ from physarum_fem.errors import InputError, positive, tell
 from physarum_fem.inputs.door import door
 from physarum_fem.meshing.quadrature import Means
 from physarum_fem.solvers.balance import Balance, SteadySupply
-from physarum_fem.solvers.linear.solver import LinearSolver
+from physarum_fem.solvers.bounds import ROUNDING, Bounds, conservative
+from physarum_fem.solvers.leak import Leak, at_nodes
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import STEADY_TOLERANCE
 from physarum_fem.solvers.steady.convex import feasible
 from physarum_fem.solvers.system import Flow, System, last
 from physarum_fem.state import flow_of, inside
-
-# Both bounds are moved outwards by this share, to cover rounding.
-ROUNDING = 1e-11
-
-
-class Bounds(NamedTuple):
-    """The exact power of the continuum problem on the meshed domain lies between these.
-
-    Attributes:
-        lower, upper: the least and the most that it can be.
-    """
-
-    lower: float
-    upper: float
 
 
 class Continuous(NamedTuple):
@@ -127,21 +114,29 @@ class Prover:
         self._exponent, self._flow, self._workspace = 2 - problem.mu, flow, workspace
         inner = inside(problem)
         sources = _Sources.of(inner)
-        self._flux, leftover = _conservative(inner.system, flow, workspace)
-        self._costs = _costs(inner, self._exponent, sources, self._flux, leftover)
-        self._system, self._space = _continuous_system(inner, sources), inner.space
-        self._speed = flow.speed
+        flux, leftover = conservative(inner.whole_system, inner.whole(flow), workspace)
+        self._flux, outlets = np.split(flux, [len(flow.conductance)], axis=1)
+        self._space, self._speed = inner.space, flow.speed
+        self._system = self._plain = _continuous_system(inner, sources)
+        self._appearing, leaked = np.zeros_like(flow.speed), 0.0
+        if (leak := inner.leak) is not None:
+            length, delta = leak.outlets.length, inner.delta.means
+            self._system = Leak(self._plain, at_nodes(length, self._plain.medium, delta)).system
+            self._appearing = outlets[0] / length
+            leaked = delta * np.abs(outlets[0]) * inner.space.volumes
+        costs = _costs(inner, self._exponent, sources, self._flux, self._appearing, leftover)
+        self._costs = costs + leaked
 
     def solve(self, tolerance: float, start: Continuous | None = None) -> Continuous:
         """The steady state with P1 pressures."""
         system, first = self._system, None
-        if start is not None:
+        if start is not None and system is self._plain:
             # A flux that is conservative at the facets is so at the vertices too.
             pressure = self._nodal(start)
             first = replace(self._flow, pressure=pressure, flux=self._flux, residual=start.error)
         flow = last(feasible(system, self._workspace, tolerance, first))
-        pressure, self._speed = system.medium.at_elements(flow.pressure).T, flow.speed
-        return Continuous(pressure, flow.residual)
+        self._speed = flow.speed[: len(self._speed)]
+        return Continuous(self._plain.medium.at_elements(flow.pressure).T, flow.residual)
 
     def certify(self, continuous: Continuous) -> Certificate:
         """The bounds, with the lower one from this pressure, however good it is."""
@@ -158,7 +153,10 @@ class Prover:
         lower = (work / norm) ** exponent if norm > 0 else 0.0
         bounds = Bounds(lower * (1 - ROUNDING), total(medium.comm, self._costs) * (1 + ROUNDING))
         # The gap in Young's inequality. Sources add nothing to a cell's mean flux.
-        gaps = self._costs / exponent + medium.weights * (dual_costs + dot(self._flux, gradient))
+        count, plain = len(self._costs), self._plain.medium
+        work_on_cells = dot(self._flux, gradient[:, :count])
+        work_on_cells += self._appearing * plain.at_elements(pressure).mean(axis=0)
+        gaps = self._costs / exponent + plain.weights * (dual_costs[:count] + work_on_cells)
         return Certificate(bounds, np.maximum(gaps, 0.0), continuous)
 
     def pinches(self) -> FloatArray:
@@ -167,12 +165,12 @@ class Prover:
         It is large where cheap cells touch only at a corner. P1 flow passes there, and the flux
         of the upper bound cannot until the corner is refined, so the gap does not show the place.
         """
-        medium, own = self._system.medium, self._space.vertex_values(self._flow.pressure).T
+        medium, own = self._plain.medium, self._space.vertex_values(self._flow.pressure).T
         jumps = np.abs(own - medium.at_elements(medium.mean_at_nodes(own))).max(axis=0)
         return jumps * self._speed * medium.weights ** (1 - 1 / self._space.domain.dimension)
 
     def _nodal(self, continuous: Continuous) -> FloatArray:
-        return self._system.medium.mean_at_nodes(continuous.pressure.T)
+        return self._plain.medium.mean_at_nodes(continuous.pressure.T)
 
 
 class _Sources(NamedTuple):
@@ -202,34 +200,24 @@ def _continuous_system(inner: MeshDiscretisation, sources: _Sources) -> System[A
     loads = np.stack([load(np.maximum), load(np.minimum)])
     on_facets = space.at_cells(facets.given)
     fixed = medium.at_nodes(on_facets.sum(axis=0) - on_facets) > 0
-    balance = Balance(medium, SteadySupply(loads), fixed)
+    balance = Balance(medium, SteadySupply(loads), fixed, leaks=inner.leak is not None)
     return balance.system(facets.law, facets.initial, np.zeros(medium.owned))
 
 
-def _conservative(
-    system: System[Any], flow: Flow, workspace: Workspace
-) -> tuple[FloatArray, float]:
-    """The flux, corrected to obey Kirchhoff's law, and the L1 norm of what it still misses."""
-    medium, flux = system.medium, flow.flux
-    load, free = system.load(0.0), ~system.given
-    missing = (load - medium.outflow(flux)) * free
-    if total(medium.comm, np.abs(missing)) > 1e-10 * total(medium.comm, np.abs(load)):
-        weights = flow.conductance + (1e-7 * largest(medium.comm, flow.conductance) or 1.0)
-        linear = LinearSolver(medium, system.fixed, workspace)
-        linear.assemble(weights)
-        flux = flux - weights * medium.gradient(linear.solve(missing, tolerance=1e-10))
-        missing = (load - medium.outflow(flux)) * free
-    return flux, total(medium.comm, np.abs(missing))
-
-
 def _costs(
-    inner: MeshDiscretisation, exponent: float, sources: _Sources, flux: FloatArray, leftover: float
+    inner: MeshDiscretisation,
+    exponent: float,
+    sources: _Sources,
+    flux: FloatArray,
+    appearing: FloatArray,
+    leftover: float,
 ) -> FloatArray:
     """On each cell, a bound on the integral of delta |q|^r for a flux with div q = S exactly.
 
     The flux is the Raviart-Thomas field with the given flux's flow through each facet, plus, for
     each Dirac, a radial field that spreads it evenly over the cell and crosses no facet. Means of
-    |x|^r are bounded by means of |x|^2, which are known exactly.
+    |x|^r are bounded by means of |x|^2, which are known exactly. What is `appearing` through a
+    leak does so evenly over its cell.
     """
     space, found = inner.space, inner.supply.points.location
     corners, volumes, dimension = space.domain.corners, space.volumes, space.domain.dimension
@@ -241,7 +229,10 @@ def _costs(
     places = np.einsum("nv,nvx->nx", found.coordinates, corners[cells])
 
     np.add.at(mean, cells, (strengths / volumes[cells])[:, None] * (places - centres[cells]))
-    divergence = sources.density + np.bincount(cells, strengths, len(volumes)) / volumes
+    if inner.leak is not None:
+        outlets = np.einsum("vn,nvx->nx", (1 - inner.leak.outlets.shapes) / dimension, corners)
+        mean += appearing[:, None] * (outlets - centres)
+    divergence = sources.density + appearing + np.bincount(cells, strengths, len(volumes)) / volumes
     radii = _mean_square(corners, centres)
     squares = np.sum(mean**2, axis=1) + (divergence / dimension) ** 2 * radii
     norms = volumes ** (1 / exponent) * np.sqrt(squares)
@@ -256,7 +247,11 @@ def _costs(
         np.add.at(norms, cells, radial)
     if exponent == 1:
         # A lone Dirac does better to send each facet its flow along straight rays.
-        lone = (np.bincount(cells)[cells] == 1) & (sources.density[cells] == 0)
+        lone = (
+            (np.bincount(cells)[cells] == 1)
+            & (sources.density[cells] == 0)
+            & (appearing[cells] == 0)
+        )
         basis = space.medium.basis[:, :, cells]
         through = volumes[cells] * np.einsum("kvn,kn->vn", basis, flux[:, cells])
         through = through.T + strengths[:, None] * (1 - dimension * found.coordinates)

@@ -18,6 +18,7 @@ from physarum_fem.meshing.quadrature import Means
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.solvers.ensemble import Ensemble
+from physarum_fem.solvers.leak import Leak
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.system import Flow, System
@@ -39,6 +40,7 @@ class MeshDiscretisation(Discretisation):
     system: System[Any]
     ensemble: Ensemble | None
     shows_rms: bool
+    leak: Leak | None
 
     def __post_init__(self) -> None:
         self.cell_count = self.space.domain.cell_count
@@ -56,7 +58,7 @@ class MeshDiscretisation(Discretisation):
             rows["tissue"] = space.vertex_medium.at_elements(flow.tissue).T
         if flow.flux_rms is not None:
             rows["flux_rms"] = flow.flux_rms.reshape(space.copies, len(space.volumes)).T
-        return rows
+        return rows if flow.leak is None else rows | {"leak": flow.leak.T}
 
     def unpack(self, rows: dict[str, FloatArray]) -> dict[str, Any]:
         space = self.space
@@ -69,7 +71,7 @@ class MeshDiscretisation(Discretisation):
             arrays["tissue"] = space.vertex_medium.mean_at_nodes(rows["tissue"].T)
         if "flux_rms" in rows:
             arrays["flux_rms"] = rows["flux_rms"].T.ravel()
-        return arrays
+        return arrays | ({"leak": rows["leak"].T} if "leak" in rows else {})
 
     def caveat(self, flow: Flow | None) -> str | None:
         if self.width is None or (flow is not None and not flow.total_conductance):
@@ -107,8 +109,8 @@ class MeshDiscretisation(Discretisation):
         """The mean flux and that of each mode, whose squares sum to the mean square."""
         yield flow.flux
         if (ensemble := self.system.ensemble) is not None:
-            solver = PressureSolver(self.system, Workspace(), TOLERANCE)
-            solver.assemble(flow.conductance)
+            solver = PressureSolver(self.whole_system, Workspace(), TOLERANCE)
+            solver.assemble(self.whole(flow).conductance)
             for _, loads in ensemble.mode_loads(flow.time or 0.0, None):
                 for pressure in solver.solve_block(loads).T:
                     yield flow.conductance * self.system.medium.gradient(pressure)
@@ -122,6 +124,11 @@ class MeshDiscretisation(Discretisation):
         source = (gives + takes) / space.volumes
         return Fields({"region": regions, "delta": self.delta.means, "source": source}, {})
 
+    def derivatives(self, by_load: FloatArray, by_delta: FloatArray) -> Fields:
+        space = self.space
+        by_delta = by_delta.reshape(space.copies, len(space.volumes)).sum(axis=0)
+        return Fields({"source": space.at_cells(by_load).mean(axis=0), "delta": by_delta}, {})
+
     def region_names(self) -> dict[str, str]:
         numbers = self.space.domain.names.numbered_regions()
         return {str(numbers[name]): name for name in sorted(numbers, key=numbers.__getitem__)}
@@ -131,6 +138,8 @@ class MeshDiscretisation(Discretisation):
         on_cells = {"conductance": conductance, "flux": space.to_space(flow.flux)}
         if self.shows_rms:
             on_cells["flux_rms"] = self.flux_rms(flow)
+        if self.leak is not None:
+            on_cells["leak"] = self.leak.vanishing(flow)
         if space.copies > 1:
             on_cells["conductance_axes"] = in_space(self.by_axis(flow))
         return Fields(on_cells, {"pressure": self._at_points(self.pressure(flow), conductance)})

@@ -36,6 +36,7 @@ from physarum_fem.meshing.periods import Periods, axes_kind
 from physarum_fem.meshing.refinement import Refinement
 from physarum_fem.model.growth_law import element_law
 from physarum_fem.solvers.balance import Balance
+from physarum_fem.solvers.leak import Leak, at_centres_of_mass
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow
 from physarum_fem.state import Model, State, flow_of, heard_by, inside
@@ -76,6 +77,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         anisotropy: what a step across the direction costs, if one along it costs 1. It takes any
             form that delta does.
         periodic: the axes, such as ["x"], across which the bounding box's two faces are one.
+        leak: at mu = 1, flow may vanish or appear anywhere, at the cost of a path this long. The
+            sources then need not balance.
     """
 
     _DERIVED = ("domain",)
@@ -109,6 +112,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         direction: Any = None,
         anisotropy: Coefficient | None = None,
         periodic: Sequence[str] = (),
+        leak: float | None = None,
     ) -> None:
         stated = stated_growth(mu, growth, average)
         self.domain = domain = cast(Domain, mesh)
@@ -116,7 +120,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         self.mu, self.delta, self.initial = stated.mu, delta, initial
         self.sources, self.pressures = tuple(sources), tuple(pressures)
         self.orthotropic = orthotropic
-        self.width = width
+        self.width, self.leak = width, leak
         self.growth, self.average = growth, average
         self.loads = checked(loads, bool(self.sources))
         self.direction, self.anisotropy, self.periodic = direction, anisotropy, tuple(periodic)
@@ -136,7 +140,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         named, mixture = flattened(domain, self.sources, self.loads)
         supply = MeshSupply(space, named, tubes)
         fixed, values = fixed_pressures(space, self.pressures)
-        balance = Balance(space.medium, supply, fixed)
+        balance = Balance(space.medium, supply, fixed, leaks=leak is not None)
         ensemble = balance.ensemble(MeshPatterns(space, supply), mixture, values)
         each_load = average == "growth" and ensemble is not None
         if tubes is not None:
@@ -155,14 +159,23 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         shows_rms = bool(self.loads) or any(
             getattr(s, "deviation", None) is not None for s in named
         )
+        outlets = None if leak is None else at_centres_of_mass(leak, supply.at_corners())
         self._inside = MeshDiscretisation(
-            space, supply, decay, tubes, balance, system, ensemble, shows_rms
+            space,
+            supply,
+            decay,
+            tubes,
+            balance,
+            system,
+            ensemble,
+            shows_rms,
+            outlets and Leak(system, outlets),
         )
         if domain.dimension == 3 and (self.mu or 1) <= 0.5 and supply.points.names:
             message = "In 3D with mu <= 1/2, a point source's power grows without bound as h falls."
             tell(self.comm, message)
         kept = ("sources", "delta", "initial", "pressures", "orthotropic", "width", "growth")
-        medium = ("direction", "anisotropy", "periodic")
+        medium = ("direction", "anisotropy", "periodic", "leak")
         own = {name: getattr(self, name) for name in (*kept, "loads", "average", *medium)}
         self._freeze(mesh=domain, mu=mu, **own)
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from physarum_fem.base.arrays import BoolArray
 from physarum_fem.base.parallel import threshold, total
-from physarum_fem.continuum.bounds import Bounds
 from physarum_fem.continuum.problem import MeshState, Problem, restated
 from physarum_fem.continuum.width import FEWEST_ACROSS, Width
 from physarum_fem.errors import InputError
 from physarum_fem.meshing.refinement import Refinement
+from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.state import flow_of, inside

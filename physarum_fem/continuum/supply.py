@@ -227,6 +227,12 @@ class MeshSupply:
             ]
         )
 
+    def at_corners(self) -> FloatArray:
+        """The magnitudes of the sources at the start, as loads (corners of a cell, cells)."""
+        loads = self.diracs(np.abs(self.points.strengths(0.0)))
+        loads = sum((np.abs(source.loads(0.0)) for source in self.spread), loads)
+        return (loads.sum(axis=0) - loads) / self._space.domain.dimension
+
     def sizes(self) -> FloatArray:
         comm = self._space.domain.comm
         with together(comm):

@@ -3,11 +3,12 @@
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 # A cell shows a bar once it has been solving for so many seconds, and renews it so often.
 PATIENCE, RENEWAL = 1.0, 0.2
+SECONDS_BETWEEN_LINES = 5.0
 
 
 def share_done(state: Any, until: float | None, tolerance: float) -> float:
@@ -34,11 +35,21 @@ class _Bar:
         self._display: Any = None
         self._is_shown = False
 
-    def show(self, state: Any, until: float | None, tolerance: float) -> None:
+    @classmethod
+    def of_cell(cls) -> "_Bar | None":
+        """That of the cell that is running, if this is a notebook's kernel."""
+        is_loaded = "IPython.display" in sys.modules
+        shell: Any = sys.modules["IPython"].get_ipython() if is_loaded else None
+        if not hasattr(shell, "kernel"):
+            return None
+        if cls.current is None or cls.current.cell != shell.execution_count:
+            cls.current = cls(shell.execution_count)
+        return cls.current
+
+    def show(self, share: float, line: str) -> None:
         if time.monotonic() >= self._due:
-            self._due, line = time.monotonic() + RENEWAL, status_line(state)
-            bar = f'<progress value="{share_done(state, until, tolerance):.3f}"></progress> {line}'
-            self._is_shown = True
+            self._due, self._is_shown = time.monotonic() + RENEWAL, True
+            bar = f'<progress value="{share:.3f}"></progress> {line}'
             if self._display is None:
                 self._display = sys.modules["IPython.display"].DisplayHandle()
                 self._display.display({"text/html": bar, "text/plain": line}, raw=True)
@@ -51,20 +62,46 @@ class _Bar:
             self._display.update({"text/plain": ""}, raw=True)
 
 
+class _Line:
+    """A line on the error stream that a terminal overwrites, and of which a log gets few."""
+
+    def __init__(self) -> None:
+        self._due, self._width = time.monotonic() + PATIENCE, 0
+        self._is_terminal = sys.stderr is not None and sys.stderr.isatty()
+
+    def show(self, share: float, line: str) -> None:
+        if time.monotonic() >= self._due:
+            self._due = time.monotonic() + (RENEWAL if self._is_terminal else SECONDS_BETWEEN_LINES)
+            end, self._width = "\r" if self._is_terminal else "\n", max(self._width, len(line))
+            print(line.ljust(self._width * self._is_terminal), end=end, file=sys.stderr, flush=True)
+
+    def clear(self) -> None:
+        if self._is_terminal and self._width:
+            print(" " * self._width, end="\r", file=sys.stderr, flush=True)
+
+
 def in_notebook[S](states: Iterator[S], until: float | None, tolerance: float) -> Iterator[S]:
     """The same states, with a bar for as long as they come, if this is a notebook's kernel."""
-    shell: Any = sys.modules["IPython"].get_ipython() if "IPython.display" in sys.modules else None
-    if not hasattr(shell, "kernel"):
-        yield from states
-        return
     bar = None
     try:
         for state in states:
-            if _Bar.current is None or _Bar.current.cell != shell.execution_count:
-                _Bar.current = _Bar(shell.execution_count)
-            bar = _Bar.current
-            bar.show(state, until, tolerance)
+            if bar := _Bar.of_cell():
+                bar.show(share_done(state, until, tolerance), status_line(state))
             yield state
     finally:
         if bar is not None:
             bar.clear()
+
+
+def with_progress[T](items: Sequence[T], name: str) -> Iterator[T]:
+    """The same items, with a bar or a line that tells the share done and the time to go."""
+    shown, start = _Bar.of_cell() or _Line(), time.monotonic()
+    try:
+        for done, item in enumerate(items):
+            if done:
+                left = (time.monotonic() - start) * (len(items) / done - 1)
+                share = done / len(items)
+                shown.show(share, f"{share:.0%} of {name}, about {left:.0f} s to go")
+            yield item
+    finally:
+        shown.clear()

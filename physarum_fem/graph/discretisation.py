@@ -15,6 +15,7 @@ from physarum_fem.graph.supply import GraphSupply
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.solvers.ensemble import Ensemble
+from physarum_fem.solvers.leak import Leak, Outlets, at_nodes
 from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.system import Flow, System
 
@@ -35,6 +36,16 @@ def edge_medium(graph: Graph) -> Medium:
     return Medium(MPI.COMM_SELF, nodes, basis, weights, len(graph.nodes), dimension=2)
 
 
+def leak_of(system: System[Any], length: float) -> Leak:
+    """An outlet at each node, beside its cheapest edge. A node without any takes the graph's."""
+    medium, delta = system.medium, system.law.delta
+    joined = at_nodes(length, medium, delta)
+    beside, nodes = np.full(medium.owned, delta.argmin()), np.arange(medium.owned)
+    beside[np.unique(medium.local)] = joined.beside
+    shapes = np.tile([[1.0], [0.0]], medium.owned)
+    return Leak(system, Outlets(length, beside, shapes, np.stack([nodes, nodes])))
+
+
 @dataclass(eq=False)
 class GraphDiscretisation(Discretisation):
     """A system on the edges of a graph. `inflow` is its load on the plain nodes."""
@@ -46,10 +57,11 @@ class GraphDiscretisation(Discretisation):
     system: System[Any]
     ensemble: Ensemble | None
     shows_rms: bool
+    leak: Leak | None
 
     def __post_init__(self) -> None:
         self.cell_count, self.inflow = len(self.graph.tails), self.system.load
-        self.system = nested(self.system)
+        self.system = nested(self.system) if self.leak is None else self.system
 
     @property
     def sites(self) -> IntArray:
@@ -71,7 +83,14 @@ class GraphDiscretisation(Discretisation):
         on_edges = {"conductance": flow.conductance, "flux": flux}
         if self.shows_rms:
             on_edges["flux_rms"] = flow.speed * self.graph.cross_sections
-        return Fields(on_edges, {"pressure": self.pressure(flow)})
+        on_nodes = {"pressure": self.pressure(flow)}
+        if self.leak is not None:
+            weights = self.system.medium.weights[self.leak.outlets.beside]
+            on_nodes["leak"] = self.leak.vanishing(flow) * weights
+        return Fields(on_edges, on_nodes)
+
+    def derivatives(self, by_load: FloatArray, by_delta: FloatArray) -> Fields:
+        return Fields({"delta": by_delta}, {"source": by_load})
 
     def givens(self, time: float) -> Fields:
         return Fields({"delta": self.system.law.delta}, {"source": self.inflow(time)})
@@ -79,9 +98,16 @@ class GraphDiscretisation(Discretisation):
     def pack(self, flow: Flow) -> dict[str, FloatArray]:
         at_ends = self.balance.medium.at_elements(flow.pressure).T
         rows = {"conductance": flow.conductance, "flux": flow.flux[0], "pressure": at_ends}
+        if flow.leak is not None:
+            rows["leak"] = flow.leak[:, self.balance.medium.nodes].reshape(6, -1).T
         return rows if flow.flux_rms is None else rows | {"flux_rms": flow.flux_rms}
 
     def unpack(self, rows: dict[str, FloatArray]) -> dict[str, Any]:
         pressure = self.system.datum + self.system.values
         pressure[self.balance.medium.nodes] = rows["pressure"].T
+        if "leak" in rows:
+            # A node without edges is left out, and is solved for anew.
+            leak = np.zeros((3, len(pressure)))
+            leak[:, self.balance.medium.nodes] = rows["leak"].T.reshape(3, 2, -1)
+            rows = rows | {"leak": leak}
         return rows | {"flux": rows["flux"][None], "pressure": pressure}

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located, remark
-from physarum_fem.graph.discretisation import GraphDiscretisation, edge_medium
+from physarum_fem.graph.discretisation import GraphDiscretisation, edge_medium, leak_of
 from physarum_fem.graph.edge_lists import graph_of_table, read_graph
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.joining import Use, suited
@@ -87,7 +87,7 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         delta, initial: a number, one for each edge in order or by its ends, or an expression or
             function of the edges' middles (3, edges). By default the graph's own, or one.
         pressures: the pressure at named nodes.
-        mu, growth, loads, average: as for a `Problem`. In a growth, q is |Q / w|.
+        mu, growth, loads, average, leak: as for a `Problem`. In a growth, q is |Q / w|.
         deviation: for some of the `sources`, the standard deviation of an independent fluctuation.
             One number stands for each of them.
     """
@@ -117,11 +117,13 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         loads: Sequence[Load] = (),
         average: Average = "rms",
         deviation: Mapping[Any, float] | None = None,
+        leak: float | None = None,
     ) -> None:
         stated = stated_growth(mu, growth, average)
         given = {"graph": graph, "sources": sources, "density": density, "mu": mu, "delta": delta}
         given |= {"initial": initial, "pressures": pressures, "growth": growth, "loads": loads}
-        given |= {"average": average, "deviation": deviation}
+        given |= {"average": average, "deviation": deviation, "leak": leak}
+        self.leak = leak
         graph, self.comm, self.mu = cast(Graph, graph), MPI.COMM_SELF, stated.mu
         rates, spread = inflows_of(graph, sources, deviation)
         outlets = by_node("pressures", pressures, graph, "pressure", finite)
@@ -154,7 +156,7 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
             fixed[place], values[place] = True, value
 
         medium = edge_medium(graph)
-        balance = Balance(medium, supply, fixed)
+        balance = Balance(medium, supply, fixed, leaks=leak is not None)
         ensemble = balance.ensemble(supply, mixture, values)
         each_load = average == "growth" and ensemble is not None
         law = element_law(
@@ -168,7 +170,10 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         with located("load 1" if self.loads and mixture is None else None):
             system = balance.system(law, self.initial.copy(), values, ensemble)
         shows_rms = bool(self.loads or spread)
-        self._inside = GraphDiscretisation(graph, supply, balance, system, ensemble, shows_rms)
+        leaking = None if leak is None else leak_of(system, leak)
+        self._inside = GraphDiscretisation(
+            graph, supply, balance, system, ensemble, shows_rms, leaking
+        )
         self.delta.flags.writeable = self.initial.flags.writeable = False
         self._freeze(**given)
 
@@ -255,13 +260,14 @@ class GraphState(State[GraphProblem]):
     def to_networkx(self) -> "nx.MultiGraph[Any]":
         """The graph with `conductance` and `flux` on its edges, and `pressure` on its nodes.
 
-        Under several loads the edges have `flux_rms` too. Where flow enters or leaves, a node's
-        `site` is true.
+        Under several loads the edges have `flux_rms` too, and with a leak the nodes have `leak`.
+        Where flow enters or leaves, a node's `site` is true.
         """
         graph, inner = self.problem.graph, inside(self.problem)
-        result = graph.to_networkx(**inner.fields(self._flow).on_cells)
+        result = graph.to_networkx(**(fields := inner.fields(self._flow)).on_cells)
         for site in inner.sites.tolist():
             result.nodes[graph.nodes[site]]["site"] = True
-        for node, pressure in zip(graph.nodes, self.pressure.tolist(), strict=True):
-            result.nodes[node]["pressure"] = pressure
+        for name, values in fields.on_points.items():
+            for node, value in zip(graph.nodes, values.tolist(), strict=True):
+                result.nodes[node][name] = value
         return result

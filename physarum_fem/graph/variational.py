@@ -243,6 +243,7 @@ class _GradientFlow(Law):
 def _solved(
     problem: GraphProblem, conductance: ArrayLike, workspace: Workspace, time: float = 0.0
 ) -> tuple[PressureSolver, Hydraulics]:
+    _require_sealed(problem)
     solver = PressureSolver(inside(problem).system, workspace, tolerance=0.0)
     return solver, solver.solve(_conductance(problem, conductance), time)
 
@@ -253,7 +254,13 @@ def _one_load(problem: GraphProblem, time: float) -> FloatArray:
     return problem.inflow(time)
 
 
+def _require_sealed(problem: GraphProblem) -> None:
+    if problem.leak is not None:
+        raise InputError("this functional holds the flow to Kirchhoff's law, so it takes no leak.")
+
+
 def _medium(problem: GraphProblem) -> Medium:
+    _require_sealed(problem)
     return inside(problem).balance.medium
 
 

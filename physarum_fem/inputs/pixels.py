@@ -2,6 +2,7 @@
 
 import threading
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from physarum_fem.base import limits
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, counted, remark
 from physarum_fem.inputs import arguments, tiff
 from physarum_fem.inputs.delimited import read_grid
@@ -24,6 +26,7 @@ type Channels = tuple[np.ndarray, np.ndarray | None]
 
 # The shares of red, green and blue in brightness, as in Pillow.
 LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
+NUMPY_MARK = b"\x93NUMPY"
 READABLE = "PNG, JPEG, TIFF, an ESRI ASCII grid, .npy or .csv"
 # Among numbers that are otherwise not negative, these stand for no data.
 MARKS_OF_NO_DATA = (-999, -9999, -99999, -999999, -32767, -32768)
@@ -74,23 +77,46 @@ def read_brightness(
     Transparent pixels show the `backdrop`, after any inversion. If they alone draw the picture,
     since all the paint is of the backdrop's shade, the opposite backdrop is used.
     """
-    if isinstance(picture, Image.Image):
-        brightness, opacity = _pillow(picture)
-    elif arguments.is_path(picture):
-        brightness, opacity = _from_file(Path(str(picture)), is_placed, as_shades, is_flat)
-    else:
-        brightness, opacity = _grid(picture, is_flat)
+    brightness, opacity = _channels(picture, is_placed, as_shades, is_flat)
+    with np.errstate(over="ignore"):
+        brightness = brightness.astype(np.float32, copy=False)
     if np.isinf(brightness).any():
         raise InputError("it has pixels that are not finite.")
     if np.isnan(brightness).all():
         raise InputError("it has no data in any cell.")
     if invert:
         brightness = max(np.nanmax(brightness), np.float32(1)) - brightness
-    if opacity is not None and opacity.min() < 1:
-        if np.nanmax(np.abs(opacity * (brightness - backdrop))) < 0.05:
-            backdrop = 1 - backdrop
-        brightness = opacity * brightness + (1 - opacity) * np.float32(backdrop)
-    return brightness[..., ::-1, :]
+    return _backed(brightness, opacity, backdrop)[..., ::-1, :]
+
+
+def read_array(picture: Picture, *, is_placed: bool) -> FloatArray:
+    """The same on black, as users index it: with the top row first, and in full precision."""
+    if arguments.is_path(picture):
+        head = read_bytes(path := Path(str(picture)), 6)
+        # What fails here is left to the reader that tells why.
+        with suppress(Exception):
+            if head == NUMPY_MARK:
+                return arguments.array("it", np.load(path))
+            is_tiff = head.startswith(TIFF_MARKS) and not is_placed
+            if is_tiff and (values := tiff.read_floats(path)) is not None:
+                return values
+    return _backed(*_channels(picture, is_placed, False, False), 0.0).astype(float)
+
+
+def _channels(picture: Picture, is_placed: bool, as_shades: bool, is_flat: bool) -> Channels:
+    if isinstance(picture, Image.Image):
+        return _pillow(picture)
+    if arguments.is_path(picture):
+        return _from_file(Path(str(picture)), is_placed, as_shades, is_flat)
+    return _grid(picture, is_flat)
+
+
+def _backed(brightness: np.ndarray, opacity: np.ndarray | None, backdrop: float) -> np.ndarray:
+    if opacity is None or opacity.min() >= 1:
+        return brightness
+    if np.nanmax(np.abs(opacity * (brightness - backdrop))) < 0.05:
+        backdrop = 1 - backdrop
+    return opacity * brightness + (1 - opacity) * np.float32(backdrop)
 
 
 def _from_file(path: Path, is_placed: bool, as_shades: bool, is_flat: bool) -> Channels:
@@ -99,8 +125,8 @@ def _from_file(path: Path, is_placed: bool, as_shades: bool, is_flat: bool) -> C
         with _reading, warnings.catch_warnings(action="ignore"):
             if is_esri(head):
                 _unmark(values := read_esri(path))
-                return values.astype(np.float32), None
-            if head.startswith(b"\x93NUMPY"):
+                return values, None
+            if head.startswith(NUMPY_MARK):
                 return _grid(np.load(path, "r"), is_flat)
             if path.name.lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt", ".asc")):
                 return _grid(read_grid(path), is_flat)
@@ -131,8 +157,7 @@ def _grid(grid: Any, is_flat: bool) -> Channels:
     _unmark(values)
     if count := np.isnan(np.ma.filled(grid, 0)).sum():
         remark(f"the NaN in {counted(count, 'cell')} is taken for no data.")
-    with np.errstate(over="ignore"):
-        return values.astype(np.float32), None
+    return values, None
 
 
 def _unmark(values: np.ndarray) -> None:
@@ -151,7 +176,7 @@ def _tiff(path: Path, is_placed: bool, as_shades: bool) -> Channels:
         if as_shades and (top := np.nanmax(values)) > 1:
             values = values / (white := max(white, top))
             remark(f"its numbers are mapped as a picture's shades, with {white:g} for white.")
-        return values.astype(np.float32), None
+        return values, None
     if tiff.is_plain(path):
         try:
             return _image(path, b"")

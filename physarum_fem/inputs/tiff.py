@@ -81,6 +81,22 @@ def read_shades(path: Path) -> np.ndarray:
     return values[0] if len(values) == 1 else values
 
 
+def read_floats(path: Path) -> np.ndarray | None:
+    """An upright grey picture or stack of over 16 bits, which has no white. Otherwise None."""
+    with open_tiff(path) as file:
+        series = _series(file)
+        page = series[0].keyframe
+        if (
+            page.bitspersample <= 16
+            or page.samplesperpixel > 1
+            or page.tags.valueof("Orientation", 1) != 1
+        ):
+            return None
+        limits.PIXELS.check("the image", len(series) * series[0].size)
+        values = without(_samples(series)[..., 0], np.nan if (no := _no_data(page)) is None else no)
+    return values[0] if len(values) == 1 else values
+
+
 def scaled(values: np.ndarray, white: float) -> np.ndarray:
     """Values over that of white, or over their largest if that is more."""
     if not (np.isfinite(values).all() and values.min() >= 0):

@@ -60,7 +60,7 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
 
     Raises:
         NoNetworkError: the flux is diffuse, or there is none.
-        InputError: the domain is periodic, or has a direction beside a width or several loads.
+        InputError: the domain is periodic, or the model is of a kind that the message names.
     """
     if not isinstance(state, MeshState):
         raise InputError("a network is extracted from a state on a mesh.")
@@ -97,6 +97,8 @@ def require_traceable(problem: Problem) -> None:
     inner, refusal = inside(problem), "no network can be extracted"
     if problem.periodic:
         raise InputError(f"{refusal} on a periodic domain, as its paths cannot cross the seam.")
+    if inner.leak and inner.ensemble:
+        raise InputError(f"{refusal} with a leak and several loads, as each leaks in its own way.")
     if inner.space.grain and (inner.ensemble or inner.width):
         raise InputError(
             f"{refusal} with a direction and a width or several loads, as its junctions and "

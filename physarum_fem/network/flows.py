@@ -20,6 +20,8 @@ from physarum_fem.solvers.system import Flow
 
 # A branch is faint at this share of the inflow, or of the weakest source that is spread.
 FAINT_TWIG = 0.01
+# What a leak leaves of a source below this share is the solver's error.
+ALL_LEAKED = 1e-3
 
 
 class Flows:
@@ -47,6 +49,8 @@ class Flows:
             scales = inner.space.at_cells(inner.balance.sink_scales(self._time))
             self.strengths = points.strengths(self._time)
             self.strengths *= np.where(self.strengths < 0, scales[0, points.location.cells], 1.0)
+            if inner.leak is not None:
+                self._deduct(inner.leak.vanishing(flow) * inner.space.volumes)
             rates = np.bincount(self.sites[points.location.points], self.strengths, len(first))
             self.rates = summed(comm, rates.astype(float))
             sizes = np.abs(self.rates)
@@ -67,6 +71,14 @@ class Flows:
         others = inner.supply.sizes()[len(self.sites) :] * (inner.ensemble is None)
         least = others[others > NO_RATE * self.inflow].min(initial=self.inflow)
         self.twig = FAINT_TWIG * float(least) if self.spread else None
+
+    def _deduct(self, leaks: FloatArray) -> None:
+        """Take what leaks from each cell off its Dirac sources. Any other leak is spread flow."""
+        cells, sizes = self._inner.supply.points.location.cells, np.abs(self.strengths)
+        held, comm = np.bincount(cells, sizes, len(leaks)), self._inner.system.medium.comm
+        self.strengths -= leaks[cells] * sizes / np.where(sizes > 0, held[cells], 1.0)
+        self.strengths[np.abs(self.strengths) < ALL_LEAKED * sizes] = 0
+        self.spread |= total(comm, np.abs(leaks[held == 0])) > ALL_LEAKED * total(comm, sizes)
 
     def traced(
         self, live: BoolArray, least: float, faint: float, section: float

@@ -30,7 +30,7 @@ NAMES = ("checkpoint.h5", "checkpoint.previous.h5")
 ASIDE = "checkpoint.damaged.h5"
 # Format 2 adds further arrays to these. A checkpoint without any is still written as format 1.
 ARRAYS = ("conductance", "pressure", "flux")
-FURTHER = ("tissue", "flux_rms")
+FURTHER = ("tissue", "flux_rms", "leak")
 NO_SCALARS = (*ARRAYS, *FURTHER, "work", "response")
 
 

@@ -59,12 +59,17 @@ class SteadySupply:
 
 
 class Balance:
-    """Kirchhoff's law for each connected component. All methods are collective."""
+    """Kirchhoff's law for each connected component. All methods are collective.
 
-    def __init__(self, medium: Medium, supply: Supply, fixed: BoolArray) -> None:
+    A component floats, and must balance, unless it has a fixed pressure or the medium `leaks`.
+    """
+
+    def __init__(
+        self, medium: Medium, supply: Supply, fixed: BoolArray, *, leaks: bool = False
+    ) -> None:
         self.medium, self._supply, self._fixed = medium, supply, fixed
         self.count, self._labels = medium.components
-        self._floating = self._sums(fixed) == 0
+        self._floating = (self._sums(fixed) == 0) & (not leaks)
         self._warned = False
 
     def totals(self, time: float = 0.0) -> FloatArray:
@@ -140,10 +145,17 @@ class Balance:
         mean = self._sums(weights * pressure) / np.where(mass > 0, mass, 1.0)
         return pressure - (mean * self._floating)[self._labels]
 
+    def above_sinks(self, pressure: FloatArray) -> FloatArray:
+        """The pressure with mean zero, weighted by the sinks' rates, in each floating component."""
+        sinks = self._supply.loads(0.0)[1]
+        whole = self._sums(sinks)
+        mean = self._sums(sinks * pressure) / np.where(whole < 0, whole, 1.0)
+        return pressure - (mean * self._floating)[self._labels]
+
     def _levelled(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The lowest fixed pressure of each node's component, and the fixed ones above that."""
         lowest = -self._maxima(np.where(self._fixed, -values, -np.inf))
-        datum = np.where(self._floating, 0.0, lowest)[self._labels]
+        datum = np.where(np.isinf(lowest), 0.0, lowest)[self._labels]
         heights = values - datum
         return datum, heights * (self._fixed & (heights > SAME_PRESSURE * np.abs(datum)))
 

@@ -9,6 +9,7 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.ensemble import Ensemble
+from physarum_fem.solvers.leak import Leak
 from physarum_fem.solvers.system import Flow, System
 
 
@@ -20,6 +21,7 @@ class Discretisation(ABC):
         balance: the sources. Its medium has the plain nodes, even if the system's has not.
         ensemble: the loads, if the supply's rates alone do not tell them.
         shows_rms: whether the fields have `flux_rms`, as loads or deviations were stated.
+        leak: if there is one, the solvers take its system in place of `system`.
     """
 
     unit: ClassVar[str]
@@ -28,6 +30,16 @@ class Discretisation(ABC):
     system: System[Any]
     ensemble: Ensemble | None
     shows_rms: bool
+    leak: Leak | None
+
+    @property
+    def whole_system(self) -> System[Any]:
+        """The system with the outlets of any leak. Not collective."""
+        return self.system if self.leak is None else self.leak.system
+
+    def whole(self, flow: Flow) -> Flow:
+        """A flow on that system."""
+        return flow if self.leak is None else self.leak.whole(flow)
 
     def mean_rates(self, rates: FloatArray) -> FloatArray:
         """The mean over the loads of the rates of the supply's first sources."""
@@ -47,6 +59,10 @@ class Discretisation(ABC):
     @abstractmethod
     def givens(self, time: float) -> Fields:
         """The problem's own data, to save beside the fields. Only `source` may change in time."""
+
+    @abstractmethod
+    def derivatives(self, by_load: FloatArray, by_delta: FloatArray) -> Fields:
+        """Derivatives on the nodes and the elements, as those by the `source` and by `delta`."""
 
     def region_names(self) -> dict[str, str]:
         """The name of each number that the givens' `region` may hold."""

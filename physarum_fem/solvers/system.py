@@ -28,7 +28,8 @@ class Flow:
     `tissue` is the law's own variable, where that is not the conductance. Under several loads the
     pressure, the flux and the power are means, and there is a `flux_rms`. The free energy is NaN
     if the law has none. `work` and `response` are those of the `Hydraulics` under several loads,
-    where the means do not tell them.
+    where the means do not tell them. `leak` has the conductance, the flux and the speed of each
+    outlet of a `Leak`.
     """
 
     conductance: FloatArray
@@ -46,6 +47,7 @@ class Flow:
     flux_rms: FloatArray | None = None
     work: float | None = None
     response: FloatArray | None = None
+    leak: FloatArray | None = None
 
     @property
     def speed(self) -> FloatArray:
@@ -68,6 +70,7 @@ class System[LawType: Law]:
         driven: whether the given pressures differ within a component, and so drive a flow.
         ensemble: the loads, if they vary about their mean.
         weakest, strongest: the least and the greatest rate of a source, or its rms.
+        leaks: whether some elements are the outlets of a leak.
     """
 
     medium: Medium
@@ -83,6 +86,7 @@ class System[LawType: Law]:
     ensemble: Ensemble | None = None
     weakest: float = math.inf
     strongest: float = 0.0
+    leaks: bool = False
 
     @property
     def evenness(self) -> float:

@@ -112,7 +112,9 @@ def _stretch(medium: Medium) -> float:
     """The ratio of length to thickness that a tenth of the cells pass, from a sample."""
     count = len(medium.weights)
     basis = medium.basis[:, :, np.random.default_rng(0).integers(count or 1, size=min(count, 200))]
+    # The elements of a leak have a first component alone, and are no cells.
+    basis = basis[:, :, basis[-1].any(axis=0)]
     squares = np.linalg.eigvalsh(np.einsum("kvn,lvn->nkl", basis, basis))
     ratios = np.sqrt(squares[:, -1] / np.maximum(squares[:, 0], 1e-20 * squares[:, -1] + 1e-300))
-    local = np.sort(ratios)[len(ratios) * 9 // 10] if count else 0.0
+    local = np.sort(ratios)[len(ratios) * 9 // 10] if len(ratios) else 0.0
     return total(medium.comm, local * count) / max(medium.element_count, 1)

@@ -22,9 +22,9 @@ from physarum_fem.solvers.steady.finishing import (
     newton,
     polished,
 )
-from physarum_fem.solvers.steady.interior_point import interior_point
+from physarum_fem.solvers.steady.interior_point import PATIENCE, interior_point
 from physarum_fem.solvers.steady.splitting import rough, split
-from physarum_fem.solvers.system import Flow, System, capped
+from physarum_fem.solvers.system import Flow, System, capped, last
 
 # Sources are spread if no node has this share of them all.
 MOST_AT_A_NODE = 1e-3
@@ -62,6 +62,13 @@ def feasible(
     return capped(flows, NEWTON_ITERATIONS)
 
 
+def least_power(
+    system: System[PowerLaw], workspace: Workspace, tolerance: float, start: Flow | None
+) -> Flow:
+    """The last flow where only its power matters, so that the conductance need not settle."""
+    return last(_unpolished(system, workspace, tolerance, start, settles=False))
+
+
 def _work(system: System[PowerLaw], tolerance: float) -> Work:
     """What the two methods usually take. Newton's other steps count as one more substitution."""
     medium, mu = system.medium, system.law.contraction
@@ -70,6 +77,9 @@ def _work(system: System[PowerLaw], tolerance: float) -> Work:
         # A tube is harder to split the more cells long it is, while most cells fall idle.
         cycles *= (medium.element_count ** (1 / medium.dimension) / 30) ** 0.3
         factorisations *= 0.5 if system.law.is_linear else 1.0
+    if system.leaks:
+        # What leaks gathers on a surface or at a point, which the splitting finds only slowly.
+        factorisations, cycles = 1.7 * factorisations, 6 * cycles
     # That is for six digits. Each method gains alike from fewer, but the splitting is slow at more.
     digits = max(-math.log10(tolerance), 0.0) / 6
     factorisations *= 0.4 + 0.6 * digits
@@ -78,12 +88,17 @@ def _work(system: System[PowerLaw], tolerance: float) -> Work:
 
 
 def _unpolished(
-    system: System[PowerLaw], workspace: Workspace, tolerance: float, start: Flow | None
+    system: System[PowerLaw],
+    workspace: Workspace,
+    tolerance: float,
+    start: Flow | None,
+    *,
+    settles: bool = True,
 ) -> Iterator[Flow]:
     linear = LinearSolver(system.medium, system.fixed, workspace, _work(system, tolerance))
     if linear.method == "multigrid":
         try:
-            for flow in _splitting(system, linear, workspace, tolerance, start):
+            for flow in _splitting(system, linear, workspace, tolerance, start, settles=settles):
                 if flow.status == "converged":
                     doubt_the_weakest(system, workspace, flow)
                     yield flow
@@ -98,7 +113,7 @@ def _unpolished(
     if start is None and system.law.is_linear and not system.driven and _is_spread(system):
         # Its few solves with one factor save two or three of Newton's steps.
         start = rough(system, linear, workspace)
-    yield from newton(system, linear, workspace, tolerance, start)
+    yield from newton(system, linear, workspace, tolerance, start, PATIENCE * settles)
 
 
 def _is_spread(system: System[PowerLaw]) -> bool:
@@ -112,11 +127,13 @@ def _splitting(
     workspace: Workspace,
     tolerance: float,
     start: Flow | None,
+    *,
+    settles: bool,
 ) -> Iterator[Flow]:
     """Its flows, which end early once a factorisation has taken over."""
     budget = workspace.krylov_iterations + OVERRUN * linear.leave_the_budget() / CYCLE_WITH_THE_REST
     halvings = Halvings()
-    for flow in split(system, linear, workspace, tolerance, start):
+    for flow in split(system, linear, workspace, tolerance, start, settles=settles):
         yield flow
         halvings.add(flow.residual)
         if halvings.idle > MOST_IDLE:

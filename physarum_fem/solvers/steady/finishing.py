@@ -49,12 +49,13 @@ def newton(
     workspace: Workspace,
     tolerance: float,
     start: Flow | None,
+    patience: float,
 ) -> Iterator[Flow]:
     """Newton's flows. For a weak source they pass the tolerance, as far as rounding allows."""
     wanted = min(tolerance, max(tolerance * system.evenness / UNEVEN, LEAST_GAP))
     met, budget = None, NEWTON_ITERATIONS
     try:
-        for flow in interior_point(system, linear, workspace, wanted, start):
+        for flow in interior_point(system, linear, workspace, wanted, start, patience):
             yield flow
             if flow.residual <= (met.residual if met else tolerance):
                 met, budget = flow, min(budget, MOST_FURTHER)

@@ -58,12 +58,14 @@ def split(
     start: Flow | None,
     *,
     strict: bool = False,
+    settles: bool = True,
 ) -> Iterator[Flow]:
     """One flow an iteration, until one has converged. Collective.
 
     The residual is the largest of the relative gap, with an estimate of what the pressure's excess
     of slope may hide; the relative error in Kirchhoff's law; and the squares of D's estimated error
-    and of a tenth of the greatest excess. If it is `strict`, that excess counts in full.
+    and of a tenth of the greatest excess. If it is `strict`, that excess counts in full. D's error
+    counts only if D `settles`.
     """
     if not system.has_sources() and not system.driven:
         yield system.at_rest(system.values)
@@ -71,7 +73,7 @@ def split(
     state, renewal = _Splitting(system, linear, workspace, tolerance, start), 1.0
     for iteration in itertools.count(1):
         state.advance()
-        flow = state.measure(iteration, strict=strict)
+        flow = state.measure(iteration, strict=strict, settles=settles)
         renews = iteration >= renewal
         if flow.residual <= tolerance or (renews and system.driven and system.law.is_linear):
             flow = state.confirm(flow)
@@ -171,7 +173,7 @@ class _Splitting:
             data = self._penalty, system.law.delta, medium.weights, self._power
             self._residuals = shorten(*fields, step, *data)
 
-    def measure(self, iteration: int, *, strict: bool) -> Flow:
+    def measure(self, iteration: int, *, strict: bool, settles: bool) -> Flow:
         """The present flow, whose residual takes Kirchhoff's law on trust."""
         system, medium, law = self._system, self._system.medium, self._system.law
         speed, slope = magnitude(self._flux), magnitude(self._gradient)
@@ -191,7 +193,8 @@ class _Splitting:
             drift = flow.power - medium.integral(self._speeds * law.slope(self._speeds))
             hidden += to_come * abs(drift)
         self._speeds, self._changes = speed, [self._changes[-1], change]
-        self._doubt = max(hidden / scale, min(to_come * change, 1.0) ** 2) if scale else 1.0
+        unsettled = min(to_come * change, 1.0) ** 2 if settles else 0.0
+        self._doubt = max(hidden / scale, unsettled) if scale else 1.0
         if law.is_linear:
             beyond = max(largest(medium.comm, slope / law.delta) - 1, 0.0)
             self._doubt = max(self._doubt, beyond if strict else (beyond / MOST_BEYOND) ** 2)

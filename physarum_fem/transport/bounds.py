@@ -1,0 +1,69 @@
+"""Guaranteed bounds on a distance, by duality as for any steady power at mu = 1."""
+
+import numpy as np
+from mpi4py import MPI
+
+from physarum_fem.base.arrays import IntArray, dot, joined, magnitude
+from physarum_fem.solvers.bounds import ROUNDING, Bounds, conservative
+from physarum_fem.solvers.leak import at_nodes
+from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.medium import Medium
+from physarum_fem.solvers.steady.convex import feasible
+from physarum_fem.solvers.system import last
+from physarum_fem.transport.cells import Cells, system_of
+from physarum_fem.transport.level import Level
+
+
+def guaranteed(level: Level, tolerance: float) -> Bounds:
+    """Those that a level's mesh gives, with one more solve to a tolerance."""
+    return Bounds(_lower(level, tolerance) * (1 - ROUNDING), _upper(level) * (1 + ROUNDING))
+
+
+def _lower(level: Level, tolerance: float) -> float:
+    """The work of a continuous pressure that is nowhere steeper than the cost."""
+    cells, outlets, size = level.cells, None, len(level.flux)
+    points, nodes = np.unique(_corner_numbers(cells), return_inverse=True)
+    medium = Medium(
+        MPI.COMM_SELF, nodes, cells.slopes, cells.volumes, len(points), size, cells.medium.places
+    )
+    if level.outlets is not None:
+        outlets = at_nodes(level.outlets.length, medium, cells.costs.least)
+    system = system_of(medium, level.corner_loads, cells.costs.least, outlets)
+    pressure = last(feasible(system, Workspace(), tolerance, None)).pressure
+    steepest = (magnitude(system.medium.gradient(pressure)) / system.law.delta).max()
+    work = dot(level.corner_loads, medium.at_elements(pressure)).sum()
+    return float(max(work, 0) / steepest) if steepest else 0.0
+
+
+def _corner_numbers(cells: Cells) -> IntArray:
+    """A number for each vertex, or several where cells that share no facet meet at it."""
+    keys, own = cells.keys, np.arange(cells.keys.size).reshape(cells.keys.shape)
+    pairs = [
+        (own[corner, shared], own[other, across[shared]])
+        for across in cells.neighbours
+        for corner in range(len(keys))
+        for other in range(len(keys))
+        if (shared := keys[corner] == keys[other, across]).any()
+    ]
+    return joined(keys.size, *map(np.concatenate, zip(*pairs, strict=True))).reshape(keys.shape)
+
+
+def _upper(level: Level) -> float:
+    """The cost of a flux that carries the pixels exactly, by its mean square on each cell.
+
+    It is the Raviart-Thomas field with the level's flow through each facet, plus one that evens out
+    the pixels within each cell. What leaks does so evenly over a cell.
+    """
+    cells, volumes, size = level.cells, level.cells.volumes, len(level.flux)
+    flux, leftover = conservative(level.system, level.flow, Workspace())
+    mean, net, leaked = flux[:, : cells.count], level.sums.mass, np.zeros(1)
+    if level.outlets is not None:
+        density = flux[0, cells.count :] / level.outlets.length
+        places = np.einsum("kvn,vn->kn", cells.arms, (1 - level.outlets.shapes) / size)
+        mean, net = mean + density * places, net + density * volumes
+        leaked = np.abs(flux[0, cells.count :]) * volumes
+    varying = np.abs(net) / size * np.sqrt(cells.radii / volumes) + level.sums.texture_bound
+    norms = np.sqrt(volumes * (volumes * magnitude(mean) ** 2 + varying**2))
+    # What Kirchhoff's law still misses could be carried off through every cell at once.
+    norms += 4 * leftover * np.sqrt((cells.arms**2).sum(axis=0).max(axis=0)) / size
+    return float(cells.costs.most @ (norms + leaked))

@@ -1,0 +1,64 @@
+"""Simplices of a terrain as a medium, and loads on them as a system."""
+
+import numpy as np
+from mpi4py import MPI
+
+from physarum_fem.base import geometry
+from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.solvers.balance import Balance, SteadySupply
+from physarum_fem.solvers.leak import Leak, Outlets
+from physarum_fem.solvers.medium import Medium, Vertices
+from physarum_fem.solvers.system import System
+from physarum_fem.transport.lattice import Simplices
+from physarum_fem.transport.terrain import Terrain
+
+
+class Cells:
+    """Crouzeix-Raviart pressures on some simplices, on this rank alone.
+
+    Attributes:
+        centres: (axes, cells).
+        arms: from the centre to each corner, (axes, corners, cells).
+        slopes: the gradient of each barycentric coordinate, like `arms`.
+        radii: the mean square of the distance from the centre.
+        neighbours: the cell across each facet, or its own at a boundary.
+    """
+
+    def __init__(self, terrain: Terrain, mesh: Simplices) -> None:
+        self.terrain, self.mesh, self.costs = terrain, mesh, terrain.costs(mesh)
+        lattice, size, self.count = terrain.lattice, terrain.lattice.dimension, len(mesh.depths)
+        corners = np.zeros((3, size + 1, self.count))
+        corners[:size] = mesh.corners.T * lattice.steps[:, None, None]
+        self.centres = corners[:size].mean(axis=1)
+        self.arms = corners[:size] - self.centres[:, None]
+        self.radii = (self.arms**2).sum(axis=(0, 1)) / ((size + 1) * (size + 2))
+        self.slopes = geometry.barycentric_gradients(corners.T).T[:size]
+        self.keys, vertices = lattice.keys(mesh.corners).T, None
+        facets, nodes = np.unique(self.keys.sum(axis=0) - self.keys, return_inverse=True)
+        if size == 3:
+            points, opposite = np.unique(self.keys, return_inverse=True)
+            vertices = Vertices(opposite, len(points))
+        self.volumes, places = lattice.volumes(mesh.depths), geometry.lowest_heights(corners.T)
+        basis = -size * self.slopes
+        self.medium = medium = Medium(
+            MPI.COMM_SELF, nodes, basis, self.volumes, len(facets), size, places, vertices
+        )
+        own, is_shared = np.arange(self.count), np.bincount(nodes.ravel())[nodes] > 1
+        self.neighbours: IntArray = medium.at_nodes(own).astype(int)[nodes] - own * is_shared
+
+
+def system_of(
+    medium: Medium, loads: FloatArray, delta: FloatArray, outlets: Outlets | None
+) -> System[PowerLaw]:
+    """The system at mu = 1 under loads that are shaped like the medium's nodes."""
+    load = medium.at_nodes(loads)
+    if outlets is None:
+        # The parts balance but for rounding, which may be all that a coarse mesh sees of them.
+        parts = medium.components[1]
+        shares = np.bincount(parts, load) / np.maximum(np.bincount(parts, np.abs(load)), 1e-300)
+        load -= shares[parts] * np.abs(load)
+    supply, none = SteadySupply(np.stack([load.clip(0), load.clip(None, 0)])), np.zeros(len(load))
+    balance = Balance(medium, supply, none > 0, leaks=outlets is not None)
+    system = balance.system(PowerLaw(1.0, delta, medium.weights), np.ones(len(delta)), none)
+    return system if outlets is None else Leak(system, outlets).system

@@ -1,0 +1,139 @@
+"""The transport problem on one mesh, and the signs of its error on each cell."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, dot, magnitude
+from physarum_fem.solvers.leak import at_centres_of_mass
+from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.steady.convex import least_power
+from physarum_fem.solvers.system import Flow
+from physarum_fem.transport import pixel_sums
+from physarum_fem.transport.cells import Cells, system_of
+
+# Costs that differ by this factor across a facet can pinch a route at a vertex.
+CONTRAST = 1.2
+
+
+class Signs[T](NamedTuple):
+    """What each kind of error would cost, up to a factor, on each cell or in all.
+
+    Attributes:
+        jumps: the pressure may jump between cells, which lets it rise too far. So the flux zigzags.
+        texture: the masses vary within a cell, and must be evened out.
+        spread: the flux varies within a cell that has a source.
+        idle: an idle cell is all but taken, and its jumps may hide a cheaper route.
+        uneven: within a cell the cost varies, or the pressure passes the price of a leak.
+    """
+
+    jumps: T
+    texture: T
+    spread: T
+    idle: T
+    uneven: T
+
+
+class Level:
+    """The steady state under the exact load of the pixels' `excess`, to a tolerance.
+
+    Args:
+        coarse: an earlier level to start from, the parent there of each cell, and its error.
+
+    Attributes:
+        power: midway between the solver's two bounds.
+        pressure, gradient, flux: the mean on each cell.
+        appearing: the mass that the leak adds to each cell.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        excess: FloatArray,
+        leak: float | None,
+        tolerance: float,
+        coarse: tuple["Level", IntArray, float] | None = None,
+    ) -> None:
+        self.cells, medium, size = cells, cells.medium, cells.medium.dimension
+        self.sums = sums = pixel_sums.Sums(cells.terrain.lattice, cells.mesh, excess.ravel())
+        moments = np.einsum("kvn,kn->vn", cells.slopes, sums.moments)
+        self.corner_loads = sums.mass / (size + 1) + moments
+        self.outlets = None if leak is None else at_centres_of_mass(leak, self.corner_loads)
+        loads = sums.mass - size * self.corner_loads
+        self.system = system_of(medium, loads, cells.costs.mean, self.outlets)
+        start = None if coarse is None else self._carried(*coarse)
+        self.flow = flow = least_power(self.system, Workspace(), tolerance, start)
+        at_facets = medium.at_elements(flow.pressure)
+        self._work = dot(loads, at_facets)
+        self.power = float(flow.power + self._work.sum()) / 2
+        self.pressure, self.gradient = at_facets.mean(axis=0), medium.gradient(flow.pressure)
+        self.flux = np.ascontiguousarray(flow.flux[:, : cells.count])
+        self.appearing = 0.0 if leak is None else cells.volumes * flow.flux[0, cells.count :] / leak
+
+    def signs(self) -> Signs[FloatArray]:
+        """Those on each cell."""
+        cells, costs, sums = self.cells, self.cells.costs, self.sums
+        volumes, other, speed = cells.volumes, cells.neighbours, magnitude(self.flux)
+        # At a facet the pressure is continuous in the middle, so it jumps by its slope along that.
+        jumps = self.gradient[:, None] - self.gradient[:, other]
+        across = (jumps * cells.slopes).sum(axis=0) ** 2 / (cells.slopes**2).sum(axis=0)
+        along, conductance = np.maximum((jumps**2).sum(axis=0) - across, 0), speed / costs.mean
+        energy = (along * np.minimum(conductance, conductance[other])).mean(axis=0)
+        if (is_step := costs.mean > CONTRAST * costs.mean[other]).any():
+            energy = np.maximum(energy, self._pinches(conductance, is_step))
+
+        density = costs.mean * speed
+        lacking = np.maximum(density @ volumes / volumes.sum() - density, 0)
+        beyond = (along / np.maximum(costs.mean, costs.mean[other]) ** 2).mean(axis=0)
+        beyond += magnitude(self.gradient) / costs.mean - 1
+
+        def stirred(mean_square: FloatArray) -> FloatArray:
+            return volumes * costs.mean * (np.sqrt(speed**2 + mean_square) - speed)
+
+        texture = stirred(sums.texture**2 / volumes)
+        divergence = (sums.mass + self.appearing) / volumes
+        uneven = volumes * speed * (costs.uneven + (costs.most - costs.least) ** 2 / costs.mean)
+        if self.outlets is not None:
+            price = costs.mean * self.outlets.length
+            texture = np.minimum(texture, np.abs(price * sums.gross - self._work))
+            uneven += sums.gross * np.maximum(np.abs(self._at_corners()) - price, 0).mean(axis=0)
+        spread = stirred((divergence / len(self.flux)) ** 2 * cells.radii)
+        return Signs(volumes * energy, texture, spread, volumes * lacking * beyond.clip(0), uneven)
+
+    def _at_corners(self) -> FloatArray:
+        return self.pressure + np.einsum("kn,kvn->vn", self.gradient, self.cells.arms)
+
+    def _pinches(self, conductance: FloatArray, is_step: BoolArray) -> FloatArray:
+        """The energy of the jumps at the inner vertices of the facets where the cost steps.
+
+        Cheap cells that touch only there are joined, though no facet shows it.
+        """
+        cells, pressure = self.cells, self._at_corners()
+        vertex = np.unique(cells.keys, return_inverse=True)[1]
+
+        def mean(values: np.ndarray, weights: FloatArray) -> FloatArray:
+            sums, wholes = (
+                np.bincount(vertex.ravel(), np.broadcast_to(each, vertex.shape).ravel())[vertex]
+                for each in (values * weights, weights)
+            )
+            return sums / np.where(wholes > 0, wholes, 1.0)
+
+        on_wall, ones = cells.neighbours == np.arange(cells.count), np.ones(1)
+        is_inside = mean(on_wall.sum(axis=0) - on_wall, ones) == 0
+        is_uneven = mean(is_step.sum(axis=0) - is_step, ones) > 0
+        moves = (mean(pressure, conductance) - pressure) * (is_inside & is_uneven)
+        return conductance * magnitude(np.einsum("kvn,vn->kn", cells.slopes, moves)) ** 2
+
+    def _carried(self, coarse: "Level", parents: IntArray, error: float) -> Flow:
+        cells, flow, size = self.cells, coarse.flow, len(coarse.flux)
+        ways = (cells.centres - coarse.cells.centres[:, parents])[:, None] - cells.arms / size
+        rises = np.einsum("kn,kvn->vn", coarse.gradient[:, parents], ways)
+        pressure = cells.medium.mean_at_nodes(coarse.pressure[parents] + rises)
+        if self.outlets is None:
+            parts = cells.medium.components[1]
+            pressure -= np.bincount(parts, pressure * self.system.grounds)[parts]
+        else:
+            parents = np.append(parents, parents + coarse.cells.count)
+        flux, conductance = flow.flux.take(parents, axis=1), flow.conductance[parents]
+        return replace(flow, pressure=pressure, flux=flux, conductance=conductance, residual=error)

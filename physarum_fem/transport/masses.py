@@ -1,0 +1,122 @@
+"""Masses, masks and costs, from arrays or files, checked against one another."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.errors import InputError, counted, located, remark
+from physarum_fem.inputs import arguments
+from physarum_fem.inputs.pixels import read_array
+from physarum_fem.inputs.placement import placement_of
+
+
+class Raster(NamedTuple):
+    """What messages call an array, and its values, with NaN for any that are missing."""
+
+    name: str
+    values: FloatArray
+    corners: FloatArray | None = None
+
+
+def raster(name: str, value: Any) -> Raster:
+    """An array of one to three axes, a picture, or the file of either, which then names it."""
+    corners = None
+    if arguments.is_path(value) or isinstance(value, Image.Image):
+        if arguments.is_path(value):
+            value = arguments.file_path(name, value)
+            name = os.fspath(value)
+        with located(name):
+            corners = None if (placement := placement_of(value)) is None else placement.corners
+            values = read_array(value, is_placed=corners is not None)
+    else:
+        values = np.ma.filled(arguments.masked_array(name, value), np.nan)
+    if not 1 <= values.ndim <= 3:
+        wanted = "an array of one to three axes, or the path of a picture"
+        raise arguments.refusal(name, wanted, value)
+    if not values.size:
+        raise InputError(f"{name} is empty: its shape is {_shape(values)}.")
+    return Raster(name, np.ascontiguousarray(values), corners)
+
+
+def require_alike(rasters: list[Raster]) -> None:
+    """Refuse arrays whose pixels do not match."""
+    first, placed = rasters[0], [each for each in rasters if each.corners is not None]
+    for each in rasters:
+        if each.values.shape != first.values.shape:
+            raise InputError(
+                f"{first.name} is {_shape(first.values)}, but {each.name} is "
+                f"{_shape(each.values)}. Pad or resample them to one shape."
+            )
+    for each in placed:
+        corners: Any = placed[0].corners
+        if np.abs(each.corners - corners).max() > 1e-6 * np.ptp(corners, axis=0).max():
+            raise InputError(
+                f"{placed[0].name} and {each.name} say that they lie in different places. "
+                "Resample them onto one grid."
+            )
+    shape = first.values.shape
+    if len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > 4 * shape[2]:
+        remark(
+            f"an array of {_shape(first.values)} is taken for a volume. If its last axis holds "
+            "colours, sum over that first."
+        )
+
+
+def open_pixels(mask: Raster) -> BoolArray:
+    """Where mass may travel. Shades from 0 to 1, as in a picture, part at a half."""
+    values = np.nan_to_num(mask.values)
+    if values.min() < 0 or (values.max() > 1 and not np.isin(values, (0, values.max())).all()):
+        raise InputError(
+            f"{mask.name} must be true or false, but runs from {values.min():g} to "
+            f"{values.max():g}. Compare it with a threshold."
+        )
+    if not (is_open := values > 0.5).any():
+        raise InputError(f"{mask.name} is false everywhere. It is true where mass may travel.")
+    return is_open
+
+
+def costs(cost: Raster, is_open: BoolArray | None) -> FloatArray:
+    """Its values, which must be positive wherever mass may travel."""
+    is_wrong = ~((cost.values > 0) & (cost.values < np.inf))
+    advice = "A cost is positive and finite; for a wall, use a mask."
+    _refuse(cost, is_wrong if is_open is None else is_wrong & is_open, "is {:g}", advice)
+    return cost.values
+
+
+def masses(given: Raster, is_open: BoolArray | None, *, is_scaled: bool) -> FloatArray:
+    """Its values, with none in the walls, and perhaps scaled to a sum of one."""
+    values = given.values
+    if is_open is not None:
+        advice = "A mask is true where mass may travel. Widen it, or multiply the masses by it."
+        _refuse(given, (values > 0) & ~is_open, "has mass outside the mask", advice)
+        values = np.where(is_open, values, 0.0)
+    if not 0 <= values.min() <= values.max() < np.inf:
+        advice = "Fill such pixels in, or leave them out with a mask."
+        _refuse(given, np.isnan(values), "has no value", advice)
+        _refuse(given, np.isinf(values), "is infinite", advice)
+        advice = "Masses cannot be. For a signed field, move each negative part to the other side."
+        _refuse(given, values < 0, "is negative, {:g},", advice)
+    if not is_scaled:
+        return values
+    if not (most := values.max()):
+        raise InputError(
+            f"{given.name} is zero everywhere, so it cannot be scaled to a mass of one. To "
+            "compare unequal masses, give a leak."
+        )
+    values = values / most
+    return values / values.sum()
+
+
+def _refuse(given: Raster, is_wrong: BoolArray, fault: str, advice: str) -> None:
+    if count := int(is_wrong.sum()):
+        first = np.unravel_index(is_wrong.argmax(), is_wrong.shape)
+        others = f", and likewise in {counted(count - 1, 'more pixel')}" * (count > 1)
+        fault = fault.format(given.values[first])
+        raise InputError(f"{given.name} {fault} at {list(map(int, first))}{others}. {advice}")
+
+
+def _shape(values: FloatArray) -> str:
+    return " x ".join(map(str, values.shape)) + " long" * (values.ndim == 1)

@@ -1,0 +1,81 @@
+"""The distances between each two of many arrays, shared out over the ranks."""
+
+import itertools
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import summed, together
+from physarum_fem.display.progress import with_progress
+from physarum_fem.errors import InputError, counted, tell
+from physarum_fem.inputs.arguments import anything, array, listed
+from physarum_fem.inputs.door import door
+from physarum_fem.inputs.pixels import Picture
+from physarum_fem.transport.comparison import MAX_CELLS, Comparison
+
+
+@door(arrays=listed(anything), spacing=array, mask=anything, cost=anything)
+def wasserstein_matrix(
+    arrays: Iterable[Picture],
+    spacing: ArrayLike = 1.0,
+    mask: Picture | None = None,
+    cost: Picture = 1.0,
+    leak: float | None = None,
+    accuracy: float = 1e-3,
+    *,
+    max_cells: int = MAX_CELLS,
+    progress: bool = True,
+    comm: MPI.Comm | None = None,
+) -> FloatArray:
+    """The symmetric matrix of the distances between each two arrays, on every rank. Collective.
+
+    If any does not reach the accuracy, a warning names the worst.
+
+    Args:
+        arrays: arrays or pictures of one shape, the same on every rank.
+        spacing, mask, cost, leak, accuracy, max_cells: as for `wasserstein`.
+        progress: show how far it has come, once it has taken a second.
+        comm: the ranks that share the pairs, by default all.
+    """
+    comm = comm or MPI.COMM_WORLD
+    named: dict[str, Any] = {f"arrays[{index}]": each for index, each in enumerate(arrays)}
+    with together(comm):
+        if not named:
+            raise InputError("arrays is an empty list.")
+        comparison = Comparison(named, spacing, mask, cost, leak, accuracy, max_cells)
+    distances, shortfall = table_of(comparison, comm, progress=progress)
+    if shortfall:
+        tell(comm, shortfall)
+    return distances
+
+
+def table_of(
+    comparison: Comparison, comm: MPI.Comm, *, progress: bool
+) -> tuple[FloatArray, str | None]:
+    """The matrix, and a sentence on any distances that miss the accuracy. Collective."""
+    names = comparison.names
+    if comm.size > 1:
+        digests = comm.allgather([zlib.crc32(each.data) for each in comparison.masses])
+        if any(digest != digests[0] for digest in digests):
+            raise InputError(
+                "the ranks have different arrays. For a matrix on each, give comm=MPI.COMM_SELF."
+            )
+    pairs = list(itertools.combinations(range(len(names)), 2))[comm.rank :: comm.size]
+    table = np.zeros((2, len(names), len(names)))
+    with together(comm):
+        for i, j in with_progress(pairs, "the pairs") if progress and not comm.rank else pairs:
+            estimate, mass = comparison.estimate(i, j)
+            if estimate is not None:
+                table[:, i, j] = estimate.distance * comparison.pressure * mass, estimate.error
+    distances, errors = summed(comm, table)
+    shortfall = None
+    if count := int((errors > comparison.accuracy).sum()):
+        first, second = (names[i] for i in np.unravel_index(errors.argmax(), errors.shape))
+        shortfall = comparison.shortfall(f"The distance from {first} to {second}", errors.max())
+        shortfall += f" Nor could it for {counted(count - 1, 'more pair')}." * (count > 1)
+    return distances + distances.T, shortfall

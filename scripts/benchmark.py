@@ -10,11 +10,11 @@ import os
 # One thread for every contender, so that the ratios compare methods.
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from benchmarks import checks, comparisons, layers, loads, peers, reading, scale, waits
+from benchmarks import checks, comparisons, distances, layers, loads, peers, reading, scale, waits
 
 BENCHMARKS = {
     name: task
-    for module in (waits, comparisons, peers, loads, scale, layers, reading, checks)
+    for module in (waits, comparisons, peers, distances, loads, scale, layers, reading, checks)
     for name, task in module.BENCHMARKS.items()
 }
 

@@ -41,7 +41,7 @@ class SavedState(Snapshot):
 
     On a mesh the fields are Functions: DG0, and P1 for the pressure. On a graph they are arrays.
     The conductance serves as the `initial` of a new problem. `flux_rms` is None unless the
-    problem had loads or deviations.
+    problem had loads or deviations, and `leak` unless it had that.
     """
 
     time: float | None
@@ -54,6 +54,7 @@ class SavedState(Snapshot):
     domain: Domain | None = None
     graph: Graph | None = None
     flux_rms: Any = None
+    leak: Any = None
 
     def __getstate__(self) -> object:
         return vars(self) if self.domain is None else self.domain.__getstate__()  # type: ignore[func-returns-value]
@@ -62,12 +63,15 @@ class SavedState(Snapshot):
         on_cells = {"conductance": self.conductance, "flux": self.flux}
         if self.flux_rms is not None:
             on_cells["flux_rms"] = self.flux_rms
+        leak = {} if self.leak is None else {"leak": self.leak}
         if self.graph is not None:
-            fields = Fields(on_cells, {"pressure": self.pressure})
+            fields = Fields(on_cells, {"pressure": self.pressure} | leak)
             return MPI.COMM_SELF, graph_grid(self.graph), fields
         assert self.domain is not None
         domain, grid = self.domain, grid_of(self.domain)
-        on_cells = {name: _at_cells(field, domain)[:, 0] for name, field in on_cells.items()}
+        on_cells = {
+            name: _at_cells(field, domain)[:, 0] for name, field in (on_cells | leak).items()
+        }
         on_cells["flux"] = in_space(on_cells["flux"])
         if (by_axis := on_cells["conductance"]).ndim > 1:
             on_cells |= {"conductance": by_axis.mean(axis=1), "conductance_axes": in_space(by_axis)}
@@ -136,8 +140,9 @@ def load_state(
 
     orthotropic = "conductance_axes" in stored.header["fields"]
     values = rows("conductance_axes")[:, : domain.dimension] if orthotropic else rows("conductance")
-    if "flux_rms" in stored.header["fields"]:
-        make = partial(make, flux_rms=cell_function(domain, "flux_rms", rows("flux_rms")))
+    for name in ("flux_rms", "leak"):
+        if name in stored.header["fields"]:
+            make = partial(make, **{name: cell_function(domain, name, rows(name))})
     return make(
         conductance=cell_function(domain, "conductance", values),
         flux=cell_function(domain, "flux", rows("flux")[:, : domain.mesh.geometry.dim]),

@@ -127,7 +127,9 @@ class Series:
         mesh = self._dealer.mesh() | {f"problem/{name}": block for name, block in blocks.items()}
         self._header = {
             "kind": "fields",
-            "format": FORMAT if "flux_rms" in shapes or state.problem.mu is None else 1,
+            "format": FORMAT
+            if shapes.keys() & {"flux_rms", "leak"} or state.problem.mu is None
+            else 1,
             "columns": COLUMNS,
             "mesh": self._dealer.shapes(mesh),
             "fields": shapes,

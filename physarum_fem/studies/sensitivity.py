@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray, dot
+from physarum_fem.base.arrays import FloatArray, dot, magnitude
 from physarum_fem.base.grids import gathered
 from physarum_fem.base.parallel import largest
 from physarum_fem.errors import InputError
@@ -21,6 +21,7 @@ from physarum_fem.state import State, flow_of, inside
 
 # No element counts as less conductive than this share of the best, so that the matrix is regular.
 FLOOR = 1e-12
+LINEAR_TOLERANCE = 1e-8
 
 
 class Sensitivity(NamedTuple):
@@ -54,10 +55,8 @@ def sensitivity(state: State[Any]) -> Sensitivity:
         raise InputError(f"the power has no derivatives to give, because {reason}.")
     exponent, pressure = 2 - system.law.contraction, flow.pressure
     costs = flow.speed**exponent
-    if system.driven:
-        lift, change = _response(system, flow)
-        pressure = pressure - lift
-        costs = costs + exponent * flow.speed ** (exponent - 1) * change
+    if exponent > 1 and system.ensemble is None and flow.power > 0:
+        pressure, costs = _sharpened(system, flow)
     pressure = inner.balance.above_sinks(system.medium.nodal(pressure))
     costs = costs * system.medium.weights
     if inner.leak is not None:
@@ -78,20 +77,29 @@ def _obstacle(system: System[Any], flow: Flow) -> str | None:
     return None
 
 
-def _response(system: System[PowerLaw], flow: Flow) -> tuple[FloatArray, FloatArray]:
-    """How the pressure rises, and the speed falls, as the fixed pressures grow in proportion."""
+def _sharpened(system: System[PowerLaw], flow: Flow) -> tuple[FloatArray, FloatArray]:
+    """The derivatives by the load, over r, and by delta, for each volume, from the linearised law.
+
+    One step of Newton's method gives the fields the digits of the power. A second solve tells how
+    they move as the fixed pressures grow in proportion.
+    """
     medium, mu = system.medium, system.law.contraction
-    conductance = np.maximum(
-        flow.conductance, FLOOR * (largest(medium.comm, flow.conductance) or 1)
-    )
+    conductance = np.maximum(flow.conductance, FLOOR * largest(medium.comm, flow.conductance))
     along = flow.flux / np.where(flow.speed > 0, flow.speed, 1.0)
     stiffening = conductance * mu / (1 - mu)
-
-    def carried(pressure: FloatArray) -> FloatArray:
-        gradient = medium.gradient(pressure)
-        return conductance * gradient + stiffening * dot(along, gradient) * along
-
     linear = LinearSolver(medium, system.fixed, Workspace())
     linear.assemble(conductance, stiffening, along)
-    lift = system.values + linear.solve(medium.outflow(carried(system.values)), tolerance=1e-10)
-    return lift, dot(along, carried(lift))
+
+    def driven_by(gradient: FloatArray) -> FloatArray:
+        return -conductance * gradient - stiffening * dot(along, gradient) * along
+
+    def balanced(flux: FloatArray, load: FloatArray | float) -> tuple[FloatArray, FloatArray]:
+        rise = linear.solve(load - medium.outflow(flux), tolerance=LINEAR_TOLERANCE)
+        return rise, flux + driven_by(medium.gradient(rise))
+
+    mismatch = medium.gradient(flow.pressure) + along * system.law.slope(flow.speed)
+    rise, flux = balanced(flow.flux + driven_by(mismatch), system.load(0.0))
+    lift, change = balanced(driven_by(medium.gradient(system.values)), 0.0)
+    speed = magnitude(flux)
+    costs = speed ** (1 - mu) * (speed - (2 - mu) * dot(along, change))
+    return flow.pressure + rise - system.values - lift, costs

@@ -12,11 +12,14 @@ from physarum_fem.solvers.steady.convex import feasible
 from physarum_fem.solvers.system import last
 from physarum_fem.transport.cells import Cells, system_of
 from physarum_fem.transport.level import Level
+from physarum_fem.transport.levels import Estimate
 
 
-def guaranteed(level: Level, tolerance: float) -> Bounds:
-    """Those that a level's mesh gives, with one more solve to a tolerance."""
-    return Bounds(_lower(level, tolerance) * (1 - ROUNDING), _upper(level) * (1 + ROUNDING))
+def guaranteed(estimate: Estimate, tolerance: float) -> Bounds:
+    """Those that an estimate's mesh gives, with one more solve to a tolerance."""
+    level, (lower, upper) = estimate.level, estimate.known
+    lower, upper = max(lower, _lower(level, tolerance)), min(upper, _upper(level))
+    return Bounds(lower * (1 - ROUNDING), upper * (1 + ROUNDING))
 
 
 def _lower(level: Level, tolerance: float) -> float:

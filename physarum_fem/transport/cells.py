@@ -61,4 +61,10 @@ def system_of(
     supply, none = SteadySupply(np.stack([load.clip(0), load.clip(None, 0)])), np.zeros(len(load))
     balance = Balance(medium, supply, none > 0, leaks=outlets is not None)
     system = balance.system(PowerLaw(1.0, delta, medium.weights), np.ones(len(delta)), none)
-    return system if outlets is None else Leak(system, outlets).system
+    if outlets is None:
+        return system
+    system = Leak(system, outlets).system
+    # Pressures within the leak's price cannot be steep on a large cell. Telling the solver that
+    # changes nothing in the limit, and keeps a short leak from being lost on coarse cells.
+    system.law.delta[: len(delta)] *= np.minimum(outlets.length * medium.steepest, 1)
+    return system

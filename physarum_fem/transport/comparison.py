@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import FloatArray, IntArray
-from physarum_fem.errors import InputError, positive, remark
+from physarum_fem.errors import InputError, located, positive, remark
 from physarum_fem.inputs.arguments import as_number
+from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.solvers.system import last
 from physarum_fem.transport import masses
 from physarum_fem.transport.cells import Cells
@@ -68,7 +69,12 @@ class Comparison:
         shape, pitch = tuple(self.shape[axis] for axis in self.axes), self.spacing[self.axes]
         self.length = float((pitch * shape).max())
         self.leak = None if leak is None else positive("leak", leak) / self.length
-        self.lattice = Lattice(shape, pitch / self.length)
+        self._pitch = pitch / self.length
+        self.lattice = Lattice(shape, self._pitch)
+        if leak is not None and leak < pitch.min() / 2:
+            remark(
+                f"a leak of {leak:g} is short beside a pixel of {pitch.min():g}, so little travels."
+            )
         costs = np.asarray(
             masses.costs(cost, is_open) if isinstance(cost, Raster) else positive("cost", cost)
         )
@@ -102,12 +108,18 @@ class Comparison:
         if (sizes <= SAME * given.reshape(sizes.shape)).all():
             return None, 0.0
         excess /= (mass := float(sizes.sum()))
-        return last(estimates(self._first, excess, self.leak, self.accuracy, self._room)), mass
+        known = Bounds(0.0, np.inf)
+        if self.leak is not None:
+            # All may leak where it lies. Only what is that near its pixel's side can do better.
+            upper = self.leak * float((sizes * np.where(sizes > 0, self._costs, 0)).sum()) / mass
+            known = Bounds(upper * max(1 - self.leak * (1 / self._pitch).sum(), 0), upper)
+        steps = estimates(self._first, excess, self.leak, self.accuracy, self._room, known)
+        return last(steps), mass
 
     def shortfall(self, subject: str, error: float) -> str:
         """The sentence on a distance that misses the accuracy."""
         return (
-            f"{subject} has an estimated error of {error:.2g}. The accuracy of {self.accuracy:g} "
+            f"{subject} has an estimated error of {error:.3g}. The accuracy of {self.accuracy:g} "
             f"could not be reached with max_cells = {self.max_cells}."
         )
 
@@ -139,8 +151,9 @@ def _spacing(given: FloatArray, first: Raster) -> FloatArray:
     if first.corners is not None and (given == 1).all():
         sides = np.linalg.norm(first.corners[[2, 1]] - first.corners[0], axis=1) / shape[-2:]
         if not np.allclose(sides, 1):
-            remark(
-                f"{first.name} has pixels of {sides[0]:.6g} by {sides[1]:.6g}. The distance is in "
-                "pixels, unless those are given as the spacing."
-            )
+            with located(first.name):
+                remark(
+                    f"its pixels are {sides[0]:.6g} by {sides[1]:.6g}. The distance is in pixels, "
+                    "unless those are given as the spacing."
+                )
     return np.broadcast_to(given, len(shape))

@@ -39,7 +39,7 @@ class Distance:
             self.distance, self.error = estimate.distance * pressure * mass, estimate.error
             self.cells = level.cells.count
             if bounds:
-                lower, upper = guaranteed(level, SOLVER_SHARE * max(comparison.accuracy, 1e-6))
+                lower, upper = guaranteed(estimate, SOLVER_SHARE * max(comparison.accuracy, 1e-6))
                 self.bounds = Bounds(lower * pressure * mass, upper * pressure * mass)
                 self.distance = float(np.clip(self.distance, *self.bounds))
             pitch = comparison.spacing / comparison.length

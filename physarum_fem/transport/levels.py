@@ -11,7 +11,9 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.errors import StalledError
+from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.transport.cells import Cells
+from physarum_fem.transport.lattice import Simplices
 from physarum_fem.transport.level import Level, Signs
 
 
@@ -57,37 +59,45 @@ START_ERRORS = (0.005, 0.06)
 
 
 class Estimate(NamedTuple):
-    """A level, and the distance that it points to with its relative error."""
+    """A level, and the distance that it points to with its relative error and `known` bounds."""
 
     level: Level
     distance: float
     error: float
+    known: Bounds
 
 
 def estimates(
-    first: Cells, excess: FloatArray, leak: float | None, accuracy: float, most_cells: int
+    first: Cells,
+    excess: FloatArray,
+    leak: float | None,
+    accuracy: float,
+    most_cells: int,
+    known: Bounds,
 ) -> Iterator[Estimate]:
-    """Ever better ones, until the accuracy is met, or the cells or the digits run out."""
+    """Ever better ones, until the accuracy is met, or the cells or the digits run out.
+
+    The distance is `known` to lie within some bounds.
+    """
     terrain, size = first.terrain, first.medium.dimension
     level, fit = Level(first, excess, leak, SOLVER_SHARE * accuracy), _Fit(size)
     while True:
-        signs, mesh = level.signs(), level.cells.mesh
+        signs = level.signs()
         sums = Signs(*(float(sign.sum()) for sign in signs))
         habit = _habit(sums, is_even=terrain.is_even)
         distance, error = fit.add(level, sums, habit)
-        yield Estimate(level, distance, error)
+        distance = min(max(distance, known.lower), known.upper)
+        error = min(error, known.upper / known.lower - 1) if known.lower > 0 else error
+        yield Estimate(level, distance, error, known)
         if error <= accuracy:
             return
         parts = np.dot(WEIGHTS, signs) + habit.idle * signs.idle
         growth = max((error / (AIM * accuracy)) ** (size / 2 / YIELD), LEAST_GROWTH)
         fall = (growth if growth <= LAST_GROWTH else GROWTH) ** (2 / size)
-        room = most_cells
-        while True:
-            fine, parents = terrain.refined(mesh, _bisections(parts, size, fall, room))
-            if len(parents) <= most_cells:
-                break
-            room = int(0.95 * room * most_cells / len(parents))
-        if len(parents) < (1 + 0.2 * (2 * len(parents) > most_cells)) * len(parts) + 1:
+        fine, parents = _refined(level.cells, parts, fall, most_cells)
+        # At the limit, a few more cells are worth a solve only if they may be enough.
+        least = min(1.2, (error / accuracy) ** (size / 2)) if 2 * len(parents) > most_cells else 1
+        if len(parents) <= least * len(parts):
             return
         tolerance = SOLVER_SHARE * max(accuracy, min(error / fall / 3, 0.01))
         change = float(np.clip(3 * sums.jumps / (distance or 1), *START_ERRORS))
@@ -129,6 +139,17 @@ class _Fit:
         )
         doubt = float(np.dot(doubts, signs)) + level.flow.residual * level.power / 2
         return distance, doubt / distance if distance else np.inf if doubt else 0.0
+
+
+def _refined(cells: Cells, parts: FloatArray, fall: float, most: int) -> tuple[Simplices, IntArray]:
+    """The next mesh, of at most so many cells, and the parent of each."""
+    room = most
+    while True:
+        times = _bisections(parts, cells.medium.dimension, fall, room)
+        fine, parents = cells.terrain.refined(cells.mesh, times)
+        if len(parents) <= most or not times.any():
+            return fine, parents
+        room = int(0.95 * room * most / len(parents))
 
 
 def _bisections(parts: FloatArray, size: int, fall: float, room: int) -> IntArray:

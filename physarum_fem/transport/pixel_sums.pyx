@@ -39,24 +39,27 @@ cdef inline Simplex halved(Simplex* simplex, int last) noexcept nogil:
     return other
 
 
-cdef inline Py_ssize_t pixel_of(Pixels* grid, Simplex* s, Point* arm) noexcept nogil:
-    """The pixel that holds a small simplex, or -1. `arm` becomes the way to its centre."""
-    cdef Point a = s.at[0], b = s.at[1], c = s.at[2], d = s.at[3]
-    # The last corner is the centre of the cube, or else lies opposite the first.
-    cdef Point end = s.at[grid.dimension]
-    cdef int x = min(a.x, end.x) >> grid.shifts.x, y = min(a.y, end.y) >> grid.shifts.y
-    cdef int z = min(a.z, end.z) >> grid.shifts.z
-    if x >= grid.shape.x or y >= grid.shape.y or z >= grid.shape.z:
-        return -1
+cdef inline Point pixel_of(Pixels* grid, Simplex* s, Point* arm) noexcept nogil:
+    """The pixel that holds a small simplex. `arm` becomes the way to its centre."""
+    cdef Point a = s.at[0], b = s.at[1], c = s.at[2], d = s.at[3], shifts = grid.shifts
     arm.x = a.x + b.x + c.x + d.x - grid.origin.x
     arm.y = a.y + b.y + c.y + d.y - grid.origin.y
     arm.z = a.z + b.z + c.z + d.z - grid.origin.z
-    return (<Py_ssize_t>x * grid.shape.y + y) * grid.shape.z + z
+    # The last corner is the centre of the cube, or else lies opposite the first.
+    b = s.at[grid.dimension]
+    return Point(min(a.x, b.x) >> shifts.x, min(a.y, b.y) >> shifts.y, min(a.z, b.z) >> shifts.z)
+
+
+cdef inline Py_ssize_t place_of(Pixels* grid, Point pixel) noexcept nogil:
+    """Its place in the array, or -1 if it lies beyond."""
+    if pixel.x >= grid.shape.x or pixel.y >= grid.shape.y or pixel.z >= grid.shape.z:
+        return -1
+    return (<Py_ssize_t>pixel.x * grid.shape.y + pixel.y) * grid.shape.z + pixel.z
 
 
 cdef inline Held piece(Pixels* grid, Simplex* simplex) noexcept nogil:
     cdef Point arm
-    cdef Py_ssize_t pixel = pixel_of(grid, simplex, &arm)
+    cdef Py_ssize_t pixel = place_of(grid, pixel_of(grid, simplex, &arm))
     if pixel < 0:
         return Held(0, 0, 0)
     cdef double mass = grid.values[pixel]
@@ -84,19 +87,24 @@ cdef Held gather(Pixels* grid, Simplex* simplex, int depth, int last) noexcept n
 
 
 cdef void spread(Pixels* grid, Simplex* simplex, int depth, double share) noexcept nogil:
-    cdef Point arm
-    cdef Py_ssize_t k, pixel
     cdef Simplex other
     if depth < grid.depth:
         other = halved(simplex, grid.dimension - depth % grid.dimension)
         spread(grid, simplex, depth + 1, share)
         spread(grid, &other, depth + 1, share)
-    elif (pixel := pixel_of(grid, simplex, &arm)) >= 0:
+        return
+    cdef Point arm, shape = grid.shape, at = pixel_of(grid, simplex, &arm)
+    cdef Py_ssize_t k, pixel = place_of(grid, at)
+    if pixel >= 0:
         grid.values[pixel] += share * (
             grid.pressure + grid.slope[0] * arm.x + grid.slope[1] * arm.y + grid.slope[2] * arm.z
         )
-        for k in range(grid.dimension):
-            grid.fluxes[pixel * grid.dimension + k] += share * grid.flux[k]
+    # What flows beyond the array is pressed flat onto its edge, and so is conserved.
+    cdef bint[3] is_within = [at.x < shape.x, at.y < shape.y, at.z < shape.z]
+    at = Point(min(at.x, shape.x - 1), min(at.y, shape.y - 1), min(at.z, shape.z - 1))
+    pixel = place_of(grid, at)
+    for k in range(grid.dimension):
+        grid.fluxes[pixel * grid.dimension + k] += share * grid.flux[k] * is_within[k]
 
 
 cdef Pixels pixels_of(lattice):

@@ -1,20 +1,16 @@
 """The product against other libraries, which `scripts/setup --benchmark` installs."""
 
 import importlib
-import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial, wraps
-from pathlib import Path
 from types import ModuleType
 
 import networkx as nx
 import numpy as np
-from PIL import Image
-from scipy import ndimage, sparse
+from scipy import sparse
 
 import physarum_fem as pf
 from benchmarks.common import gmsh_square, jittered_square, placings, timed
-from make_assets import DEMAND, SUPPLY, blobs
 from physarum_fem.state import inside
 
 SPREAD = [
@@ -123,63 +119,4 @@ def _least_cost(
     return flow.optimal_cost()
 
 
-@needs("ot")
-def wasserstein(ot: ModuleType, scale: float) -> Iterator[str]:
-    """the Wasserstein-1 distance between two pictures, against POT's dense and lazy solvers"""
-    for pixels in (32, 64, 96) if scale == 1 else (16,):
-        pictures = [blobs(SUPPLY, pixels), blobs(DEMAND, pixels)]
-        first, second = (np.asarray(picture, dtype=float).ravel() for picture in pictures)
-        excess = first / first.sum() - second / second.sum()
-        places = np.indices((pixels, pixels)).reshape(2, -1).T / pixels
-        sides = places[excess > 0], places[excess < 0], excess[excess > 0], -excess[excess < 0]
-        distance, dense = timed(partial(_dense, ot, *sides), repeats=2)
-        lazily = {"metric": "euclidean", "numItermax": 10**9, "return_matrix": False}
-        lazy = timed(partial(ot.lp.emd2_lazy, *sides, **lazily))[1]
-        yield f"{pixels} x {pixels}: POT {distance:.6f}, dense {dense:.3f} s, lazy {lazy:.3f} s"
-        for size in (2, 1):
-            power, ours = _transport(pictures, size, 1e-6)
-            yield (
-                f"  cells of {size} px: {power / distance - 1:+.3%}, {ours:.3f} s, "
-                f"{min(dense, lazy) / ours:.1f} times sooner"
-            )
-
-
-def _dense(ot: ModuleType, *sides: np.ndarray) -> float:
-    return ot.emd2(*sides[2:], ot.dist(*sides[:2], metric="euclidean"), numItermax=10**9)
-
-
-def photographs(scale: float) -> Iterator[str]:
-    """the Wasserstein-1 distance between two rough pictures of 512 x 512 pixels"""
-    pictures = [rough(round(512 * scale**0.5), seed) for seed in (0, 1)]
-    exact, seconds = _transport(pictures, 1, 1e-6)
-    yield f"the default tolerance: {exact:.7f}, {seconds:.2f} s"
-    for size in (1, 2):
-        power, seconds = _transport(pictures, size, 1e-3)
-        yield f"tolerance 1e-3, cells of {size} px: {power / exact - 1:+.3%}, {seconds:.2f} s"
-
-
-def rough(pixels: int, seed: int) -> Image.Image:
-    """Noise on every scale, from a pixel to an eighth of the picture."""
-    noise = np.random.default_rng(seed).normal(size=(4, pixels, pixels))
-    widths = np.geomspace(0.5, pixels / 8, 4)
-    layers = [ndimage.gaussian_filter(*pair) for pair in zip(noise, widths, strict=True)]
-    shade = np.maximum(sum(layer / layer.std() for layer in layers) + 1, 0)
-    return Image.fromarray(np.round(255 * shade / shade.max()).astype(np.uint8))
-
-
-def _transport(pictures: list[Image.Image], size: int, tolerance: float) -> tuple[float, float]:
-    """The distance on cells of so many pixels, and the time for it from the files on."""
-
-    def solve() -> float:
-        sources = list(map(pf.DensitySource, map(pf.ImageField, paths), (1.0, -1.0)))
-        problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), size / pictures[0].width), sources)
-        return pf.steady_state(problem, tolerance=tolerance).power
-
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, name) for name in ("a.png", "b.png")]
-        for picture, path in zip(pictures, paths, strict=True):
-            picture.save(path)
-        return timed(solve, repeats=2)
-
-
-BENCHMARKS = {task.__name__: task for task in (cones, flows, wasserstein, photographs)}
+BENCHMARKS = {task.__name__: task for task in (cones, flows)}

@@ -1,0 +1,83 @@
+"""The derivatives of the steady power, against central differences."""
+
+import networkx as nx
+import numpy as np
+import pytest
+
+import physarum_fem as pf
+from physarum_fem import graph
+from support import final
+
+ENDS = [pf.PointSource((0.2, 0.3), 1.0), pf.DensitySource("1 + x", -1.0)]
+OUTLET = pf.FixedPressure(3.0, boundary="right")
+MODELS = {
+    "plain": {},
+    "outlet": {"pressures": [OUTLET]},
+    "driven": {"pressures": [OUTLET, pf.FixedPressure("3.5 + y", boundary="left")]},
+    "orthotropic": {"orthotropic": True},
+    "grain": {"direction": [1, 2], "anisotropy": 3, "periodic": ["y"]},
+    "leak": {"leak": 0.2},
+}
+
+
+def slope(problem_at, step):
+    ahead, behind = (pf.steady_state(problem_at(s), tolerance=1e-9).power for s in (step, -step))
+    return (ahead - behind) / (2 * step)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("mu", "model"),
+    [*((0.7, m) for m in MODELS if m != "leak"), (0.3, "plain"), (1, "plain"), (1, "leak")],
+)
+def test_on_a_mesh(mu, model):
+    problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.125), ENDS, mu=mu, delta=2, **MODELS[model])
+    state = pf.steady_state(problem)
+    found, grid = pf.sensitivity(state), state.to_numpy()
+    x, y, _ = grid["points"][grid["cells"]].mean(axis=1).T
+    change, tolerance = 1 + x - 3 * y, 1e-4 if mu < 1 else 0.03
+
+    def with_delta(step):
+        return problem.replace(delta=f"2 + {step} * (1 + x - 3 * y)")
+
+    def with_source(step):
+        return problem.replace(sources=[*ENDS, pf.DensitySource(f"{step} * (1 + x - 3 * y)")])
+
+    assert found.delta @ change == pytest.approx(slope(with_delta, 1e-3), rel=tolerance)
+    assert found.source @ change / len(x) == pytest.approx(slope(with_source, 1e-3), rel=tolerance)
+
+
+@pytest.mark.parametrize(
+    ("mu", "more"),
+    [
+        (0.7, {}),
+        (0.7, {"pressures": {0: 1.0, 9: 4.0}}),
+        (0.7, {"pressures": {0: 1.0}, "deviation": 0.5}),
+        (1, {}),
+        (1, {"leak": 1.0}),
+    ],
+)
+def test_on_a_graph(mu, more):
+    random, links = np.random.default_rng(0), nx.connected_watts_strogatz_graph(20, 4, 0.3, seed=0)
+    lengths, sections, delta, change = random.uniform(0.5, 2, (4, 40))
+    rates, added = random.normal(size=20), random.random(20)
+    rates -= rates.mean()
+    own = graph.Graph(range(20), *np.array(links.edges).T, lengths, sections)
+    problem = graph.GraphProblem(own, rates, mu=mu, delta=delta, **more)
+    found = pf.sensitivity(pf.steady_state(problem))
+    by_delta = slope(lambda s: problem.replace(delta=delta + s * change), 1e-4)
+    assert found.delta @ change == pytest.approx(by_delta, rel=1e-4)
+    by_source = slope(lambda s: problem.replace(sources=rates + s * added), 1e-4)
+    assert found.source @ added == pytest.approx(by_source, rel=1e-4)
+
+
+def test_a_power_that_is_no_least_cost_is_refused():
+    problem = graph.GraphProblem(graph.ring(), {"source": 1, "sink": -1})
+    driven = problem.replace(pressures={"source": 0.1, "sink": 0})
+    for state, message in [
+        (pf.steady_state(problem.replace(mu=1.5)), "only for mu <= 1"),
+        (final(problem, 1.0), "not a converged steady one"),
+        (pf.steady_state(driven), "fixed pressures that differ"),
+    ]:
+        with pytest.raises(pf.InputError, match=message):
+            pf.sensitivity(state)

@@ -5,6 +5,9 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+from matplotlib.figure import Figure
+
 import physarum_fem as pf
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
@@ -32,10 +35,37 @@ VIEWS = {
     "lattice": ({}, {"log": True}),
 }
 
+
+def distance() -> Figure:
+    """The two arrays of the page on distances, and what carries one onto the other."""
+    y, x = np.indices((120, 160))
+    spot = np.exp(-((x - 30) ** 2 + (y - 45) ** 2) / 200)
+    ring = np.exp(-((np.hypot(x - 120, y - 65) - 25) ** 2) / 20)
+    mask = (abs(x - 75) > 2) | (abs(abs(y - 60) - 35) < 8)
+    result = pf.wasserstein(spot * mask, ring * mask, mask=mask)
+    speed = np.linalg.norm(result.flux, axis=-1)
+    views = {
+        "a in red, b in blue": (spot - ring, "RdBu_r"),
+        "flux": (speed**0.5, "magma"),
+        "potential": (result.potential, "viridis"),
+    }
+    figure = Figure((10, 2.8), layout="constrained")
+    for axes, (title, (values, colours)) in zip(figure.subplots(1, 3), views.items(), strict=True):
+        axes.imshow(np.where(mask, values, np.nan), cmap=colours)
+        axes.set(title=title, xticks=[], yticks=[], facecolor="grey")
+    along = np.where(speed[..., None] > 0.2 * speed.mean(), result.flux, np.nan)
+    figure.axes[1].streamplot(x, y, along[..., 1], along[..., 0], color="white", linewidth=0.5)
+    figure.axes[2].contour(np.where(mask, result.potential, np.nan), 20, colors="k", linewidths=0.3)
+    return figure
+
+
 if __name__ == "__main__":
     IMAGES.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[1:] or VIEWS:
+        for name in sys.argv[1:] or [*VIEWS, "distance"]:
+            if name == "distance":
+                distance().savefig(IMAGES / "distance.png", dpi=100)
+                continue
             overrides, view = VIEWS[name]
             folder = pf.run(name, Path(scratch, name), overrides=overrides).folder
             pf.plot(folder, **view).savefig(IMAGES / f"{name}.png", dpi=100)

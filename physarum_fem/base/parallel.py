@@ -33,13 +33,14 @@ def summed(comm: MPI.Comm, values: ArrayLike) -> NDArray[Any]:
 
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
     """The sum of all entries on all ranks."""
-    return float(summed(comm, np.sum(np.asarray(values), dtype=np.float64)))
+    own = np.asarray(values).sum(dtype=np.float64)
+    return float(own if comm.size == 1 else summed(comm, own))
 
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The largest entry on any rank. A NaN counts as infinity, so that all ranks agree."""
-    local = np.max(np.asarray(values, dtype=float), initial=-np.inf)
-    result = np.array(np.inf if np.isnan(local) else local)
+    local = np.asarray(values, dtype=float).max(initial=-np.inf)
+    result = np.array(np.inf if math.isnan(local) else local)
     comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
     return float(result)
 
@@ -51,7 +52,7 @@ def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
 
 def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
     """Whether any entry on any rank is true."""
-    return total(comm, np.any(flags)) > 0
+    return total(comm, np.asarray(flags).any()) > 0
 
 
 def threshold(comm: MPI.Comm, keys: NDArray[Any], amounts: NDArray[Any], wanted: float) -> float:

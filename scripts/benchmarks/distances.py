@@ -30,7 +30,7 @@ def wasserstein(ot: ModuleType, scale: float) -> Iterator[str]:
             seconds = min(dense, timed(partial(ot.lp.emd2_lazy, *sides, **lazily))[1])
             exact = float(pf.wasserstein(first, second, accuracy=1e-4))
             line = f"{pixels} x {pixels}, {kind}: POT {seconds:.3f} s, {theirs / exact - 1:+.2%}"
-            for accuracy in (2e-2, 1e-3):
+            for accuracy in (1e-2, 1e-3):
                 ours, took = timed(partial(pf.wasserstein, first, second, accuracy=accuracy), 3)
                 line += f"; to {accuracy:g} {took:.3f} s, {float(ours) / exact - 1:+.2%}"
             yield line
@@ -45,9 +45,13 @@ def plans(ot: ModuleType, scale: float) -> Iterator[str]:
         costs = []
         for parts in (3, 6):
             *places, given, wanted = _points(np.kron(excess, np.ones((parts, parts))) / parts**2)
-            unbalanced = {"unbalanced": leak, "unbalanced_type": "TV"} if leak else {}
             lengths = ot.dist(*places, metric="euclidean") / parts
-            costs.append(ot.solve(lengths, given, wanted, max_iter=10**9, **unbalanced).value)
+            if leak:
+                # One more point on each side gives or takes what leaks.
+                lengths = np.pad(lengths, (0, 1), constant_values=leak)
+                lengths[-1, -1] = 0
+                given, wanted = np.append(given, wanted.sum()), np.append(wanted, given.sum())
+            costs.append(ot.emd2(given, wanted, lengths, numItermax=10**9))
         limit, ours = costs[1] + (costs[1] - costs[0]) / 3, pf.wasserstein(first, second, leak=leak)
         yield f"leak {leak}: POT's limit {limit:.6g}, ours {float(ours) / limit - 1:+.3%}"
 
@@ -94,7 +98,8 @@ def large_arrays(scale: float) -> Iterator[str]:
     for shape in ((2048, 2048), (128, 128, 128)) if scale == 1 else ((40, 40),):
         for kind in ("smooth", "rough", "noise") if scale == 1 else ("smooth",):
             with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                yield f"{' x '.join(map(str, shape))}, {kind}: {pool.submit(_large, kind, shape).result()}"
+                figures = pool.submit(_large, kind, shape).result()
+            yield f"{' x '.join(map(str, shape))}, {kind}: {figures}"
 
 
 def _large(kind: str, shape: tuple[int, ...]) -> str:

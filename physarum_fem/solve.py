@@ -30,7 +30,10 @@ from physarum_fem.state import Model, State, flow_of, inside, state_of
 
 # How far the steady state of a similar problem is taken to be from that of this one.
 UNKNOWN_START_ERROR = 0.05
+# Tubes that cost less than this many times the power's error are that error.
+NOISE = 10
 
+ALL_LEAKED = "All the flow leaks where it enters, so there are no tubes. A longer leak gives some."
 DIED_OUT = "The tubes died out, as nothing drives enough flow to keep them. There is no network."
 
 
@@ -162,7 +165,11 @@ def _vetted(problem: Model[Any, Any], flows: Iterable[Flow]) -> Iterator[Flow]:
     for flow in flows:
         if flow.status != "running" and not warned and (caveat := inner.caveat(flow)):
             tell(problem.comm, caveat)
-        if flow.status == "converged" and not (flow.total_conductance or inner.leak):
+        if flow.status == "converged" and inner.leak is not None and flow.power > 0:
+            carried = inner.system.medium.integral(inner.system.law.delta * flow.speed)
+            if carried <= NOISE * flow.residual * flow.power:
+                tell(problem.comm, ALL_LEAKED)
+        elif flow.status == "converged" and not flow.total_conductance:
             tell(problem.comm, DIED_OUT)
         yield flow
 

@@ -131,7 +131,7 @@ class Scene:
         mu: the exponent, or the range to draw it from.
         kind: "plain", "points" for Diracs alone, "varying", "width", "growth", "loads" or "driven".
         medium: "grain" for a direction and an anisotropy on each cell, or "periodic" across every
-            axis that has no outlet.
+            axis that has no outlet, or "leak".
     """
 
     seed: int
@@ -244,6 +244,8 @@ class Scene:
                     "xyz"[np.abs(row).argmax()] for row in rotation[int(self.has_outlet) :]
                 ]
             }
+        if self.medium == "leak":
+            return {"leak": view.length * (0.1, 0.25, 0.6)[self.variant]}
         if self.medium == "grain":
             return {
                 "direction": mine(self.directions @ rotation),
@@ -313,9 +315,13 @@ class Scene:
             vectors = vectors[:, :axes] @ view.rotation(axes).T / flux * self.volumes[:, None]
         level = arrays["pressure"][arrays["cells"][cells]].mean(axis=1) / pressure
         level = (level - view.offset * self.has_outlet) * view.sign
-        return {
+        figures = {
             "power": self.power(view, state.power),
             "conductance": own * self.volumes,
             "flux": vectors,
-            "pressure": level * own * self.volumes,
         }
+        if self.medium != "leak":
+            return figures | {"pressure": level * own * self.volumes}
+        # A tube that leaks at neither end has no level of pressure. There may be no tube at all.
+        has_tubes = own @ self.volumes > 1e-4 * figures["power"]
+        return figures if has_tubes else {"power": figures["power"]}

@@ -34,7 +34,7 @@ def steady(scene, view, **options):
     # loads on a graph may tie.
     may_tie = scene.mu == 1 and scene.kind == "loads" and scene.is_graph
     if view.later and scene.mu <= 1 and not may_tie:
-        options["start"] = final(problem, min(view.later, 3) * view.time)
+        options["start"] = final(problem.replace(leak=None), min(view.later, 3) * view.time)
     return scene.figures(view, pf.steady_state(problem, **options))
 
 
@@ -108,6 +108,8 @@ for medium, shapes, names in (
     ("periodic", ["flat", "solid"], ["smooth", "multigrid", "width", "loads"]),
     # At the square corners of a solid, rounding would choose which of two equal edges to split.
     ("periodic", ["flat"], ["accuracy"]),
+    ("leak", SHAPES, ["transport"]),
+    ("leak", MESHES, ["bounds-transport"]),
 ):
     ROUTES |= {f"{name} {medium}": (*ROUTES[name][:3], shapes) for name in names}
 

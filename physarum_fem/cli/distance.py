@@ -40,7 +40,7 @@ def _print_one(comparison: Comparison, bounds: bool) -> str | None:
     print(f"distance  {result.distance:.8g}\nerror     {result.error:.1e} of that, estimated")
     if result.bounds is not None:
         print("bounds    {:.8g} to {:.8g}, guaranteed".format(*result.bounds))
-    return None if result.converged else comparison.shortfall("The distance", result.error)
+    return result.shortfall
 
 
 def _rounded(distance: float) -> float:

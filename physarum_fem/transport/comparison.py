@@ -10,7 +10,14 @@ from numpy.typing import ArrayLike
 
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import FloatArray, IntArray
-from physarum_fem.errors import InputError, located, positive, remark
+from physarum_fem.errors import (
+    ConvergenceError,
+    InputError,
+    StalledError,
+    located,
+    positive,
+    remark,
+)
 from physarum_fem.inputs.arguments import as_number
 from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.solvers.system import last
@@ -114,13 +121,19 @@ class Comparison:
             upper = self.leak * float((sizes * np.where(sizes > 0, self._costs, 0)).sum()) / mass
             known = Bounds(upper * max(1 - self.leak * (1 / self._pitch).sum(), 0), upper)
         steps = estimates(self._first, excess, self.leak, self.accuracy, self._room, known)
-        return last(steps), mass
+        try:
+            return last(steps), mass
+        except StalledError as error:
+            raise ConvergenceError(f"{error} Or bring the costs closer together.") from None
 
-    def shortfall(self, subject: str, error: float) -> str:
+    def shortfall(self, subject: str, error: float, *, stalled: bool) -> str:
         """The sentence on a distance that misses the accuracy."""
+        why = (
+            ", as rounding stopped the solver" if stalled else f" with max_cells = {self.max_cells}"
+        )
         return (
             f"{subject} has an estimated error of {error:.3g}. The accuracy of {self.accuracy:g} "
-            f"could not be reached with max_cells = {self.max_cells}."
+            f"could not be reached{why}."
         )
 
     def _require_balance(self) -> None:

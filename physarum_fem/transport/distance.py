@@ -25,6 +25,7 @@ class Distance:
         distance: the least cost, in units of mass times length times cost.
         error: an estimate of its relative error.
         converged: whether that is within the accuracy.
+        shortfall: if not, the warning that says why.
         bounds: the guaranteed `lower` and `upper` bound, if they were asked for.
         cells: how many the last mesh had.
     """
@@ -48,6 +49,11 @@ class Distance:
             self._solved = comparison.lattice, level.cells.mesh, *fields
             self._gauge = None if comparison.leak else (comparison.parts, comparison.masses[0])
         self.converged = self.error <= comparison.accuracy
+        self.shortfall = None
+        if estimate is not None and not self.converged:
+            self.shortfall = comparison.shortfall(
+                "The distance", self.error, stalled=estimate.stalled
+            )
 
     def __float__(self) -> float:
         return self.distance
@@ -118,6 +124,6 @@ def wasserstein(
     """
     comparison = Comparison({"a": a, "b": b}, spacing, mask, cost, leak, accuracy, max_cells)
     result = Distance(comparison, bounds)
-    if not result.converged:
-        tell(MPI.COMM_SELF, comparison.shortfall("The distance", result.error))
+    if result.shortfall:
+        tell(MPI.COMM_SELF, result.shortfall)
     return result

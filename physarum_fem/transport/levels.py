@@ -59,12 +59,16 @@ START_ERRORS = (0.005, 0.06)
 
 
 class Estimate(NamedTuple):
-    """A level, and the distance that it points to with its relative error and `known` bounds."""
+    """A level, and the distance that it points to with its relative error and `known` bounds.
+
+    It is `stalled` if the solver failed on the next level.
+    """
 
     level: Level
     distance: float
     error: float
     known: Bounds
+    stalled: bool = False
 
 
 def estimates(
@@ -80,7 +84,7 @@ def estimates(
     The distance is `known` to lie within some bounds.
     """
     terrain, size = first.terrain, first.medium.dimension
-    level, fit = Level(first, excess, leak, SOLVER_SHARE * accuracy), _Fit(size)
+    level, fit = Level(first, excess, leak, SOLVER_SHARE * max(accuracy, 1e-5)), _Fit(size)
     while True:
         signs = level.signs()
         sums = Signs(*(float(sign.sum()) for sign in signs))
@@ -104,6 +108,7 @@ def estimates(
         try:
             level = Level(Cells(terrain, fine), excess, leak, tolerance, (level, parents, change))
         except StalledError:
+            yield Estimate(level, distance, error, known, stalled=True)
             return
 
 

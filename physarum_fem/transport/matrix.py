@@ -66,16 +66,18 @@ def table_of(
                 "the ranks have different arrays. For a matrix on each, give comm=MPI.COMM_SELF."
             )
     pairs = list(itertools.combinations(range(len(names)), 2))[comm.rank :: comm.size]
-    table = np.zeros((2, len(names), len(names)))
+    table = np.zeros((3, len(names), len(names)))
     with together(comm):
         for i, j in with_progress(pairs, "the pairs") if progress and not comm.rank else pairs:
             estimate, mass = comparison.estimate(i, j)
             if estimate is not None:
-                table[:, i, j] = estimate.distance * comparison.pressure * mass, estimate.error
-    distances, errors = summed(comm, table)
+                distance = estimate.distance * comparison.pressure * mass
+                table[:, i, j] = distance, estimate.error, estimate.stalled
+    distances, errors, stalls = summed(comm, table)
     shortfall = None
     if count := int((errors > comparison.accuracy).sum()):
-        first, second = (names[i] for i in np.unravel_index(errors.argmax(), errors.shape))
-        shortfall = comparison.shortfall(f"The distance from {first} to {second}", errors.max())
+        worst = np.unravel_index(errors.argmax(), errors.shape)
+        subject = f"The distance from {names[worst[0]]} to {names[worst[1]]}"
+        shortfall = comparison.shortfall(subject, errors[worst], stalled=stalls[worst] > 0)
         shortfall += f" Nor could it for {counted(count - 1, 'more pair')}." * (count > 1)
     return distances + distances.T, shortfall

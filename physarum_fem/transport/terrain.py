@@ -60,12 +60,10 @@ class Terrain:
     def first_mesh(self, accuracy: float, most_cells: int) -> Simplices:
         """Coarse simplices of which none holds both a wall and an open pixel."""
         lattice, mesh = self.lattice, self.lattice.cube()
-        while (
-            lacking := min(FIRST_CELLS[lattice.dimension], most_cells // 4) / len(mesh.depths)
-        ) > 1:
-            if mesh.depths[0] == lattice.deepest:
-                break
-            mesh = lattice.refined(mesh, np.ceil(np.log2([lacking])).astype(int))[0]
+        wanted = min(FIRST_CELLS[lattice.dimension], most_cells // 4)
+        while len(mesh.depths) < wanted and mesh.depths[0] < lattice.deepest:
+            times = np.ceil(np.log2([wanted / len(mesh.depths)])).astype(int)
+            mesh = lattice.refined(mesh, times)[0]
         mesh = mesh.some(np.isfinite(self.costs(mesh).least))
         while True:
             costs, count = self.costs(mesh), len(mesh.depths)

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 
 import physarum_fem as pf
 from physarum_fem import graph
-from support import SMALL_CASE, integral, summary, write
+from support import SMALL_CASE, WORLD, integral, summary, write
 
 ENDS = [pf.PointSource((0.21, 0.303), 3.0), pf.PointSource((0.81, 0.753), -2.0)]
 
@@ -22,8 +22,9 @@ def power(*arguments, **more):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("leak", [1e-4, 0.2, 0.6, 300.0])
-def test_two_diracs_move_or_leak(leak):
+def test_two_diracs_move_or_leak(leak, caplog):
     state = pf.steady_state(pf.Problem(square(), ENDS, leak=leak))
+    assert ("no tubes" in WORLD.bcast(caplog.text)) == (leak < 0.3)
     exact = 2 * min(0.75, 2 * leak) + leak
     way = power(square(), [ENDS[0], pf.PointSource(ENDS[1].at, -3.0)]) / 3
     assert state.power == pytest.approx(2 * min(way, 2 * leak) + leak, rel=1e-5)

@@ -3,7 +3,7 @@
 import math
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 # A cell shows a bar once it has been solving for so many seconds, and renews it so often.
@@ -63,11 +63,11 @@ class _Bar:
 
 
 class _Line:
-    """A line on the error stream that a terminal overwrites, and of which a log gets few."""
+    """A line on the error stream, which a terminal overwrites. A log gets few, or none."""
 
-    def __init__(self) -> None:
-        self._due, self._width = time.monotonic() + PATIENCE, 0
-        self._is_terminal = sys.stderr is not None and sys.stderr.isatty()
+    def __init__(self, in_logs: bool) -> None:
+        self._is_terminal, self._width = sys.stderr is not None and sys.stderr.isatty(), 0
+        self._due = time.monotonic() + PATIENCE if in_logs or self._is_terminal else math.inf
 
     def show(self, share: float, line: str) -> None:
         if time.monotonic() >= self._due:
@@ -93,15 +93,14 @@ def in_notebook[S](states: Iterator[S], until: float | None, tolerance: float) -
             bar.clear()
 
 
-def with_progress[T](items: Sequence[T], name: str) -> Iterator[T]:
-    """The same items, with a bar or a line that tells the share done and the time to go."""
-    shown, start = _Bar.of_cell() or _Line(), time.monotonic()
+def with_progress[T](
+    items: Iterable[T], describe: Callable[[T], tuple[float, str]], *, in_logs: bool
+) -> Iterator[T]:
+    """The same items, with a bar or a line from each one's share of the way and its words."""
+    shown = _Bar.of_cell() or _Line(in_logs)
     try:
-        for done, item in enumerate(items):
-            if done:
-                left = (time.monotonic() - start) * (len(items) / done - 1)
-                share = done / len(items)
-                shown.show(share, f"{share:.0%} of {name}, about {left:.0f} s to go")
+        for item in items:
+            shown.show(*describe(item))
             yield item
     finally:
         shown.clear()

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike, NDArray
 from PIL import Image, ImageOps, UnidentifiedImageError
 
 from physarum_fem.base import limits
-from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, counted, remark
 from physarum_fem.inputs import arguments, tiff
 from physarum_fem.inputs.delimited import read_grid
@@ -89,8 +88,8 @@ def read_brightness(
     return _backed(brightness, opacity, backdrop)[..., ::-1, :]
 
 
-def read_array(picture: Picture, *, is_placed: bool) -> FloatArray:
-    """The same on black, as users index it: with the top row first, and in full precision."""
+def read_array(picture: Picture, *, is_placed: bool) -> np.ndarray:
+    """The same on black, with the top row first. Shades are float32, and numbers float64."""
     if arguments.is_path(picture):
         head = read_bytes(path := Path(str(picture)), 6)
         # What fails here is left to the reader that tells why.
@@ -99,8 +98,9 @@ def read_array(picture: Picture, *, is_placed: bool) -> FloatArray:
                 return arguments.array("it", np.load(path))
             is_tiff = head.startswith(TIFF_MARKS) and not is_placed
             if is_tiff and (values := tiff.read_floats(path)) is not None:
-                return values
-    return _backed(*_channels(picture, is_placed, False, False), 0.0).astype(float)
+                return values.astype(float)
+    values = _backed(*_channels(picture, is_placed, False, False), 0.0)
+    return values.astype(float) if is_placed else values
 
 
 def _channels(picture: Picture, is_placed: bool, as_shades: bool, is_flat: bool) -> Channels:

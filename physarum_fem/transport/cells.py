@@ -13,6 +13,10 @@ from physarum_fem.solvers.system import System
 from physarum_fem.transport.lattice import Simplices
 from physarum_fem.transport.terrain import Terrain
 
+# Rays hug the cheap side of a small step from pixel to pixel, and gain this many times its square.
+# Cells of a pixel's size show no sign of that. Steps beyond the second figure show in the jumps.
+HUGGING, MOST_STEP = 2.0, 0.05
+
 
 class Cells:
     """Crouzeix-Raviart pressures on some simplices, on this rank alone.
@@ -46,6 +50,14 @@ class Cells:
         )
         own, is_shared = np.arange(self.count), np.bincount(nodes.ravel())[nodes] > 1
         self.neighbours: IntArray = medium.at_nodes(own).astype(int)[nodes] - own * is_shared
+
+    def unevenness(self) -> FloatArray:
+        """About how far the cost of a unit of length across each cell may lie from its mean."""
+        costs, lattice = self.costs, self.terrain.lattice
+        pixels = 2 ** (np.maximum(lattice.pixel_depth - self.mesh.depths, 0) / lattice.dimension)
+        steps = np.abs(costs.mean[self.neighbours] / costs.mean - 1).max(axis=0) / pixels
+        hugging = HUGGING * np.minimum(steps, MOST_STEP) ** 2 * costs.mean
+        return costs.uneven + (costs.most - costs.least) ** 2 / costs.mean + hugging
 
 
 def system_of(

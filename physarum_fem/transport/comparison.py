@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.display.progress import with_progress
 from physarum_fem.errors import (
     ConvergenceError,
     InputError,
@@ -107,7 +108,9 @@ class Comparison:
         terrain = Terrain(self.lattice, self._costs)
         return Cells(terrain, terrain.first_mesh(self.accuracy, self._room))
 
-    def estimate(self, first: int, second: int) -> tuple[Estimate | None, float]:
+    def estimate(
+        self, first: int, second: int, *, progress: bool = False
+    ) -> tuple[Estimate | None, float]:
         """The solver's answer between two of the arrays, if they differ, and its unit of mass."""
         given, wanted = self.masses[first], self.masses[second]
         excess = (given - wanted).reshape(self.lattice.shape)
@@ -122,7 +125,9 @@ class Comparison:
             known = Bounds(upper * max(1 - self.leak * (1 / self._pitch).sum(), 0), upper)
         steps = estimates(self._first, excess, self.leak, self.accuracy, self._room, known)
         try:
-            return last(steps), mass
+            return last(
+                with_progress(steps, self._describe, in_logs=False) if progress else steps
+            ), mass
         except StalledError as error:
             raise ConvergenceError(f"{error} Or bring the costs closer together.") from None
 
@@ -135,6 +140,10 @@ class Comparison:
             f"{subject} has an estimated error of {error:.3g}. The accuracy of {self.accuracy:g} "
             f"could not be reached{why}."
         )
+
+    def _describe(self, estimate: Estimate) -> tuple[float, str]:
+        digits = np.log(np.clip(estimate.error, self.accuracy, 1)) / np.log(self.accuracy)
+        return digits, f"{estimate.level.cells.count} cells: error {estimate.error:.1e}"
 
     def _require_balance(self) -> None:
         assert self.parts is not None

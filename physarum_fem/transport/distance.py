@@ -31,7 +31,7 @@ class Distance:
     """
 
     def __init__(self, comparison: Comparison, bounds: bool) -> None:
-        estimate, mass = comparison.estimate(0, 1)
+        estimate, mass = comparison.estimate(0, 1, progress=True)
         self._shape, self._axes, self._solved = comparison.shape, comparison.axes, None
         self.distance, self.error, self.cells = 0.0, 0.0, 0
         self.bounds = Bounds(0.0, 0.0) if bounds else None

@@ -5,16 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, dot, magnitude
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, dot, magnitude, places_in
 from physarum_fem.solvers.leak import at_centres_of_mass
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.steady.convex import least_power
 from physarum_fem.solvers.system import Flow
 from physarum_fem.transport import pixel_sums
 from physarum_fem.transport.cells import Cells, system_of
-
-# Costs that differ by this factor across a facet can pinch a route at a vertex.
-CONTRAST = 1.2
+from physarum_fem.transport.terrain import CONTRAST
 
 
 class Signs[T](NamedTuple):
@@ -25,7 +23,7 @@ class Signs[T](NamedTuple):
         texture: the masses vary within a cell, and must be evened out.
         spread: the flux varies within a cell that has a source.
         idle: an idle cell is all but taken, and its jumps may hide a cheaper route.
-        uneven: within a cell the cost varies, or the pressure passes the price of a leak.
+        uneven: the cost varies within a cell or pinches, or the pressure passes a leak's price.
     """
 
     jumps: T
@@ -93,7 +91,7 @@ class Level:
 
         texture = stirred(sums.texture**2 / volumes)
         divergence = (sums.mass + self.appearing) / volumes
-        uneven = volumes * speed * (costs.uneven + (costs.most - costs.least) ** 2 / costs.mean)
+        uneven = volumes * speed * cells.unevenness() + self._shortcuts(speed)
         if self.outlets is not None:
             price = costs.mean * self.outlets.length
             texture = np.minimum(texture, np.abs(price * sums.gross - self._work))
@@ -103,6 +101,22 @@ class Level:
 
     def _at_corners(self) -> FloatArray:
         return self.pressure + np.einsum("kn,kvn->vn", self.gradient, self.cells.arms)
+
+    def _shortcuts(self, speed: FloatArray) -> FloatArray | float:
+        """What the flow would gain at the pinches, if each took its share.
+
+        A pinch that is dear on coarse cells takes no flow, so no other sign shows it.
+        """
+        cells, pinches, size = self.cells, self.cells.terrain.pinches, len(self.flux)
+        if not len(pinches):
+            return 0.0
+        places = places_in(pinches, cells.keys.ravel()).reshape(cells.keys.shape)
+        cell, pinch = np.nonzero(places >= 0)[1], places[places >= 0]
+        pressure, weights = self._at_corners()[places >= 0], cells.costs.mean[cell] ** -2.0
+        weights /= np.bincount(pinch, weights)[pinch]
+        gaps = np.abs(pressure - np.bincount(pinch, weights * pressure)[pinch])
+        flow = speed @ cells.volumes / len(pinches) ** (1 - 1 / size)
+        return 2 * flow * np.bincount(cell, weights * gaps, cells.count)
 
     def _pinches(self, conductance: FloatArray, is_step: BoolArray) -> FloatArray:
         """The energy of the jumps at the inner vertices of the facets where the cost steps.
@@ -123,7 +137,9 @@ class Level:
         is_inside = mean(on_wall.sum(axis=0) - on_wall, ones) == 0
         is_uneven = mean(is_step.sum(axis=0) - is_step, ones) > 0
         moves = (mean(pressure, conductance) - pressure) * (is_inside & is_uneven)
-        return conductance * magnitude(np.einsum("kvn,vn->kn", cells.slopes, moves)) ** 2
+        # A large jump costs as the flow times its size, and no longer as its square.
+        change = magnitude(np.einsum("kvn,vn->kn", cells.slopes, moves))
+        return conductance * change**2 / np.hypot(1, change / cells.costs.mean)
 
     def _carried(self, coarse: "Level", parents: IntArray, error: float) -> Flow:
         cells, flow, size = self.cells, coarse.flow, len(coarse.flux)

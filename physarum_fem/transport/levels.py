@@ -45,7 +45,9 @@ STILL_RISING = 1.05
 # The power is too low by this share of the texture.
 TEXTURE = 0.2
 # The share of the other signs that is in doubt.
-DOUBTS = Signs(jumps=0.0, texture=0.12, spread=0.05, idle=0.0, uneven=0.3)
+DOUBTS = Signs(jumps=0.0, texture=0.2, spread=0.05, idle=0.0, uneven=0.3)
+# On a line nothing jumps, so they are all the error, and bound it.
+DOUBTS_ON_A_LINE = DOUBTS._replace(texture=1.0, spread=1.0)
 # The weight of each sign in the choice of the cells to refine. The idle one's doubt adds to it.
 WEIGHTS = Signs(jumps=1.0, texture=0.4, spread=0.3, idle=0.05, uneven=0.5)
 # The next mesh aims this far below the accuracy. Its error falls as this power of the plan's.
@@ -126,6 +128,7 @@ class _Fit:
     def __init__(self, dimension: int) -> None:
         # On a line the flux of the texture runs with the rest, and adds nothing on average.
         self._texture = TEXTURE * (dimension > 1)
+        self._doubts = DOUBTS if dimension > 1 else DOUBTS_ON_A_LINE
         self._levels: list[tuple[float, float, float]] = []
 
     def add(self, level: Level, signs: Signs[float], habit: Habit) -> tuple[float, float]:
@@ -139,7 +142,7 @@ class _Fit:
                 shift = abs(told - their_multiple)
         self._levels.append((power, signs.jumps, multiple))
         distance = max(power - STILL_RISING * multiple * signs.jumps, power / 2)
-        doubts = DOUBTS._replace(
+        doubts = self._doubts._replace(
             jumps=habit.doubt * max(multiple, habit.usual) + shift, idle=habit.idle
         )
         doubt = float(np.dot(doubts, signs)) + level.flow.residual * level.power / 2

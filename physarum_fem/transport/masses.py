@@ -14,31 +14,53 @@ from physarum_fem.inputs.placement import placement_of
 
 
 class Raster(NamedTuple):
-    """What messages call an array, and its values, with NaN for any that are missing."""
+    """What messages call an array, and its values, with NaN for any that are missing.
+
+    Attributes:
+        is_shades: whether they are those of a picture, from 0 to 1.
+        corners: where its file says that it lies.
+        labels: those of pandas along each axis.
+    """
 
     name: str
     values: FloatArray
+    is_shades: bool = False
     corners: FloatArray | None = None
+    labels: list[list[Any]] | None = None
 
 
 def raster(name: str, value: Any) -> Raster:
     """An array of one to three axes, a picture, or the file of either, which then names it."""
-    corners = None
+    corners, labels = None, None
     if arguments.is_path(value) or isinstance(value, Image.Image):
         if arguments.is_path(value):
-            value = arguments.file_path(name, value)
-            name = os.fspath(value)
+            name = os.fspath(value := arguments.file_path(name, value))
         with located(name):
             corners = None if (placement := placement_of(value)) is None else placement.corners
             values = read_array(value, is_placed=corners is not None)
+            if values.shape[1:] == (2,) and len(values) > 3 and _is_scale(values[:, 0]):
+                raise InputError("its first column numbers its rows. Save the masses alone.")
     else:
         values = np.ma.filled(arguments.masked_array(name, value), np.nan)
+        if arguments.is_series(value) or arguments.is_frame(value):
+            labels = [axis.tolist() for axis in value.axes]
+            if any(a.dtype.kind in "iuf" and not _is_scale(a.to_numpy(float)) for a in value.axes):
+                raise InputError(
+                    f"the labels of {name} are not in even steps, as pixels are. Reindex it, or "
+                    "give its values alone."
+                )
     if not 1 <= values.ndim <= 3:
         wanted = "an array of one to three axes, or the path of a picture"
         raise arguments.refusal(name, wanted, value)
     if not values.size:
         raise InputError(f"{name} is empty: its shape is {_shape(values)}.")
-    return Raster(name, np.ascontiguousarray(values), corners)
+    is_shades = values.dtype == np.float32
+    return Raster(name, np.ascontiguousarray(values, dtype=float), is_shades, corners, labels)
+
+
+def _is_scale(numbers: FloatArray) -> bool:
+    steps = np.diff(numbers)
+    return bool(steps.all() and np.allclose(steps, steps[:1], rtol=1e-3, atol=0))
 
 
 def require_alike(rasters: list[Raster]) -> None:
@@ -49,6 +71,12 @@ def require_alike(rasters: list[Raster]) -> None:
             raise InputError(
                 f"{first.name} is {_shape(first.values)}, but {each.name} is "
                 f"{_shape(each.values)}. Pad or resample them to one shape."
+            )
+    labelled = [each for each in rasters if each.labels is not None]
+    for each in labelled:
+        if each.labels != labelled[0].labels:
+            raise InputError(
+                f"{labelled[0].name} and {each.name} have different labels. Reindex them alike."
             )
     for each in placed:
         corners: Any = placed[0].corners
@@ -66,14 +94,17 @@ def require_alike(rasters: list[Raster]) -> None:
 
 
 def open_pixels(mask: Raster) -> BoolArray:
-    """Where mass may travel. Shades from 0 to 1, as in a picture, part at a half."""
+    """Where mass may travel: where it is true, the lighter half of a picture, or the data."""
     values = np.nan_to_num(mask.values)
-    if values.min() < 0 or (values.max() > 1 and not np.isin(values, (0, values.max())).all()):
+    is_binary = np.isin(values, (0, values.max())).all()
+    if not is_binary and (is_missing := np.isnan(mask.values)).any():
+        return ~is_missing
+    if not is_binary and not 0 <= values.min() <= values.max() <= 1:
         raise InputError(
             f"{mask.name} must be true or false, but runs from {values.min():g} to "
             f"{values.max():g}. Compare it with a threshold."
         )
-    if not (is_open := values > 0.5).any():
+    if not (is_open := values > (0 if is_binary else 0.5)).any():
         raise InputError(f"{mask.name} is false everywhere. It is true where mass may travel.")
     return is_open
 
@@ -83,6 +114,7 @@ def costs(cost: Raster, is_open: BoolArray | None) -> FloatArray:
     is_wrong = ~((cost.values > 0) & (cost.values < np.inf))
     advice = "A cost is positive and finite; for a wall, use a mask."
     _refuse(cost, is_wrong if is_open is None else is_wrong & is_open, "is {:g}", advice)
+    _tell_shades(cost)
     return cost.values
 
 
@@ -94,12 +126,13 @@ def masses(given: Raster, is_open: BoolArray | None, *, is_scaled: bool) -> Floa
         _refuse(given, (values > 0) & ~is_open, "has mass outside the mask", advice)
         values = np.where(is_open, values, 0.0)
     if not 0 <= values.min() <= values.max() < np.inf:
-        advice = "Fill such pixels in, or leave them out with a mask."
+        advice = "Fill such pixels in, or leave them out with a mask, which may be this array."
         _refuse(given, np.isnan(values), "has no value", advice)
-        _refuse(given, np.isinf(values), "is infinite", advice)
+        _refuse(given, np.isinf(values), "is infinite", "A mass is finite.")
         advice = "Masses cannot be. For a signed field, move each negative part to the other side."
         _refuse(given, values < 0, "is negative, {:g},", advice)
     if not is_scaled:
+        _tell_shades(given)
         return values
     if not (most := values.max()):
         raise InputError(
@@ -108,6 +141,11 @@ def masses(given: Raster, is_open: BoolArray | None, *, is_scaled: bool) -> Floa
         )
     values = values / most
     return values / values.sum()
+
+
+def _tell_shades(given: Raster) -> None:
+    if given.is_shades:
+        remark("the shades of a picture count from 0 for black to 1 for white, whatever its bits.")
 
 
 def _refuse(given: Raster, is_wrong: BoolArray, fault: str, advice: str) -> None:

@@ -1,6 +1,7 @@
 """The distances between each two of many arrays, shared out over the ranks."""
 
 import itertools
+import time
 import zlib
 from collections.abc import Iterable
 from typing import Any
@@ -66,9 +67,18 @@ def table_of(
                 "the ranks have different arrays. For a matrix on each, give comm=MPI.COMM_SELF."
             )
     pairs = list(itertools.combinations(range(len(names)), 2))[comm.rank :: comm.size]
+    shows = progress and comm.rank == 0
     table = np.zeros((3, len(names), len(names)))
+    start, steps = time.monotonic(), iter(range(len(pairs)))
+
+    def describe(done: int) -> tuple[float, str]:
+        share = done / len(pairs)
+        left = (time.monotonic() - start) * (len(pairs) - done) / max(done, 1)
+        return share, f"{share:.0%} of the pairs, about {left:.0f} s to go"
+
     with together(comm):
-        for i, j in with_progress(pairs, "the pairs") if progress and not comm.rank else pairs:
+        for step in with_progress(steps, describe, in_logs=True) if shows else steps:
+            i, j = pairs[step]
             estimate, mass = comparison.estimate(i, j)
             if estimate is not None:
                 distance = estimate.distance * comparison.pressure * mass

@@ -1,5 +1,7 @@
 """The cost of travel and the walls, as simplices of any size see them."""
 
+import itertools
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,8 @@ FIRST_CELLS = {1: 64, 2: 400, 3: 2000}
 # A road or a ridge that a coarse cell hides would change the routes unseen. So the first mesh
 # follows the cost until it is even to this many times the accuracy.
 HIDDEN = 10
+# Costs that differ by this factor can pinch a route at a vertex.
+CONTRAST = 1.2
 
 
 class Costs(NamedTuple):
@@ -50,6 +54,20 @@ class Terrain:
             index = tuple((lowest[own] >> np.maximum(lattice.bits - level, lattice.shifts)).T)
             found[:, own] = [values[index] for values in self._levels[level]]
         return Costs(*found)
+
+    @cached_property
+    def pinches(self) -> IntArray:
+        """The keys of the pixels' corners at which two touch that are cheaper than all between."""
+        cost, lattice = self._levels[-1].mean, self.lattice
+        found = [np.empty((0, lattice.dimension), dtype=int)]
+        for step in itertools.product((-1, 0, 1), repeat=lattice.dimension * (not self.is_even)):
+            if np.count_nonzero(step) > 1 and step > tuple(-s for s in step):
+                sides = [[slice(-1), slice(1, None)][::s] if s else [slice(None)] for s in step]
+                first, *between, last = (cost[index] for index in itertools.product(*sides))
+                way = np.minimum.reduce(between)
+                is_pinch = (way > CONTRAST * np.maximum(first, last)) & (way < np.inf)
+                found.append(np.argwhere(is_pinch) + np.abs(step))
+        return np.unique(lattice.keys(np.vstack(found) << lattice.shifts))
 
     def refined(self, simplices: Simplices, times: IntArray) -> tuple[Simplices, IntArray]:
         """As the lattice refines them, less those that lie in a wall."""

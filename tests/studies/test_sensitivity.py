@@ -81,3 +81,12 @@ def test_a_power_that_is_no_least_cost_is_refused():
     ]:
         with pytest.raises(pf.InputError, match=message):
             pf.sensitivity(state)
+
+
+@pytest.mark.ranks
+def test_the_domains_rows_lead_back_to_a_problem():
+    square = pf.refine(pf.box_mesh((0, 0), (1, 1), 0.25))
+    problem = pf.Problem(square, ENDS, mu=0.7)
+    slopes = pf.sensitivity(pf.steady_state(problem)).delta
+    along = slope(lambda step: problem.replace(delta=1 + step * slopes[square.rows[1]]), 0.1)
+    assert along == pytest.approx(slopes @ slopes, rel=1e-3)

@@ -105,6 +105,18 @@ def test_a_line_agrees_with_scipy(count):
     assert agrees(pf.wasserstein(first, second, accuracy=1e-4, bounds=True), exact, 1e-4)
 
 
+@pytest.mark.parametrize("across", [(), (9,)])
+@pytest.mark.parametrize("seed", range(4))
+def test_histograms_whose_flux_changes_sign(seed, across):
+    samples = np.random.default_rng(seed).normal(size=(2, 1000))
+    first, second = (np.histogram(each, 30, (-4, 4))[0] for each in samples)
+    exact = (
+        abs(np.cumsum((first / first.sum() - second / second.sum()).repeat(2000))).sum() / 2000**2
+    )
+    result = pf.wasserstein(*(np.multiply.outer(each, np.ones(across)) for each in (first, second)))
+    assert agrees(result, exact, result.error)
+
+
 def by_plans(excess, spacing, parts, leak):
     """The least cost of a plan between points, so many along each side of a pixel."""
     excess = np.kron(excess, np.ones((parts, parts))).ravel() / parts**2
@@ -175,6 +187,17 @@ def test_a_thin_road_far_from_the_straight_way_is_found():
         block(cost.shape, (200, 204), (376, 380)),
     )
     exact = 2 * 80 * np.sqrt(1 - 0.01**2) + 0.01 * 356
+    assert agrees(pf.wasserstein(first, second, cost=cost, accuracy=3e-3), exact, 3e-3)
+
+
+@pytest.mark.parametrize("contrast", [5, 1e3])
+def test_cheap_pixels_that_meet_at_a_corner_are_a_shortcut(contrast):
+    cost = np.ones((40, 40))
+    cost[:10, 19] = cost[10:30, 20] = contrast * 40
+    first, second = block(cost.shape, (9, 10), (2, 3)), block(cost.shape, (9, 10), (37, 38))
+    # The way passes the corner at (10, 20), and so first that at (10, 19).
+    y, x = np.meshgrid(*[(np.arange(200) + 0.5) / 200] * 2)
+    exact = np.hypot(y, 16 + x).mean() + 1 + np.hypot(y, 17 + x).mean()
     assert agrees(pf.wasserstein(first, second, cost=cost, accuracy=3e-3), exact, 3e-3)
 
 

@@ -137,7 +137,7 @@ class Level:
         is_inside = mean(on_wall.sum(axis=0) - on_wall, ones) == 0
         is_uneven = mean(is_step.sum(axis=0) - is_step, ones) > 0
         moves = (mean(pressure, conductance) - pressure) * (is_inside & is_uneven)
-        # A large jump costs as the flow times its size, and no longer as its square.
+        # A large jump costs as the flow times its size, and not as its square.
         change = magnitude(np.einsum("kvn,vn->kn", cells.slopes, moves))
         return conductance * change**2 / np.hypot(1, change / cells.costs.mean)
 

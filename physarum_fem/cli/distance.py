@@ -3,13 +3,14 @@
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from physarum_fem.base.parallel import on_root, together
-from physarum_fem.errors import ConvergenceError
+from physarum_fem.errors import ConvergenceError, each_once
 from physarum_fem.inputs.delimited import write_table
 from physarum_fem.transport.comparison import MAX_CELLS, Comparison
 from physarum_fem.transport.distance import Distance
@@ -18,10 +19,10 @@ from physarum_fem.transport.matrix import table_of
 
 def compare(comm: MPI.Comm, files: Sequence[Path], *, bounds: bool, **given: Any) -> None:
     """Print one distance, or a table as CSV. Missing the accuracy is then an error. Collective."""
-    with suppress(ValueError):
-        given["cost"] = float(given["cost"])
+    with suppress(ValueError, ZeroDivisionError, OverflowError):
+        given["cost"] = float(Fraction(given["cost"]))
     given["max_cells"] = MAX_CELLS if given["max_cells"] is None else given["max_cells"]
-    with together(comm):
+    with together(comm), each_once():
         comparison = Comparison({f"file {n}": file for n, file in enumerate(files, 1)}, **given)
     if len(files) == 2:
         shortfall = on_root(comm, lambda: _print_one(comparison, bounds))

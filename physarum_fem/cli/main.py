@@ -240,7 +240,7 @@ def distance(
     mask: Annotated[Path | None, typer.Option(metavar="FILE", help="White where open.")] = None,
     cost: Annotated[str, typer.Option(metavar="FILE", help="Of travel; or a number.")] = "1",
     leak: Annotated[
-        float | None, typer.Option(metavar="L", help="Keep the masses, and let them leak.")
+        str | None, typer.Option(metavar="L", help="Keep the masses, and let them leak.")
     ] = None,
     accuracy: Annotated[float, typer.Option(metavar="SHARE", help="The relative error.")] = 1e-3,
     bounds: Annotated[bool, typer.Option("--bounds", help="Guarantee one distance.")] = False,
@@ -253,10 +253,11 @@ def distance(
     if bounds and len(files) > 2:
         raise typer.BadParameter("--bounds is for two files.")
     sizes = [_size(word, "--spacing") for word in spacing.replace(",", " ").split()]
+    path = None if leak is None else _size(leak, "--leak")
     with started(ranks) as world:
         from physarum_fem.cli.distance import compare
 
-        given = {"spacing": sizes, "mask": mask, "cost": cost, "leak": leak, "accuracy": accuracy}
+        given = {"spacing": sizes, "mask": mask, "cost": cost, "leak": path, "accuracy": accuracy}
         compare(world, files, bounds=bounds, max_cells=max_cells, **given)
 
 

@@ -36,6 +36,8 @@ FINEST = 1e-9
 FEWEST_CELLS, MAX_CELLS = 1000, 1_000_000
 # Pixels or costs that differ by more than this are lost in rounding.
 MOST_STRETCH, MOST_CONTRAST = 1e6, 1e12
+# Pixels beyond this stretch give thin cells, on which the error is poorly known.
+LONG_PIXELS = 30
 
 
 class Comparison:
@@ -133,9 +135,12 @@ class Comparison:
 
     def shortfall(self, subject: str, error: float, *, stalled: bool) -> str:
         """The sentence on a distance that misses the accuracy."""
-        why = (
-            ", as rounding stopped the solver" if stalled else f" with max_cells = {self.max_cells}"
-        )
+        why, stretch = f" with max_cells = {self.max_cells}", self._pitch.max() / self._pitch.min()
+        if stalled:
+            cure = ". For a wall, use a mask and not a huge cost" * (self._costs.ndim > 0)
+            why = f", as rounding stopped the solver{cure}"
+        elif stretch > LONG_PIXELS:
+            why += f". On pixels {stretch:.3g} times as long as wide, the error may be far greater"
         return (
             f"{subject} has an estimated error of {error:.3g}. The accuracy of {self.accuracy:g} "
             f"could not be reached{why}."

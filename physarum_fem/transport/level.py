@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, dot, magnitude, places_in
 from physarum_fem.solvers.leak import at_centres_of_mass
 from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.pressure import WIDE_DELTA
 from physarum_fem.solvers.steady.convex import least_power
 from physarum_fem.solvers.system import Flow
 from physarum_fem.transport import pixel_sums
@@ -98,6 +100,24 @@ class Level:
             uneven += sums.gross * np.maximum(np.abs(self._at_corners()) - price, 0).mean(axis=0)
         spread = stirred((divergence / len(self.flux)) ** 2 * cells.radii)
         return Signs(volumes * energy, texture, spread, volumes * lacking * beyond.clip(0), uneven)
+
+    def unpaid(self) -> float:
+        """About what it would cost to carry the mass that the flux has lost.
+
+        A speck of it counts if a very dear wall is in its way, and rounding can hide it there.
+        """
+        cells, costs, medium = self.cells, self.cells.costs.mean, self.cells.medium
+        if self.outlets is not None or costs.max() < WIDE_DELTA * costs.min():
+            return 0.0
+        tolls, own = costs * cells.volumes ** (1 / len(self.flux)), np.arange(cells.count)
+        ends = np.broadcast_arrays(own, cells.neighbours)
+        ways = scipy.sparse.csr_array(
+            ((tolls + tolls[cells.neighbours]).ravel() / 2, np.reshape(ends, (2, -1)))
+        )
+        grounded = own[medium.at_elements(self.system.grounds).any(axis=0)]
+        prices = scipy.sparse.csgraph.dijkstra(ways, indices=grounded, min_only=True)
+        lost = self.system.load(0.0) - medium.outflow(self.flow.flux)
+        return abs(float(lost @ medium.mean_at_nodes(np.broadcast_to(prices, medium.nodes.shape))))
 
     def _at_corners(self) -> FloatArray:
         return self.pressure + np.einsum("kn,kvn->vn", self.gradient, self.cells.arms)

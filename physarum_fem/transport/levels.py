@@ -63,7 +63,7 @@ START_ERRORS = (0.005, 0.06)
 class Estimate(NamedTuple):
     """A level, and the distance that it points to with its relative error and `known` bounds.
 
-    It is `stalled` if the solver failed on the next level.
+    It is `stalled` if rounding spoils it, or made the solver fail on the next level.
     """
 
     level: Level
@@ -94,8 +94,10 @@ def estimates(
         distance, error = fit.add(level, sums, habit)
         distance = min(max(distance, known.lower), known.upper)
         error = min(error, known.upper / known.lower - 1) if known.lower > 0 else error
-        yield Estimate(level, distance, error, known)
-        if error <= accuracy:
+        unpaid = level.unpaid() / (distance or 1)
+        error, stalled = error + unpaid, unpaid > max(accuracy, error)
+        yield Estimate(level, distance, error, known, stalled)
+        if error <= accuracy or stalled:
             return
         parts = np.dot(WEIGHTS, signs) + habit.idle * signs.idle
         growth = max((error / (AIM * accuracy)) ** (size / 2 / YIELD), LEAST_GROWTH)

@@ -38,7 +38,7 @@ def raster(name: str, value: Any) -> Raster:
         with located(name):
             corners = None if (placement := placement_of(value)) is None else placement.corners
             values = read_array(value, is_placed=corners is not None)
-            if values.shape[1:] == (2,) and len(values) > 3 and _is_scale(values[:, 0]):
+            if _has_index(values, is_table=name.lower().endswith((".csv", ".tsv", ".txt"))):
                 raise InputError("its first column numbers its rows. Save the masses alone.")
     else:
         values = np.ma.filled(arguments.masked_array(name, value), np.nan)
@@ -56,6 +56,14 @@ def raster(name: str, value: Any) -> Raster:
         raise InputError(f"{name} is empty: its shape is {_shape(values)}.")
     is_shades = values.dtype == np.float32
     return Raster(name, np.ascontiguousarray(values, dtype=float), is_shades, corners, labels)
+
+
+def _has_index(values: FloatArray, *, is_table: bool) -> bool:
+    """Whether the first column is a scale beside one of masses, or counts the rows of a table."""
+    if values.ndim != 2 or len(values) < 4 or values.shape[1] < 2 or not _is_scale(values[:, 0]):
+        return False
+    counts = values[0, 0] in (0, 1) and values[1, 0] == values[0, 0] + 1
+    return values.shape[1] == 2 or (is_table and counts and not _is_scale(values[:, 1]))
 
 
 def _is_scale(numbers: FloatArray) -> bool:
@@ -104,7 +112,8 @@ def open_pixels(mask: Raster) -> BoolArray:
             f"{mask.name} must be true or false, but runs from {values.min():g} to "
             f"{values.max():g}. Compare it with a threshold."
         )
-    if not (is_open := values > (0 if is_binary else 0.5)).any():
+    middle = (values.min() + values.max()) / 2 if mask.is_shades and np.ptp(values) > 0.1 else 0.5
+    if not (is_open := values > (0 if is_binary else middle)).any():
         raise InputError(f"{mask.name} is false everywhere. It is true where mass may travel.")
     return is_open
 

@@ -268,3 +268,24 @@ def test_the_flux_costs_the_distance_and_a_result_can_be_pickled():
     result = pickle.loads(pickle.dumps(pf.wasserstein(first, second, (0.5, 0.4), **more)))
     cost = np.linalg.norm(result.flux, axis=-1) * more["cost"] * 0.2
     assert cost.sum() == pytest.approx(float(result), rel=0.01)
+
+
+@pytest.mark.parametrize("across", [(), (7,)])
+@pytest.mark.parametrize(("place", "wall"), [(95, 1e7), (97, 1e9), (100, 1e10), (105, 1e12)])
+def test_a_speck_of_mass_that_crosses_a_very_dear_wall_is_paid_for_or_told(place, wall, across):
+    pixels = np.arange(256)
+    first, second = (np.exp(-(((pixels - middle) / 10) ** 2)) for middle in (50, 60))
+    cost = np.where(pixels == place, wall, 1.0)
+    excess = (second / second.sum() - first / first.sum()).repeat(200)[::-1]
+    exact = abs(excess.cumsum() - excess / 2) @ cost.repeat(200)[::-1] / 200**2
+    a, b, cost = (np.multiply.outer(np.ones(across), each) for each in (first, second, cost))
+    result = pf.wasserstein(a, b, cost=cost)
+    assert abs(exact / float(result) - 1) < result.error
+    assert result.converged or (wall > 1e7 and "use a mask" in result.shortfall)
+
+
+def test_a_very_dear_wall_that_nothing_must_cross_is_a_mask():
+    wall = block((30, 40), (0, 22), (19, 21)) > 0
+    first, second = block(wall.shape, (5, 12), (3, 9)), block(wall.shape, (5, 12), (30, 36))
+    exact = float(pf.wasserstein(first, second, mask=~wall))
+    assert agrees(pf.wasserstein(first, second, cost=1 + 9e11 * wall, accuracy=3e-3), exact, 3e-3)

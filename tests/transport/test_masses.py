@@ -124,6 +124,21 @@ def test_a_table_of_bins_and_counts_is_no_picture():
         pf.wasserstein("a.csv", "a.csv")
 
 
+def test_a_wide_table_with_an_index_is_refused_but_a_ramp_is_not():
+    pd.DataFrame(LEFT).to_csv("a.csv", header=False)
+    with pytest.raises(pf.InputError, match="first column numbers its rows"):
+        pf.wasserstein("a.csv", "a.csv")
+    np.savetxt("ramp.csv", np.indices((4, 6))[0], delimiter=",")
+    assert float(pf.wasserstein("ramp.csv", np.indices((4, 6))[0])) == 0
+
+
+@pytest.mark.parametrize(("wall", "floor"), [(128, 255), (200, 255), (10, 90)])
+def test_a_mask_is_open_where_it_is_lighter(wall, floor):
+    Image.fromarray(np.uint8(np.where(PARTED, floor, wall))).save("mask.png")
+    with pytest.raises(pf.InputError, match="mask parts the masses"):
+        pf.wasserstein(LEFT, RIGHT, mask="mask.png")
+
+
 def test_an_array_with_gaps_is_its_own_mask():
     first, second = (np.where(ONES.cumsum(axis=0) < 4, 7 * v + 2, np.nan) for v in (LEFT, RIGHT))
     assert float(pf.wasserstein(first, second, mask=first)) == pytest.approx(5 * 7 / 19, rel=1e-3)
@@ -191,7 +206,8 @@ def pictures(folder):
 
 @pytest.mark.usefixtures("pictures")
 def test_the_command_prints_a_distance_with_its_error(capsys):
-    options = ["--spacing", "7,1/2", "--mask", "white.png", "--cost", 2, "--leak", 9, "--bounds"]
+    options = ["--spacing", "7,1/2", "--mask", "white.png", "--cost", "4/2", "--leak", "18/2"]
+    options += ["--bounds"]
     assert physarum("distance", "a.png", "b.png", *options) == 0
     distance, error, bounds = (line.split() for line in capsys.readouterr().out.splitlines())
     assert float(distance[1]) == pytest.approx(12, rel=1e-3)

@@ -33,7 +33,10 @@ UNKNOWN_START_ERROR = 0.05
 # Tubes that cost less than this many times the power's error are that error.
 NOISE = 10
 
-ALL_LEAKED = "All the flow leaks where it enters, so there are no tubes. A longer leak gives some."
+ALL_LEAKED = (
+    "The leak takes all of the power, to the tolerance, so no tubes are resolved. If it is short, "
+    "all the flow leaks where it enters. If it is far longer than any path, shorten it."
+)
 DIED_OUT = "The tubes died out, as nothing drives enough flow to keep them. There is no network."
 
 
@@ -54,6 +57,7 @@ def steady_state[S: State[Any]](
     step_tolerance: float | None = None,
     start: S | None = None,
     max_iterations: int | None = None,
+    modes: int | None = None,
     linear_solver: Method | None = None,
     petsc_options: Mapping[str, object] | None = None,
     monitor: Callable[[S], object] | None = None,
@@ -66,6 +70,8 @@ def steady_state[S: State[Any]](
         step_tolerance: for mu > 1, the relative error of each time step.
         start: a state on the same mesh or graph, from which to begin.
         max_iterations: the most iterations or steps to take.
+        modes: at most so many random mixtures stand in for the variation of the loads, which is
+            an approximation. By default it is exact.
         linear_solver: "direct" or "multigrid". By default the solver chooses.
         petsc_options: for the linear solves, such as {"ksp_monitor": None}.
         monitor: called with the state after each iteration.
@@ -78,6 +84,7 @@ def steady_state[S: State[Any]](
         tolerance=tolerance,
         step_tolerance=step_tolerance,
         max_iterations=max_iterations,
+        modes=modes,
         linear_solver=linear_solver,
         petsc_options=petsc_options,
     )
@@ -97,6 +104,7 @@ def evolve[S: State[Any]](
     tolerance: float = STEP_TOLERANCE,
     max_step: float | None = None,
     start: S | None = None,
+    modes: int | None = None,
     linear_solver: Method | None = None,
     petsc_options: Mapping[str, object] | None = None,
 ) -> Iterator[S]:
@@ -112,7 +120,7 @@ def evolve[S: State[Any]](
         tolerance: the relative L1 error in the conductance of each step.
         max_step: the longest step, for sources that change faster than the conductance decays.
         start: a state on the same mesh or graph, whose conductance and time to carry on from.
-        linear_solver, petsc_options: as for `steady_state`.
+        modes, linear_solver, petsc_options: as for `steady_state`.
     """
     options = Options(
         until=positive("until", until),
@@ -120,6 +128,7 @@ def evolve[S: State[Any]](
         times=None if times is None else list(times),
         tolerance=tolerance,
         max_step=max_step,
+        modes=modes,
         linear_solver=linear_solver,
         petsc_options=petsc_options,
     )
@@ -142,11 +151,13 @@ def states[S: State[Any]](
     if (leak := inside(problem).leak) is not None and options.until is not None:
         raise InputError("a leak is for steady states, so it takes no end time.")
     system = system if law is None else replace(system, law=law)
-    route = to_rest if options.until is None else to_time
-    first = _starting_flow(problem, start)
+    modes = system.mixtures(options.modes)
+    system, route = system.mixed(modes), to_rest if options.until is None else to_time
+    first = _starting_flow(problem, start, modes)
     flows = route(system, options, workspace, first and inside(problem).whole(first))
     flows = on_one_thread(audited(system, flows, options))
     flows = flows if leak is None else map(leak.plain, flows)
+    flows = (flow if flow.modes == modes else replace(flow, modes=modes) for flow in flows)
     steps = _as_states(problem, flows if options.resolution else _vetted(problem, flows), workspace)
     return steps if problem.comm.rank else in_notebook(steps, options.until, options.tolerance)
 
@@ -197,7 +208,9 @@ def _as_states[S: State[Any]](
         raise plain from None
 
 
-def _starting_flow(problem: Model[Any, Any], start: State[Any] | None) -> Flow | None:
+def _starting_flow(
+    problem: Model[Any, Any], start: State[Any] | None, modes: int | None
+) -> Flow | None:
     if start is None:
         return None
     flow, ours, theirs = flow_of(start), inside(problem), inside(start.problem)
@@ -205,7 +218,7 @@ def _starting_flow(problem: Model[Any, Any], start: State[Any] | None) -> Flow |
         problem.comm, not np.array_equal(ours.balance.medium.nodes, theirs.balance.medium.nodes)
     ):
         raise InputError("start is a state on another mesh or graph.")
-    if start.problem is problem:
+    if start.problem is problem and flow.modes == modes:
         return flow
     pressure = ours.system.medium.unknowns(theirs.system.medium.nodal(flow.pressure))
     residual = max(flow.residual, UNKNOWN_START_ERROR)

@@ -19,7 +19,7 @@ class Model[StateType: "State[Any]", Inside: Discretisation](Shown):
     """A problem as users hold it. It wraps one `Discretisation`, and does not change."""
 
     # Arguments of which a problem takes one side only.
-    _RIVALS = (({"mu"}, {"growth"}), ({"sources", "density", "deviation"}, {"loads"}))
+    _RIVALS = (({"mu"}, {"growth"}), ({"sources", "density", "deviation", "every_node"}, {"loads"}))
     _DERIVED: tuple[str, ...] = ()
 
     comm: MPI.Comm
@@ -100,6 +100,7 @@ class State[ProblemType: Model[Any, Any]](Snapshot):
         total_conductance: the integral of D.
         free_energy: None if the law has none.
         residual: the relative distance from a steady state that the solver measures.
+        modes: how many random mixtures stood in for the loads' variation, or None if it is exact.
         linear_solves, factorisations, krylov_iterations: the work of the run so far. A multigrid
             set-up counts as a factorisation.
     """
@@ -111,7 +112,7 @@ class State[ProblemType: Model[Any, Any]](Snapshot):
         self.power = flow.power
         self.free_energy = None if math.isnan(flow.free_energy) else flow.free_energy
         self.total_conductance = flow.total_conductance
-        self.residual = flow.residual
+        self.residual, self.modes = flow.residual, flow.modes
         self.linear_solves = workspace.linear_solves
         self.factorisations = workspace.factorisations
         self.krylov_iterations = workspace.krylov_iterations
@@ -132,6 +133,7 @@ class State[ProblemType: Model[Any, Any]](Snapshot):
             "free energy": self.free_energy,
             "residual": f"{self.residual:.1e}",
             inner.unit: inner.cell_count,
+            "random mixtures": self.modes,
             "linear solves": self.linear_solves,
         }
         title = caption(label(problem), self.time, self.power)

@@ -61,8 +61,19 @@ def blobs(centres: list[tuple[float, float, float]], pixels: int = 64) -> Image.
     return Image.fromarray(np.round(255 * shade / np.max(shade)).astype(np.uint8)[::-1])
 
 
+def mould() -> Image.Image:
+    """A network grown at mu = 4/3 and a deviation of 5, as if it had been photographed."""
+    from drawn_networks import coverage, grown, photograph
+
+    size = 1200, 850
+    return photograph(
+        coverage(grown(4 / 3, 5.0, size, seed=2), size), noise=3, dimming=0.35, quality=None
+    )
+
+
 if __name__ == "__main__":
     mesh_scripts()
     maze(maze_graph()).save(EXAMPLES / "maze.png")
     blobs(SUPPLY).save(EXAMPLES / "supply.png")
     blobs(DEMAND).save(EXAMPLES / "demand.png")
+    mould().save(EXAMPLES / "mould.jpg", quality=85)

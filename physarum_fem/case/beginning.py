@@ -118,6 +118,8 @@ def _identity(case: Case) -> dict[str, Any]:
             # Where regions overlap, the later wins.
             names = (name for name in table if name != "default")
             identity[f"the order of model.{key}"] = ", ".join(names)
+    if "modes" in settings["solve"]:
+        identity["solve.modes"] = settings["solve"]["modes"]
     route = "an end time"
     if settings["solve"]["until"] == "steady":
         route = "steady, with output.every" if "every" in settings["output"] else "steady"

@@ -12,13 +12,15 @@ from mpi4py import MPI
 from physarum_fem import examples
 from physarum_fem.base.parallel import on_root
 from physarum_fem.case.ground import settled
-from physarum_fem.case.schema import Settings
+from physarum_fem.case.schema import IMAGE_OPTIONS, Settings
 from physarum_fem.case.settings import plain_data
 from physarum_fem.case.syntax import overrides_kind, parse_settings
 from physarum_fem.errors import InputError, each_once, located, suggestion
 from physarum_fem.inputs.door import door
 
 if TYPE_CHECKING:
+    import networkx as nx
+
     from physarum_fem.continuum.problem import Problem
     from physarum_fem.graph.problem import GraphProblem
 
@@ -38,12 +40,27 @@ class Case:
             # Each kind loads libraries that the other has no use for.
             if (settings := self._settings).graph is not None:
                 from physarum_fem.case.graph_problems import build_graph, graph_problem
+                from physarum_fem.graph.graph import Graph
 
-                return graph_problem(settings, build_graph(settings.graph))
+                traced = self._traced
+                graph = (
+                    build_graph(settings.graph) if traced is None else Graph.from_networkx(traced)
+                )
+                return graph_problem(settings, graph)
             from physarum_fem.case.mesh_problems import build_domain, mesh_problem
 
             assert settings.mesh is not None
             return mesh_problem(settings, build_domain(settings.mesh, self.comm))
+
+    @cached_property
+    def _traced(self) -> "nx.MultiGraph[Any] | None":
+        if (graph := self._settings.graph) is None or graph.image is None:
+            return None
+        from physarum_fem.graph.photographs import image_graph
+
+        return image_graph(
+            graph.image, **{k: getattr(graph, k) for k in graph.given(IMAGE_OPTIONS)}
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -54,6 +71,11 @@ class Case:
 def settings_of(case: Case) -> Settings:
     """What a case wraps."""
     return case._settings  # noqa: SLF001
+
+
+def traced_of(case: Case) -> "nx.MultiGraph[Any] | None":
+    """The tubes in the picture that a case's graph comes from, if any."""
+    return case._traced  # noqa: SLF001
 
 
 @door(overrides=overrides_kind)

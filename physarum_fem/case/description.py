@@ -8,7 +8,7 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.geometry import diameters
 from physarum_fem.base.parallel import largest, on_root, smallest, total
 from physarum_fem.case.beginning import check_request
-from physarum_fem.case.case import Case, settings_of
+from physarum_fem.case.case import Case, settings_of, traced_of
 from physarum_fem.continuum.bounds import obstacle
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import counted, point_text
@@ -31,6 +31,12 @@ def check(case: Case, picture: Path | None = None) -> str:
         lengths = f"{graph.lengths.min():.4g} to {graph.lengths.max():.4g}"
         rows = {"edges": f"{len(graph.tails)}, of lengths {lengths}"}
         rows["nodes"] = str(len(graph.nodes))
+        if np.isfinite(radii := graph.edge_data.get("radius", np.nan)).any():
+            rows["radii"] = f"{np.nanmin(radii):.4g} to {np.nanmax(radii):.4g}"
+        if (traced := traced_of(case)) is not None:
+            rows["traced"] = "length {length:.6g}, {junctions} junctions, {loops} loops".format(
+                **traced.graph
+            )
     chart = problem.domain.chart if isinstance(problem, Problem) else problem.graph.chart
     if chart is not None:
         about = f"projected to metres about {point_text(chart.centre)}" if chart.centre else ""
@@ -46,7 +52,7 @@ def check(case: Case, picture: Path | None = None) -> str:
     if solve.bounds and (reason := obstacle(problem)):
         rows["bounds"] = f"none, because {reason}"
     if picture is not None:
-        plot_problem(problem, picture, case.comm)
+        plot_problem(problem, picture, case.comm, traced_of(case))
         rows["picture"] = str(picture)
     lines = [f"  {key:<12}{text}" for key, text in rows.items()]
     return "\n".join([f"{case.path.name} is valid.", *lines])

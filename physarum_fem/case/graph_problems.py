@@ -1,6 +1,8 @@
 """From the settings of a case to its graph and its problem. Nothing here is collective."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ from physarum_fem.case.sections import law_of, loads_of
 from physarum_fem.errors import InputError, located
 from physarum_fem.graph import families
 from physarum_fem.graph.edge_lists import read_graph
+from physarum_fem.graph.every_node import shared_out
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.joining import unjoined
 from physarum_fem.graph.node_values import table_inflows
@@ -24,7 +27,7 @@ from physarum_fem.inputs.rates import Rates
 
 
 def build_graph(section: GraphSection) -> Graph:
-    """The graph of a case."""
+    """The graph of a case that has no picture."""
     if section.edges is not None:
         return read_graph(
             section.edges,
@@ -43,7 +46,6 @@ def build_graph(section: GraphSection) -> Graph:
 def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
     """The problem of a case on a graph."""
     whole = unjoined(graph)
-    own = _graph_arguments(whole, settings.source) if settings.source else {}
     pressures = {}
     for number, pressure in enumerate(settings.pressure, 1):
         with located(f"pressure {number}"):
@@ -51,13 +53,13 @@ def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
                 raise InputError("on a graph it needs a node, and a number as its value.")
             graph.index(pressure.node)
             pressures[str(pressure.node)] = pressure.value
-    model = settings.model
+    model, arguments = settings.model, partial(_graph_arguments, whole, pressures)
     if isinstance(model.delta, dict) or isinstance(model.initial, dict):
         raise InputError("a graph has no regions. Give delta or initial as a column of its edges.")
     return GraphProblem(
         graph,
-        **own,
-        loads=loads_of(settings.load, lambda sections: _graph_arguments(whole, sections)),
+        **(arguments(settings.source) if settings.source else {}),
+        loads=loads_of(settings.load, arguments),
         **law_of(model),
         delta=model.delta,
         initial=model.initial,
@@ -65,23 +67,35 @@ def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
     )
 
 
-def _graph_arguments(graph: Graph, sections: Sequence[SourceSection]) -> dict[str, Any]:
+def _graph_arguments(
+    graph: Graph, outlets: Iterable[Any], sections: Sequence[SourceSection]
+) -> dict[str, Any]:
     """The `sources`, `density` and `deviation` that some sections add up to."""
-    rates: dict[Any, Any] = {}
+    rates: dict[Any, Any] = dict(graph.rates) if all(s.every_node for s in sections) else {}
     deviations: dict[Any, float] = {}
     spread, volumes = np.zeros(len(graph.nodes)), graph.volumes
+
+    def add(node: Any, rate: Any, deviation: float | None) -> None:
+        both = (rates.get(node, 0.0), rate)
+        formula = any(isinstance(part, str) for part in both)
+        rates[node] = "({}) + ({})".format(*both) if formula else sum(both)
+        if deviation is not None:
+            deviations[node] = math.hypot(deviations.get(node, 0.0), deviation)
+
     for number, section in enumerate(sections, 1):
         with located(f"source {number}"):
             if section.kind == "density" and section.region is None:
                 spread += _graph_density(graph, section)
-                continue
-            for node, rate, deviation in _graph_sources(graph, section):
-                both = (rates.get(node, 0.0), rate)
-                formula = any(isinstance(part, str) for part in both)
-                rates[node] = "({}) + ({})".format(*both) if formula else sum(both)
-                if deviation is not None:
-                    deviations[node] = float(np.hypot(deviations.get(node, 0.0), deviation))
+            elif not section.every_node:
+                for source in _graph_sources(graph, section):
+                    add(*source)
     density = (lambda x: spread / volumes) if volumes is not None and spread.any() else None
+    taken = [*rates, *outlets]
+    for number, section in enumerate(sections, 1):
+        if section.every_node and section.rate is not None:
+            with located(f"source {number}: every_node"):
+                for node, rate in shared_out(graph, section.rate, taken, density).items():
+                    add(node, rate, section.deviation)
     return {"sources": rates, "density": density, "deviation": deviations}
 
 
@@ -104,4 +118,4 @@ def _graph_sources(graph: Graph, section: SourceSection) -> Iterator[tuple[Any, 
         for node, rate, deviation in table_inflows(graph, section.table):
             yield graph.nodes[graph.index(node)], rate, deviation
     else:
-        raise InputError("on a graph, use node, at, table or density.")
+        raise InputError("on a graph, use node, at, every_node, table or density.")

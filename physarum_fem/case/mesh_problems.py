@@ -103,6 +103,8 @@ def _mesh_sources(section: SourceSection, name: str, domain: Domain) -> Iterator
     deviation = section.deviation
     if section.node is not None:
         raise InputError(f"{name}: a mesh has no named nodes. Use at = [x, y].")
+    if section.every_node:
+        raise InputError(f"{name}: every_node is for a graph. On a mesh, use density = 1.")
     if section.at is not None:
         yield PointSource(section.at, rate, name=name, deviation=deviation)
     elif section.table is not None:

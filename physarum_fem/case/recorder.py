@@ -99,7 +99,9 @@ class Recorder:
         return result
 
     def _states(self) -> Iterator[State[Any]]:
-        start = self._beginning.flow
+        if (start := self._beginning.flow) is not None:
+            system = inside(self._beginning.problem).system
+            start = replace(start, modes=system.mixtures(self._options.modes))
         steps, output = self._steps(start), self._settings.output
         while True:
             with self._timing("solve"):
@@ -203,6 +205,8 @@ class Recorder:
         }
         if regions := inside(state.problem).region_names():
             entries["regions"] = regions
+        if state.modes is not None:
+            entries["modes"] = state.modes
         entries |= {name: getattr(state, name) for name in FIGURES}
         entries |= {name: getattr(self._workspace, name) for name in WORK}
         entries |= {**extras, "seconds": self._seconds}

@@ -80,6 +80,7 @@ Ring = Annotated[list[Pair], Field(min_length=3)]
 Corners = Annotated[list[list[float]], Field(min_length=2, max_length=2)]
 
 GOALS = ("accuracy", "resolution")
+IMAGE_OPTIONS = ("width", "threshold", "invert")
 FILE_KEYS = ("file", "image", "table", "edges", "nodes", "pairs", "trips")
 
 
@@ -138,7 +139,7 @@ class MeshSection(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         kind = self.one_of("file", "polygon", "box", "image")
-        extras = {"polygon": ["holes", "regions"], "image": ["width", "threshold", "invert"]}
+        extras = {"polygon": ["holes", "regions"], "image": [*IMAGE_OPTIONS]}
         needed = [kind, "size"] if kind in ("polygon", "box") else [kind]
         self.allow(kind, needed, ["size", "refine", "degrees", *extras.get(kind, [])])
         return self
@@ -166,6 +167,10 @@ class GraphSection(Section):
 
     edges: File | None = None
     nodes: File | None = None
+    image: File | None = None
+    width: Positive | None = None
+    threshold: Tolerance | None = None
+    invert: bool | None = None
     merge_pairs: bool | None = None
     degrees: bool | None = None
     family: Literal[*FAMILY_KEYS] | None = None  # type: ignore[valid-type]
@@ -179,8 +184,9 @@ class GraphSection(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.one_of("edges", "family") == "edges":
-            self.allow("edges", ["edges"], ["nodes", "merge_pairs", "degrees"])
+        if (kind := self.one_of("edges", "family", "image")) != "family":
+            own = IMAGE_OPTIONS if kind == "image" else ("nodes", "merge_pairs", "degrees")
+            self.allow(kind, [kind], own)
             return self
         count = {"ring": 2, "tee": 3}.get(str(self.family))
         needed = ["family", *FAMILY_KEYS[str(self.family)]]
@@ -217,6 +223,7 @@ class SourceSection(Section):
 
     at: Annotated[list[float], Field(min_length=1, max_length=3)] | None = None
     node: Name | None = None
+    every_node: Literal[True] | None = None
     table: File | None = None
     boundary: Name | None = None
     image: File | None = None
@@ -230,15 +237,16 @@ class SourceSection(Section):
     @property
     def kind(self) -> str:
         """The key that says what sort of source this is."""
-        kinds = ["at", "node", "table", "boundary", "image", "density"]
+        kinds = ["at", "node", "every_node", "table", "boundary", "image", "density"]
         return self.one_of(*kinds) if self.given(kinds) else self.one_of(*kinds, "region")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         kind = self.kind
-        needed = [kind, "rate"] if kind in ("at", "node", "boundary") else [kind]
+        needed = [kind, "rate"] if kind in ("at", "node", "every_node", "boundary") else [kind]
         optional = {"image": ["invert", "extent", "region", "rate"], "density": ["region", "rate"]}
         optional |= {"region": ["rate", "deviation"], "at": ["deviation"], "node": ["deviation"]}
+        optional |= {"every_node": ["deviation"]}
         self.allow(kind, needed, optional.get(kind, []))
         return self
 
@@ -285,6 +293,7 @@ class SolveSection(Section):
     accuracy: Tolerance | None = None
     resolution: Positive | None = None
     max_cells: Count | None = None
+    modes: Count | None = None
     linear_solver: Literal["direct", "multigrid"] | None = None
     petsc: dict[str, Any] | None = None
 

@@ -24,6 +24,7 @@ def solve_options(settings: Settings) -> Options:
         accuracy=solve.accuracy,
         resolution=solve.resolution,
         max_cells=solve.max_cells or MAX_CELLS,
+        modes=solve.modes,
         linear_solver=solve.linear_solver,
         petsc_options=solve.petsc,
     )
@@ -48,6 +49,8 @@ def plain_data(settings: Settings) -> dict[str, Any]:
         data["model"] = {"delta": 1.0, "initial": 1.0} | data["model"]
         if "image" in data["mesh"]:
             data["mesh"] = {"invert": False} | data["mesh"]
+    if "image" in data.get("graph", {}):
+        data["graph"] = {"width": 1.0, "invert": False} | data["graph"]
     return {key: value for key, value in data.items() if value != []}
 
 

@@ -207,6 +207,21 @@ def converge(
 
 
 @app.command()
+def fit(
+    case: CaseName,
+    out: Out = None,
+    ranks: Ranks = 1,
+    assignments: Assignments = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Find the exponent and the fluctuation that best explain a measured network."""
+    with _loaded(case, assignments, ranks) as loaded:
+        from physarum_fem.cli.fit import fit_case
+
+        fit_case(loaded, out, overwrite=overwrite)
+
+
+@app.command()
 def plot(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A finished or running run.")],
     views: Annotated[

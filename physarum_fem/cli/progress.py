@@ -54,6 +54,8 @@ def report(summary: Mapping[str, Any], folder: Path, unit: str) -> str:
         f"({summary['linear_solves']} linear solves).",
         f"  power       {summary['power']:.8g}",
     ]
+    if modes := summary.get("modes"):
+        lines[-1] += f", approximate, from {modes} random mixtures"
     if bounds := summary.get("bounds"):
         lines.append(f"  exact power between {bounds[0]:.8g} and {bounds[1]:.8g}, guaranteed")
     if network := summary.get("network"):

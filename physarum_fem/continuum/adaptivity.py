@@ -66,6 +66,7 @@ def adapt(
     resolution: float | None = None,
     max_cells: int = MAX_CELLS,
     tolerance: float | None = None,
+    modes: int | None = None,
     monitor: Callable[[Level], object] | None = None,
 ) -> AdaptiveResult:
     """The steady state on a mesh that is refined where it matters. Collective.
@@ -76,6 +77,7 @@ def adapt(
         resolution: for tubes with a width, how many cells must span it where the tubes are.
         max_cells: the most cells that a mesh may have.
         tolerance: that of each level's solves. With an accuracy, by default a tenth of it.
+        modes: as for `steady_state`.
         monitor: called with each level.
 
     Raises:
@@ -87,7 +89,11 @@ def adapt(
     if tolerance is None:
         tolerance = default_tolerance(None if accuracy is None else positive("accuracy", accuracy))
     options = Options(
-        tolerance=tolerance, accuracy=accuracy, resolution=resolution, max_cells=max_cells
+        tolerance=tolerance,
+        accuracy=accuracy,
+        resolution=resolution,
+        max_cells=max_cells,
+        modes=modes,
     )
     levels: list[Level] = []
     for state, level in adaptive_states(problem, options, options.workspace()):

@@ -109,6 +109,7 @@ class MeshDiscretisation(Discretisation):
         """The mean flux and that of each mode, whose squares sum to the mean square."""
         yield flow.flux
         if (ensemble := self.system.ensemble) is not None:
+            ensemble = ensemble if flow.modes is None else ensemble.mixed(flow.modes)
             solver = PressureSolver(self.whole_system, Workspace(), TOLERANCE)
             solver.assemble(self.whole(flow).conductance)
             for _, loads in ensemble.mode_loads(flow.time or 0.0, None):

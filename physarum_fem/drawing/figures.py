@@ -85,8 +85,7 @@ def figures(
         axes.set_title(title, parse_math=False)
         if view != "sources" or scene.on_cells[name].any():
             figure.colorbar(colours, ax=axes, label=label, extend=extend)
-        if handles := _legend(scene):
-            figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)
+        add_legend(figure, scene)
         yield figure
 
 
@@ -175,7 +174,8 @@ def _viewpoint(scene: Scene, strength: np.ndarray) -> np.ndarray:
     return direction
 
 
-def _legend(scene: Scene) -> list[Line2D]:
+def add_legend(figure: Figure, scene: Scene) -> None:
+    """One for the markers and the network that a scene has."""
     rates = scene.markers[:, 3]
     entries: list[Any] = [
         *(
@@ -184,8 +184,10 @@ def _legend(scene: Scene) -> list[Line2D]:
         ),
         (bool(scene.paths), "network", flat.NETWORK_COLOUR, "", "-"),
     ]
-    return [
+    handles = [
         Line2D([], [], label=label, color=colour, marker=marker, linestyle=line)
         for shown, label, colour, marker, line in entries
         if shown
     ]
+    if handles:
+        figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False)

@@ -141,10 +141,10 @@ def draw_overlays(axes: Axes, scene: Scene) -> None:
         axes.plot(
             *path[:, :2].T, color=NETWORK_COLOUR, linewidth=0.6 + 1.4 * np.sqrt(flux / strongest)
         )
-    size = float(np.clip(1500 / max(len(scene.markers), 1), 6, 60))
     for label, sign, shape, colour in MARKERS:
         chosen = scene.markers[np.sign(scene.markers[:, 3]) == sign]
         if len(chosen):
+            size = float(np.clip(1500 / len(chosen), 6, 60))
             style: Any = {"edgecolors": "white", "linewidths": 0.7, "zorder": 3, "clip_on": False}
             axes.scatter(
                 chosen[:, 0], chosen[:, 1], size, colour, marker=shape, label=label, **style

@@ -7,8 +7,10 @@ from .families import square_lattice as square_lattice
 from .families import stencil_lattice as stencil_lattice
 from .families import tee as tee
 from .families import triangular_lattice as triangular_lattice
+from .fitting import fit as fit
 from .graph import Graph as Graph
 from .metrics import measures as measures
+from .photographs import image_graph as image_graph
 from .problem import GraphProblem as GraphProblem
 from .problem import GraphState as GraphState
 from .variational import Maintenance as Maintenance

@@ -1,5 +1,6 @@
 """The draft of a NetworkX graph, from the attributes of its nodes and edges."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from numbers import Real
@@ -60,6 +61,9 @@ def drafted(graph: "nx.Graph[Any]", length: str, degrees: bool | None = None) ->
     given = {key: value for *_, data in edges for key, value in data.items()} | defaults
     data = {"length": column(length), "cross_section": column("cross_section", 1.0)}
     data |= {key: column(key) for key in ("delta", "initial") if key in given}
+    if "radius" in given:
+        radii = [own.get("radius", defaults.get("radius")) for *_, own in edges]
+        data["radius"] = np.array([float(r) if _is_number(r) else np.nan for r in radii])
     idle = [
         str(k) for k, v in given.items() if k not in {*NO_DATA, *data, length} and _is_number(v)
     ]
@@ -85,7 +89,9 @@ def drafted(graph: "nx.Graph[Any]", length: str, degrees: bool | None = None) ->
 
 
 def _is_number(value: object) -> bool:
-    is_text = isinstance(value, str) and value.replace(".", "", 1).isdecimal()
+    is_text = isinstance(value, str) and bool(
+        re.fullmatch(r"(\d+\.?|\.\d)\d*([eE][+-]?\d+)?", value)
+    )
     return is_text or (isinstance(value, Real) and not isinstance(value, bool))
 
 

@@ -19,7 +19,7 @@ from physarum_fem.solvers.leak import Leak, Outlets, at_nodes
 from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.system import Flow, System
 
-# Pictures mark no more sources than this; more stand for a density.
+# Pictures mark no more sources, or sinks, than this; more stand for a density.
 MOST_MARKERS = 200
 ENDLESS = 1e50
 
@@ -76,7 +76,8 @@ class GraphDiscretisation(Discretisation):
     def grid(self) -> Grid:
         places = self.graph.layout[self.supply.sites]
         markers = np.column_stack([places, self.mean_rates(self.supply.rates(0.0))])
-        return grid_of(self.graph, markers if len(markers) <= MOST_MARKERS else None)
+        kinds = np.sign(markers[:, 3]).astype(int) + 1
+        return grid_of(self.graph, markers[np.bincount(kinds)[kinds] <= MOST_MARKERS])
 
     def fields(self, flow: Flow) -> Fields:
         flux = flow.flux[0] * self.graph.cross_sections + 0.0

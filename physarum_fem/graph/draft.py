@@ -18,7 +18,8 @@ from physarum_fem.inputs.arguments import one_each
 EDGE_DATA = {
     "cross_section": "scale the tubes' cross-sections by {}",
     "delta": "take {} as the rate of decay",
-    "initial": "take {} as the first conductance (which goes as radius^4)",
+    "initial": "take {} as the first conductance",
+    "radius": "use {} in a formula for initial or delta",
 }
 # An edge below this share of the median length is taken to have none. A median above its inverse
 # is taken for a number that forbids a route, beside which nothing is tiny.

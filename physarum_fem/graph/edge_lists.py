@@ -47,7 +47,7 @@ def read_graph(
 ) -> Graph:
     """A graph from a table of `source`, `target` and `length`, or from a file of edges or lines.
 
-    Edges may also have `cross_section`, `delta` and `initial`.
+    Edges may also have `cross_section`, `delta`, `initial` and `radius`.
 
     Args:
         path: a table, as a file or a DataFrame; GraphML, GEXF, GML or TNTP; or lines in GeoJSON or
@@ -108,7 +108,10 @@ def write_edges(file: TextIO, graph: Graph, fields: Mapping[str, FloatArray]) ->
     columns = {"length": graph.lengths, **fields}
     if (graph.cross_sections != 1).any():
         columns["cross_section"] = graph.cross_sections
-    rows = np.column_stack(list(columns.values())).tolist()
+    if "radius" in graph.edge_data:
+        columns["radius"] = graph.edge_data["radius"]
+    table = np.column_stack(list(columns.values()))
+    rows = np.where(np.isnan(table), "", table.astype(object)).tolist()
     named = (
         [str(tail), str(head), *row] for (tail, head), row in zip(graph.edges, rows, strict=True)
     )

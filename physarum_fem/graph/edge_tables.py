@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError
+from physarum_fem.errors import InputError, remark
 from physarum_fem.graph.draft import EDGE_DATA, Draft
 from physarum_fem.inputs.columns import Table
 from physarum_fem.inputs.maps import DEGREES, look_like_degrees
@@ -42,13 +42,22 @@ class Nodes(NamedTuple):
 
 
 def edge_numbers(table: Table) -> dict[str, FloatArray]:
-    """The `length` and the other data that a table has for its edges."""
-    numbers = table.numbers((), ("length", *EDGE_DATA))
+    """The `length` and the other data that a table has for its edges.
+
+    A problem may have no use for the `radius`, so only one that has is refused for its faults.
+    """
+    keys = [key for key in ("length", *EDGE_DATA) if key != "radius"]
+    numbers = table.numbers((), keys)
     for name, values in numbers.items():
         for row in np.flatnonzero(values < 0 if name == "length" else values <= 0)[:1]:
             raise InputError(
                 f"{table.place(row)}: {name} is {values[row]:g}, but must be positive."
             )
+    if table.has("radius"):
+        try:
+            numbers["radius"] = table.numbers((), keys, gaps=["radius"])["radius"]
+        except InputError as error:
+            remark(f"its radii are not used. {str(error)[0].upper()}{str(error)[1:]}")
     return numbers
 
 

@@ -87,7 +87,7 @@ class Graph(Shown):
         cross_sections: w in Q = w D (p_tail - p_head) / L, for each edge.
         positions: (nodes, 3), if known.
         volumes: for a lattice, the share of the domain that each node stands for.
-        edge_data: a `delta` or an `initial` conductance that came with the edges.
+        edge_data: a `delta`, an `initial` conductance or a `radius` that came with the edges.
         rates: sources that came with the nodes.
         aliases: other names that find a node.
         chart: where it lies on the Earth, if that is known.
@@ -158,8 +158,8 @@ class Graph(Shown):
         """Any NetworkX graph, with its edges in the same order.
 
         Args:
-            graph: its edges may have `cross_section`, `delta` and `initial`, and its nodes a
-                `rate`, and `pos`, or `x`, `y` and `z`, or `lon` and `lat`.
+            graph: its edges may have `cross_section`, `delta`, `initial` and `radius`, and its
+                nodes a `rate`, and `pos`, or `x`, `y` and `z`, or `lon` and `lat`.
             length: the attribute for an edge's length. Without it, the distance between its ends.
             merge_pairs: as for `read_graph`.
         """

@@ -6,36 +6,30 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located, remark
 from physarum_fem.graph.discretisation import GraphDiscretisation, edge_medium, leak_of
 from physarum_fem.graph.edge_lists import graph_of_table, read_graph
+from physarum_fem.graph.edge_values import EdgeValues, edge_values, middles, on_edges
+from physarum_fem.graph.every_node import shared_out
 from physarum_fem.graph.graph import Graph
-from physarum_fem.graph.joining import Use, suited
+from physarum_fem.graph.joining import Use, suited, unjoined
 from physarum_fem.graph.node_values import by_node, inflows_of, node_values, on_nodes
-from physarum_fem.graph.sampling import check_delta
 from physarum_fem.graph.supply import supply_of
 from physarum_fem.inputs.arguments import (
     anything,
-    array,
     as_number,
     finite,
     formula,
     is_networkx,
     is_path,
-    is_series,
-    mapped,
-    number,
-    one_each,
     refusal,
 )
 from physarum_fem.inputs.door import door
-from physarum_fem.inputs.functions import field_of, parsed
 from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
 from physarum_fem.inputs.loads import Load, checked, loads_kind
-from physarum_fem.inputs.rates import Rate
+from physarum_fem.inputs.rates import Rate, rate
 from physarum_fem.inputs.tables import is_table
 from physarum_fem.model.growth_law import element_law
 from physarum_fem.solvers.balance import Balance
@@ -46,8 +40,6 @@ from physarum_fem.state import Model, State, inside
 if TYPE_CHECKING:
     import networkx as nx
 
-type EdgeValues = ArrayLike | str | Callable[[FloatArray], Any]
-
 
 def _graph(name: str, value: Any) -> Graph:
     if is_networkx(value):
@@ -57,20 +49,6 @@ def _graph(name: str, value: Any) -> Graph:
     if not isinstance(value, Graph):
         raise refusal(name, "a Graph, a NetworkX graph, a table of edges or a file", value)
     return value
-
-
-def _edge_values(name: str, value: Any) -> Any:
-    if isinstance(value, str) or callable(value):
-        return formula(name, value)
-    if isinstance(value, Mapping) or (is_series(value) and value.index.nlevels == 2):
-        return mapped(number)(name, value)
-    if (
-        is_series(value)
-        and value.index.dtype.kind in "iu"
-        and not value.index.is_monotonic_increasing
-    ):
-        remark(f"{name} is a Series, which is taken in the order of its rows and not of its index.")
-    return array(name, value)
 
 
 class GraphProblem(Model["GraphState", GraphDiscretisation]):
@@ -85,23 +63,27 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
             table of `node` and `rate`, or an array over all nodes. By default the graph's `rates`.
         density: for a lattice, a further inflow for each unit of area, as a function of points.
         delta, initial: a number, one for each edge in order or by its ends, or an expression or
-            function of the edges' middles (3, edges). By default the graph's own, or one.
+            function of the edges' middles (3, edges) or their `radius`, such as "radius^4". By
+            default the graph's own, or one.
         pressures: the pressure at named nodes.
         mu, growth, loads, average, leak: as for a `Problem`. In a growth, q is |Q / w|.
         deviation: for some of the `sources`, the standard deviation of an independent fluctuation.
-            One number stands for each of them.
+            One number stands for each of them, or for each node of `every_node` if that is given.
+        every_node: a rate that is shared equally by all the nodes that are joined to a source or a
+            fixed pressure, and have neither of their own.
     """
 
     @door(
         graph=_graph,
         sources=node_values,
         density=formula,
-        delta=_edge_values,
-        initial=_edge_values,
+        delta=edge_values,
+        initial=edge_values,
         pressures=node_values,
         growth=anything,
         loads=loads_kind,
         deviation=node_values,
+        every_node=rate,
     )
     def __init__(
         self,
@@ -118,15 +100,28 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         average: Average = "rms",
         deviation: Mapping[Any, float] | None = None,
         leak: float | None = None,
+        every_node: Rate | None = None,
     ) -> None:
         stated = stated_growth(mu, growth, average)
         given = {"graph": graph, "sources": sources, "density": density, "mu": mu, "delta": delta}
         given |= {"initial": initial, "pressures": pressures, "growth": growth, "loads": loads}
-        given |= {"average": average, "deviation": deviation, "leak": leak}
+        given |= {
+            "average": average,
+            "deviation": deviation,
+            "leak": leak,
+            "every_node": every_node,
+        }
         self.leak = leak
         graph, self.comm, self.mu = cast(Graph, graph), MPI.COMM_SELF, stated.mu
-        rates, spread = inflows_of(graph, sources, deviation)
         outlets = by_node("pressures", pressures, graph, "pressure", finite)
+        each = None if every_node is None else as_number(deviation)
+        rates, spread = inflows_of(graph, sources, deviation if each is None else None)
+        if every_node is not None:
+            rates = graph.rates if rates is None else rates
+            with located("every_node"):
+                shares = shared_out(unjoined(graph), every_node, [*rates, *outlets], density)
+            rates = {**rates, **shares}
+            spread |= {} if each is None else dict.fromkeys(shares, each)
         self.loads = loads = checked(loads, bool(rates) or density is not None)
         loads = [load if not len(load.sources) else on_nodes(load, graph) for load in loads]
 
@@ -136,9 +131,12 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
                 return Use(supply, mixture is None, {graph.index(n): v for n, v in outlets.items()})
 
         self.graph = graph = suited(graph, use_on)
-        self.delta = self._on_edges("delta", delta)
+        self.delta = on_edges(graph, "delta", delta)
         graph.require_positive("delta", self.delta)
-        self.initial = self._on_edges("initial", initial)
+        self.initial = on_edges(graph, "initial", initial)
+        is_idle = initial is None and not (isinstance(delta, str) or callable(delta))
+        if is_idle and graph.edge_data.keys() & {"radius", "initial"} == {"radius"}:
+            remark('the radii are not used. For Poiseuille flow, set initial = "radius^4".')
         # A saved steady state, whose dead edges are zero, is a valid start.
         graph.require_positive(
             "initial", np.where(self.initial == 0, self.initial.max(), self.initial)
@@ -164,7 +162,7 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
             stated,
             self.delta.copy(),
             medium.weights,
-            lambda: self._middles("growth"),
+            lambda: middles(graph, "growth"),
             each_load,
         )
         with located("load 1" if self.loads and mixture is None else None):
@@ -198,34 +196,6 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
             time: when, for sources that vary.
         """
         return self._inside.inflow(time).copy()
-
-    def _on_edges(self, name: str, values: EdgeValues | None) -> FloatArray:
-        graph = self.graph
-        if values is None:
-            values = graph.edge_data.get(name, 1.0)
-        if isinstance(values, dict):
-            both = {ends[::-1]: v for ends, v in values.items() if isinstance(ends, tuple)} | values
-            if missing := [edge for edge in graph.edges if edge not in both]:
-                raise InputError(f"{name} has no value for the edge {missing[0]}.")
-            values = [both[edge] for edge in graph.edges]
-        if isinstance(values, str):
-            with located(name):
-                own = parsed(values)
-            values = values if own.variables else own.at_time(0.0)
-        if isinstance(values, str) or (callable(values) and as_number(values) is None):
-            middles = self._middles(name)
-            with located(name):
-                field = field_of(values, graph.chart)
-                values = field(middles)
-            if name == "delta":
-                check_delta(graph.layout[np.column_stack([graph.tails, graph.heads])], field)
-        return one_each(name, values, len(graph.tails), "edges")
-
-    def _middles(self, name: str) -> FloatArray:
-        graph = self.graph
-        if graph.positions is None:
-            raise InputError(f"{name} depends on the position, but the nodes have none.")
-        return (graph.positions[graph.tails] + graph.positions[graph.heads]).T / 2
 
     def _state(self, flow: Flow, workspace: Workspace) -> "GraphState":
         return GraphState(self, flow, workspace)

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,12 +21,12 @@ APART = ({"x", "y"}, {"x", "y", "z"}, {"lon", "lat"})
 USAGE = "A function takes one array of points (3, n), or arrays named x, y and perhaps z."
 
 
-def parsed(text: str, time: float | None = None) -> Expression:
-    """An expression of the place, and of the time if there is one."""
+def parsed(text: str, time: float | None = None, more: Iterable[str] = ()) -> Expression:
+    """An expression of the place, of the time if there is one, and of `more` variables."""
     if re.search(r"(?i)\.(tiff?|asc|png|jpe?g|npy|csv)$", text):
         raise InputError(f"'{text}' names a file. Give it as an image, or as an ImageField.")
     degrees = ["lon", "lat"] * bool(re.search(r"\b(lon|lat)\b", text))
-    return Expression(text, [*"xyz", *"t" * (time is not None), *degrees])
+    return Expression(text, [*"xyz", *"t" * (time is not None), *degrees, *more])
 
 
 def varies_in_time(value: object) -> bool:
@@ -34,6 +34,13 @@ def varies_in_time(value: object) -> bool:
     if isinstance(value, str):
         return "t" in parsed(value, 0.0).variables
     return callable(value) and not is_ufl(value) and "t" in _form(value)
+
+
+def variables_of(value: object, more: Iterable[str] = ()) -> tuple[str, ...]:
+    """What an expression or a function asks for, if it may know `more` than the place."""
+    return (
+        tuple(parsed(value, None, more).variables) if isinstance(value, str) else _form(value, more)
+    )
 
 
 def field_of(value: object, chart: Chart | None) -> PointFunction:
@@ -91,13 +98,22 @@ def rows_of(function: Callable[..., Any], chart: Chart | None) -> PointFunction:
     return rows
 
 
-def _caller(value: object, time: float | None, chart: Chart | None) -> Callable[[FloatArray], Any]:
+def values_of(
+    value: object, x: FloatArray, chart: Chart | None, more: Mapping[str, FloatArray]
+) -> FloatArray:
+    """An expression or a function at some points, where `more` variables have these values."""
+    return array("what the function returns", _caller(value, None, chart, more)(x))
+
+
+def _caller(
+    value: object, time: float | None, chart: Chart | None, more: Mapping[str, FloatArray] = {}
+) -> Callable[[FloatArray], Any]:
     """What calls an expression or a function on points, with the arguments that it asks for."""
     if isinstance(value, str):
-        own = parsed(value, time)
+        own = parsed(value, time, more)
         form: tuple[str, ...] = tuple(own.variables)
     elif callable(value) and not is_ufl(value):
-        form = _form(value)
+        form = _form(value, more)
     else:
         raise refusal("it", "a number, an expression or a function", value)
     if "t" in form and time is None:
@@ -107,6 +123,7 @@ def _caller(value: object, time: float | None, chart: Chart | None) -> Callable[
 
     def call(x: FloatArray) -> Any:
         known = {"points": x, "x": x[0], "y": x[1], "z": x[2], "t": np.float64(time or 0)}
+        known |= more
         if in_degrees and chart is not None:
             known["lon"], known["lat"] = chart.to_degrees(x[:2].T).T
         if not callable(value):
@@ -128,15 +145,16 @@ def blamed(usage: str) -> Iterator[None]:
         raise InputError(f"the function failed with {error!r}. {usage}") from error
 
 
-def _form(function: Callable[..., Any]) -> tuple[str, ...]:
-    """What to pass to a function, in order."""
+def _form(function: Any, more: Iterable[str] = ()) -> tuple[str, ...]:
+    """What to pass to a function, in order. Beside the place and t, it may name `more`."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return ("points",)
     ordered = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     needed = tuple(p.name for p in ordered if p.default is p.empty)
-    if set(folded := tuple(name.lower() for name in needed)) - {"t"} in APART:
+    names = set(folded := tuple(name.lower() for name in needed))
+    if names - {"t", *more} in APART or (names and names <= set(more)):
         return folded
     if len(needed) > 2:
         raise InputError(f"the function needs ({', '.join(needed)}). {USAGE}")

@@ -2,9 +2,10 @@
 
 import threading
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -20,8 +21,6 @@ from physarum_fem.inputs.text import read_bytes
 from physarum_fem.machine.libraries import failed_load
 
 type Picture = arguments.FilePath | ArrayLike | Image.Image
-# The brightness and the opacity, if any, with the top row first.
-type Channels = tuple[np.ndarray, np.ndarray | None]
 
 # The shares of red, green and blue in brightness, as in Pillow.
 LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
@@ -29,9 +28,19 @@ NUMPY_MARK = b"\x93NUMPY"
 READABLE = "PNG, JPEG, TIFF, an ESRI ASCII grid, .npy or .csv"
 # Among numbers that are otherwise not negative, these stand for no data.
 MARKS_OF_NO_DATA = (-999, -9999, -99999, -999999, -32767, -32768)
+# Paint that covers less than this share of a transparent picture is a drawing, and no cut-out.
+MOST_DRAWN = 0.25
 
 # Pillow's guard and Python's filters of warnings are the whole process's.
 _reading = threading.Lock()
+
+
+class Channels(NamedTuple):
+    """A picture with its top row first. Its `colours` are made only if they are asked for."""
+
+    brightness: np.ndarray
+    opacity: np.ndarray | None = None
+    colours: Callable[[], np.ndarray] | None = None
 
 
 def picture(name: str, value: Any) -> Any:
@@ -76,7 +85,7 @@ def read_brightness(
     Transparent pixels show the `backdrop`, after any inversion. If they alone draw the picture,
     since all the paint is of the backdrop's shade, the opposite backdrop is used.
     """
-    brightness, opacity = _channels(picture, is_placed, as_shades, is_flat)
+    brightness, opacity, _ = _channels(picture, is_placed, as_shades, is_flat)
     with np.errstate(over="ignore"):
         brightness = brightness.astype(np.float32, copy=False)
     if np.isinf(brightness).any():
@@ -99,8 +108,33 @@ def read_array(picture: Picture, *, is_placed: bool) -> np.ndarray:
             is_tiff = head.startswith(TIFF_MARKS) and not is_placed
             if is_tiff and (values := tiff.read_floats(path)) is not None:
                 return values.astype(float)
-    values = _backed(*_channels(picture, is_placed, False, False), 0.0)
+    values = _backed(*_channels(picture, is_placed, False, False)[:2], 0.0)
     return values.astype(float) if is_placed else values
+
+
+def read_colours(picture: Picture, *, as_brightness: bool = False) -> NDArray[np.float32]:
+    """One picture, from 0 to 1 and with the top row first. A last axis holds any colours.
+
+    What is transparent or has no data takes the usual colour of the rest. If the rest is a drawing
+    on nothing, that is dark on white.
+    """
+    brightness, opacity, colours = _channels(picture, False, False, True)
+    if brightness.ndim > 2:
+        raise InputError(f"it is a stack of {len(brightness)} pictures. Save one alone.")
+    shades = brightness if as_brightness or colours is None else colours()
+    if np.isinf(brightness).any():
+        raise InputError("it has pixels that are not finite.")
+    is_known = ~np.isnan(brightness) & (True if opacity is None else opacity > 0.5)
+    if not is_known.any():
+        raise InputError("it has no data in any cell.")
+    if not is_known.all():
+        if is_known.mean() < MOST_DRAWN or np.ptp(brightness[is_known]) == 0:
+            return 1 - (is_known if opacity is None else opacity).astype(np.float32)
+        shades = shades.copy()
+        shades[~is_known] = np.median(shades[is_known], axis=0)
+    if (least := shades.min()) < 0 or shades.max() > 1:
+        shades = (shades - min(least, 0)) / (shades.max() - min(least, 0) or 1)
+    return shades.astype(np.float32, copy=False)
 
 
 def _channels(picture: Picture, is_placed: bool, as_shades: bool, is_flat: bool) -> Channels:
@@ -125,7 +159,7 @@ def _from_file(path: Path, is_placed: bool, as_shades: bool, is_flat: bool) -> C
         with _reading, warnings.catch_warnings(action="ignore"):
             if is_esri(head):
                 _unmark(values := read_esri(path))
-                return values, None
+                return Channels(values)
             if head.startswith(NUMPY_MARK):
                 return _grid(np.load(path, "r"), is_flat)
             if path.name.lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt", ".asc")):
@@ -157,7 +191,7 @@ def _grid(grid: Any, is_flat: bool) -> Channels:
     _unmark(values)
     if count := np.isnan(np.ma.filled(grid, 0)).sum():
         remark(f"the NaN in {counted(count, 'cell')} is taken for no data.")
-    return values, None
+    return Channels(values)
 
 
 def _unmark(values: np.ndarray) -> None:
@@ -176,7 +210,7 @@ def _tiff(path: Path, is_placed: bool, as_shades: bool) -> Channels:
         if as_shades and (top := np.nanmax(values)) > 1:
             values = values / (white := max(white, top))
             remark(f"its numbers are mapped as a picture's shades, with {white:g} for white.")
-        return values, None
+        return Channels(values)
     if tiff.is_plain(path):
         try:
             return _image(path, b"")
@@ -206,16 +240,22 @@ def _image(path: Path, head: bytes) -> Channels:
 
 def _pillow(image: Image.Image) -> Channels:
     if image.mode.startswith(("I", "F")):
-        return tiff.scaled(np.asarray(image), 65535 if image.mode.startswith("I") else 1), None
+        return Channels(tiff.scaled(np.asarray(image), 65535 if image.mode.startswith("I") else 1))
     opacity = None
     if image.has_transparency_data:
         image = image.convert("RGBA")
         opacity = np.asarray(image.getchannel("A"), dtype=np.float32) / 255
-    return np.asarray(image.convert("L"), dtype=np.float32) / 255, opacity
+
+    def shades(mode: str) -> np.ndarray:
+        return np.asarray(image.convert(mode)) / np.float32(255)
+
+    is_grey = image.mode in ("1", "L")
+    return Channels(shades("L"), opacity, None if is_grey else lambda: shades("RGB"))
 
 
 def _shades(samples: np.ndarray) -> Channels:
     """From a last axis of grey or of red, green and blue, and then perhaps of opacity."""
     count = samples.shape[-1]
     brightness = samples[..., :3] @ LUMA if count > 2 else samples[..., 0]
-    return brightness, None if count % 2 else samples[..., -1]
+    opacity = None if count % 2 else samples[..., -1]
+    return Channels(brightness, opacity, (lambda: samples[..., :3]) if count > 2 else None)

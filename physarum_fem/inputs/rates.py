@@ -30,8 +30,12 @@ class Rates:
 
     def __init__(self, rates: Sequence[Rate], names: Sequence[str]) -> None:
         self._names, self._steady = names, np.zeros(len(rates))
-        self._functions: dict[int, Callable[[float], float]] = {}
+        # Many sources may share a formula or a function, which is then worked out once.
+        self._functions: dict[object, tuple[Callable[[float], float], list[int]]] = {}
         for index, rate in enumerate(rates):
+            if (key := rate if isinstance(rate, str) else id(rate)) in self._functions:
+                self._functions[key][1].append(index)
+                continue
             if isinstance(rate, str):
                 with located(names[index]):
                     formula = Expression(rate, "t")
@@ -39,7 +43,7 @@ class Rates:
             if (plain := as_number(rate)) is not None:
                 self._steady[index] = plain
             elif callable(rate) and not is_ufl(rate):
-                self._functions[index] = rate
+                self._functions[key] = rate, [index]
             else:
                 raise refusal(f"the rate of {names[index]}", RATE, rate)
         self.varies = bool(self._functions)
@@ -47,11 +51,11 @@ class Rates:
     def __call__(self, time: float) -> FloatArray:
         """All the rates at a time."""
         rates = self._steady.copy()
-        for index, function in self._functions.items():
-            with located(f"the rate of {self._names[index]}"), blamed("It takes the time alone."):
-                rates[index] = number("what the function returns", np.squeeze(function(time)))
+        for function, own in self._functions.values():
+            with located(f"the rate of {self._names[own[0]]}"), blamed("It takes the time alone."):
+                rates[own] = number("what the function returns", np.squeeze(function(time)))
         if len(bad := np.flatnonzero(~np.isfinite(rates))):
-            when = f" at t = {time:g}" * (bad[0] in self._functions)
+            when = f" at t = {time:g}" * bool(np.isfinite(self._steady[bad[0]]))
             raise InputError(
                 f"{self._names[bad[0]]} has the rate {rates[bad[0]]}{when}, but it must be finite."
             )

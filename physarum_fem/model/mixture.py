@@ -1,5 +1,6 @@
 """Several loads as multiples of some sources, and the few modes that span their variation."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -65,6 +66,16 @@ class Modes:
         factor, pivots = _cholesky((gram - cross - cross.T) / np.outer(norms, norms))
         if len(pivots) < count:
             self._blends, self.rank = np.linalg.qr(norms[:, None] * factor)[0], len(pivots)
+
+    def mixed(self, count: int) -> "Modes":
+        """So many fixed sums of all the loads with random signs, which are right on average.
+
+        They give mean squares, but no `coordinates`.
+        """
+        signs = np.random.default_rng(0).integers(2, size=(count, len(self.weights)), dtype=bool)
+        other, blends = copy.copy(self), np.where(signs.T, count**-0.5, -(count**-0.5))
+        vars(other).update(_factor=None, _blends=blends, rank=count)
+        return other
 
     def shapes(self, modes: slice) -> FloatArray:
         """Some of the modes, (places, modes)."""

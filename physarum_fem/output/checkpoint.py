@@ -31,7 +31,7 @@ ASIDE = "checkpoint.damaged.h5"
 # Format 2 adds further arrays to these. A checkpoint without any is still written as format 1.
 ARRAYS = ("conductance", "pressure", "flux")
 FURTHER = ("tissue", "flux_rms", "leak")
-NO_SCALARS = (*ARRAYS, *FURTHER, "work", "response")
+NO_SCALARS = (*ARRAYS, *FURTHER, "work", "response", "modes")
 
 
 def write_checkpoint(

@@ -119,7 +119,7 @@ class Folder:
         if present and not overwrite:
             raise InputError(
                 f"{self.path} already holds results ({present[0].name}). Choose another folder, "
-                "or ask to overwrite or to resume."
+                f"or ask to overwrite{' or to resume' * (self._results == RESULTS)}."
             )
         for path in [*present, *self.path.glob(".partial-*")]:
             path.unlink()

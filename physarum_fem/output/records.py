@@ -49,7 +49,7 @@ def read_history(folder: Path) -> dict[str, list[float]]:
 
 def write_summary(folder: Path, entries: Mapping[str, Any]) -> dict[str, Any]:
     """Write summary.json with its format and the versions. Numbers that are not finite are null."""
-    summary: dict[str, Any] = _plain({"format": SUMMARY_FORMAT, **entries, "versions": _versions()})
+    summary: dict[str, Any] = plain({"format": SUMMARY_FORMAT, **entries, "versions": _versions()})
     write_text(folder / "summary.json", json.dumps(summary, indent=2) + "\n")
     return summary
 
@@ -76,9 +76,10 @@ def _dolfinx_version() -> str:
     return str(importlib.import_module("dolfinx").__version__)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Data that JSON can hold, with None for numbers that are not finite."""
     if isinstance(value, Mapping):
-        return {key: _plain(entry) for key, entry in value.items()}
+        return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(entry) for entry in value]
+        return [plain(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

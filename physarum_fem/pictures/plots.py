@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -17,13 +17,16 @@ from physarum_fem.base.parallel import together
 from physarum_fem.drawing.figures import DPI, Picture, figures
 from physarum_fem.drawing.gathering import gathered_scene
 from physarum_fem.drawing.scene import Scene
-from physarum_fem.errors import InputError, positive, suggestion
-from physarum_fem.inputs.arguments import FilePath, flag, instance, streamed
+from physarum_fem.errors import InputError, counted, located, positive, suggestion
+from physarum_fem.inputs.arguments import FilePath, flag, instance, is_networkx, streamed
 from physarum_fem.inputs.door import door
 from physarum_fem.output.records import read_history
 from physarum_fem.output.storage import writing
 from physarum_fem.pictures.saved_scenes import SavedScenes
 from physarum_fem.state import State, caption, flow_of, inside, label, source_card
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 FIELDS = ("conductance", "pressure", "flux", "mesh")
 MOST_FRAMES, GIF_DPI = 120, 90
@@ -37,9 +40,17 @@ def _network(name: str, value: Any) -> Any:
     return value
 
 
-@door(source=instance(State, str, os.PathLike, wanted="a state or a folder"), network=_network)
+def _source(name: str, value: Any) -> Any:
+    if is_networkx(value) and "picture" in value.graph:
+        return value
+    return instance(State, str, os.PathLike, wanted="a state, a folder or an image_graph")(
+        name, value
+    )
+
+
+@door(source=_source, network=_network)
 def plot(
-    source: State[Any] | FilePath,
+    source: "State[Any] | FilePath | nx.MultiGraph[Any]",
     field: str = "conductance",
     *,
     path: FilePath | None = None,
@@ -52,7 +63,7 @@ def plot(
     For a state it is collective, and only rank 0 gets the figure.
 
     Args:
-        source: a state, or an output folder.
+        source: a state or an output folder. Or what `image_graph` gave, to draw over its picture.
         field: "conductance", "pressure", "flux" (with streamlines) or "mesh".
         path: where to save it, in the format that the suffix names.
         log: use a logarithmic scale.
@@ -60,6 +71,8 @@ def plot(
         index: which of a folder's saved states to draw.
     """
     _check_field(field)
+    if not isinstance(source, State | str | os.PathLike):
+        return saved(_over_its_picture(source, np.empty((0, 4))), path)
     paths = _paths(source, network)
     if isinstance(source, State):
         comm, scene = source.problem.comm, _scene_of(source)
@@ -152,12 +165,17 @@ def plot_history(
     return saved(figure, path)
 
 
-def plot_problem(problem: Any, path: Path, comm: MPI.Comm) -> None:
-    """Draw a problem's mesh or graph with its sources, on rank 0 of `comm`. Collective."""
+def plot_problem(problem: Any, path: Path, comm: MPI.Comm, traced: Any = None) -> None:
+    """Draw a problem's mesh or graph with its sources, on rank 0 of `comm`. Collective.
+
+    A graph that was `traced` lies over its picture.
+    """
     card = source_card(problem)
     scene = gathered_scene(problem.comm, card.grid, card.fields, card.title)
     with together(comm):
-        if comm.rank == 0 and scene is not None:
+        if comm.rank == 0 and traced is not None:
+            saved(_over_its_picture(traced, card.grid.markers), path)
+        elif comm.rank == 0 and scene is not None:
             saved(next(figures([scene], "sources", log=False)), path)
 
 
@@ -170,6 +188,22 @@ def saved(figure: Figure, path: FilePath | None) -> Figure:
         with writing(Path(path)):
             figure.savefig(path)
     return figure
+
+
+def _over_its_picture(network: Any, markers: np.ndarray) -> Figure:
+    from physarum_fem.drawing.measured import traced_figure
+    from physarum_fem.inputs.pixels import name_of, read_colours
+
+    edges, picture = [edge for *_, edge in network.edges(data=True)], network.graph["picture"]
+    if not edges or not all({"path", "radius"} <= edge.keys() for edge in edges):
+        raise InputError("source must have a `path` and a `radius` on each edge.")
+    with located(name_of(picture)):
+        colours = read_colours(picture)
+    places = np.array([(node["x"], node["y"], 0) for node in network.nodes.values()])
+    radii, title = np.array([edge["radius"] for edge in edges]), counted(len(edges), "edge")
+    names = list(map(str, network))
+    scene = Scene(places, np.empty((0, 2), int), {"radius": radii}, {}, markers, title, names)
+    return traced_figure(colours, network.graph["width"], scene, [edge["path"] for edge in edges])
 
 
 def _check_field(field: str) -> None:

@@ -108,6 +108,7 @@ class Ensemble:
         values = len(medium.basis) * medium.element_count + medium.node_count
         self._width = int(np.clip(BLOCK_VALUES * medium.comm.size / values, NARROWEST, WIDEST))
         self._time, self._moment = 0.0, self._build(0.0)
+        self._mixtures: int | None = None
         self._lone: tuple[Moment, FloatArray] | None = None
 
     @property
@@ -126,11 +127,16 @@ class Ensemble:
     def at(self, time: float) -> Moment:
         """The loads at a time."""
         if self._supply.varies and time != self._time:
-            self._time, self._moment = (
-                time,
-                replace(self._build(time), regroup=self._moment.regroup),
-            )
+            moment = replace(self._build(time), regroup=self._moment.regroup)
+            self._time, self._moment = time, self._mixed(moment)
         return self._moment
+
+    def mixed(self, count: int) -> "Ensemble":
+        """The same mean, with so many random mixtures in place of the modes."""
+        other = copy.copy(self)
+        vars(other).update(_mixtures=count, _lone=None)
+        vars(other).update(_moment=other._mixed(self._moment))  # noqa: SLF001
+        return other
 
     def regrouped(self, regroup: Callable[[FloatArray], FloatArray]) -> "Ensemble":
         """The same loads, for a medium with other unknowns."""
@@ -166,6 +172,10 @@ class Ensemble:
         if last is not None:
             self._lone[1][:, rank] = last
         yield slice(0, rank), self._lone[1]
+
+    def _mixed(self, moment: Moment) -> Moment:
+        count = self._mixtures
+        return moment if count is None else replace(moment, modes=moment.modes.mixed(count))
 
     def _build(self, time: float) -> Moment:
         inflows, sources, amounts, totals, parts = self._split(self._supply.patterns(time))

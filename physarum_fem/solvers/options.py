@@ -39,6 +39,7 @@ class Options:
     accuracy: float | None = None
     resolution: float | None = None
     max_cells: int = MAX_CELLS
+    modes: int | None = None
     linear_solver: Method | None = None
     petsc_options: Mapping[str, object] | None = None
 

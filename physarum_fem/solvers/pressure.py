@@ -54,8 +54,7 @@ class PressureSolver:
         tolerance: float,
     ) -> None:
         self.system, self.tolerance = system, tolerance
-        traits = system.law.traits
-        modes = 0 if system.ensemble is None else system.ensemble.at(0.0).modes.rank
+        traits, modes = system.law.traits, system.rank
         cycles = CYCLES * (1 + modes) * (WIDE if traits.steepness > STEEP or traits.fragile else 1)
         work, many = Work(1, 1 + IN_BLOCK * modes, cycles), modes >= MANY_MODES
         medium, fixed = system.medium, system.fixed

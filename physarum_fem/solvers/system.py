@@ -10,6 +10,7 @@ import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, magnitude
 from physarum_fem.base.parallel import anywhere, total
+from physarum_fem.errors import InputError, counted, positive, tell
 from physarum_fem.model.law import Hydraulics, Law
 from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.medium import Medium
@@ -29,7 +30,7 @@ class Flow:
     pressure, the flux and the power are means, and there is a `flux_rms`. The free energy is NaN
     if the law has none. `work` and `response` are those of the `Hydraulics` under several loads,
     where the means do not tell them. `leak` has the conductance, the flux and the speed of each
-    outlet of a `Leak`.
+    outlet of a `Leak`. `modes` counts the random mixtures that stood in for the loads, if any.
     """
 
     conductance: FloatArray
@@ -48,6 +49,7 @@ class Flow:
     work: float | None = None
     response: FloatArray | None = None
     leak: FloatArray | None = None
+    modes: int | None = None
 
     @property
     def speed(self) -> FloatArray:
@@ -97,6 +99,32 @@ class System[LawType: Law]:
     def given(self) -> BoolArray:
         """The nodes whose pressure the user fixed."""
         return self.fixed & ~self.grounds
+
+    @property
+    def rank(self) -> int:
+        """The number of modes in which the loads vary at the start. Collective."""
+        return 0 if self.ensemble is None else self.ensemble.at(0.0).modes.rank
+
+    def mixtures(self, modes: int | None) -> int | None:
+        """How many must stand in for the loads, if there may be only so many modes. Collective."""
+        return modes if modes is not None and positive("modes", modes) < self.rank else None
+
+    def mixed(self, modes: int | None) -> "System[LawType]":
+        """The system with at most so many modes. If that is an approximation, it says so."""
+        if self.ensemble is None or (count := self.mixtures(modes)) is None:
+            return self
+        if self.law.traits.each_load and not self.ensemble.is_normal:
+            raise InputError(
+                "the mean of the growth needs every load, so no modes can stand in for them. "
+                'Remove modes, or take average = "rms".'
+            )
+        tell(
+            self.medium.comm,
+            f"This is an approximation: {counted(count, 'random mixture')} of the loads in place "
+            f"of their {self.rank} modes. A fluctuating flux is off by about "
+            f"{(2 * count) ** -0.5:.0%}, and the power mostly by less.",
+        )
+        return replace(self, ensemble=self.ensemble.mixed(count))
 
     def nodal(self, pressure: FloatArray) -> FloatArray:
         """A flow's pressure as the user counts it."""

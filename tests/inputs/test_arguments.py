@@ -41,6 +41,9 @@ def made():
     nx.set_node_attributes(
         tubes, {"a": {"x": 0, "y": 0, "rate": 1}, "b": {"x": 1, "y": 0, "rate": -1}}
     )
+    measured = graph.GraphProblem(
+        graph.binary_tree(2), {"root": 6}, every_node=-6, initial=[3, 3, 1, 1, 1, 1]
+    )
     history = list(pf.evolve(ring, 1.0, every=1.0))
     return SimpleNamespace(**locals(), state=pf.steady_state(problem), flow=history[-1])
 
@@ -151,6 +154,8 @@ def calls():
         graph.read_graph: {"path": "edges.csv"},
         graph.GraphProblem: {"graph": ring, "sources": {"source": 1}, "pressures": {"sink": 0}},
         own.ring.inflow: {},
+        graph.image_graph: {"picture": np.pad(np.ones((3, 40)), 6)},
+        graph.fit: {"problem": own.measured},
         graph.ring: {},
         graph.tee: {},
         graph.binary_tree: {"depth": 1},

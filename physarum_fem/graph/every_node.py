@@ -1,0 +1,33 @@
+"""One rate, shared by all the nodes that a graph's other sources reach."""
+
+from collections.abc import Hashable, Iterable
+from itertools import compress
+
+import numpy as np
+
+from physarum_fem.errors import InputError
+from physarum_fem.graph.discretisation import edge_medium
+from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.supply import Density, nodal_inflow
+from physarum_fem.inputs.rates import Rate, Rates
+
+
+def shared_out(
+    graph: Graph, rate: Rate, taken: Iterable[Hashable], density: Density | None
+) -> dict[Hashable, Rate]:
+    """An equal share for each node that is joined to those `taken`, and is none of them."""
+    is_taken = np.zeros(len(graph.nodes), dtype=bool)
+    is_taken[[graph.index(node) for node in taken]] = True
+    if density is not None:
+        is_taken |= nodal_inflow(graph, density) != 0
+    if not is_taken.any():
+        raise InputError("it needs another source or a fixed pressure, to which nodes are joined.")
+    parts = edge_medium(graph).components[1]
+    nodes = list(compress(graph.nodes, np.isin(parts, parts[is_taken]) & ~is_taken))
+    if not (count := len(nodes)):
+        raise InputError("no node is left for it: each has a source, or is joined to none.")
+    whole = Rates([rate], ["it"])
+    if not whole.varies:
+        return dict.fromkeys(nodes, float(whole(0.0)[0]) / count)
+    share = f"({rate}) / {count}" if isinstance(rate, str) else lambda t: whole(t)[0] / count
+    return dict.fromkeys(nodes, share)

@@ -1,0 +1,149 @@
+"""The middle pixels of the tubes, as lines from junction to junction, less spurs and specks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+from scipy.spatial import KDTree
+from skimage.morphology import skeletonize
+
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, joined, places_in
+from physarum_fem.tracing.lines import Lines, chained
+from physarum_fem.tracing.relief import Relief
+
+# A loose end is a spur unless it leaves its tube by its own radius and so many pixels more, and by
+# this share of that tube's radius.
+SPUR_PIXELS, SPUR_SHARE = 2.0, 0.5
+# One with under this share of that tube's height may be a ripple of JPEG, up to so many pixels.
+PALE, RIPPLE = 0.3, 10.0
+# One that keeps this share of that tube's radius is whole.
+WHOLE = 0.6
+# A line must be this many times as high as the faintest tube, and a loose part so many.
+SURE_LINE, SURE_PART = 1.4, 2.0
+# A loose part is a speck unless it is so many times as long as its radius.
+SLENDER = 8.0
+# At a corner a line turns by this angle, between chords of so many radii and pixels.
+CORNER_DEGREES, CORNER_RADII, CORNER_PIXELS = 55, 2.0, 6
+
+
+class Skeleton(NamedTuple):
+    """Lines through pixels.
+
+    Attributes:
+        points: the row and the column of each, (2, points).
+        reaches: how far each is from the ground.
+        nodes: (2, lines), the numbers of their ends.
+    """
+
+    lines: Lines
+    points: FloatArray
+    reaches: FloatArray
+    nodes: IntArray
+
+
+def skeleton_of(relief: Relief) -> Skeleton | None:
+    """None if nothing is left."""
+    is_tube = relief.is_tube
+    if is_tube.all() or not (pixels := np.array(np.nonzero(skeletonize(is_tube)))).size:
+        return None
+    links, heights = _links(pixels, is_tube.shape[1]), relief.heights[*pixels]
+    reaches = _reaches(is_tube, pixels)
+
+    def traced(corners: ArrayLike = ()) -> tuple[Skeleton, IntArray]:
+        lines, own = chained(links, len(reaches), corners)
+        nodes = np.unique(own[lines.ends], return_inverse=True)[1]
+        return Skeleton(lines, pixels[:, own].astype(float), reaches[own], nodes), own
+
+    while links.size:
+        skeleton, own = traced()
+        if not (is_gone := _spurs(skeleton, heights[own], relief)).any():
+            break
+        links = _links_of(skeleton.lines, own, is_gone)
+    else:
+        return None
+    links = _links_of(skeleton.lines, own, is_gone := _specks(skeleton, heights[own], relief.faint))
+    return traced(own[_corners(skeleton)])[0] if links.size else None
+
+
+def at_edge(points: FloatArray, reaches: FloatArray, shape: tuple[int, ...]) -> BoolArray:
+    """Whether the tube round each of some points touches the picture's edge."""
+    return _to_edge(points, shape) < reaches + SPUR_PIXELS
+
+
+def _to_edge(points: np.ndarray, shape: tuple[int, ...]) -> FloatArray:
+    return np.minimum(points.T, np.subtract(shape, 1) - points.T).T.min(axis=0)
+
+
+def _links_of(lines: Lines, vertices: IntArray, is_gone: BoolArray) -> IntArray:
+    stays = (np.diff(lines.line) == 0) & ~is_gone[lines.line[1:]]
+    return np.array([vertices[:-1][stays], vertices[1:][stays]])
+
+
+def _corners(skeleton: Skeleton) -> BoolArray:
+    """The sharpest point of each sharp bend, and the ends, since a ring may begin at a corner."""
+    lines, points, reaches, _ = skeleton
+    steps = (CORNER_RADII * reaches).astype(int) + CORNER_PIXELS
+    places, (back, ahead) = points[0] + 1j * points[1], lines.beside(steps)
+    turns = np.abs(np.angle((places[ahead] - places) * np.conj(places - places[back]), deg=True))
+    bends = ndimage.label((turns > CORNER_DEGREES / 2) & (ahead - back == 2 * steps))[0]
+    is_corner = np.zeros(len(turns), dtype=bool)
+    own = np.flatnonzero(bends)
+    own = own[np.lexsort((-turns[own], bends[own]))]
+    is_corner[own[np.diff(bends[own], prepend=0) > 0]] = True
+    is_corner &= turns > CORNER_DEGREES
+    is_corner[lines.ends] = True
+    return is_corner
+
+
+def _links(pixels: IntArray, columns: int) -> IntArray:
+    """Pairs of neighbours, which close no loop but round a hole."""
+    keys, row = pixels[0] * (columns + 2) + pixels[1], columns + 2
+    left, right, below, back, ahead = (
+        places_in(keys, keys + step) for step in (-1, 1, row, row - 1, row + 1)
+    )
+    ways = [
+        np.where((below >= 0) & (ahead >= 0), -1, right),
+        below,
+        np.where((below >= 0) | (left >= 0), -1, back),
+        np.where((below >= 0) | (right >= 0), -1, ahead),
+    ]
+    return np.hstack([(np.flatnonzero(way >= 0), way[way >= 0]) for way in ways])
+
+
+def _reaches(is_tube: BoolArray, pixels: IntArray) -> FloatArray:
+    """A search among the shores is far quicker than the distance of every pixel."""
+    near = is_tube.copy()
+    for own, tube in ((near, is_tube), (near.T, is_tube.T)):
+        own[1:] |= tube[:-1]
+        own[:-1] |= tube[1:]
+    shores = KDTree(np.argwhere(near & ~is_tube), 32, compact_nodes=False, balanced_tree=False)
+    return np.minimum(shores.query(pixels.T)[0], _to_edge(pixels, is_tube.shape) + 1) - 0.5
+
+
+def _spurs(skeleton: Skeleton, heights: FloatArray, relief: Relief) -> BoolArray:
+    """The short loose ends, and any line that is too low between the tubes that it joins."""
+    lines, points, reaches, nodes = skeleton
+    is_tip, arcs = np.bincount(nodes.ravel())[nodes] == 1, lines.arcs(points)
+    walls = np.where(is_tip, -1, reaches[lines.ends])
+    is_outside = (arcs > walls[:, lines.line]).all(axis=0)
+    own, height = (lines.medians(values, is_outside) for values in (reaches, heights))
+    beyond = arcs[1, lines.ends[0]] - (wall := walls.max(axis=0))
+    is_pale = height < PALE * heights[lines.ends].max(axis=0)
+    is_long = beyond > np.maximum(own + np.where(is_pale, RIPPLE, SPUR_PIXELS), SPUR_SHARE * wall)
+    # A whole tube that leaves the picture is no spur, however short.
+    is_cut = at_edge(points[:, lines.ends], reaches[lines.ends], relief.is_tube.shape)
+    is_long |= (is_tip & is_cut & (reaches[lines.ends] > WHOLE * wall)).any(axis=0) & ~is_pale
+    return ((is_tip[0] != is_tip[1]) & ~is_long) | (height < SURE_LINE * relief.faint)
+
+
+def _specks(skeleton: Skeleton, heights: FloatArray, faint: float) -> BoolArray:
+    lines, points, reaches, nodes = skeleton
+    part = joined(int(nodes.max()) + 1, *nodes)[nodes[0]]
+    lengths = np.bincount(part, lines.arcs(points)[1, lines.ends[0]])[part]
+    count, reach, height = (
+        np.bincount(part[lines.line], values)[part] for values in (None, reaches, heights)
+    )
+    return (lengths < SLENDER * np.maximum(reach / count, 1.5)) | (
+        height < SURE_PART * faint * count
+    )

@@ -1,0 +1,53 @@
+"""The steps from a picture to its tubes, and the judgement whether those are a network."""
+
+import numpy as np
+
+from physarum_fem.base.arrays import joined
+from physarum_fem.errors import InputError, remark
+from physarum_fem.tracing.junctions import placed
+from physarum_fem.tracing.profiles import profiles_of
+from physarum_fem.tracing.relief import at_threshold, relief_of
+from physarum_fem.tracing.shades import shades_of
+from physarum_fem.tracing.skeleton import skeleton_of
+from physarum_fem.tracing.tubes import Network, network_of
+
+NO_NETWORK = "it shows no network: {}. Crop it to the tubes, or set threshold or invert."
+SMALLEST_SIDE = 8
+# Tubes explain a third or more of what stands out in photographs of networks, and less in others.
+EXPLAINED, WELL_EXPLAINED = 0.25, 0.4
+# The largest part has at least this share of the length, and as a rule the second.
+JOINED, WELL_JOINED = 0.05, 0.9
+
+
+def trace(colours: np.ndarray, threshold: float | None, invert: bool) -> Network:
+    """The tubes, in pixels. With a threshold, the picture is a brightness."""
+    if min(colours.shape[:2]) < SMALLEST_SIDE:
+        rows, columns = colours.shape[:2]
+        raise InputError(f"it shows no network in its {columns} x {rows} pixels.")
+    if threshold is None:
+        relief = relief_of(shades_of(colours, invert))
+    else:
+        relief = at_threshold(colours, threshold, invert)
+    if (skeleton := skeleton_of(relief)) is None:
+        raise InputError(NO_NETWORK.format("nothing long and thin stands out"))
+    profiles = profiles_of(skeleton, relief.heights)
+    network = network_of(
+        skeleton, *placed(skeleton, profiles, relief.heights), relief.is_tube.shape
+    )
+    lengths = network.lengths
+    explained = profiles.soundness * min(
+        float(2 * network.radii @ lengths / relief.is_tube.sum()), 1
+    )
+    if explained < EXPLAINED:
+        raise InputError(NO_NETWORK.format("what stands out is not shaped like tubes"))
+    parts = np.bincount(joined(network.places.shape[1], *network.ends)[network.ends[0]], lengths)
+    count, largest = np.count_nonzero(parts), parts.max() / parts.sum()
+    if largest < JOINED:
+        raise InputError(NO_NETWORK.format(f"its lines are {count} loose bits"))
+    if explained < WELL_EXPLAINED:
+        remark("much of what stands out is not shaped like tubes. Look at the graph over it.")
+    if largest < WELL_JOINED:
+        remark(
+            f"its tubes form {count} parts, of which the largest has {largest:.0%} of the length."
+        )
+    return network

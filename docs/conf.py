@@ -19,7 +19,8 @@ smartquotes = False
 
 default_role, napoleon_use_ivar = "code", True
 autodoc_default_options = {"members": True, "member-order": "bysource"}
-autodoc_typehints, autodoc_preserve_defaults = "none", False
+autodoc_typehints, autodoc_typehints_description_target = "description", "documented_params"
+python_use_unqualified_type_names = True
 
 html_theme, html_title, html_show_copyright = "furo", project, False
 html_static_path, html_css_files, html_copy_source = ["site.css"], ["site.css"], False
@@ -29,14 +30,15 @@ def complete(app, name, source):
     """Add what plain Markdown cannot say, so that the same files read well without the site."""
     text = source[0]
     if name == root_doc:
-        pages = re.findall(r"\]\((docs/[\w-]+)\.md\)", text.partition("## Manual")[2])
-        text += "\n```{toctree}\n:hidden:\n\n" + "\n".join(pages) + "\n```\n"
-    elif name == "docs/gallery":
-        text = re.sub(r"^\[\w+\.toml\]\(\.\./(.*)\)$", case_file, text, flags=re.MULTILINE)
+        for section in text.partition("## Manual")[2].split("\n### ")[1:]:
+            pages = "\n".join(re.findall(r"\]\((docs/[\w-]+)\.md\)", section))
+            text += (
+                f"\n```{{toctree}}\n:hidden:\n:caption: {section.splitlines()[0]}\n\n{pages}\n```\n"
+            )
     elif name == "docs/tutorial":
         link = '<p><a href="tutorial.ipynb" download>Download this page as a notebook.</a></p>'
         text = re.sub(r"^# .*", rf"\g<0>\n\n{link}", text, count=1, flags=re.MULTILINE)
-    source[0] = text
+    source[0] = re.sub(r"^\[\w+\.toml\]\(\.\./(.*)\)$", case_file, text, flags=re.MULTILINE)
 
 
 def case_file(link):
@@ -46,6 +48,14 @@ def case_file(link):
 def plain_bars(app, what, name, subject, options, lines):
     """In a docstring, |q| is a magnitude and not a substitution."""
     lines[:] = [line.replace("|", r"\|") for line in lines]
+
+
+def part_attributes(app, what, name, subject, options, lines):
+    """Attributes that share a line would be read as one with a type."""
+    for number, line in enumerate(lines):
+        if names := re.match(r":ivar (\w+(?:, \w+)+):", line):
+            lines[number] = line.replace(", ", ",\N{NO-BREAK SPACE}", names[1].count(","))
+        lines[number] = re.sub(r"numpy\._typing\.\w+\.", "", lines[number])
 
 
 def name_the_world(app, what, name, subject, options, signature, returned):
@@ -64,5 +74,6 @@ def add_files(app, error):
 def setup(app):
     app.connect("source-read", complete)
     app.connect("autodoc-process-docstring", plain_bars)
+    app.connect("autodoc-process-docstring", part_attributes, priority=900)
     app.connect("autodoc-process-signature", name_the_world)
     app.connect("build-finished", add_files)

@@ -10,6 +10,7 @@ from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.display.notebook import Card, Shown
 from physarum_fem.display.snapshot import Snapshot
 from physarum_fem.errors import FrozenError, InputError, each_once, suggestion
+from physarum_fem.inputs.growth import GivenGrowth
 from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow, Status
@@ -24,7 +25,7 @@ class Model[StateType: "State[Any]", Inside: Discretisation](Shown):
 
     comm: MPI.Comm
     mu: float | None
-    growth: object
+    growth: GivenGrowth | None
     _inside: Inside
     _arguments: dict[str, Any]
     _frozen: frozenset[str] = frozenset()

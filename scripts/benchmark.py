@@ -10,13 +10,21 @@ import os
 # One thread for every contender, so that the ratios compare methods.
 os.environ["OMP_NUM_THREADS"] = "1"
 
-from benchmarks import checks, comparisons, distances, layers, loads, peers, reading, scale, waits
+from benchmarks import (
+    checks,
+    comparisons,
+    distances,
+    layers,
+    loads,
+    measured,
+    peers,
+    reading,
+    scale,
+    waits,
+)
 
-BENCHMARKS = {
-    name: task
-    for module in (waits, comparisons, peers, distances, loads, scale, layers, reading, checks)
-    for name, task in module.BENCHMARKS.items()
-}
+MODULES = (waits, comparisons, peers, distances, measured, loads, scale, layers, reading, checks)
+BENCHMARKS = {name: task for module in MODULES for name, task in module.BENCHMARKS.items()}
 
 if __name__ == "__main__":
     listing = "\n".join(f"  {name:<15}{task.__doc__}" for name, task in BENCHMARKS.items())

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 import physarum_fem as pf
@@ -59,16 +60,48 @@ def distance() -> Figure:
     return figure
 
 
+def mould() -> Figure:
+    """The example's graph over its picture."""
+    graph = pf.load_case("mould").settings["graph"]
+    return pf.plot(pf.graph.image_graph(graph["image"], graph["width"]))
+
+
+def bare(figure: Figure) -> Figure:
+    """Its field alone, with no words, for a picture that is shown small."""
+    axes, *bars = figure.axes
+    for part in (*bars, *figure.legends):
+        part.remove()
+    figure.set_layout_engine("none")
+    figure.set_size_inches(5 / axes.get_data_ratio(), 5)
+    axes.set(title="", position=(0, 0, 1, 1), xticks=[], yticks=[], anchor="C")
+    for edges in (each for each in axes.collections if isinstance(each, LineCollection)):
+        widths = np.array(edges.get_linewidth())
+        edges.set_linewidth(2 * widths * (widths > 2 * widths.min()))
+        axes.set(xlim=axes.dataLim.intervalx, ylim=axes.dataLim.intervaly)
+    axes.spines[:].set_visible(False)
+    return figure
+
+
+OTHERS = {
+    "distance": distance,
+    "mould": mould,
+    "fit": lambda: pf.graph.fit(pf.load_case("mould").problem).figure(),
+}
+IN_README = ("maze", "leaf", "tokyo")
+
 if __name__ == "__main__":
     IMAGES.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[1:] or [*VIEWS, "distance"]:
-            if name == "distance":
-                distance().savefig(IMAGES / "distance.png", dpi=100)
+        for name in sys.argv[1:] or [*VIEWS, *OTHERS]:
+            if name in OTHERS:
+                OTHERS[name]().savefig(IMAGES / f"{name}.png", dpi=100)
                 continue
             overrides, view = VIEWS[name]
             folder = pf.run(name, Path(scratch, name), overrides=overrides).folder
-            pf.plot(folder, **view).savefig(IMAGES / f"{name}.png", dpi=100)
+            if name != "maze":
+                pf.plot(folder, **view).savefig(IMAGES / f"{name}.png", dpi=100)
+            if name in IN_README:
+                bare(pf.plot(folder, **view)).savefig(IMAGES / f"readme-{name}.png", dpi=88)
         if not Path(scratch, "maze").exists():
             sys.exit()
         states = pf.evolve(

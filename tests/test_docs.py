@@ -54,6 +54,13 @@ def test_links_lead_somewhere(page):
             ]
 
 
+def test_each_page_is_in_one_section_of_the_readme():
+    sections = (ROOT / "README.md").read_text().partition("## Manual")[2].split("\n### ")[1:]
+    assert [text.splitlines()[0] for text in sections] == ["Learn", "Do", "Look up", "Understand"]
+    listed = re.findall(r"\]\(docs/([\w-]+\.md)\)", "".join(sections))
+    assert sorted(listed) == [page.name for page in PAGES[1:]]
+
+
 def test_every_key_is_documented():
     text = " ".join(page.read_text() for page in PAGES)
     keys = [key for section in schema.Section.__subclasses__() for key in section.model_fields]

@@ -109,7 +109,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         growth: GivenGrowth | None = None,
         loads: Sequence[Load] = (),
         average: Average = "rms",
-        direction: Any = None,
+        direction: Sequence[Coefficient] | Coefficient | None = None,
         anisotropy: Coefficient | None = None,
         periodic: Sequence[str] = (),
         leak: float | None = None,

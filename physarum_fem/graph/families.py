@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy
@@ -19,6 +19,11 @@ from physarum_fem.inputs.door import door
 from physarum_fem.inputs.maps import chart_of_box
 from physarum_fem.inputs.sites import Ground, sites_of
 from physarum_fem.inputs.tables import is_table
+
+if TYPE_CHECKING:
+    import dolfinx
+
+    from physarum_fem.meshing.domain import Domain
 
 # A jittered point moves along each axis by at most this share of the spacing.
 JITTER = 0.35
@@ -185,7 +190,7 @@ def _domain(name: str, value: Any) -> Any:
 
 
 @door(mesh=_domain)
-def mesh_edges(mesh: Any) -> Graph:
+def mesh_edges(mesh: "Domain | dolfinx.mesh.Mesh[Any]") -> Graph:
     """The edges of a mesh or `Domain`, whole on every rank. Collective.
 
     Each cell shares its volume, times its dimension, equally among its edges.
@@ -193,7 +198,7 @@ def mesh_edges(mesh: Any) -> Graph:
     Args:
         mesh: a `Domain` or a DOLFINx mesh.
     """
-    domain = mesh
+    domain = cast("Domain", mesh)
     (point_rows, _), comm, dimension = domain.rows, domain.comm, domain.dimension
     points = np.zeros((domain.mesh.geometry.index_map().size_global, 3))
     for rows, places in comm.allgather((point_rows, np.array(domain.mesh.geometry.x))):

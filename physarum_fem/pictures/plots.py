@@ -55,7 +55,7 @@ def plot(
     *,
     path: FilePath | None = None,
     log: bool = False,
-    network: Any = None,
+    network: "nx.MultiGraph[Any] | bool | None" = None,
     index: int = -1,
 ) -> Figure | None:
     """A figure of one field.

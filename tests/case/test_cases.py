@@ -35,6 +35,8 @@ EXAMPLES = {
     "veins": (6.5639, 0.01),
     # A lattice of its own has no limit, so this is the power that the dynamics reach by t = 300.
     "tokyo": (4345.68, 0.01),
+    # That of the network from which its picture was drawn.
+    "mould": (563.304, 5e-3),
 }
 WIDER = {"model.width": 0.054, "mesh.size": 0.018}
 COARSER = {"leaf": WIDER, "veins": WIDER, "tokyo": {"graph.divisions": 12}}

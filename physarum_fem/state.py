@@ -113,7 +113,8 @@ class State[ProblemType: Model[Any, Any]](Snapshot):
         self.power = flow.power
         self.free_energy = None if math.isnan(flow.free_energy) else flow.free_energy
         self.total_conductance = flow.total_conductance
-        self.residual, self.modes = flow.residual, flow.modes
+        self.residual = flow.residual
+        self.modes = flow.modes
         self.linear_solves = workspace.linear_solves
         self.factorisations = workspace.factorisations
         self.krylov_iterations = workspace.krylov_iterations

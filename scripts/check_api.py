@@ -21,6 +21,8 @@ HANDED_OUT = {
     "AdaptiveResult",
     "Bounds",
     "Case",
+    "Distance",
+    "Fit",
     "Level",
     "Row",
     "RunResult",

@@ -120,7 +120,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         self.mu, self.delta, self.initial = stated.mu, delta, initial
         self.sources, self.pressures = tuple(sources), tuple(pressures)
         self.orthotropic = orthotropic
-        self.width, self.leak = width, leak
+        self.width = width
+        self.leak = leak
         self.growth, self.average = growth, average
         self.loads = checked(loads, bool(self.sources))
         self.direction, self.anisotropy, self.periodic = direction, anisotropy, tuple(periodic)

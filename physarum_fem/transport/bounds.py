@@ -11,7 +11,7 @@ from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.steady.convex import feasible
 from physarum_fem.solvers.system import last
 from physarum_fem.transport.cells import Cells, system_of
-from physarum_fem.transport.level import Level
+from physarum_fem.transport.level import Solution
 from physarum_fem.transport.levels import Estimate
 
 
@@ -22,7 +22,7 @@ def guaranteed(estimate: Estimate, tolerance: float) -> Bounds:
     return Bounds(lower * (1 - ROUNDING), upper * (1 + ROUNDING))
 
 
-def _lower(level: Level, tolerance: float) -> float:
+def _lower(level: Solution, tolerance: float) -> float:
     """The work of a continuous pressure that is nowhere steeper than the cost."""
     cells, outlets, size = level.cells, None, len(level.flux)
     points, nodes = np.unique(_corner_numbers(cells), return_inverse=True)
@@ -51,7 +51,7 @@ def _corner_numbers(cells: Cells) -> IntArray:
     return joined(keys.size, *map(np.concatenate, zip(*pairs, strict=True))).reshape(keys.shape)
 
 
-def _upper(level: Level) -> float:
+def _upper(level: Solution) -> float:
     """The cost of a flux that carries the pixels exactly, by its mean square on each cell.
 
     It is the Raviart-Thomas field with the level's flow through each facet, plus one that evens out

@@ -35,7 +35,7 @@ class Signs[T](NamedTuple):
     uneven: T
 
 
-class Level:
+class Solution:
     """The steady state under the exact load of the pixels' `excess`, to a tolerance.
 
     Args:
@@ -53,7 +53,7 @@ class Level:
         excess: FloatArray,
         leak: float | None,
         tolerance: float,
-        coarse: tuple["Level", IntArray, float] | None = None,
+        coarse: tuple["Solution", IntArray, float] | None = None,
     ) -> None:
         self.cells, medium, size = cells, cells.medium, cells.medium.dimension
         self.sums = sums = pixel_sums.Sums(cells.terrain.lattice, cells.mesh, excess.ravel())
@@ -161,7 +161,7 @@ class Level:
         change = magnitude(np.einsum("kvn,vn->kn", cells.slopes, moves))
         return conductance * change**2 / np.hypot(1, change / cells.costs.mean)
 
-    def _carried(self, coarse: "Level", parents: IntArray, error: float) -> Flow:
+    def _carried(self, coarse: "Solution", parents: IntArray, error: float) -> Flow:
         cells, flow, size = self.cells, coarse.flow, len(coarse.flux)
         ways = (cells.centres - coarse.cells.centres[:, parents])[:, None] - cells.arms / size
         rises = np.einsum("kn,kvn->vn", coarse.gradient[:, parents], ways)

@@ -14,7 +14,7 @@ from physarum_fem.errors import StalledError
 from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.transport.cells import Cells
 from physarum_fem.transport.lattice import Simplices
-from physarum_fem.transport.level import Level, Signs
+from physarum_fem.transport.level import Signs, Solution
 
 
 class Habit(NamedTuple):
@@ -66,7 +66,7 @@ class Estimate(NamedTuple):
     It is `stalled` if rounding spoils it, or made the solver fail on the next level.
     """
 
-    level: Level
+    level: Solution
     distance: float
     error: float
     known: Bounds
@@ -86,7 +86,7 @@ def estimates(
     The distance is `known` to lie within some bounds.
     """
     terrain, size = first.terrain, first.medium.dimension
-    level, fit = Level(first, excess, leak, SOLVER_SHARE * max(accuracy, 1e-5)), _Fit(size)
+    level, fit = Solution(first, excess, leak, SOLVER_SHARE * max(accuracy, 1e-5)), _Fit(size)
     while True:
         signs = level.signs()
         sums = Signs(*(float(sign.sum()) for sign in signs))
@@ -110,7 +110,9 @@ def estimates(
         tolerance = SOLVER_SHARE * max(accuracy, min(error / fall / 3, 0.01))
         change = float(np.clip(3 * sums.jumps / (distance or 1), *START_ERRORS))
         try:
-            level = Level(Cells(terrain, fine), excess, leak, tolerance, (level, parents, change))
+            level = Solution(
+                Cells(terrain, fine), excess, leak, tolerance, (level, parents, change)
+            )
         except StalledError:
             yield Estimate(level, distance, error, known, stalled=True)
             return
@@ -133,7 +135,7 @@ class _Fit:
         self._doubts = DOUBTS if dimension > 1 else DOUBTS_ON_A_LINE
         self._levels: list[tuple[float, float, float]] = []
 
-    def add(self, level: Level, signs: Signs[float], habit: Habit) -> tuple[float, float]:
+    def add(self, level: Solution, signs: Signs[float], habit: Habit) -> tuple[float, float]:
         """The distance and its relative error, in view of one more level."""
         power = level.power + self._texture * signs.texture
         multiple = shift = habit.usual

@@ -1,6 +1,7 @@
 """What was read from a case, for the user to look over before solving."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from physarum_fem.case.beginning import check_request
 from physarum_fem.case.case import Case, settings_of, traced_of
 from physarum_fem.continuum.bounds import obstacle
 from physarum_fem.continuum.problem import Problem
-from physarum_fem.errors import counted, point_text
+from physarum_fem.errors import InputError, counted, located, point_text
 from physarum_fem.meshing.seams import lining_slits
-from physarum_fem.pictures.plots import plot_problem
+from physarum_fem.pictures.plots import plot, plot_problem
 from physarum_fem.solvers.discretisation import Discretisation
 from physarum_fem.state import inside
 
@@ -22,7 +23,7 @@ MOST_COMPONENTS = 8
 
 def check(case: Case, picture: Path | None = None) -> str:
     """Build the problem, describe it, and draw it with its sources. Collective."""
-    problem, solve = case.problem, settings_of(case).solve
+    problem, solve = _problem(case, picture), settings_of(case).solve
     check_request(case, problem)
     if isinstance(problem, Problem):
         rows = _mesh_rows(problem)
@@ -56,6 +57,19 @@ def check(case: Case, picture: Path | None = None) -> str:
         rows["picture"] = str(picture)
     lines = [f"  {key:<12}{text}" for key, text in rows.items()]
     return "\n".join([f"{case.path.name} is valid.", *lines])
+
+
+def _problem(case: Case, picture: Path | None) -> Any:
+    """If a source finds no node in a picture's graph, the graph shows why."""
+    with located(case.path.name):
+        traced = traced_of(case)
+    try:
+        return case.problem
+    except InputError as error:
+        if traced is None or picture is None:
+            raise
+        on_root(case.comm, lambda: bool(plot(traced, path=picture)))
+        raise InputError(f"{error} The graph is drawn in {picture}.") from None
 
 
 def _balance_rows(inner: Discretisation) -> dict[str, str]:

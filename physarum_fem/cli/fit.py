@@ -30,16 +30,17 @@ def fit_case(case: Case, out: Path | None, *, overwrite: bool) -> None:
 def _fit(case: Case, out: Path | None, overwrite: bool) -> None:
     settings, problem, comm = settings_of(case), case.problem, MPI.COMM_SELF
     assert isinstance(problem, GraphProblem)
-    with located(case.path.name):
-        result = fit(problem, settings.solve.modes)
-    print(result, flush=True)
-    names = [each.name for each in fields(result) if each.repr]
-    figures = plain({name: getattr(result, name) for name in names})
     with (
         chosen_folder(comm, out, f"{case.path.stem}-fit", latest=overwrite) as path,
         Folder(comm, path, FILES) as folder,
     ):
-        folder.claim(overwrite=overwrite, inputs=input_files(settings))
+        if not overwrite:
+            folder.claim(overwrite=False)
+        with located(case.path.name):
+            result = fit(problem, settings.solve.modes)
+        print(result, flush=True)
+        figures = plain({f.name: getattr(result, f.name) for f in fields(result) if f.repr})
+        folder.claim(overwrite=True, inputs=input_files(settings))
         write_text(path / "fit.json", json.dumps(figures, indent=2) + "\n")
         with atomically(path / "fit.csv") as scratch, scratch.open("w", encoding="utf-8") as file:
             write_edges(file, problem.graph, {"initial": problem.initial, "flux_rms": result.flux})

@@ -30,7 +30,7 @@ def traced_figure(
     figure = Picture(figsize=size, dpi=DPI, layout="compressed")
     axes = figure.add_subplot(xlabel="x", ylabel="y")
     axes.set_title(scene.title, parse_math=False)
-    image = Image.fromarray((colours * 255).astype(np.uint8)).convert("RGB")
+    image = Image.fromarray((np.nan_to_num(colours, nan=1) * 255).astype(np.uint8)).convert("RGB")
     image = image.reduce(max(int(1 / (inches * DPI)), 1))
     axes.imshow(image, extent=(0, width, 0, width * rows / columns), alpha=1 - PALING)
     radii = scene.on_cells["radius"]

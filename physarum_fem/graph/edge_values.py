@@ -77,11 +77,13 @@ def _evaluated(graph: Graph, name: str, value: Any) -> ArrayLike:
 
 def _radii(graph: Graph) -> FloatArray:
     if (radii := graph.edge_data.get("radius")) is None:
-        raise InputError("it uses the radius, but the edges have no numbers of that name.")
+        raise InputError(
+            "it uses the radius, but the edges have no numbers of that name. "
+            "Halve any diameters, and call them so."
+        )
     radii = one_each("the radii", radii, len(graph.tails), "edges")
     if (is_missing := np.isnan(radii)).any():
         tail, head = graph.edges[is_missing.argmax()]
         raise InputError(f"it uses the radius, but the edge {tail} - {head} has no number for it.")
-    # A tube that is shut may be given a radius of zero.
-    graph.require_positive("radius", np.where(radii == 0, 1.0, radii))
+    graph.require_positive("radius", radii)
     return radii.copy()

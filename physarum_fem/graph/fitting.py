@@ -37,8 +37,9 @@ AS_GOOD = 0.1
 EXACT = 1e-5
 # The data tell the deviation if the good ones lie within this factor, and mu within this span.
 TOLD_DEVIATION, TOLD_MU = 2.0, 0.05
-# A law must leave less than this share of what the control leaves unexplained.
-BEYOND_CONTROL = 0.75
+# A law must leave less than this share of what the control leaves unexplained, and beat it by so
+# many deviations of chance.
+BEYOND_CONTROL, BEYOND_CHANCE = 0.75, 3.0
 # Small networks are shuffled several times, until so many edges have been.
 SHUFFLED_EDGES, MOST_SHUFFLES = 2000, 20
 
@@ -83,7 +84,9 @@ class Fit:
     def __str__(self) -> str:
         used, (low, high) = int(np.isfinite(self.flux).sum()), self.mu
         rows = {"mu": f"{low:.3f} from ln D on ln Q, {high:.3f} from ln Q on ln D"}
-        rows["Murray"] = f"the exponent 4 / mu is {4 / high:.2f} to {4 / low:.2f}"
+        rows["Murray"] = (
+            f"the exponent is {4 / high:.2f} to {4 / low:.2f}, if delta D goes as radius^4"
+        )
         if self.deviation_range is not None:
             rows["deviation"] = f"{self.deviation:.3g} times the stated one"
             least, most = self.deviation_range
@@ -143,19 +146,20 @@ def fit(problem: GraphProblem, modes: int | None = None) -> Fit:
     most = (1 - best.correlation**2) * (1 + max(AS_GOOD, 4 / count)) + EXACT
     good = [best, *(e for e in lines if e.correlation > 0 and 1 - e.correlation**2 <= most)]
     controls = list(_controls(flows, measured, problem.delta, used, best.deviation))
-    control = float(np.mean([_line(*each).correlation for each in controls]))
+    shuffled = np.array([_line(*each).correlation for each in controls])
     speeds, flux = _log_speeds(squares, best.deviation), np.full(len(used), np.nan)
     flux[used] = np.exp(speeds) * problem.graph.cross_sections[used]
+    unexplained = float(np.var(speeds)) * (1 - best.correlation**2)
     mus = min(line.low for line in good), max(line.high for line in good)
     deviations = min(good).deviation, np.inf if lines[-1] in good else max(good).deviation
     return Fit(
         mu=(best.low, best.high),
         deviation=best.deviation if flows.fluctuates else None,
         correlation=best.correlation,
-        control=control,
+        control=float(shuffled.mean()),
         mu_range=mus,
         deviation_range=deviations if flows.fluctuates else None,
-        doubts=list(_doubts(best, good, control)),
+        doubts=[*_doubts(best, good, shuffled, count), *_omissions(problem, modes, unexplained)],
         flux=flux,
         modes=modes,
         _points=np.array([[speeds, upkeep], controls[0][::-1]]),
@@ -242,10 +246,15 @@ def _controls(
         yield np.log((delta * shuffled)[used]), speeds
 
 
-def _doubts(best: Line, good: list[Line], control: float) -> Iterator[str]:
-    if 1 - best.correlation**2 > BEYOND_CONTROL * (1 - max(control, 0) ** 2):
+def _doubts(best: Line, good: list[Line], controls: FloatArray, count: int) -> Iterator[str]:
+    """On the data themselves, given the correlation after each shuffle of so many edges."""
+    # Fisher's transform gives every correlation the same scatter.
+    own, *others = np.arctanh(np.clip([best.correlation, *controls], -1 + 1e-15, 1 - 1e-15))
+    scatter = max(np.std(others), (count - 3) ** -0.5)
+    is_chance = own - max(np.mean(others), 0) < BEYOND_CHANCE * scatter
+    if is_chance or 1 - best.correlation**2 > BEYOND_CONTROL * (1 - max(controls.mean(), 0) ** 2):
         yield (
-            "The data show no law: shuffled conductances fit nearly as well. Check where the flow "
+            "The data show no law: shuffled conductances may fit as well. Check where the flow "
             "enters and leaves."
         )
     if max(good).deviation > TOLD_DEVIATION * min(good).deviation:
@@ -256,5 +265,18 @@ def _doubts(best: Line, good: list[Line], control: float) -> Iterator[str]:
     if best.high - best.low > TOLD_MU:
         yield (
             "The two regressions differ, as the edges scatter about the law. Noise in the radii "
-            "raises both, so mu may lie below either."
+            "raises both."
         )
+
+
+def _omissions(problem: GraphProblem, modes: int | None, unexplained: float) -> Iterator[str]:
+    """On the problem as it was stated, given the variance of ln q about the law."""
+    if inside(problem).system.ensemble is None:
+        yield "No fluctuation was tried, and with one mu may be far higher. State a deviation."
+    if modes is not None and 1 / (2 * modes) > AS_GOOD * unexplained:
+        yield (
+            "The random mixtures cause much of the scatter, which lowers mu and the deviation by "
+            "more than their ranges show. Fit with more modes, or with all."
+        )
+    if "radius" in problem.graph.edge_data and np.ptp(problem.graph.cross_sections) > 0:
+        yield "The cross-sections multiply the conductance, which the radii may have told already."

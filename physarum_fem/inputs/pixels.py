@@ -115,8 +115,7 @@ def read_array(picture: Picture, *, is_placed: bool) -> np.ndarray:
 def read_colours(picture: Picture, *, as_brightness: bool = False) -> NDArray[np.float32]:
     """One picture, from 0 to 1 and with the top row first. A last axis holds any colours.
 
-    What is transparent or has no data takes the usual colour of the rest. If the rest is a drawing
-    on nothing, that is dark on white.
+    What is transparent or has no data is NaN. But a drawing on nothing comes as dark on white.
     """
     brightness, opacity, colours = _channels(picture, False, False, True)
     if brightness.ndim > 2:
@@ -131,9 +130,10 @@ def read_colours(picture: Picture, *, as_brightness: bool = False) -> NDArray[np
         if is_known.mean() < MOST_DRAWN or np.ptp(brightness[is_known]) == 0:
             return 1 - (is_known if opacity is None else opacity).astype(np.float32)
         shades = shades.copy()
-        shades[~is_known] = np.median(shades[is_known], axis=0)
-    if (least := shades.min()) < 0 or shades.max() > 1:
-        shades = (shades - min(least, 0)) / (shades.max() - min(least, 0) or 1)
+        shades[~is_known] = np.nan
+    least, most = min(np.nanmin(shades), 0), np.nanmax(shades)
+    if least < 0 or most > 1:
+        shades = (shades - least) / (most - least or 1)
     return shades.astype(np.float32, copy=False)
 
 

@@ -35,6 +35,8 @@ VALLEY, SURE_VALLEY = 0.65, 0.45
 # A hole is a glint if this share of a ring round it, at so many of its radii, is one tube.
 ENCLOSED, GLINT_REACH = 0.9, (1.5, 3.0)
 WIDEST_GLINT = 8.0
+# A mask is noisy if this share of its pixels stand alone.
+LONE = 1e-3
 
 
 class Relief(NamedTuple):
@@ -56,11 +58,14 @@ def at_threshold(brightness: np.ndarray, threshold: float, invert: bool) -> Reli
     is_tube = is_light == (are_light := (is_light.mean() < 0.5) != invert)
     ground = threshold if is_tube.all() else np.median(brightness[~is_tube])
     heights = (brightness - np.float32(ground)) * np.float32(1 if are_light else -1)
-    return Relief(heights, _filled(is_tube, ~is_tube, is_tube.view(np.uint8)), 0.0)
+    return _of_mask(is_tube, heights)
 
 
 def relief_of(shades: np.ndarray) -> Relief:
-    """The tubes are what rises from a ground that may be unevenly lit."""
+    """The tubes are what rises from a ground that may be unevenly lit. A clean mask is exact."""
+    is_light = shades == shades.max()
+    if (is_light | (shades == shades.min())).all() and _is_clean(is_light):
+        return _of_mask(is_light, shades - shades.min())
     window, contrast = _scales(shades)
     noise, sharpest = grain_of(shades)
     blur = LEAST_BLUR + BLUR_BY_NOISE * noise / (max(contrast, sharpest) or 1)
@@ -80,6 +85,16 @@ def relief_of(shades: np.ndarray) -> Relief:
     is_tube = (smooth > faint) & (smooth > np.minimum(VALLEY * banks, banks - doubt))
     is_ground = smooth < np.maximum(np.minimum(SURE_VALLEY * banks, banks - 2 * doubt), faint / 2)
     return Relief(shades - ground, _filled(is_tube, is_ground, smooth), faint)
+
+
+def _of_mask(is_tube: BoolArray, heights: np.ndarray) -> Relief:
+    return Relief(heights, _filled(is_tube, ~is_tube, is_tube.view(np.uint8)), 0.0)
+
+
+def _is_clean(mask: BoolArray) -> bool:
+    """Whether few pixels differ from all four beside them, so that it needs no blurring."""
+    across, down = mask[1:-1, 1:] != mask[1:-1, :-1], mask[1:, 1:-1] != mask[:-1, 1:-1]
+    return bool((across[:, 1:] & across[:, :-1] & down[1:] & down[:-1]).mean() < LONE)
 
 
 def _opened(values: np.ndarray, window: int, tube: float = np.inf) -> np.ndarray:

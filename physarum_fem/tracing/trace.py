@@ -6,9 +6,10 @@ from physarum_fem.base.arrays import joined
 from physarum_fem.errors import InputError, remark
 from physarum_fem.tracing.junctions import placed
 from physarum_fem.tracing.profiles import profiles_of
-from physarum_fem.tracing.relief import at_threshold, relief_of
+from physarum_fem.tracing.relief import Relief, at_threshold, relief_of
 from physarum_fem.tracing.shades import shades_of
 from physarum_fem.tracing.skeleton import skeleton_of
+from physarum_fem.tracing.surroundings import continued, subject_of
 from physarum_fem.tracing.tubes import Network, network_of
 
 NO_NETWORK = "it shows no network: {}. Crop it to the tubes, or set threshold or invert."
@@ -24,10 +25,7 @@ def trace(colours: np.ndarray, threshold: float | None, invert: bool) -> Network
     if min(colours.shape[:2]) < SMALLEST_SIDE:
         rows, columns = colours.shape[:2]
         raise InputError(f"it shows no network in its {columns} x {rows} pixels.")
-    if threshold is None:
-        relief = relief_of(shades_of(colours, invert))
-    else:
-        relief = at_threshold(colours, threshold, invert)
+    relief = _relief(colours, threshold, invert)
     if (skeleton := skeleton_of(relief)) is None:
         raise InputError(NO_NETWORK.format("nothing long and thin stands out"))
     profiles = profiles_of(skeleton, relief.heights)
@@ -51,3 +49,19 @@ def trace(colours: np.ndarray, threshold: float | None, invert: bool) -> Network
             f"its tubes form {count} parts, of which the largest has {largest:.0%} of the length."
         )
     return network
+
+
+def _relief(colours: np.ndarray, threshold: float | None, invert: bool) -> Relief:
+    """That of the picture's subject."""
+    is_subject = ~np.isnan(np.atleast_3d(colours)[..., 0])
+    # Tubes that cover most of a picture would pass for a dish.
+    if is_subject.all() and not invert and (inner := subject_of(colours)) is not None:
+        remark(f"the {1 - inner.mean():.0%} of it that surround its subject were left out.")
+        is_subject = inner
+    if not is_subject.all():
+        colours = continued(colours, is_subject)
+    if threshold is None:
+        relief = relief_of(shades_of(colours, invert))
+    else:
+        relief = at_threshold(colours, threshold, invert)
+    return relief._replace(is_tube=relief.is_tube & is_subject)

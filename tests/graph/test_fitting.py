@@ -69,6 +69,7 @@ def test_a_steady_tree_is_as_well_a_fluctuating_one_of_twice_the_exponent():
     steady = fit(tree.replace(deviation=None))
     assert (steady.mu, steady.deviation) == (pytest.approx((1.25, 1.25), abs=0.002), None)
     assert np.isfinite(steady.flux).sum() == SINKS
+    assert "No fluctuation was tried" in str(steady)
     assert len(steady.figure().axes) == 2
 
 
@@ -77,6 +78,19 @@ def test_conductances_without_a_law_do_no_better_than_their_control():
     result = fit(grown(0.6, 3).replace(initial=random))
     assert result.correlation == pytest.approx(result.control, abs=0.1)
     assert "show no law" in str(result)
+
+
+@pytest.mark.parametrize("divisions", [2, 4, 6])
+def test_chance_on_a_small_network_is_no_law(divisions):
+    lattice, told = pf.graph.jittered_lattice(divisions), 0
+    for seed in range(20):
+        radii = np.random.default_rng(seed).uniform(2, 10, len(lattice.tails))
+        sinks = {"every_node": -1, "deviation": 0.1}
+        try:
+            told += "no law" in str(fit(GraphProblem(lattice, {0: 1}, **sinks, initial=radii**4)))
+        except pf.InputError as error:
+            told += "no law" in str(error)
+    assert told >= 19
 
 
 @pytest.mark.parametrize(
@@ -92,6 +106,8 @@ def test_mixtures_fit_nearly_as_the_modes_do(caplog):
     result = fit(grown(4 / 3, 10), modes=100)
     assert (result.mu, result.modes) == (pytest.approx((4 / 3, 4 / 3), abs=0.1), 100)
     assert "approximation" in caplog.text
+    assert "mixtures cause much of the scatter" in str(result)
+    assert "mixtures" not in str(fit(noisy(grown(4 / 3, 10), 0.3), modes=150))
 
 
 @pytest.mark.parametrize(

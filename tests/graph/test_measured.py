@@ -35,6 +35,7 @@ def test_the_radius_mixes_with_the_place():
     [
         (None, "no numbers of that name"),
         ([1, "", 1], "b - c has no number"),
+        ([1, 0, 1], "b - c has radius 0"),
         ([1, -2, 1], "b - c has radius -2"),
         ([1, "wide", 1], "no numbers of that name"),
     ],

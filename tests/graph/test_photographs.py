@@ -61,6 +61,22 @@ def test_patches_of_shade_are_no_tubes():
     assert (loops, abs(length) < 0.03, abs(radii).max() < 0.5) == (0, True, True)
 
 
+@pytest.mark.parametrize("table", [10, 255])
+@pytest.mark.parametrize("palette", ["mould", "glow"])
+@pytest.mark.parametrize("shape", ["dish", "turned"])
+def test_plain_surroundings_are_left_out(caplog, table, palette, shape):
+    tubes = [Tube(path + np.array([240, 150]), r) for path, r in tubes_of(3, (420, 400))]
+    picture, (y, x) = (
+        np.array(photograph(coverage(tubes, (900, 700)), palette)),
+        np.indices((700, 900)),
+    )
+    places = (x - 450 + 1j * (y - 350)) * np.exp(0.2j)
+    turned = (abs(places.real) > 380) | (abs(places.imag) > 280)
+    picture[abs(places) > 320 if shape == "dish" else turned] = table
+    loops, length, radii = misses(image_graph(picture, 900), tubes)
+    assert (loops, abs(length) < 0.03, abs(radii).max() < 0.5) == (0, True, True)
+
+
 def test_the_graph_lies_on_the_picture_in_its_units():
     graph = image_graph(TEE, width=3e-4)
     places = sorted((round(n["x"] * 1e6), round(n["y"] * 1e6)) for n in graph.nodes.values())
@@ -225,6 +241,9 @@ def test_a_case_is_checked_over_its_picture_and_solved(folder, capsys):
     is_yellow, is_magenta = shown[..., 1] - shown[..., 2] > 40, shown[..., 2] - shown[..., 1] > 150
     assert is_yellow.sum() > 5000
     assert ndimage.binary_dilation(is_yellow, iterations=8)[is_magenta].mean() > 0.2
+    assert physarum("check", "tee.toml", "--set", "graph.width=1", "--picture", "why.png") == 2
+    assert "graph is drawn in why.png" in capsys.readouterr().err
+    assert Image.open("why.png").width > 500
     assert physarum("run", "tee.toml", "--out", "out") == 0
     assert summary("out")["power"] == pytest.approx(2 * (90 / 8 + 120 / 3), rel=0.03)
     again = pf.graph.read_graph("out/edges.csv")

@@ -35,7 +35,7 @@ def traced_figure(
     axes.imshow(image, extent=(0, width, 0, width * rows / columns), alpha=1 - PALING)
     radii = scene.on_cells["radius"]
     scale = LogNorm(radii.min() / 1.05, radii.max() * 1.05)
-    thickness = float(np.clip(40 / len(paths) ** 0.5, 0.6, 2.0))
+    thickness = float(np.clip(40 / len(paths) ** 0.5, 0.8, 2.0))
     lines = LineCollection(
         [path[:, :2] for path in paths], array=radii, norm=scale, cmap="cool", linewidths=thickness
     )

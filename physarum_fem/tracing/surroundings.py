@@ -17,16 +17,21 @@ STEP, DEPTH = 0.5, 0.08
 
 
 def subject_of(colours: np.ndarray) -> BoolArray | None:
-    """The convex part that a sharp step parts from surroundings in the corners' colour, if any."""
+    """The convex part that a sharp step parts from surroundings in the corners' colour.
+
+    A mask has none.
+    """
     step = max(colours.shape[:2]) // COARSE + 1
     coarse = np.atleast_3d(colours[step // 2 :: step, step // 2 :: step])
-    coarse = ndimage.uniform_filter(coarse, (3, 3, 1))
     rows, columns = coarse.shape[:2]
-    away = np.linalg.norm(
-        coarse - np.median(coarse[[0, -1, 0, -1], [0, 0, -1, -1]], axis=0), axis=2
-    )
+    corners = [coarse[::down, ::across][:3, :3] for down in (1, -1) for across in (1, -1)]
+    # Pixels are not averaged, or a dense network would pass for another ground.
+    away = np.linalg.norm(coarse - np.median(corners, axis=(0, 1, 2)), axis=2)
+    if ((away == 0) | (away == away.max())).all():
+        return None
     whole = np.median(away[rows // 4 : -rows // 4, columns // 4 : -columns // 4])
-    parts, count = ndimage.label(ndimage.binary_opening(away > whole / 2, iterations=2))
+    is_other = ndimage.binary_opening(ndimage.median_filter(away, 3) > whole / 2, iterations=2)
+    parts, count = ndimage.label(is_other)
     if not (whole and count):
         return None
     sizes = np.bincount(parts.ravel())[parts] * (parts > 0)

@@ -56,7 +56,7 @@ def _relief(colours: np.ndarray, threshold: float | None, invert: bool) -> Relie
     is_subject = ~np.isnan(np.atleast_3d(colours)[..., 0])
     # Tubes that cover most of a picture would pass for a dish.
     if is_subject.all() and not invert and (inner := subject_of(colours)) is not None:
-        remark(f"the {1 - inner.mean():.0%} of it that surround its subject were left out.")
+        remark(f"{1 - inner.mean():.0%} of it was taken for a table or a margin, and left out.")
         is_subject = inner
     if not is_subject.all():
         colours = continued(colours, is_subject)

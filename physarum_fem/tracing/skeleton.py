@@ -23,6 +23,8 @@ WHOLE = 0.6
 SURE_LINE, SURE_PART = 1.4, 2.0
 # A loose part is a speck unless it is so many times as long as its radius.
 SLENDER = 8.0
+# So near a pixel, looking at each neighbour finds the ground sooner than a tree does.
+NEAR = 4
 # At a corner a line turns by this angle, between chords of so many radii and pixels.
 CORNER_DEGREES, CORNER_RADII, CORNER_PIXELS = 55, 2.0, 6
 
@@ -62,17 +64,14 @@ def skeleton_of(relief: Relief) -> Skeleton | None:
         links = _links_of(skeleton.lines, own, is_gone)
     else:
         return None
-    links = _links_of(skeleton.lines, own, is_gone := _specks(skeleton, heights[own], relief.faint))
+    links = _links_of(skeleton.lines, own, _specks(skeleton, heights[own], relief.faint))
     return traced(own[_corners(skeleton)])[0] if links.size else None
 
 
 def at_edge(points: FloatArray, reaches: FloatArray, shape: tuple[int, ...]) -> BoolArray:
     """Whether the tube round each of some points touches the picture's edge."""
-    return _to_edge(points, shape) < reaches + SPUR_PIXELS
-
-
-def _to_edge(points: np.ndarray, shape: tuple[int, ...]) -> FloatArray:
-    return np.minimum(points.T, np.subtract(shape, 1) - points.T).T.min(axis=0)
+    gaps = np.minimum(points.T, np.subtract(shape, 1) - points.T).T.min(axis=0)
+    return gaps < reaches + SPUR_PIXELS
 
 
 def _links_of(lines: Lines, vertices: IntArray, is_gone: BoolArray) -> IntArray:
@@ -112,13 +111,20 @@ def _links(pixels: IntArray, columns: int) -> IntArray:
 
 
 def _reaches(is_tube: BoolArray, pixels: IntArray) -> FloatArray:
-    """A search among the shores is far quicker than the distance of every pixel."""
-    near = is_tube.copy()
-    for own, tube in ((near, is_tube), (near.T, is_tube.T)):
-        own[1:] |= tube[:-1]
-        own[:-1] |= tube[1:]
-    shores = KDTree(np.argwhere(near & ~is_tube), 32, compact_nodes=False, balanced_tree=False)
-    return np.minimum(shores.query(pixels.T)[0], _to_edge(pixels, is_tube.shape) + 1) - 0.5
+    """The distance of some pixels from the ground. That of every pixel would take far longer."""
+    padded, steps = np.pad(is_tube, NEAR), np.indices((2 * NEAR + 1,) * 2).reshape(2, -1) - NEAR
+    places, spans = np.ravel_multi_index(tuple(pixels + NEAR), padded.shape), np.hypot(*steps)
+    found, left = np.empty(len(places)), np.arange(len(places))
+    for span in np.unique(spans[(spans > 0) & (spans <= NEAR)]):
+        offsets = [padded.shape[1], 1] @ steps[:, spans == span]
+        is_inside = padded.ravel()[places[left] + offsets[:, None]].all(axis=0)
+        found[left], left = span, left[is_inside]
+    if len(left):
+        is_inner = padded[2:, 1:-1] | padded[:-2, 1:-1] | padded[1:-1, 2:] | padded[1:-1, :-2]
+        shores = np.argwhere(is_inner & ~padded[1:-1, 1:-1]) + 1 - NEAR
+        tree = KDTree(shores, 32, compact_nodes=False, balanced_tree=False)
+        found[left] = tree.query(pixels[:, left].T)[0]
+    return found - 0.5
 
 
 def _spurs(skeleton: Skeleton, heights: FloatArray, relief: Relief) -> BoolArray:

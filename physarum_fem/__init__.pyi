@@ -17,11 +17,11 @@ from .errors import OutputError as OutputError
 from .errors import PhysarumError as PhysarumError
 from .inputs.images import ImageField as ImageField
 from .inputs.loads import Load as Load
+from .meshing.boxes import box_mesh as box_mesh
 from .meshing.domain import Domain as Domain
 from .meshing.formats.reader import read_mesh as read_mesh
 from .meshing.outlines import image_mesh as image_mesh
 from .meshing.refinement import refine as refine
-from .meshing.shapes import box_mesh as box_mesh
 from .meshing.shapes import polygon_mesh as polygon_mesh
 from .network.extraction import extract_network as extract_network
 from .network.optimisation import optimise_network as optimise_network

@@ -62,14 +62,14 @@ def steady_state[S: State[Any]](
     petsc_options: Mapping[str, object] | None = None,
     monitor: Callable[[S], object] | None = None,
 ) -> S:
-    """The steady state: by minimising for mu <= 1, and along the dynamics for mu > 1. Collective.
+    """The steady state: by minimising for mu <= 1 or a width, else by the dynamics. Collective.
 
     Args:
         problem: a `Problem` or a `GraphProblem`.
         tolerance: the relative residual to reach.
-        step_tolerance: for mu > 1, the relative error of each time step.
+        step_tolerance: along the dynamics, the relative error of each time step.
         start: a state on the same mesh or graph, from which to begin.
-        max_iterations: the most iterations or steps to take.
+        max_iterations: the most iterations or steps to take. None or 0 leaves the default.
         modes: at most so many random mixtures stand in for the variation of the loads, which is
             an approximation. By default it is exact.
         linear_solver: "direct" or "multigrid". By default the solver chooses.

@@ -37,6 +37,11 @@ def total(comm: MPI.Comm, values: ArrayLike) -> float:
     return float(own if comm.size == 1 else summed(comm, own))
 
 
+def inner_product(comm: MPI.Comm, first: np.ndarray, second: np.ndarray) -> float:
+    """The inner product of two vectors that the ranks share."""
+    return total(comm, np.einsum("n,n->", first, second))
+
+
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     """The largest entry on any rank. A NaN counts as infinity, so that all ranks agree."""
     local = np.asarray(values, dtype=float).max(initial=-np.inf)

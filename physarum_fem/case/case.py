@@ -58,9 +58,7 @@ class Case:
             return None
         from physarum_fem.graph.photographs import image_graph
 
-        return image_graph(
-            graph.image, **{k: getattr(graph, k) for k in graph.given(IMAGE_OPTIONS)}
-        )
+        return image_graph(graph.image, **graph.stated(IMAGE_OPTIONS))
 
     @property
     def settings(self) -> dict[str, Any]:

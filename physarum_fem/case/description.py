@@ -1,4 +1,4 @@
-"""What was read from a case, for the user to look over before solving."""
+"""What was read from a case, for the user to look over before solving. All is collective."""
 
 from pathlib import Path
 from typing import Any

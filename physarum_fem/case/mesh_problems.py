@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from physarum_fem.base.parallel import on_root
 from physarum_fem.case.schema import (
+    IMAGE_OPTIONS,
     MeshSection,
     Settings,
     SourceSection,
@@ -27,11 +28,12 @@ from physarum_fem.continuum.sources import (
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.images import ImageField
 from physarum_fem.inputs.sites import read_inflows
+from physarum_fem.meshing.boxes import box_mesh
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.refinement import refine
-from physarum_fem.meshing.shapes import box_mesh, polygon_mesh
+from physarum_fem.meshing.shapes import polygon_mesh
 
-IMAGE_KEYS = ("width", "size", "threshold", "invert", "degrees")
+IMAGE_KEYS = (*IMAGE_OPTIONS, "size", "degrees")
 
 
 def base_domain(mesh: MeshSection, comm: MPI.Comm) -> Domain:
@@ -43,7 +45,7 @@ def base_domain(mesh: MeshSection, comm: MPI.Comm) -> Domain:
     if mesh.image is not None:
         from physarum_fem.meshing.outlines import image_mesh
 
-        options = {key: getattr(mesh, key) for key in mesh.given(IMAGE_KEYS)}
+        options = mesh.stated(IMAGE_KEYS)
         return image_mesh(mesh.image, **options, comm=comm)
     assert mesh.size is not None
     degrees = {"degrees": bool(mesh.degrees)}

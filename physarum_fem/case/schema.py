@@ -93,6 +93,10 @@ class Section(BaseModel):
         """Those of the keys that have a value."""
         return [key for key in keys if getattr(self, key) is not None]
 
+    def stated(self, keys: Iterable[str]) -> dict[str, Any]:
+        """The same with their values."""
+        return {key: getattr(self, key) for key in self.given(keys)}
+
     def one_of(self, *keys: str) -> str:
         """The one of the keys that has a value."""
         if len(given := self.given(keys)) != 1:

@@ -14,7 +14,7 @@ from physarum_fem.inputs.loads import Load
 
 def law_of(model: ModelSection) -> dict[str, Any]:
     """Those of mu, growth, average and leak that are given."""
-    return {key: getattr(model, key) for key in model.given(("mu", "growth", "average", "leak"))}
+    return model.stated(("mu", "growth", "average", "leak"))
 
 
 def loads_of(

@@ -26,7 +26,8 @@ from physarum_fem.version import __version__
 
 LIBRARIES = (
     "dolfinx", "gmsh", "h5py", "imagecodecs", "matplotlib.figure", "meshio", "networkx",
-    "PIL.Image", "pydantic", "scipy.sparse.linalg", "shapely", "tifffile", "pyvista",
+    "PIL.Image", "pydantic", "scipy.sparse.linalg", "shapely", "skimage.morphology", "tifffile",
+    "pyvista",
 )  # fmt: skip
 DOLFINX = "0.11."
 # Ten times the tolerance of a solve.
@@ -131,7 +132,7 @@ def _problem(comm: MPI.Comm) -> Any:
     with together(comm):
         from physarum_fem.continuum.problem import Problem
         from physarum_fem.continuum.sources import BoundarySource
-        from physarum_fem.meshing.shapes import box_mesh
+        from physarum_fem.meshing.boxes import box_mesh
 
     # A unit flow along a strip of length 2 has the power 2, on any mesh.
     sources = [BoundarySource("left", 1.0), BoundarySource("right", -1.0)]

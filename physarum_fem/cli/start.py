@@ -32,7 +32,10 @@ class _Stream(logging.Handler):
 
 @contextmanager
 def started(ranks: int = 1, *, saves: bool = False) -> Iterator[Any]:
-    """The communicator of a command that asks for so many ranks. A failure becomes an exit."""
+    """The communicator of a command that asks for so many ranks. A failure becomes an exit.
+
+    Collective.
+    """
     relaunch(ranks, saves=saves)
     if "mpi4py.MPI" not in sys.modules:
         _load_mpi()

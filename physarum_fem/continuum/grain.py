@@ -100,7 +100,10 @@ class Grain:
 
     @cached_property
     def fit(self) -> list[Means]:
-        """The anisotropy and each component, which tell if they are constant on each cell."""
+        """The anisotropy and each component, which tell if they are constant on each cell.
+
+        Collective on first use.
+        """
         with located("direction"):
             return [self.across, *(cell_values(self._domain, part) for part in self._parts)]
 

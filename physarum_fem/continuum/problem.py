@@ -22,9 +22,10 @@ from physarum_fem.continuum.coefficients import (
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.grain import direction_kind, grain_of
 from physarum_fem.continuum.loads import MeshPatterns, carried_load, flattened, sources_kind
+from physarum_fem.continuum.pressures import fixed_pressures
 from physarum_fem.continuum.sources import DensitySource, FixedPressure, PointSource, Source
 from physarum_fem.continuum.spaces import Space, cell_function, facet_function
-from physarum_fem.continuum.supply import MeshSupply, fixed_pressures
+from physarum_fem.continuum.supply import MeshSupply
 from physarum_fem.continuum.width import Width
 from physarum_fem.errors import InputError, each_once, located, tell
 from physarum_fem.inputs.arguments import anything, as_number, instance, listed
@@ -267,7 +268,12 @@ def restated(
             "a fixed pressure has a Function or UFL, which belongs to its own mesh. Give a formula."
         )
     with each_once(heard_by(problem)):
-        arguments = {"delta": carried(problem.delta), "initial": carried(problem.initial)}
+        arguments = {"delta": carried(problem.delta)}
+        if refinement is not None and bool(getattr(problem.initial, "ufl_shape", None)):
+            by_axis = inside(problem).system.initial.reshape(inside(problem).space.copies, -1).T
+            arguments["initial"] = cell_function(domain, "initial", refinement.inherit(by_axis))
+        else:
+            arguments["initial"] = carried(problem.initial)
         if (grain := inside(problem).space.grain) is not None and problem.anisotropy is not None:
             arguments["anisotropy"] = carried(problem.anisotropy)
             if is_tied(problem.direction) or not resample:

@@ -76,7 +76,12 @@ def fit_figure(
     ):
         colour = "C0" if axes is panels[0, 0] else "grey"
         axes.scatter(*own, size, colour, alpha=0.5, linewidths=0, rasterized=True)
-        axes.set(xscale="log", yscale="log", xlabel="rms flux Q", ylabel="conductance D")
+        axes.set(
+            xscale="log",
+            yscale="log",
+            xlabel="rms flux Q, by cross-section",
+            ylabel="\N{GREEK SMALL LETTER DELTA} D, up to a factor",
+        )
         axes.set(
             title=f"{name}: correlation {value:.3f}", xlim=axes.get_xlim(), ylim=axes.get_ylim()
         )

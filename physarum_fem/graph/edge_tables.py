@@ -44,7 +44,7 @@ class Nodes(NamedTuple):
 def edge_numbers(table: Table) -> dict[str, FloatArray]:
     """The `length` and the other data that a table has for its edges.
 
-    A problem may have no use for the `radius`, so only one that has is refused for its faults.
+    Faults in the `radius` are refused later, and only by a problem that uses it.
     """
     keys = [key for key in ("length", *EDGE_DATA) if key != "radius"]
     numbers = table.numbers((), keys)

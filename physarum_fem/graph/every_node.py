@@ -1,6 +1,7 @@
 """One rate, shared by all the nodes that a graph's other sources reach."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -22,7 +23,8 @@ def shared_out(
         is_taken |= nodal_inflow(graph, density) != 0
     if not is_taken.any():
         raise InputError("it needs another source or a fixed pressure, to which nodes are joined.")
-    parts = edge_medium(graph).components[1]
+    # A copy has no zones shut, and each will be open once it has a share.
+    parts = edge_medium(replace(graph)).components[1]
     nodes = list(compress(graph.nodes, np.isin(parts, parts[is_taken]) & ~is_taken))
     if not (count := len(nodes)):
         raise InputError("no node is left for it: each has a source, or is joined to none.")

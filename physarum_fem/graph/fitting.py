@@ -33,6 +33,8 @@ A_DECADE, SPARE = 12, 10
 # A fit is about as good as the best if it leaves this share more of the variance unexplained. Real
 # networks miss the model by far more than chance does, so a test of significance would mislead.
 AS_GOOD = 0.1
+# On few edges chance allows more: this many over their number, which is two deviations.
+SIGNIFICANT = 4
 # No measurement tells apart fits that leave so little unexplained.
 EXACT = 1e-5
 # The data tell the deviation if the good ones lie within this factor, and mu within this span.
@@ -143,7 +145,7 @@ def fit(problem: GraphProblem, modes: int | None = None) -> Fit:
             "no law fits: the measured conductance does not rise with the flux. Check where the "
             "flow enters and leaves."
         )
-    most = (1 - best.correlation**2) * (1 + max(AS_GOOD, 4 / count)) + EXACT
+    most = (1 - best.correlation**2) * (1 + max(AS_GOOD, SIGNIFICANT / count)) + EXACT
     good = [best, *(e for e in lines if e.correlation > 0 and 1 - e.correlation**2 <= most)]
     controls = list(_controls(flows, measured, problem.delta, used, best.deviation))
     shuffled = np.array([_line(*each).correlation for each in controls])

@@ -18,6 +18,7 @@ from physarum_fem.graph.joining import Use, suited, unjoined
 from physarum_fem.graph.node_values import by_node, inflows_of, node_values, on_nodes
 from physarum_fem.graph.supply import supply_of
 from physarum_fem.inputs.arguments import (
+    FilePath,
     anything,
     as_number,
     finite,
@@ -87,7 +88,7 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
     )
     def __init__(
         self,
-        graph: "Graph | nx.Graph[Any]",
+        graph: "Graph | nx.Graph[Any] | FilePath",
         sources: Mapping[Any, Rate] | None = None,
         *,
         density: str | Callable[[FloatArray], Any] | None = None,
@@ -98,7 +99,7 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         growth: GivenGrowth | None = None,
         loads: Sequence[Load] = (),
         average: Average = "rms",
-        deviation: Mapping[Any, float] | None = None,
+        deviation: Mapping[Any, float] | float | None = None,
         leak: float | None = None,
         every_node: Rate | None = None,
     ) -> None:
@@ -118,8 +119,12 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         rates, spread = inflows_of(graph, sources, deviation if each is None else None)
         if every_node is not None:
             rates = graph.rates if rates is None else rates
+            whole = unjoined(graph)
+            for name, nodes in (("sources", rates), ("pressures", outlets)):
+                with located(name):
+                    list(map(whole.index, nodes))
             with located("every_node"):
-                shares = shared_out(unjoined(graph), every_node, [*rates, *outlets], density)
+                shares = shared_out(whole, every_node, [*rates, *outlets], density)
             rates = {**rates, **shares}
             spread |= {} if each is None else dict.fromkeys(shares, each)
         self.loads = loads = checked(loads, bool(rates) or density is not None)

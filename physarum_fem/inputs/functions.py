@@ -156,6 +156,8 @@ def _form(function: Any, more: Iterable[str] = ()) -> tuple[str, ...]:
     names = set(folded := tuple(name.lower() for name in needed))
     if names - {"t", *more} in APART or (names and names <= set(more)):
         return folded
+    if len(names) == 2 and names & set(more) and "t" not in names:
+        return tuple(name if name in more else "points" for name in folded)
     if len(needed) > 2:
         raise InputError(f"the function needs ({', '.join(needed)}). {USAGE}")
     return ("points", "t") if len(needed) == 2 else ("points",)

@@ -83,11 +83,11 @@ def _holds_names(name: str, series: Any) -> bool:
     return True
 
 
-def sites_of(pairs: Any, ground: Ground, name: str = "pairs", weighed: bool = True) -> list[Site]:
+def sites_of(pairs: Any, ground: Ground, name: str = "pairs") -> list[Site]:
     """The sites of what `sites` gives."""
     if arguments.is_path(pairs) or is_table(pairs):
-        with opened(pairs, Layout(ground.needs(), WEIGHT if weighed else {}), name) as table:
-            places, numbers = _places(table, ground, ["weight"] * weighed)
+        with opened(pairs, Layout(ground.needs(), WEIGHT), name) as table:
+            places, numbers = _places(table, ground, ["weight"])
             weights = numbers.get("weight", np.ones(len(places))).tolist()
             return [
                 Site(place, not_negative(f"{table.place(row)}: weight", weight), called)

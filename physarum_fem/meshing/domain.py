@@ -261,7 +261,7 @@ def grid_of(domain: Domain, markers: FloatArray | None = None) -> Grid:
 
 
 def cell_entities(domain: Domain, dimension: int) -> IntArray:
-    """The local numbers of each owned cell's vertices, edges or facets."""
+    """The local numbers of each owned cell's vertices, edges or facets. Collective."""
     topology, corners = domain.mesh.topology, domain.dimension + 1
     topology.create_connectivity(domain.dimension, dimension)
     width = math.comb(corners, dimension + 1)
@@ -319,5 +319,8 @@ def _labels_of(
 
 
 def axes_of(domain: Domain) -> int:
-    """How many coordinates a point needs. Those in which the mesh has no thickness may be left."""
+    """How many coordinates a point needs. Those in which the mesh has no thickness may be left.
+
+    Collective on first use.
+    """
     return max(domain.dimension, int(np.flatnonzero(np.ptp(domain.extent, axis=0))[-1]) + 1)

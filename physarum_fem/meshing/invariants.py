@@ -1,12 +1,13 @@
 """What refinement must leave as it is. Everything here is collective."""
 
+import zlib
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from physarum_fem.base import geometry
-from physarum_fem.base.parallel import total
+from physarum_fem.base.parallel import anywhere, total
 from physarum_fem.errors import PhysarumError
 from physarum_fem.meshing.domain import Domain, cell_entities
 from physarum_fem.solvers.medium import Medium
@@ -24,7 +25,7 @@ class Invariants(NamedTuple):
 
 NAMES = ("volume", "boundary", "seams", "named boundaries", "number of parts")
 
-_known: WeakKeyDictionary[Domain, Invariants] = WeakKeyDictionary()
+_known: WeakKeyDictionary[Domain, tuple[int, Invariants]] = WeakKeyDictionary()
 
 
 def require_same_shape(coarse: Domain, fine: Domain) -> None:
@@ -41,9 +42,11 @@ def require_same_shape(coarse: Domain, fine: Domain) -> None:
 
 def invariants(domain: Domain) -> Invariants:
     """The invariants, from the facets as the solvers would see them."""
-    if domain not in _known:
-        _known[domain] = _measured(domain)
-    return _known[domain]
+    # A user may have moved the nodes since.
+    digest = zlib.crc32(np.ascontiguousarray(domain.mesh.geometry.x).data)
+    if domain not in _known or anywhere(domain.comm, _known[domain][0] != digest):
+        _known[domain] = digest, _measured(domain)
+    return _known[domain][1]
 
 
 def _measured(domain: Domain) -> Invariants:

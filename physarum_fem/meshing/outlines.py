@@ -14,6 +14,7 @@ from mpi4py import MPI
 from scipy import ndimage
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.geometry import CELLS_PER_UNIT
 from physarum_fem.errors import InputError, counted, located, not_negative, positive, remark
 from physarum_fem.inputs import maps
 from physarum_fem.inputs.door import door
@@ -27,6 +28,10 @@ from physarum_fem.meshing.simplices import Simplices, build_domain, from_root
 # The threshold lies this far from the walls' shade to the floor's, so that a thin wall that
 # blurring has paled still counts.
 THRESHOLD_SHARE = 0.62
+# A picture whose shades differ by under this share is all wall if it is so dark, and else floor.
+PLAIN, DARK = 0.05, 0.25
+# The light falls to no less than this share. If evening it out leaves so little, it took the walls.
+DIMMEST, LEAST_CONTRAST = 0.4, 0.15
 # Without a size: this many cells across a typical passage, and across the picture at least.
 CELLS_ACROSS_PASSAGE, CELLS_ACROSS_PICTURE, MOST_CELLS = 4, 80, 150_000
 # A blot is a speck if it is below both shares: of a passage's width, and of the picture's.
@@ -152,8 +157,8 @@ def _open(brightness: np.ndarray, threshold: float | None, invert: bool) -> Bool
 
 def _light(brightness: np.ndarray) -> BoolArray:
     """The pixels nearer in shade to the floor than to the walls, once the light is evened out."""
-    if np.ptp(brightness) <= 0.05 * brightness.max():
-        return np.full(brightness.shape, brightness.mean() > 0.25)
+    if np.ptp(brightness) <= PLAIN * brightness.max():
+        return np.full(brightness.shape, brightness.mean() > DARK)
     height, width = brightness.shape
     rows, columns = np.random.default_rng(0).integers(0, [[height], [width]], (2, 100_000))
     across, up = np.linspace(-1, 1, width), np.linspace(-1, 1, height)
@@ -163,10 +168,10 @@ def _light(brightness: np.ndarray) -> BoolArray:
     for _ in range(4):
         fit = np.linalg.lstsq(terms[floor], samples[floor], rcond=1e-3)[0]
         # The floor may fill only a corner, beyond which the fit means nothing.
-        dimmest = 0.4 * np.median(samples[floor])
+        dimmest = DIMMEST * np.median(samples[floor])
         evened = samples / np.clip(terms @ fit, dimmest, 1.0)
         dark, pale = _shades(evened)
-        if pale - dark < 0.15:
+        if pale - dark < LEAST_CONTRAST:
             return np.asarray(brightness > (brightness.min() + brightness.max()) / 2)
         level = dark + THRESHOLD_SHARE * (pale - dark)
         floor = evened > level
@@ -198,7 +203,7 @@ def _mesh_pixels(light: BoolArray, size: float | None, is_exact: bool) -> Simpli
     passage = _passage(light)
     if size is None:
         size = min(passage / CELLS_ACROSS_PASSAGE, longest / CELLS_ACROSS_PICTURE)
-        size = max(size, float(np.sqrt(2.31 * light.sum() / MOST_CELLS)))
+        size = max(size, float(np.sqrt(CELLS_PER_UNIT[2] * light.sum() / MOST_CELLS)))
     slack = 0.0 if is_exact else min(passage / 8, max(1.5, longest / 1000))
     if 0 < slack < 1 and _stairs(light) > MOST_STAIRS:
         shape = shapely.simplify(

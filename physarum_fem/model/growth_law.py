@@ -46,7 +46,10 @@ def element_law(
     places: Callable[[], FloatArray],
     each_load: bool,
 ) -> Law:
-    """The law that tells the solvers most about a growth. `places` is called if it needs them."""
+    """The law that tells the solvers most about a growth. `places` is called if it needs them.
+
+    Collective.
+    """
     if (mu := growth.exponent(each_load=each_load)) is not None:
         return PowerLaw(mu, delta, volumes)
     middles = places() if "x" in growth.uses else np.broadcast_to(0.0, (3, len(delta)))
@@ -54,7 +57,7 @@ def element_law(
 
 
 class GrowthLaw(Law):
-    """Any growth, on each element by itself. It has no free energy.
+    """Any growth, on each element by itself. It has no free energy. Making it is collective.
 
     Args:
         places: the middle of each element, (3, elements).

@@ -18,9 +18,10 @@ from physarum_fem.network.crests import Crests
 from physarum_fem.network.flows import Flows
 from physarum_fem.network.naming import add_totals, balance, named
 from physarum_fem.network.pairs import laid_together, pair_flows
+from physarum_fem.network.reduction import simplified
 from physarum_fem.network.slices import slice_graph
 from physarum_fem.network.terrain import with_terrain
-from physarum_fem.network.tubes import Tubes, attach, path_length, simplified, strength
+from physarum_fem.network.tubes import Tubes, attach, path_length, strength
 from physarum_fem.state import flow_of, inside
 
 # A loop is faint at this share of the weakest source, or at the second under one load, where only
@@ -31,7 +32,10 @@ FAINT_LOOP, FAINT_LONE_LOOP, FAINT_AT_REST = 0.02, 0.4, 0.15
 LIVE_SHARE = 1e-3
 # Layers of idle cells that are added, to close the gaps in a braided tube for mu <= 1.
 LAYERS = 2
+# A slice is so many cells thick, so that each holds a tube's whole section.
 SLICE_CELLS = 2.5
+# The tubes proper carry this share of the flux.
+BULK = 0.9
 # With more Dirac sources than this, their pairs are not traced one by one.
 MOST_TRACED = 100
 # A field is diffuse if its tubes are wider than this share of the way that the flow travels, and
@@ -130,7 +134,7 @@ def _from_slices(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
 
     def trace() -> Tubes:
         assert cells is not None
-        size = float(np.quantile(cells.sizes, 0.9, weights=cells.masses, method="inverted_cdf"))
+        size = float(np.quantile(cells.sizes, BULK, weights=cells.masses, method="inverted_cdf"))
         thickness = SLICE_CELLS * size
 
         def reduced(graph: Tubes) -> Tubes:
@@ -167,7 +171,7 @@ def _from_ridges(state: MeshState, flows: Flows) -> Callable[[], Tubes]:
     inner, domain, given = inside(state.problem), state.problem.domain, state.problem.width
     space, speed, comm = inner.space, inner.flux_rms(flow_of(state)), domain.comm
     masses = speed * space.volumes
-    size = threshold(comm, diameters(domain.corners), masses, 0.1 * total(comm, masses))
+    size = threshold(comm, diameters(domain.corners), masses, (1 - BULK) * total(comm, masses))
     width = max(given, size) if given else SLICE_CELLS * size
     least, twig = LIVE_SHARE * flows.weakest, flows.twig
     faint = (FAINT_LOOP if inner.ensemble else FAINT_LONE_LOOP) * flows.weakest
@@ -214,7 +218,7 @@ def _refuse_diffuse(
     length = sum(path_length(path) for *_, path in tubes.edges(data="path"))
     order = np.argsort(-masses / volumes)
     carried = np.cumsum(masses[order])
-    bulk = volumes[order][: np.searchsorted(carried, 0.9 * carried[-1]) + 1].sum()
+    bulk = volumes[order][: np.searchsorted(carried, BULK * carried[-1]) + 1].sum()
     widest = max(DIFFUSE_SHARE * carried[-1] / inflow, DIFFUSE_CELLS * size)
     if bulk > length * widest ** (dimension - 1):
         raise NoNetworkError(DIFFUSE)

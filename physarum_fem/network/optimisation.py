@@ -18,6 +18,8 @@ from physarum_fem.network.terrain import SEVERAL_LOADS, Terrain, Walls, terrain_
 from physarum_fem.network.trees import JUNCTION, NO_FLUX, Task, Tree
 from physarum_fem.network.tubes import Tubes, join_chains
 
+# A greater share of the inflow than this is no error of an extraction, but of the rates.
+MOST_IMBALANCE = 0.25
 # A junction with a rate below this share of its flux owes it to the extraction, and may move.
 STRAY_RATE = 0.02
 # Nodes closer than this share of a mean edge are one.
@@ -86,7 +88,7 @@ def optimise_network(
 
 
 def _read(network: "nx.Graph[Any]") -> tuple[FloatArray, FloatArray, "nx.Graph[int]"]:
-    """The places, the balanced rates, and the edges with their fluxes from the lower node."""
+    """The places, the balanced rates, and the edges with their fluxes."""
     try:
         nodes = [(d["x"], d["y"], d.get("z", 0), d.get("rate", 0)) for d in network.nodes.values()]
         table = np.array(nodes, dtype=float).reshape(-1, 4)
@@ -102,7 +104,7 @@ def _read(network: "nx.Graph[Any]") -> tuple[FloatArray, FloatArray, "nx.Graph[i
             rates[numbers[node]] *= abs(rates[numbers[node]]) > STRAY_RATE * edge.get("flux", 0.0)
     for part in map(list, nx.connected_components(links)):
         gives, takes = np.maximum(rates[part], 0).sum(), -np.minimum(rates[part], 0).sum()
-        if abs(gives - takes) > 0.25 * gives:
+        if abs(gives - takes) > MOST_IMBALANCE * gives:
             raise InputError(f"in a part of the network {gives:.6g} flows in and {takes:.6g} out.")
         rates[part] *= np.where(rates[part] < 0, gives / (takes or 1.0), 1.0)
     return table[:, :3], rates, links

@@ -1,3 +1,3 @@
-"""Results: fields, checkpoints, summaries and pictures."""
+"""Results: fields, checkpoints and summaries."""
 
 import mpi4py.MPI  # noqa: F401 (DOLFINx and PETSc need its library loaded first)

@@ -31,7 +31,7 @@ from physarum_fem.output.storage import (
 )
 from physarum_fem.state import State, flow_of, inside, label
 
-# Format 2 may have the field `flux_rms`, and no `mu`. Other results are still written as format 1.
+# Format 2 may have `flux_rms` or `leak`, and no `mu`. Other results are written as format 1.
 FORMAT = 2
 # The columns of the dataset `index`. A state counts once `saved` is 1.
 COLUMNS = ("saved", "time", "power", "free_energy", "total_conductance")

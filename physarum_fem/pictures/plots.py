@@ -35,8 +35,12 @@ MOST_FRAMES, GIF_DPI = 120, 90
 def _network(name: str, value: Any) -> Any:
     if not hasattr(value, "edges"):
         return flag(name, value)
-    if not callable(value.edges) or not all("path" in edge for *_, edge in value.edges(data=True)):
-        raise InputError(f"{name} must be from extract_network, with a `path` on each edge.")
+    if not callable(value.edges) or not all(
+        {"path", "flux"} <= edge.keys() for *_, edge in value.edges(data=True)
+    ):
+        raise InputError(
+            f"{name} must be from extract_network, with a `path` and a `flux` on each edge."
+        )
     return value
 
 
@@ -72,6 +76,8 @@ def plot(
     """
     _check_field(field)
     if not isinstance(source, State | str | os.PathLike):
+        if network:
+            raise InputError("network lies over a state or a folder, and not over another graph.")
         return saved(_over_its_picture(source, np.empty((0, 4))), path)
     paths = _paths(source, network)
     if isinstance(source, State):

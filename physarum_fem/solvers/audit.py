@@ -139,10 +139,7 @@ def _misses(
     tissue = system.tissue(flow)
     solved = system.hydraulics(flow, gradient)._replace(slope=slope)
     decay = law.decay(tissue)
-    turnover = system.integral(decay * tissue)
-    if not system.has_sources():
-        # Where nothing sustains a flow, the decay is measured against the start.
-        turnover = max(turnover, medium.integral(law.delta * system.initial))
+    turnover = max(system.integral(decay * tissue), system.least_turnover())
     wrong = system.integral(np.abs(law.growth(tissue, solved, decay) - decay * tissue))
     yield "the conductance misses the adaptation law", _share(wrong, turnover), allowed
     if law.traits.convex and law.is_linear and system.ensemble is None:

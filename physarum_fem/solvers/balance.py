@@ -12,6 +12,7 @@ from physarum_fem.errors import InputError, tell
 from physarum_fem.model.law import Law
 from physarum_fem.model.mixture import Mixture
 from physarum_fem.solvers.ensemble import (
+    CANCELLED,
     ROUNDING,
     TOLERATED_IMBALANCE,
     Deviations,
@@ -89,8 +90,7 @@ class Balance:
         """The balanced load on each node."""
         loads = self._supply.loads(time)
         load = loads[0] + self._scales(loads, time) * loads[1]
-        # A sink on top of a source leaves rounding, which must not pass for a flow.
-        return np.where(np.abs(load) > 1e-13 * np.abs(loads[0]), load, 0.0)
+        return np.where(np.abs(load) > CANCELLED * np.abs(loads[0]), load, 0.0)
 
     def ensemble(
         self, supply: PatternSupply, loads: Mixture | Deviations | None, values: FloatArray

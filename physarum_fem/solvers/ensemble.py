@@ -17,6 +17,8 @@ from physarum_fem.solvers.medium import Medium
 # An imbalance up to this share of the inflow is put down to rounding or to the mesh.
 TOLERATED_IMBALANCE = 0.01
 ROUNDING = 1e-10
+# Loads that cancel leave this share as rounding, which must not pass for a flow.
+CANCELLED = 1e-13
 # A block of loads is as wide as keeps one of its arrays to about so many values on a rank.
 BLOCK_VALUES, NARROWEST, WIDEST = 8e6, 4, 512
 
@@ -190,8 +192,7 @@ class Ensemble:
         if both.any() and (self._driven or not both.all()):
             weights = np.concatenate([np.where(both, weights / 2, weights), weights[both] / 2])
             loads = hstack([loads, -loads[:, np.flatnonzero(both)]], format="csc")
-        # Loads that cancel leave rounding, which must not pass for a flow.
-        mean *= np.abs(mean) > 1e-13 * (abs(loads) @ weights)
+        mean *= np.abs(mean) > CANCELLED * (abs(loads) @ weights)
         spans = eye_array(len(mean), format="csr")
         return Moment(inflows, sources, mean, spans, Modes(loads, weights, mean))
 

@@ -41,6 +41,9 @@ POWER_ALLOWANCE = 30
 # INSTANT units.
 RESOLVED, INSTANT = 16, 1024
 
+# A rise of the free energy, or a change of D, below these shares is rounding.
+ENERGY_NOISE, LEAST_MOVE = 1e-11, 1e-8
+
 UNBOUNDED = "the fixed pressures drive the conductance without bound"
 UNBOUNDED_GROWTH = "the growth outruns the decay without bound"
 
@@ -185,7 +188,7 @@ class Integrator:
 
     def _energy_rises(self, flow: Flow) -> bool:
         before = self.flow
-        noise = 1e-11 * (abs(before.free_energy) + before.power)
+        noise = ENERGY_NOISE * (abs(before.free_energy) + before.power)
         if self._pressure.stops_early:
             noise += 10 * self._pressure.tolerance**2 * before.power
         # Without the second test, noise in a settled energy could shrink the step for ever.
@@ -194,7 +197,7 @@ class Integrator:
             self._system.law.traits.descends
             and not self._system.varies
             and flow.free_energy > before.free_energy + noise
-            and moved > 1e-8 * before.total_conductance
+            and moved > LEAST_MOVE * before.total_conductance
         )
 
     def _breakdown(self) -> ConvergenceError:

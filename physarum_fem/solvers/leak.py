@@ -70,7 +70,7 @@ def at_nodes(length: float, medium: Medium, delta: FloatArray) -> Outlets:
 class Leak:
     """A system at mu = 1 with outlets, and the way between its flows and those that users see.
 
-    Making it is collective.
+    Making it, `plain` and `whole` are collective.
 
     Attributes:
         system: the one with the outlets.

@@ -12,7 +12,15 @@ from scipy.sparse.csgraph import connected_components
 from petsc4py import PETSc
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
-from physarum_fem.base.parallel import Route, largest, lasting, offset, shuffled, total
+from physarum_fem.base.parallel import (
+    Route,
+    inner_product,
+    largest,
+    lasting,
+    offset,
+    shuffled,
+    total,
+)
 from physarum_fem.errors import InputError
 from physarum_fem.solvers import gradients
 
@@ -143,7 +151,7 @@ class Medium:
 
     def integral(self, values: FloatArray) -> float:
         """The integral of a field that is constant on each element."""
-        return total(self.comm, np.einsum("n,n->", values, self.weights))
+        return inner_product(self.comm, values, self.weights)
 
     def at_elements(self, values: np.ndarray) -> np.ndarray:
         """Nodal values as each element sees them, shaped like `nodes`."""

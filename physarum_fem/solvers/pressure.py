@@ -68,10 +68,7 @@ class PressureSolver:
         )
         self._guesses = Guesses(medium)
         self._floored = system.initial
-        # Where nothing sustains a flow, the decay is measured against the start.
-        self._least_turnover = 0.0
-        if not system.has_sources():
-            self._least_turnover = system.medium.integral(system.law.delta * system.initial)
+        self._least_turnover = system.least_turnover()
 
     @property
     def stops_early(self) -> bool:

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, magnitude
-from physarum_fem.base.parallel import anywhere, total
+from physarum_fem.base.parallel import anywhere, inner_product, total
 from physarum_fem.errors import InputError, counted, positive, tell
 from physarum_fem.model.law import Hydraulics, Law
 from physarum_fem.solvers.ensemble import Ensemble
@@ -110,7 +110,7 @@ class System[LawType: Law]:
         return modes if modes is not None and positive("modes", modes) < self.rank else None
 
     def mixed(self, modes: int | None) -> "System[LawType]":
-        """The system with at most so many modes. If that is an approximation, it says so."""
+        """The system with at most so many modes. It tells of an approximation. Collective."""
         if self.ensemble is None or (count := self.mixtures(modes)) is None:
             return self
         if self.law.traits.each_load and not self.ensemble.is_normal:
@@ -140,9 +140,17 @@ class System[LawType: Law]:
             return True
         return anywhere(self.medium.comm, self.load(0.0)[~self.fixed])
 
+    def least_turnover(self) -> float:
+        """Where nothing sustains a flow, the decay is measured against the start's. Collective."""
+        return 0.0 if self.has_sources() else self.medium.integral(self.law.delta * self.initial)
+
+    def missing(self, flux: FloatArray) -> FloatArray:
+        """The steady load on the free nodes that a flux does not carry. Collective."""
+        return (self.load(0.0) - self.medium.outflow(flux)) * ~self.fixed
+
     def integral(self, values: FloatArray) -> float:
         """The integral of a field that lies where the law's tissue does. Collective."""
-        return total(self.medium.comm, np.einsum("n,n->", values, self.law.volumes))
+        return inner_product(self.medium.comm, values, self.law.volumes)
 
     def tissue(self, flow: Flow | None) -> FloatArray:
         """The law's variable in a flow, or else at the start. Collective."""

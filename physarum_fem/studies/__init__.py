@@ -1,1 +1,1 @@
-"""Refinement studies."""
+"""Refinement studies, and derivatives."""

@@ -168,6 +168,8 @@ def _sentences(rows: list[Row], exact: float | None, limit: Limit) -> Iterator[s
     seen = " to ".join(f"{row.power_order:.2f}" for row in rows[-2:] if row.power_order is not None)
     if limit.value is None:
         yield f"The last three powers do not close in on a limit, so the levels {NOT_YET}"
+    elif not (seen or limit.asymptotic):
+        yield "An error within the solver's tolerance has no order. A tighter one shows more."
     elif limit.asymptotic is None:
         yield f"One order, {seen}, cannot show that this is the asymptotic range. Add a level."
     elif not limit.asymptotic:

@@ -15,7 +15,12 @@ SMOOTHING = 2
 FURTHEST, SLACK = 1.25, 2.0
 # It is followed in steps of a pixel, or of this share of the way where that is more.
 STEP = 0.05
+# No radius is less than a pixel's own.
 THINNEST = 0.5
+# The crest is sought this far to either side of a line, in means over so many steps along it.
+ASIDE, ALONG = 0.7, 3
+# Points are centred fully where this share of those about them is sound.
+TRUSTED = 0.3
 # A junction disturbs no profile that is its tube's own within this share, nor any beyond so many
 # times its reach.
 SOUND, ZONES = 0.2, 2.5
@@ -48,7 +53,9 @@ def profiles_of(skeleton: Skeleton, heights: np.ndarray) -> Profiles:
     along = np.subtract(*points[:, lines.beside(steps)[::-1]].swapaxes(0, 1))
     across = along[::-1] * [[1], [-1]] / np.maximum(np.hypot(*along), 1e-9)
 
-    centres = [lines.smoothed(_at(heights, points + side * across), 3) for side in (-0.7, 0, 0.7)]
+    centres = [
+        lines.smoothed(_at(heights, points + side * across), ALONG) for side in (-ASIDE, 0, ASIDE)
+    ]
     half = np.max(centres, axis=0) / 2
     limits = FURTHEST * np.minimum(reaches, 2 * typical[lines.line]) + SLACK
     left, right = (fall(heights, points, side * across, half, limits) for side in (-1, 1))
@@ -63,7 +70,9 @@ def profiles_of(skeleton: Skeleton, heights: np.ndarray) -> Profiles:
         moves, weights = lines.smoothed(moves, steps), lines.smoothed(weights, steps)
     is_sure = is_sound | (arcs > ZONES * zones).all(axis=0)
     soundness = float(np.average(is_sound, weights=reaches * np.maximum(half, 1e-30)))
-    return Profiles(points + across * moves / np.maximum(weights, 0.3), radii, is_sure, soundness)
+    return Profiles(
+        points + across * moves / np.maximum(weights, TRUSTED), radii, is_sure, soundness
+    )
 
 
 def _at(heights: np.ndarray, points: FloatArray) -> FloatArray:

@@ -26,6 +26,8 @@ LEAST_BLUR, BLUR_BY_NOISE = 0.6, 6.5
 DEVIATIONS, FAINTEST = 3.5, 0.06
 # A bare ground has bands and humps of these shares of its shade, and of that shade's range.
 LEAST_OF_GROUND, LEAST_OF_LIGHT = 0.005, 0.025
+# Of a normal distribution's lower half, this share lies beyond one deviation.
+BEYOND_ONE = 0.32
 # JPEG leaves ripples beside the tubes. They rise as far as the lowest pixels fall, in number this
 # share of the strong tubes'.
 TROUGHS = 3e-3
@@ -34,7 +36,7 @@ TROUGHS = 3e-3
 VALLEY, SURE_VALLEY = 0.65, 0.45
 # A hole is a glint if this share of a ring round it, at so many of its radii, is one tube.
 ENCLOSED, GLINT_REACH = 0.9, (1.5, 3.0)
-WIDEST_GLINT = 8.0
+WIDEST_GLINT, GOLDEN_ANGLE = 8.0, 2.4
 # A mask is noisy if this share of its pixels stand alone.
 LONE = 1e-3
 
@@ -164,7 +166,7 @@ def _levels(heights: np.ndarray) -> tuple[float, float, float, float]:
     ends = ordered[half:][:half]
     level = float(ordered[np.argmin(ends - ordered[: len(ends)]) + half // 2])
     count = below(level)
-    deviation = level - float(ordered[int(0.32 * count)])
+    deviation = level - float(ordered[int(BEYOND_ONE * count)])
     if not len(above := ordered[below(level + DEVIATIONS * deviation) :]):
         return level, deviation, 0.0, np.inf
     strong = above[above >= threshold_otsu(above)]
@@ -180,7 +182,11 @@ def _filled(is_tube: BoolArray, is_ground: BoolArray, heights: np.ndarray) -> Bo
     boxes = [[(side.start, side.stop - 1) for side in box] for box in ndimage.find_objects(holes)]
     centres = np.reshape(boxes, (-1, 2, 2)).mean(axis=2).T
     radii = np.sqrt(np.bincount(holes.ravel())[1:] / np.pi)
-    spiral = np.linspace(*GLINT_REACH, 32) * np.exp(2.4j * np.arange(32)) * (radii[:, None] + 0.5)
+    spiral = (
+        np.linspace(*GLINT_REACH, 32)
+        * np.exp(1j * GOLDEN_ANGLE * np.arange(32))
+        * (radii[:, None] + 0.5)
+    )
     around = ndimage.map_coordinates(
         heights, centres[..., None] + [spiral.real, spiral.imag], order=0
     )

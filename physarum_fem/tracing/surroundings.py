@@ -11,6 +11,8 @@ from physarum_fem.base.arrays import BoolArray
 COARSE, RIM = 400, 2
 # It holds a circle with this share of the shorter side for its radius.
 FAT = 0.2
+# A part, or surroundings, of under this share are of no account.
+CRUMB = 0.01
 # The colour steps at its rim by this share of all that it changes from the corners to the middle.
 # That holds right at the rim, and also this share of the side within, beyond any tube along it.
 STEP, DEPTH = 0.5, 0.08
@@ -35,8 +37,8 @@ def subject_of(colours: np.ndarray) -> BoolArray | None:
     if not (whole and count):
         return None
     sizes = np.bincount(parts.ravel())[parts] * (parts > 0)
-    hull = convex_hull_image(sizes > sizes.max() / 100)
-    if hull.mean() > 0.99:
+    hull = convex_hull_image(sizes > CRUMB * sizes.max())
+    if hull.mean() > 1 - CRUMB:
         return None
     depths, side = ndimage.distance_transform_edt(hull), min(rows, columns)
     if depths.max() < max(FAT * side, 2 * RIM + 2):

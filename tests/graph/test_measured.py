@@ -25,7 +25,11 @@ def test_poiseuille_flow_through_measured_radii(folder, caplog, initial, suffix)
 
 def test_the_radius_mixes_with_the_place():
     nodes = {"node": list("abcxy"), "x": [0, 2, 8, 0, 2], "y": [0, 0, 0, 1, 1]}
-    for delta in ("x * radius + y", lambda radius, y, x: x * radius + y):
+    for delta in (
+        "x * radius + y",
+        lambda radius, y, x: x * radius + y,
+        lambda p, radius: p[0] * radius + p[1],
+    ):
         problem = GraphProblem(read_graph(MEASURED, nodes=nodes), ENDS, delta=delta)
         assert problem.delta == pytest.approx([2, 2.5, 2])
 
@@ -75,9 +79,18 @@ def test_the_shared_rate_may_vary(rate):
     assert problem.inflow(2.0).tolist() == [6, -3, -3, 0, 0]
 
 
+def test_every_node_reaches_the_zones_of_a_road_network(folder):
+    links = "".join(f"{a} {b} 1 ;\n" for a, b in ((1, 3), (1, 4), (3, 2), (4, 2)))
+    header = "<FIRST THRU NODE> 3\n<END OF METADATA>\n~ init_node term_node length ;\n"
+    problem = GraphProblem(write("a_net.tntp", header + links), {1: 3}, every_node=-3)
+    assert sorted(problem.inflow()) == [-1, -1, -1, 3]
+
+
 def test_every_node_needs_a_graph_another_source_and_a_node_to_spare(folder):
     with pytest.raises(pf.InputError, match="every_node: it needs another source"):
         GraphProblem(TABLE, every_node=-1)
+    with pytest.raises(pf.InputError, match="^sources: the graph has no node 'q'"):
+        GraphProblem(TABLE, {"q": 1}, every_node=-1)
     with pytest.raises(pf.InputError, match="no node is left"):
         GraphProblem(TABLE, {"x": 2, "y": -1}, every_node=-1)
     text = "mesh = { box = [[0, 0], [1, 1]], size = 1 }\nsource = [{ every_node = true, rate = 1 }]"

@@ -254,3 +254,5 @@ def test_plot_draws_a_graph_over_its_picture():
     (axes, _) = pf.plot(image_graph(TEE, 3)).axes
     assert axes.images[0].get_extent() == pytest.approx([0, 3, 0, 2])
     assert len(axes.collections[0].get_segments()) == 3
+    with pytest.raises(pf.InputError, match="from extract_network"):
+        pf.plot("folder", network=image_graph(TEE))

@@ -148,6 +148,20 @@ def test_concave_faces_relative_indices_and_groups_in_obj(folder):
     )
 
 
+def test_relative_indices_in_an_indented_obj(folder):
+    faces = (
+        f"  v\t{x} 0 0\n  v\t{x + s} 0 0\n  v\t{x} {s} 0\n  f\t-3 -2 -1\n"
+        for x, s in ((0, 1), (5, 2))
+    )
+    assert integral(pf.read_mesh(write("a.obj", "".join(faces)))) == pytest.approx(2.5)
+
+
+def test_a_refined_mesh_may_be_moved_and_refined_again():
+    domain = pf.refine(pf.box_mesh((0, 0), (1, 1), 0.5))
+    domain.mesh.geometry.x[:] *= 2
+    assert integral(pf.refine(domain)) == pytest.approx(4)
+
+
 def test_abaqus_node_sets_are_boundaries(folder):
     nodes = "*Heading\n** comment\n*Node\n10, 0, 0\n20, 1, 0\n30, 1, 1\n40, 0, 1\n"
     text = (

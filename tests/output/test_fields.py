@@ -67,6 +67,14 @@ def test_a_new_problem_starts_from_any_saved_state(folder, orthotropic):
         pf.load_state("out", time=0.5)
 
 
+def test_a_start_along_each_axis_is_carried_to_finer_meshes():
+    problem = exact.wall(0.25, orthotropic=True)
+    later = problem.replace(initial=final(problem, 0.2).conductance)
+    powers = [row.power for row in pf.converge(later, 2, until=0.2).rows]
+    assert powers[0] == pytest.approx(final(problem, 0.4).power, rel=1e-3)
+    assert powers[1] == pytest.approx(powers[0], rel=0.2)
+
+
 def test_a_steady_state_with_dead_cells_is_a_valid_start(folder):
     result = pf.run(write("a.toml"), overrides={"mesh.size": 0.02})
     saved = pf.load_state(result.folder)

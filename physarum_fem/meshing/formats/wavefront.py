@@ -20,7 +20,9 @@ def read_obj(path: Path) -> Any:
     for name, body in zip([None, *parts[1::2]], parts[::2], strict=True):
         # Relative indices count back from the vertices so far, so each run of faces stands alone.
         for run in (
-            re.split(r"(?<=\n)(?=v )", body) if re.search(r"^f.* -", body, re.MULTILINE) else [body]
+            re.split(r"(?<=\n)(?=[ \t]*v[ \t])", body)
+            if re.search(r"^[ \t]*f.*[ \t]-", body, re.MULTILINE)
+            else [body]
         ):
             seen += len(vertex.findall(run))
             faces = re.findall(r"^[ \t]*f[ \t]+(.*)", run, re.MULTILINE)
@@ -36,7 +38,8 @@ def read_obj(path: Path) -> Any:
                 names.append(name)
     if not cells:
         chains = (
-            numbers(re.sub(r"/\S*", "", own), int) for own in re.findall(r"(?m)^l (.*)", text)
+            numbers(re.sub(r"/\S*", "", own), int)
+            for own in re.findall(r"(?m)^[ \t]*l[ \t]+(.*)", text)
         )
         return raw_mesh(
             points, [Cells("polyline", (c - 1 + (c < 0) * (seen + 1))[None]) for c in chains]

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.base.parallel import total
+from physarum_fem.base.parallel import inner_product
 
 type Operator = Callable[[FloatArray], FloatArray]
 
@@ -23,7 +23,7 @@ def conjugate_gradients(
     """The solution to a relative error in energy, or None, and the steps taken. Collective."""
 
     def inner(first: FloatArray, second: FloatArray) -> float:
-        return total(comm, np.einsum("n,n->", first, second))
+        return inner_product(comm, first, second)
 
     solution = np.zeros_like(load) if guess is None else guess
     residual, search, before = load - matrix(solution), np.zeros_like(load), np.inf

@@ -18,6 +18,9 @@ from physarum_fem.solvers.medium import Medium
 # The values of INFOG(1) for an allocation that failed, or a workspace that was too small.
 MUMPS_NO_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
 
+# A set-up is reused while solves are no slower than this, and its matrix is within this factor.
+SLOWER, SPARE_STEPS, MOST_SPREAD = 1.5, 2, 4
+
 
 class PetscSolver(Solver):
     """A KSP. If it is `obedient`, the user's options override the `defaults`.
@@ -105,8 +108,8 @@ class PetscSolver(Solver):
     def _reusable(self, matrix: Coefficients) -> bool:
         if self.is_robust or "ksp_type" in self._chosen:
             return False
-        is_quick = self._iterations <= 1.5 * self._fresh_iterations + 2
-        return is_quick and matrix.spread(self._medium.comm, self._prepared_for) < 4
+        is_quick = self._iterations <= SLOWER * self._fresh_iterations + SPARE_STEPS
+        return is_quick and matrix.spread(self._medium.comm, self._prepared_for) < MOST_SPREAD
 
     def _renew(self) -> None:
         # MUMPS and the multigrid levels read their options during a set-up.

@@ -31,6 +31,8 @@ MOST_AT_A_NODE = 1e-3
 # The splitting has stalled once the residual has not halved in so many iterations.
 MOST_IDLE = 100
 NO_WAY_OUT = "No factorisation would fit in memory, so loosen the tolerance."
+# What each method takes at a small mu, and more at mu = 1; and the factors on those with a leak.
+FACTORISATIONS, CYCLES, WITH_A_LEAK = (6, 9), (45, 35), (1.7, 6)
 # With its share of the set-ups and of the other steps, a cycle takes this many times as long.
 CYCLE_WITH_THE_REST = 2.5
 # The splitting gives way once it has taken this many times as long as the other method would, or
@@ -72,14 +74,15 @@ def least_power(
 def _work(system: System[PowerLaw], tolerance: float) -> Work:
     """What the two methods usually take. Newton's other steps count as one more substitution."""
     medium, mu = system.medium, system.law.contraction
-    factorisations, cycles = 6 + 9 * mu**2, 45 + 35 * mu**8
+    factorisations = FACTORISATIONS[0] + FACTORISATIONS[1] * mu**2
+    cycles = CYCLES[0] + CYCLES[1] * mu**8
     if total(medium.comm, system.load(0.0) != 0) < medium.node_count / 10 and mu > 0.9:
         # A tube is harder to split the more cells long it is, while most cells fall idle.
         cycles *= (medium.element_count ** (1 / medium.dimension) / 30) ** 0.3
         factorisations *= 0.5 if system.law.is_linear else 1.0
     if system.leaks:
         # What leaks gathers on a surface or at a point, which the splitting finds only slowly.
-        factorisations, cycles = 1.7 * factorisations, 6 * cycles
+        factorisations, cycles = WITH_A_LEAK[0] * factorisations, WITH_A_LEAK[1] * cycles
     # That is for six digits. Each method gains alike from fewer, but the splitting is slow at more.
     digits = max(-math.log10(tolerance), 0.0) / 6
     factorisations *= 0.4 + 0.6 * digits

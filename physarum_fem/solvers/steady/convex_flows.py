@@ -1,4 +1,7 @@
-"""What the two methods for mu <= 1 share: their beginning, their flows, and one refusal."""
+"""What the two methods for mu <= 1 share: their beginning, their flows, and one refusal.
+
+All is collective.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,7 @@
-"""What a convex solve needs beyond its tolerance: its weakest sources, and its thinnest tubes."""
+"""What a convex solve needs beyond its tolerance: its weakest sources, and its thinnest tubes.
+
+All is collective.
+"""
 
 import math
 from collections.abc import Iterator

@@ -105,7 +105,7 @@ def _warm_start(system: System[PowerLaw], linear: LinearSolver, start: Flow) -> 
     gradient, speed = medium.gradient(pressure), magnitude(start.flux)
     share = margin * medium.integral(speed) / (medium.element_count * medium.weights)
     flux, load = start.flux, system.load(0.0)
-    missing = (load - medium.outflow(flux)) * ~system.fixed
+    missing = system.missing(flux)
     if total(medium.comm, np.abs(missing)) > MOST_MISSING * total(medium.comm, np.abs(load)):
         # Near the boundary of the cones, steps are too short to mend Kirchhoff's law.
         linear.assemble(share + speed)
@@ -134,17 +134,17 @@ class _Path:
         """Flows without end, unless the rim of a part proves to be in the way."""
         system, within = self._system, self._within
         may_restrict = system.law.is_linear and not system.driven and within is None
-        before, leaks, settled = None, [np.inf, np.inf], SETTLED_GAP
+        before, spills, settled = None, [np.inf, np.inf], SETTLED_GAP
         while True:
-            flow, error, leak = self._measure(point, before)
-            if within and leak > 0.9 * leaks[-2]:
+            flow, error, spill = self._measure(point, before)
+            if within and spill > 0.9 * spills[-2]:
                 return
             if within is None or before is not None:
                 yield flow
             if may_restrict and before is not None and error < settled:
                 settled = error / RETRY
                 yield from self._follow_busy(point, error)
-            before, leaks = flow.conductance, [leaks[-1], leak]
+            before, spills = flow.conductance, [spills[-1], spill]
             point = NewtonStep(system, self._linear, point).take(is_far=error > FAR)
 
     def _follow_busy(self, point: Point, error: float) -> Iterator[Flow]:
@@ -167,7 +167,7 @@ class _Path:
             yield part.extended(flow, 0.0)
 
     def _measure(self, point: Point, before: FloatArray | None) -> tuple[Flow, float, float]:
-        """The flow at a point, its distance from optimality but for D's change, and its leak."""
+        """The flow at a point, its distance from optimality but for D's change, and its spill."""
         system, medium, law = self._system, self._system.medium, self._system.law
         bound, flux = point.primal[0], point.primal[1:]
         marginal = law.slope(bound)
@@ -181,11 +181,11 @@ class _Path:
 
         load, outflow = system.load(0.0), medium.outflow(flux)
         lost = total(medium.comm, np.abs(load - outflow)[~system.fixed])
-        leak = self._within.leak(outflow) if self._within else 0.0
-        lost = (lost + leak) / (total(medium.comm, np.abs(outflow)) or 1.0)
+        spill = self._within.spill(outflow) if self._within else 0.0
+        lost = (lost + spill) / (total(medium.comm, np.abs(outflow)) or 1.0)
 
         flow, change = steady_flow(system, point.pressure, flux), 1.0
         if before is not None and (amount := flow.total_conductance) > 0:
             change = medium.integral(np.abs(flow.conductance - before)) / (point.step * amount)
         error, waiting = max(gap, law_error, lost), self._patience * (gap - LEAST_GAP)
-        return replace(flow, residual=max(error, min(change**2, 1.0, waiting))), error, leak
+        return replace(flow, residual=max(error, min(change**2, 1.0, waiting))), error, spill

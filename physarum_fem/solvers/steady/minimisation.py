@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.base.parallel import largest, total
+from physarum_fem.base.parallel import inner_product, largest
 from physarum_fem.errors import StalledError
 from physarum_fem.model.width import WidthLaw
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -150,4 +150,4 @@ class _Descent:
         )
 
     def _dot(self, first: FloatArray, second: FloatArray) -> float:
-        return total(self._comm, np.einsum("n,n->", first, second))
+        return inner_product(self._comm, first, second)

@@ -32,7 +32,7 @@ class Restriction:
     """Some elements as a system of their own.
 
     The nodes that they share with the rest, the rim, keep the given pressure. Whatever flows
-    through them is an error, which `leak` measures.
+    through them is an error, which `spill` measures.
     """
 
     def __init__(self, whole: System[PowerLaw], elements: BoolArray, pressure: FloatArray) -> None:
@@ -64,7 +64,7 @@ class Restriction:
         system = balance.system(part.law, part.initial, part.values)
         return replace(system, weakest=part.weakest, strongest=part.strongest)
 
-    def leak(self, outflow: FloatArray) -> float:
+    def spill(self, outflow: FloatArray) -> float:
         """The flow through the rim, given the outflow at the nodes of the part."""
         return total(self.system.medium.comm, np.abs(outflow[self._rim]))
 

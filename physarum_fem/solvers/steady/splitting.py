@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, dot, magnitude
-from physarum_fem.base.parallel import largest, summed, total
+from physarum_fem.base.parallel import inner_product, largest, summed, total
 from physarum_fem.errors import ConvergenceError
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.linear.solver import LinearSolver
@@ -155,7 +155,7 @@ class _Splitting:
         """Take the cycles of one iteration."""
         system, medium, workspace = self._system, self._system.medium, self._workspace
         for _ in range(CYCLES):
-            missing, step = self._missing(self._carried), 1.0
+            missing, step = self._system.missing(self._carried), 1.0
             if self._is_new:
                 before, rise = workspace.krylov_iterations, self._linear.solve(missing, None, 0.1)
                 self._is_hard = workspace.krylov_iterations - before > MOST_FOR_A_DIGIT
@@ -165,7 +165,7 @@ class _Splitting:
                 rise = self._linear.cycle(missing)
             self._carried, self._is_new = medium.gradient(rise), False
             if curvature := medium.integral(self._penalty * dot(self._carried, self._carried)):
-                step = total(medium.comm, np.einsum("n,n->", missing, rise)) / curvature
+                step = inner_product(medium.comm, missing, rise) / curvature
             # More than a full step would make the overshoot of `shorten` ring.
             step = min(step, 1.0)
             self._pressure = self._pressure + step * rise
@@ -208,7 +208,7 @@ class _Splitting:
         passing = total(medium.comm, np.abs(medium.outflow(flux))) or 1.0
         for _ in range(4):
             flux = self._mend(flux)
-            lost = total(medium.comm, np.abs(self._missing(flux))) / passing
+            lost = total(medium.comm, np.abs(self._system.missing(flux))) / passing
             if lost <= tolerance or (self._gap(flux) > tolerance and not system.driven):
                 break
         if system.driven and system.law.is_linear:
@@ -226,7 +226,7 @@ class _Splitting:
         return steady_flow(self._system, self._pressure, self._mend(self._carried))
 
     def _mend(self, flux: FloatArray) -> FloatArray:
-        rise = self._linear.solve(self._missing(flux), None, MENDING)
+        rise = self._linear.solve(self._system.missing(flux), None, MENDING)
         return flux - self._penalty * self._system.medium.gradient(rise)
 
     def _gap(self, flux: FloatArray) -> float:
@@ -242,7 +242,3 @@ class _Splitting:
     def _decayed(self) -> float:
         """Where nothing sustains a flow, the power that the start would have."""
         return self._least * self._system.medium.integral(self._system.law.delta)
-
-    def _missing(self, flux: FloatArray) -> FloatArray:
-        system = self._system
-        return (system.load(0.0) - system.medium.outflow(flux)) * ~system.fixed

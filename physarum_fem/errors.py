@@ -96,8 +96,13 @@ def remark(message: str) -> None:
     """Warn of something in the input that is being read, after the name that `located` gave it."""
     if _is_hushed.get():
         return
-    place, comm = _place.get(), _speaker.get() or import_module("mpi4py.MPI").COMM_WORLD
-    tell(comm, message[0].upper() + message[1:] if place is None else f"{place}: {message}")
+    tell(_speaker.get() or import_module("mpi4py.MPI").COMM_WORLD, with_place(message))
+
+
+def with_place(message: str) -> str:
+    """A message after the name that `located` gave, or else as a sentence."""
+    place = _place.get()
+    return message[0].upper() + message[1:] if place is None else f"{place}: {message}"
 
 
 def speaking(comm: "MPI.Comm") -> AbstractContextManager[None]:

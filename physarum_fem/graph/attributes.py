@@ -84,7 +84,16 @@ def drafted(graph: "nx.Graph[Any]", length: str, degrees: bool | None = None) ->
     keeps = is_measured and not degrees and _positions(nodes) is not None
     ends = [edge[:2] for edge in edges]
     return Draft(
-        ends, data, places, list(nodes), rates, aliases, graph.is_directed(), system, keeps
+        ends,
+        data,
+        places,
+        list(nodes),
+        rates,
+        aliases,
+        graph.is_directed(),
+        system,
+        keeps,
+        noun="attribute",
     )
 
 

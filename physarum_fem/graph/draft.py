@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, in_space, joined
-from physarum_fem.errors import InputError, counted, remark, tell
+from physarum_fem.errors import InputError, counted, remark, tell, with_place
 from physarum_fem.graph.doubts import on_direction, on_names, twins_of
 from physarum_fem.inputs import maps
 from physarum_fem.inputs.arguments import one_each
@@ -36,6 +36,7 @@ class Draft:
         system: the coordinate system of the positions.
         keeps_degrees: leave positions in degrees as they are, since no length came from them.
         zones: nodes that flow may enter or leave by, but not pass through.
+        noun: what its file calls one of the `data`.
     """
 
     edges: list[tuple[Hashable, Hashable]]
@@ -48,6 +49,7 @@ class Draft:
     system: str | None = None
     keeps_degrees: bool = False
     zones: Collection[Hashable] = ()
+    noun: str = "column"
 
 
 def spans(first: FloatArray, second: FloatArray, system: str | None) -> FloatArray:
@@ -63,6 +65,7 @@ class Tidied:
     Attributes:
         tiny: the edges of no length.
         zones: whether each node is one.
+        radii: what messages call them.
     """
 
     def __init__(self, draft: Draft, merge_pairs: bool = False, spoken: bool = False) -> None:
@@ -80,6 +83,7 @@ class Tidied:
         self._data |= {
             k: one_each(f"the {k}s", v, len(tails), "edges") for k, v in draft.data.items()
         }
+        self.radii = with_place(f"the {draft.noun} 'radius'")
         self._places, self._chart = self._placed(draft)
         self.zones = np.zeros(len(names), dtype=bool)
         self.zones[[index[zone] for zone in draft.zones]] = True

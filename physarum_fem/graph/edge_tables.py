@@ -57,7 +57,7 @@ def edge_numbers(table: Table) -> dict[str, FloatArray]:
         try:
             numbers["radius"] = table.numbers((), keys, gaps=["radius"])["radius"]
         except InputError as error:
-            remark(f"its radii are not used. {str(error)[0].upper()}{str(error)[1:]}")
+            remark(f"the column 'radius' is not used. {str(error)[0].upper()}{str(error)[1:]}")
     return numbers
 
 

@@ -315,9 +315,15 @@ def finished(
     shut = np.zeros_like(tidied.zones) if shut is None else shut
     given, closed = tidied.arguments(keeps_tiny, shut)
     graph = kind(**given)
+    vars(graph)["_radii"] = tidied.radii
     if tidied.zones.any() or (tidied.lengths[tidied.tiny] > 0).any() > keeps_tiny:
         vars(graph)["_origin"] = Origin(tidied, shut, closed)
     return graph
+
+
+def radii_name(graph: Graph) -> str:
+    """What messages call a graph's radii, with their file."""
+    return str(vars(graph).get("_radii", "The edges' radius"))
 
 
 def origin_of(graph: Graph) -> Origin | None:

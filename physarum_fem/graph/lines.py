@@ -58,6 +58,7 @@ def of_mesh_file(path: Path) -> Draft:
         dict(zip(used.tolist(), points[used].tolist(), strict=True)),
         used.tolist(),
         {node: float(rates[node]) for node in used[rates[used] != 0].tolist()},
+        noun="array",
     )
     names = {str(n): int(homes[n]) for n in np.unique(lines.ends).tolist() if homes[n] != n}
     names |= {name: int(homes[node]) for name, node in lines.named.items() if homes[node] in used}

@@ -8,12 +8,12 @@ import numpy as np
 from mpi4py import MPI
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError, located, remark
+from physarum_fem.errors import InputError, located, tell
 from physarum_fem.graph.discretisation import GraphDiscretisation, edge_medium, leak_of
 from physarum_fem.graph.edge_lists import graph_of_table, read_graph
 from physarum_fem.graph.edge_values import EdgeValues, edge_values, middles, on_edges
 from physarum_fem.graph.every_node import shared_out
-from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.graph import Graph, radii_name
 from physarum_fem.graph.joining import Use, suited, unjoined
 from physarum_fem.graph.node_values import by_node, inflows_of, node_values, on_nodes
 from physarum_fem.graph.supply import supply_of
@@ -141,7 +141,8 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         self.initial = on_edges(graph, "initial", initial)
         is_idle = initial is None and not (isinstance(delta, str) or callable(delta))
         if is_idle and graph.edge_data.keys() & {"radius", "initial"} == {"radius"}:
-            remark('the radii are not used. For Poiseuille flow, set initial = "radius^4".')
+            advice = 'For Poiseuille flow, set initial = "radius^4".'
+            tell(MPI.COMM_WORLD, f"{radii_name(graph)} is not used. {advice}")
         # A saved steady state, whose dead edges are zero, is a valid start.
         graph.require_positive(
             "initial", np.where(self.initial == 0, self.initial.max(), self.initial)

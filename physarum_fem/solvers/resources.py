@@ -14,6 +14,8 @@ from physarum_fem.errors import InputError
 STATED, STATUS = "PHYSARUM_MEMORY_GB", "/proc/self/status"
 # The share of what is left that a plan may take.
 USABLE = 0.9
+# Asking the system whether so little fits would take longer than using it.
+SURE_BYTES = 2e6
 
 
 def hosts(comm: MPI.Comm) -> list[str]:
@@ -29,6 +31,8 @@ def memory_bytes(comm: MPI.Comm) -> float:
 
 def has_room(comm: MPI.Comm, needed: float) -> bool:
     """Whether every host could give each of its ranks the bytes that it needs. Collective."""
+    if not anywhere(comm, needed > SURE_BYTES or STATED in os.environ):
+        return True
     here, resident = MPI.Get_processor_name(), _kilobytes(STATUS, "VmRSS") or 0.0
     ranks = [row[1:] for row in comm.allgather((here, needed, resident)) if row[0] == here]
     # Some schedulers limit each process's addresses instead.

@@ -47,7 +47,7 @@ def test_the_radius_mixes_with_the_place():
 def test_faulty_radii_stop_only_a_problem_that_uses_them(caplog, radii, message):
     table = TABLE if radii is None else TABLE | {"radius": radii}
     assert pf.steady_state(GraphProblem(table, ENDS)).power == pytest.approx(7, rel=1e-5)
-    assert ("radii are not used" in caplog.text) == (radii is not None)
+    assert ("column 'radius' is not used" in caplog.text) == (radii is not None)
     with pytest.raises(pf.InputError, match=f"initial: .*{message}"):
         GraphProblem(table, ENDS, initial="radius^4")
 

@@ -34,8 +34,6 @@ UNSTRETCHED = 2.8
 MULTIGRID_BYTES, ELEMENT_BYTES = 70, 650
 # MUMPS takes so many bytes for an entry of the factor, which it spreads evenly.
 MUMPS_BYTES = 16
-# Asking whether so little fits would take longer than using it.
-SURE_BYTES = 2e6
 
 
 class Work(NamedTuple):
@@ -101,8 +99,7 @@ class Costs:
         comm = self._medium.comm
         for each in sorted((self.own, self.mumps), key=lambda each: each.seconds(work)):
             # Multigrid would be no way out if it needed more.
-            is_small = not anywhere(comm, each.bytes > max(self._multigrid_bytes, SURE_BYTES))
-            if is_small or has_room(comm, each.bytes):
+            if not anywhere(comm, each.bytes > self._multigrid_bytes) or has_room(comm, each.bytes):
                 return each
         return None
 

@@ -40,13 +40,8 @@ class Case:
             # Each kind loads libraries that the other has no use for.
             if (settings := self._settings).graph is not None:
                 from physarum_fem.case.graph_problems import build_graph, graph_problem
-                from physarum_fem.graph.graph import Graph
 
-                traced = self._traced
-                graph = (
-                    build_graph(settings.graph) if traced is None else Graph.from_networkx(traced)
-                )
-                return graph_problem(settings, graph)
+                return graph_problem(settings, build_graph(settings.graph, self._traced))
             from physarum_fem.case.mesh_problems import build_domain, mesh_problem
 
             assert settings.mesh is not None

@@ -26,8 +26,10 @@ from physarum_fem.graph.supply import nodal_inflow
 from physarum_fem.inputs.rates import Rates
 
 
-def build_graph(section: GraphSection) -> Graph:
-    """The graph of a case that has no picture."""
+def build_graph(section: GraphSection, traced: Any) -> Graph:
+    """The graph of a case, given the tubes that were `traced` in any picture of it."""
+    if traced is not None:
+        return Graph.from_networkx(traced)
     if section.edges is not None:
         return read_graph(
             section.edges,

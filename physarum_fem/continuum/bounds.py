@@ -181,12 +181,10 @@ class _Sources(NamedTuple):
 
     @classmethod
     def of(cls, inner: MeshDiscretisation) -> "_Sources":
-        points = inner.supply.points
         scales = inner.space.at_cells(inner.balance.sink_scales())[0]
         densities = [load.values(0.0).means for load in inner.supply.spread]
         density = sum((np.where(d < 0, scales * d, d) for d in densities), np.zeros(len(scales)))
-        strengths = points.strengths(0.0)
-        return cls(density, np.where(strengths < 0, scales[points.location.cells], 1) * strengths)
+        return cls(density, inner.balanced_strengths(0.0))
 
 
 def _continuous_system(inner: MeshDiscretisation, sources: _Sources) -> System[Any]:

@@ -116,6 +116,12 @@ class MeshDiscretisation(Discretisation):
                 for pressure in solver.solve_block(loads).T:
                     yield flow.conductance * self.system.medium.gradient(pressure)
 
+    def balanced_strengths(self, time: float) -> FloatArray:
+        """What each cell gets of its Dirac sources, with the sinks as they were balanced."""
+        points, scales = self.supply.points, self.space.at_cells(self.balance.sink_scales(time))[0]
+        strengths = points.strengths(time)
+        return np.where(strengths < 0, scales[points.location.cells], 1.0) * strengths
+
     def givens(self, time: float) -> Fields:
         space, multiples = self.space, None if self.ensemble is None else self.ensemble.multiples
         gives, takes = self.supply.on_cells(time, multiples)

@@ -274,7 +274,7 @@ def _doubts(best: Line, good: list[Line], controls: FloatArray, count: int) -> I
 def _omissions(problem: GraphProblem, modes: int | None, unexplained: float) -> Iterator[str]:
     """On the problem as it was stated, given the variance of ln q about the law."""
     if inside(problem).system.ensemble is None:
-        yield "No fluctuation was tried, and with one mu may be far higher. State a deviation."
+        yield "No fluctuation was tried. With one, mu may be far higher: state a deviation."
     if modes is not None and 1 / (2 * modes) > AS_GOOD * unexplained:
         yield (
             "The random mixtures cause much of the scatter, which lowers mu and the deviation by "

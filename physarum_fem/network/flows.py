@@ -46,9 +46,7 @@ class Flows:
         self._outflow = system.medium.outflow(flow.flux)
         passing = total(comm, abs(self._outflow))
         if inner.ensemble is None:
-            scales = inner.space.at_cells(inner.balance.sink_scales(self._time))
-            self.strengths = points.strengths(self._time)
-            self.strengths *= np.where(self.strengths < 0, scales[0, points.location.cells], 1.0)
+            self.strengths = inner.balanced_strengths(self._time)
             if inner.leak is not None:
                 self._deduct(inner.leak.vanishing(flow) * inner.space.volumes)
             rates = np.bincount(self.sites[points.location.points], self.strengths, len(first))

@@ -54,11 +54,7 @@ class Folder:
         return self
 
     def __exit__(self, *_: object) -> None:
-        with suppress(OSError):
-            if self._made and os.listdir(self.path) == [".lock"]:
-                (self.path / ".lock").unlink()
-                for folder in self._made:
-                    folder.rmdir()
+        _remove_unused(self._made)
         if self._lock is not None:
             self._lock.close()
 
@@ -171,8 +167,13 @@ def chosen_folder(
     try:
         yield Path(out or on_root(comm, choose))
     finally:
-        with suppress(OSError):
-            if made and os.listdir(made[0]) == [".lock"]:
-                (made[0] / ".lock").unlink()
-            for folder in made:
-                folder.rmdir()
+        _remove_unused(made)
+
+
+def _remove_unused(made: list[Path]) -> None:
+    """Remove a new folder and then its new parents, as far as they hold nothing but its lock."""
+    with suppress(OSError):
+        if made and os.listdir(made[0]) == [".lock"]:
+            (made[0] / ".lock").unlink()
+        for folder in made:
+            folder.rmdir()

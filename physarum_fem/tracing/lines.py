@@ -41,6 +41,10 @@ class Lines:
         run = np.append(0, np.cumsum(np.hypot(*np.diff(points))))
         return np.abs(run - run[self.ends][:, self.line])
 
+    def lengths(self, points: FloatArray) -> FloatArray:
+        """That of each line."""
+        return self.arcs(points)[1, self.ends[0]]
+
     def medians(self, values: FloatArray, *choices: BoolArray) -> FloatArray:
         """On each line, over the first choice of points of which it has any. Otherwise NaN."""
         ranks = np.select(choices, range(len(choices)), len(choices))

@@ -8,7 +8,7 @@ from scipy import ndimage
 from skimage.filters import threshold_otsu
 
 from physarum_fem.base.arrays import BoolArray
-from physarum_fem.tracing.shades import grain_of
+from physarum_fem.tracing.shades import grain_of, is_mask
 
 # The widest tube is sought on about so many pixels a side, and the ground on so many.
 COARSE, FINE = 500, 1000
@@ -65,8 +65,7 @@ def at_threshold(brightness: np.ndarray, threshold: float, invert: bool) -> Reli
 
 def relief_of(shades: np.ndarray) -> Relief:
     """The tubes are what rises from a ground that may be unevenly lit. A clean mask is exact."""
-    is_light = shades == shades.max()
-    if (is_light | (shades == shades.min())).all() and _is_clean(is_light):
+    if is_mask(shades) and _is_clean(is_light := shades == shades.max()):
         return _of_mask(is_light, shades - shades.min())
     window, contrast = _scales(shades)
     noise, sharpest = grain_of(shades)
@@ -131,7 +130,9 @@ def _scales(shades: np.ndarray) -> tuple[int, float]:
         reaches, shores = ndimage.distance_transform_edt(is_tube, return_indices=True)
         steepness = slopes[*shores][is_tube]
         widest = reaches[is_tube][steepness >= SHARP * np.quantile(steepness, 0.9)].max()
-        window = min(int(GROUND_RADII * widest) + 3, most)
+        before, window = window, min(int(GROUND_RADII * widest) + 3, most)
+        if window == before:
+            break
     return step * window, float(np.median(heights[is_tube]) - np.median(heights[~is_tube]))
 
 

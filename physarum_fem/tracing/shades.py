@@ -19,6 +19,11 @@ def shades_of(colours: np.ndarray, invert: bool) -> np.ndarray:
     return shades if (_skew(shades) > 0) != invert else -shades
 
 
+def is_mask(shades: np.ndarray) -> bool:
+    """Whether there are no more than two."""
+    return bool(((shades == shades.min()) | (shades == shades.max())).all())
+
+
 def grain_of(shades: np.ndarray) -> tuple[float, float]:
     """The noise of a pixel, from the quietest patches, and the size of the sharpest steps."""
     patches = np.lib.stride_tricks.sliding_window_view(shades, (4, 4))
@@ -45,8 +50,8 @@ def _skew(shades: np.ndarray) -> float:
     """Positive if the light parts cover less. Tiles of several sizes vote, each less its slope."""
     step, votes = max(shades.shape) // JUDGED + 1, 0.0
     shades = shades[::step, ::step].astype(float)
-    if ((shades == shades.min()) | (is_light := shades == shades.max())).all():
-        return float(0.5 - is_light.mean())
+    if is_mask(shades):
+        return float(0.5 - np.mean(shades == shades.max()))
     for count in (1, 2, 4, 8, 16):
         shape = down, across = [max(n // count, min(n, SMALLEST_TILE)) for n in shades.shape]
         windows = np.lib.stride_tricks.sliding_window_view(shades, (down, across))

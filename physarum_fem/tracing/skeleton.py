@@ -146,7 +146,7 @@ def _spurs(skeleton: Skeleton, heights: FloatArray, relief: Relief) -> BoolArray
 def _specks(skeleton: Skeleton, heights: FloatArray, faint: float) -> BoolArray:
     lines, points, reaches, nodes = skeleton
     part = joined(int(nodes.max()) + 1, *nodes)[nodes[0]]
-    lengths = np.bincount(part, lines.arcs(points)[1, lines.ends[0]])[part]
+    lengths = np.bincount(part, lines.lengths(points))[part]
     count, reach, height = (
         np.bincount(part[lines.line], values)[part] for values in (None, reaches, heights)
     )

@@ -27,7 +27,7 @@ class Network(NamedTuple):
     @property
     def lengths(self) -> FloatArray:
         """Those of the tubes."""
-        return self.lines.arcs(self.points)[1, self.lines.ends[0]]
+        return self.lines.lengths(self.points)
 
 
 def network_of(

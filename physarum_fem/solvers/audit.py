@@ -18,6 +18,7 @@ from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP, WIDE_DELTA
 from physarum_fem.solvers.system import Flow, System
+from physarum_fem.solvers.walls import unpaid
 
 # Fields may miss a law by this many times the root of the tolerance, which is how well they are
 # known. The power of one load, which is known to the tolerance itself, gets the second factor.
@@ -38,6 +39,11 @@ TOO_WIDE = (
 DROWNED = (
     ", because the differences of pressure are lost in rounding beside its size. Bring the values "
     "of delta, the rates or the sizes of the cells closer together."
+)
+SHUT_IN = (
+    "a speck of the flow must cross a wall (a very high delta or a very long edge), and is lost "
+    "in rounding there. The power is too low by at least {:.2g}. Lower the wall, cut it out, or "
+    "leave no source in or behind it."
 )
 OUT_OF_RANGE = (
     "the answer is not finite, because its numbers pass the range of floating point. Choose units "
@@ -80,8 +86,13 @@ def _explained(system: System[Any], flows: Iterable[Flow], options: Options) -> 
 
 def fault(system: System[Any], flow: Flow, options: Options) -> str | None:
     """Which law a last flow breaks and why, if any."""
+    tolerance = max(options.tolerance, TIGHTEST)
     with np.errstate(all="ignore"):
-        for what, miss, allowed in _misses(system, flow, max(options.tolerance, TIGHTEST)):
+        lacking = unpaid(system, flow) if flow.status == "converged" else 0.0
+        is_short = lacking > POWER_SLACK * tolerance * flow.power
+        if is_short and lost_flow(system, flow) <= field_slack(tolerance):
+            return SHUT_IN.format(lacking)
+        for what, miss, allowed in _misses(system, flow, tolerance):
             if not np.isfinite(flow.power + flow.total_conductance):
                 return OUT_OF_RANGE
             if not miss <= allowed:

@@ -51,12 +51,18 @@ def places_in(ordered: np.ndarray, wanted: np.ndarray) -> IntArray:
     return np.where(found, places, -1)
 
 
-def joined(count: int, first: IntArray, second: IntArray) -> IntArray:
-    """For each of so many nodes, the lowest that some pairs join it to."""
+def labelled(count: int, first: IntArray, second: IntArray) -> tuple[int, IntArray]:
+    """How many parts some pairs join so many nodes into, and the part of each node."""
     links = scipy.sparse.coo_array(
         (np.ones(len(first), dtype=bool), (first, second)), shape=(count, count)
     )
-    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    parts, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
+    return parts, labels.astype(np.int64)
+
+
+def joined(count: int, first: IntArray, second: IntArray) -> IntArray:
+    """For each of so many nodes, the lowest that some pairs join it to."""
+    labels = labelled(count, first, second)[1]
     return np.unique(labels, return_index=True)[1][labels]
 
 

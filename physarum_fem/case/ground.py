@@ -20,7 +20,7 @@ KEYS = ("image", "width", "degrees")
 def settled(settings: Settings) -> Settings:
     """The settings with those keys that depend on the files. Faults in these show later."""
     data = settings.model_dump(exclude_none=True)
-    ground = data.get("mesh") or data["graph"].get("mesh") or data["graph"]
+    ground = ground_table(data)
     if settings.mesh is not None and settings.mesh.given(KEYS) == ["image"]:
         with suppress(InputError):
             ground |= {"width": 1.0} if placement_of(ground["image"]) is None else {}
@@ -34,6 +34,11 @@ def settled(settings: Settings) -> Settings:
         if in_range(shape) and any(_is_in_degrees(key, path, shape) for key, path in files):
             ground["degrees"] = True
     return Settings.model_validate(data)
+
+
+def ground_table(data: dict[str, Any]) -> dict[str, Any]:
+    """Among a case's plain data, the table of its mesh, or else of its graph."""
+    return data.get("mesh") or data["graph"].get("mesh") or data["graph"]
 
 
 def _is_in_degrees(key: str, path: Path, shape: FloatArray) -> bool:

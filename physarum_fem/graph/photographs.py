@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from physarum_fem.base.arrays import in_space, joined
+from physarum_fem.base.arrays import in_space, labelled
 from physarum_fem.errors import InputError, located, positive
 from physarum_fem.inputs.arguments import is_path
 from physarum_fem.inputs.door import door
@@ -64,7 +64,7 @@ def _as_graph(network: "Network", rows: int, pitch: float) -> "nx.MultiGraph[Any
     graph: nx.MultiGraph[Any] = nx.MultiGraph(
         length=float(lengths.sum()),
         junctions=int((np.bincount(ends.ravel()) > 2).sum()),
-        loops=lines.count - len(places) + len(np.unique(joined(len(places), *ends))),
+        loops=lines.count - len(places) + labelled(len(places), *ends)[0],
     )
     graph.add_nodes_from((node, {"x": x, "y": y}) for node, (x, y) in enumerate(places))
     columns = [each.tolist() for each in (*ends, lengths, pitch * network.radii, *lines.ends)]

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 import shapely
 
-from physarum_fem.base.arrays import FloatArray, IntArray, joined
+from physarum_fem.base.arrays import FloatArray, IntArray, labelled
 from physarum_fem.errors import InputError, counted, point_text, remark
 from physarum_fem.graph.draft import Draft, spans
 from physarum_fem.graph.edge_tables import EDGES, NODE_ALIASES, Nodes, edge_numbers
@@ -49,7 +49,7 @@ def of_geojson(path: Path, nodes: Nodes | None, degrees: bool | None) -> Draft:
     else:
         homes = np.unique(welded(points), return_inverse=True)[1]
         real = homes[starts] != homes[starts + 1]
-        parts = len(np.unique(joined(int(homes.max()) + 1, homes[starts], homes[starts + 1])))
+        parts = labelled(int(homes.max()) + 1, homes[starts], homes[starts + 1])[0]
         if parts > 1:
             remark(f"its lines form {parts} parts. Lines that cross join only at a shared vertex.")
         data = {key: values[line[starts]] for key, values in data.items()} | {"length": lengths}

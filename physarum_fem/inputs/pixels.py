@@ -15,8 +15,9 @@ from physarum_fem.base import limits
 from physarum_fem.errors import InputError, counted, remark
 from physarum_fem.inputs import arguments, tiff
 from physarum_fem.inputs.delimited import read_grid
+from physarum_fem.inputs.esri import is_esri, read_esri
 from physarum_fem.inputs.foreign import refuse_foreign
-from physarum_fem.inputs.placement import TIFF_MARKS, is_esri, read_esri
+from physarum_fem.inputs.no_data import unmark
 from physarum_fem.inputs.text import read_bytes
 from physarum_fem.machine.libraries import failed_load
 
@@ -26,8 +27,6 @@ type Picture = arguments.FilePath | ArrayLike | Image.Image
 LUMA = np.array([0.299, 0.587, 0.114], dtype=np.float32)
 NUMPY_MARK = b"\x93NUMPY"
 READABLE = "PNG, JPEG, TIFF, an ESRI ASCII grid, .npy or .csv"
-# Among numbers that are otherwise not negative, these stand for no data.
-MARKS_OF_NO_DATA = (-999, -9999, -99999, -999999, -32767, -32768)
 # Paint that covers less than this share of a transparent picture is a drawing, and no cut-out.
 MOST_DRAWN = 0.25
 
@@ -105,7 +104,7 @@ def read_array(picture: Picture, *, is_placed: bool) -> np.ndarray:
         with suppress(Exception):
             if head == NUMPY_MARK:
                 return arguments.array("it", np.load(path))
-            is_tiff = head.startswith(TIFF_MARKS) and not is_placed
+            is_tiff = head.startswith(tiff.TIFF_MARKS) and not is_placed
             if is_tiff and (values := tiff.read_floats(path)) is not None:
                 return values.astype(float)
     values = _backed(*_channels(picture, is_placed, False, False)[:2], 0.0)
@@ -158,13 +157,13 @@ def _from_file(path: Path, is_placed: bool, as_shades: bool, is_flat: bool) -> C
     try:
         with _reading, warnings.catch_warnings(action="ignore"):
             if is_esri(head):
-                _unmark(values := read_esri(path))
+                unmark(values := read_esri(path))
                 return Channels(values)
             if head.startswith(NUMPY_MARK):
                 return _grid(np.load(path, "r"), is_flat)
             if path.name.lower().removesuffix(".gz").endswith((".csv", ".tsv", ".txt", ".asc")):
                 return _grid(read_grid(path), is_flat)
-            if head.startswith(TIFF_MARKS):
+            if head.startswith(tiff.TIFF_MARKS):
                 return _tiff(path, is_placed, as_shades)
             return _image(path, head)
     except (InputError, MemoryError):
@@ -188,25 +187,16 @@ def _grid(grid: Any, is_flat: bool) -> Channels:
     values = np.ma.filled(grid.astype(float), np.nan)
     if is_flat and grid.ndim == 3 and grid.shape[2] in (3, 4) and len(grid) > 4:
         return _shades((values / (255 if np.nanmax(values) > 1 else 1)).astype(np.float32))
-    _unmark(values)
+    unmark(values)
     if count := np.isnan(np.ma.filled(grid, 0)).sum():
         remark(f"the NaN in {counted(count, 'cell')} is taken for no data.")
     return Channels(values)
 
 
-def _unmark(values: np.ndarray) -> None:
-    """Put NaN for a number that stands for no data, though nothing says so."""
-    is_marked = np.isin(values, MARKS_OF_NO_DATA) | ((values < -1e30) & (values > -np.inf))
-    if is_marked.any() and not (values[~is_marked] < 0).any():
-        count = counted(int(is_marked.sum()), "cell")
-        remark(f"the value {values[is_marked][0]:g} in {count} is taken for no data.")
-        values[is_marked] = np.nan
-
-
 def _tiff(path: Path, is_placed: bool, as_shades: bool) -> Channels:
     if raster := tiff.read_numbers(path, is_placed=is_placed):
         values, white = raster
-        _unmark(values)
+        unmark(values)
         if as_shades and (top := np.nanmax(values)) > 1:
             values = values / (white := max(white, top))
             remark(f"its numbers are mapped as a picture's shades, with {white:g} for white.")

@@ -1,23 +1,19 @@
-"""Where a raster says that it lies, and which of its cells it has no data for."""
+"""Where a raster says that it lies."""
 
-import logging
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from physarum_fem.base import limits
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.arguments import is_path
+from physarum_fem.inputs.esri import esri_header, is_esri
 from physarum_fem.inputs.maps import DEGREES, named_system
 from physarum_fem.inputs.text import read_bytes, read_text
+from physarum_fem.inputs.tiff import TIFF_MARKS, open_tiff
 
-TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-ESRI_KEYS = "ncols|nrows|[xy]llcorner|[xy]llcenter|cellsize|dx|dy|nodata_value"
 # GeoTIFF's codes for a geographic and a geocentric model, for a system without a number, for
 # positions that mean a cell's middle, and for degrees.
 GEOGRAPHIC, GEOCENTRIC, OWN_SYSTEM, AT_POINTS, IN_DEGREES = 2, 3, 32767, 2, (9102, 9122)
@@ -56,22 +52,6 @@ def placement_of(picture: Any) -> Placement | None:
     return _of_esri(path, esri_header(head.decode("latin-1"))[0]) if is_esri(head) else None
 
 
-@contextmanager
-def open_tiff(path: Path) -> Iterator[Any]:
-    """The file, without tifffile's own remarks on its tags."""
-    import tifffile
-
-    def drop(record: logging.LogRecord) -> bool:
-        return False
-
-    (logger := logging.getLogger("tifffile")).addFilter(drop)
-    try:
-        with tifffile.TiffFile(path) as file:
-            yield file
-    finally:
-        logger.removeFilter(drop)
-
-
 def _of_geotiff(tags: dict[str, Any], rows: int, columns: int) -> Placement | None:
     ties = np.reshape(tags.get("ModelTiepoint", []), (-1, 6))
     if "ModelTransformation" in tags:
@@ -108,28 +88,6 @@ def _sound(origin: FloatArray, sides: FloatArray) -> Placement:
     return Placement(origin.astype(float), sides.astype(float), None)
 
 
-def is_esri(head: bytes) -> bool:
-    """Whether a file begins as an ESRI ASCII grid."""
-    return bool(re.match(rb"(?i)(\xef\xbb\xbf)?\s*(%s)\s" % ESRI_KEYS.encode(), head))
-
-
-def esri_header(text: str) -> tuple[dict[str, float], int]:
-    """The keys of an ESRI ASCII grid in lower case, and where its numbers begin."""
-    header, end = {}, 0
-    entry = re.compile(rf"(?i)[\s\xef\xbb\xbf]*({ESRI_KEYS})[ \t]+(\S+)")
-    while found := entry.match(text, end):
-        try:
-            header[found[1].lower()], end = float(found[2].replace(",", ".")), found.end()
-        except ValueError:
-            raise InputError(f"its {found[1]} is '{found[2]}', not a number.") from None
-    header = dict.fromkeys(("dx", "dy"), header.get("cellsize", np.nan)) | header
-    for key, name in {"ncols": "ncols", "nrows": "nrows", "dx": "cellsize", "dy": "dy"}.items():
-        if not 0 < header.get(key, np.nan) < np.inf:
-            raise InputError(f"as an ESRI grid, it needs a positive {name} in its header.")
-    limits.PIXELS.check("the grid", header["ncols"] * header["nrows"])
-    return header, end
-
-
 def _of_esri(path: Path, header: dict[str, float]) -> Placement:
     origin = []
     for axis in "xy":
@@ -147,26 +105,3 @@ def _of_esri(path: Path, header: dict[str, float]) -> Placement:
             return placement._replace(system=DEGREES if own[1].upper() == "GEOGRAPHIC" else own[1])
         return placement._replace(system=named_system(text, placement.corners))
     return placement
-
-
-def read_esri(path: Path) -> FloatArray:
-    """The numbers of an ESRI ASCII grid, top row first, with NaN where it has no data."""
-    header, end = esri_header(text := read_text(path))
-    rows, columns = int(header["nrows"]), int(header["ncols"])
-    try:
-        lines = text[end:].replace(",", ".").split("\n")
-        values = np.concatenate([np.array(line.split(), dtype=float) for line in lines])
-    except ValueError as error:
-        raise InputError(f"its cells must be numbers, but it {error}.") from None
-    if values.size != rows * columns:
-        raise InputError(f"it states {rows} rows of {columns}, but has {values.size} numbers.")
-    # The format's own default is -9999.
-    return without(values, header.get("nodata_value", -9999.0)).reshape(rows, columns)
-
-
-def without(values: np.ndarray, no_data: float) -> FloatArray:
-    """Floats, with NaN for a value that marks no data, which may have been rounded in writing."""
-    is_missing = values == no_data
-    if values.dtype.kind == "f" and abs(no_data) > 1e30:
-        is_missing |= values * np.sign(no_data) > 0.99 * min(abs(no_data), 3.4e38)
-    return np.where(is_missing, np.nan, values)

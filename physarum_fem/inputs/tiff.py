@@ -1,6 +1,9 @@
 """TIFF files, as pictures and stacks or as rasters of numbers."""
 
+import logging
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +11,27 @@ import numpy as np
 
 from physarum_fem.base import limits
 from physarum_fem.errors import InputError
-from physarum_fem.inputs.placement import open_tiff, without
+from physarum_fem.inputs.no_data import without
 
+TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
 PREMULTIPLIED = 1
+
+
+@contextmanager
+def open_tiff(path: Path) -> Iterator[Any]:
+    """The file, without tifffile's own remarks on its tags."""
+    import tifffile
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    (logger := logging.getLogger("tifffile")).addFilter(drop)
+    try:
+        with tifffile.TiffFile(path) as file:
+            yield file
+    finally:
+        logger.removeFilter(drop)
 
 
 def is_plain(path: Path) -> bool:

@@ -36,6 +36,8 @@ FACES = {
 }  # fmt: skip
 ALIASES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra", "penta": "wedge"}
 ALIASES |= {"polyline": "line"}
+# The kinds that are no solids, by their number of corners. With more, it is a polygon.
+BY_CORNERS = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
 PLURALS = {"quad": "quadrilaterals", "wedge": "prisms", "hexahedron": "hexahedra"}
 
 
@@ -127,7 +129,7 @@ def outer_facets(blocks: list[Block], nodes: IntArray) -> list[Block]:
     for block in blocks:
         for face in FACES.get(block.shape, []) if SHAPES[block.shape][0] == dimension else []:
             rows = block.nodes[:, face]
-            kind = {2: "line", 3: "triangle", 4: "quad"}[len(face)]
+            kind = BY_CORNERS[len(face)]
             candidates.setdefault(kind, []).append(rows[np.isin(rows, nodes).all(axis=1)])
     found = []
     for kind, parts in candidates.items():

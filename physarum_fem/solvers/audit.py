@@ -126,7 +126,7 @@ def _misses(
 ) -> Iterator[tuple[str, float, float]]:
     """Each law, with the share by which the flow misses it in L1, and that by which it may."""
     medium, comm, law = system.medium, system.medium.comm, system.law
-    conductance, speed, time = flow.conductance, flow.speed, flow.time or 0.0
+    speed, time = flow.speed, flow.time or 0.0
     gradient, outflow = medium.gradient(flow.pressure), medium.outflow(flow.flux)
     allowed, is_steady = field_slack(tolerance), flow.status == "converged"
     most_lost = MOST_LOST_IF_STEEP if is_steady and law.traits.steepness > STEEP else allowed
@@ -138,7 +138,7 @@ def _misses(
         # A checkpoint holds only the means over the loads.
         return
 
-    load, slope = system.load(time), speed / np.where(conductance > 0, conductance, np.inf)
+    load, slope = system.load(time), flow.slope
     work = total(comm, load * flow.pressure) if flow.work is None else flow.work
     work += total(comm, (outflow - load) * system.values)
     wrong = max(abs(flow.power - work), abs(flow.power - medium.integral(speed * slope)))

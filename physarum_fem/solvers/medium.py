@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import coo_array, csc_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse import csc_array
 
 from petsc4py import PETSc
 
-from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, labelled
 from physarum_fem.base.parallel import (
     Route,
     inner_product,
@@ -200,11 +199,13 @@ class Medium:
     def components(self) -> tuple[int, IntArray]:
         """The number of connected components, and the component of each node."""
         local = self.local
-        count, labels = _label(self.seen, np.tile(local[0], len(local) - 1), local[1:].ravel())
+        count, labels = labelled(self.seen, np.tile(local[0], len(local) - 1), local[1:].ravel())
         labels = labels + offset(self.comm, count)
         owners_labels = self.with_ghosts(labels[: self.owned])[self.owned :]
         links = np.unique(np.stack([labels[self.owned :], owners_labels]), axis=1)
-        count, merged = _label(int(total(self.comm, count)), *np.hstack(self.comm.allgather(links)))
+        count, merged = labelled(
+            int(total(self.comm, count)), *np.hstack(self.comm.allgather(links))
+        )
         return count, merged[labels[: self.owned]]
 
     @cached_property
@@ -224,9 +225,3 @@ class Medium:
         if self.comm.size == 1:
             return seen
         return seen[: self.owned] + self._ghosts.accumulate(seen[self.owned :])
-
-
-def _label(size: int, tails: IntArray, heads: IntArray) -> tuple[int, IntArray]:
-    links = coo_array((np.ones(len(tails), dtype=bool), (tails, heads)), shape=(size, size))
-    count, labels = connected_components(links, directed=False)
-    return count, labels.astype(np.int64)

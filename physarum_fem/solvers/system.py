@@ -56,6 +56,11 @@ class Flow:
         """The magnitude of the flux on each element, or its rms over the loads."""
         return magnitude(self.flux) if self.flux_rms is None else self.flux_rms
 
+    @property
+    def slope(self) -> FloatArray:
+        """The |grad p| that drives that through the conductance, or zero where there is none."""
+        return self.speed / np.where(self.conductance > 0, self.conductance, np.inf)
+
 
 @dataclass(frozen=True)
 class System[LawType: Law]:
@@ -164,9 +169,7 @@ class System[LawType: Law]:
         gradient = self.medium.gradient(flow.pressure) if gradient is None else gradient
         if (work := flow.work) is None:
             work = total(self.medium.comm, self.load(time) * flow.pressure)
-        slope = magnitude(gradient)
-        if self.ensemble is not None:
-            slope = speed / np.where(conductance > 0, conductance, np.inf)
+        slope = magnitude(gradient) if self.ensemble is None else flow.slope
         return Hydraulics(
             time, conductance, flow.pressure, gradient, speed, slope, work, flow.response
         )

@@ -67,12 +67,12 @@ def _lacking(system: System[Any], flow: Flow, walls: BoolArray, signs: FloatArra
     rate = abs(total(comm, system.load(0.0) * signs))
     sections = medium.weights * magnitude(medium.gradient(signs))
     faces = walls & (sections > 0)
-    weights, conductance = medium.weights[faces], flow.conductance[faces]
+    weights = medium.weights[faces]
     # The power if one element took it all. Only for mu < 1 is it cheaper to spread.
     alone = weights * system.law.delta[faces] * (rate / sections[faces]) ** (2 - mu)
     if not 0 < (least := smallest(comm, alone)) < math.inf:
         return 0.0
     if mu < 1:
         least /= total(comm, (least / alone) ** (1 / (1 - mu))) ** (1 - mu)
-    spent = weights * flow.speed[faces] ** 2 / np.where(conductance > 0, conductance, np.inf)
+    spent = weights * (flow.speed * flow.slope)[faces]
     return least - (1 + DOUBT) * total(comm, spent)

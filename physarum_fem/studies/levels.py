@@ -11,6 +11,7 @@ import numpy as np
 import dolfinx
 
 from physarum_fem.case.case import Case, settings_of
+from physarum_fem.case.ground import ground_table
 from physarum_fem.case.mesh_problems import mesh_problem
 from physarum_fem.case.schema import GOALS, Settings
 from physarum_fem.continuum.problem import Problem, restated
@@ -163,7 +164,7 @@ def _resized(case: Case, size: float) -> Case:
 def _changed(case: Case, key: str, change: Callable[[Any], Any]) -> Case:
     """The case with another value for a key of its mesh, or else of its lattice."""
     data = settings_of(case).model_dump(exclude_none=True)
-    table = data.get("mesh") or data["graph"].get("mesh") or data["graph"]
+    table = ground_table(data)
     table[key] = change(table.get(key))
     return replace(case, _settings=Settings.model_validate(data))
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from physarum_fem.errors import InputError
+from physarum_fem.meshing.blocks import BY_CORNERS
 from physarum_fem.meshing.formats import vtk_reader
 from physarum_fem.meshing.formats.raw import (
     Cells,
@@ -34,7 +35,6 @@ SIDES = {
     "wedge": "0143 1254 0352 021 345",
     "hexahedron": "0154 1265 2376 0473 0321 4567",
 }
-FACETS = {2: "line", 3: "triangle", 4: "quad"}
 
 
 def read_exodus(path: Path) -> Any:
@@ -74,7 +74,7 @@ def read_exodus(path: Path) -> Any:
                 ).split()
                 for side, face in enumerate(corners):
                     rows = nodes[elements[own & (sides == side)] - starts[index]]
-                    cells.append(Cells(FACETS[len(face)], rows[:, list(map(int, face))]))
+                    cells.append(Cells(BY_CORNERS[len(face)], rows[:, list(map(int, face))]))
                     names.append(name)
     return raw_mesh(points, cells, cell_sets=sets_by_name(cells, names))
 

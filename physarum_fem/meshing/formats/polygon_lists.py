@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from physarum_fem.meshing.blocks import BY_CORNERS
 from physarum_fem.meshing.formats.raw import Cells, CutShortError, raw_mesh
 
 
@@ -57,8 +58,9 @@ def _mesh(vertices: list[list[str]], faces: Iterable[list[str]]) -> Any:
         if len(words) <= (size := int(words[0])):
             raise CutShortError
         by_size[size].append(words[1 : 1 + size])
-    kinds = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
     cells = [
-        Cells(kinds.get(n, "polygon"), np.array(by_size[n], int)) for n in sorted(by_size) if n > 0
+        Cells(BY_CORNERS.get(n, "polygon"), np.array(by_size[n], int))
+        for n in sorted(by_size)
+        if n > 0
     ]
     return raw_mesh(np.array(vertices, dtype=float).reshape(-1, 3), cells)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.inputs.text import read_text
+from physarum_fem.meshing.blocks import BY_CORNERS
 from physarum_fem.meshing.formats.raw import Cells, numbers, raw_mesh, sets_by_name
 
 
@@ -33,7 +34,7 @@ def read_obj(path: Path) -> Any:
                 if size < 3:
                     raise ValueError("a face has under three corners")
                 nodes = flat[ends[sizes == size, None] - size + np.arange(size)]
-                kind = {3: "triangle", 4: "quad"}.get(size, "polygon")
+                kind = BY_CORNERS.get(size, "polygon")
                 cells.append(Cells(kind, np.where(nodes < 0, seen + nodes, nodes - 1)))
                 names.append(name)
     if not cells:

@@ -10,6 +10,7 @@ from scipy.sparse import csc_array, hstack
 
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.identity import Identity
 from physarum_fem.base.parallel import largest, on_root, together, total
 from physarum_fem.continuum.sources import BoundarySource, DensitySource, PointSource, Source
 from physarum_fem.continuum.spaces import Space
@@ -97,8 +98,9 @@ class _Catalogue(Catalogue):
         elif isinstance(source, BoundarySource):
             key = ("boundary", source.boundary)
         else:
-            plain = isinstance(source.density, str | int | float)
-            key = (plain, source.density if plain else id(source.density), source.region, "density")
+            is_plain = isinstance(source.density, str | int | float)
+            density = source.density if is_plain else Identity(source.density)
+            key = ("density", density, source.region)
         return self.term(key, source.rate, lambda rate: replace(source, rate=rate))
 
 

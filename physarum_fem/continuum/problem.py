@@ -10,6 +10,7 @@ import numpy as np
 import dolfinx
 
 from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.identity import Identity
 from physarum_fem.base.parallel import anywhere
 from physarum_fem.continuum.coefficients import (
     Coefficient,
@@ -249,11 +250,13 @@ def restated(
         within = None if region is None else problem.domain.region(region)
         return refinement.inherit(cell_values(problem.domain, coefficient, time, within).means)
 
-    place, densities = inside(problem).supply.points.placed, {}
+    place = inside(problem).supply.points.placed
+    densities: dict[tuple[Identity, str | int | None], Any] = {}
 
     def moved(source: Source) -> Source:
         if isinstance(source, DensitySource):
-            if (key := (id(source.density), source.region)) not in densities:
+            key = (Identity(source.density), source.region)
+            if key not in densities:
                 densities[key] = carried(source.density, 0.0, source.region)
             return replace(source, density=densities[key])
         if isinstance(source, PointSource) and onto is None:

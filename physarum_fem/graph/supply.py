@@ -9,6 +9,7 @@ from scipy.sparse import csc_array, hstack
 
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.identity import Identity
 from physarum_fem.errors import InputError, located, not_negative
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.node_values import ground_of
@@ -132,7 +133,7 @@ class _Catalogue(Catalogue):
         if density is not None:
             terms.append(
                 self.term(
-                    ("density", density if isinstance(density, str) else id(density)),
+                    ("density", density if isinstance(density, str) else Identity(density)),
                     1,
                     lambda _: nodal_inflow(graph, density),
                 )

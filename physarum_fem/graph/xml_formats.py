@@ -43,11 +43,11 @@ def read_graphml(path: Path) -> "nx.Graph[str]":
         groups = [node for node in nodes if node.find("{*}graph") is not None]
         for group in groups:
             group[:] = [part for part in group if not part.tag.endswith("graph")]
-        idle = {id(group) for group in groups if group.get("id") not in ends}
+        idle = {group for group in groups if group.get("id") not in ends}
         if [edge for edge in edges if edge.attrib.pop("directed", "") == "true"]:
             top.set("edgedefault", "directed")
         others = [part for part in top if part.tag.rpartition("}")[2] not in ("node", "edge")]
-        top[:] = [*others, *(node for node in nodes if id(node) not in idle), *edges]
+        top[:] = [*others, *(node for node in nodes if node not in idle), *edges]
         return nx.read_graphml(io.BytesIO(ElementTree.tostring(root)), force_multigraph=True)
 
     return _parsed(path, "GraphML", read)

@@ -11,6 +11,7 @@ from scipy.sparse import coo_array, hstack
 
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.identity import Identity
 from physarum_fem.errors import InputError, located, not_negative
 from physarum_fem.inputs import arguments, rates
 from physarum_fem.inputs.arguments import FilePath
@@ -78,9 +79,8 @@ class Catalogue(ABC):
         multiple = 1.0
         if (plain := arguments.as_number(rate)) is not None:
             rate, multiple = (1.0, float(plain)) if math.isfinite(plain) else (plain, 1.0)
-        number = self._numbers.setdefault(
-            (key, rate if isinstance(rate, Hashable) else id(rate)), len(self.sources)
-        )
+        rate_key = rate if isinstance(rate, Hashable) else Identity(rate)
+        number = self._numbers.setdefault((key, rate_key), len(self.sources))
         if number == len(self.sources):
             self.sources.append(make(rate))
         return number, multiple

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.identity import Identity
 from physarum_fem.errors import InputError, located
 from physarum_fem.inputs.arguments import as_number, is_ufl, number, refusal
 from physarum_fem.inputs.expressions import Expression
@@ -33,7 +34,8 @@ class Rates:
         # Many sources may share a formula or a function, which is then worked out once.
         self._functions: dict[object, tuple[Callable[[float], float], list[int]]] = {}
         for index, rate in enumerate(rates):
-            if (key := rate if isinstance(rate, str) else id(rate)) in self._functions:
+            key = rate if isinstance(rate, str) else Identity(rate)
+            if key in self._functions:
                 self._functions[key][1].append(index)
                 continue
             if isinstance(rate, str):

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.geometry import nearest_points
+from physarum_fem.base.identity import Identity
 from physarum_fem.network.ridges import Relief
 from physarum_fem.network.tubes import Edge, path_from, strength
 
@@ -56,12 +57,14 @@ class Crests:
     def clearance(self, edges: list[Edge], most: float) -> Clearance:
         """A measure of how many widths, up to `most`, points lie from all edges but one."""
         paths = [self._even(edge["path"]) for edge in edges]
-        owners = np.repeat([id(edge) for edge in edges], list(map(len, paths)))
+        numbers = {Identity(edge): number for number, edge in enumerate(edges)}
+        owners = np.repeat(np.arange(len(edges)), list(map(len, paths)))
         tree = KDTree(np.vstack(paths))
 
         def measure(edge: Edge, points: FloatArray) -> FloatArray:
             near = KDTree(points).sparse_distance_matrix(tree, most * self.width, 2, "ndarray")
-            near, gaps = near[owners[near["j"]] != id(edge)], np.full(len(points), most)
+            near = near[owners[near["j"]] != numbers[Identity(edge)]]
+            gaps = np.full(len(points), most)
             np.minimum.at(gaps, near["i"], near["v"] / self.width)
             return gaps
 

@@ -13,7 +13,7 @@ import physarum_fem as pf
 from physarum_fem.graph import Graph, GraphProblem, jittered_lattice, kirchhoff
 from physarum_fem.solvers import averages
 from scenes import Scene, View
-from support import final, l1_error, owned
+from support import centres, final, l1_error, owned
 
 SITES = [(0.2, 0.2), (0.8, 0.3), (0.6, 0.8), (0.25, 0.7)]
 TRIANGLE = Graph.from_edges(["sa", "sb", "ab"], 1.0)
@@ -319,3 +319,30 @@ def test_loads_near_a_tie_at_mu_one_settle_before_they_stop():
     problem = Scene(1008, "graph", 1.0, "loads").problem(View())
     found, tight = (pf.steady_state(problem, tolerance=t).conductance for t in (1e-6, 1e-10))
     assert np.abs(found - tight).sum() < 1e-3 * tight.sum()
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("form", ["array", "picture", "table"])
+def test_each_load_keeps_its_own_densities(form):
+    """These forms are copied as a problem is made, and a copy may reuse the memory of another."""
+    domain = square(0.25)
+    x, y, _ = centres(domain)
+
+    def patch(column, row):
+        return f"(floor(4 * x) == {column}) * (floor(4 * y) == {row})"
+
+    def given(column, row):
+        if form == "array":
+            return 1.0 * (np.floor(4 * x) == column) * (np.floor(4 * y) == row)
+        if form == "picture":
+            return np.outer(np.arange(4) == 3 - row, np.arange(4) == column).astype(float)
+        return {"default": patch(column, row)}
+
+    def first_power(density):
+        loads = []
+        for row in range(4):
+            sinks = [pf.DensitySource(density(column, row), -1.0) for column in range(4)]
+            loads.append(pf.Load([pf.PointSource((0.4, 0.1), 4.0), *sinks]))
+        return next(pf.evolve(pf.Problem(domain, loads=loads), 1.0)).power
+
+    assert [first_power(given) for _ in range(3)] == pytest.approx([first_power(patch)] * 3)

@@ -161,16 +161,16 @@ class XdmfMesh:
         A grid's first set goes by its bare numbers, unless another set has them for the same kind
         of entity. Then, as in every later set, a group is called `set:number`.
         """
-        sets = {id(grid): list(self._sets(grid)) for grid in (*self._blocks, *self._tag_grids)}
+        sets = {grid: list(self._sets(grid)) for grid in (*self._blocks, *self._tag_grids)}
         owners: dict[tuple[str, int], set[str]] = {}
         for grid in (*self._blocks, *self._tag_grids):
-            for name, _, values in sets[id(grid)][:1]:
+            for name, _, values in sets[grid][:1]:
                 for value in values.tolist():
                     owners.setdefault((_kind(grid), value), set()).add(name)
         found = []
         for grid in (*self._blocks, *self._tag_grids):
             tags: Tags = []
-            for name, attribute, values in sets[id(grid)]:
+            for name, attribute, values in sets[grid]:
                 bare = [not tags and len(owners[_kind(grid), v]) == 1 for v in values.tolist()]
                 groups = [
                     Group(str(v), v) if alone else Group(f"{name}:{v}")

@@ -14,7 +14,7 @@ import exact_cases as exact
 import physarum_fem as pf
 from physarum_fem.graph.discretisation import edge_medium
 from physarum_fem.solvers import medium, resources
-from physarum_fem.solvers.linear import cholesky, costs, elimination, spanning_tree
+from physarum_fem.solvers.linear import cholesky, costs, elimination, petsc, spanning_tree
 from physarum_fem.solvers.linear import direct as direct_solves
 from physarum_fem.solvers.linear import solver as linear
 from physarum_fem.state import inside
@@ -216,8 +216,30 @@ def test_a_lack_of_memory_has_one_exit_status(folder, monkeypatch, capsys):
 
 def test_a_lack_of_memory_is_named():
     options = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_23": 1}
-    with pytest.raises(pf.ConvergenceError, match="ran out of memory"):
+    with pytest.raises(pf.ConvergenceError, match="ran out of memory.*icntl_23 allows only 1 MB"):
         pf.steady_state(exact.cube(1 / 12), petsc_options=options)
+
+
+def bar():
+    """A unit flow along a unit cube, whose power is one."""
+    ends = [pf.BoundarySource("left", 1.0), pf.BoundarySource("right", -1.0)]
+    return pf.Problem(pf.box_mesh((0, 0, 0), (1, 1, 1), 0.1), ends, mu=0.5)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("kind", ["cholesky", "lu"])
+def test_mumps_gets_more_workspace_when_it_needs_more(kind, caplog):
+    options = {"pc_type": kind, "mat_mumps_icntl_14": -90}
+    assert pf.steady_state(bar(), petsc_options=options).power == pytest.approx(1, rel=1e-6)
+    assert MPI.COMM_WORLD.bcast(caplog.text).count("more workspace than mat_mumps_icntl_14") == 1
+
+
+@pytest.mark.ranks
+def test_a_workspace_that_stays_too_small_is_not_blamed_on_memory(monkeypatch):
+    monkeypatch.setattr(petsc, "MOST_MUMPS_MARGIN", -90)
+    with pytest.raises(pf.ConvergenceError, match="icntl_14 above -90") as caught:
+        pf.steady_state(bar(), petsc_options={"mat_mumps_icntl_14": -95})
+    assert "memory" not in str(caught.value)
 
 
 @pytest.mark.parametrize(

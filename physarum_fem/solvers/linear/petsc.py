@@ -15,8 +15,16 @@ from physarum_fem.solvers.linear.protocol import Coefficients, Solver
 from physarum_fem.solvers.linear.workspace import NO_MEMORY, Workspace
 from physarum_fem.solvers.medium import Medium
 
-# The values of INFOG(1) for an allocation that failed, or a workspace that was too small.
-MUMPS_NO_MEMORY = (-5, -7, -8, -9, -11, -13, -14, -15, -17, -19, -20)
+# The values of MUMPS's INFOG(1) for an allocation that failed, for a workspace or a buffer that
+# MUMPS itself made too small, and for a user's limit on memory, ICNTL(23), that is too low.
+MUMPS_NO_MEMORY = (-5, -7, -13)
+MUMPS_SMALL_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
+MUMPS_OVER_LIMIT = (-9, -11, -19)
+# ICNTL(14) is the percentage that MUMPS adds to its estimate of the workspace. After a failure it
+# is doubled within this range, so at most six more factorisations are tried.
+MUMPS_MARGIN = "mat_mumps_icntl_14"
+LEAST_MUMPS_MARGIN = 50
+MOST_MUMPS_MARGIN = 1600
 
 # A set-up is reused while solves are no slower than this, and its matrix is within this factor.
 SLOWER, SPARE_STEPS, MOST_SPREAD = 1.5, 2, 4
@@ -47,6 +55,7 @@ class PetscSolver(Solver):
         self._assembly, self._prolongation = Assembly(medium, fixed), prolongation
         self._solution, self._load = self._assembly.matrix.createVecs()
         self._ksp: PETSc.KSP | None = None
+        self._raised_margin: Options = {}
         self._prepared_for: Coefficients | None = None
         self._fresh_iterations = self._iterations = 0
 
@@ -112,8 +121,42 @@ class PetscSolver(Solver):
         return is_quick and matrix.spread(self._medium.comm, self._prepared_for) < MOST_SPREAD
 
     def _renew(self) -> None:
+        self._set_up()
+        while _mumps_status(self._ksp) in MUMPS_SMALL_WORKSPACE + MUMPS_OVER_LIMIT:
+            self._enlarge_workspace()
+            self._set_up()
+        self._prepared_for = self._assembly.coefficients
+
+    def _enlarge_workspace(self) -> None:
+        """Discard a factorisation that outgrew MUMPS's workspace, and allow the next one more."""
+        assert self._ksp is not None
+        status = _mumps_status(self._ksp)
+        factor = self._ksp.getPC().getFactorMatrix()
+        margin = factor.getMumpsIcntl(14)
+        limit = factor.getMumpsIcntl(23)
+        if limit > 0 and status in MUMPS_OVER_LIMIT:
+            raise NoMemoryError(
+                f"the factorisation ran out of memory, because mat_mumps_icntl_23 allows only "
+                f"{limit} MB for each rank. Raise that PETSc option, or leave it out."
+            )
+        if margin >= MOST_MUMPS_MARGIN:
+            raise NoMemoryError(
+                f"the workspace of MUMPS is too small (its error {status}), even with {margin}% "
+                f"more than it estimated. Set the PETSc option {MUMPS_MARGIN} above {margin}."
+            )
+        if MUMPS_MARGIN in self._chosen:
+            message = f"MUMPS needs more workspace than {MUMPS_MARGIN} allows, so that is raised."
+            self._workspace.tell_once(self._medium.comm, message)
+        raised = min(max(2 * margin, LEAST_MUMPS_MARGIN), MOST_MUMPS_MARGIN)
+        self._raised_margin = {MUMPS_MARGIN: raised}
+        # PETSc does not call MUMPS again for a factor that has failed.
+        factor.destroy()
+        self._ksp.destroy()
+        self._ksp = None
+
+    def _set_up(self) -> None:
         # MUMPS and the multigrid levels read their options during a set-up.
-        with in_force(self._prefix, self._defaults, self._options):
+        with in_force(self._prefix, self._defaults, {**self._options, **self._raised_margin}):
             is_new = self._ksp is None
             if self._ksp is None:
                 self._ksp = PETSc.KSP().create(self._medium.comm)
@@ -133,7 +176,9 @@ class PetscSolver(Solver):
             preconditioner.setReusePreconditioner(True)
             if is_new:
                 self._report_unused()
-        self._prepared_for = self._assembly.coefficients
+        if self._raised_margin:
+            # The user's own margin is back in the database. Unread, PETSc would call it misspelt.
+            PETSc.Options(self._prefix).hasName(MUMPS_MARGIN)
         self._workspace.factorisations += 1
 
     def _report_unused(self) -> None:
@@ -165,12 +210,20 @@ class PetscSolver(Solver):
         return not anywhere(self._medium.comm, not (solved and np.isfinite(self._solution.norm())))
 
 
-def _lacked_memory(ksp: Any) -> bool:
-    """Whether a solver failed because its factorisation found no room."""
+def _mumps_status(ksp: Any) -> int | None:
+    """INFOG(1), which is the same on all ranks, or None if MUMPS is not the preconditioner."""
     preconditioner = ksp.getPC()
     if (
         preconditioner.getType() in ("cholesky", "lu")
         and preconditioner.getFactorSolverType() == "mumps"
     ):
-        return preconditioner.getFactorMatrix().getMumpsInfog(1) in MUMPS_NO_MEMORY
-    return preconditioner.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY
+        return preconditioner.getFactorMatrix().getMumpsInfog(1)
+    return None
+
+
+def _lacked_memory(ksp: Any) -> bool:
+    """Whether a solver failed because its factorisation could not allocate memory."""
+    status = _mumps_status(ksp)
+    if status is not None:
+        return status in MUMPS_NO_MEMORY
+    return ksp.getPC().getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY

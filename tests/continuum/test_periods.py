@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+import dolfinx
+
 import exact_cases as exact
 import physarum_fem as pf
 from scenes import lattice, shared
@@ -171,3 +173,43 @@ def test_a_network_is_refused_before_the_solve(folder):
     with pytest.raises(pf.InputError, match="no network .* periodic"):
         pf.run("diagonal", "out", overrides=overrides)
     assert not (folder / "out" / "fields.h5").exists()
+
+
+def thin_box(axes, **model):
+    """A pair of sources 0.7 apart, in a box that is one cell long along its periodic last axis."""
+    box = pf.box_mesh([0] * axes, [1] * (axes - 1) + [0.125], 0.125)
+    rest = [0.5, 0.05][3 - axes :]
+    sources = [pf.PointSource([0.1, *rest], 1), pf.PointSource([0.8, *rest], -1)]
+    return pf.Problem(box, sources, **({"periodic": ["xyz"[axes - 1]]} | model))
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_a_period_of_one_cell_has_bounds_and_is_refined(axes):
+    bounds = pf.power_bounds(pf.steady_state(thin_box(axes)))
+    assert bounds.lower == pytest.approx(0.7, rel=1e-5)
+    assert 0.7 < bounds.upper < 0.9
+    refined = pf.adapt(thin_box(axes), 0.1).bounds
+    assert refined.lower <= 0.7 <= refined.upper <= 1.1 * refined.lower
+
+
+@pytest.mark.parametrize("axes", [2, 3])
+def test_a_period_of_one_cell_takes_a_width(axes):
+    """Nothing varies along the period, so two equal layers of cells have twice the power of one."""
+
+    def power(cells):
+        create = dolfinx.mesh.create_rectangle if axes == 2 else dolfinx.mesh.create_box
+        counts = np.array([8] * (axes - 1) + [cells])
+        box = create(WORLD, [np.zeros(axes), counts / 8], counts.tolist())
+        sources = [pf.DensitySource("cos(pi * x)")]
+        problem = pf.Problem(box, sources, mu=1.5, width=1.0, periodic=["xyz"[axes - 1]])
+        return pf.steady_state(problem, tolerance=1e-8).power / cells
+
+    assert power(1) == pytest.approx(power(2), rel=1e-6)
+
+
+def test_multigrid_is_as_quick_with_a_period_of_one_cell_as_with_walls():
+    periodic, walled = (
+        pf.steady_state(thin_box(3, mu=0.7, periodic=axes), linear_solver="multigrid")
+        for axes in (["z"], [])
+    )
+    assert periodic.krylov_iterations < 2 * walled.krylov_iterations

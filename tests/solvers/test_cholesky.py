@@ -16,6 +16,7 @@ import dolfinx
 import physarum_fem as pf
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.meshing.domain import distribute
+from physarum_fem.meshing.periods import Periods
 from physarum_fem.solvers.linear import cholesky
 from physarum_fem.solvers.linear.cholesky import Cholesky
 from physarum_fem.solvers.linear.costs import Costs
@@ -103,10 +104,27 @@ def assembled(medium, matrix):
     return (stiffness + diags_array(whole(matrix.diagonal))).tocsc()
 
 
+# The upper corners of boxes that are one cell long along their periodic axes.
+THIN_BOXES = {
+    "strip": ((4, 0.125), "y"),
+    "slab": ((1, 1, 0.125), "z"),
+    "rod": ((0.125, 4, 0.125), "xz"),
+}
+
+
+def space_of(name):
+    if name in DOMAINS:
+        return Space(DOMAINS[name]())
+    corner, axes = THIN_BOXES[name]
+    box = pf.box_mesh([0] * len(corner), corner, 0.125)
+    return Space(box, periods=Periods(box, tuple(axes)))
+
+
 @pytest.mark.ranks
-@pytest.mark.parametrize("name", DOMAINS)
+@pytest.mark.parametrize("name", [*DOMAINS, *THIN_BOXES])
 def test_it_agrees_with_superlu(name):
-    space, chance = Space(DOMAINS[name]()), np.random.default_rng(WORLD.rank)
+    space = space_of(name)
+    chance = np.random.default_rng(WORLD.rank)
     for medium in (space.medium, space.vertex_medium):
         fixed = medium.numbers[: medium.owned] % 7 == 3
         factor, free = Cholesky(Elimination(medium, fixed)), ~whole(fixed)

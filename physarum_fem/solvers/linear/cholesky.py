@@ -1,5 +1,6 @@
 """The Cholesky factorisation on a mesh, over all ranks."""
 
+import itertools
 import math
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,6 +16,7 @@ from physarum_fem.solvers.linear.elimination import TAG, Elimination
 from physarum_fem.solvers.linear.fronts import arranged, restore
 from physarum_fem.solvers.linear.protocol import Coefficients
 from physarum_fem.solvers.linear.workspace import NO_MEMORY
+from physarum_fem.solvers.medium import Medium
 
 # A run that is asked to stop does not wait for a factorisation of more operations than this.
 LONG = 5e10
@@ -36,7 +38,7 @@ class Cholesky:
         self._is_long = plan.busiest.operations > LONG
         with together(self._comm):
             try:
-                plan.fronts.allocate(medium.basis, medium.weights)
+                plan.fronts.allocate(_merged_basis(medium), medium.weights)
             except MemoryError:
                 raise NoMemoryError(NO_MEMORY) from None
 
@@ -110,3 +112,19 @@ class Cholesky:
             move([self._plan.fronts.update(front), 1, triangle], rank, TAG)
         finally:
             triangle.Free()
+
+
+def _merged_basis(medium: Medium) -> FloatArray:
+    """The medium's basis, with the shape functions of a repeated node summed at its first corner.
+
+    An element has one node twice where a periodic axis is one cell long. The fronts add each pair
+    of corners once, to the lower triangle, but such a pair belongs on the diagonal twice.
+    """
+    basis = medium.basis
+    for first, second in itertools.combinations(range(len(medium.local)), 2):
+        repeated = np.flatnonzero(medium.local[first] == medium.local[second])
+        if len(repeated):
+            basis = basis.copy()
+            basis[:, first, repeated] += basis[:, second, repeated]
+            basis[:, second, repeated] = 0.0
+    return basis

@@ -1,6 +1,7 @@
 """The continuous pressures of a mesh, as the coarse level under its facets."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from petsc4py import PETSc
 
@@ -33,5 +34,14 @@ def prolongation(medium: Medium, fixed: BoolArray) -> PETSc.Mat | None:
     starts = np.append(0, np.cumsum((columns >= 0).sum(axis=1))).astype(PETSc.IntType)
     columns = columns[columns >= 0]
     sizes = (medium.owned, medium.node_count), (int(kept.sum()), None)
-    entries = (starts, columns, np.full(len(columns), 1 / corners))
+    shape = (len(starts) - 1, int(columns.max(initial=0)) + 1)
+    weights = csr_array((np.full(len(columns), 1 / corners), columns, starts), shape)
+    # A facet has one vertex twice where a periodic axis is one cell long. PETSc would keep only
+    # one of the two weights.
+    weights.sum_duplicates()
+    entries = (
+        weights.indptr.astype(PETSc.IntType, copy=False),
+        weights.indices.astype(PETSc.IntType, copy=False),
+        weights.data,
+    )
     return PETSc.Mat().createAIJ(sizes, csr=entries, comm=comm)

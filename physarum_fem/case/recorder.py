@@ -29,7 +29,7 @@ from physarum_fem.solvers.system import Flow
 from physarum_fem.state import Model, State, flow_of, inside, state_of
 
 if TYPE_CHECKING:
-    from physarum_fem.continuum.adaptivity import Level
+    from physarum_fem.continuum.adaptivity import Level, Resumption
 
 WORK = ("linear_solves", "factorisations", "krylov_iterations")
 FIGURES = ("power", "total_conductance", "free_energy", "residual")
@@ -102,7 +102,9 @@ class Recorder:
         if (start := self._beginning.flow) is not None:
             system = inside(self._beginning.problem).system
             start = replace(start, modes=system.mixtures(self._options.modes))
-        steps, output = self._steps(start), self._settings.output
+        resumed = self._reopen_level(start)
+        steps = self._steps(start, resumed)
+        output = self._settings.output
         while True:
             with self._timing("solve"):
                 state, level = next(steps, (None, None))
@@ -114,6 +116,9 @@ class Recorder:
                 repeats = start is not None and (
                     flow_of(state) is start or (state.time is not None and state.time == start.time)
                 )
+                if level is not None and resumed is not None:
+                    repeats |= (level.cells, level.power) == (resumed.cells, resumed.power)
+                    resumed = None
                 if not repeats:
                     self._record(state)
                 due = time.monotonic() - self._checkpointed >= output.checkpoint
@@ -121,23 +126,46 @@ class Recorder:
                     self._checkpoint(state)
             yield state
 
-    def _steps(self, flow: Flow | None) -> Iterator[tuple[State[Any], "Level | None"]]:
+    def _reopen_level(self, flow: Flow | None) -> "Level | None":
+        """Take back the last level if the checkpoint's flow completed it, since it comes again."""
+        if flow is None or not self._levels or not self._options.adapts:
+            return None
+        last = self._levels[-1]
+        cells = inside(self._beginning.problem).cell_count
+        return self._levels.pop() if (last.cells, last.power) == (cells, flow.power) else None
+
+    def _steps(
+        self, flow: Flow | None, level: "Level | None"
+    ) -> Iterator[tuple[State[Any], "Level | None"]]:
         options, workspace = self._options, self._workspace
         problem: Any = self._beginning.problem
         start = None if flow is None else state_of(problem, flow, workspace)
         if options.adapts:
             from physarum_fem.continuum.adaptivity import adaptive_states
 
-            return adaptive_states(problem, options, workspace, start)
-        is_done = flow and flow.status == "converged" and flow.residual <= options.tolerance
-        inner = inside(problem)
-        if (
-            start
-            and is_done
-            and not fault(inner.whole_system, inner.whole(flow_of(start)), options)
-        ):
+            resumption = None if flow is None else self._resumption(flow, level)
+            return adaptive_states(problem, options, workspace, start, resumption)
+        if start is not None and self._is_done(flow_of(start)):
             return iter([(start, None)])
         return ((state, None) for state in states(problem, options, start, workspace))
+
+    def _is_done(self, flow: Flow) -> bool:
+        """Whether the checkpoint's flow is a steady state to the tolerance that is now asked."""
+        if not (flow.status == "converged" and flow.residual <= self._options.tolerance):
+            return False
+        inner = inside(self._beginning.problem)
+        return not fault(inner.whole_system, inner.whole(flow), self._options)
+
+    def _resumption(self, flow: Flow, level: "Level | None") -> "Resumption":
+        from physarum_fem.continuum.adaptivity import Resumption
+
+        own_width = getattr(self._beginning.problem, "width", None)
+        if flow.status == "converged" and level is not None:
+            return Resumption(level if self._is_done(flow) else None, own_width)
+        width = self._beginning.counters.get("level_width")
+        # A checkpoint that does not tell the width of its level cannot show that level to be final.
+        is_known = own_width is None or width is not None
+        return Resumption(level if is_known else None, width)
 
     def _note(self, level: "Level") -> None:
         self._levels.append(level)
@@ -171,6 +199,7 @@ class Recorder:
             # A steady state that no time leads to replaces the one before.
             "states": 0 if state.time is None else len(self._series.times),
             "levels": self._levels,
+            "level_width": getattr(state.problem, "width", None) if self._options.adapts else None,
             "seconds": self._seconds,
             **{name: getattr(self._workspace, name) for name in WORK},
         }

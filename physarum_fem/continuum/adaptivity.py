@@ -45,6 +45,18 @@ class Level(NamedTuple):
     factorisations: int
 
 
+class Resumption(NamedTuple):
+    """What a checkpoint knows of the state from which an adaptive solve carries on.
+
+    Attributes:
+        level: the level that this state completed, or None if it still has to be solved.
+        width: the width of the tubes in this state, which may be more than the problem's own.
+    """
+
+    level: Level | None = None
+    width: float | None = None
+
+
 @dataclass(frozen=True)
 class AdaptiveResult:
     """The steady state on the last mesh, and the levels that led to it."""
@@ -106,30 +118,51 @@ def adapt(
 
 
 def adaptive_states(
-    problem: Problem, options: Options, workspace: Workspace, start: MeshState | None = None
+    problem: Problem,
+    options: Options,
+    workspace: Workspace,
+    start: MeshState | None = None,
+    resumption: Resumption | None = None,
 ) -> Iterator[tuple[MeshState, Level | None]]:
     """Every iteration on every mesh. The last on each mesh comes with its level.
 
-    The call itself checks the request, and solves nothing.
+    The call itself checks the request, and solves nothing. If the start completed a level, it
+    comes first with that level, and is not solved again.
     """
     goal = (_Accuracy if options.accuracy else Resolution)(problem, options)
     budget = options.max_cells
     limits.CELLS.check("max_cells", positive("max_cells", budget), problem.comm.size)
 
     def levels(problem: Problem, start: MeshState | None) -> Iterator[tuple[MeshState, Any]]:
+        completed, width = resumption or Resumption()
         while True:
             before, cells = workspace.factorisations, problem.domain.cell_count
-            problem, own_options = goal.stage(problem, start)
-            for state in states(problem, own_options, start, workspace):
-                if state.status != "converged":
-                    yield state, None
-            flow, (bounds, error, marked) = flow_of(state), goal.judge(state, workspace)
+            problem, own_options = goal.stage(problem, start, width)
+            if completed is None:
+                for state in states(problem, own_options, start, workspace):
+                    if state.status != "converged":
+                        yield state, None
+            else:
+                assert start is not None
+                state = state_of(problem, replace(flow_of(start), status="converged"), workspace)
+                if completed.error is not None and completed.error <= (options.accuracy or 0.0):
+                    yield state, completed
+                    return
+            flow = flow_of(state)
+            bounds, error, marked = goal.judge(state, workspace)
             level = Level(cells, flow.power, bounds, error, workspace.factorisations - before)
+            if completed is not None and marked is None:
+                # The new bounds are those that meet the goal.
+                level = completed._replace(bounds=bounds, error=error)
+            elif completed is not None:
+                level = completed
             if marked is None:
                 yield state_of(problem, flow, workspace), level
                 return
             yield state_of(problem, replace(flow, status="running"), workspace), level
             start = state
+            completed = None
+            width = None
             if not anywhere(problem.comm, marked):
                 continue
             refinement = refine_cells(problem.domain, marked, inside(problem).space.periods)
@@ -155,7 +188,9 @@ class _Accuracy:
         self._options, self.shortfall, self._error = options, "", np.inf
         self._continuous: Continuous | None = None
 
-    def stage(self, problem: Problem, start: MeshState | None) -> tuple[Problem, Options]:
+    def stage(
+        self, problem: Problem, start: MeshState | None, width: float | None
+    ) -> tuple[Problem, Options]:
         return problem, self._options
 
     def judge(self, state: MeshState, workspace: Workspace) -> Verdict:

@@ -43,13 +43,17 @@ class Resolution:
         self._size, self._widest = self._width / options.resolution, np.inf
         self.shortfall = f"the tubes are not yet spanned by {options.resolution:g} cells"
 
-    def stage(self, problem: Problem, start: MeshState | None) -> tuple[Problem, Options]:
-        """The problem to solve on this mesh, and how closely."""
+    def stage(
+        self, problem: Problem, start: MeshState | None, width: float | None
+    ) -> tuple[Problem, Options]:
+        """The problem to solve on this mesh, and how closely. A resumed level has its `width`."""
         inner = inside(problem)
         weights = inner.space.volumes if start is None else inner.cell_powers(flow_of(start))
         size = _tubes(problem).size_in_tubes(weights)
-        width = min(FEWEST_ACROSS * size, self._widest)
-        width = self._width if width < SLACK * self._width or size < SLACK * self._size else width
+        if width is None:
+            width = min(FEWEST_ACROSS * size, self._widest)
+            if width < SLACK * self._width or size < SLACK * self._size:
+                width = self._width
         self._widest, options = width / SLACK**2, self._options
         if size > SLACK * self._size or width > self._width:
             options = replace(options, tolerance=max(options.tolerance, PASSING_TOLERANCE))

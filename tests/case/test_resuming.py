@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -124,6 +125,87 @@ def test_a_steady_solve_resumes(folder, case, overrides, after):
         assert pf.load_state("out").power == pytest.approx(
             whole.state.power, rel=overrides.get("solve.accuracy", 1e-5)
         )
+
+
+GOALS = {
+    "accuracy": {"solve.accuracy": 0.04},
+    "resolution": WIDE | {"mesh.size": 0.25, "model.width": 0.25, "solve.resolution": 3},
+}
+
+
+def cells_of(result):
+    return [level["cells"] for level in result.summary["levels"]]
+
+
+def history_length(out):
+    return on_root(WORLD, lambda: len(Path(out, "history.csv").read_text().splitlines()))
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("goal", GOALS)
+def test_a_finished_adaptive_run_solves_nothing(folder, goal):
+    first = pf.run(write("a.toml"), "out", overrides=GOALS[goal])
+    rows = history_length("out")
+    for _ in range(2):
+        again = pf.run("a.toml", "out", overrides=GOALS[goal], resume=True)
+        for key in ("status", "power", "linear_solves", "levels"):
+            assert json.dumps(again.summary[key]) == json.dumps(first.summary[key])
+        assert history_length("out") == rows
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("goal", GOALS)
+def test_a_run_that_is_stopped_after_each_level_repeats_none(folder, goal):
+    whole = pf.run(write("a.toml"), "whole", overrides=GOALS[goal])
+    ends = [level["power"] for level in whole.summary["levels"]]
+    assert len(ends) > 2
+
+    def stop_at(power):
+        def monitor(state):
+            if state.power == power:
+                signal.raise_signal(signal.SIGTERM)
+
+        return monitor
+
+    for number, power in enumerate(ends[:-1], 1):
+        out = f"out{number}"
+        with pytest.raises(pf.ConvergenceError, match="signal"):
+            pf.run("a.toml", out, overrides=GOALS[goal], monitor=stop_at(power))
+        before = on_root(WORLD, partial(summary, out))["levels"]
+        assert len(before) == number
+        seen = []
+        resumed = pf.run("a.toml", out, overrides=GOALS[goal], resume=True, monitor=seen.append)
+        assert json.dumps(resumed.summary["levels"][:number]) == json.dumps(before)
+        assert seen[1].problem.domain.cell_count == cells_of(resumed)[number]
+        assert resumed.summary["status"] == "converged"
+        if goal == "accuracy":
+            assert cells_of(resumed) == sorted(set(cells_of(resumed)))
+            assert resumed.summary["error"] <= 0.04
+        else:
+            assert cells_of(resumed) == cells_of(whole)
+            assert resumed.state.power == pytest.approx(whole.state.power, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "first, then",
+    [
+        ({}, {"solve.accuracy": 0.02}),
+        ({}, {"solve.tolerance": 1e-7}),
+        ({"solve.max_cells": 150}, {}),
+    ],
+)
+def test_an_adaptive_run_that_is_asked_for_more_repeats_no_level(folder, first, then):
+    with (
+        pytest.raises(pf.ConvergenceError, match="max_cells") if first else contextlib.nullcontext()
+    ):
+        pf.run(write("a.toml"), "out", overrides=GOALS["accuracy"] | first)
+    before = [level["cells"] for level in summary("out")["levels"]]
+    asked = GOALS["accuracy"] | then
+    resumed = pf.run("a.toml", "out", overrides=asked, resume=True)
+    assert cells_of(resumed)[: len(before)] == before
+    assert cells_of(resumed) == sorted(set(cells_of(resumed)))
+    assert resumed.summary["error"] <= asked["solve.accuracy"]
+    assert resumed.state.residual <= asked.get("solve.tolerance", 0.1 * asked["solve.accuracy"])
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Optio
 from physarum_fem.solvers.system import last
 from physarum_fem.state import Model, State, inside, state_of
 from physarum_fem.studies.distances import Change, exact_distance, level_distance
-from physarum_fem.studies.doubts import Prospect, difference, prospect
+from physarum_fem.studies.doubts import Prospect, difference, growing_volume, prospect
 from physarum_fem.studies.levels import Stage, stages, studied
 from physarum_fem.studies.orders import observed_orders
 from physarum_fem.studies.study import Row, Study, assess
@@ -167,6 +167,8 @@ def _rows(
                 problem, carried_over(before, refinement, problem), options.workspace()
             )
         state = last(states(problem, options, start))
+        if before is not None:
+            differs = differs or growing_volume(before, state)
         row = Row(_size(problem), inside(problem).cell_count, state.power)
         if exact is None:
             change = None if before is None else level_distance(before, state)

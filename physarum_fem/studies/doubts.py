@@ -1,5 +1,6 @@
-"""What the problems of a study say against its limit, whatever the powers do. All is collective."""
+"""What the problems of a study say against its limit. All is collective."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,14 @@ from physarum_fem.base.parallel import total
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.errors import point_text
 from physarum_fem.graph.problem import GraphProblem
-from physarum_fem.state import Model, inside
+from physarum_fem.state import Model, State, inside
 
 # From one level to the next, a curved boundary may move the volume by this factor, and a source
 # may move by this many coarse cells to find its node.
 MOST_SWELLING, FURTHEST_MOVE = 1.5, 1.5
+# With fixed cross-sections, a lattice's volume grows as the number of nodes to the power 1/2 in 2D
+# and 2/3 in 3D. With the right ones it tends to a constant. This power lies between the two cases.
+MOST_VOLUME_GROWTH = 0.25
 
 NO_LIMIT = "For mu > 1 no limit is expected: without a width, tubes narrow to one cell as h falls."
 
@@ -59,6 +63,30 @@ def difference(coarse: Model[Any, Any], fine: Model[Any, Any], size: float) -> s
                 "numbers its nodes anew, so place sources with `at`, or build each level in Python."
             )
     return what and f"No limit is given, because the levels are not one problem: {what}"
+
+
+def growing_volume(coarse: State[Any], fine: State[Any]) -> str | None:
+    """Why there is no limit, if the power follows the growing volume of a graph's edges."""
+    if not isinstance(fine.problem, GraphProblem) or min(coarse.power, fine.power) <= 0:
+        return None
+    mu = fine.problem.mu
+    if mu == 1 and fine.status == "converged":
+        # This power is a sum of lengths times flows, whatever the cross-sections are.
+        return None
+    graphs = coarse.problem.graph, fine.problem.graph
+    before, after = (float(graph.lengths @ graph.cross_sections) for graph in graphs)
+    if after <= before * (len(graphs[1].nodes) / len(graphs[0].nodes)) ** MOST_VOLUME_GROWTH:
+        return None
+    # The steady power goes as volume^(mu - 1). If it changes by less than half of that, delta or
+    # the sources make up for the volume. Other laws are judged as mu = 1/2 is.
+    exponent = 1 - mu if mu is not None and mu < 1 else 0.5
+    if abs(math.log(fine.power / coarse.power)) < exponent / 2 * math.log(after / before):
+        return None
+    return (
+        "No limit is given, because the cross-sections do not shrink enough as h falls: the "
+        f"volume of the edges grows from {before:.4g} to {after:.4g}, and the power follows it. "
+        "A limit needs cross-sections in proportion to h in 2D, and to h^2 in 3D."
+    )
 
 
 def _terminals(problem: GraphProblem) -> FloatArray:

@@ -15,6 +15,10 @@ from physarum_fem.studies.orders import Limit, limit_of, observed_orders, value_
 # The error of a power at an end time, as a share of the steps' tolerance.
 STEP_NOISE = 0.2
 NOT_YET = "are not yet in the asymptotic range. Add finer ones."
+NEGATIVE_LIMIT = (
+    "No limit is given, because the last three powers extrapolate to a negative number, and a "
+    f"power cannot be negative. Either the power tends to zero, or the levels {NOT_YET}"
+)
 
 
 class Row(NamedTuple):
@@ -126,6 +130,12 @@ def assess(rows: list[Row], exact: float | None, prospect: Prospect, options: Op
         orders = observed_orders(sizes, [miss * (miss > noise * abs(exact)) for miss in misses])
         if prospect.obstacle is None and not _contradicts(limit, powers[-1], exact):
             limit = limit_of(sizes, powers, orders, noise, is_smooth=prospect.is_smooth)
+    obstacle = prospect.obstacle
+    if limit.value is not None and limit.value < -noise * max(powers):
+        obstacle = NEGATIVE_LIMIT
+        limit = Limit(asymptotic=False)
+    elif limit.value is not None and limit.value < 0:
+        limit = limit._replace(value=0.0)
     reference = limit.value if exact is None else exact
     if reference is not None and (exact is not None or reference != powers[-1]):
         errors = [abs(power - reference) / (abs(reference) or 1.0) for power in powers]
@@ -133,7 +143,7 @@ def assess(rows: list[Row], exact: float | None, prospect: Prospect, options: Op
         row._replace(power_error=error, power_order=order)
         for row, error, order in zip(rows, errors, orders, strict=True)
     ]
-    note = prospect.obstacle or "\n".join(_sentences(assessed, exact, limit))
+    note = obstacle or "\n".join(_sentences(assessed, exact, limit))
     return Study(assessed, reference, note, "cells", *limit)
 
 

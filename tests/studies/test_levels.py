@@ -1,6 +1,7 @@
 """Studies on any levels and ranks, and the uncertainty of their limits."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -174,3 +175,52 @@ def test_powers_that_differ_only_by_the_solvers_error_have_no_order():
     study = pf.converge(slab(square(8)), tolerance=0.05)
     assert (study.rows[-1].power_order, study.rows[-1].power_error) == (None, None)
     assert "agree within the solver's tolerance" in study.note
+
+
+def waves_on(lattice, **model):
+    return pf.graph.GraphProblem(lattice, density="10 * cos(pi * x) * cos(pi * y)", **model)
+
+
+@pytest.mark.parametrize(
+    "counts, model, until",
+    [
+        ((8, 16, 32), {"mu": 0.5}, None),
+        ((10, 12, 14), {"mu": 0.2}, None),
+        ((8, 12, 16), {"mu": 0.9}, None),
+        ((8, 12, 16), {"growth": "sqrt(q)"}, None),
+        ((8, 12, 16), {"mu": 1.0}, 0.1),
+    ],
+)
+def test_cross_sections_that_do_not_shrink_give_no_limit(counts, model, until):
+    levels = [waves_on(pf.graph.jittered_lattice(count), **model) for count in counts]
+    study = pf.converge(levels, until=until)
+    assert "cross-sections do not shrink" in study.note
+    assert (study.limit, study.reference, study.rows[-1].power_error) == (None, None, None)
+
+
+@pytest.mark.parametrize("kind", ["mu = 1", "delta makes up", "chain", "stencil"])
+def test_cross_sections_are_not_blamed_where_a_limit_exists(kind):
+    def level(count):
+        if kind == "chain":
+            chain = pf.graph.Graph.from_edges([(n, n + 1) for n in range(count)], 1 / count)
+            return pf.graph.GraphProblem(chain, {0: 1, count: -1}, mu=0.5)
+        if kind == "stencil":
+            return waves_on(pf.graph.stencil_lattice(count, 2), mu=0.5)
+        lattice = pf.graph.square_lattice(count)
+        wide = replace(lattice, cross_sections=count * lattice.cross_sections)
+        return waves_on(wide) if kind == "mu = 1" else waves_on(wide, mu=0.5, delta=count**0.5)
+
+    study = pf.converge([level(count) for count in (16, 24, 36)])
+    assert "cross-sections" not in study.note
+    # The error of a stencil changes its sign at about these sizes, so it cannot be extrapolated.
+    assert kind == "stencil" or study.limit > 0
+
+
+@pytest.mark.parametrize("powers, limit", [((1.0, 0.5, 0.15), None), ((1.0, 0.5, 0.25 - 1e-8), 0)])
+def test_a_limit_of_the_power_is_never_negative(powers, limit):
+    """A uniform flow along a unit square has the power delta."""
+    ends = [pf.BoundarySource("left", 1.0), pf.BoundarySource("right", -1.0)]
+    study = pf.converge(lambda n: pf.Problem(square(2 * 2**n), ends, mu=0.5, delta=powers[n]))
+    assert [row.power for row in study.rows] == pytest.approx(powers)
+    assert (study.limit, study.reference) == (limit, limit)
+    assert ("cannot be negative" in study.note) == (limit is None)

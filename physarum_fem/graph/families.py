@@ -107,7 +107,10 @@ def triangular_lattice(divisions: int) -> Graph:
 def stencil_lattice(divisions: int, radius: int) -> Graph:
     """The nodes of `square_lattice`, each joined to those in sight nearby.
 
-    Each direction's cross-section is in proportion to the angle that it covers.
+    Each direction's cross-section is in proportion to the angle that it covers. As h falls and the
+    radius grows, the steady power for mu < 1 tends to that of the isotropic model times
+    (2 m)^(mu - 1), where m is the mean of abs(cos)^p over all angles, and p = (2 - mu) / (1 - mu).
+    This factor is 1.085 at mu = 1/2, and tends to one as mu tends to 0 or 1.
 
     Args:
         divisions: the number of steps along a side.

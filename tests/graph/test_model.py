@@ -120,6 +120,22 @@ def test_stencils_have_their_neighbours(radius, neighbours):
     assert np.bincount(np.append(lattice.tails, lattice.heads)).max() == neighbours
 
 
+@pytest.mark.parametrize("mu, factor", [(0.25, 1.047), (0.5, 1.085), (0.75, 1.102)])
+def test_wide_stencils_reach_the_isotropic_power_up_to_a_factor(mu, factor):
+    cosines = np.abs(np.cos(np.linspace(0, np.pi, 1000, endpoint=False)))
+    predicted = (2 * np.mean(cosines ** ((2 - mu) / (1 - mu)))) ** (mu - 1)
+    assert predicted == pytest.approx(factor, abs=5e-4)
+    density = "10 * cos(pi * x) * cos(pi * y)"
+    square = pf.box_mesh((0, 0), (1, 1), 1 / 48)
+    isotropic = pf.steady_state(pf.Problem(square, [pf.DensitySource(density)], mu=mu)).power
+    coarse, fine = (
+        pf.steady_state(graph.GraphProblem(graph.stencil_lattice(n, 3), density=density, mu=mu))
+        for n in (32, 64)
+    )
+    # The edges that the boundary cuts off cause an error of first order in h.
+    assert (2 * fine.power - coarse.power) / isotropic == pytest.approx(predicted, rel=5e-3)
+
+
 @pytest.mark.ranks
 def test_a_meshs_edges_fill_its_volume():
     edges = graph.mesh_edges(pf.box_mesh((0, 0), (2, 1), 0.25))

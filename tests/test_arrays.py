@@ -1,14 +1,19 @@
 """States as NumPy arrays and PyVista grids."""
 
+import copy
+import io
+import pickle
+
 import h5py
 import meshio
 import numpy as np
 import pytest
+from mpi4py import MPI
 from scipy.spatial import Delaunay
 
 import physarum_fem as pf
 from physarum_fem.base.parallel import on_root
-from support import WORLD, final
+from support import WORLD, centres, final, owned
 
 pytestmark = pytest.mark.ranks
 PAIR = [pf.PointSource((0.2, 0.3), 1.0), pf.PointSource((0.8, 0.7), -1.0)]
@@ -43,17 +48,156 @@ def test_the_arrays_follow_the_input_on_every_rank(folder):
 def test_an_array_in_the_order_of_the_input_is_not_misread_in_silence(caplog):
     domain = pf.polygon_mesh([(0, 0), (1, 0), (1, 1), (0, 1)], 0.05)
     state = final(pf.Problem(domain, PAIR), 1.0)
-    owned = state.conductance.x.array[: len(domain.cell_labels)]
-    for fine in (owned, np.full_like(owned, 0.1), 1 + np.random.default_rng(0).random(len(owned))):
+    own = owned(state.conductance)
+    for fine in (own, np.full_like(own, 0.1), 1 + np.random.default_rng(0).random(len(own))):
         pf.Problem(domain, PAIR, initial=fine)
     assert caplog.text == ""
-    whole = 2 * state.to_numpy()["conductance"]
+    whole = np.asarray(2 * state.to_numpy()["conductance"])
     if WORLD.size == 1:
         pf.Problem(domain, PAIR, initial=whole)
         assert "seems to follow the input" in caplog.text
     else:
-        with pytest.raises(pf.InputError, match="each cell that the rank owns"):
+        with pytest.raises(pf.InputError, match=r"each cell that the rank owns.*domain.rows\[1\]"):
             pf.Problem(domain, PAIR, initial=whole)
+
+
+def start_of(domain, sources=PAIR, **model):
+    return next(pf.evolve(pf.Problem(domain, sources, **model), 1.0))
+
+
+@pytest.fixture(scope="module")
+def rough():
+    """A state whose conductance is so rough that its values do not tell their order."""
+    domain = pf.polygon_mesh([(0, 0), (1, 0), (1, 1), (0, 1)], 0.15)
+    x, y, _ = centres(domain)
+    return start_of(domain, initial=2 + np.sin(1e3 * x + 1e4 * y))
+
+
+def changed(values):
+    values = values.copy()
+    values[values > 2] = 5
+    values *= 2
+    values[:] += 1
+    return values
+
+
+def scattered(values, rows):
+    """The same as values[rows], on one rank."""
+    result = np.empty_like(values)
+    result[np.argsort(rows)] = values
+    return result
+
+
+KEEPING = [
+    lambda d, q: d,
+    lambda d, q: 2 * d / d.max() + np.sqrt(d),
+    lambda d, q: np.linspace(1, 2, len(d)) * d,
+    lambda d, q: changed(d),
+    lambda d, q: copy.deepcopy(d.astype(np.float32))[:],
+    lambda d, q: pickle.loads(pickle.dumps(d)),
+    lambda d, q: np.where(d > 2, 1.0, 3.0),
+    lambda d, q: np.copy(np.clip(d, 1.5, 2.5).round(1)),
+    lambda d, q: np.interp(d, [1, 3], [5, 1]),
+    lambda d, q: d.reshape(-1, 1),
+    lambda d, q: np.divmod(d, 0.7)[1] + 1,
+    lambda d, q: 1 + np.linalg.norm(q, axis=1),
+    lambda d, q: 1 + (q**2).sum(axis=1) + np.einsum("nx,nx->n", q, q),
+    lambda d, q: np.exp(q[:, ::-1][:, 2] + q.T[1] + q.take(0, axis=1)),
+    lambda d, q: np.exp(q @ [1, 2, 0]),
+    lambda d, q: np.exp(next(iter(q.T))),
+    lambda d, q: np.column_stack([d, 1 + d]).mean(axis=1),
+]
+
+
+def test_arrays_that_are_fed_back_lie_on_their_own_cells(rough, caplog):
+    arrays = rough.to_numpy()
+    for number, operation in enumerate(KEEPING):
+        given = operation(arrays["conductance"], arrays["flux"])
+        plain = operation(np.array(arrays["conductance"]), np.array(arrays["flux"]))
+        found = start_of(rough.problem.domain, initial=given).to_numpy()["conductance"]
+        assert np.array_equal(given, plain), number
+        assert found == pytest.approx(plain.ravel(), rel=1e-12), number
+    assert caplog.text == ""
+
+
+@pytest.mark.parametrize("role", ["delta", "region", "density", "loads", "grain", "refined"])
+def test_every_field_takes_an_array_that_is_fed_back(rough, role):
+    def power(values, vectors):
+        spread = [pf.DensitySource(values, 1.0), PAIR[1]]
+        model = {
+            "delta": {"delta": values},
+            "region": {"delta": {"default": values}},
+            "density": {"sources": spread},
+            "loads": {"loads": [pf.Load(spread), pf.Load(PAIR)]},
+            "grain": {"direction": vectors, "anisotropy": values},
+            "refined": {"delta": values, "sources": spread},
+        }[role]
+        problem = rough.problem.replace(mu=0.5, **model)
+        if role == "refined":
+            return pf.converge(problem, 2).rows[-1].power
+        return pf.steady_state(problem).power
+
+    arrays = rough.to_numpy()
+    expected = power(owned(rough.conductance), owned(rough.flux))
+    assert power(arrays["conductance"], arrays["flux"]) == pytest.approx(expected, rel=1e-9)
+
+
+def test_loaded_arrays_and_sensitivities_are_fed_back_on_any_ranks(rough, folder):
+    pf.save([rough], "out")
+    alone = pf.load_state("out", comm=MPI.COMM_SELF)
+    for domain in (rough.problem.domain, alone.domain, pf.load_state("out").domain):
+        for state in (rough, alone):
+            again = start_of(domain, initial=state.to_numpy()["conductance"])
+            assert again.power == pytest.approx(rough.power, rel=1e-9)
+    slopes = pf.sensitivity(pf.steady_state(rough.problem.replace(mu=0.5))).delta
+    found = start_of(alone.domain, initial=1 + slopes).to_numpy()["conductance"]
+    assert found == pytest.approx(1 + np.asarray(slopes))
+
+
+def test_an_array_that_was_put_in_the_ranks_order_keeps_its_meaning(rough):
+    domain = rough.problem.domain
+    values = rough.to_numpy()["conductance"]
+    rows = domain.rows[1]
+    forms = [values[rows], values[rows.tolist()], np.take(values, rows), values[::-1][-1 - rows]]
+    forms.append(np.eye(len(values))[rows] @ values)
+    if WORLD.size == 1:
+        overwritten = np.zeros_like(values)
+        overwritten[:] = owned(rough.conductance)
+        forms += [scattered(values, rows), overwritten]
+    for given in forms:
+        assert start_of(domain, initial=given).power == pytest.approx(rough.power, rel=1e-12)
+
+
+def test_an_array_whose_cells_are_not_those_of_the_mesh_is_refused():
+    wide, tall = (pf.box_mesh((0, 0), corner, 0.25) for corner in ((2, 1), (1, 2)))
+    own, other = (start_of(domain).to_numpy() for domain in (wide, tall))
+    values = own["conductance"]
+    refused = [
+        (other["conductance"], "belongs to another mesh"),
+        (start_of(pf.refine(wide)).to_numpy()["conductance"], "belongs to another mesh"),
+        (values * other["conductance"], "no longer known"),
+        (values.reshape(2, -1).T.ravel(), "no longer known"),
+        (np.ma.masked_greater(values, 9), "no longer known"),
+        (values * np.ma.masked_greater(np.arange(len(values)), 9), "no longer known"),
+        (own["flux"], "one value for each cell"),
+    ]
+    for given, message in refused:
+        with pytest.raises(pf.InputError, match=message):
+            pf.Problem(wide, [pf.DensitySource(given, 1.0), PAIR[1]])
+
+
+def test_the_arrays_behave_as_those_of_numpy(rough):
+    values = rough.to_numpy()["conductance"]
+    plain = np.array(values)
+    assert isinstance(values, np.ndarray)
+    for reduced in (values.max(), values.mean(), values[0], values @ values, np.median(values)):
+        assert type(reduced) is np.float64
+    assert (str(values), list(values)) == (str(plain), list(plain))
+    assert np.array_equal(np.sort(values), np.sort(plain))
+    file = io.BytesIO()
+    np.save(file, values)
+    file.seek(0)
+    assert np.array_equal(np.load(file, allow_pickle=False), plain)
 
 
 def problems():

@@ -10,6 +10,7 @@ from PIL import Image
 import dolfinx
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, in_space
+from physarum_fem.base.file_order import FileOrder, in_file_order, order_of
 from physarum_fem.base.geometry import diameters
 from physarum_fem.base.parallel import anywhere, together, total
 from physarum_fem.continuum import expressions
@@ -19,7 +20,7 @@ from physarum_fem.inputs import arguments
 from physarum_fem.inputs.functions import function_of_points, parsed, varies_in_time
 from physarum_fem.inputs.images import ImageField, Overlay
 from physarum_fem.inputs.pixels import name_of
-from physarum_fem.meshing.domain import Domain
+from physarum_fem.meshing.domain import Domain, file_order_of
 from physarum_fem.meshing.quadrature import EFFORT, Means, Quadrature
 
 type Coefficient = (
@@ -33,6 +34,10 @@ type Coefficient = (
 )
 
 IMAGE_SAMPLES = 1e7
+TO_RANK_ORDER = (
+    "For an array in the order of this mesh's file, as those of to_numpy are, give "
+    "array[domain.rows[1]]."
+)
 
 
 def coefficient(name: str, value: Any) -> Any:
@@ -45,9 +50,16 @@ def coefficient(name: str, value: Any) -> Any:
         return ImageField(value)
     if arguments.is_list(value) or arguments.is_frame(value):
         values = arguments.masked_array(name, value)
+        order = order_of(value)
         if values.ndim == 1 or (values.ndim == 2 and 1 in values.shape):
-            (values := values.ravel()).flags.writeable = False
+            values = in_file_order(values.ravel(), order)
+            values.flags.writeable = False
             return values
+        if order is not None and order.cells in values.shape:
+            raise InputError(
+                f"{name} takes one value for each cell, but this array has the shape "
+                f"{values.shape}. Choose one of its components."
+            )
         with located(name):
             return ImageField(value if arguments.is_frame(value) else values)
     return value if isinstance(value, ImageField) else arguments.formula(name, value)
@@ -115,9 +127,39 @@ def _follows_the_input(domain: Domain, values: FloatArray) -> bool:
         return 2 * roughness(values[domain.rows[1]]) < roughness(values)
 
 
+def _require_own_order(domain: Domain, order: FileOrder | None) -> None:
+    """Refuse an array unless it is in the order of this mesh's file on every rank. Collective."""
+    own = file_order_of(domain)
+    with together(domain.comm):
+        if order is None:
+            raise InputError(
+                "the array comes from to_numpy on some ranks, but is a plain array on others. "
+                "Give the same kind of array on every rank."
+            )
+        if order.checksum is None:
+            raise InputError(
+                "the array comes from to_numpy, but its order of cells is no longer known, because "
+                "it was masked, reshaped, or combined with an array of another mesh. If it still "
+                "has the order of this mesh's file, give np.ma.filled(array, 0)[domain.rows[1]]. "
+                "If it has the order of this rank's cells, give np.asarray(array)."
+            )
+        if order != own:
+            raise InputError(
+                f"the array belongs to another mesh: its {order.cells} cells are not the "
+                f"{own.cells} cells of this one, in the same places and the same order. Use the "
+                "mesh of its state, or interpolate it to this mesh."
+            )
+
+
 def _from_array(domain: Domain, given: Any, cells: IntArray, is_mass: bool) -> Means:
-    if anywhere(domain.comm, given.shape != domain.cell_labels.shape):
-        raise InputError("an array needs one value for each cell that the rank owns.")
+    order = order_of(given)
+    if anywhere(domain.comm, order is not None):
+        _require_own_order(domain, order)
+        return Means(np.asarray(given, dtype=float)[domain.rows[1][cells]], exact=True)
+    with together(domain.comm):
+        if given.shape != domain.cell_labels.shape:
+            hint = f" {TO_RANK_ORDER}" if given.shape == (domain.cell_count,) else ""
+            raise InputError(f"an array needs one value for each cell that the rank owns.{hint}")
     if not is_mass and (masked := int(total(domain.comm, np.ma.getmaskarray(given)[cells]))):
         raise InputError(f"it has {counted(masked, 'masked cell')}, but needs a value in each.")
     values = np.array(np.ma.filled(given, 0.0), dtype=float)
@@ -125,7 +167,7 @@ def _from_array(domain: Domain, given: Any, cells: IntArray, is_mass: bool) -> M
         tell(
             domain.comm,
             "An array is read in the order of the DOLFINx mesh's cells, but this one seems to "
-            "follow the input, as those of to_numpy do. Give the state's own field instead.",
+            f"follow the input. {TO_RANK_ORDER}",
         )
     return Means(values[cells], exact=True)
 

@@ -13,6 +13,7 @@ import dolfinx
 
 from physarum_fem.base import geometry
 from physarum_fem.base.arrays import FloatArray, in_space
+from physarum_fem.base.file_order import in_file_order, order_of
 from physarum_fem.base.parallel import anywhere, together, total
 from physarum_fem.continuum.coefficients import (
     Coefficient,
@@ -54,7 +55,8 @@ def direction_kind(name: str, value: Any) -> Any:
     if not (arguments.is_list(value) or arguments.is_frame(value)):
         raise arguments.refusal(name, WANTED, value)
     if getattr(value := arguments.in_axis_order(value), "ndim", 1) > 1 and value.shape[-1] <= 3:
-        value = np.moveaxis(arguments.masked_array(name, value), -1, 0)
+        components = np.moveaxis(arguments.masked_array(name, value), -1, 0)
+        value = [in_file_order(component, order_of(value)) for component in components]
     elif len(value := list(value)) > 3:
         raise InputError(
             f"{name} has {len(value)} components, but takes one for each axis. For a vector on "

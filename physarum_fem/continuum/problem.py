@@ -65,8 +65,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         mu: the exponent, by default one.
         delta, initial: the decay rate and the first conductance. Each is a number, an expression
             in x, y and z, a function of points (3, points), a Function, a Constant or UFL, an
-            array over the cells that this rank owns, a picture as an `ImageField` or an array, or
-            a mapping from regions to values.
+            array over the cells that this rank owns, an array from a state's `to_numpy`, a picture
+            as an `ImageField` or an array, or a mapping from regions to values.
         pressures: where the pressure is given. No flux crosses the rest of the boundary.
         orthotropic: adapt one conductance for each axis, as a square lattice does.
         width: for 1 < mu < 2, the width of the tubes, which makes them independent of the mesh.

@@ -20,7 +20,8 @@ class Snapshot(Shown):
 
         `points` has x, y and z in each row, and `cells` the rows of each cell's corners or each
         edge's ends. The other keys, and the order, are those of `fields.h5`. That is not the order
-        in which a rank owns its cells, so start a new problem from `conductance` itself.
+        in which a rank owns its cells. An array over the cells of a mesh remembers this, also
+        through arithmetic, so a problem on the same mesh takes it as a field, on any ranks.
         """
         on_cells, on_points = gathered(*self._fields(), everywhere=True)
         return on_points | on_cells
@@ -38,6 +39,6 @@ class Snapshot(Shown):
         kind = pyvista.CellType[("LINE", "TRIANGLE", "TETRA")[cells.shape[1] - 2]]
         grid = pyvista.UnstructuredGrid({kind: cells}, points)
         grid.point_data.update(on_points)
-        grid.cell_data.update(on_cells)
+        grid.cell_data.update({name: np.asarray(values) for name, values in on_cells.items()})
         grid.set_active_scalars("conductance")
         return grid

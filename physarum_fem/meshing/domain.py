@@ -16,6 +16,7 @@ from mpi4py import MPI
 import dolfinx
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.file_order import FileOrder, cell_checksum
 from physarum_fem.base.geometry import diameters, volumes
 from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.base.parallel import Route, largest, require_communicators, smallest, total
@@ -257,7 +258,14 @@ def grid_of(domain: Domain, markers: FloatArray | None = None) -> Grid:
         markers=np.empty((0, 4)) if markers is None else markers,
         labels={"cell_labels": domain.cell_labels, "facet_labels": domain.facet_labels},
         notes=domain.notes(),
+        is_mesh=True,
     )
+
+
+def file_order_of(domain: Domain) -> FileOrder:
+    """The order that arrays remember if they were gathered on this mesh. Collective."""
+    checksum = cell_checksum(domain.mesh.geometry.x, domain.vertices, domain.rows[1])
+    return FileOrder(domain.cell_count, domain.comm.allreduce(checksum) % 2**64)
 
 
 def cell_entities(domain: Domain, dimension: int) -> IntArray:

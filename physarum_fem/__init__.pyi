@@ -35,6 +35,7 @@ from .solve import evolve as evolve
 from .solve import steady_state as steady_state
 from .studies.convergence import converge as converge
 from .studies.sensitivity import sensitivity as sensitivity
+from .studies.stability import stability as stability
 from .transport.distance import wasserstein as wasserstein
 from .transport.matrix import wasserstein_matrix as wasserstein_matrix
 

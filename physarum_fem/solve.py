@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from physarum_fem.base.parallel import anywhere
 from physarum_fem.display.progress import in_notebook
 from physarum_fem.errors import (
@@ -26,7 +24,7 @@ from physarum_fem.solvers.linear.workspace import Method, Workspace
 from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE, Options
 from physarum_fem.solvers.steady.routes import to_rest
 from physarum_fem.solvers.system import Flow
-from physarum_fem.state import Model, State, flow_of, inside, state_of
+from physarum_fem.state import Model, State, edited_conductance, flow_of, inside, state_of
 
 # How far the steady state of a similar problem is taken to be from that of this one.
 UNKNOWN_START_ERROR = 0.05
@@ -36,6 +34,10 @@ NOISE = 10
 ALL_LEAKED = (
     "The leak takes all of the power, to the tolerance, so no tubes are resolved. If it is short, "
     "all the flow leaks where it enters. If it is far longer than any path, shorten it."
+)
+ZEROS = (
+    "Where initial is zero, a tube is not cut but only very thin, and it grows back if it offers "
+    "a better route. To cut it, remove it from the graph or the mesh, or give it a very high delta."
 )
 DIED_OUT = "The tubes died out, as nothing drives enough flow to keep them. There is no network."
 
@@ -156,6 +158,8 @@ def states[S: State[Any]](
     first = _starting_flow(problem, start, modes)
     flows = route(system, options, workspace, first and inside(problem).whole(first))
     flows = on_one_thread(audited(system, flows, options))
+    if first is None:
+        flows = _with_notice_of_zeros(problem, flows)
     flows = flows if leak is None else map(leak.plain, flows)
     flows = (flow if flow.modes == modes else replace(flow, modes=modes) for flow in flows)
     steps = _as_states(problem, flows if options.resolution else _vetted(problem, flows), workspace)
@@ -211,15 +215,23 @@ def _as_states[S: State[Any]](
 def _starting_flow(
     problem: Model[Any, Any], start: State[Any] | None, modes: int | None
 ) -> Flow | None:
+    """A state of any problem on the same mesh or graph, in the arrays of this one."""
     if start is None:
         return None
-    flow, ours, theirs = flow_of(start), inside(problem), inside(start.problem)
-    if anywhere(
-        problem.comm, not np.array_equal(ours.balance.medium.nodes, theirs.balance.medium.nodes)
-    ):
-        raise InputError("start is a state on another mesh or graph.")
-    if start.problem is problem and flow.modes == modes:
+    flow, edited = flow_of(start), edited_conductance(start)
+    if edited is not None:
+        flow = replace(flow, conductance=edited, tissue=None, residual=1.0)
+    elif start.problem is problem and flow.modes == modes:
         return flow
-    pressure = ours.system.medium.unknowns(theirs.system.medium.nodal(flow.pressure))
-    residual = max(flow.residual, UNKNOWN_START_ERROR)
-    return replace(flow, pressure=pressure, residual=residual, step=None)
+    adopted = inside(problem).adopted(inside(start.problem), flow)
+    if adopted is None:
+        raise InputError("start is a state on another mesh or graph.")
+    return replace(adopted, residual=max(flow.residual, UNKNOWN_START_ERROR), step=None)
+
+
+def _with_notice_of_zeros(problem: Model[Any, Any], flows: Iterator[Flow]) -> Iterator[Flow]:
+    """The same flows, after a warning if tubes that start at zero may grow back."""
+    system = inside(problem).system
+    if system.law.traits.onset <= 1 and anywhere(problem.comm, system.initial == 0):
+        tell(problem.comm, ZEROS)
+    yield from flows

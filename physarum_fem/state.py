@@ -6,6 +6,7 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.display.notebook import Card, Shown
 from physarum_fem.display.snapshot import Snapshot
@@ -122,6 +123,10 @@ class State[ProblemType: Model[Any, Any]](Snapshot):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.status}, time={self.time}, power={self.power:.8g}>"
 
+    def _edited_conductance(self) -> FloatArray | None:
+        """D on each element, if the user has changed it in place. Collective."""
+        return None
+
     def _fields(self) -> tuple[MPI.Comm, Grid, Fields]:
         inner = inside(self.problem)
         return self.problem.comm, inner.grid(), inner.fields(self._flow)
@@ -159,6 +164,11 @@ def heard_by(problem: Model[Any, Any]) -> frozenset[str]:
 def flow_of(state: State[Any]) -> Flow:
     """What a state wraps."""
     return state._flow  # noqa: SLF001
+
+
+def edited_conductance(state: State[Any]) -> FloatArray | None:
+    """A state's D on each element, if the user has changed it in place. Collective."""
+    return state._edited_conductance()  # noqa: SLF001
 
 
 def state_of[S: State[Any]](problem: Model[S, Any], flow: Flow, workspace: Workspace) -> S:

@@ -1,14 +1,14 @@
 """The inside of a problem on a mesh."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, in_space, magnitude
 from physarum_fem.base.grids import Fields, Grid
-from physarum_fem.base.parallel import Route, largest
+from physarum_fem.base.parallel import Route, anywhere, largest
 from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.continuum.supply import MeshSupply
@@ -72,6 +72,27 @@ class MeshDiscretisation(Discretisation):
         if "flux_rms" in rows:
             arrays["flux_rms"] = rows["flux_rms"].T.ravel()
         return arrays | ({"leak": rows["leak"].T} if "leak" in rows else {})
+
+    def adopted(self, other: Discretisation, flow: Flow) -> Flow | None:
+        if not isinstance(other, MeshDiscretisation):
+            return None
+        ours, theirs = self.space, other.space
+        same_cells = np.array_equal(ours.domain.vertices, theirs.domain.vertices)
+        if ours.grain is None and theirs.grain is None:
+            alike = super().adopted(other, flow)
+            if alike is not None:
+                return alike
+        if anywhere(ours.domain.comm, not same_cells):
+            return None
+        rows = other.pack(flow)
+        if ours.copies != theirs.copies:
+            for name in rows.keys() & {"conductance", "flux_rms"}:
+                rows[name] = np.tile(rows[name].mean(axis=1, keepdims=True), ours.copies)
+        return replace(flow, **self.unpack(rows))
+
+    def conductance_rows(self, conductance: np.ndarray) -> np.ndarray:
+        rows = conductance.reshape(self.space.copies, len(self.space.volumes)).T
+        return rows if self.space.copies > 1 else rows[:, 0]
 
     def caveat(self, flow: Flow | None) -> str | None:
         if self.width is None or (flow is not None and not flow.total_conductance):

@@ -158,7 +158,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
                 each_load,
             )
         with located("load 1" if self.loads and mixture is None else None):
-            system = balance.system(law, first, values, ensemble)
+            system = replace(balance.system(law, first, values, ensemble), keys=space.element_keys)
         shows_rms = bool(self.loads) or any(
             getattr(s, "deviation", None) is not None for s in named
         )
@@ -202,6 +202,17 @@ class MeshState(State[Problem]):
         if self.problem.orthotropic:
             rows = inside(self.problem).by_axis(self._flow)
         return cell_function(self.problem.domain, "conductance", rows)
+
+    def _edited_conductance(self) -> FloatArray | None:
+        if "conductance" not in vars(self):
+            return None
+        domain, function = self.problem.domain, self.conductance
+        cells = function.function_space.dofmap.list[: len(domain.cell_labels), 0]
+        rows = function.x.array.reshape(-1, inside(self.problem).space.copies)[cells]
+        if not anywhere(domain.comm, rows.T.ravel() != self._flow.conductance):
+            return None
+        with located("the state's conductance was changed in place"):
+            return _first_conductance(inside(self.problem).space, function)
 
     @cached_property
     def flux(self) -> "dolfinx.fem.Function[Any]":

@@ -56,7 +56,8 @@ class Resolution:
                 width = self._width
         self._widest, options = width / SLACK**2, self._options
         if size > SLACK * self._size or width > self._width:
-            options = replace(options, tolerance=max(options.tolerance, PASSING_TOLERANCE))
+            tolerance = max(options.tolerance, PASSING_TOLERANCE)
+            options = replace(options, tolerance=tolerance, checks_stability=False)
         return problem if width == problem.width else restated(problem, width=width), options
 
     def judge(self, state: MeshState, workspace: Workspace) -> Verdict:

@@ -90,6 +90,14 @@ class Space:
         places = self.medium.places[:, : len(self.volumes)]  # type: ignore[index]
         return Medium(domain.comm, nodes, basis, self.volumes, owned, domain.dimension, places)
 
+    def element_keys(self) -> FloatArray:
+        """A number for each element that follows from its place, and so not from the partition."""
+        low, high = self.domain.extent
+        centres = (self.domain.corners.mean(axis=1) - low) / (high - low).max()
+        # Irrational weights keep the cells of a lattice apart.
+        keys = centres @ (100 * np.sqrt([2, 3, 5]))
+        return np.concatenate([keys + 1000 * (1 + copy) for copy in range(self.copies)])
+
     def at_facets(self, values: np.ndarray) -> FloatArray:
         """The sum at each owned facet of values (facets of a cell, cells)."""
         return self.medium.at_nodes(np.tile(values, self.copies)) / self.copies

@@ -93,6 +93,9 @@ class GraphDiscretisation(Discretisation):
     def derivatives(self, by_load: FloatArray, by_delta: FloatArray) -> Fields:
         return Fields({"delta": by_delta}, {"source": by_load})
 
+    def conductance_rows(self, conductance: np.ndarray) -> np.ndarray:
+        return conductance
+
     def givens(self, time: float) -> Fields:
         return Fields({"delta": self.system.law.delta}, {"source": self.inflow(time)})
 

@@ -81,9 +81,11 @@ class GrowthLaw(Law):
         with np.errstate(all="ignore"):
             powers = np.log2(stronger / weak)
         powers = np.round(powers[np.isfinite(powers) & (powers > 0.01)], 3)
+        onset = smallest(comm, powers)
         self.traits = Traits(
-            amplifies=smallest(comm, powers) < 1,
-            fragile=smallest(comm, powers) < FRAGILE_BELOW,
+            amplifies=onset < 1,
+            fragile=onset < FRAGILE_BELOW,
+            onset=onset if onset < np.inf else 1.0,
             steepness=1.0 if "D" in growth.uses else max(largest(comm, powers), 1.0),
             each_load=each_load,
             varies="t" in growth.uses,

@@ -9,6 +9,13 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, IntArray
 
+# The relative step of a one-sided difference, which balances truncation and rounding.
+DIFFERENCE_STEP = 1e-7
+# The same for a central difference.
+CENTRAL_STEP = 1e-5
+# An element whose growth hardly feels the pressure is scaled as if it did this much, times delta.
+LEAST_COUPLING = 1e-3
+
 
 class Hydraulics(NamedTuple):
     """What a conductance makes of the sources at one moment, and so what a law responds to.
@@ -30,6 +37,33 @@ class Hydraulics(NamedTuple):
     response: FloatArray | None = None
 
 
+class MeanResponse(NamedTuple):
+    """The mean of a law's `response` over the loads, with its derivatives by ln D and ln slope."""
+
+    values: FloatArray
+    by_conductance: FloatArray
+    by_slope: FloatArray
+
+
+class Linearised(NamedTuple):
+    """A law's answer to a small relative change of its state variable.
+
+    Attributes:
+        conductance: gives the relative change of D on each element.
+        rate: gives the change of the rate over the state variable. It also takes what the pressure
+            does to each element: the relative change of |grad p|, or under `each_load` the change
+            of the mean response.
+        coupling: about how much that rate depends on ln |grad p|.
+        weights: those of the relative changes in an inner product that makes the dynamics about
+            symmetric.
+    """
+
+    conductance: Callable[[FloatArray], FloatArray]
+    rate: Callable[[FloatArray, FloatArray], FloatArray]
+    coupling: FloatArray
+    weights: FloatArray
+
+
 @dataclass(frozen=True)
 class Traits:
     """What a law lets the solvers assume. The defaults assume nothing.
@@ -43,6 +77,7 @@ class Traits:
         bounded: fixed pressures cannot make the conductance grow without bound.
         amplifies: the weaker a flux, the more it grows for its size, so noise must be cut off.
         fragile: it amplifies so strongly that the rounding of one pressure solve shows.
+        onset: the lowest power of a weak flux that the growth rises as.
         steepness: the highest power of the flux that a steady conductance grows as.
         each_load: it takes the mean of its `response` to each load.
         varies: it depends on time.
@@ -57,6 +92,7 @@ class Traits:
     bounded: bool = False
     amplifies: bool = False
     fragile: bool = False
+    onset: float = 1.0
     steepness: float = 1.0
     each_load: bool = False
     varies: bool = False
@@ -94,6 +130,67 @@ class Law(ABC):
     @abstractmethod
     def growth(self, tissue: FloatArray, hydraulics: Hydraulics, decay: FloatArray) -> FloatArray:
         """The tissue's rate of change, plus decay x tissue."""
+
+    def elasticity(self, tissue: FloatArray, hydraulics: Hydraulics) -> FloatArray | float:
+        """d ln (growth / loss) / d ln D at a fixed pressure gradient. For q^mu it is mu - 1.
+
+        Where it is positive, the thicker of two parallel tubes gains on the thinner.
+        """
+        if hydraulics.response is not None:
+            return self.traits.steepness - 1
+        factor = 1 + DIFFERENCE_STEP
+        thicker = hydraulics._replace(
+            conductance=factor * hydraulics.conductance, speed=factor * hydraulics.speed
+        )
+        ratios = []
+        for values, solved in (tissue, hydraulics), (factor * tissue, thicker):
+            decay = self.decay(values)
+            with np.errstate(all="ignore"):
+                ratios.append(np.log(self.growth(values, solved, decay) / (decay * values)))
+        with np.errstate(invalid="ignore"):
+            slopes = (ratios[1] - ratios[0]) / DIFFERENCE_STEP
+        # A greater slope is a jump in the law, which no step could resolve.
+        return np.where(np.abs(slopes) < 1 / DIFFERENCE_STEP**0.5, slopes, 0.0)
+
+    def linearised(
+        self, tissue: FloatArray, hydraulics: Hydraulics, mean: MeanResponse | None
+    ) -> Linearised:
+        """The derivatives of a law that acts on each element by itself.
+
+        Args:
+            mean: under `each_load`, the mean response, which is the growth.
+        """
+        if mean is None:
+            own, coupling = (d / tissue for d in self._derivatives(tissue, hydraulics))
+            factor = coupling
+        else:
+            own, coupling, factor = mean.by_conductance / tissue, mean.by_slope / tissue, 1 / tissue
+        coupling = np.abs(coupling)
+        powers = self.volumes * tissue * hydraulics.slope**2
+        return Linearised(
+            conductance=lambda relative: relative,
+            rate=lambda relative, stimulus: (own - self.delta) * relative + factor * stimulus,
+            coupling=coupling,
+            weights=powers / np.maximum(coupling, LEAST_COUPLING * self.delta),
+        )
+
+    def _derivatives(
+        self, tissue: FloatArray, hydraulics: Hydraulics
+    ) -> tuple[FloatArray, FloatArray]:
+        """Those of the growth by ln D and by ln |grad p|."""
+
+        def growth(thicker: float, steeper: float) -> FloatArray:
+            changed = hydraulics._replace(
+                conductance=thicker * tissue,
+                speed=thicker * steeper * hydraulics.speed,
+                slope=steeper * hydraulics.slope,
+            )
+            return self.growth(thicker * tissue, changed, self.delta)
+
+        up, down = 1 + CENTRAL_STEP, 1 - CENTRAL_STEP
+        by_conductance = (growth(up, 1) - growth(down, 1)) / (2 * CENTRAL_STEP)
+        by_slope = (growth(1, up) - growth(1, down)) / (2 * CENTRAL_STEP)
+        return by_conductance, by_slope
 
     def maintenance(self, tissue: FloatArray) -> FloatArray:
         """The free energy beyond half the power, for each unit of volume. NaN if there is none."""

@@ -27,12 +27,17 @@ class PowerLaw(Law):
             bounded=mu < 1,
             amplifies=mu < 1,
             fragile=mu < FRAGILE_BELOW,
+            onset=mu,
             steepness=mu,
         )
 
     def growth(self, tissue: FloatArray, hydraulics: Hydraulics, decay: FloatArray) -> FloatArray:
         """|q|^mu."""
         return hydraulics.speed**self._mu
+
+    def elasticity(self, tissue: FloatArray, hydraulics: Hydraulics) -> float:
+        """mu - 1."""
+        return self._mu - 1
 
     def maintenance(self, tissue: FloatArray) -> FloatArray:
         """delta^(2/mu) D^g / (2 g) with g = (2 - mu)/mu, and ln D for D^g / g at mu = 2."""

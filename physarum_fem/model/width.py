@@ -12,7 +12,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, IntArray, beta
-from physarum_fem.model.law import Hydraulics, Law, Traits
+from physarum_fem.model.law import Hydraulics, Law, Linearised, MeanResponse, Traits
 
 # The far tails of a source would grow threads too faint to matter, at great cost to the solver. A
 # background carries them: the mean conductance, as if its material were scaled by this. It stays
@@ -78,10 +78,12 @@ class WidthLaw(Law):
     """
 
     def __init__(self, mu: float, delta: FloatArray, operator: Operator, each_load: bool) -> None:
-        self.traits = Traits(smooth=True, each_load=each_load)
+        self.traits = Traits(smooth=True, onset=mu, each_load=each_load)
         self._mu, self.delta, self.operator = mu, delta, operator
         self.exponent, self.damping = (2 - mu) / mu, (2 - mu) / 4
         self.volumes = operator.load(np.ones_like(delta))
+        # A tube is thinner where delta is high, and the background must not take its place there.
+        self._background_scales = np.minimum(1 / (delta * operator.mean(1 / delta)), 1.0)
         self._last: _Material | None = None
         self.held: float | None = None
         self._decay, self._faint = self.tissue(delta), FAINT ** (2 / self.exponent)
@@ -115,7 +117,8 @@ class WidthLaw(Law):
     def conductance(self, tissue: FloatArray) -> FloatArray:
         conductance = self._of(tissue).on_cells ** (2 / self.exponent)
         background = self._faint * self.operator.mean(conductance)
-        return conductance + background + (self.held or self.least_background(tissue))
+        background += self.held or self.least_background(tissue)
+        return conductance + self._background_scales * background
 
     def least_background(self, tissue: FloatArray) -> float:
         """The part of the background that follows the largest conductance."""
@@ -128,15 +131,59 @@ class WidthLaw(Law):
     def drive(self, tissue: FloatArray, hydraulics: Hydraulics) -> FloatArray:
         """The load f of |grad p|^2 D / u. With the background `held`, grad F = (H u - f) / g."""
         per_material = self._of(tissue).on_cells ** (2 / self.exponent - 1)
-        squares = hydraulics.slope**2
-        if hydraulics.response is not None:
-            squares = (hydraulics.response ** (1 / self._mu) / hydraulics.conductance) ** 2
-        squares += self._faint * self.operator.mean(squares)
-        return self.operator.load(squares * per_material)
+        return self.operator.load(self._with_background(self._squares(hydraulics)) * per_material)
+
+    def _squares(self, hydraulics: Hydraulics) -> FloatArray:
+        """|grad p|^2."""
+        if hydraulics.response is None:
+            return hydraulics.slope**2
+        return (hydraulics.response ** (1 / self._mu) / hydraulics.conductance) ** 2
+
+    def _with_background(self, squares: FloatArray) -> FloatArray:
+        """A cell's D also raises the background everywhere, and so gains from the power there."""
+        return squares + self._faint * self.operator.mean(self._background_scales * squares)
 
     def growth(self, tissue: FloatArray, hydraulics: Hydraulics, decay: FloatArray) -> FloatArray:
         wanted = np.maximum(self.operator.solve(self.drive(tissue, hydraulics)), 0.0)
         return decay * np.maximum(tissue, 0.0) ** (1 - self.damping) * wanted ** (self._mu / 2)
+
+    def elasticity(self, tissue: FloatArray, hydraulics: Hydraulics) -> float:
+        return self._mu - 1
+
+    def linearised(
+        self, tissue: FloatArray, hydraulics: Hydraulics, mean: MeanResponse | None
+    ) -> Linearised:
+        """The chain rule through `conductance` and `drive`, with the least background held."""
+        operator, power = self.operator, 2 / self.exponent
+        material, on_cells = self.material(tissue), self._of(tissue).on_cells
+        per_material = on_cells ** (power - 1)
+        hydraulics = hydraulics._replace(response=mean and mean.values)
+        squares = self._squares(hydraulics)
+        drive = self._with_background(squares) * per_material
+        wanted = operator.solve(operator.load(drive))
+        gain = np.abs(wanted / material) ** (self._mu / 2)
+
+        def in_cells(relative: FloatArray) -> FloatArray:
+            """The relative change of each cell's mean u."""
+            change = operator.on_cells(material * relative / power)
+            return change / np.where(on_cells > 0, on_cells, np.inf)
+
+        def conductance(relative: FloatArray) -> FloatArray:
+            change = power * on_cells * per_material * in_cells(relative)
+            background = self._faint * operator.mean(change)
+            return (change + self._background_scales * background) / hydraulics.conductance
+
+        def rate(relative: FloatArray, stimulus: FloatArray) -> FloatArray:
+            if mean is not None:
+                stimulus = stimulus / np.where(mean.values > 0, self._mu * mean.values, np.inf)
+            change = self._with_background(2 * squares * stimulus) * per_material
+            change += (power - 1) * drive * in_cells(relative)
+            pull = operator.solve(operator.load(change)) / np.where(wanted != 0, wanted, np.inf)
+            own = ((1 - self.damping) * gain - 1) * relative
+            return self._decay * (own + gain * self._mu / 2 * pull)
+
+        weights = self.volumes * self._decay ** (2 / self._mu) * material**2
+        return Linearised(conductance, rate, self._decay * gain, weights)
 
     def response(
         self, speed: FloatArray, elements: IntArray | slice, conductance: FloatArray, time: float

@@ -14,6 +14,7 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.errors import FINAL, ConvergenceError, StalledError
+from physarum_fem.solvers.diagnosis import lost_flow, ratio, rounding_cause
 from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP, WIDE_DELTA
@@ -32,14 +33,6 @@ IDLE_SLACK = 10
 # If a solve fails where delta spans more than this factor, that is the cause.
 WIDEST_DELTA = 1e40
 
-TOO_WIDE = (
-    ", because the tubes that carry flow differ in conductance by more than rounding can resolve. "
-    "Lower mu, or drop the weakest sources."
-)
-DROWNED = (
-    ", because the differences of pressure are lost in rounding beside its size. Bring the values "
-    "of delta, the rates or the sizes of the cells closer together."
-)
 SHUT_IN = (
     "a speck of the flow must cross a wall (a very high delta or a very long edge), and is lost "
     "in rounding there. The power is too low by at least {:.2g}. Lower the wall, cut it out, or "
@@ -100,20 +93,10 @@ def fault(system: System[Any], flow: Flow, options: Options) -> str | None:
     return None
 
 
-def lost_flow(system: System[Any], flow: Flow, outflow: FloatArray | None = None) -> float:
-    """The share of the flow by which the flux misses Kirchhoff's law."""
-    comm, time = system.medium.comm, flow.time or 0.0
-    load = system.load(time)
-    wrong = np.abs(load - (system.medium.outflow(flow.flux) if outflow is None else outflow))
-    sizes = np.abs(load) if system.ensemble is None else system.ensemble.at(time).strength
-    passing = total(comm, np.where(system.given, wrong, sizes))
-    return _share(total(comm, wrong[~system.given]), passing)
-
-
 def stray_flux(system: System[Any], flow: Flow, gradient: FloatArray) -> float:
     """The share by which the flux misses -D grad p."""
     wrong = system.medium.integral(magnitude(flow.flux + flow.conductance * gradient))
-    return _share(wrong, system.medium.integral(flow.speed))
+    return ratio(wrong, system.medium.integral(flow.speed))
 
 
 def field_slack(tolerance: float) -> float:
@@ -143,7 +126,7 @@ def _misses(
     work += total(comm, (outflow - load) * system.values)
     wrong = max(abs(flow.power - work), abs(flow.power - medium.integral(speed * slope)))
     most = min(POWER_SLACK * tolerance, allowed) if system.ensemble is None else allowed
-    yield "the power misses the sum of rate x pressure", _share(wrong, flow.power), most
+    yield "the power misses the sum of rate x pressure", ratio(wrong, flow.power), most
     if not is_steady:
         return
 
@@ -152,23 +135,17 @@ def _misses(
     decay = law.decay(tissue)
     turnover = max(system.integral(decay * tissue), system.least_turnover())
     wrong = system.integral(np.abs(law.growth(tissue, solved, decay) - decay * tissue))
-    yield "the conductance misses the adaptation law", _share(wrong, turnover), allowed
+    yield "the conductance misses the adaptation law", ratio(wrong, turnover), allowed
     if law.traits.convex and law.is_linear and system.ensemble is None:
         beyond = largest(comm, magnitude(gradient) / law.delta) - 1
         yield "a cheaper route lies idle, where |grad p| passes delta", beyond, IDLE_SLACK * allowed
 
 
 def _cause(system: System[Any], flow: Flow, options: Options, miss: float) -> str:
-    medium = system.medium
     if names := _petsc_options(options):
         return f", perhaps because of PETSc's options {names}. Try without them."
-    if system.law.traits.steepness > STEEP:
-        return TOO_WIDE
-    noise = medium.steepest_below(np.finfo(float).eps * medium.height(flow.pressure))
-    drowned = total(medium.comm, flow.conductance * noise * medium.weights * medium.steepest)
-    passing = total(medium.comm, np.abs(medium.outflow(flow.flux)))
-    if not 100 * drowned < min(miss, 1.0) * passing:
-        return DROWNED
+    if cause := rounding_cause(system, flow, miss):
+        return cause
     return (
         ", though the solver had met its tolerance. Tighten that, or try the other linear_solver."
     )
@@ -178,7 +155,3 @@ def _petsc_options(options: Options) -> str:
     """Those of the user's that may change a solve."""
     given = sorted(user_options(options.workspace()))
     return ", ".join(name for name in given if not re.search("monitor|view|reason", name))
-
-
-def _share(part: float, whole: float) -> float:
-    return 0.0 if part == 0 else part / whole if whole > 0 else np.inf

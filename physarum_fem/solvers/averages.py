@@ -92,14 +92,14 @@ class Averages:
         comm, result = self._medium.comm, np.zeros(len(elements))
         if self._covariance is not None:
             with together(comm):
-                for chunk in _chunks(len(elements), POINTS[len(mean)] ** len(mean)):
+                for chunk in chunks(len(elements), POINTS[len(mean)] ** len(mean)):
                     some = elements[chunk]
-                    slopes, weights = _normal_rule(mean[:, some], self._covariance[some])
+                    slopes, weights = normal_rule(mean[:, some], self._covariance[some])
                     result[chunk] = np.einsum("mn,mn->n", weights, response(slopes, some))
             return result
         for weights, columns, shares in self._variations():
             with together(comm):
-                for chunk in _chunks(len(elements), len(weights)):
+                for chunk in chunks(len(elements), len(weights)):
                     some = elements[chunk]
                     own = columns[:, some] if shares is None else columns[:, some] @ shares
                     found = np.full(len(some), np.nan)
@@ -128,12 +128,13 @@ class Averages:
             yield modes.weights[block], self._kept, modes.coordinates(block)
 
 
-def _chunks(elements: int, loads: int) -> Iterator[slice]:
+def chunks(elements: int, loads: int) -> Iterator[slice]:
+    """Slices of the elements, on each of which all loads stay in the cache. Not collective."""
     size = max(CHUNK // loads, 16)
     return itertools.starmap(slice, itertools.pairwise([*range(0, elements, size), elements]))
 
 
-def _normal_rule(mean: FloatArray, covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
+def normal_rule(mean: FloatArray, covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Lengths and weights (points, elements) that integrate over normally distributed vectors.
 
     Along each principal axis the rule is for the absolute value, as a growth has a kink at zero.

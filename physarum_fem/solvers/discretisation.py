@@ -1,12 +1,14 @@
 """The inside of a problem, as the solvers and the writers need it, on a mesh or on a graph."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.grids import Fields, Grid
+from physarum_fem.base.parallel import anywhere
 from physarum_fem.solvers.balance import Balance
 from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.leak import Leak
@@ -63,6 +65,18 @@ class Discretisation(ABC):
     @abstractmethod
     def derivatives(self, by_load: FloatArray, by_delta: FloatArray) -> Fields:
         """Derivatives on the nodes and the elements, as those by the `source` and by `delta`."""
+
+    @abstractmethod
+    def conductance_rows(self, conductance: np.ndarray) -> np.ndarray:
+        """Values on the elements as one row for each cell. Not collective."""
+
+    def adopted(self, other: "Discretisation", flow: Flow) -> Flow | None:
+        """A flow of another problem with this one's arrays, or None if its cells are others."""
+        ours, theirs = self.balance.medium, other.balance.medium
+        if anywhere(ours.comm, not np.array_equal(ours.nodes, theirs.nodes)):
+            return None
+        pressure = other.system.medium.nodal(flow.pressure)
+        return replace(flow, pressure=self.system.medium.unknowns(pressure))
 
     def region_names(self) -> dict[str, str]:
         """The name of each number that the givens' `region` may hold."""

@@ -89,9 +89,10 @@ class Leak:
             )
         self.outlets, self._plain, medium = outlets, plain.medium, outlets.added_to(plain.medium)
         law = PowerLaw(1.0, outlets.with_own(plain.law.delta), medium.weights)
-        self.system = replace(
-            plain, medium=medium, law=law, initial=outlets.with_own(plain.initial), leaks=True
-        )
+        initial, keys = outlets.with_own(plain.initial), plain.keys
+        self.system = replace(plain, medium=medium, law=law, initial=initial, leaks=True)
+        if keys is not None:
+            self.system = replace(self.system, keys=lambda: np.append(keys(), -keys()))
 
     def vanishing(self, flow: Flow) -> FloatArray:
         """The rate that leaves through each outlet, for each unit of its weight."""

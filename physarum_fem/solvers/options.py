@@ -42,6 +42,7 @@ class Options:
     modes: int | None = None
     linear_solver: Method | None = None
     petsc_options: Mapping[str, object] | None = None
+    checks_stability: bool = True
 
     def __post_init__(self) -> None:
         positive("tolerance", self.tolerance)

@@ -10,19 +10,13 @@ from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers import curves
 from physarum_fem.solvers.averages import Averages
 from physarum_fem.solvers.curve_sums import mean_of_curve
+from physarum_fem.solvers.floor import Floor
 from physarum_fem.solvers.guesses import Guesses
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow, System
 
-# The pressure equation sees at least this share of the largest conductance. Much less, and
-# rounding would swamp the coupling between networks that only dead elements join.
-FLOOR = 1e-12
-# Below this share of the largest flux, what passes a dead element is the floor's doing.
-FLOOR_FLUX = 1e-8
-# That is lowered to this share of the weakest source.
-BELOW_WEAKEST = 1e-4
 # Under a steeper law than this, tubes too weak to show in D still show in the power, so the square
 # of its relative drift counts in the residual too.
 STEEP = 1.5
@@ -62,7 +56,7 @@ class PressureSolver:
         self._lift = (
             medium.gradient(system.values) if anywhere(medium.comm, system.values) else None
         )
-        self._floor, self._floor_flux = _floors(system, is_robust=self._linear.is_robust)
+        self.floor = Floor(system, is_robust=self._linear.is_robust)
         self._has_barriers = largest(medium.comm, system.law.delta) > WIDE_DELTA * smallest(
             medium.comm, system.law.delta
         )
@@ -125,7 +119,8 @@ class PressureSolver:
             noise = medium.steepest_below(PRESSURE_NOISE * (medium.height(pressure) + height))
             felt = slope * (slope > noise)
         speed = floored * felt
-        speed = np.where(speed > self._floor_flux * largest(comm, speed), speed, conductance * felt)
+        counts = speed > self.floor.flux_fraction * largest(comm, speed)
+        speed = np.where(counts, speed, conductance * felt)
         solved = Hydraulics(time, conductance, pressure, gradient, speed, slope, work)
         if varied is not None and system.law.traits.each_load:
             return solved._replace(response=self._mean_response(solved, varied, noise))
@@ -133,10 +128,23 @@ class PressureSolver:
 
     def assemble(self, conductance: FloatArray) -> FloatArray:
         """Set the pressure equation, and return the conductance as that sees it."""
-        floor = self._floor * largest(self.system.medium.comm, conductance)
-        self._floored = np.maximum(conductance, max(floor, np.finfo(float).tiny ** 0.5))
+        self._floored = np.maximum(conductance, self.floor.values(conductance))
         self._linear.assemble(self._floored)
         return self._floored
+
+    def adjust_floor(self, conductance: FloatArray) -> bool:
+        """Fit the floor to the conductance of the last solve. If True, that must be repeated."""
+        return self._linear.is_robust and self.floor.adjust(conductance, self._condition_numbers)
+
+    def _condition_numbers(self) -> FloatArray:
+        """On each element, about the factor by which the last matrix amplifies rounding.
+
+        That is Skeel's condition number, which for an M-matrix A is about A^-1 diag(A).
+        """
+        medium = self.system.medium
+        squares = np.einsum("kvn,kvn->vn", medium.basis, medium.basis)
+        diagonal = medium.at_nodes(squares * self._floored * medium.weights)
+        return medium.at_elements(np.abs(self._linear.solve(diagonal, None, 0.01))).max(axis=0)
 
     def solve_block(self, loads: FloatArray) -> FloatArray:
         """The pressures for loads (nodes, columns), which are zero where they are fixed."""
@@ -165,7 +173,7 @@ class PressureSolver:
 
         # Under a steep law a dead element stays dead, whichever mean it takes.
         strongest, shortcut = largest(comm, speed), None
-        alive = speed >= self._floor_flux * strongest * (law.traits.steepness > 1)
+        alive = speed >= self.floor.flux_fraction * strongest * (law.traits.steepness > 1)
         result, dead = np.empty_like(speed), np.flatnonzero(~alive)
         with together(comm):
             result[dead] = response(solved.slope[dead], dead)
@@ -206,18 +214,3 @@ class PressureSolver:
             work=None if system.ensemble is None else solved.work,
             response=solved.response,
         )
-
-
-def _floors(system: System[Any], *, is_robust: bool) -> tuple[float, float]:
-    """The least conductance, and the least flux that counts, as shares of the largest."""
-    traits, floor, flux = system.law.traits, FLOOR, FLOOR_FLUX
-    # The weakest flux that counts must be able to keep its tube above the floor. Multigrid could
-    # not follow so wide a range.
-    if is_robust and not traits.convex:
-        flux = min(flux, BELOW_WEAKEST * system.evenness)
-        floor = min(floor, flux**traits.steepness)
-        if traits.arbitrary:
-            # A tube that starves must show in the power before the floor holds it.
-            floor = min(floor, BELOW_WEAKEST * system.evenness**2)
-    # A smooth law has a background of its own, and a floor would put a kink in its free energy.
-    return 0.0 if traits.smooth else floor, flux

@@ -16,8 +16,8 @@ from physarum_fem.solvers.ensemble import Ensemble
 from physarum_fem.solvers.medium import Medium
 
 Status = Literal["running", "converged", "reached_time", "not_converged"]
-# A first guess has at least this share of its mean everywhere.
-REVIVED = 1e-2
+# High enough to leave no pattern between neighbours, and to amplify rounding only to 1e-8.
+NOISE_FREQUENCY = 1e3
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,8 @@ class System[LawType: Law]:
         ensemble: the loads, if they vary about their mean.
         weakest, strongest: the least and the greatest rate of a source, or its rms.
         leaks: whether some elements are the outlets of a leak.
+        keys: gives a number for each element that tells it from the others on any partition.
+            Without it, the elements' order does so.
     """
 
     medium: Medium
@@ -94,6 +96,7 @@ class System[LawType: Law]:
     weakest: float = math.inf
     strongest: float = 0.0
     leaks: bool = False
+    keys: Callable[[], FloatArray] | None = None
 
     @property
     def evenness(self) -> float:
@@ -174,16 +177,11 @@ class System[LawType: Law]:
             time, conductance, flow.pressure, gradient, speed, slope, work, flow.response
         )
 
-    def first_guess(self, flow: Flow | None) -> FloatArray:
-        """Where to begin the search for a steady state that is unique. Collective.
-
-        Dead elements are revived as far as the flow is in doubt, since they may be needed.
-        """
-        conductance, doubt = self.initial, 1.0
-        if flow is not None and flow.power > 0:
-            conductance, doubt = flow.conductance, min(flow.residual, 1.0)
-        mean = self.medium.integral(conductance) / total(self.medium.comm, self.medium.weights)
-        return np.maximum(conductance, REVIVED * doubt * mean)
+    def noise(self, seed: int) -> FloatArray:
+        """Pseudo-random values of the state variable, the same on any partition. Collective."""
+        keys = np.arange(len(self.initial)) if self.keys is None else self.keys()
+        # These are smooth in the keys, so that rounding in a key does not change its value.
+        return self.law.tissue(np.sin(NOISE_FREQUENCY * np.sin(keys * (seed + np.e) + seed)))
 
     def free_energy(self, tissue: FloatArray, power: float, work: float) -> float:
         """Maintenance less the minimum of the Dirichlet functional, P/2 - work. Collective."""

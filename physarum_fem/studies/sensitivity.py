@@ -10,17 +10,15 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, dot, magnitude
 from physarum_fem.base.grids import gathered
-from physarum_fem.base.parallel import largest
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.door import door
 from physarum_fem.model.power_law import PowerLaw
+from physarum_fem.solvers.floor import FLOOR, reference_conductance
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.system import Flow, System
 from physarum_fem.state import State, flow_of, inside
 
-# No element counts as less conductive than this share of the best, so that the matrix is regular.
-FLOOR = 1e-12
 LINEAR_TOLERANCE = 1e-8
 
 
@@ -84,7 +82,7 @@ def _sharpened(system: System[PowerLaw], flow: Flow) -> tuple[FloatArray, FloatA
     they move as the fixed pressures grow in proportion.
     """
     medium, mu = system.medium, system.law.contraction
-    conductance = np.maximum(flow.conductance, FLOOR * largest(medium.comm, flow.conductance))
+    conductance = np.maximum(flow.conductance, FLOOR * reference_conductance(system, flow.conductance))
     along = flow.flux / np.where(flow.speed > 0, flow.speed, 1.0)
     stiffening = conductance * mu / (1 - mu)
     linear = LinearSolver(medium, system.fixed, Workspace())
@@ -98,6 +96,8 @@ def _sharpened(system: System[PowerLaw], flow: Flow) -> tuple[FloatArray, FloatA
         return rise, flux + driven_by(medium.gradient(rise))
 
     mismatch = medium.gradient(flow.pressure) + along * system.law.slope(flow.speed)
+    # The floor only keeps the matrix regular. It must not turn a mismatch into a flux.
+    mismatch *= flow.conductance / conductance
     rise, flux = balanced(flow.flux + driven_by(mismatch), system.load(0.0))
     lift, change = balanced(driven_by(medium.gradient(system.values)), 0.0)
     speed = magnitude(flux)

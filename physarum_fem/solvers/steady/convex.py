@@ -15,9 +15,8 @@ from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import STALLED, LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.stagnation import Stagnation
 from physarum_fem.solvers.steady.finishing import (
-    NEWTON_ITERATIONS,
-    Halvings,
     doubt_the_weakest,
     newton,
     polished,
@@ -30,6 +29,8 @@ from physarum_fem.solvers.system import Flow, System, capped, last
 MOST_AT_A_NODE = 1e-3
 # The splitting has stalled once the residual has not halved in so many iterations.
 MOST_IDLE = 100
+# A pressure that only needs to be feasible gets at most so many iterations.
+FEASIBLE_ITERATIONS = 200
 NO_WAY_OUT = "No factorisation would fit in memory, so loosen the tolerance."
 # What each method takes at a small mu, and more at mu = 1; and the factors on those with a leak.
 FACTORISATIONS, CYCLES, WITH_A_LEAK = (6, 9), (45, 35), (1.7, 6)
@@ -61,7 +62,7 @@ def feasible(
         flows = interior_point(system, linear, workspace, tolerance, start, patience=0)
     else:
         flows = split(system, linear, workspace, tolerance, start, strict=True)
-    return capped(flows, NEWTON_ITERATIONS)
+    return capped(flows, FEASIBLE_ITERATIONS)
 
 
 def least_power(
@@ -135,13 +136,13 @@ def _splitting(
 ) -> Iterator[Flow]:
     """Its flows, which end early once a factorisation has taken over."""
     budget = workspace.krylov_iterations + OVERRUN * linear.leave_the_budget() / CYCLE_WITH_THE_REST
-    halvings = Halvings()
+    stagnation = Stagnation(MOST_IDLE, factor=0.5)
     for flow in split(system, linear, workspace, tolerance, start, settles=settles):
         yield flow
-        halvings.add(flow.residual)
-        if halvings.idle > MOST_IDLE:
-            raise StalledError(f"the solver stalled at a residual of {halvings.least:.2g}.")
-        if workspace.krylov_iterations > budget * (2 if halvings.least < NEAR * tolerance else 1):
+        stagnation.record(flow.residual)
+        if stagnation.has_stalled:
+            raise StalledError(f"the solver stalled at a residual of {stagnation.least:.2g}.")
+        if workspace.krylov_iterations > budget * (2 if stagnation.least < NEAR * tolerance else 1):
             budget = math.inf
             linear.factorise_instead()
         if linear.method == "direct":

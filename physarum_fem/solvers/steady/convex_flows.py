@@ -1,44 +1,14 @@
-"""What the two methods for mu <= 1 share: their beginning, their flows, and one refusal.
+"""What the two methods for mu <= 1 share: their flows, and one refusal.
 
 All is collective.
 """
 
-from typing import NamedTuple
-
 from physarum_fem.base.arrays import FloatArray, dot, magnitude
-from physarum_fem.base.parallel import anywhere, total
+from physarum_fem.base.parallel import total
 from physarum_fem.errors import NoSteadyStateError
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.solvers.integrator import UNBOUNDED
-from physarum_fem.solvers.linear.solver import LinearSolver
+from physarum_fem.solvers.diagnosis import UNBOUNDED
 from physarum_fem.solvers.system import Flow, System
-
-
-class Beginning(NamedTuple):
-    """The flux of the sources, the pressure of the fixed nodes, and the size of flux to expect."""
-
-    flux: FloatArray
-    pressure: FloatArray
-    typical: float
-
-
-def beginning(system: System[PowerLaw], linear: LinearSolver, tolerance: float = 0.0) -> Beginning:
-    """From the flow through the conductance 1 / delta. Collective."""
-    medium, law = system.medium, system.law
-    linear.assemble(1 / law.delta)
-    flux = -medium.gradient(linear.solve(system.load(0.0), None, tolerance)) / law.delta
-    pressure, volume = system.values, total(medium.comm, medium.weights)
-    if anywhere(medium.comm, pressure):
-        load = medium.outflow(medium.gradient(pressure) / law.delta)
-        pressure = pressure + linear.solve(load, None, tolerance**3)
-    typical = medium.integral(magnitude(flux)) / volume
-    if system.driven:
-        slope = magnitude(medium.gradient(pressure))
-        if law.is_linear:
-            typical = typical or medium.integral(system.initial * slope) / volume
-        else:
-            typical += law.speed_at(medium.integral(slope**2 / law.delta) / medium.integral(slope))
-    return Beginning(flux, pressure, typical)
 
 
 def refuse_unbounded(

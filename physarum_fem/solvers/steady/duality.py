@@ -14,10 +14,10 @@ import numpy as np
 from physarum_fem.base.parallel import largest
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.solvers.integrator import TINY
 from physarum_fem.solvers.linear.workspace import Workspace
-from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.steady.momentum import OVERSHOOT, Momentum
+from physarum_fem.solvers.steady.picard import Picard
+from physarum_fem.solvers.steady.start import flux_margin, starting_values
 from physarum_fem.solvers.steady.watch import Watch
 from physarum_fem.solvers.system import Flow, System
 
@@ -41,12 +41,13 @@ def close_gap(
     The residual is the larger of the relative gap and the square of an estimate of D's error.
     """
     law, medium, watch = system.law, system.medium, Watch(system, PATIENCE)
-    solver = PressureSolver(system, workspace, LINEAR_SHARE * tolerance)
     slow, lower = law.contraction > REVIVES, 0.0
-    momentum = Momentum(medium.comm, OVERSHOOT * slow, medium.weights)
-    conductance = before = system.first_guess(start)
+    momentum = Momentum(medium.comm, OVERSHOOT * slow, medium.weights * law.delta)
+    before, least_gap = starting_values(system, start), 1.0
+    picard = Picard(system, workspace, before, LINEAR_SHARE * tolerance, momentum)
     while True:
-        solved = solver.solve(conductance)
+        solved = picard.solved
+        conductance = solved.conductance
         speed, marginal = solved.speed, law.slope(solved.speed)
         upper, steady = medium.integral(speed * marginal), law.equilibrium(speed)
         bound, mismatch = _lower_bound(system, solved, upper)
@@ -59,7 +60,7 @@ def close_gap(
         before = steady
         residual = max(gap, min(error**2, 1.0))
         flow = replace(
-            solver.flow(conductance, solved, residual),
+            picard.pressure.flow(conductance, solved, residual),
             conductance=steady,
             power=upper,
             free_energy=system.free_energy(steady, upper, solved.work if system.driven else upper),
@@ -71,10 +72,10 @@ def close_gap(
             return
         watch.check(flow)
         if slow:
-            share = min(gap, 1.0) * medium.integral(speed) / (medium.element_count * medium.weights)
-            share = np.minimum(share, largest(medium.comm, speed))
-            steady = law.equilibrium(BARRIER * share / 2 + np.hypot(BARRIER * share / 2, speed))
-        conductance = momentum.pushed(conductance, np.maximum(steady, TINY))
+            least_gap = min(least_gap, gap)
+            margin = BARRIER * flux_margin(system, speed, least_gap) / 2
+            steady = law.equilibrium(margin + np.hypot(margin, speed))
+        picard.advance(steady)
 
 
 def _lower_bound(system: System[PowerLaw], solved: Hydraulics, upper: float) -> tuple[float, float]:

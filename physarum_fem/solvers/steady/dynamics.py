@@ -8,9 +8,10 @@ import numpy as np
 
 from physarum_fem.base.arrays import BoolArray
 from physarum_fem.base.parallel import anywhere, threshold, total
-from physarum_fem.solvers.integrator import TINY, Integrator
+from physarum_fem.solvers.integrator import Integrator
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import multiples
+from physarum_fem.solvers.runge_kutta import TINY
 from physarum_fem.solvers.steady.rest import Judge
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
 from physarum_fem.solvers.steady.stepper import Stepper
@@ -37,7 +38,7 @@ class Dynamics:
     def follow(
         self, tolerance: float, start: Flow | None, every: float | None = None, *, last: bool = True
     ) -> Iterator[Flow]:
-        """Every step, until one is at rest, at a multiple of `every` if that is given.
+        """Steps without end. Those at rest are `converged`, at multiples of any `every`.
 
         Unless this is the `last` method, the sum of all changes alone must meet the tolerance.
         """
@@ -46,12 +47,10 @@ class Dynamics:
         if every is None:
             steps = self._steps(start, tolerance)
         else:
-            steps = _timed_steps(self._stepper.integrator(system, start), every)
+            steps = _timed_steps(self._stepper.integrator(system, start, is_timed=True), every)
         for step in steps:
             flow = judge.verdict(step) if every is None or step.requested else step
             yield flow
-            if flow.status != "running":
-                return
             if flow.residual > tolerance and not judge.is_waiting:
                 watch.check(flow)
 

@@ -3,47 +3,33 @@
 All is collective.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import (
-    FINAL,
-    ConvergenceError,
-    StalledError,
-)
+from physarum_fem.errors import FINAL, ConvergenceError, StalledError
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.solvers.audit import field_slack, lost_flow
+from physarum_fem.solvers.audit import field_slack
+from physarum_fem.solvers.diagnosis import lost_flow, stall_error
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
-from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.solvers.stagnation import Stagnation
 from physarum_fem.solvers.steady.interior_point import LEAST_GAP, interior_point
+from physarum_fem.solvers.steady.picard import Picard
 from physarum_fem.solvers.steady.rest import UNSETTLED
 from physarum_fem.solvers.system import Flow, System
 
-NEWTON_ITERATIONS = 200
-# A source below this share of the strongest tightens the tolerance in proportion, for at most so
-# many further iterations.
-UNEVEN, MOST_FURTHER = 1e-2, 25
+# Newton's method has stalled once the residual has not halved in so many iterations.
+NEWTON_PATIENCE = 100
+# A source below this share of the strongest tightens the tolerance in proportion. Beyond the
+# tolerance itself, Newton's method has only this much patience.
+UNEVEN, FURTHER_PATIENCE = 1e-2, 12
 TOO_LOOSE = "The tubes of the weakest sources have not settled. That takes a tighter tolerance."
 # Where a sweep contracts this well, fluxes too small for either method to resolve still matter
 # in D.
 POLISH_BELOW = 0.75
 # The sweeps have stalled once the residual has not halved in so many.
 MOST_IDLE_SWEEPS = 12
-
-
-class Halvings:
-    """Counts the iterations since a residual last halved, to `least`."""
-
-    def __init__(self) -> None:
-        self.least, self.idle = math.inf, 0
-
-    def add(self, residual: float) -> None:
-        self.idle += 1
-        if residual < self.least / 2:
-            self.least, self.idle = residual, 0
 
 
 def newton(
@@ -56,15 +42,20 @@ def newton(
 ) -> Iterator[Flow]:
     """Newton's flows. For a weak source they pass the tolerance, as far as rounding allows."""
     wanted = min(tolerance, max(tolerance * system.evenness / UNEVEN, LEAST_GAP))
-    met, budget = None, NEWTON_ITERATIONS
+    met, stagnation = None, Stagnation(NEWTON_PATIENCE, factor=0.5)
+    flow = None
     try:
         for flow in interior_point(system, linear, workspace, wanted, start, patience):
             yield flow
             if flow.residual <= (met.residual if met else tolerance):
-                met, budget = flow, min(budget, MOST_FURTHER)
-            if (budget := budget - 1) < 0 and flow.status == "running":
-                raise StalledError(f"the solver stalled at a residual of {flow.residual:.2g}.")
+                met = flow
+            stagnation.record(flow.residual)
+            is_spent = met is not None and stagnation.idle > FURTHER_PATIENCE
+            if flow.status == "running" and (is_spent or stagnation.has_stalled):
+                raise StalledError
     except ConvergenceError as error:
+        if isinstance(error, StalledError) and met is None and flow is not None:
+            raise stall_error(system, flow, stagnation.least) from None
         if met is None or isinstance(error, FINAL):
             raise
         doubt_the_weakest(system, workspace, met, UNSETTLED)
@@ -104,17 +95,18 @@ def _sweeps(
     system: System[PowerLaw], workspace: Workspace, conductance: FloatArray, tolerance: float
 ) -> Iterator[Flow]:
     """D <- |q|^mu / delta until |dD/dt| / |delta D| meets the tolerance, or stops falling."""
-    solver = PressureSolver(system, workspace, min(1e-3 * tolerance**0.5, 1e-6))
-    halvings = Halvings()
-    while halvings.idle < MOST_IDLE_SWEEPS:
-        solved = solver.solve(conductance)
-        flow = solver.flow(conductance, solved)
+    picard = Picard(system, workspace, conductance, min(1e-3 * tolerance**0.5, 1e-6))
+    stagnation = Stagnation(MOST_IDLE_SWEEPS, factor=0.5)
+    while True:
+        flow = picard.flow
         if flow.residual <= tolerance:
             if lost_flow(system, flow) <= max(10 * tolerance, field_slack(0.0)):
                 yield replace(flow, status="converged")
                 return
             # On stretched cells, a small error in energy is a large one in Kirchhoff's law.
-            solver.tolerance /= 30
+            picard.pressure.tolerance /= 30
         yield flow
-        halvings.add(flow.residual)
-        conductance = system.law.equilibrium(solved.speed)
+        stagnation.record(flow.residual)
+        if stagnation.has_stalled:
+            return
+        picard.advance()

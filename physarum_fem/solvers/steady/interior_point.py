@@ -7,15 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, magnitude
-from physarum_fem.base.parallel import anywhere, largest, smallest, total
+from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.audit import field_slack, stray_flux
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
-from physarum_fem.solvers.steady.convex_flows import beginning, refuse_unbounded, steady_flow
+from physarum_fem.solvers.steady.convex_flows import refuse_unbounded, steady_flow
 from physarum_fem.solvers.steady.newton import NewtonStep, Point, cone
 from physarum_fem.solvers.steady.restriction import Restriction, neighbourhood
+from physarum_fem.solvers.steady.start import Start, flux_margin, starting_point
 from physarum_fem.solvers.system import Flow, System
 
 # An iterate with a greater error is far from the optimum.
@@ -34,10 +35,6 @@ RETRY = 10
 # Where routes tie, D is not unique and drifts with rounding. Its change is waited for only until
 # the gap is this factor below the tolerance, or as small as rounding allows.
 PATIENCE, LEAST_GAP = 1e4, 1e-11
-# A warm start is pushed this far inside the cones, for each unit of its relative error.
-WARM_MARGIN = 5.0
-# Its flux is first made conservative if it misses more than this share of the load.
-MOST_MISSING = 0.05
 # Multigrid cannot follow the matrices of this method.
 STEP = Work(1, 2, math.inf)
 
@@ -56,10 +53,7 @@ def interior_point(
     law and in the adaptation law, and the square of the relative change in the conductance.
     """
     sustained = system.has_sources()
-    if start is not None and start.power > 0 and sustained and not system.driven:
-        point = _warm_start(system, linear, start)
-    else:
-        point = _cold_start(system, linear)
+    point = _first_point(system, starting_point(system, linear, start))
     if not sustained and not system.driven:
         yield system.at_rest(point.pressure)
         return
@@ -85,35 +79,21 @@ def interior_point(
         yield flow
 
 
-def _cold_start(system: System[PowerLaw], linear: LinearSolver) -> Point:
-    """A point well inside the cones."""
-    law, (flux, pressure, typical) = system.law, beginning(system, linear)
+def _first_point(system: System[PowerLaw], start: Start) -> Point:
+    """A point inside the cones: well inside for a cold start, and by its margin for a warm one."""
+    law, speed = system.law, magnitude(start.flux)
+    if start.error is None:
+        gradient = system.medium.gradient(start.pressure)
+        bound = 1.05 * speed + start.typical / 5
+        dual = np.maximum(law.slope(bound), 2 * magnitude(gradient))
+        return Point(cone(bound, start.flux), cone(dual, gradient), start.pressure)
+    pressure = (1 - start.margin) * start.pressure
     gradient = system.medium.gradient(pressure)
-    speed, slope = magnitude(flux), magnitude(gradient)
-    bound = 1.05 * speed + typical / 5
-    dual = cone(np.maximum(law.slope(bound), 2 * slope), gradient)
-    return Point(cone(bound, flux), dual, pressure)
-
-
-def _warm_start(system: System[PowerLaw], linear: LinearSolver, start: Flow) -> Point:
-    """A point near an earlier flow, which was off by about its residual."""
-    medium = system.medium
-    margin = min(max(WARM_MARGIN * start.residual, 1e-4), 0.5)
-    pressure = np.where(system.given, system.values, start.pressure)
-    if not anywhere(medium.comm, system.values):
-        pressure = (1 - margin) * pressure
-    gradient, speed = medium.gradient(pressure), magnitude(start.flux)
-    share = margin * medium.integral(speed) / (medium.element_count * medium.weights)
-    flux, load = start.flux, system.load(0.0)
-    missing = system.missing(flux)
-    if total(medium.comm, np.abs(missing)) > MOST_MISSING * total(medium.comm, np.abs(load)):
-        # Near the boundary of the cones, steps are too short to mend Kirchhoff's law.
-        linear.assemble(share + speed)
-        flux = flux - (share + speed) * medium.gradient(linear.solve(missing))
-    bound = share + np.hypot(share, magnitude(flux))
-    marginal = system.law.slope(bound)
-    dual = cone(np.maximum(marginal, magnitude(gradient) + marginal * share / bound), gradient)
-    return Point(cone(bound, flux), dual, pressure)
+    margin = flux_margin(system, speed, start.margin)
+    bound = margin + np.hypot(margin, speed)
+    marginal = law.slope(bound)
+    dual = np.maximum(marginal, magnitude(gradient) + marginal * margin / bound)
+    return Point(cone(bound, start.flux), cone(dual, gradient), pressure)
 
 
 class _Path:

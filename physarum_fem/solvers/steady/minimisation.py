@@ -18,15 +18,16 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import inner_product, largest
 from physarum_fem.errors import StalledError
 from physarum_fem.model.width import WidthLaw
+from physarum_fem.solvers.diagnosis import stall_error
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.solvers.stagnation import Stagnation
 from physarum_fem.solvers.steady.rest import UNSETTLED
+from physarum_fem.solvers.steady.start import starting_values
 from physarum_fem.solvers.system import Flow, System
 
 # Damped sweeps, which resemble the dynamics, let the tubes form before they are moved.
 SWEEPS, FORMED = 15, 0.02
-# A start gets at least this share of its largest conductance everywhere, so that tubes can move.
-SEED = 1e-6
 PAIRS = 20
 SUFFICIENT_DECREASE, MOST_TRIALS = 1e-4, 12
 # No step changes u by more than this share of its largest value, times g.
@@ -51,10 +52,7 @@ def minimise(
 ) -> Iterator[Flow]:
     """One flow an iteration. The residual is |u - v| / |u| in the norm of H."""
     descent, law, comm = _Descent(system, workspace, tolerance), system.law, system.medium.comm
-    tissue = system.tissue(start)
-    if start is None or start.tissue is None:
-        tissue = np.maximum(tissue, SEED * largest(comm, tissue))
-    point, sweeps = descent.begin(law.material(tissue)), 0
+    point, sweeps = descent.begin(law.material(starting_values(system, start))), 0
     while point.flow.residual > tolerance:
         yield point.flow
         if sweeps < SWEEPS and point.flow.residual > FORMED:
@@ -72,7 +70,7 @@ class _Descent:
     def __init__(self, system: System[WidthLaw], workspace: Workspace, tolerance: float) -> None:
         self._law, self._comm = copy.copy(system.law), system.medium.comm
         self._pressure = PressureSolver(replace(system, law=self._law), workspace, 1e-2 * tolerance)
-        self._least, self._idle = 1.0, 0
+        self._stagnation = Stagnation(PATIENCE, factor=1.0, energy_gain=ROUNDING)
         # Each pair has the changes in u, in the gradient, and in H^-1 times the gradient.
         self._pairs: deque[tuple[FloatArray, FloatArray, FloatArray, float]] = deque(maxlen=PAIRS)
 
@@ -94,13 +92,12 @@ class _Descent:
         """The next iterate, which has less free energy."""
         while (found := self._search(point, self._direction(point))) is None:
             if not self._pairs:
-                raise self._stalled()
+                raise self._stalled(point)
             self._pairs.clear()
-        flat = not point.flow.free_energy - found.flow.free_energy > ROUNDING * point.flow.power
-        self._idle = self._idle + 1 if flat and found.flow.residual >= self._least else 0
-        self._least = min(self._least, found.flow.residual)
-        if self._idle > PATIENCE:
-            raise self._stalled()
+        self._stagnation.record(found.flow.residual)
+        self._stagnation.record_energy(found.flow.free_energy, found.flow.power)
+        if self._stagnation.has_stalled:
+            raise self._stalled(found)
         moved, turned = found.material - point.material, found.gradient - point.gradient
         if (curvature := self._dot(moved, turned)) > 0:
             self._pairs.append((moved, turned, moved - (found.wanted - point.wanted), curvature))
@@ -144,10 +141,9 @@ class _Descent:
             step *= np.clip(step * slope / (2 * (step * slope - rise)), 0.1, 0.5)
         return None
 
-    def _stalled(self) -> StalledError:
-        return StalledError(
-            f"rounding stopped the solver at a residual of {self._least:.2g}. Loosen the tolerance."
-        )
+    def _stalled(self, point: Iterate) -> StalledError:
+        least = min(self._stagnation.least, point.flow.residual)
+        return stall_error(self._pressure.system, point.flow, least)
 
     def _dot(self, first: FloatArray, second: FloatArray) -> float:
         return inner_product(self._comm, first, second)

@@ -22,6 +22,7 @@ class Momentum:
     def __init__(self, comm: MPI.Comm, overshoot: float, volumes: FloatArray | None = None) -> None:
         self._comm, self._overshoot, self._volumes, self._run = comm, overshoot, volumes, 0
         self._before: FloatArray | None = None
+        self.tests_itself = volumes is not None
 
     def restart(self, conductance: FloatArray, run: int) -> None:
         """Carry on as if so many sweeps had led to this conductance."""

@@ -60,7 +60,7 @@ class NewtonStep:
                     f"the fixed pressures drive the flux beyond {STRONGEST:g}, where the solver "
                     "cannot follow. Lower their difference or mu, or raise delta."
                 )
-            raise StalledError("rounding stopped the solver short of its tolerance. Loosen that.")
+            raise StalledError("the iterate has reached the boundary of its cones.")
         bound, head = point.primal[0], scaling.axis[0]
         marginal = law.slope(bound)
         self._mismatch = point.dual[0] - marginal

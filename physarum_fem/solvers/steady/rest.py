@@ -11,6 +11,7 @@ from physarum_fem.base.parallel import anywhere, largest, total
 from physarum_fem.errors import NoSteadyStateError
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.stagnation import Stagnation
 from physarum_fem.solvers.system import Flow, System
 
 # A tube is starved if it has fallen to this share of the largest conductance, and would still decay
@@ -44,7 +45,8 @@ class Judge:
         self._system, self._workspace, self._tolerance = system, workspace, tolerance
         self._is_last, self._is_fed, self.is_waiting = last, system.has_sources(), False
         self._decay_time = largest(system.medium.comm, 1 / system.law.delta)
-        self._drift, self._began, self._moved = math.inf, math.inf, 0.0
+        self._stagnation = Stagnation(PATIENCE, factor=0.9)
+        self._began = self._now = math.inf
 
     def verdict(self, flow: Flow) -> Flow:
         """The flow, as converged if it is."""
@@ -87,10 +89,12 @@ class Judge:
         return total(comm, shares * drift) / (total(comm, shares) or 1.0)
 
     def _is_worth_waiting(self, drift: float, now: float) -> bool:
-        self._began = min(self._began, now)
-        if not 0.9 * self._drift <= drift <= 2 * self._drift:
-            self._drift, self._moved = drift, now
-        return now < min(self._moved + PATIENCE, self._began + LONGEST_WAIT)
+        stagnation = self._stagnation
+        stagnation.record(drift, now - min(self._now, now))
+        if drift > 2 * stagnation.least:
+            stagnation.restart(drift)
+        self._began, self._now = min(self._began, now), now
+        return not stagnation.has_stalled and now < self._began + LONGEST_WAIT
 
     def _dies_out(self, flow: Flow, solved: Hydraulics) -> bool:
         system = self._system

@@ -12,6 +12,7 @@ from physarum_fem.solvers.steady.convex import convex
 from physarum_fem.solvers.steady.duality import close_gap
 from physarum_fem.solvers.steady.dynamics import Dynamics
 from physarum_fem.solvers.steady.minimisation import minimise
+from physarum_fem.solvers.steady.stability import Route, until_stable
 from physarum_fem.solvers.system import Flow, System, capped, last
 
 # The dynamics give the last digits slowly, so a direct method takes over at this residual.
@@ -32,11 +33,9 @@ def to_rest(
     method, tolerance = _method(system), options.tolerance
     # Fixed pressures that differ may have no steady state, which only the dynamics can tell.
     unsure = system.driven and not system.law.traits.convex
-    if options.every is None and not (method and unsure):
-        route = partial(method, system, workspace) if method else dynamics.follow
-        return capped(route(tolerance, start), options.max_iterations or STEPS)
+    is_direct = options.every is None and not (method and unsure)
 
-    def handed_over() -> Iterator[Flow]:
+    def handed_over(start: Flow | None) -> Iterator[Flow]:
         enough = max(tolerance, HANDOVER) if method else tolerance
         for flow in dynamics.follow(enough, start, options.every, last=not method):
             # A convex law has one steady state, from which dead elements may keep the dynamics.
@@ -46,7 +45,15 @@ def to_rest(
                 flow = replace(final, time=flow.time, requested=flow.requested)
             yield flow
 
-    return capped(handed_over(), options.max_iterations or 10 * STEPS)
+    route: Route = handed_over
+    if is_direct:
+        route = partial(
+            partial(method, system, workspace) if method else dynamics.follow, tolerance
+        )
+    # A convex energy has no saddles.
+    is_checked = options.checks_stability and not system.law.traits.convex
+    flows = until_stable(system, workspace, route, start) if is_checked else route(start)
+    return capped(flows, options.max_iterations or (STEPS if is_direct else 10 * STEPS))
 
 
 def _method(system: System[Any]) -> Method | None:

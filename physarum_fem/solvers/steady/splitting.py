@@ -19,8 +19,9 @@ from physarum_fem.errors import ConvergenceError
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
-from physarum_fem.solvers.steady.convex_flows import beginning, refuse_unbounded, steady_flow
+from physarum_fem.solvers.steady.convex_flows import refuse_unbounded, steady_flow
 from physarum_fem.solvers.steady.shortening import shorten
+from physarum_fem.solvers.steady.start import starting_point
 from physarum_fem.solvers.system import Flow, Status, System
 
 # An iteration has so many cycles. The penalty is renewed after the first, and then whenever their
@@ -44,6 +45,8 @@ SETTLING, FIRMER, FULL_EXCESS = 0.03, 2, 0.01
 MOST_FOR_A_DIGIT, LOOSE = 4, 0.2
 # The accuracy of the solve that makes the flux obey Kirchhoff's law.
 MENDING = 1e-3
+# And that of the solve for the first flux.
+START_TOLERANCE = 1e-2
 # At mu = 1 no slope may pass delta by more than this many times the root of the tolerance.
 MOST_BEYOND = 10
 # A single iteration does best with this multiple, and then has about this error.
@@ -111,14 +114,12 @@ class _Splitting:
         is_loaded = total(medium.comm, system.load(0.0) != 0) > LOADED * medium.node_count
         self._fall = QUICK_FALL if is_loaded else SEED_FALL
         self._stiffness = min(stiffness, max(self._power, 1e-9) ** -0.5)
-        self._volume, self._least = total(medium.comm, medium.weights), 0.0
-        is_warm = start is not None and start.power > 0 and not system.driven
-        if start is not None and is_warm:
-            self._flux, self._pressure = start.flux.copy(), start.pressure * ~system.given
-            self._seed = float(np.clip(start.residual**0.5, self._last_seed, FIRST_SEED))
-        else:
-            self._flux, pressure, typical = beginning(system, linear, 1e-2)
-            self._pressure, self._least = pressure.copy(), typical * system.driven
+        self._volume = total(medium.comm, medium.weights)
+        point = starting_point(system, linear, start, START_TOLERANCE)
+        self._flux, self._pressure = point.flux.copy(), point.pressure.copy()
+        self._least, is_warm = point.typical * system.driven, point.error is not None
+        if point.error is not None:
+            self._seed = float(np.clip(point.error**0.5, self._last_seed, FIRST_SEED))
         self._gradient, speed = medium.gradient(self._pressure), magnitude(self._flux)
         self._slope = self._flux * (-law.slope(speed) / np.where(speed > 0, speed, 1.0))
         if not system.has_sources() or is_warm:
@@ -139,7 +140,8 @@ class _Splitting:
         firmer: FloatArray | float = 1.0
         if law.is_linear and balance:
             excess = np.maximum(magnitude(self._gradient) - law.delta, 0)
-            speed += AHEAD * self._penalty * excess
+            # No flux will outgrow the strongest by much, however far its slope passes delta.
+            speed += np.minimum(AHEAD * self._penalty * excess, AHEAD * largest(medium.comm, speed))
             if self._changes[-1] < SETTLING:
                 firmer = 1 + FIRMER * np.minimum(excess / (FULL_EXCESS * law.delta), 1)
         nearby, counts = speed, medium.at_nodes(np.ones(1)) + 1e-300

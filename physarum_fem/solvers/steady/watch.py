@@ -6,25 +6,20 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.errors import NoSteadyStateError, StalledError
-from physarum_fem.solvers.audit import TOO_WIDE, lost_flow
-from physarum_fem.solvers.integrator import UNBOUNDED, UNBOUNDED_GROWTH
-from physarum_fem.solvers.pressure import STEEP
+from physarum_fem.solvers.diagnosis import UNBOUNDED, UNBOUNDED_GROWTH, stall_error
+from physarum_fem.solvers.stagnation import Stagnation
 from physarum_fem.solvers.system import Flow, System
 
 # Fixed pressures that multiply the conductance by this will not stop.
 RUNAWAY = 1e10
-# A run has stalled after so many steps that gained nothing, where a step gains if it brings the
-# residual or the free energy to a new low, by these shares of the residual and of the power.
-PATIENCE, RESIDUAL_GAIN, ENERGY_GAIN = 60, 1e-2, 1e-10
+# A run has stalled after so many steps without a new low of the residual or the free energy.
+PATIENCE = 60
 # Without a free energy, it also gains while D moves this share of its whole way in one direction,
 # or waits for its law to change.
 DIRECTED = 0.2
-# If more of the flow than this is lost, that explains a stall.
-ROUNDING = 1e-9
 # A residual or a movement above this is the law's doing, and not rounding's.
 REAL = 1e-6
 
-TOO_TIGHT = ", which is all that rounding allows. Loosen the tolerance."
 RESTLESS = ": under this growth the conductance goes to and fro. Give an end time, to watch it."
 
 
@@ -32,10 +27,10 @@ class Watch:
     """Takes the steps of one run, and raises a `ConvergenceError` once they are in vain."""
 
     def __init__(self, system: System[Any], patience: int = PATIENCE) -> None:
-        self._system, self._patience, self._idle = system, patience, 0
+        self._system, self._stagnation = system, Stagnation(patience)
         self._anchor = self._last = system.initial
         self._way = 0.0
-        self._ceiling = self._residual = self._energy = math.inf
+        self._ceiling = math.inf
 
     def check(self, flow: Flow) -> None:
         """Judge the next step. Collective."""
@@ -52,19 +47,17 @@ class Watch:
                 f"there is no steady state: {UNBOUNDED}. Lower their difference, raise "
                 "delta, or give an end time."
             )
-        self._idle += 1
+        stagnation = self._stagnation
+        stagnation.record(flow.residual)
+        stagnation.record_energy(flow.free_energy, flow.power)
         if system.law.traits.arbitrary:
             self._check_arbitrary(flow)
-        if flow.residual < (1 - RESIDUAL_GAIN) * self._residual:
-            self._residual, self._idle = flow.residual, 0
-        if flow.free_energy < self._energy - ENERGY_GAIN * flow.power:
-            self._energy, self._idle = flow.free_energy, 0
-        if self._idle > self._patience:
-            is_steep = system.law.traits.steepness > STEEP
-            cause = TOO_WIDE if is_steep and lost_flow(system, flow) > ROUNDING else TOO_TIGHT
-            if system.law.traits.arbitrary and self._residual > REAL:
-                cause = RESTLESS
-            raise StalledError(f"the solver stalled at a residual of {self._residual:.2g}{cause}")
+        if not stagnation.has_stalled:
+            return
+        if system.law.traits.arbitrary and stagnation.least > REAL:
+            message = f"the solver stalled at a residual of {stagnation.least:.2g}{RESTLESS}"
+            raise StalledError(message)
+        raise stall_error(system, flow, stagnation.least)
 
     def _check_arbitrary(self, flow: Flow) -> None:
         integral, conductance = self._system.medium.integral, flow.conductance
@@ -76,11 +69,11 @@ class Watch:
                 "die out although they carry flow."
             )
         self._way += integral(np.abs(conductance - self._last))
-        if self._idle > self._patience:
+        if self._stagnation.has_stalled:
             moved = integral(np.abs(conductance - self._anchor))
             is_still = self._way <= REAL * flow.total_conductance
             if self._system.law.traits.varies if is_still else moved > DIRECTED * self._way:
-                self._idle = 1
-        if self._idle == 1:
+                self._stagnation.restart()
+        if not self._stagnation.idle:
             self._anchor, self._way = conductance, 0.0
         self._last = conductance

@@ -1,0 +1,104 @@
+"""Why a solve has failed. Rounding is blamed only where its size accounts for the failure.
+
+Each cause is the end of a sentence that begins with the failure. Everything is collective.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import largest, smallest, total
+from physarum_fem.errors import StalledError
+from physarum_fem.solvers.system import Flow, System
+
+# A solver amplifies the rounding of one pressure solve by up to this factor.
+AMPLIFICATION = 1e3
+# Any residual below this may be rounding. It is the square of the field's error in some solvers.
+LEAST_RESIDUAL = 1e-10
+# Live tubes whose conductances span this factor leave few digits to the weakest.
+WIDE_RANGE = 1e10
+# A tube is live if it carries this fraction of the weakest source.
+LIVE = 1e-2
+
+UNBOUNDED = "the fixed pressures drive the conductance without bound"
+UNBOUNDED_GROWTH = "the growth outruns the decay without bound"
+TOO_TIGHT = ", which is all that rounding allows. Loosen the tolerance."
+TOO_WIDE = (
+    ", because the tubes that carry flow differ in conductance by more than rounding can resolve. "
+    "Lower mu, or drop the weakest sources."
+)
+DROWNED = (
+    ", because the differences of pressure are lost in rounding beside its size. Bring the values "
+    "of delta, the rates or the sizes of the cells closer together."
+)
+NO_PROGRESS = (
+    ", far above the error of the arithmetic. Its iteration has stopped making progress. Loosen "
+    "the tolerance, or give an end time to follow the dynamics."
+)
+
+
+def lost_flow(system: System[Any], flow: Flow, outflow: FloatArray | None = None) -> float:
+    """The share of the flow by which the flux misses Kirchhoff's law."""
+    comm, time = system.medium.comm, flow.time or 0.0
+    load = system.load(time)
+    wrong = np.abs(load - (system.medium.outflow(flow.flux) if outflow is None else outflow))
+    sizes = np.abs(load) if system.ensemble is None else system.ensemble.at(time).strength
+    passing = total(comm, np.where(system.given, wrong, sizes))
+    return ratio(total(comm, wrong[~system.given]), passing)
+
+
+def ratio(part: float, whole: float) -> float:
+    """part / whole, which is zero for no part, and infinite for no whole."""
+    return 0.0 if part == 0 else part / whole if whole > 0 else np.inf
+
+
+def rounding_error(system: System[Any], flow: Flow) -> float:
+    """The flow that the rounding of the pressure moves, as a fraction of all the flow."""
+    medium = system.medium
+    height = medium.height(flow.pressure)
+    slopes = medium.steepest_below(np.finfo(float).eps * height)
+    if system.ensemble is not None:
+        # The mean pressure may be zero. That of a load is at least its drop across one element.
+        drop = largest(medium.comm, flow.slope / np.where(medium.steepest > 0, medium.steepest, 1))
+        slopes = np.maximum(slopes, np.finfo(float).eps * drop * medium.steepest)
+    moved = total(medium.comm, medium.carried(flow.conductance * slopes))
+    return ratio(moved, largest(medium.comm, medium.carried(flow.speed)))
+
+
+def rounding_cause(system: System[Any], flow: Flow, error: float) -> str | None:
+    """How rounding accounts for a relative error of this size, if it does."""
+    medium = system.medium
+    carried = medium.carried(flow.speed)
+    weakest = min(system.weakest, largest(medium.comm, carried))
+    live = flow.conductance[carried >= LIVE * weakest]
+    is_wide = largest(medium.comm, live) > WIDE_RANGE * smallest(medium.comm, live)
+    if is_wide and system.law.traits.steepness > 1:
+        return TOO_WIDE
+    if is_wide or AMPLIFICATION * rounding_error(system, flow) > min(error, 1.0):
+        return DROWNED
+    return None
+
+
+def stall_error(system: System[Any], flow: Flow, residual: float) -> StalledError:
+    """The error of a steady solve that came no closer than this residual."""
+    cause = rounding_cause(system, flow, residual) or NO_PROGRESS
+    if residual < LEAST_RESIDUAL:
+        cause = TOO_TIGHT
+    return StalledError(f"the solver stalled at a residual of {residual:.2g}{cause}")
+
+
+def collapse_cause(system: System[Any], flow: Flow, tolerance: float) -> str:
+    """Why time steps have become too short to get anywhere."""
+    if tolerance < LEAST_RESIDUAL:
+        return ", because the tolerance is near the error of rounding. Loosen it."
+    if cause := rounding_cause(system, flow, tolerance):
+        return cause
+    suspects = []
+    if system.law.traits.arbitrary:
+        suspects.append("the growth jumps or is very steep there")
+    if system.varies:
+        suspects.append("a source changes too quickly there")
+    if not suspects:
+        return ", because the error of a step does not fall with its length. Loosen the tolerance."
+    return f", because {', or '.join(suspects)}. Make it smoother, or loosen the tolerance."

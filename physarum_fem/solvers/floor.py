@@ -1,0 +1,111 @@
+"""The least conductance that the pressure equation sees.
+
+Without a floor, a part of the network that only dead elements join to the rest would have a
+pressure that rounding decides. The floor is a fraction of the conductance that an element would
+have if it carried the strongest flux, so it is lower where delta is higher.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.parallel import largest, smallest
+from physarum_fem.solvers.system import System
+
+# The usual fraction. It leaves four digits to the coupling between two live networks.
+FLOOR = 1e-12
+# Below this fraction of the largest flux, what passes a dead element is the floor's doing.
+FLOOR_FLUX = 1e-8
+# That is lowered to this fraction of the weakest source.
+BELOW_WEAKEST = 1e-4
+# A run in time lowers the floor while the condition number stays below MOST_CONDITION. It measures
+# that number again once the conductances have drifted apart by the factor MOST_DRIFT.
+MOST_CONDITION = 1e10
+MOST_DRIFT = 1e3
+# The square of the pressure that drives a flow through the lowest floor must not overflow.
+LOWEST_FRACTION = 1e-100
+LOWEST_VALUE = 1e-130
+# Within this factor of the floor, the pressure gradient of an element is not the true one.
+NEAR_FLOOR = 100
+
+
+def reference_conductance(system: System[Any], conductance: FloatArray) -> FloatArray:
+    """What each element would have with the strongest growth, up to the largest D. Collective."""
+    comm, delta = system.medium.comm, system.law.delta
+    return np.minimum(largest(comm, delta * conductance) / delta, largest(comm, conductance))
+
+
+class Floor:
+    """The floor of one solver. All methods are collective.
+
+    Args:
+        is_robust: whether the linear solver follows any range of conductance.
+
+    Attributes:
+        fraction: the floor over the `reference_conductance`.
+        flux_fraction: the least flux that may pass through the floor, over the largest flux.
+    """
+
+    def __init__(self, system: System[Any], *, is_robust: bool) -> None:
+        traits = system.law.traits
+        self.fraction = FLOOR
+        self.flux_fraction = FLOOR_FLUX
+        # The weakest flux that counts must be able to keep its tube above the floor. Multigrid
+        # could not follow so wide a range.
+        if is_robust and not traits.convex:
+            self.flux_fraction = min(FLOOR_FLUX, BELOW_WEAKEST * system.evenness)
+            self.fraction = min(FLOOR, self.flux_fraction**traits.steepness)
+            if traits.arbitrary:
+                # A tube that starves must show in the power before the floor holds it.
+                self.fraction = min(self.fraction, BELOW_WEAKEST * system.evenness**2)
+        if traits.smooth:
+            # Such a law has a background of its own, and a floor would put a kink in its energy.
+            self.fraction = 0.0
+        self._system = system
+        self._highest = self.fraction
+        self._measured: FloatArray | None = None
+
+    def values(self, conductance: FloatArray) -> FloatArray:
+        """The floor on each element."""
+        floor = self.fraction * reference_conductance(self._system, conductance)
+        return np.maximum(floor, LOWEST_VALUE)
+
+    def usual_values(self, conductance: FloatArray) -> FloatArray:
+        """What the floor would be on each element at the usual fraction."""
+        return FLOOR * reference_conductance(self._system, conductance)
+
+    def is_clear(self, conductance: FloatArray) -> BoolArray:
+        """Which elements lie so far above the floor that it does not change their flux."""
+        return conductance > NEAR_FLOOR * self.values(conductance)
+
+    def adjust(self, conductance: FloatArray, condition: Callable[[], FloatArray]) -> bool:
+        """Move the floor as low as rounding allows, and say whether that changes the matrix.
+
+        Args:
+            condition: gives the condition number of the pressure at each element's nodes.
+        """
+        comm = self._system.medium.comm
+        relative = conductance / reference_conductance(self._system, conductance)
+        least = smallest(comm, relative)
+        if least > MOST_DRIFT * NEAR_FLOOR * self._highest:
+            return False
+        seen = np.maximum(relative, self.fraction)
+        if self._measured is not None:
+            drift = seen / self._measured
+            if largest(comm, drift) < MOST_DRIFT * smallest(comm, drift):
+                return False
+        numbers, before = condition(), self.fraction
+        worst = largest(comm, numbers)
+        if worst > MOST_CONDITION:
+            # Some part is all but cut off, so its own conductance sets the floor.
+            wanted = max(before, FLOOR * largest(comm, seen[numbers > MOST_CONDITION]))
+        else:
+            # The condition number grows no faster than the least conductance falls.
+            wanted = max(least, before) * worst / MOST_CONDITION
+        self.fraction = min(max(wanted, LOWEST_FRACTION), self._highest)
+        self._measured = seen
+        if self.fraction > before:
+            self._measured = np.maximum(relative, self.fraction)
+        return self.fraction != before and least < max(self.fraction, before)

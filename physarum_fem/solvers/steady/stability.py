@@ -1,0 +1,181 @@
+"""The test that a steady state is stable, and the way on from one that is not. All is collective.
+
+A small residual shows only that a state is near an equilibrium. Arnoldi's method then looks for a
+mode that grows. If the mode is a faint tube that is growing already, the solver just carries on.
+Otherwise the equilibrium is a saddle, and the solver starts again from a small step along the mode.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import inner_product, total
+from physarum_fem.errors import ConvergenceError
+from physarum_fem.solvers.eigenvalues import RitzPairs, rightmost
+from physarum_fem.solvers.jacobian import Jacobian
+from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.system import Flow, System
+
+# Eigenvalues are known to about this many times the root of a steady state's residual, in units of
+# delta. The residual counts only within these bounds.
+NEUTRAL = 0.1
+RESIDUALS = (1e-10, 1e-4)
+# The search would find a growing mode even if the first vector held this many times less of it than
+# a random vector does on average.
+UNLUCKY = 10
+# The search may take this fraction of the solve's iterations, at least LEAST_PRODUCTS, and as many
+# as visit CHEAP_WORK elements in all. Only modes that are all but neutral need so many.
+PRODUCT_FRACTION = 0.15
+LEAST_PRODUCTS = 25
+CHEAP_WORK = 4e5
+MOST_PRODUCTS = 300
+# A growing mode is accurate enough to step along once its relative residual is this small.
+MODE_ERROR = 1e-2
+LINEAR_TOLERANCE = 1e-6
+# The typical change of ln D by which a saddle is left, and the most that any one element gets.
+PERTURBATION = 0.03
+MOST_PERTURBATION = 0.3
+# A mode is growing by itself while its elements grow at this fraction of its eigenvalue.
+GROWING = 1e-3
+# A solve that meets so many saddles is going round in a circle.
+MOST_SADDLES = 40
+
+LEFT_SADDLE = (
+    "The solver reached an unstable equilibrium, with a power of {:.6g}, and left it by a small "
+    "perturbation. The result is stable, but another perturbation could lead to another."
+)
+
+type Route = Callable[[Flow | None], Iterator[Flow]]
+
+
+class Mode(NamedTuple):
+    """A change of a steady state that grows.
+
+    Attributes:
+        rate: the real part of its eigenvalue, over delta.
+        weights: where it lies. They sum to one.
+        change: that of the logarithm of the state variable, with a typical size of one.
+    """
+
+    rate: float
+    weights: FloatArray
+    change: FloatArray
+
+
+def neutral_rate(flow: Flow) -> float:
+    """The greatest eigenvalue, over delta, that cannot be told from zero. Not collective."""
+    residual = flow.residual if flow.status == "converged" else 0.0
+    return NEUTRAL * float(np.clip(residual, *RESIDUALS)) ** 0.5
+
+
+def until_stable(
+    system: System[Any], workspace: Workspace, route: Route, start: Flow | None
+) -> Iterator[Flow]:
+    """The flows of a route, of which only a stable one is `converged`.
+
+    Args:
+        route: gives the flows from a start. After one that has converged, it must carry on if the
+            law lets faint tubes grow.
+    """
+    mode: Mode | None = None
+    saddles = iterations = 0
+    flows = route(start)
+    while True:
+        flow = next(flows)
+        iterations += 1
+        if flow.status != "converged":
+            yield flow
+            continue
+        if mode is None or not _is_growing(system, flow, mode):
+            mode = growing_mode(system, workspace, flow, iterations) if flow.power > 0 else None
+            if mode is None:
+                yield flow
+                return
+        yield replace(flow, status="running")
+        if _is_growing(system, flow, mode):
+            continue
+        if not saddles:
+            workspace.tell_once(system.medium.comm, LEFT_SADDLE.format(flow.power))
+        saddles += 1
+        if saddles > MOST_SADDLES:
+            raise ConvergenceError(
+                f"the solver has left {MOST_SADDLES} unstable equilibria, and found no stable one. "
+                "Give an end time, to watch what the dynamics do."
+            )
+        flows = route(_perturbed(system, flow, mode))
+        # Its time has been given already.
+        yield replace(next(flows), status="running", requested=False)
+
+
+def growing_mode(
+    system: System[Any], workspace: Workspace, flow: Flow, iterations: int
+) -> Mode | None:
+    """The mode of a steady state that grows fastest beside its delta, if any grows.
+
+    The Jacobian is scaled by the root of delta on both sides. That keeps the signs of its
+    eigenvalues, and brings them all near one however uneven delta is.
+    """
+    comm = system.medium.comm
+    jacobian = Jacobian(system, workspace, flow, LINEAR_TOLERANCE)
+    scales = jacobian.sizes**-0.5
+    dimension = total(comm, len(scales))
+    allowed = max(LEAST_PRODUCTS, PRODUCT_FRACTION * iterations, CHEAP_WORK / dimension)
+    neutral = neutral_rate(flow)
+
+    def scaled(vector: FloatArray) -> FloatArray:
+        return scales * jacobian(scales * vector)
+
+    for pairs in rightmost(comm, scaled, np.ones_like(scales), system.noise, 1):
+        rate = float(pairs.values[0].real)
+        if rate > neutral and pairs.errors[0] < MODE_ERROR * rate:
+            break
+        if rate <= neutral and _rules_out_growth(pairs, neutral, dimension):
+            break
+        if pairs.products >= (MOST_PRODUCTS if rate > neutral else min(allowed, MOST_PRODUCTS)):
+            break
+    if rate <= neutral:
+        return None
+    # The sign and the phase of the vector are free. They are taken from the first vector.
+    vector = pairs.vectors[0]
+    vector = (vector * comm.allreduce(vector.conj() @ system.noise(0))).real
+    weights = vector**2 / inner_product(comm, vector, vector)
+    change = jacobian.relative_change(scales * vector)
+    return Mode(rate, weights, change / _typical_size(system, weights, change))
+
+
+def _rules_out_growth(pairs: RitzPairs, neutral: float, dimension: float) -> bool:
+    """Whether Chebyshev's polynomial of this degree would have brought out any growing mode."""
+    top = float(pairs.values[0].real)
+    # The Ritz values lie within the spectrum, so its spread is taken to be wider than theirs.
+    spread = max(top - pairs.leftmost, 0.5)
+    gain = (pairs.products - 1) * math.acosh(1 + 2 * (neutral - top) / spread)
+    return gain > math.log(2 * UNLUCKY * dimension**0.5)
+
+
+def _typical_size(system: System[Any], weights: FloatArray, change: FloatArray) -> float:
+    """The weighted geometric mean of the magnitudes, which a few faint elements cannot sway."""
+    logarithms = np.log(np.maximum(np.abs(change), 1e-300))
+    return math.exp(inner_product(system.medium.comm, weights, logarithms))
+
+
+def _is_growing(system: System[Any], flow: Flow, mode: Mode) -> bool:
+    """Whether the elements of a mode are growing, so that the dynamics will go on by themselves."""
+    law = system.law
+    if law.traits.smooth:
+        return False
+    solved = system.hydraulics(flow)
+    gain = law.growth(flow.conductance, solved, law.delta) / (law.delta * flow.conductance) - 1
+    growing = inner_product(system.medium.comm, mode.weights, np.clip(gain, 0.0, 1.0))
+    return growing > GROWING * mode.rate
+
+
+def _perturbed(system: System[Any], flow: Flow, mode: Mode) -> Flow:
+    change = np.clip(PERTURBATION * mode.change, -MOST_PERTURBATION, MOST_PERTURBATION)
+    values = system.tissue(flow) * np.exp(change)
+    tissue = values if system.law.traits.smooth else None
+    conductance = system.law.conductance(values)
+    return replace(flow, conductance=conductance, tissue=tissue, residual=PERTURBATION, step=None)

@@ -1,0 +1,103 @@
+"""How long a time step may be: the norm of its error, and limits for what that norm cannot see.
+
+A norm of all of D misses whatever is small and grows exponentially. That is either a faint element
+or a small perturbation of live ones, and each kind has its own control. All is collective.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.parallel import largest, smallest
+from physarum_fem.model.law import Hydraulics
+from physarum_fem.solvers.floor import FLOOR
+from physarum_fem.solvers.options import STEP_TOLERANCE
+from physarum_fem.solvers.runge_kutta import STABLE_STEP, Origin, Step
+from physarum_fem.solvers.system import Flow, System
+
+# The relative error, weighted by where the power is, may be this many times the tolerance. In L1
+# alone, a vast idle part would hide it.
+POWER_ALLOWANCE = 30
+# The relative error of any one element may be this many times the tolerance.
+ELEMENT_ALLOWANCE = 30
+# An element's own error counts in full only in steps of this fraction of its time scale or more.
+# In shorter steps it comes from a kink in |q| or from rounding, and shortening them gains nothing.
+RESOLVED_STEP = 0.2
+# At the default tolerance, a perturbation may grow by at most this much in ln D in one step.
+PERTURBATION_GROWTH = 0.15
+# An element is at rest if its growth and its decay differ by this fraction of the tolerance.
+AT_REST = 1e-2
+# The limits leave out elements that decay this many times faster than D does as a whole. Those
+# follow their flux at once, and would make every step as short as their own decay time.
+STIFF = 30
+# On the way to a steady state, a step's error is at most this fraction of its change, or else a
+# stiff law would ring for ever within the tolerance.
+SETTLING_FRACTION = 0.3
+
+
+class StepControl:
+    """The control of the steps of one run.
+
+    Attributes:
+        has_memory: whether the size of a faint element decides when it grows back. Under a small mu
+            it does not, since D^(1 - mu) then grows linearly from next to zero.
+    """
+
+    def __init__(self, system: System[Any], tolerance: float) -> None:
+        self._system = system
+        self._tolerance = tolerance
+        comm, delta, traits = system.medium.comm, system.law.delta, system.law.traits
+        self.has_memory = FLOOR ** (1 - min(traits.onset, 1.0)) > STEP_TOLERANCE
+        looseness = tolerance / STEP_TOLERANCE
+        self._longest_growth = PERTURBATION_GROWTH * max(looseness ** (1 / 3), looseness)
+        self._longest_renewal = STABLE_STEP * max(1.0, looseness)
+        contrast = largest(comm, delta) / smallest(comm, delta)
+        rounding = np.finfo(float).eps * system.medium.node_count * contrast
+        self._rounding = min(max(rounding, 1e-14), AT_REST * tolerance)
+
+    def error(self, origin: Origin, step: Step, length: float, clear: BoolArray) -> float:
+        """The relative error of a step, to be compared with the tolerance.
+
+        Args:
+            clear: the elements that the floor does not affect.
+        """
+        system, medium, solved = self._system, self._system.medium, step.solved
+        amount = system.integral(step.values)
+        error = system.integral(step.error) / amount
+        relative = step.error / step.values
+        powers = solved.speed * solved.slope
+        if not system.law.traits.smooth and (power := medium.integral(powers)) > 0:
+            error = max(error, medium.integral(relative * powers) / power / POWER_ALLOWANCE)
+        if self.has_memory:
+            rate = np.maximum(origin.growth / origin.values, step.growth / step.values)
+            weight = np.minimum(length * np.maximum(rate, origin.decay) / RESOLVED_STEP, 1.0) ** 3
+            worst = largest(medium.comm, (weight * relative)[clear])
+            error = max(error, worst / ELEMENT_ALLOWANCE)
+        if system.law.traits.settling:
+            change = system.integral(np.abs(step.values - origin.values)) / amount
+            error *= max(self._tolerance / (SETTLING_FRACTION * change + 1e-13), 1.0)
+        return error if math.isfinite(error) else math.inf
+
+    def limit(self, origin: Origin, solved: Hydraulics, flow: Flow, clear: BoolArray) -> float:
+        """The longest step from a flow in which all that may grow does so at its true rate.
+
+        An element that is not at rest must be stepped in ln D, which bounds the step. And while
+        anything changes, it may hide a perturbation, whose rate the law's elasticity bounds.
+        """
+        system, comm = self._system, self._system.medium.comm
+        loss = origin.decay * origin.values
+        counts = clear & (origin.decay * system.integral(origin.values) <= self._stiff(loss))
+        renewal = origin.renewal
+        frequency = 0.0
+        if self.has_memory:
+            moves = np.abs(origin.growth - loss) > AT_REST * self._tolerance * loss
+            frequency = largest(comm, renewal[counts & moves]) / self._longest_renewal
+        if flow.residual > self._rounding:
+            rates = renewal * system.law.elasticity(origin.values, solved)
+            frequency = max(frequency, largest(comm, rates[counts]) / self._longest_growth)
+        return 1 / frequency if frequency > 0 else math.inf
+
+    def _stiff(self, loss: FloatArray) -> float:
+        return STIFF * self._system.integral(loss)

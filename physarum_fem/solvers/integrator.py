@@ -25,6 +25,8 @@ SAFETY, MOST_SHRINKAGE, MOST_GROWTH = 0.85, 0.1, 4.0
 LINEAR_SHARE = 0.02
 # Sources that vary are sampled at least this often, in decay times, so that pulses are seen.
 VARYING_STEP = 0.25
+# With a looser tolerance than this, a run whose times are not shown keeps only to the right basin.
+FAITHFUL = 1e-3
 OVERFLOW = 1e100
 # Under sources that vary, a network fades no further than this, so that it keeps its shape for the
 # flow's return.
@@ -75,7 +77,8 @@ class Integrator:
         traits = system.law.traits
         self._system, self._workspace, self._tolerance = system, workspace, tolerance
         self._may_run_away = system.driven or traits.arbitrary
-        self._control = StepControl(system, tolerance)
+        follows_growth = is_timed or tolerance <= FAITHFUL
+        self._control = StepControl(system, tolerance, follows_growth=follows_growth)
         self._keeps_sizes = is_timed and self._control.has_memory and not traits.smooth
         self._pressure = PressureSolver(system, workspace, LINEAR_SHARE * min(tolerance, residual))
         values = np.maximum(system.tissue(start), TINY)
@@ -144,10 +147,11 @@ class Integrator:
         while self._keeps_sizes and pressure.adjust_floor(values):
             solved, flow = pressure.solve(values, solved.time), None
         decay = law.decay(values)
-        self._origin = Origin(values, law.growth(values, solved, decay), decay)
+        growth = law.growth(values, solved, decay)
+        self._origin = Origin(values, growth, decay, law.elasticity(values, solved))
         self.flow = flow or pressure.flow(values, solved)
         self._clear = self._clear_of_floor(values)
-        self._limit = self._control.limit(self._origin, solved, self.flow, self._clear)
+        self._limit = self._control.limit(self._origin, self.flow, self._clear)
 
     def _clear_of_floor(self, values: FloatArray) -> BoolArray:
         law, floor = self._system.law, self._pressure.floor
@@ -178,7 +182,8 @@ class Integrator:
 
     def _attempt(self, length: float, times: Sequence[float], wanted: float) -> bool:
         """Try one step, set the length of the next try, and say whether this one was accepted."""
-        step = take_step(self._pressure, self._origin, length, times)
+        fits = self._control.follows_growth
+        step = take_step(self._pressure, self._origin, length, times, fits=fits)
         error = math.inf
         if step is not None:
             with np.errstate(over="ignore", invalid="ignore"):

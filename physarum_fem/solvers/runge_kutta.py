@@ -33,14 +33,19 @@ LEAST_EXPONENT = 0.05
 STABLE_STEP = 2.0
 # Changes in ln f and ln D below this are rounding, and tell nothing about k.
 LEAST_CHANGE = 1e-12
+# From this elasticity of the law on, an element is stepped in ln D until its growth passes this
+# many times its decay.
+LEAST_ELASTICITY = 0.02
+FAR_FROM_REST = 4.0
 
 
 class Origin(NamedTuple):
-    """The state variable at the start of a step, with its growth f and its rate of decay."""
+    """The state variable at the start of a step, with what the law makes of it."""
 
     values: FloatArray
     growth: FloatArray
     decay: FloatArray
+    elasticity: FloatArray | float
 
     @property
     def renewal(self) -> FloatArray:
@@ -58,7 +63,7 @@ class Step(NamedTuple):
 
 
 def take_step(
-    pressure: PressureSolver, origin: Origin, length: float, times: Sequence[float]
+    pressure: PressureSolver, origin: Origin, length: float, times: Sequence[float], *, fits: bool
 ) -> Step | None:
     """A step in three pressure solves, or None if it overflows. Collective.
 
@@ -66,6 +71,7 @@ def take_step(
 
     Args:
         times: those of the stages, at one, two and three thirds of the step.
+        fits: whether to fit k to each element. Otherwise it is one.
     """
     law, comm = pressure.system.law, pressure.system.medium.comm
     first = origin.growth / origin.values
@@ -79,7 +85,7 @@ def take_step(
                 return None
             solved = pressure.solve(values, time)
             growth = law.growth(values, solved, origin.decay)
-            if stage == 1:
+            if stage == 1 and fits:
                 exponent = _fitted_exponent(origin, values, growth, length)
             later = growth / origin.values * (values / origin.values) ** (exponent - 1)
             slope = (later - first) / span
@@ -98,6 +104,9 @@ def _fitted_exponent(
     in_growth = np.log(np.maximum(growth, least) / np.maximum(origin.growth, least))
     in_rate = in_growth - np.log(values / origin.values)
     fitted = in_growth**2 / (in_growth**2 + in_rate**2 + LEAST_CHANGE**2)
+    # A perturbation may hide under a larger change, and ln D follows it ten times as closely.
+    is_near_rest = np.clip(2 - origin.growth / (FAR_FROM_REST * origin.decay * origin.values), 0, 1)
+    fitted = np.maximum(fitted, is_near_rest * np.clip(origin.elasticity / LEAST_ELASTICITY, 0, 1))
     stable = STABLE_STEP / np.maximum(length * origin.renewal, STABLE_STEP)
     return np.maximum(1 - np.minimum(fitted, stable), LEAST_EXPONENT)
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import largest, smallest
-from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers.floor import FLOOR
 from physarum_fem.solvers.options import STEP_TOLERANCE
 from physarum_fem.solvers.runge_kutta import STABLE_STEP, Origin, Step
@@ -40,19 +39,23 @@ SETTLING_FRACTION = 0.3
 class StepControl:
     """The control of the steps of one run.
 
+    Args:
+        follows_growth: whether small things must grow at their true rates. A steady solve whose
+            steps only have to stay in the right basin does without.
+
     Attributes:
         has_memory: whether the size of a faint element decides when it grows back. Under a small mu
             it does not, since D^(1 - mu) then grows linearly from next to zero.
     """
 
-    def __init__(self, system: System[Any], tolerance: float) -> None:
+    def __init__(self, system: System[Any], tolerance: float, *, follows_growth: bool) -> None:
         self._system = system
         self._tolerance = tolerance
         comm, delta, traits = system.medium.comm, system.law.delta, system.law.traits
         self.has_memory = FLOOR ** (1 - min(traits.onset, 1.0)) > STEP_TOLERANCE
-        looseness = tolerance / STEP_TOLERANCE
-        self._longest_growth = PERTURBATION_GROWTH * max(looseness ** (1 / 3), looseness)
-        self._longest_renewal = STABLE_STEP * max(1.0, looseness)
+        self.has_memory &= follows_growth
+        self.follows_growth = follows_growth
+        self._longest_growth = PERTURBATION_GROWTH * (tolerance / STEP_TOLERANCE) ** (1 / 3)
         contrast = largest(comm, delta) / smallest(comm, delta)
         rounding = np.finfo(float).eps * system.medium.node_count * contrast
         self._rounding = min(max(rounding, 1e-14), AT_REST * tolerance)
@@ -80,7 +83,7 @@ class StepControl:
             error *= max(self._tolerance / (SETTLING_FRACTION * change + 1e-13), 1.0)
         return error if math.isfinite(error) else math.inf
 
-    def limit(self, origin: Origin, solved: Hydraulics, flow: Flow, clear: BoolArray) -> float:
+    def limit(self, origin: Origin, flow: Flow, clear: BoolArray) -> float:
         """The longest step from a flow in which all that may grow does so at its true rate.
 
         An element that is not at rest must be stepped in ln D, which bounds the step. And while
@@ -88,16 +91,14 @@ class StepControl:
         """
         system, comm = self._system, self._system.medium.comm
         loss = origin.decay * origin.values
-        counts = clear & (origin.decay * system.integral(origin.values) <= self._stiff(loss))
+        is_stiff = origin.decay * system.integral(origin.values) > STIFF * system.integral(loss)
+        counts = clear & ~is_stiff
         renewal = origin.renewal
         frequency = 0.0
         if self.has_memory:
             moves = np.abs(origin.growth - loss) > AT_REST * self._tolerance * loss
-            frequency = largest(comm, renewal[counts & moves]) / self._longest_renewal
-        if flow.residual > self._rounding:
-            rates = renewal * system.law.elasticity(origin.values, solved)
+            frequency = largest(comm, renewal[counts & moves]) / STABLE_STEP
+        if self.follows_growth and flow.residual > self._rounding:
+            rates = renewal * origin.elasticity
             frequency = max(frequency, largest(comm, rates[counts]) / self._longest_growth)
         return 1 / frequency if frequency > 0 else math.inf
-
-    def _stiff(self, loss: FloatArray) -> float:
-        return STIFF * self._system.integral(loss)

@@ -82,7 +82,9 @@ def _sharpened(system: System[PowerLaw], flow: Flow) -> tuple[FloatArray, FloatA
     they move as the fixed pressures grow in proportion.
     """
     medium, mu = system.medium, system.law.contraction
-    conductance = np.maximum(flow.conductance, FLOOR * reference_conductance(system, flow.conductance))
+    conductance = np.maximum(
+        flow.conductance, FLOOR * reference_conductance(system, flow.conductance)
+    )
     along = flow.flux / np.where(flow.speed > 0, flow.speed, 1.0)
     stiffening = conductance * mu / (1 - mu)
     linear = LinearSolver(medium, system.fixed, Workspace())

@@ -28,7 +28,8 @@ class Coefficients(NamedTuple):
         if earlier is None or any(c is not None for c in (*self[1:], *earlier[1:])):
             return float("inf")
         ratio = self.conductance / earlier.conductance
-        return largest(comm, ratio) / smallest(comm, ratio)
+        least = smallest(comm, ratio)
+        return largest(comm, ratio) / least if least > 0 else float("inf")
 
 
 class Solver(ABC):

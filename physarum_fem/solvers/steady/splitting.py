@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, dot, magnitude
-from physarum_fem.base.parallel import inner_product, largest, summed, total
+from physarum_fem.base.parallel import inner_product, largest, smallest, summed, total
 from physarum_fem.errors import ConvergenceError
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.linear.solver import LinearSolver
@@ -43,6 +43,10 @@ AHEAD, NEARBY, LAYERS = 15, 0.3, 4
 SETTLING, FIRMER, FULL_EXCESS = 0.03, 2, 0.01
 # Where multigrid needs more than so many cycles for a digit, one is too few for the pressure.
 MOST_FOR_A_DIGIT, LOOSE = 4, 0.2
+# Where delta is very uneven, the error of such a pressure can drive a false flux through the cheap
+# cells. The method has diverged if its power jumps by this factor, and then starts again with solves
+# that are accurate to the inverse of the range of delta.
+DIVERGED = 4
 # The accuracy of the solve that makes the flux obey Kirchhoff's law.
 MENDING = 1e-3
 # And that of the solve for the first flux.
@@ -73,16 +77,33 @@ def split(
     if not system.has_sources() and not system.driven:
         yield system.at_rest(system.values)
         return
-    state, renewal = _Splitting(system, linear, workspace, tolerance, start), 1.0
+    comm, delta = system.medium.comm, system.law.delta
+    for accuracy in None, LOOSE * smallest(comm, delta) / largest(comm, delta):
+        state = _Splitting(system, linear, workspace, tolerance, start, accuracy=accuracy)
+        for flow in _iterates(system, state, tolerance, strict=strict, settles=settles):
+            yield flow
+            if flow.status == "converged":
+                return
+    raise ConvergenceError("the splitting method diverged.")
+
+
+def _iterates(
+    system: System[PowerLaw], state: "_Splitting", tolerance: float, *, strict: bool, settles: bool
+) -> Iterator[Flow]:
+    """Flows without end, unless the method diverges."""
+    renewal, power = 1.0, math.inf
     for iteration in itertools.count(1):
         state.advance()
         flow = state.measure(iteration, strict=strict, settles=settles)
+        # Only fixed pressures can multiply the flux, or let it die out.
+        is_plausible = system.driven or 0 < flow.power < DIVERGED * power
+        if not (is_plausible and math.isfinite(flow.power)):
+            return
+        power = flow.power
         renews = iteration >= renewal
         if flow.residual <= tolerance or (renews and system.driven and system.law.is_linear):
             flow = state.confirm(flow)
         yield flow
-        if flow.status == "converged":
-            return
         if renews:
             renewal = RENEWAL * (iteration + 0.5)
             state.renew(balance=iteration > 1)
@@ -96,7 +117,7 @@ def rough(system: System[PowerLaw], linear: LinearSolver, workspace: Workspace) 
 
 
 class _Splitting:
-    """The iterates, which change in place."""
+    """The iterates, which change in place. Given an `accuracy`, each cycle is a whole solve."""
 
     def __init__(
         self,
@@ -106,7 +127,9 @@ class _Splitting:
         tolerance: float,
         start: Flow | None,
         stiffness: float = STIFFNESS,
+        accuracy: float | None = None,
     ) -> None:
+        self._accuracy = accuracy
         self._system, self._linear, self._workspace = system, linear, workspace
         medium, law = system.medium, system.law
         self._tolerance, self._last_seed = tolerance, min(tolerance**LAST_SEED_POWER, FIRST_SEED)
@@ -140,8 +163,8 @@ class _Splitting:
         firmer: FloatArray | float = 1.0
         if law.is_linear and balance:
             excess = np.maximum(magnitude(self._gradient) - law.delta, 0)
-            # No flux will outgrow the strongest by much, however far its slope passes delta.
-            speed += np.minimum(AHEAD * self._penalty * excess, AHEAD * largest(medium.comm, speed))
+            # The flux may grow only up to the strongest, however far a slope passes a low delta.
+            speed += np.minimum(AHEAD * self._penalty * excess, largest(medium.comm, speed))
             if self._changes[-1] < SETTLING:
                 firmer = 1 + FIRMER * np.minimum(excess / (FULL_EXCESS * law.delta), 1)
         nearby, counts = speed, medium.at_nodes(np.ones(1)) + 1e-300
@@ -158,7 +181,9 @@ class _Splitting:
         system, medium, workspace = self._system, self._system.medium, self._workspace
         for _ in range(CYCLES):
             missing, step = self._system.missing(self._carried), 1.0
-            if self._is_new:
+            if self._accuracy is not None:
+                rise = self._linear.solve(missing, None, self._accuracy)
+            elif self._is_new:
                 before, rise = workspace.krylov_iterations, self._linear.solve(missing, None, 0.1)
                 self._is_hard = workspace.krylov_iterations - before > MOST_FOR_A_DIGIT
             elif self._is_hard:
@@ -181,7 +206,7 @@ class _Splitting:
         speed, slope = magnitude(self._flux), magnitude(self._gradient)
         flow = steady_flow(system, self._pressure, self._flux.copy())
         if not math.isfinite(flow.power):
-            raise ConvergenceError("the splitting method diverged.")
+            return flow
         scale = flow.power if system.has_sources() or not law.is_linear else self._decayed()
         amount = flow.total_conductance * scale / flow.power if flow.power else math.inf
         change = medium.integral(np.abs(flow.conductance - law.equilibrium(self._speeds))) / amount

@@ -27,11 +27,11 @@ RESIDUALS = (1e-10, 1e-4)
 # The search would find a growing mode even if the first vector held this many times less of it than
 # a random vector does on average.
 UNLUCKY = 10
-# The search may take this fraction of the solve's iterations, at least LEAST_PRODUCTS, and as many
-# as visit CHEAP_WORK elements in all. Only modes that are all but neutral need so many.
+# The search may add this fraction to the linear solves so far. It may always take LEAST_PRODUCTS,
+# and as many as visit CHEAP_WORK elements in all. Only modes that are nearly neutral need more.
 PRODUCT_FRACTION = 0.15
-LEAST_PRODUCTS = 25
-CHEAP_WORK = 4e5
+LEAST_PRODUCTS = 10
+CHEAP_WORK = 3e5
 MOST_PRODUCTS = 300
 # A growing mode is accurate enough to step along once its relative residual is this small.
 MODE_ERROR = 1e-2
@@ -82,16 +82,15 @@ def until_stable(
             law lets faint tubes grow.
     """
     mode: Mode | None = None
-    saddles = iterations = 0
+    saddles = 0
     flows = route(start)
     while True:
         flow = next(flows)
-        iterations += 1
         if flow.status != "converged":
             yield flow
             continue
         if mode is None or not _is_growing(system, flow, mode):
-            mode = growing_mode(system, workspace, flow, iterations) if flow.power > 0 else None
+            mode = growing_mode(system, workspace, flow) if flow.power > 0 else None
             if mode is None:
                 yield flow
                 return
@@ -111,9 +110,7 @@ def until_stable(
         yield replace(next(flows), status="running", requested=False)
 
 
-def growing_mode(
-    system: System[Any], workspace: Workspace, flow: Flow, iterations: int
-) -> Mode | None:
+def growing_mode(system: System[Any], workspace: Workspace, flow: Flow) -> Mode | None:
     """The mode of a steady state that grows fastest beside its delta, if any grows.
 
     The Jacobian is scaled by the root of delta on both sides. That keeps the signs of its
@@ -123,7 +120,8 @@ def growing_mode(
     jacobian = Jacobian(system, workspace, flow, LINEAR_TOLERANCE)
     scales = jacobian.sizes**-0.5
     dimension = total(comm, len(scales))
-    allowed = max(LEAST_PRODUCTS, PRODUCT_FRACTION * iterations, CHEAP_WORK / dimension)
+    solves = max(PRODUCT_FRACTION * workspace.linear_solves, CHEAP_WORK / dimension)
+    allowed = max(solves / (1 + system.rank), LEAST_PRODUCTS)
     neutral = neutral_rate(flow)
 
     def scaled(vector: FloatArray) -> FloatArray:

@@ -66,13 +66,18 @@ def rounding_error(system: System[Any], flow: Flow) -> float:
     return ratio(moved, largest(medium.comm, medium.carried(flow.speed)))
 
 
+def live_range(system: System[Any], conductance: FloatArray, speed: FloatArray) -> float:
+    """The factor by which the conductances of the live tubes differ."""
+    medium = system.medium
+    carried = medium.carried(speed)
+    weakest = min(system.weakest, largest(medium.comm, carried))
+    live = conductance[carried >= LIVE * weakest]
+    return ratio(largest(medium.comm, live), smallest(medium.comm, live))
+
+
 def rounding_cause(system: System[Any], flow: Flow, error: float) -> str | None:
     """How rounding accounts for a relative error of this size, if it does."""
-    medium = system.medium
-    carried = medium.carried(flow.speed)
-    weakest = min(system.weakest, largest(medium.comm, carried))
-    live = flow.conductance[carried >= LIVE * weakest]
-    is_wide = largest(medium.comm, live) > WIDE_RANGE * smallest(medium.comm, live)
+    is_wide = live_range(system, flow.conductance, flow.speed) > WIDE_RANGE
     if is_wide and system.law.traits.steepness > 1:
         return TOO_WIDE
     if is_wide or AMPLIFICATION * rounding_error(system, flow) > min(error, 1.0):

@@ -50,6 +50,7 @@ class Floor:
 
     def __init__(self, system: System[Any], *, is_robust: bool) -> None:
         traits = system.law.traits
+        self.is_robust = is_robust
         self.fraction = FLOOR
         self.flux_fraction = FLOOR_FLUX
         # The weakest flux that counts must be able to keep its tube above the floor. Multigrid

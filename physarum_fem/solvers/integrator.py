@@ -83,6 +83,7 @@ class Integrator:
         self._pressure = PressureSolver(system, workspace, LINEAR_SHARE * min(tolerance, residual))
         values = np.maximum(system.tissue(start), TINY)
         self._was_floored = np.zeros(len(values), dtype=bool)
+        self._has_regrown = False
         self._move_to(values, self._pressure.solve(values, time))
         flow = self.flow
         # What growth without bound is measured against. A start may be all but dead.
@@ -115,7 +116,7 @@ class Integrator:
             clock = self._pass_instant(target)
         self._time = clock
         self.flow = replace(self.flow, time=clock, step=self._step)
-        if self._keeps_sizes:
+        if self._keeps_sizes and not self._has_regrown:
             self._report_floor()
         return self.flow
 
@@ -195,7 +196,7 @@ class Integrator:
             return False
         step = self._kept_from_fading(step)
         flow = self._pressure.flow(step.values, step.solved)
-        if self._energy_rises(flow):
+        if self._energy_rises(flow, step.solved):
             self._step = length / 2
             return False
         if factor > 1:
@@ -211,19 +212,21 @@ class Integrator:
         values = step.values * (FAINTEST / top)
         return step._replace(values=values, solved=self._pressure.solve(values, step.solved.time))
 
-    def _energy_rises(self, flow: Flow) -> bool:
-        before = self.flow
+    def _energy_rises(self, flow: Flow, solved: Hydraulics) -> bool:
+        before, pressure = self.flow, self._pressure
+        if self._system.varies or not self._system.law.traits.descends:
+            return False
+        if flow.free_energy <= before.free_energy:
+            return False
         noise = ENERGY_NOISE * (abs(before.free_energy) + before.power)
-        if self._pressure.stops_early:
-            noise += 10 * self._pressure.tolerance**2 * before.power
+        if pressure.stops_early:
+            noise += 10 * pressure.tolerance**2 * before.power
+        # The floor moves with the largest conductance, and so does the power in it.
+        noise += pressure.floor_power(solved) + 10 * pressure.power_error(solved)
         # Without the second test, noise in a settled energy could shrink the step for ever.
         moved = self._system.medium.integral(np.abs(flow.conductance - before.conductance))
-        return (
-            self._system.law.traits.descends
-            and not self._system.varies
-            and flow.free_energy > before.free_energy + noise
-            and moved > LEAST_MOVE * before.total_conductance
-        )
+        is_real = moved > LEAST_MOVE * before.total_conductance
+        return is_real and flow.free_energy > before.free_energy + noise
 
     def _decay_time(self) -> float:
         """That of D as a whole."""
@@ -236,9 +239,9 @@ class Integrator:
         system, values = self._system, self._origin.values
         regrown = system.integral(values * (self._was_floored & self._clear))
         self._was_floored |= values < self._pressure.floor.values(values)
-        if regrown > self._tolerance * system.integral(values):
+        self._has_regrown = regrown > self._tolerance * system.integral(values)
+        if self._has_regrown:
             self._workspace.tell_once(system.medium.comm, BELOW_FLOOR.format(self._time))
-            self._report_floor = lambda: None  # type: ignore[method-assign]
 
     def _require_progress(self, end: float) -> None:
         """Raise an error if the steps have collapsed, on the way to this end time."""

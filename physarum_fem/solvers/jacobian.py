@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.base.parallel import total
+from physarum_fem.base.parallel import largest, total
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers.averages import MOST_KEPT
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -23,8 +23,8 @@ from physarum_fem.solvers.response_derivatives import response_derivatives
 from physarum_fem.solvers.runge_kutta import TINY
 from physarum_fem.solvers.system import Flow, System
 
-# The scales of the entries stay within this factor of a typical one. Beyond it, the entries of
-# live elements would be lost in the eigenvector of a faint one.
+# The scale of a faint element's entry stays within about this factor of a live one's. Beyond it,
+# the entries of live elements would be lost in the eigenvector of a faint one.
 WIDEST_SCALE = 1e5
 
 
@@ -52,6 +52,9 @@ class Jacobian:
         values = system.tissue(flow)
         values = np.where(np.abs(values) > TINY, values, TINY)
         conductance = law.conductance(values)
+        if not self._pressure.floor.is_robust:
+            # This may change to a factorisation, and so to the floor that the solver had.
+            self._pressure.solve(values, self._time)
         floored = self._pressure.assemble(conductance)
         self._mean = self._mean_gradient(flow, floored)
         self._kept: list[FloatArray] | None = None
@@ -142,10 +145,11 @@ class Jacobian:
         return result / self._slope / self._slope if self._by_gradients is None else result
 
     def _balancing_scales(self) -> FloatArray:
-        """Those in which the matrix is symmetric, within the factor WIDEST_SCALE of their mean."""
+        """Those in which the matrix is symmetric, but for elements with next to no power."""
         comm = self._system.medium.comm
         turnover = np.abs(self.decay * self._values)
         weights = self._law.weights * (self._values / self._true_values)
         typical = (total(comm, weights) / total(comm, turnover**2)) ** 0.5 or 1.0
-        scales = np.sqrt(weights) / turnover
-        return self.decay * np.clip(scales, typical / WIDEST_SCALE, typical * WIDEST_SCALE)
+        shares = weights / (largest(comm, weights) or 1.0)
+        scales = np.sqrt(weights) / turnover * np.minimum(WIDEST_SCALE * np.sqrt(shares), 1.0)
+        return self.decay * np.maximum(scales, typical / WIDEST_SCALE)

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray, IntArray, magnitude
+from physarum_fem.base.arrays import FloatArray, IntArray, dot, magnitude
 from physarum_fem.base.parallel import anywhere, largest, smallest, together, total
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers import curves
 from physarum_fem.solvers.averages import Averages
 from physarum_fem.solvers.curve_sums import mean_of_curve
+from physarum_fem.solvers.diagnosis import live_range
 from physarum_fem.solvers.floor import Floor
 from physarum_fem.solvers.guesses import Guesses
 from physarum_fem.solvers.linear.costs import Work
@@ -26,6 +27,10 @@ PRESSURE_NOISE = 4e-15
 # Where delta spans more than this factor, a factor's rounding leaks flow from the parts that it all
 # but cuts off. So many corrections follow, or fewer once one is this small a share.
 WIDE_DELTA, MOST_CORRECTIONS, EXACT = 1e5, 8, 1e-7
+# They also follow once a solve has missed the power by this fraction.
+POWER_ERROR = 1e-8
+# Multigrid gives way to a factorisation once live tubes differ in conductance by this factor.
+MULTIGRID_RANGE = 1e9
 # From this many modes on, the solves are mostly in blocks.
 MANY_MODES = 4
 # A solve takes about so many cycles of multigrid, with its share of the set-ups, and that of a mode
@@ -36,6 +41,11 @@ IN_BLOCK = 0.25
 # A growth is tabulated if it is wanted this many times as often as the table takes, and up to this
 # multiple of the strongest rms flux.
 WORTH_A_TABLE, ABOVE_RMS = 5, 1000
+
+TOO_WIDE_FOR_MULTIGRID = (
+    "The tubes differ in conductance by more than multigrid can resolve, so a direct solver takes "
+    "over."
+)
 
 
 class PressureSolver:
@@ -57,9 +67,12 @@ class PressureSolver:
             medium.gradient(system.values) if anywhere(medium.comm, system.values) else None
         )
         self.floor = Floor(system, is_robust=self._linear.is_robust)
-        self._has_barriers = largest(medium.comm, system.law.delta) > WIDE_DELTA * smallest(
+        self._workspace = workspace
+        delta_range = largest(medium.comm, system.law.delta) / smallest(
             medium.comm, system.law.delta
         )
+        self._is_ill_conditioned = delta_range > WIDE_DELTA
+        self._may_spread = traits.steepness > 1 or (delta_range > 1 and not traits.smooth)
         self._guesses = Guesses(medium)
         self._floored = system.initial
         self._least_turnover = system.least_turnover()
@@ -72,12 +85,55 @@ class PressureSolver:
     @property
     def _corrections(self) -> int:
         """How many more solves may remove the rounding along a dead end, or behind a barrier."""
-        if self._has_barriers and self._linear.is_robust:
+        if self._is_ill_conditioned and self._linear.is_robust:
             return MOST_CORRECTIONS
         return int(self.system.law.traits.fragile and not self.stops_early)
 
     def solve(self, tissue: FloatArray, time: float = 0.0) -> Hydraulics:
         """The pressure and flux through this tissue."""
+        solved = self._solve(tissue, time)
+        while self._raises_accuracy(solved):
+            solved = self._solve(tissue, time)
+        return solved
+
+    def floor_power(self, solved: Hydraulics) -> float:
+        """The power in the elements that the last solve saw at the floor."""
+        is_floored = self._floored > solved.conductance
+        return self.system.medium.integral(is_floored * self._floored * solved.slope**2)
+
+    def power_error(self, solved: Hydraulics) -> float:
+        """By how much the power of the last solve misses the work done on it."""
+        medium = self.system.medium
+        work = solved.work
+        if self._lift is not None:
+            work += medium.integral(self._floored * dot(solved.gradient, self._lift))
+            work -= total(medium.comm, self.system.load(solved.time) * self.system.values)
+        return abs(medium.integral(self._floored * solved.slope**2) - work)
+
+    def _raises_accuracy(self, solved: Hydraulics) -> bool:
+        """Turn to more accurate solves if the conductance has come to need them, and say so."""
+        system, linear = self.system, self._linear
+        if not self._may_spread:
+            return False
+        if linear.is_robust != self.floor.is_robust:
+            self.floor = Floor(system, is_robust=linear.is_robust)
+            return True
+        if linear.is_robust:
+            allowed = max(POWER_ERROR, 10 * self.tolerance * self.stops_early) * abs(solved.work)
+            self._may_spread = not 0 < allowed < self.power_error(solved)
+            self._is_ill_conditioned |= not self._may_spread
+            return not self._may_spread
+        is_floored = self.floor_power(solved) > POWER_ERROR * abs(solved.work) > 0
+        if is_floored or live_range(system, solved.conductance, solved.speed) > MULTIGRID_RANGE:
+            self._may_spread = linear.factorise_instead()
+            if self._may_spread:
+                if self._workspace.method == "multigrid":
+                    self._workspace.tell_once(system.medium.comm, TOO_WIDE_FOR_MULTIGRID)
+                self._workspace.method = "direct"
+            return self._may_spread
+        return False
+
+    def _solve(self, tissue: FloatArray, time: float) -> Hydraulics:
         system, medium, comm = self.system, self.system.medium, self.system.medium.comm
         conductance = system.law.conductance(tissue)
         floored, load, varied = self.assemble(conductance), system.load(time), None
@@ -117,6 +173,11 @@ class PressureSolver:
         felt, noise = slope, None
         if system.law.traits.amplifies:
             noise = medium.steepest_below(PRESSURE_NOISE * (medium.height(pressure) + height))
+        elif self._is_ill_conditioned and medium.is_nodal:
+            # Behind a wall, rounding in a high pressure would drive a flux that sustains itself.
+            heights = medium.at_elements(np.abs(pressure)).max(axis=0)
+            noise = medium.steepest_below(np.finfo(float).eps * heights)
+        if noise is not None:
             felt = slope * (slope > noise)
         speed = floored * felt
         counts = speed > self.floor.flux_fraction * largest(comm, speed)

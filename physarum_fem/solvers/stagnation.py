@@ -12,13 +12,23 @@ class Stagnation:
         patience: how long it may go without, in iterations or in any other unit of `duration`.
         factor: a new low of the residual counts if it is below the last one times this.
         energy_gain: one of the free energy counts if it is lower by this fraction of the power.
+        rise: a residual that passes all since its last low by this factor counts too. The iteration
+            is then leaving a saddle.
 
     Attributes:
         least: the last low of the residual that counted.
         idle: the duration since the last progress.
     """
 
-    def __init__(self, patience: float, factor: float = 0.99, energy_gain: float = 1e-10) -> None:
+    def __init__(
+        self,
+        patience: float,
+        factor: float = 0.99,
+        energy_gain: float = 1e-10,
+        rise: float = math.inf,
+    ) -> None:
+        self._rise = rise
+        self._highest = math.inf
         self._patience = patience
         self._factor = factor
         self._energy_gain = energy_gain
@@ -36,6 +46,9 @@ class Stagnation:
         self.idle += duration
         if residual < self._factor * self.least:
             self.restart(residual)
+        elif residual > self._rise * self._highest:
+            self._highest = residual
+            self.restart()
 
     def record_energy(self, energy: float, power: float) -> None:
         """Take the free energy of that iteration too. It may be NaN."""
@@ -47,4 +60,4 @@ class Stagnation:
         """Report progress, and perhaps a residual against which to measure from now on."""
         self.idle = 0.0
         if residual is not None:
-            self.least = residual
+            self.least = self._highest = residual

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import BoolArray
 from physarum_fem.base.parallel import largest, smallest
 from physarum_fem.solvers.floor import FLOOR
 from physarum_fem.solvers.options import STEP_TOLERANCE

@@ -13,6 +13,7 @@ from physarum_fem.base.arrays import BoolArray, FloatArray, magnitude
 from physarum_fem.base.parallel import anywhere, largest, smallest, summed, total
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.ensemble import ROUNDING
+from physarum_fem.solvers.floor import BELOW_WEAKEST, FLOOR_FLUX, NEAR_FLOOR
 from physarum_fem.solvers.system import Flow, System
 
 # A wall has at least this many times the least delta. Walls are sought at heights so far apart.
@@ -83,6 +84,11 @@ def _crossings(system: System[Any], rooms: _Rooms) -> Iterator[tuple[float, Floa
     """
     medium, comm = system.medium, system.medium.comm
     sizes = np.sqrt(sum(rooms.nets(load) ** 2 for load in _loads(system)))
+    if system.law.traits.dead_stay_dead and medium.is_nodal:
+        # The tails of a source are left to the floor, and the solver has said so.
+        sizes *= sizes > NEAR_FLOOR * min(
+            FLOOR_FLUX * system.strongest, BELOW_WEAKEST * system.weakest
+        )
     greatest = largest(comm, sizes)
     for share in SHARES if greatest > 0 else ():
         scales = (sizes <= share * greatest) / np.where(sizes > 0, sizes, np.inf)

@@ -13,6 +13,7 @@ from physarum_fem.solvers.steady.duality import close_gap
 from physarum_fem.solvers.steady.dynamics import Dynamics
 from physarum_fem.solvers.steady.minimisation import minimise
 from physarum_fem.solvers.steady.stability import Route, until_stable
+from physarum_fem.solvers.steady.tails import with_tails
 from physarum_fem.solvers.system import Flow, System, capped, last
 
 # The dynamics give the last digits slowly, so a direct method takes over at this residual.
@@ -53,6 +54,11 @@ def to_rest(
     # A convex energy has no saddles.
     is_checked = options.checks_stability and not system.law.traits.convex
     flows = until_stable(system, workspace, route, start) if is_checked else route(start)
+    if system.law.traits.dead_stay_dead:
+        flows = (
+            with_tails(system, workspace, flow, tolerance) if flow.status == "converged" else flow
+            for flow in flows
+        )
     return capped(flows, options.max_iterations or (STEPS if is_direct else 10 * STEPS))
 
 

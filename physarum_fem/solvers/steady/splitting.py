@@ -44,7 +44,7 @@ SETTLING, FIRMER, FULL_EXCESS = 0.03, 2, 0.01
 # Where multigrid needs more than so many cycles for a digit, one is too few for the pressure.
 MOST_FOR_A_DIGIT, LOOSE = 4, 0.2
 # Where delta is very uneven, the error of such a pressure can drive a false flux through the cheap
-# cells. The method has diverged if its power jumps by this factor, and then starts again with solves
+# cells. The method has diverged if its power jumps by this factor. It then starts again with solves
 # that are accurate to the inverse of the range of delta.
 DIVERGED = 4
 # The accuracy of the solve that makes the flux obey Kirchhoff's law.

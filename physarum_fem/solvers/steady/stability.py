@@ -5,6 +5,7 @@ mode that grows. If the mode is a faint tube that is growing already, the solver
 Otherwise the equilibrium is a saddle, and the solver starts again from a small step along the mode.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -18,6 +19,7 @@ from physarum_fem.errors import ConvergenceError
 from physarum_fem.solvers.eigenvalues import RitzPairs, rightmost
 from physarum_fem.solvers.jacobian import Jacobian
 from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.runge_kutta import TINY
 from physarum_fem.solvers.system import Flow, System
 
 # Eigenvalues are known to about this many times the root of a steady state's residual, in units of
@@ -36,13 +38,17 @@ MOST_PRODUCTS = 300
 # A growing mode is accurate enough to step along once its relative residual is this small.
 MODE_ERROR = 1e-2
 LINEAR_TOLERANCE = 1e-6
-# The typical change of ln D by which a saddle is left, and the most that any one element gets.
+# The typical change of ln D by which a saddle is left at first, and at most.
 PERTURBATION = 0.03
-MOST_PERTURBATION = 0.3
-# A mode is growing by itself while its elements grow at this fraction of its eigenvalue.
-GROWING = 1e-3
-# A solve that meets so many saddles is going round in a circle.
-MOST_SADDLES = 40
+MOST_PERTURBATION = 0.5
+# No element changes by more than this many times as much.
+MOST_CHANGE = 10
+# A smaller amplitude of a mode may be the solver's error, and does not decide the direction.
+LEAST_AMPLITUDE = 1e-3
+# A minimiser cannot follow faint tubes in time. They are grown for this many decay times at once.
+GROWTH_TIME = 4
+# A solve that starts again this often is going round in a circle.
+MOST_RESTARTS = 40
 
 LEFT_SADDLE = (
     "The solver reached an unstable equilibrium, with a power of {:.6g}, and left it by a small "
@@ -82,32 +88,41 @@ def until_stable(
             law lets faint tubes grow.
     """
     mode: Mode | None = None
-    saddles = 0
+    saddle: Flow | None = None
+    restarts, size = 0, PERTURBATION
     flows = route(start)
     while True:
         flow = next(flows)
-        if flow.status != "converged":
-            yield flow
-            continue
-        if mode is None or not _is_growing(system, flow, mode):
-            mode = growing_mode(system, workspace, flow) if flow.power > 0 else None
+        if flow.status == "converged":
+            if mode is None or not _grows_by_itself(system, flow, mode):
+                mode = growing_mode(system, workspace, flow) if flow.power > 0 else None
             if mode is None:
                 yield flow
                 return
         yield replace(flow, status="running")
-        if _is_growing(system, flow, mode):
+        if flow.status != "converged" or mode is None:
             continue
-        if not saddles:
-            workspace.tell_once(system.medium.comm, LEFT_SADDLE.format(flow.power))
-        saddles += 1
-        if saddles > MOST_SADDLES:
+        is_growing = _grows_by_itself(system, flow, mode)
+        if is_growing and not system.law.traits.smooth:
+            continue
+        restarts += 1
+        if restarts > MOST_RESTARTS:
             raise ConvergenceError(
-                f"the solver has left {MOST_SADDLES} unstable equilibria, and found no stable one. "
-                "Give an end time, to watch what the dynamics do."
+                f"the solver has left {MOST_RESTARTS} unstable equilibria, and found no stable "
+                "one. Give an end time, to watch what the dynamics do."
             )
-        flows = route(_perturbed(system, flow, mode))
-        # Its time has been given already.
-        yield replace(next(flows), status="running", requested=False)
+        if is_growing:
+            flows = route(_grown(system, flow))
+        else:
+            if saddle is None:
+                workspace.tell_once(system.medium.comm, LEFT_SADDLE.format(flow.power))
+            # A mode that holds little of the network needs a large step before a solver sees it.
+            is_same = saddle is not None and _distance(system, flow, saddle) < PERTURBATION**2
+            size = min(2 * size, MOST_PERTURBATION) if is_same else PERTURBATION
+            saddle = flow
+            flows = route(_perturbed(system, flow, mode, size))
+        # The time of its first flow has been given already.
+        flows = itertools.chain([replace(next(flows), requested=False)], flows)
 
 
 def growing_mode(system: System[Any], workspace: Workspace, flow: Flow) -> Mode | None:
@@ -160,20 +175,47 @@ def _typical_size(system: System[Any], weights: FloatArray, change: FloatArray) 
     return math.exp(inner_product(system.medium.comm, weights, logarithms))
 
 
-def _is_growing(system: System[Any], flow: Flow, mode: Mode) -> bool:
-    """Whether the elements of a mode are growing, so that the dynamics will go on by themselves."""
-    law = system.law
-    if law.traits.smooth:
-        return False
-    solved = system.hydraulics(flow)
-    gain = law.growth(flow.conductance, solved, law.delta) / (law.delta * flow.conductance) - 1
-    growing = inner_product(system.medium.comm, mode.weights, np.clip(gain, 0.0, 1.0))
-    return growing > GROWING * mode.rate
+def _gain(system: System[Any], flow: Flow) -> FloatArray:
+    """On each element, the growth over the decay, less one. It is cut off at one."""
+    law, values = system.law, system.tissue(flow)
+    decay = law.decay(values)
+    loss = np.maximum(decay * values, TINY)
+    return np.clip(law.growth(values, system.hydraulics(flow), decay) / loss - 1, -1.0, 1.0)
 
 
-def _perturbed(system: System[Any], flow: Flow, mode: Mode) -> Flow:
-    change = np.clip(PERTURBATION * mode.change, -MOST_PERTURBATION, MOST_PERTURBATION)
-    values = system.tissue(flow) * np.exp(change)
+def _amplitude(system: System[Any], flow: Flow, mode: Mode) -> float:
+    """How far along a mode a flow lies from the equilibrium, judged by its rate of change."""
+    along = _gain(system, flow) * np.sign(mode.change)
+    return inner_product(system.medium.comm, mode.weights, along) / mode.rate
+
+
+def _grows_by_itself(system: System[Any], flow: Flow, mode: Mode) -> bool:
+    """Whether the elements of a mode grow already, as quickly as a perturbation would make them."""
+    gain = inner_product(system.medium.comm, mode.weights, np.maximum(_gain(system, flow), 0.0))
+    return gain > PERTURBATION * mode.rate
+
+
+def _distance(system: System[Any], flow: Flow, other: Flow) -> float:
+    """That of two conductances, relative and in L1."""
+    difference = system.medium.integral(np.abs(flow.conductance - other.conductance))
+    return difference / flow.total_conductance
+
+
+def _perturbed(system: System[Any], flow: Flow, mode: Mode, size: float) -> Flow:
+    """A step along a mode, in the direction in which the flow is drifting, if it is."""
+    if _amplitude(system, flow, mode) < -LEAST_AMPLITUDE:
+        size = -size
+    return _scaled(system, flow, size * np.clip(mode.change, -MOST_CHANGE, MOST_CHANGE))
+
+
+def _grown(system: System[Any], flow: Flow) -> Flow:
+    """The flow with its growing elements as they would be a little later."""
+    return _scaled(system, flow, GROWTH_TIME * np.maximum(_gain(system, flow), 0.0))
+
+
+def _scaled(system: System[Any], flow: Flow, logarithm: FloatArray) -> Flow:
+    """A start whose state variable is that of a flow times the factor with this logarithm."""
+    values = system.tissue(flow) * np.exp(logarithm)
     tissue = values if system.law.traits.smooth else None
     conductance = system.law.conductance(values)
     return replace(flow, conductance=conductance, tissue=tissue, residual=PERTURBATION, step=None)

@@ -53,10 +53,9 @@ class Stepper:
             self._flow = self._inner.flow
             return self._flow
         comm, law, time = system.medium.comm, system.law, start.time or 0.0
-        # A free energy judges the momentum best.
-        momentum = (
-            Momentum(comm, OVERSHOOT) if law.traits.descends else Momentum(comm, 0, law.volumes)
-        )
+        # A free energy judges the momentum best, but from mu = 2 up dead elements swamp it.
+        has_energy = law.traits.descends and law.traits.steepness < 2
+        momentum = Momentum(comm, OVERSHOOT) if has_energy else Momentum(comm, 0, law.volumes)
         tolerance = LINEAR_SHARE * start.residual
         self._inner = Picard(system, self._workspace, start.conductance, tolerance, momentum, time)
         self._flow = replace(self._inner.flow, time=time, step=self._longest)

@@ -14,6 +14,8 @@ from physarum_fem.solvers.system import Flow, System
 RUNAWAY = 1e10
 # A run has stalled after so many steps without a new low of the residual or the free energy.
 PATIENCE = 60
+# On the way from a saddle, the residual rises by this factor in so many.
+RISE = 1.5
 # Without a free energy, it also gains while D moves this share of its whole way in one direction,
 # or waits for its law to change.
 DIRECTED = 0.2
@@ -27,7 +29,7 @@ class Watch:
     """Takes the steps of one run, and raises a `ConvergenceError` once they are in vain."""
 
     def __init__(self, system: System[Any], patience: int = PATIENCE) -> None:
-        self._system, self._stagnation = system, Stagnation(patience)
+        self._system, self._stagnation = system, Stagnation(patience, rise=RISE)
         self._anchor = self._last = system.initial
         self._way = 0.0
         self._ceiling = math.inf

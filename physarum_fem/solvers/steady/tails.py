@@ -1,0 +1,67 @@
+"""A steady state with sources too weak for the pressure equation, as the tails of a Gaussian are.
+
+The power of a tube is delta |q|^(2 - mu). So for mu near two or above, a flux that is far too weak
+to show in the network still counts in the power. Everything is collective.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from physarum_fem.base.arrays import BoolArray
+from physarum_fem.base.parallel import largest
+from physarum_fem.solvers.floor import Floor
+from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.pressure import PressureSolver
+from physarum_fem.solvers.system import Flow, System
+
+# An error of the power counts from this many times the tolerance.
+NOTICEABLE = 50
+# This keeps an estimate of their power finite.
+LARGEST_LOGARITHM = 300.0
+
+AT_FLOOR = (
+    "The tails of the sources need tubes that are too thin for the pressure equation, and these "
+    "are held at its floor. The network is not affected, but the power is too low {}. Cut off the "
+    "sources where they fall below {:.0e} of their rate, or lower mu."
+)
+
+
+def with_tails(system: System[Any], workspace: Workspace, flow: Flow, tolerance: float) -> Flow:
+    """The same flow, or if its tails count in the power, the flow through the floored D."""
+    least = NOTICEABLE * tolerance * flow.power
+    floor = Floor(system, is_robust=True)
+    floors = floor.values(flow.conductance)
+    missing = _power_of_tails(system, flow.conductance <= floors) if flow.power else 0.0
+    if missing <= least:
+        return flow
+    amount = f"by about {100 * missing / (flow.power + missing):.2g}%"
+    if missing > flow.power:
+        # The floor then decides the power, so it is made the same everywhere.
+        floors = np.full_like(floors, largest(system.medium.comm, floors))
+        amount = "by more than half"
+    workspace.tell_once(system.medium.comm, AT_FLOOR.format(amount, floor.flux_fraction))
+    pressure = PressureSolver(system, workspace, tolerance)
+    conductance = np.maximum(flow.conductance, floors)
+    solved = pressure.solve(conductance)
+    solved = solved._replace(speed=conductance * solved.slope)
+    result = pressure.flow(conductance, solved, flow.residual)
+    kept = system.integral(system.law.maintenance_at_rest(conductance, solved))
+    energy = solved.work - result.power / 2 + kept
+    return replace(
+        result, free_energy=energy, status=flow.status, time=flow.time, requested=flow.requested
+    )
+
+
+def _power_of_tails(system: System[Any], is_floored: BoolArray) -> float:
+    """About the power of the tubes that loads would need where all elements lie at the floor."""
+    medium, law = system.medium, system.law
+    if not medium.is_nodal:
+        return 0.0
+    load = system.load(0.0) if system.ensemble is None else system.ensemble.at(0.0).strength
+    stranded = np.abs(load) * ~system.given * ~medium.touched(~is_floored)
+    speed = medium.at_elements(stranded).max(axis=0) / medium.carried(np.ones_like(law.delta))
+    logarithm = np.log(np.where(speed > 0, speed, 1.0))
+    density = np.exp(np.minimum((2 - law.traits.steepness) * logarithm, LARGEST_LOGARITHM))
+    return medium.integral((speed > 0) * law.delta * density)

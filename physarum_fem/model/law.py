@@ -153,12 +153,18 @@ class Law(ABC):
         return np.where(np.abs(slopes) < 1 / DIFFERENCE_STEP**0.5, slopes, 0.0)
 
     def linearised(
-        self, tissue: FloatArray, hydraulics: Hydraulics, mean: MeanResponse | None
+        self,
+        tissue: FloatArray,
+        hydraulics: Hydraulics,
+        mean: MeanResponse | None,
+        *,
+        is_steady: bool,
     ) -> Linearised:
         """The derivatives of a law that acts on each element by itself.
 
         Args:
             mean: under `each_load`, the mean response, which is the growth.
+            is_steady: whether the state stands for an equilibrium, which it misses by a tolerance.
         """
         if mean is None:
             own, coupling = (d / tissue for d in self._derivatives(tissue, hydraulics))

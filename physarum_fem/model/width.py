@@ -151,7 +151,12 @@ class WidthLaw(Law):
         return self._mu - 1
 
     def linearised(
-        self, tissue: FloatArray, hydraulics: Hydraulics, mean: MeanResponse | None
+        self,
+        tissue: FloatArray,
+        hydraulics: Hydraulics,
+        mean: MeanResponse | None,
+        *,
+        is_steady: bool,
     ) -> Linearised:
         """The chain rule through `conductance` and `drive`, with the least background held."""
         operator, power = self.operator, 2 / self.exponent
@@ -160,7 +165,8 @@ class WidthLaw(Law):
         hydraulics = hydraulics._replace(response=mean and mean.values)
         squares = self._squares(hydraulics)
         drive = self._with_background(squares) * per_material
-        wanted = operator.solve(operator.load(drive))
+        # At rest v = u. A solver meets that in norm, but not at each faint vertex.
+        wanted = material if is_steady else operator.solve(operator.load(drive))
         gain = np.abs(wanted / material) ** (self._mu / 2)
 
         def in_cells(relative: FloatArray) -> FloatArray:

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
-from physarum_fem.base.parallel import anywhere, summed
+from physarum_fem.base.parallel import anywhere, largest, smallest, summed
 from physarum_fem.errors import InputError, tell
 from physarum_fem.model.law import Law
 from physarum_fem.model.mixture import Mixture
@@ -114,11 +114,7 @@ class Balance:
             # Fixed pressures take up what enters at their own nodes, so that drives no flow.
             flows = anywhere(medium.comm, strength[~fixed])
             ensemble = ensemble if (moment.modes.rank and flows) or varies else None
-        # The strongest source lies on a tube that lives, so it is a firm ground.
-        strongest = strength == self._maxima(strength)[self._labels]
-        numbers = medium.first + np.arange(medium.owned)
-        ground = numbers == self._maxima(np.where(strongest, numbers, -1))[self._labels]
-        ground &= self._floating[self._labels]
+        ground = self._grounds(law, strength)
         datum, heights = self._levelled(values)
         system = System(
             medium=medium,
@@ -151,6 +147,23 @@ class Balance:
         whole = self._sums(sinks)
         mean = self._sums(sinks * pressure) / np.where(whole < 0, whole, 1.0)
         return pressure - (mean * self._floating)[self._labels]
+
+    def _grounds(self, law: Law, strength: FloatArray) -> BoolArray:
+        """In each floating component, the source that will have the thickest tube.
+
+        If a thin tube joined thick ones to the ground, their pressures would all be high, and
+        rounding would swamp the differences.
+        """
+        medium, labels = self.medium, self._labels
+        thickness = strength / (largest(medium.comm, strength) or 1.0)
+        if largest(medium.comm, law.delta) > smallest(medium.comm, law.delta):
+            delta = medium.at_nodes(medium.weights * law.delta)
+            delta /= np.where(delta > 0, medium.at_nodes(medium.weights), 1.0)
+            thickness = thickness ** max(law.traits.steepness, 1) / np.where(delta > 0, delta, 1.0)
+        is_thickest = thickness == self._maxima(thickness)[labels]
+        numbers = medium.first + np.arange(medium.owned)
+        is_last = numbers == self._maxima(np.where(is_thickest, numbers, -1))[labels]
+        return is_last & self._floating[labels]
 
     def _levelled(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The lowest fixed pressure of each node's component, and the fixed ones above that."""

@@ -69,7 +69,8 @@ class Jacobian:
             derivatives, by_gradients = response_derivatives(system, solved, gradients)
             ends = np.cumsum([block.shape[2] for block in self._kept])
             self._by_gradients = np.split(by_gradients, ends[:-1], axis=2)
-        self._law = law.linearised(values, solved, derivatives)
+        is_steady = flow.status == "converged"
+        self._law = law.linearised(values, solved, derivatives, is_steady=is_steady)
         # Below the floor, an entry stands for the conductance that the pressure equation sees.
         self._values = values if law.traits.smooth else floored
         self._true_values = values

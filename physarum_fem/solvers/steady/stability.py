@@ -45,10 +45,8 @@ MOST_PERTURBATION = 0.5
 MOST_CHANGE = 10
 # A smaller amplitude of a mode may be the solver's error, and does not decide the direction.
 LEAST_AMPLITUDE = 1e-3
-# A minimiser cannot follow faint tubes in time. They are grown for this many decay times at once.
-GROWTH_TIME = 4
-# A solve that starts again this often is going round in a circle.
-MOST_RESTARTS = 40
+# A solve that meets this many saddles is going round in a circle.
+MOST_SADDLES = 40
 
 LEFT_SADDLE = (
     "The solver reached an unstable equilibrium, with a power of {:.6g}, and left it by a small "
@@ -89,7 +87,7 @@ def until_stable(
     """
     mode: Mode | None = None
     saddle: Flow | None = None
-    restarts, size = 0, PERTURBATION
+    saddles, size = 0, PERTURBATION
     flows = route(start)
     while True:
         flow = next(flows)
@@ -100,27 +98,20 @@ def until_stable(
                 yield flow
                 return
         yield replace(flow, status="running")
-        if flow.status != "converged" or mode is None:
+        if flow.status != "converged" or mode is None or _grows_by_itself(system, flow, mode):
             continue
-        is_growing = _grows_by_itself(system, flow, mode)
-        if is_growing and not system.law.traits.smooth:
-            continue
-        restarts += 1
-        if restarts > MOST_RESTARTS:
+        if saddle is None:
+            workspace.tell_once(system.medium.comm, LEFT_SADDLE.format(flow.power))
+        # A mode that holds little of the network needs a large step before a solver sees it.
+        is_same = saddle is not None and _distance(system, flow, saddle) < PERTURBATION**2
+        size = min(2 * size, MOST_PERTURBATION) if is_same else PERTURBATION
+        saddle, saddles = flow, saddles + 1
+        if saddles > MOST_SADDLES:
             raise ConvergenceError(
-                f"the solver has left {MOST_RESTARTS} unstable equilibria, and found no stable "
-                "one. Give an end time, to watch what the dynamics do."
+                f"the solver has left {MOST_SADDLES} unstable equilibria, and found no stable one. "
+                "Give an end time, to watch what the dynamics do."
             )
-        if is_growing:
-            flows = route(_grown(system, flow))
-        else:
-            if saddle is None:
-                workspace.tell_once(system.medium.comm, LEFT_SADDLE.format(flow.power))
-            # A mode that holds little of the network needs a large step before a solver sees it.
-            is_same = saddle is not None and _distance(system, flow, saddle) < PERTURBATION**2
-            size = min(2 * size, MOST_PERTURBATION) if is_same else PERTURBATION
-            saddle = flow
-            flows = route(_perturbed(system, flow, mode, size))
+        flows = route(_perturbed(system, flow, mode, size))
         # The time of its first flow has been given already.
         flows = itertools.chain([replace(next(flows), requested=False)], flows)
 
@@ -192,7 +183,7 @@ def _amplitude(system: System[Any], flow: Flow, mode: Mode) -> float:
 def _grows_by_itself(system: System[Any], flow: Flow, mode: Mode) -> bool:
     """Whether the elements of a mode grow already, as quickly as a perturbation would make them."""
     gain = inner_product(system.medium.comm, mode.weights, np.maximum(_gain(system, flow), 0.0))
-    return gain > PERTURBATION * mode.rate
+    return not system.law.traits.smooth and gain > PERTURBATION * mode.rate
 
 
 def _distance(system: System[Any], flow: Flow, other: Flow) -> float:
@@ -205,17 +196,7 @@ def _perturbed(system: System[Any], flow: Flow, mode: Mode, size: float) -> Flow
     """A step along a mode, in the direction in which the flow is drifting, if it is."""
     if _amplitude(system, flow, mode) < -LEAST_AMPLITUDE:
         size = -size
-    return _scaled(system, flow, size * np.clip(mode.change, -MOST_CHANGE, MOST_CHANGE))
-
-
-def _grown(system: System[Any], flow: Flow) -> Flow:
-    """The flow with its growing elements as they would be a little later."""
-    return _scaled(system, flow, GROWTH_TIME * np.maximum(_gain(system, flow), 0.0))
-
-
-def _scaled(system: System[Any], flow: Flow, logarithm: FloatArray) -> Flow:
-    """A start whose state variable is that of a flow times the factor with this logarithm."""
-    values = system.tissue(flow) * np.exp(logarithm)
+    values = system.tissue(flow) * np.exp(size * np.clip(mode.change, -MOST_CHANGE, MOST_CHANGE))
     tissue = values if system.law.traits.smooth else None
     conductance = system.law.conductance(values)
     return replace(flow, conductance=conductance, tissue=tissue, residual=PERTURBATION, step=None)

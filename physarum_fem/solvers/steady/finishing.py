@@ -1,4 +1,4 @@
-"""What a convex solve needs beyond its tolerance: its weakest sources, and its thinnest tubes.
+"""What a convex solve needs beyond its tolerance: its weakest sources, and its weakest fluxes.
 
 All is collective.
 """
@@ -6,13 +6,16 @@ All is collective.
 from collections.abc import Iterator
 from dataclasses import replace
 
-from physarum_fem.base.arrays import FloatArray
+import numpy as np
+
+from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.errors import FINAL, ConvergenceError, StalledError
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.solvers.audit import field_slack
+from physarum_fem.solvers.audit import FIELD_SLACK, field_slack
 from physarum_fem.solvers.diagnosis import lost_flow, stall_error
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.runge_kutta import TINY
 from physarum_fem.solvers.stagnation import Stagnation
 from physarum_fem.solvers.steady.interior_point import LEAST_GAP, interior_point
 from physarum_fem.solvers.steady.picard import Picard
@@ -25,6 +28,11 @@ NEWTON_PATIENCE = 100
 # tolerance itself, Newton's method has only this much patience.
 UNEVEN, FURTHER_PATIENCE = 1e-2, 12
 TOO_LOOSE = "The tubes of the weakest sources have not settled. That takes a tighter tolerance."
+ROUGH_PRESSURE = (
+    "Where D is small, the pressure is less accurate than the tolerance asks: its gradient may be "
+    "off by {:.2g}% in L1. D, the flux and the power are not affected. A tighter tolerance helps, "
+    "but less so the closer mu is to 1."
+)
 # Where a sweep contracts this well, fluxes too small for either method to resolve still matter
 # in D.
 POLISH_BELOW = 0.75
@@ -68,6 +76,25 @@ def doubt_the_weakest(
     """Say so if the residual is too large to vouch for the tubes of the weakest source."""
     if system.evenness < min(UNEVEN, flow.residual / UNEVEN):
         workspace.tell_once(system.medium.comm, why)
+
+
+def with_pressure_checked(
+    system: System[PowerLaw], workspace: Workspace, flow: Flow, tolerance: float
+) -> Flow:
+    """The same flow. For mu < 1, a notice says if its pressure is less accurate than its D.
+
+    At rest |grad p| = delta |q|^(1 - mu). So near mu = 1, a flux far below the tolerance still
+    decides the pressure.
+    """
+    if system.law.is_linear or flow.power <= 0:
+        return flow
+    medium, wanted = system.medium, system.law.slope(flow.speed)
+    slope = magnitude(medium.gradient(flow.pressure)) if system.ensemble is None else flow.slope
+    misses = np.abs(slope - wanted) / np.maximum(np.maximum(slope, wanted), TINY)
+    error = medium.integral(misses * slope) / (medium.integral(slope) or 1.0)
+    if error > field_slack(tolerance) / FIELD_SLACK:
+        workspace.tell_once(medium.comm, ROUGH_PRESSURE.format(100 * error))
+    return flow
 
 
 def polished(

@@ -11,6 +11,7 @@ from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.steady.convex import convex
 from physarum_fem.solvers.steady.duality import close_gap
 from physarum_fem.solvers.steady.dynamics import Dynamics
+from physarum_fem.solvers.steady.finishing import with_pressure_checked
 from physarum_fem.solvers.steady.minimisation import minimise
 from physarum_fem.solvers.steady.stability import Route, until_stable
 from physarum_fem.solvers.steady.tails import with_tails
@@ -54,9 +55,10 @@ def to_rest(
     # A convex energy has no saddles.
     is_checked = options.checks_stability and not system.law.traits.convex
     flows = until_stable(system, workspace, route, start) if is_checked else route(start)
-    if system.law.traits.dead_stay_dead:
+    if system.law.traits.dead_stay_dead or system.law.traits.convex:
+        finished = with_pressure_checked if system.law.traits.convex else with_tails
         flows = (
-            with_tails(system, workspace, flow, tolerance) if flow.status == "converged" else flow
+            finished(system, workspace, flow, tolerance) if flow.status == "converged" else flow
             for flow in flows
         )
     return capped(flows, options.max_iterations or (STEPS if is_direct else 10 * STEPS))

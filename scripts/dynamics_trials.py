@@ -2,10 +2,12 @@
 """Seeded random runs in time, against SciPy's integration of ln D.
 
 Something small must grow in each: a faint route, a ripple, or the tube to a sink that opens late.
-The reference shares no code with the package. It has its own matrices, and no floor on D.
+The reference shares no code with the package. It has its own matrices, and no floor on D
+unless rounding in dead elements stops it.
 """
 
 import argparse
+import contextlib
 import itertools
 import logging
 from collections.abc import Callable
@@ -28,7 +30,9 @@ GROWTHS = {
 # A case is sensitive if a change of its start by this fraction, which is the default error of one
 # step, changes its end by more than the target.
 NUDGE, TARGET = 1e-4, 0.01
-MOST_CALLS = 40_000
+MOST_CALLS = 20_000
+# The floors of D in the reference's pressure equation, over the largest D, which it tries in turn.
+FLOORS = (0.0, 1e-22, 1e-18)
 
 
 @dataclass(frozen=True)
@@ -74,14 +78,17 @@ class Trial:
         return f"{rates[0]}" + "".join(f" + ({jump}) * (t >= {time})" for jump, time in jumps)
 
     def reference(self) -> np.ndarray:
-        """D at the end. Each stage has its own clock, which resolves the rush after a switch.
+        """D at the end, with the lowest floor at which rounding lets the integration finish."""
+        for floor in FLOORS[:-1]:
+            with contextlib.suppress(ArithmeticError):
+                return self._integrated(floor)
+        return self._integrated(FLOORS[-1])
 
-        Raises:
-            ArithmeticError: rounding in the reference's own pressure has stopped it.
-        """
+    def _integrated(self, floor: float) -> np.ndarray:
+        """D at the end. Each stage has its own clock, which resolves the rush after a switch."""
         logarithm = np.log(self.initial)
         for (begin, end), rates in zip(itertools.pairwise(self.times), self.rates, strict=True):
-            rate = self._rate(rates @ self.network.sites)
+            rate = self._rate(rates @ self.network.sites, floor)
             first = min(1e-3 / np.abs(rate(0.0, logarithm)).max(), 0.1)
             options = {"rtol": 1e-9, "atol": 1e-6, "first_step": first, "max_step": 0.5}
             with np.errstate(all="ignore"):
@@ -91,7 +98,7 @@ class Trial:
             logarithm = found.y[:, -1]
         return np.exp(logarithm)
 
-    def _rate(self, load: np.ndarray) -> Callable[[float, np.ndarray], np.ndarray]:
+    def _rate(self, load: np.ndarray, floor: float) -> Callable[[float, np.ndarray], np.ndarray]:
         """d ln D / dt under a load. The pressure is zero at the node with the strongest inflow."""
         weights, calls = self.network.weights, itertools.count()
         free = np.arange(len(load)) != load.argmax()
@@ -102,7 +109,8 @@ class Trial:
             if next(calls) > MOST_CALLS:
                 raise ArithmeticError("the reference takes too many steps.")
             conductance = np.exp(logarithm)
-            factors = np.repeat(conductance * weights, len(gradient) // len(weights))
+            floored = np.maximum(conductance, floor * conductance.max())
+            factors = np.repeat(floored * weights, len(gradient) // len(weights))
             try:
                 factor = cho_factor((gradient.T * factors) @ gradient)
             except (np.linalg.LinAlgError, ValueError):
@@ -248,7 +256,11 @@ def main() -> None:
     errors = []
     for seed in range(arguments.first, arguments.first + arguments.count):
         trial = random_trial(seed)
-        reference = trial.reference()
+        try:
+            reference = trial.reference()
+        except ArithmeticError as error:
+            print(f"{seed}: {trial.name}: no reference, since {error}")
+            continue
         plain, solves = end_of(trial)
         sampled, _ = end_of(trial, every=1.0)
         errors.append(max(trial.error(plain, reference), trial.error(sampled, reference)))

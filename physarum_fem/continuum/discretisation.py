@@ -134,7 +134,7 @@ class MeshDiscretisation(Discretisation):
             solver = PressureSolver(self.whole_system, Workspace(), TOLERANCE)
             solver.assemble(self.whole(flow).conductance)
             for _, loads in ensemble.mode_loads(flow.time or 0.0, None):
-                for pressure in solver.solve_block(loads).T:
+                for pressure in solver.solve_block(loads).pressures.T:
                     yield flow.conductance * self.system.medium.gradient(pressure)
 
     def balanced_strengths(self, time: float) -> FloatArray:

@@ -145,5 +145,5 @@ class Flows:
             amounts = moment.spans @ moment.modes.shapes(block)
             loads = moment.inflows @ amounts
             if solver is not None:
-                loads = solver.outflows(solver.solve_block(loads))
+                loads = solver.outflows(solver.solve_block(loads).pressures)
             yield from map(parted, amounts.T, loads.T)

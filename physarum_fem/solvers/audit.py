@@ -13,9 +13,10 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
-from physarum_fem.errors import FINAL, ConvergenceError, StalledError
+from physarum_fem.errors import FINAL, ConvergenceError, StalledError, tell
 from physarum_fem.solvers.diagnosis import DROWNED, lost_flow, ratio, rounding_cause
 from physarum_fem.solvers.linear.petsc_options import user_options
+from physarum_fem.solvers.floor import FLOOR_FLUX, NEAR_FLOOR
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP, WIDE_DELTA
 from physarum_fem.solvers.system import Flow, System
@@ -24,6 +25,8 @@ from physarum_fem.solvers.walls import unpaid
 # Fields may miss a law by this many times the root of the tolerance, which is how well they are
 # known. The power of one load, which is known to the tolerance itself, gets the second factor.
 FIELD_SLACK, POWER_SLACK = 2, 100
+# The relative error with which a pressure is stored.
+LAST_DIGITS = 2e-15
 # No tolerance is taken to be tighter than this.
 TIGHTEST = 1e-8
 # Under a steep law, the weakest tubes are wrong long before the flow that they lose shows.
@@ -37,6 +40,11 @@ SHUT_IN = (
     "a speck of the flow must cross a wall (a very high delta or a very long edge), and is lost "
     "in rounding there. The power is too low by at least {:.2g}. Lower the wall, cut it out, or "
     "leave no source in or behind it."
+)
+POWER_AT_FLOOR = (
+    "At t = {:.3g}, the weakest part of the sources needs tubes that are too thin for the pressure "
+    "equation. The network is not affected, but the power is too low. Cut off the tails of the "
+    "sources, or lower mu."
 )
 OUT_OF_RANGE = (
     "the answer is not finite, because its numbers pass the range of floating point. Choose units "
@@ -98,9 +106,14 @@ def fault(system: System[Any], flow: Flow, options: Options) -> str | None:
 
 
 def stray_flux(system: System[Any], flow: Flow, gradient: FloatArray) -> float:
-    """The share by which the flux misses -D grad p."""
-    wrong = system.medium.integral(magnitude(flow.flux + flow.conductance * gradient))
-    return ratio(wrong, system.medium.integral(flow.speed))
+    """The share by which the flux misses -D grad p, beyond the last digits of the pressure."""
+    medium = system.medium
+    wrong = magnitude(flow.flux + flow.conductance * gradient)
+    if medium.is_nodal:
+        heights = medium.at_elements(np.abs(flow.pressure)).max(axis=0)
+        unseen = flow.conductance * medium.steepest_below(LAST_DIGITS * heights)
+        wrong = np.maximum(wrong - unseen, 0.0)
+    return ratio(medium.integral(wrong), medium.integral(flow.speed))
 
 
 def field_slack(tolerance: float) -> float:
@@ -117,7 +130,8 @@ def _misses(
     gradient, outflow = medium.gradient(flow.pressure), medium.outflow(flow.flux)
     allowed, is_steady = field_slack(tolerance), flow.status == "converged"
     most_lost = MOST_LOST_IF_STEEP if is_steady and law.traits.steepness > STEEP else allowed
-    yield "the flux misses Kirchhoff's law", lost_flow(system, flow, outflow), most_lost
+    lost = lost_flow(system, flow, outflow)
+    yield "the flux misses Kirchhoff's law", lost, most_lost
 
     yield "the flux misses -D grad p", stray_flux(system, flow, gradient), allowed
 
@@ -128,8 +142,12 @@ def _misses(
     load, slope = system.load(time), flow.slope
     work = total(comm, load * flow.pressure) if flow.work is None else flow.work
     work += total(comm, (outflow - load) * system.values)
-    wrong = max(abs(flow.power - work), abs(flow.power - medium.integral(speed * slope)))
     most = min(POWER_SLACK * tolerance, allowed) if system.ensemble is None else allowed
+    has_tails = law.traits.dead_stay_dead and not is_steady and lost < NEAR_FLOOR * FLOOR_FLUX
+    if has_tails and work > (1 + most) * flow.power > 0:
+        tell(comm, POWER_AT_FLOOR.format(time))
+        work = flow.power
+    wrong = max(abs(flow.power - work), abs(flow.power - medium.integral(speed * slope)))
     yield "the power misses the sum of rate x pressure", ratio(wrong, flow.power), most
     if not is_steady:
         return

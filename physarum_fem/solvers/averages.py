@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,11 +30,28 @@ type Response = Callable[[FloatArray, IntArray], FloatArray]
 type Shortcut = Callable[[FloatArray, FloatArray, IntArray], FloatArray]
 
 
+class Block(NamedTuple):
+    """The pressures for a block of loads, (nodes, columns).
+
+    Attributes:
+        refined: their gradients, if those have more digits than the pressures could give.
+    """
+
+    pressures: FloatArray
+    refined: FloatArray | None = None
+
+    def gradients(self, medium: Medium, count: int | None = None) -> FloatArray:
+        """Those of the first columns, (axes, elements, columns)."""
+        if self.refined is not None:
+            return self.refined[:, :, :count]
+        return medium.gradient(self.pressures[:, :count])
+
+
 class Averages:
     """The variation of the gradient about its mean.
 
     Args:
-        solve: the pressures for a block of loads.
+        solve: the solutions for a block of loads.
         traits: those of the law. Under `each_load`, `mean_of` will be asked for.
         mean: a load that may be solved for along with the modes.
 
@@ -50,7 +68,7 @@ class Averages:
         medium: Medium,
         ensemble: Ensemble,
         time: float,
-        solve: Callable[[FloatArray], FloatArray],
+        solve: Callable[[FloatArray], Block],
         traits: Traits,
         mean: FloatArray | None,
     ) -> None:
@@ -68,9 +86,13 @@ class Averages:
         self.variance, work, squares = np.zeros(elements), 0.0, 0.0
         self.pressure: FloatArray | None = None
         for block, loads in ensemble.mode_loads(time, mean):
-            solved, count = solve(loads), block.stop - block.start
+            solutions, count = solve(loads), block.stop - block.start
+            solved = solutions.pressures
             seen, pressures = np.ascontiguousarray(medium.with_ghosts(solved)), solved[:, :count]
-            add_squared_gradients(self.variance, medium.local, medium.basis, seen, count)
+            if solutions.refined is None:
+                add_squared_gradients(self.variance, medium.local, medium.basis, seen, count)
+            else:
+                self.variance += (solutions.gradients(medium, count) ** 2).sum(axis=(0, 2))
             work += float(np.vdot(loads, seen[: medium.owned]))
             if mean is not None and loads.shape[1] > count:
                 self.pressure = solved[:, count].copy()
@@ -78,9 +100,9 @@ class Averages:
             if traits.amplifies:
                 squares += count * medium.height(pressures) ** 2
             if self._kept is not None:
-                self._kept[:, :, block] = medium.gradient(pressures)
+                self._kept[:, :, block] = solutions.gradients(medium, count)
             if self._covariance is not None:
-                gradients = medium.gradient(pressures)
+                gradients = solutions.gradients(medium, count)
                 self._covariance += np.einsum("knm,lnm->nkl", gradients, gradients)
         self.values = elements * len(modes.weights) * (not ensemble.is_normal)
         self.work, self.height = total(medium.comm, work), squares**0.5
@@ -120,8 +142,8 @@ class Averages:
         moment, modes = self._moment, self._moment.modes
         if self._kept is None:
             for block in self._ensemble.blocks(len(modes.weights)):
-                pressures = self._solve(moment.nodal(modes.departures(block)))
-                yield modes.weights[block], self._medium.gradient(pressures), None
+                solutions = self._solve(moment.nodal(modes.departures(block)))
+                yield modes.weights[block], solutions.gradients(self._medium), None
             return
         for first in range(0, len(modes.weights), MOST_LOADS):
             block = slice(first, first + MOST_LOADS)

@@ -130,6 +130,7 @@ class Balance:
             ensemble=ensemble,
             weakest=sizes[sizes > NO_RATE * sizes.max(initial=0)].min(initial=np.inf),
             strongest=sizes.max(initial=0),
+            faintest=sizes[sizes > 0].min(initial=np.inf),
         )
         return replace(system, law=law.for_sources(system.evenness))
 

@@ -23,7 +23,6 @@ LIVE = 1e-2
 
 UNBOUNDED = "the fixed pressures drive the conductance without bound"
 UNBOUNDED_GROWTH = "the growth outruns the decay without bound"
-TOO_TIGHT = ", which is all that rounding allows. Loosen the tolerance."
 TOO_WIDE = (
     ", because the tubes that carry flow differ in conductance by more than rounding can resolve. "
     "Lower mu, or drop the weakest sources."
@@ -87,9 +86,11 @@ def rounding_cause(system: System[Any], flow: Flow, error: float) -> str | None:
 
 def stall_error(system: System[Any], flow: Flow, residual: float) -> StalledError:
     """The error of a steady solve that came no closer than this residual."""
-    cause = rounding_cause(system, flow, residual) or NO_PROGRESS
     if residual < LEAST_RESIDUAL:
-        cause = TOO_TIGHT
+        return StalledError(
+            f"rounding stopped the solver at a residual of {residual:.2g}. Loosen the tolerance."
+        )
+    cause = rounding_cause(system, flow, residual) or NO_PROGRESS
     return StalledError(f"the solver stalled at a residual of {residual:.2g}{cause}")
 
 

@@ -5,6 +5,7 @@ pressure that rounding decides. The floor is a fraction of the conductance that 
 have if it carried the strongest flux, so it is lower where delta is higher.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,8 @@ MOST_DRIFT = 1e3
 # The square of the pressure that drives a flow through the lowest floor must not overflow.
 LOWEST_FRACTION = 1e-100
 LOWEST_VALUE = 1e-130
+# The widest range of conductance that a refined solve can follow.
+WIDEST_RANGE = 1e26
 # Within this factor of the floor, the pressure gradient of an element is not the true one.
 NEAR_FLOOR = 100
 
@@ -35,6 +38,16 @@ def reference_conductance(system: System[Any], conductance: FloatArray) -> Float
     """What each element would have with the strongest growth, up to the largest D. Collective."""
     comm, delta = system.medium.comm, system.law.delta
     return np.minimum(largest(comm, delta * conductance) / delta, largest(comm, conductance))
+
+
+def _most_growth(system: System[Any]) -> float:
+    """For mu > 1, the growth if the strongest source passed the narrowest element. Collective."""
+    if not system.law.traits.dead_stay_dead or system.driven or system.varies:
+        return math.inf
+    sections = system.medium.carried(np.ones_like(system.law.delta))
+    speed = system.strongest / smallest(system.medium.comm, sections[sections > 0])
+    with np.errstate(over="ignore"):
+        return float(np.power(speed, system.law.traits.steepness)) or math.inf
 
 
 class Floor:
@@ -67,10 +80,16 @@ class Floor:
         self._system = system
         self._highest = self.fraction
         self._measured: FloatArray | None = None
+        self._most_growth = _most_growth(system) if is_robust else math.inf
 
     def values(self, conductance: FloatArray) -> FloatArray:
         """The floor on each element."""
         floor = self.fraction * reference_conductance(self._system, conductance)
+        if self._most_growth < math.inf:
+            # A start may be far thicker than its flow can keep, and walls are the first to shrink.
+            kept = self.fraction * self._most_growth / self._system.law.delta
+            least = largest(self._system.medium.comm, conductance) / WIDEST_RANGE
+            floor = np.minimum(floor, np.maximum(kept, least))
         return np.maximum(floor, LOWEST_VALUE)
 
     def usual_values(self, conductance: FloatArray) -> FloatArray:

@@ -59,6 +59,7 @@ class Integrator:
     Attributes:
         flow: the last one.
         accurate_step: the length that the error alone would have allowed for the last step.
+        limit: the longest step in which all that may grow does so at its true rate.
     """
 
     def __init__(
@@ -152,7 +153,7 @@ class Integrator:
         self._origin = Origin(values, growth, decay, law.elasticity(values, solved))
         self.flow = flow or pressure.flow(values, solved)
         self._clear = self._clear_of_floor(values)
-        self._limit = self._control.limit(self._origin, self.flow, self._clear)
+        self.limit = self._control.limit(self._origin, self.flow, self._clear)
 
     def _clear_of_floor(self, values: FloatArray) -> BoolArray:
         law, floor = self._system.law, self._pressure.floor
@@ -166,7 +167,7 @@ class Integrator:
         The sources and the law are held at the `moment`, if there is one.
         """
         while True:
-            wanted = min(self._step, self._max_step, self._limit)
+            wanted = min(self._step, self._max_step, self.limit)
             remaining = target - clock
             if self.flow.total_conductance > OVERFLOW * self._first_total and self._may_run_away:
                 raise self._breakdown()
@@ -196,7 +197,7 @@ class Integrator:
             return False
         step = self._kept_from_fading(step)
         flow = self._pressure.flow(step.values, step.solved)
-        if self._energy_rises(flow, step.solved):
+        if self._energy_rises(flow, step):
             self._step = length / 2
             return False
         if factor > 1:
@@ -212,9 +213,9 @@ class Integrator:
         values = step.values * (FAINTEST / top)
         return step._replace(values=values, solved=self._pressure.solve(values, step.solved.time))
 
-    def _energy_rises(self, flow: Flow, solved: Hydraulics) -> bool:
-        before, pressure = self.flow, self._pressure
-        if self._system.varies or not self._system.law.traits.descends:
+    def _energy_rises(self, flow: Flow, step: Step) -> bool:
+        before, pressure, law = self.flow, self._pressure, self._system.law
+        if self._system.varies or not law.traits.descends:
             return False
         if flow.free_energy <= before.free_energy:
             return False
@@ -222,7 +223,10 @@ class Integrator:
         if pressure.stops_early:
             noise += 10 * pressure.tolerance**2 * before.power
         # The floor moves with the largest conductance, and so does the power in it.
-        noise += pressure.floor_power(solved) + 10 * pressure.power_error(solved)
+        noise += pressure.floor_power(step.solved) + 10 * pressure.power_error(step.solved)
+        # Below the floor, an element may grow on a flux that the floor lets through.
+        upkeep = law.maintenance(step.values) - law.maintenance(self._origin.values)
+        noise += self._system.integral(np.maximum(upkeep, 0.0) * ~self._clear)
         # Without the second test, noise in a settled energy could shrink the step for ever.
         moved = self._system.medium.integral(np.abs(flow.conductance - before.conductance))
         is_real = moved > LEAST_MOVE * before.total_conductance

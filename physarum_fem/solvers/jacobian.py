@@ -58,13 +58,14 @@ class Jacobian:
         floored = self._pressure.assemble(conductance)
         self._mean = self._mean_gradient(flow, floored)
         self._kept: list[FloatArray] | None = None
-        if law.traits.each_load or self._fits():
+        averages_growth = law.traits.each_load and system.ensemble is not None
+        if averages_growth or self._fits():
             self._kept = list(self._gradients())
         solved = self._hydraulics(flow, conductance)
         self._slope = np.where(solved.speed > 0, solved.slope, np.inf)
         self._by_gradients: list[FloatArray] | None = None
         derivatives = None
-        if law.traits.each_load and self._kept is not None:
+        if averages_growth and self._kept is not None:
             gradients = np.concatenate(self._kept, axis=2)
             derivatives, by_gradients = response_derivatives(system, solved, gradients)
             ends = np.cumsum([block.shape[2] for block in self._kept])
@@ -119,7 +120,7 @@ class Jacobian:
         yield self._mean[:, :, None]
         if (ensemble := self._system.ensemble) is not None:
             for _, loads in ensemble.mode_loads(self._time, None):
-                yield self._system.medium.gradient(self._pressure.solve_block(loads))
+                yield self._pressure.solve_block(loads).gradients(self._system.medium)
 
     def _hydraulics(self, flow: Flow, conductance: FloatArray) -> Hydraulics:
         squares = sum(np.einsum("knm,knm->n", block, block) for block in self._gradients())
@@ -140,7 +141,7 @@ class Jacobian:
         for index, block in enumerate(self._gradients()):
             columns = block.transpose(2, 0, 1)
             loads = np.column_stack([medium.outflow(change * column) for column in columns])
-            turned = medium.gradient(self._pressure.solve_block(loads))
+            turned = self._pressure.solve_block(loads).gradients(medium)
             weights = block if self._by_gradients is None else self._by_gradients[index]
             result += np.einsum("knm,knm->n", weights, turned)
         return result / self._slope / self._slope if self._by_gradients is None else result

@@ -1,5 +1,6 @@
 """The fast half of the model: from a conductance to its pressure, flux and rate of change."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from physarum_fem.base.arrays import FloatArray, IntArray, dot, magnitude
 from physarum_fem.base.parallel import anywhere, largest, smallest, together, total
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers import curves
-from physarum_fem.solvers.averages import Averages
+from physarum_fem.solvers.averages import Averages, Block
 from physarum_fem.solvers.curve_sums import mean_of_curve
 from physarum_fem.solvers.diagnosis import live_range
 from physarum_fem.solvers.floor import Floor
@@ -16,6 +17,7 @@ from physarum_fem.solvers.guesses import Guesses
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.refinement import Refinement
 from physarum_fem.solvers.system import Flow, System
 
 # Under a steeper law than this, tubes too weak to show in D still show in the power, so the square
@@ -25,9 +27,9 @@ STEEP = 1.5
 # feed a dead end: at mu = 0.2, a flux of 1e-15 would keep a conductance of 1e-3.
 PRESSURE_NOISE = 4e-15
 # Where delta spans more than this factor, a factor's rounding leaks flow from the parts that it all
-# but cuts off. So many corrections follow, or fewer once one is this small a share.
-WIDE_DELTA, MOST_CORRECTIONS, EXACT = 1e5, 8, 1e-7
-# They also follow once a solve has missed the power by this fraction.
+# but cuts off, so each solve is refined.
+WIDE_DELTA = 1e5
+# They are also refined once a solve has missed the power by this fraction.
 POWER_ERROR = 1e-8
 # Multigrid gives way to a factorisation once live tubes differ in conductance by this factor.
 MULTIGRID_RANGE = 1e9
@@ -81,13 +83,6 @@ class PressureSolver:
     def stops_early(self) -> bool:
         """Whether solves may stop at the tolerance, short of rounding."""
         return self._linear.stops_early
-
-    @property
-    def _corrections(self) -> int:
-        """How many more solves may remove the rounding along a dead end, or behind a barrier."""
-        if self._is_ill_conditioned and self._linear.is_robust:
-            return MOST_CORRECTIONS
-        return int(self.system.law.traits.fragile and not self.stops_early)
 
     def solve(self, tissue: FloatArray, time: float = 0.0) -> Hydraulics:
         """The pressure and flux through this tissue."""
@@ -155,14 +150,7 @@ class PressureSolver:
             pressure = self._linear.solve(lifted, guess, self.tolerance)
         if self.stops_early:
             self._guesses.add(pressure)
-        pressure = pressure + system.values
-        gradient = medium.gradient(pressure)
-        for _ in range(self._corrections):
-            correction = self._linear.solve(load + medium.outflow(floored * gradient))
-            pressure += correction
-            gradient = medium.gradient(pressure)
-            if largest(comm, np.abs(correction)) <= EXACT * largest(comm, np.abs(pressure)):
-                break
+        pressure, gradient = self._corrected(load, pressure + system.values)
         slope, work, height = magnitude(gradient), total(comm, load * pressure), 0.0
         if varied is not None:
             slope, work, height = (
@@ -173,11 +161,6 @@ class PressureSolver:
         felt, noise = slope, None
         if system.law.traits.amplifies:
             noise = medium.steepest_below(PRESSURE_NOISE * (medium.height(pressure) + height))
-        elif self._is_ill_conditioned and medium.is_nodal:
-            # Behind a wall, rounding in a high pressure would drive a flux that sustains itself.
-            heights = medium.at_elements(np.abs(pressure)).max(axis=0)
-            noise = medium.steepest_below(np.finfo(float).eps * heights)
-        if noise is not None:
             felt = slope * (slope > noise)
         speed = floored * felt
         counts = speed > self.floor.flux_fraction * largest(comm, speed)
@@ -207,12 +190,37 @@ class PressureSolver:
         diagonal = medium.at_nodes(squares * self._floored * medium.weights)
         return medium.at_elements(np.abs(self._linear.solve(diagonal, None, 0.01))).max(axis=0)
 
-    def solve_block(self, loads: FloatArray) -> FloatArray:
-        """The pressures for loads (nodes, columns), which are zero where they are fixed."""
+    def _corrected(self, load: FloatArray, pressure: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """A pressure without the rounding along dead ends or behind walls, and its gradient."""
+        medium = self.system.medium
+        if self._refines:
+            return self._refinement(self._floored, load, pressure)
+        gradient = medium.gradient(pressure)
+        if self.system.law.traits.fragile and not self.stops_early:
+            pressure = pressure + self._linear.solve(
+                load + medium.outflow(self._floored * gradient)
+            )
+            gradient = medium.gradient(pressure)
+        return pressure, gradient
+
+    def solve_block(self, loads: FloatArray) -> Block:
+        """The solutions for loads (nodes, columns), with pressures of zero where they are fixed."""
         pressures = self._linear.solve_block(loads, self.tolerance)
-        if self._corrections:
+        if self._refines:
+            columns = zip(loads.T, pressures.T, strict=True)
+            refined = [self._refinement(self._floored, *column) for column in columns]
+            return Block(*(np.stack(fields, axis=-1) for fields in zip(*refined, strict=True)))
+        if self.system.law.traits.fragile and not self.stops_early:
             pressures += self._linear.solve_block(loads - self.outflows(pressures))
-        return pressures
+        return Block(pressures)
+
+    @property
+    def _refines(self) -> bool:
+        return self._is_ill_conditioned and self._linear.is_robust
+
+    @cached_property
+    def _refinement(self) -> Refinement:
+        return Refinement(self.system.medium, self._linear)
 
     def outflows(self, pressures: FloatArray) -> FloatArray:
         """What each column of pressures drives away from each node."""

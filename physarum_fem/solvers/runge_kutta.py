@@ -106,7 +106,10 @@ def _fitted_exponent(
     fitted = in_growth**2 / (in_growth**2 + in_rate**2 + LEAST_CHANGE**2)
     # A perturbation may hide under a larger change, and ln D follows it ten times as closely.
     is_near_rest = np.clip(2 - origin.growth / (FAR_FROM_REST * origin.decay * origin.values), 0, 1)
-    fitted = np.maximum(fitted, is_near_rest * np.clip(origin.elasticity / LEAST_ELASTICITY, 0, 1))
+    # None hides where the flux is given, as on a tree, and there k = 1 is exact.
+    may_hide = in_growth**2 / (in_growth**2 + LEAST_CHANGE**2)
+    may_hide *= is_near_rest * np.clip(origin.elasticity / LEAST_ELASTICITY, 0, 1)
+    fitted = np.maximum(fitted, may_hide)
     stable = STABLE_STEP / np.maximum(length * origin.renewal, STABLE_STEP)
     return np.maximum(1 - np.minimum(fitted, stable), LEAST_EXPONENT)
 

@@ -28,8 +28,8 @@ RESOLVED_STEP = 0.2
 PERTURBATION_GROWTH = 0.15
 # An element is at rest if its growth and its decay differ by this fraction of the tolerance.
 AT_REST = 1e-2
-# The limits leave out elements that decay this many times faster than D does as a whole. Those
-# follow their flux at once, and would make every step as short as their own decay time.
+# Elements that decay this many times faster than D does as a whole set no limit, and their own
+# error counts only while they grow. They would make every step as short as their own decay time.
 STIFF = 30
 # On the way to a steady state, a step's error is at most this fraction of its change, or else a
 # stiff law would ring for ever within the tolerance.
@@ -73,14 +73,15 @@ class StepControl:
         powers = solved.speed * solved.slope
         if not system.law.traits.smooth and (power := medium.integral(powers)) > 0:
             error = max(error, medium.integral(relative * powers) / power / POWER_ALLOWANCE)
-        if self.has_memory:
-            rate = np.maximum(origin.growth / origin.values, step.growth / step.values)
-            weight = np.minimum(length * np.maximum(rate, origin.decay) / RESOLVED_STEP, 1.0) ** 3
-            worst = largest(medium.comm, (weight * relative)[clear])
-            error = max(error, worst / ELEMENT_ALLOWANCE)
         if system.law.traits.settling:
             change = system.integral(np.abs(step.values - origin.values)) / amount
             error *= max(self._tolerance / (SETTLING_FRACTION * change + 1e-13), 1.0)
+        if self.has_memory:
+            rate = np.maximum(origin.growth / origin.values, step.growth / step.values)
+            weight = np.minimum(length * np.maximum(rate, origin.decay) / RESOLVED_STEP, 1.0) ** 3
+            dies_at_once = self._is_stiff(origin) & (step.values <= origin.values)
+            worst = largest(medium.comm, (weight * relative)[clear & ~dies_at_once])
+            error = max(error, worst / ELEMENT_ALLOWANCE)
         return error if math.isfinite(error) else math.inf
 
     def limit(self, origin: Origin, flow: Flow, clear: BoolArray) -> float:
@@ -89,10 +90,9 @@ class StepControl:
         An element that is not at rest must be stepped in ln D, which bounds the step. And while
         anything changes, it may hide a perturbation, whose rate the law's elasticity bounds.
         """
-        system, comm = self._system, self._system.medium.comm
+        comm = self._system.medium.comm
         loss = origin.decay * origin.values
-        is_stiff = origin.decay * system.integral(origin.values) > STIFF * system.integral(loss)
-        counts = clear & ~is_stiff
+        counts = clear & ~self._is_stiff(origin)
         renewal = origin.renewal
         frequency = 0.0
         if self.has_memory:
@@ -102,3 +102,8 @@ class StepControl:
             rates = renewal * origin.elasticity
             frequency = max(frequency, largest(comm, rates[counts]) / self._longest_growth)
         return 1 / frequency if frequency > 0 else math.inf
+
+    def _is_stiff(self, origin: Origin) -> BoolArray:
+        integral = self._system.integral
+        turnover = integral(origin.decay * origin.values)
+        return origin.decay * integral(origin.values) > STIFF * turnover

@@ -77,6 +77,7 @@ class System[LawType: Law]:
         driven: whether the given pressures differ within a component, and so drive a flow.
         ensemble: the loads, if they vary about their mean.
         weakest, strongest: the least and the greatest rate of a source, or its rms.
+        faintest: the least rate, even if it is so small that it may be rounding.
         leaks: whether some elements are the outlets of a leak.
         keys: gives a number for each element that tells it from the others on any partition.
             Without it, the elements' order does so.
@@ -95,6 +96,7 @@ class System[LawType: Law]:
     ensemble: Ensemble | None = None
     weakest: float = math.inf
     strongest: float = 0.0
+    faintest: float = math.inf
     leaks: bool = False
     keys: Callable[[], FloatArray] | None = None
 

@@ -86,9 +86,8 @@ def _crossings(system: System[Any], rooms: _Rooms) -> Iterator[tuple[float, Floa
     sizes = np.sqrt(sum(rooms.nets(load) ** 2 for load in _loads(system)))
     if system.law.traits.dead_stay_dead and medium.is_nodal:
         # The tails of a source are left to the floor, and the solver has said so.
-        sizes *= sizes > NEAR_FLOOR * min(
-            FLOOR_FLUX * system.strongest, BELOW_WEAKEST * system.weakest
-        )
+        tails = min(FLOOR_FLUX * system.strongest, BELOW_WEAKEST * system.faintest)
+        sizes *= sizes > NEAR_FLOOR * tails
     greatest = largest(comm, sizes)
     for share in SHARES if greatest > 0 else ():
         scales = (sizes <= share * greatest) / np.where(sizes > 0, sizes, np.inf)

@@ -75,9 +75,10 @@ class Stepper:
 
     def _step(self, integrator: Integrator) -> Flow:
         before, flow = self._flow, integrator.advance()
+        enough = min(self._longest, integrator.limit) if self._is_wary else self._longest
         if (flow.step or 0.0) >= self._longest:
             self._long_steps += 1
-        elif integrator.accurate_step >= self._longest and flow.residual < before.residual:
+        elif integrator.accurate_step >= enough and flow.residual < before.residual:
             # The step was kept short only for what might grow, and nothing does.
             self._long_steps += ((flow.time or 0.0) - (before.time or 0.0)) / self._longest
         return flow

@@ -23,8 +23,8 @@ LARGEST_LOGARITHM = 300.0
 
 AT_FLOOR = (
     "The tails of the sources need tubes that are too thin for the pressure equation, and these "
-    "are held at its floor. The network is not affected, but the power is too low {}. Cut off the "
-    "sources where they fall below {:.0e} of their rate, or lower mu."
+    "are held at its floor. The network is not affected, but the power may be too low {}. Cut off "
+    "the sources where they fall below {:.0e} of their rate, or lower mu."
 )
 
 
@@ -34,6 +34,9 @@ def with_tails(system: System[Any], workspace: Workspace, flow: Flow, tolerance:
     floor = Floor(system, is_robust=True)
     floors = floor.values(flow.conductance)
     missing = _power_of_tails(system, flow.conductance <= floors) if flow.power else 0.0
+    if system.medium.is_nodal and not system.driven:
+        # A load that passes through the floor does work, of which D dissipates nothing.
+        missing = max(missing, system.hydraulics(flow).work - flow.power)
     if missing <= least:
         return flow
     amount = f"by about {100 * missing / (flow.power + missing):.2g}%"
@@ -61,7 +64,8 @@ def _power_of_tails(system: System[Any], is_floored: BoolArray) -> float:
         return 0.0
     load = system.load(0.0) if system.ensemble is None else system.ensemble.at(0.0).strength
     stranded = np.abs(load) * ~system.given * ~medium.touched(~is_floored)
-    speed = medium.at_elements(stranded).max(axis=0) / medium.carried(np.ones_like(law.delta))
+    sections = medium.carried(np.ones_like(law.delta))
+    speed = medium.at_elements(stranded).max(axis=0) / np.where(sections > 0, sections, np.inf)
     logarithm = np.log(np.where(speed > 0, speed, 1.0))
     density = np.exp(np.minimum((2 - law.traits.steepness) * logarithm, LARGEST_LOGARITHM))
     return medium.integral((speed > 0) * law.delta * density)

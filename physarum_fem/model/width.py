@@ -21,6 +21,9 @@ FAINT = 1e-2
 # This share of the largest conductance is added too, to keep far cells clear of rounding. It must
 # count as given in the free energy, or else a spike in one cell would buy conductance everywhere.
 LEAST_BACKGROUND = 2e-12
+# Where delta passes this many times its harmonic mean, the background falls in proportion. It would
+# otherwise take the place of the thin tubes there.
+WALL = 100
 
 
 class Operator(Protocol):
@@ -82,8 +85,7 @@ class WidthLaw(Law):
         self._mu, self.delta, self.operator = mu, delta, operator
         self.exponent, self.damping = (2 - mu) / mu, (2 - mu) / 4
         self.volumes = operator.load(np.ones_like(delta))
-        # A tube is thinner where delta is high, and the background must not take its place there.
-        self._background_scales = np.minimum(1 / (delta * operator.mean(1 / delta)), 1.0)
+        self._background_scales = np.minimum(WALL / (delta * operator.mean(1 / delta)), 1.0)
         self._last: _Material | None = None
         self.held: float | None = None
         self._decay, self._faint = self.tissue(delta), FAINT ** (2 / self.exponent)

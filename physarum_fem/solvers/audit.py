@@ -15,8 +15,8 @@ from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.errors import FINAL, ConvergenceError, StalledError, tell
 from physarum_fem.solvers.diagnosis import DROWNED, lost_flow, ratio, rounding_cause
-from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.floor import FLOOR_FLUX, NEAR_FLOOR
+from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP, WIDE_DELTA
 from physarum_fem.solvers.system import Flow, System

@@ -18,7 +18,7 @@ AMPLIFICATION = 1e3
 LEAST_RESIDUAL = 1e-10
 # Live tubes whose conductances span this factor leave few digits to the weakest.
 WIDE_RANGE = 1e10
-# A tube is live if it carries this fraction of the weakest source.
+# A tube is live if it carries this fraction of the weakest source, or takes it of the power.
 LIVE = 1e-2
 
 UNBOUNDED = "the fixed pressures drive the conductance without bound"
@@ -70,7 +70,8 @@ def live_range(system: System[Any], conductance: FloatArray, speed: FloatArray) 
     medium = system.medium
     carried = medium.carried(speed)
     weakest = min(system.weakest, largest(medium.comm, carried))
-    live = conductance[carried >= LIVE * weakest]
+    powers = medium.weights * speed * (speed / np.where(conductance > 0, conductance, np.inf))
+    live = conductance[(carried >= LIVE * weakest) | (powers > LIVE * total(medium.comm, powers))]
     return ratio(largest(medium.comm, live), smallest(medium.comm, live))
 
 

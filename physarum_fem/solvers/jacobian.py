@@ -52,8 +52,8 @@ class Jacobian:
         values = system.tissue(flow)
         values = np.where(np.abs(values) > TINY, values, TINY)
         conductance = law.conductance(values)
-        if not self._pressure.floor.is_robust:
-            # This may change to a factorisation, and so to the floor that the solver had.
+        if not (self._pressure.floor.is_robust and workspace.linear_solves):
+            # This finds out whether the conductance needs a factorisation, or refined solves.
             self._pressure.solve(values, self._time)
         floored = self._pressure.assemble(conductance)
         self._mean = self._mean_gradient(flow, floored)
@@ -110,6 +110,8 @@ class Jacobian:
                 return self._pressure.solve(floored, self._time).gradient
             if not system.law.is_linear:
                 return -flow.flux / floored
+        elif self._pressure.refines:
+            return self._pressure.solve(system.tissue(flow), self._time).gradient
         return gradient
 
     def _gradients(self) -> Iterator[FloatArray]:

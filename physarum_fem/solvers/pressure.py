@@ -73,7 +73,7 @@ class PressureSolver:
         delta_range = largest(medium.comm, system.law.delta) / smallest(
             medium.comm, system.law.delta
         )
-        self._is_ill_conditioned = delta_range > WIDE_DELTA
+        self._has_walls = delta_range > WIDE_DELTA
         self._may_spread = traits.steepness > 1 or (delta_range > 1 and not traits.smooth)
         self._guesses = Guesses(medium)
         self._floored = system.initial
@@ -115,9 +115,10 @@ class PressureSolver:
             return True
         if linear.is_robust:
             allowed = max(POWER_ERROR, 10 * self.tolerance * self.stops_early) * abs(solved.work)
-            self._may_spread = not 0 < allowed < self.power_error(solved)
-            self._is_ill_conditioned |= not self._may_spread
-            return not self._may_spread
+            if self.refines or not 0 < allowed < self.power_error(solved):
+                return False
+            self._workspace.is_ill_conditioned = True
+            return True
         is_floored = self.floor_power(solved) > POWER_ERROR * abs(solved.work) > 0
         if is_floored or live_range(system, solved.conductance, solved.speed) > MULTIGRID_RANGE:
             self._may_spread = linear.factorise_instead()
@@ -193,7 +194,7 @@ class PressureSolver:
     def _corrected(self, load: FloatArray, pressure: FloatArray) -> tuple[FloatArray, FloatArray]:
         """A pressure without the rounding along dead ends or behind walls, and its gradient."""
         medium = self.system.medium
-        if self._refines:
+        if self.refines:
             return self._refinement(self._floored, load, pressure)
         gradient = medium.gradient(pressure)
         if self.system.law.traits.fragile and not self.stops_early:
@@ -206,7 +207,7 @@ class PressureSolver:
     def solve_block(self, loads: FloatArray) -> Block:
         """The solutions for loads (nodes, columns), with pressures of zero where they are fixed."""
         pressures = self._linear.solve_block(loads, self.tolerance)
-        if self._refines:
+        if self.refines:
             columns = zip(loads.T, pressures.T, strict=True)
             refined = [self._refinement(self._floored, *column) for column in columns]
             return Block(*(np.stack(fields, axis=-1) for fields in zip(*refined, strict=True)))
@@ -215,8 +216,9 @@ class PressureSolver:
         return Block(pressures)
 
     @property
-    def _refines(self) -> bool:
-        return self._is_ill_conditioned and self._linear.is_robust
+    def refines(self) -> bool:
+        """Whether each solve goes through a `Refinement`."""
+        return (self._has_walls or self._workspace.is_ill_conditioned) and self._linear.is_robust
 
     @cached_property
     def _refinement(self) -> Refinement:

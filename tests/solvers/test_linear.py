@@ -95,7 +95,8 @@ def test_multigrid_follows_a_tube_one_cell_wide():
     problem = exact.cube(1 / 8, mu=1.5)
     state = pf.steady_state(problem, linear_solver="multigrid")
     checked = pf.steady_state(problem, start=state, linear_solver="direct", tolerance=2e-6)
-    assert checked.linear_solves == 1
+    # One is for the residual, and one for the test of stability.
+    assert checked.factorisations == 2
     assert checked.power == pytest.approx(state.power, rel=1e-6)
 
 

@@ -161,12 +161,22 @@ def test_a_uniform_sink_rests_under_a_steep_law(mu):
     assert state.power == pytest.approx(rested, rel=2e-3)
 
 
-def test_tubes_too_unequal_for_rounding_end_soon_with_the_reason():
-    # Two strong tubes, which only a weak one joins.
+def weakly_joined(mu):
+    """Two strong tubes, which only a weak one joins."""
     chain = pf.graph.Graph.from_edges([(0, 1), (1, 2), (2, 3)], [1.0, 2.0, 0.7])
-    rates = {0: 1.0, 1: -0.9999, 2: 0.7, 3: -0.7001}
+    return pf.graph.GraphProblem(chain, {0: 1.0, 1: -0.9999, 2: 0.7, 3: -0.7001}, mu=mu)
+
+
+@pytest.mark.parametrize("mu", [5.0, 6.0])
+def test_tubes_may_differ_by_more_than_the_digits_of_a_pressure(mu):
+    expected = np.array([1, 1e-4, 0.7001]) ** mu
+    assert pf.steady_state(weakly_joined(mu)).conductance == pytest.approx(expected, 1e-3, 0)
+
+
+@pytest.mark.parametrize("mu", [10.0, 14.0])
+def test_tubes_too_unequal_for_rounding_end_soon_with_the_reason(mu):
     with pytest.raises(pf.ConvergenceError, match="differ in conductance by more than") as failure:
-        pf.steady_state(pf.graph.GraphProblem(chain, rates, mu=6.0))
+        pf.steady_state(weakly_joined(mu))
     assert failure.value.state.factorisations < 600
 
 

@@ -19,13 +19,18 @@ NO_MEMORY = (
 
 @dataclass
 class Workspace:
-    """The user's choices for the linear solves of one run, and a count of their work."""
+    """The user's choices for the linear solves of one run, and a count of their work.
+
+    Attributes:
+        is_ill_conditioned: whether a factorisation alone has proved too inaccurate in this run.
+    """
 
     method: Method | None = None
     petsc_options: Mapping[str, object] = field(default_factory=dict)
     linear_solves: int = 0
     factorisations: int = 0
     krylov_iterations: int = 0
+    is_ill_conditioned: bool = False
     told: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:

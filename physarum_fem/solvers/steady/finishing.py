@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, magnitude
+from physarum_fem.base.parallel import smallest
 from physarum_fem.errors import FINAL, ConvergenceError, StalledError
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.audit import FIELD_SLACK, field_slack
@@ -21,6 +22,7 @@ from physarum_fem.solvers.steady.interior_point import LEAST_GAP, interior_point
 from physarum_fem.solvers.steady.picard import Picard
 from physarum_fem.solvers.steady.rest import UNSETTLED
 from physarum_fem.solvers.system import Flow, System
+from physarum_fem.solvers.walls import LOWEST_WALL
 
 # Newton's method has stalled once the residual has not halved in so many iterations.
 NEWTON_PATIENCE = 100
@@ -28,6 +30,8 @@ NEWTON_PATIENCE = 100
 # tolerance itself, Newton's method has only this much patience.
 UNEVEN, FURTHER_PATIENCE = 1e-2, 12
 TOO_LOOSE = "The tubes of the weakest sources have not settled. That takes a tighter tolerance."
+# Above this mu, no tolerance can be relied on to settle the pressure in idle parts.
+STEEP_PRESSURE = 0.9
 ROUGH_PRESSURE = (
     "Where D is small, the pressure is less accurate than the tolerance asks: its gradient may be "
     "off by {:.2g}% in L1. D, the flux and the power are not affected. A tighter tolerance helps, "
@@ -84,12 +88,18 @@ def with_pressure_checked(
     """The same flow. For mu < 1, a notice says if its pressure is less accurate than its D.
 
     At rest |grad p| = delta |q|^(1 - mu). So near mu = 1, a flux far below the tolerance still
-    decides the pressure.
+    decides the pressure. Below STEEP_PRESSURE, that is told only of a problem without sources,
+    whose main result is the pressure.
     """
-    if system.law.is_linear or flow.power <= 0:
+    medium, law = system.medium, system.law
+    if law.is_linear or flow.power <= 0:
         return flow
-    medium, wanted = system.medium, system.law.slope(flow.speed)
+    if law.contraction <= STEEP_PRESSURE and system.has_sources():
+        return flow
+    wanted = law.slope(flow.speed)
     slope = magnitude(medium.gradient(flow.pressure)) if system.ensemble is None else flow.slope
+    # The pressure in a wall lies between those beside it, whatever flux is left there.
+    slope = slope * (law.delta < LOWEST_WALL * smallest(medium.comm, law.delta))
     misses = np.abs(slope - wanted) / np.maximum(np.maximum(slope, wanted), TINY)
     error = medium.integral(misses * slope) / (medium.integral(slope) or 1.0)
     if error > field_slack(tolerance) / FIELD_SLACK:

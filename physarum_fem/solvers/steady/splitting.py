@@ -46,7 +46,7 @@ MOST_FOR_A_DIGIT, LOOSE = 4, 0.2
 # Where delta is very uneven, the error of such a pressure can drive a false flux through the cheap
 # cells. The method has diverged if its power jumps by this factor. It then starts again with solves
 # that are accurate to the inverse of the range of delta.
-DIVERGED = 4
+DIVERGED = 100
 # The accuracy of the solve that makes the flux obey Kirchhoff's law.
 MENDING = 1e-3
 # And that of the solve for the first flux.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.errors import NoSteadyStateError, StalledError
-from physarum_fem.solvers.diagnosis import UNBOUNDED, UNBOUNDED_GROWTH, stall_error
+from physarum_fem.solvers.diagnosis import UNBOUNDED, UNBOUNDED_GROWTH, live_range, stall_error
 from physarum_fem.solvers.stagnation import Stagnation
 from physarum_fem.solvers.system import Flow, System
 
@@ -21,6 +21,8 @@ RISE = 1.5
 DIRECTED = 0.2
 # A residual or a movement above this is the law's doing, and not rounding's.
 REAL = 1e-6
+# Where live tubes differ by this factor, any progress is noise. That is tested every so many steps.
+HOPELESS_RANGE, RANGE_PERIOD = 1e33, 100
 
 RESTLESS = ": under this growth the conductance goes to and fro. Give an end time, to watch it."
 
@@ -31,7 +33,7 @@ class Watch:
     def __init__(self, system: System[Any], patience: int = PATIENCE) -> None:
         self._system, self._stagnation = system, Stagnation(patience, rise=RISE)
         self._anchor = self._last = system.initial
-        self._way = 0.0
+        self._way, self._steps = 0.0, 0
         self._ceiling = math.inf
 
     def check(self, flow: Flow) -> None:
@@ -54,12 +56,20 @@ class Watch:
         stagnation.record_energy(flow.free_energy, flow.power)
         if system.law.traits.arbitrary:
             self._check_arbitrary(flow)
+        self._steps += 1
+        if self._steps % RANGE_PERIOD == 0 and self._is_hopeless(flow):
+            raise stall_error(system, flow, stagnation.least)
         if not stagnation.has_stalled:
             return
         if system.law.traits.arbitrary and stagnation.least > REAL:
             message = f"the solver stalled at a residual of {stagnation.least:.2g}{RESTLESS}"
             raise StalledError(message)
         raise stall_error(system, flow, stagnation.least)
+
+    def _is_hopeless(self, flow: Flow) -> bool:
+        system = self._system
+        is_steep = system.law.traits.dead_stay_dead
+        return is_steep and live_range(system, flow.conductance, flow.speed) > HOPELESS_RANGE
 
     def _check_arbitrary(self, flow: Flow) -> None:
         integral, conductance = self._system.medium.integral, flow.conductance

@@ -88,7 +88,7 @@ class Trial:
         """D at the end. Each stage has its own clock, which resolves the rush after a switch."""
         logarithm = np.log(self.initial)
         for (begin, end), rates in zip(itertools.pairwise(self.times), self.rates, strict=True):
-            rate = self._rate(rates @ self.network.sites, floor)
+            rate = self.rate(rates @ self.network.sites, floor)
             first = min(1e-3 / np.abs(rate(0.0, logarithm)).max(), 0.1)
             options = {"rtol": 1e-9, "atol": 1e-6, "first_step": first, "max_step": 0.5}
             with np.errstate(all="ignore"):
@@ -98,7 +98,9 @@ class Trial:
             logarithm = found.y[:, -1]
         return np.exp(logarithm)
 
-    def _rate(self, load: np.ndarray, floor: float) -> Callable[[float, np.ndarray], np.ndarray]:
+    def rate(
+        self, load: np.ndarray, floor: float = 0.0
+    ) -> Callable[[float, np.ndarray], np.ndarray]:
         """d ln D / dt under a load. The pressure is zero at the node with the strongest inflow."""
         weights, calls = self.network.weights, itertools.count()
         free = np.arange(len(load)) != load.argmax()
@@ -238,13 +240,18 @@ def random_trial(seed: int) -> Trial:
     return Trial(name, network, law, delta, initial, [float(time) for time in times], rates)
 
 
+def conductance_of(state: Any) -> np.ndarray:
+    """D in the order of the reference's elements."""
+    conductance = state.conductance
+    if isinstance(conductance, np.ndarray):
+        return conductance
+    return conductance.x.array[conductance.function_space.dofmap.list[:, 0]]
+
+
 def end_of(trial: Trial, **options: Any) -> tuple[np.ndarray, int]:
     """The package's D at the end, and its number of linear solves."""
     *_, state = pf.evolve(trial.problem(), trial.times[-1], **options)
-    conductance = state.conductance
-    if not isinstance(conductance, np.ndarray):
-        conductance = conductance.x.array[conductance.function_space.dofmap.list[:, 0]]
-    return conductance, state.linear_solves
+    return conductance_of(state), state.linear_solves
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.errors import FINAL, ConvergenceError, StalledError, tell
 from physarum_fem.solvers.diagnosis import DROWNED, lost_flow, ratio, rounding_cause
-from physarum_fem.solvers.floor import FLOOR_FLUX, NEAR_FLOOR
+from physarum_fem.solvers.floor import FLOOR, FLOOR_FLUX, NEAR_FLOOR, reference_conductance
 from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import STEEP, WIDE_DELTA
@@ -121,6 +121,14 @@ def field_slack(tolerance: float) -> float:
     return FIELD_SLACK * math.sqrt(max(tolerance, TIGHTEST))
 
 
+def _is_cut_off(system: System[Any], flow: Flow, gradient: FloatArray) -> bool:
+    """Whether no tube joins the fixed pressures, so that all the flow is what the floor lets by."""
+    if system.has_sources():
+        return False
+    floor = FLOOR * reference_conductance(system, flow.conductance)
+    return flow.power < NEAR_FLOOR * system.medium.integral(floor * magnitude(gradient) ** 2)
+
+
 def _misses(
     system: System[Any], flow: Flow, tolerance: float
 ) -> Iterator[tuple[str, float, float]]:
@@ -129,6 +137,8 @@ def _misses(
     speed, time = flow.speed, flow.time or 0.0
     gradient, outflow = medium.gradient(flow.pressure), medium.outflow(flow.flux)
     allowed, is_steady = field_slack(tolerance), flow.status == "converged"
+    if not is_steady and _is_cut_off(system, flow, gradient):
+        return
     most_lost = MOST_LOST_IF_STEEP if is_steady and law.traits.steepness > STEEP else allowed
     lost = lost_flow(system, flow, outflow)
     yield "the flux misses Kirchhoff's law", lost, most_lost

@@ -79,6 +79,7 @@ class Floor:
             self.fraction = 0.0
         self._system = system
         self._highest = self.fraction
+        self._lowest = LOWEST_VALUE * system.has_sources()
         self._measured: FloatArray | None = None
         self._most_growth = _most_growth(system) if is_robust else math.inf
 
@@ -90,7 +91,7 @@ class Floor:
             kept = self.fraction * self._most_growth / self._system.law.delta
             least = largest(self._system.medium.comm, conductance) / WIDEST_RANGE
             floor = np.minimum(floor, np.maximum(kept, least))
-        return np.maximum(floor, LOWEST_VALUE)
+        return np.maximum(floor, self._lowest)
 
     def usual_values(self, conductance: FloatArray) -> FloatArray:
         """What the floor would be on each element at the usual fraction."""

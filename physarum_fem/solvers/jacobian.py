@@ -36,6 +36,8 @@ class Jacobian:
 
     Args:
         tolerance: that of iterative pressure solves.
+        keeps_pressure: whether a steady state at mu = 1 keeps the pressure that it came with. By
+            default the pressure is solved for, which may give another one in the dead elements.
 
     Attributes:
         decay: the rate of decay of each entry.
@@ -43,7 +45,13 @@ class Jacobian:
     """
 
     def __init__(
-        self, system: System[Any], workspace: Workspace, flow: Flow, tolerance: float
+        self,
+        system: System[Any],
+        workspace: Workspace,
+        flow: Flow,
+        tolerance: float,
+        *,
+        keeps_pressure: bool = False,
     ) -> None:
         law = system.law
         self._system = system
@@ -56,7 +64,7 @@ class Jacobian:
             # This finds out whether the conductance needs a factorisation, or refined solves.
             self._pressure.solve(values, self._time)
         floored = self._pressure.assemble(conductance)
-        self._mean = self._mean_gradient(flow, floored)
+        self._mean = self._mean_gradient(flow, floored, solves=not keeps_pressure)
         self._kept: list[FloatArray] | None = None
         averages_growth = law.traits.each_load and system.ensemble is not None
         if averages_growth or self._fits():
@@ -101,18 +109,18 @@ class Jacobian:
         values = len(medium.basis) * medium.element_count * self._system.rank
         return values <= MOST_KEPT * medium.comm.size
 
-    def _mean_gradient(self, flow: Flow, floored: FloatArray) -> FloatArray:
-        """The flow's own, which in dead elements a new solve could not tell from D."""
-        system = self._system
-        gradient = system.medium.gradient(flow.pressure)
-        if system.law.traits.convex and flow.status == "converged":
-            if system.ensemble is not None:
-                return self._pressure.solve(floored, self._time).gradient
-            if not system.law.is_linear:
+    def _mean_gradient(self, flow: Flow, floored: FloatArray, *, solves: bool) -> FloatArray:
+        """That of the mean load. In the dead elements of a convex minimum, D may not tell it."""
+        system, law = self._system, self._system.law
+        if law.traits.convex and flow.status == "converged":
+            if system.ensemble is None and not law.is_linear:
                 return -flow.flux / floored
-        elif self._pressure.refines:
+            solves |= system.ensemble is not None
+        else:
+            solves = self._pressure.refines
+        if solves:
             return self._pressure.solve(system.tissue(flow), self._time).gradient
-        return gradient
+        return system.medium.gradient(flow.pressure)
 
     def _gradients(self) -> Iterator[FloatArray]:
         """The pressure gradients of the mean load and of the modes, (axes, elements, columns)."""

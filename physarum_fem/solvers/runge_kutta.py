@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray
-from physarum_fem.base.parallel import largest
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.parallel import anywhere, largest
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers.pressure import PressureSolver
 
@@ -27,7 +27,7 @@ TINY = 1e-150
 # A stage beyond this would overflow in the pressure equation.
 HUGE = 1e150
 # The least k. Rounding in y is multiplied by 1 / k in D.
-LEAST_EXPONENT = 0.05
+LEAST_EXPONENT = 0.01
 # The part of the decay that is not integrated exactly is stable in steps of up to 2.5 of its own
 # decay times. An element for which the step is longer than this takes a greater k.
 STABLE_STEP = 2.0
@@ -85,12 +85,18 @@ def take_step(
                 return None
             solved = pressure.solve(values, time)
             growth = law.growth(values, solved, origin.decay)
-            if stage == 1 and fits:
+            if stage == 1 and fits and anywhere(comm, _has_changed(origin, growth)):
                 exponent = _fitted_exponent(origin, values, growth, length)
             later = growth / origin.values * (values / origin.values) ** (exponent - 1)
             slope = (later - first) / span
         error = np.abs(_advanced(origin, exponent, length, first, slope) - values)
     return Step(values, solved, growth, error)
+
+
+def _has_changed(origin: Origin, growth: FloatArray) -> BoolArray:
+    """Where f has changed beside the element's whole turnover. On a tree, it does so nowhere."""
+    turnover = origin.growth + origin.decay * origin.values
+    return np.abs(growth - origin.growth) > LEAST_CHANGE * turnover
 
 
 def _fitted_exponent(
@@ -106,10 +112,7 @@ def _fitted_exponent(
     fitted = in_growth**2 / (in_growth**2 + in_rate**2 + LEAST_CHANGE**2)
     # A perturbation may hide under a larger change, and ln D follows it ten times as closely.
     is_near_rest = np.clip(2 - origin.growth / (FAR_FROM_REST * origin.decay * origin.values), 0, 1)
-    # None hides where the flux is given, as on a tree, and there k = 1 is exact.
-    may_hide = in_growth**2 / (in_growth**2 + LEAST_CHANGE**2)
-    may_hide *= is_near_rest * np.clip(origin.elasticity / LEAST_ELASTICITY, 0, 1)
-    fitted = np.maximum(fitted, may_hide)
+    fitted = np.maximum(fitted, is_near_rest * np.clip(origin.elasticity / LEAST_ELASTICITY, 0, 1))
     stable = STABLE_STEP / np.maximum(length * origin.renewal, STABLE_STEP)
     return np.maximum(1 - np.minimum(fitted, stable), LEAST_EXPONENT)
 

@@ -69,13 +69,13 @@ class StepControl:
         system, medium, solved = self._system, self._system.medium, step.solved
         amount = system.integral(step.values)
         error = system.integral(step.error) / amount
+        if system.law.traits.settling:
+            change = system.integral(np.abs(step.values - origin.values)) / amount
+            error *= max(self._tolerance / (SETTLING_FRACTION * change + 1e-13), 1.0)
         relative = step.error / step.values
         powers = solved.speed * solved.slope
         if not system.law.traits.smooth and (power := medium.integral(powers)) > 0:
             error = max(error, medium.integral(relative * powers) / power / POWER_ALLOWANCE)
-        if system.law.traits.settling:
-            change = system.integral(np.abs(step.values - origin.values)) / amount
-            error *= max(self._tolerance / (SETTLING_FRACTION * change + 1e-13), 1.0)
         if self.has_memory:
             rate = np.maximum(origin.growth / origin.values, step.growth / step.values)
             weight = np.minimum(length * np.maximum(rate, origin.decay) / RESOLVED_STEP, 1.0) ** 3

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from physarum_fem.base.grids import Fields, gathered
+from physarum_fem.base.parallel import total
 from physarum_fem.errors import ConvergenceError, InputError, counted
 from physarum_fem.inputs.door import door
 from physarum_fem.solvers.eigenvalues import RitzPairs, rightmost
@@ -71,16 +72,25 @@ def stability(state: State[Any], count: int = 1) -> Stability:
         raise InputError(f"count must lie between 1 and {dimension}, not {count}.")
     jacobian = Jacobian(system, Workspace(), flow, LINEAR_TOLERANCE)
     pairs = _converged_pairs(system, jacobian, count)
+    # Such a state is the minimum of a convex energy, whatever the solver has left of its error.
+    is_minimum = system.law.traits.convex and flow.status == "converged"
+    if is_minimum and _grows(system, flow, jacobian, pairs):
+        # What is left of D in the dead elements does not give them a pressure of that minimum.
+        jacobian = Jacobian(system, Workspace(), flow, LINEAR_TOLERANCE, keeps_pressure=True)
+        pairs = _converged_pairs(system, jacobian, count)
     values = pairs.values
     if np.all(np.abs(values.imag) <= SUFFICIENT_ERROR * np.abs(values)):
         # Rounding splits a multiple eigenvalue into a pair, whose two parts span its eigenvectors.
         vectors = np.where(values.imag[:, None] < 0, pairs.vectors.imag, pairs.vectors.real)
         pairs = pairs._replace(values=values.real, vectors=vectors)
-    # Such a state is the minimum of a convex energy, whatever the solver has left of its error.
-    is_minimum = system.law.traits.convex and flow.status == "converged"
-    neutral = neutral_rate(flow) * comm.allreduce(np.abs(pairs.vectors[0]) ** 2 @ jacobian.decay)
-    is_stable = bool(is_minimum or pairs.values[0].real <= neutral)
+    is_stable = is_minimum or not _grows(system, flow, jacobian, pairs)
     return Stability(pairs.values, _eigenvectors(state, jacobian, pairs), is_stable)
+
+
+def _grows(system: System[Any], flow: Flow, jacobian: Jacobian, pairs: RitzPairs) -> bool:
+    """Whether the rightmost eigenvalue is positive by more than its error."""
+    decay = total(system.medium.comm, np.abs(pairs.vectors[0]) ** 2 * jacobian.decay)
+    return bool(pairs.values[0].real > neutral_rate(flow) * decay)
 
 
 def _flow_to_judge(system: System[Any], state: State[Any]) -> Flow:

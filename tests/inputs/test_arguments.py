@@ -132,6 +132,7 @@ def calls():
         pf.adapt: {"problem": own.problem, "accuracy": 0.9, "max_cells": 50},
         pf.converge: {"subject": own.problem, "levels": 2},
         pf.sensitivity: {"state": own.state},
+        pf.stability: {"state": own.state},
         pf.wasserstein: {"a": np.eye(2), "b": np.ones((2, 2)), "accuracy": 0.1},
         pf.wasserstein_matrix: {"arrays": [np.eye(2), np.ones((2, 2))], "accuracy": 0.1},
         pf.extract_network: {"state": own.state},

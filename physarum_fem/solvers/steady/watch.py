@@ -34,7 +34,7 @@ class Watch:
         self._system, self._stagnation = system, Stagnation(patience, rise=RISE)
         self._anchor = self._last = system.initial
         self._way, self._steps = 0.0, 0
-        self._ceiling = math.inf
+        self._ceiling, self._peak = math.inf, 0.0
 
     def check(self, flow: Flow) -> None:
         """Judge the next step. Collective."""
@@ -75,7 +75,8 @@ class Watch:
         integral, conductance = self._system.medium.integral, flow.conductance
         if flow.total_conductance > self._ceiling and flow.residual > REAL:
             raise NoSteadyStateError(f"there is no steady state: {UNBOUNDED_GROWTH}.")
-        if flow.total_conductance < self._ceiling / RUNAWAY**4 and flow.residual > REAL:
+        self._peak = max(self._peak, flow.total_conductance)
+        if flow.total_conductance < self._peak / RUNAWAY**3 and flow.residual > REAL:
             raise NoSteadyStateError(
                 "there is no steady state: the growth cannot keep up with the decay, so the tubes "
                 "die out although they carry flow."

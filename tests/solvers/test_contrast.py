@@ -1,0 +1,119 @@
+"""Problems whose delta, or whose conductance, spans many powers of ten."""
+
+import numpy as np
+import pytest
+
+import physarum_fem as pf
+from physarum_fem.graph import Graph, GraphProblem
+from support import final, integral, owned
+
+ENDS = [pf.PointSource((0.12, 0.33), 1.0), pf.PointSource((0.88, 0.41), -1.0)]
+
+
+def square(size=1 / 8):
+    return pf.box_mesh((0, 0), (1, 1), size)
+
+
+def wall(height, top=1.0):
+    return f"1 + {height} * (abs(x - 0.5) < 0.125) * (y < {top})"
+
+
+def cost(state, delta):
+    """The power that the flux would take at rest."""
+    speed = np.linalg.norm(owned(state.flux), axis=1)
+    return integral(state.problem.domain, delta * speed ** (2 - state.problem.mu))
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("solver", [None, "multigrid"])
+@pytest.mark.parametrize(("mu", "height"), [(1.2, 1e6), (1.5, 1e4), (1.7, 1e8)])
+def test_a_branched_tube_crosses_a_wall(mu, height, solver):
+    problem = pf.Problem(square(), ENDS, mu=mu, delta=wall(height))
+    state = pf.steady_state(problem, linear_solver=solver)
+    x = problem.domain.corners.mean(axis=1)[:, 0]
+    assert state.power == pytest.approx(cost(state, 1 + height * (abs(x - 0.5) < 0.125)), rel=1e-3)
+    assert final(problem, 5.0, linear_solver=solver).linear_solves < 1500
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("loads", [False, True])
+@pytest.mark.parametrize(("mu", "rate"), [(1.0, 1e-10), (1.8, 1e-8), (2.5, 1e-6)])
+def test_a_wall_may_shrink_long_before_the_rooms_beside_it(mu, rate, loads):
+    """The flux across the strip is given, so each D relaxes by itself."""
+    sides = [pf.BoundarySource("left", rate), pf.BoundarySource("right", -rate)]
+    opposite = [pf.BoundarySource("left", -rate), pf.BoundarySource("right", rate)]
+    given = {"loads": [pf.Load(sides), pf.Load(opposite)]} if loads else {"sources": sides}
+    strip = pf.box_mesh((0, 0), (1, 1 / 8), 1 / 8)
+    state = final(pf.Problem(strip, mu=mu, delta=wall(1e6), **given), 0.5)
+    delta = 1 + 1e6 * (abs(strip.corners.mean(axis=1)[:, 0] - 0.5) < 0.125)
+    at_rest = (8 * rate) ** mu / delta
+    expected = at_rest + (1 - at_rest) * np.exp(-0.5 * delta)
+    assert owned(state.conductance) == pytest.approx(expected, rel=1e-3, abs=0)
+    assert state.power == pytest.approx(integral(strip, (8 * rate) ** 2 / expected), rel=1e-3)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("height", [1e3, 1e6])
+def test_a_weak_load_crosses_a_wall(height):
+    """Loads whose tubes do not meet cost the sum of their own powers, over the root of two."""
+    near = [pf.PointSource((0.1, 0.9), 1.0), pf.PointSource((0.3, 0.85), -1.0)]
+    far = [pf.PointSource(end.at, 1e-3 * end.rate) for end in ENDS]
+    domain = square()
+    alone = [pf.steady_state(pf.Problem(domain, s, delta=wall(height))).power for s in (near, far)]
+    problem = pf.Problem(domain, loads=[pf.Load(near), pf.Load(far)], delta=wall(height))
+    assert pf.steady_state(problem).power == pytest.approx(sum(alone) / 2**0.5, rel=1e-4)
+
+
+@pytest.mark.parametrize("drop", [0.02, 0.5])
+def test_loads_beside_a_drop_of_pressure_settle_where_the_dynamics_do(drop):
+    sides = [pf.FixedPressure(drop, boundary="top"), pf.FixedPressure(0.0, boundary="bottom")]
+    loads = [pf.Load(ENDS), pf.Load([pf.PointSource((0.4, 0.7), 1.0)])]
+    problem = pf.Problem(square(1 / 6), loads=loads, pressures=sides)
+    assert pf.steady_state(problem).power == pytest.approx(final(problem, 300.0).power, rel=1e-3)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("contrast", [1e4, 1e6])
+def test_multigrid_finds_a_cheap_layer(contrast):
+    ends = [pf.PointSource((0.1, 0.15, 0.2), 1.0), pf.PointSource((0.85, 0.9, 0.7), -1.0)]
+    delta = f"where(abs(z - 0.375) < 0.125, 1, {contrast})"
+    problem = pf.Problem(pf.box_mesh((0, 0, 0), (1, 1, 1), 0.25), ends, delta=delta)
+    found = pf.steady_state(problem, linear_solver="multigrid")
+    assert found.power == pytest.approx(pf.steady_state(problem).power, rel=1e-5)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("mu", [0.9, 0.99, 0.999])
+def test_the_derivatives_by_delta_meet_eulers_identity_beside_a_wall(mu):
+    state = pf.steady_state(pf.Problem(square(), ENDS, mu=mu, delta=wall(1e7, 0.75)))
+    arrays = state.to_numpy()
+    x, y, _ = arrays["points"][arrays["cells"]].mean(axis=1).T
+    delta = 1 + 1e7 * (abs(x - 0.5) < 0.125) * (y < 0.75)
+    assert pf.sensitivity(state).delta @ delta == pytest.approx(state.power, rel=1e-3)
+
+
+def test_a_source_in_a_wall_does_not_spoil_the_pressure_outside():
+    edges = [(0, 1), (1, 2), (2, 3), (1, 3)]
+    streets, delta = Graph.from_edges(edges, [1.0, 1.0, 1.0, 3.0]), [1e18, 1, 1, 1]
+    state = pf.steady_state(GraphProblem(streets, {0: 1, 2: -0.3, 3: -0.7}, mu=1.5, delta=delta))
+    assert state.flux == pytest.approx([1, 1, 0.7, 0], abs=1e-4)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("mu", "is_told"), [(1.2, False), (2.0, True)])
+def test_tails_that_count_in_the_power_are_told(mu, is_told, caplog):
+    sources = [ENDS[0], pf.DensitySource("exp(-100 * ((x - 0.8)^2 + (y - 0.8)^2))", -1.0)]
+    problem = pf.Problem(square(), sources, mu=mu)
+    assert pf.steady_state(problem).status == "converged"
+    assert ("tails of the sources" in caplog.text) == (is_told and problem.comm.rank == 0)
+
+
+@pytest.mark.parametrize(("exponent", "is_told"), [(5, False), (25, True), (60, True)])
+def test_a_pressure_that_the_tolerance_does_not_settle_is_told(exponent, is_told, caplog):
+    rim = pf.FixedPressure("x^2 - y^2", boundary="outer")
+    domain = pf.polygon_mesh([(-1, -1), (1, -1), (1, 1), (-1, 1)], 1 / 10)
+    problem = pf.Problem(domain, mu=(exponent - 2) / (exponent - 1), pressures=[rim])
+    loose = pf.steady_state(problem).pressure.x.array
+    assert ("the pressure is less accurate" in caplog.text) == is_told
+    tight = pf.steady_state(problem, tolerance=1e-10).pressure.x.array
+    assert (np.abs(loose - tight).max() > 1e-3) == is_told

@@ -31,6 +31,8 @@ PRESSURE_NOISE = 4e-15
 WIDE_DELTA = 1e5
 # They are also refined once a solve has missed the power by this fraction.
 POWER_ERROR = 1e-8
+# Where delta spans more than this factor, iterative solves need a tighter tolerance.
+EVEN_DELTA = 100
 # Multigrid gives way to a factorisation once live tubes differ in conductance by this factor.
 MULTIGRID_RANGE = 1e9
 # From this many modes on, the solves are mostly in blocks.
@@ -73,6 +75,8 @@ class PressureSolver:
         delta_range = largest(medium.comm, system.law.delta) / smallest(
             medium.comm, system.law.delta
         )
+        # A solve's error is relative to the power, and a wall may take nearly all of that.
+        self._tightening = float(np.clip(EVEN_DELTA / delta_range, 1 / WIDE_DELTA, 1.0)) ** 0.5
         self._has_walls = delta_range > WIDE_DELTA
         self._may_spread = traits.steepness > 1 or (delta_range > 1 and not traits.smooth)
         self._guesses = Guesses(medium)
@@ -148,7 +152,7 @@ class PressureSolver:
             pressure = varied.pressure
         if pressure is None:
             guess = self._guesses.best(floored, lifted)
-            pressure = self._linear.solve(lifted, guess, self.tolerance)
+            pressure = self._linear.solve(lifted, guess, self._tightening * self.tolerance)
         if self.stops_early:
             self._guesses.add(pressure)
         pressure, gradient = self._corrected(load, pressure + system.values)
@@ -206,7 +210,7 @@ class PressureSolver:
 
     def solve_block(self, loads: FloatArray) -> Block:
         """The solutions for loads (nodes, columns), with pressures of zero where they are fixed."""
-        pressures = self._linear.solve_block(loads, self.tolerance)
+        pressures = self._linear.solve_block(loads, self._tightening * self.tolerance)
         if self.refines:
             columns = zip(loads.T, pressures.T, strict=True)
             refined = [self._refinement(self._floored, *column) for column in columns]

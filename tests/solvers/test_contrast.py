@@ -52,7 +52,6 @@ def test_a_wall_may_shrink_long_before_the_rooms_beside_it(mu, rate, loads):
     assert state.power == pytest.approx(integral(strip, (8 * rate) ** 2 / expected), rel=1e-3)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("height", [1e3, 1e6])
 def test_a_weak_load_crosses_a_wall(height):
     """Loads whose tubes do not meet cost the sum of their own powers, over the root of two."""

@@ -66,11 +66,13 @@ def steady_state[S: State[Any]](
 ) -> S:
     """The steady state: by minimising for mu <= 1 or a width, else by the dynamics. Collective.
 
+    The result is stable. An unstable equilibrium is left by a small perturbation, with a warning.
+
     Args:
         problem: a `Problem` or a `GraphProblem`.
         tolerance: the relative residual to reach.
         step_tolerance: along the dynamics, the relative error of each time step.
-        start: a state on the same mesh or graph, from which to begin.
+        start: a state of any problem on the same mesh or graph, from which to begin.
         max_iterations: the most iterations or steps to take. None or 0 leaves the default.
         modes: at most so many random mixtures stand in for the variation of the loads, which is
             an approximation. By default it is exact.
@@ -112,7 +114,8 @@ def evolve[S: State[Any]](
 ) -> Iterator[S]:
     """The states along the dynamics. Collective.
 
-    Without `every` or `times`, the first state and every step are given.
+    Without `every` or `times`, the first state and every step are given. No noise is added, so an
+    unstable equilibrium lasts until rounding has grown enough to leave it.
 
     Args:
         problem: a `Problem` or a `GraphProblem`.

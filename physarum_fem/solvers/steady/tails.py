@@ -18,6 +18,8 @@ from physarum_fem.solvers.system import Flow, System
 
 # An error of the power counts from this many times the tolerance.
 NOTICEABLE = 50
+# A conductance with tails at the floor spans no more than this factor.
+WIDEST_RETURNED = 1e21
 # This keeps an estimate of their power finite.
 LARGEST_LOGARITHM = 300.0
 
@@ -39,17 +41,18 @@ def with_tails(system: System[Any], workspace: Workspace, flow: Flow, tolerance:
         missing = max(missing, system.hydraulics(flow).work - flow.power)
     if missing <= least:
         return flow
-    amount = f"by about {100 * missing / (flow.power + missing):.2g}%"
+    # The floor now has a say in the power, which another solver should get from D too.
+    floors = np.maximum(floors, largest(system.medium.comm, flow.conductance) / WIDEST_RETURNED)
     if missing > flow.power:
-        # The floor then decides the power, so it is made the same everywhere.
         floors = np.full_like(floors, largest(system.medium.comm, floors))
-        amount = "by more than half"
-    workspace.tell_once(system.medium.comm, AT_FLOOR.format(amount, floor.flux_fraction))
     pressure = PressureSolver(system, workspace, tolerance)
     conductance = np.maximum(flow.conductance, floors)
     solved = pressure.solve(conductance)
     solved = solved._replace(speed=conductance * solved.slope)
     result = pressure.flow(conductance, solved, flow.residual)
+    share = 1 - min(result.power, flow.power) / (flow.power + missing)
+    amount = "by more than half" if share > 0.5 else f"by about {100 * share:.2g}%"
+    workspace.tell_once(system.medium.comm, AT_FLOOR.format(amount, floor.flux_fraction))
     kept = system.integral(system.law.maintenance_at_rest(conductance, solved))
     energy = solved.work - result.power / 2 + kept
     return replace(

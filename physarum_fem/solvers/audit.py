@@ -14,7 +14,7 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.errors import FINAL, ConvergenceError, StalledError, tell
-from physarum_fem.solvers.diagnosis import DROWNED, lost_flow, ratio, rounding_cause
+from physarum_fem.solvers.diagnosis import lost_flow, ratio, rounding_cause
 from physarum_fem.solvers.floor import FLOOR, FLOOR_FLUX, NEAR_FLOOR, reference_conductance
 from physarum_fem.solvers.linear.petsc_options import user_options
 from physarum_fem.solvers.options import Options
@@ -77,15 +77,9 @@ def _explained(system: System[Any], flows: Iterable[Flow], options: Options) -> 
             ) from error
         if (names := _petsc_options(options)) and "PETSc" not in str(error):
             raise ConvergenceError(f"{error} Or try without PETSc's options {names}.") from error
-        if (
-            most > WIDE_DELTA * least
-            and isinstance(error, StalledError)
-            and DROWNED not in str(error)
-        ):
-            raise ConvergenceError(
-                f"{error} Or bring the values of delta closer together: they run from {least:.2g} "
-                f"to {most:.2g}."
-            ) from error
+        if most > WIDE_DELTA * least and isinstance(error, StalledError):
+            spread = f"The values of delta run from {least:.2g} to {most:.2g}."
+            raise ConvergenceError(f"{error} {spread}") from error
         raise
 
 

@@ -18,6 +18,8 @@ AMPLIFICATION = 1e3
 LEAST_RESIDUAL = 1e-10
 # Live tubes whose conductances span this factor leave few digits to the weakest.
 WIDE_RANGE = 1e10
+# Refined solves lose this many times less to rounding.
+REFINEMENT_GAIN = 1e8
 # A tube is live if it carries this fraction of the weakest source, or takes it of the power.
 LIVE = 1e-2
 
@@ -30,6 +32,10 @@ TOO_WIDE = (
 DROWNED = (
     ", because the differences of pressure are lost in rounding beside its size. Bring the values "
     "of delta, the rates or the sizes of the cells closer together."
+)
+CREEPS = (
+    ", because D still creeps, as it does between routes that all but tie. The power settles long "
+    "before that. Loosen the tolerance."
 )
 NO_PROGRESS = (
     ", far above the error of the arithmetic. Its iteration has stopped making progress. Loosen "
@@ -75,23 +81,34 @@ def live_range(system: System[Any], conductance: FloatArray, speed: FloatArray) 
     return ratio(largest(medium.comm, live), smallest(medium.comm, live))
 
 
-def rounding_cause(system: System[Any], flow: Flow, error: float) -> str | None:
-    """How rounding accounts for a relative error of this size, if it does."""
-    is_wide = live_range(system, flow.conductance, flow.speed) > WIDE_RANGE
+def rounding_cause(
+    system: System[Any], flow: Flow, error: float, *, is_refined: bool = False
+) -> str | None:
+    """How rounding accounts for a relative error of this size, if it does.
+
+    Args:
+        is_refined: whether the pressure solves were refined where they needed it.
+    """
+    gain = REFINEMENT_GAIN if is_refined else 1.0
+    is_wide = live_range(system, flow.conductance, flow.speed) > gain * WIDE_RANGE
     if is_wide and system.law.traits.steepness > 1:
         return TOO_WIDE
-    if is_wide or AMPLIFICATION * rounding_error(system, flow) > min(error, 1.0):
+    if is_wide or AMPLIFICATION * rounding_error(system, flow) > gain * min(error, 1.0):
         return DROWNED
     return None
 
 
-def stall_error(system: System[Any], flow: Flow, residual: float) -> StalledError:
+def stall_error(
+    system: System[Any], flow: Flow, residual: float, *, is_refined: bool = False
+) -> StalledError:
     """The error of a steady solve that came no closer than this residual."""
     if residual < LEAST_RESIDUAL:
         return StalledError(
             f"rounding stopped the solver at a residual of {residual:.2g}. Loosen the tolerance."
         )
-    cause = rounding_cause(system, flow, residual) or NO_PROGRESS
+    creeps = system.law.traits.convex and system.ensemble is not None
+    cause = rounding_cause(system, flow, residual, is_refined=is_refined)
+    cause = cause or (CREEPS if creeps else NO_PROGRESS)
     return StalledError(f"the solver stalled at a residual of {residual:.2g}{cause}")
 
 
@@ -99,7 +116,7 @@ def collapse_cause(system: System[Any], flow: Flow, tolerance: float) -> str:
     """Why time steps have become too short to get anywhere."""
     if tolerance < LEAST_RESIDUAL:
         return ", because the tolerance is near the error of rounding. Loosen it."
-    if cause := rounding_cause(system, flow, tolerance):
+    if cause := rounding_cause(system, flow, tolerance, is_refined=True):
         return cause
     suspects = []
     if system.law.traits.arbitrary:

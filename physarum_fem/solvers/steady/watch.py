@@ -58,13 +58,13 @@ class Watch:
             self._check_arbitrary(flow)
         self._steps += 1
         if self._steps % RANGE_PERIOD == 0 and self._is_hopeless(flow):
-            raise stall_error(system, flow, stagnation.least)
+            raise stall_error(system, flow, stagnation.least, is_refined=True)
         if not stagnation.has_stalled:
             return
         if system.law.traits.arbitrary and stagnation.least > REAL:
             message = f"the solver stalled at a residual of {stagnation.least:.2g}{RESTLESS}"
             raise StalledError(message)
-        raise stall_error(system, flow, stagnation.least)
+        raise stall_error(system, flow, stagnation.least, is_refined=True)
 
     def _is_hopeless(self, flow: Flow) -> bool:
         system = self._system

@@ -31,6 +31,8 @@ GROWTHS = {
 # step, changes its end by more than the target.
 NUDGE, TARGET = 1e-4, 0.01
 MOST_CALLS = 20_000
+# D dies so quickly in a wall that it would underflow.
+LEAST_LOGARITHM = -300
 # The floors of D in the reference's pressure equation, over the largest D, which it tries in turn.
 FLOORS = (0.0, 1e-22, 1e-18)
 
@@ -110,7 +112,7 @@ class Trial:
         def rate(time: float, logarithm: np.ndarray) -> np.ndarray:
             if next(calls) > MOST_CALLS:
                 raise ArithmeticError("the reference takes too many steps.")
-            conductance = np.exp(logarithm)
+            conductance = np.exp(np.maximum(logarithm, LEAST_LOGARITHM))
             floored = np.maximum(conductance, floor * conductance.max())
             factors = np.repeat(floored * weights, len(gradient) // len(weights))
             try:
@@ -240,6 +242,14 @@ def random_trial(seed: int) -> Trial:
     return Trial(name, network, law, delta, initial, [float(time) for time in times], rates)
 
 
+def with_wall(trial: Trial, contrast: float) -> Trial:
+    """The same with a higher delta across the middle, for a time of at most 10."""
+    is_wall = np.abs(trial.network.centres[:, 0] - 0.4) < 0.2
+    factors = np.where(is_wall, contrast / trial.delta, 1.0)
+    times = [time * min(10 / trial.times[-1], 1.0) for time in trial.times]
+    return replace(trial, delta=trial.delta * factors, initial=trial.initial / factors, times=times)
+
+
 def conductance_of(state: Any) -> np.ndarray:
     """D in the order of the reference's elements."""
     conductance = state.conductance
@@ -258,11 +268,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=100)
+    parser.add_argument("--wall", type=float, help="the delta of a wall across each problem")
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     errors = []
     for seed in range(arguments.first, arguments.first + arguments.count):
         trial = random_trial(seed)
+        if arguments.wall:
+            trial = with_wall(trial, arguments.wall)
         try:
             reference = trial.reference()
         except ArithmeticError as error:

@@ -37,6 +37,10 @@ CREEPS = (
     ", because D still creeps, as it does between routes that all but tie. The power settles long "
     "before that. Loosen the tolerance."
 )
+STIFF_COLLAPSE = (
+    ", because the flow is choosing among tubes whose delta is about {:.2g}, and this tolerance "
+    "needs steps that resolve their decay. Lower that delta, or loosen the tolerance."
+)
 NO_PROGRESS = (
     ", far above the error of the arithmetic. Its iteration has stopped making progress. Loosen "
     "the tolerance, or give an end time to follow the dynamics."

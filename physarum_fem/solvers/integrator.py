@@ -11,13 +11,19 @@ from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere, largest
 from physarum_fem.errors import ConvergenceError, NoSteadyStateError
 from physarum_fem.model.law import Hydraulics, Law
-from physarum_fem.solvers.diagnosis import UNBOUNDED, UNBOUNDED_GROWTH, collapse_cause
+from physarum_fem.solvers.diagnosis import (
+    STIFF_COLLAPSE,
+    UNBOUNDED,
+    UNBOUNDED_GROWTH,
+    collapse_cause,
+)
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import PressureSolver
 from physarum_fem.solvers.runge_kutta import TINY, Origin, Step, take_step
 from physarum_fem.solvers.stagnation import Stagnation
 from physarum_fem.solvers.step_control import StepControl
+from physarum_fem.solvers.stiffness import StiffLimit
 from physarum_fem.solvers.system import Flow, System
 
 SAFETY, MOST_SHRINKAGE, MOST_GROWTH = 0.85, 0.1, 4.0
@@ -80,6 +86,7 @@ class Integrator:
         self._may_run_away = system.driven or traits.arbitrary
         follows_growth = is_timed or tolerance <= FAITHFUL
         self._control = StepControl(system, tolerance, follows_growth=follows_growth)
+        self._stiff_limit = StiffLimit(system, workspace, self._control, is_timed=is_timed)
         self._keeps_sizes = is_timed and self._control.has_memory and not traits.smooth
         self._pressure = PressureSolver(system, workspace, LINEAR_SHARE * min(tolerance, residual))
         values = np.maximum(system.tissue(start), TINY)
@@ -166,8 +173,11 @@ class Integrator:
 
         The sources and the law are held at the `moment`, if there is one.
         """
+        longest = min(self._step, self._max_step, self.limit, target - clock)
+        flow = replace(self.flow, time=clock if moment is None else moment)
+        stiff_limit = self._stiff_limit(self._origin, flow, self._clear, longest)
         while True:
-            wanted = min(self._step, self._max_step, self.limit)
+            wanted = min(self._step, self._max_step, self.limit, stiff_limit)
             remaining = target - clock
             if self.flow.total_conductance > OVERFLOW * self._first_total and self._may_run_away:
                 raise self._breakdown()
@@ -256,7 +266,7 @@ class Integrator:
             changes = np.abs(np.log(self._origin.values / values))[self._clear]
             has_moved = largest(self._system.medium.comm, changes) > LEAST_CHANGE
         self._stagnation.record()
-        if has_moved or self._step >= self._max_step:
+        if has_moved or self._step >= min(self._max_step, self._stiff_limit.last):
             self._stagnation.restart()
             self._milestone = self._time, self._origin.values
         elif self._stagnation.has_stalled:
@@ -267,7 +277,10 @@ class Integrator:
         if grown and self._may_run_away:
             cause = UNBOUNDED_GROWTH if system.law.traits.arbitrary else UNBOUNDED
             return NoSteadyStateError(f"{cause}: it blows up at t = {self._time:.6g}.")
-        cause = collapse_cause(system, replace(self.flow, time=self._time), self._tolerance)
+        if decay := self._stiff_limit.unresolved:
+            cause = STIFF_COLLAPSE.format(decay)
+        else:
+            cause = collapse_cause(system, replace(self.flow, time=self._time), self._tolerance)
         return ConvergenceError(
             f"the time step fell to nothing ({self._step:.1g}) at t = {self._time:.6g}{cause}"
         )

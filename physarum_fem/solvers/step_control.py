@@ -28,8 +28,10 @@ RESOLVED_STEP = 0.2
 PERTURBATION_GROWTH = 0.15
 # An element is at rest if its growth and its decay differ by this fraction of the tolerance.
 AT_REST = 1e-2
-# Elements that decay this many times faster than D does as a whole set no limit, and their own
-# error counts only while they grow. They would make every step as short as their own decay time.
+# A smaller elasticity than this may be the error of its difference quotient.
+LEAST_AMPLIFYING = 1e-6
+# Elements that decay this many times faster than D does as a whole are stiff. Their own error
+# counts only while they grow, and `stiffness.py` decides whether they limit the step.
 STIFF = 30
 # On the way to a steady state, a step's error is at most this fraction of its change, or else a
 # stiff law would ring for ever within the tolerance.
@@ -79,31 +81,42 @@ class StepControl:
         if self.has_memory:
             rate = np.maximum(origin.growth / origin.values, step.growth / step.values)
             weight = np.minimum(length * np.maximum(rate, origin.decay) / RESOLVED_STEP, 1.0) ** 3
-            dies_at_once = self._is_stiff(origin) & (step.values <= origin.values)
+            dies_at_once = self.is_stiff(origin) & (step.values <= origin.values)
             worst = largest(medium.comm, (weight * relative)[clear & ~dies_at_once])
             error = max(error, worst / ELEMENT_ALLOWANCE)
         return error if math.isfinite(error) else math.inf
 
     def limit(self, origin: Origin, flow: Flow, clear: BoolArray) -> float:
-        """The longest step from a flow in which all that may grow does so at its true rate.
+        """The longest step from a flow that the elements allow, leaving out the stiff ones."""
+        grows = origin.growth > origin.decay * origin.values
+        return self.limit_of(origin, flow, (clear | grows) & ~self.is_stiff(origin))
+
+    def limit_of(
+        self, origin: Origin, flow: Flow, elements: BoolArray, most_elasticity: float = math.inf
+    ) -> float:
+        """The longest step in which all that may grow in these elements does so at its true rate.
 
         An element that is not at rest must be stepped in ln D, which bounds the step. And while
         anything changes, it may hide a perturbation, whose rate the law's elasticity bounds.
+
+        Args:
+            most_elasticity: a closer bound on that rate, over delta, if one is known.
         """
-        comm = self._system.medium.comm
-        loss = origin.decay * origin.values
-        counts = clear & ~self._is_stiff(origin)
-        renewal = origin.renewal
+        comm, renewal = self._system.medium.comm, origin.renewal
         frequency = 0.0
         if self.has_memory:
+            loss = origin.decay * origin.values
             moves = np.abs(origin.growth - loss) > AT_REST * self._tolerance * loss
-            frequency = largest(comm, renewal[counts & moves]) / STABLE_STEP
+            frequency = largest(comm, renewal[elements & moves]) / STABLE_STEP
         if self.follows_growth and flow.residual > self._rounding:
-            rates = renewal * origin.elasticity
-            frequency = max(frequency, largest(comm, rates[counts]) / self._longest_growth)
+            elasticity = np.minimum(origin.elasticity, most_elasticity)
+            rates = renewal * np.maximum(elasticity / self._longest_growth, 1 / STABLE_STEP)
+            amplifies = elements & (origin.elasticity > LEAST_AMPLIFYING)
+            frequency = max(frequency, largest(comm, rates[amplifies]))
         return 1 / frequency if frequency > 0 else math.inf
 
-    def _is_stiff(self, origin: Origin) -> BoolArray:
+    def is_stiff(self, origin: Origin, factor: float = STIFF) -> BoolArray:
+        """Which elements decay faster than D does as a whole, by more than this factor."""
         integral = self._system.integral
         turnover = integral(origin.decay * origin.values)
-        return origin.decay * integral(origin.values) > STIFF * turnover
+        return origin.decay * integral(origin.values) > factor * turnover

@@ -50,6 +50,19 @@ def test_a_ripple_grows_into_tubes_whatever_the_steps():
     assert l1_error(state, close) < 5e-3
 
 
+@pytest.mark.parametrize("mu", [1.01, 1.05, 1.5])
+@pytest.mark.parametrize("size", [1e-5, 1e-8])
+def test_a_ripple_grows_at_the_rate_mu_less_one(mu, size):
+    problem = ring((1.0, 1.0), mu=mu, initial=[0.5**mu * (1 + size), 0.5**mu])
+    first, second = final(problem, np.log(1e-3 / size) / (mu - 1)).conductance
+    assert np.log(first / second) == pytest.approx(1e-3, rel=0.01)
+
+
+def test_a_tube_near_the_lowest_floor_grows_at_its_true_rate():
+    state = final(ring((1.0, 2.0), initial=[1e-100, 1]), 20.0)
+    assert state.conductance[0] / 1e-100 == pytest.approx(np.exp(20), rel=0.01)
+
+
 def test_evolve_adds_no_noise_to_an_unstable_equilibrium():
     state = final(ring((1.0, 1.0), mu=2.0), 200.0)
     assert state.conductance[0] == state.conductance[1] == pytest.approx(0.25)

@@ -1,0 +1,96 @@
+"""Where the flow chooses among tubes with a high delta, long steps must not freeze that choice."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+
+import dynamics_trials
+import physarum_fem as pf
+from physarum_fem import graph
+from support import final, l1_error
+
+LENGTHS = np.array([1.0, 1.0, 2.0, 1.0])
+
+
+def two_routes(wall):
+    """Each route has an open edge, and then one through the wall."""
+    routes = graph.Graph.from_edges(["ab", "bd", "ac", "cd"], lengths=LENGTHS)
+    delta = np.array([1, wall, 1, wall])
+    return graph.GraphProblem(routes, {"a": 1, "d": -1}, delta=delta, initial=0.5 / delta)
+
+
+def two_routes_reference(wall, until):
+    delta = np.array([1, wall, 1, wall])
+
+    def rate(time, logarithm):
+        conductances = 1 / (LENGTHS * np.exp(-logarithm)).reshape(2, 2).sum(axis=1)
+        return np.repeat(conductances / conductances.sum(), 2) * np.exp(-logarithm) - delta
+
+    found = solve_ivp(rate, (0, until), np.log(0.5 / delta), "Radau", rtol=1e-9, atol=1e-9)
+    return np.exp(found.y[:, -1])
+
+
+@pytest.mark.parametrize(("wall", "options"), [(100, {}), (100, {"every": 0.3}), (900, {})])
+def test_the_shorter_route_through_a_wall_wins_on_time(wall, options, caplog):
+    *_, state = pf.evolve(two_routes(wall), 3.0, **options)
+    assert state.conductance == pytest.approx(two_routes_reference(wall, 3.0), rel=1e-3)
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("seed", [7, 9, 12, 38])
+def test_random_dynamics_through_a_wall_agree_with_scipy(seed):
+    trial = dynamics_trials.with_wall(dynamics_trials.random_trial(seed), 200)
+    assert trial.error(dynamics_trials.end_of(trial)[0], trial.reference()) < 5e-3
+
+
+@pytest.mark.ranks
+def test_a_tube_moves_along_a_wall_whatever_the_steps():
+    sources = [pf.PointSource((0.1, 0.2), 1), pf.PointSource((0.9, 0.3), -1)]
+    square = pf.box_mesh((0, 0), (1, 1), 1 / 8)
+    problem = pf.Problem(square, sources, delta="1 + 150 * (abs(x - 0.5) < 0.125)")
+    assert l1_error(final(problem, 3.0), final(problem, 3.0, max_step=1 / 150)) < 1e-3
+
+
+@pytest.mark.parametrize("wall", [100, 1e4, 1e7])
+def test_a_ripple_in_a_wall_grows_at_its_true_rate(wall, caplog):
+    tubes = graph.Graph.from_edges(["ab", "ab", "bc"], lengths=1.0)
+    initial = [0.5**1.5 / wall * (1 + 1e-6), 0.5**1.5 / wall, 1]
+    delta = [wall, wall, 1]
+    problem = graph.GraphProblem(tubes, {"a": 1, "c": -1}, mu=1.5, delta=delta, initial=initial)
+    first, second, _ = final(problem, 16 / wall).conductance
+    assert np.log(first / second) == pytest.approx(1e-6 * np.exp(8), rel=0.01)
+    assert not caplog.messages
+
+
+def test_a_faint_tube_with_a_high_delta_grows_at_its_true_rate():
+    """Its pressure gradient is 101, and its delta is 100."""
+    ring, flow = graph.ring((1.0, 101.0)), {"source": 1, "sink": -1}
+    state = final(graph.GraphProblem(ring, flow, delta=[100, 1], initial=[1e-14, 1]), 10.0)
+    assert state.conductance[0] == pytest.approx(1e-14 * np.exp(10), rel=1e-3)
+
+
+def test_a_wall_that_leaves_the_flow_no_choice_does_not_shorten_the_steps(caplog):
+    tubes = graph.Graph.from_edges(["ab", "ab", "bc"], lengths=[1.0, 2.0, 1.0])
+    solves = []
+    for wall in 1, 900:
+        delta = np.array([1, 1, wall])
+        problem = graph.GraphProblem(
+            tubes, {"a": "1 + t", "c": "-1 - t"}, delta=delta, initial=1 / delta
+        )
+        solves.append(final(problem, 10.0).linear_solves)
+    assert solves[1] < 2 * solves[0]
+    assert not caplog.messages
+
+
+def test_a_wall_that_is_too_stiff_to_resolve_is_reported_with_a_remedy_that_works(caplog):
+    final(two_routes(1e4), 0.15)
+    assert len(caplog.messages) == 1
+    assert "do not resolve the tubes whose delta is about 1e+04" in caplog.text
+    state = final(two_routes(1e4), 0.15, max_step=1e-4)
+    assert state.conductance == pytest.approx(two_routes_reference(1e4, 0.15), rel=1e-5)
+    assert len(caplog.messages) == 1
+
+
+def test_steps_that_collapse_in_a_wall_name_it():
+    with pytest.raises(pf.ConvergenceError, match="fell to nothing.*delta is about 1e.06"):
+        final(two_routes(1e6), 10.0, tolerance=1e-8)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from physarum_fem.base.grids import Fields, gathered
-from physarum_fem.base.parallel import total
+from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.errors import ConvergenceError, InputError, counted
 from physarum_fem.inputs.door import door
 from physarum_fem.solvers.eigenvalues import RitzPairs, rightmost
@@ -117,8 +117,21 @@ def _converged_pairs(system: System[Any], jacobian: Jacobian, count: int) -> Rit
             raise ConvergenceError(
                 f"the search for {counted(count, 'eigenvalue')} stalled at a residual of "
                 f"{stagnation.least:.2g}, near {pairs.values[-1].real:.4g}."
+                f"{_stall_cause(system, jacobian)}"
             )
     return pairs
+
+
+def _stall_cause(system: System[Any], jacobian: Jacobian) -> str:
+    """A sentence on rounding, if that of the fastest decay hides the slowest."""
+    comm = system.medium.comm
+    span = largest(comm, jacobian.decay) / smallest(comm, jacobian.decay)
+    if span * np.finfo(float).eps < SUFFICIENT_ERROR:
+        return ""
+    return (
+        f" The values of delta span a factor of {span:.1g}, so rounding hides the slow modes. "
+        "Lower the walls to 1e10 times the delta beside them."
+    )
 
 
 def _eigenvectors(state: State[Any], jacobian: Jacobian, pairs: RitzPairs) -> NDArray[Any]:

@@ -147,3 +147,11 @@ def test_a_small_step_along_an_eigenvector_decays_at_its_rate():
 def test_an_impossible_count_is_refused(count):
     with pytest.raises(pf.InputError, match="count must"):
         pf.stability(pf.steady_state(ring((1.0, 2.0))), count)
+
+
+def test_a_wall_too_high_for_the_eigenvalues_is_named():
+    sources = [pf.PointSource((0.1, 0.2), 1), pf.PointSource((0.9, 0.3), -1)]
+    delta = "1 + 1e16 * (abs(x - 0.5) < 0.125) * (y < 0.75)"
+    problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), 1 / 8), sources, mu=1.3, delta=delta)
+    with pytest.raises(pf.ConvergenceError, match="delta span a factor of 1e.16"):
+        pf.stability(pf.steady_state(problem))

@@ -31,8 +31,10 @@ AT_REST = 1e-2
 # A smaller elasticity than this may be the error of its difference quotient.
 LEAST_AMPLIFYING = 1e-6
 # Elements that decay this many times faster than D does as a whole are stiff. Their own error
-# counts only while they grow, and `stiffness.py` decides whether they limit the step.
+# counts only while their growth is RISING times their decay, since one near rest soon forgets it.
+# `stiffness.py` decides whether they limit the step.
 STIFF = 30
+RISING = 1.1
 # On the way to a steady state, a step's error is at most this fraction of its change, or else a
 # stiff law would ring for ever within the tolerance.
 SETTLING_FRACTION = 0.3
@@ -81,8 +83,9 @@ class StepControl:
         if self.has_memory:
             rate = np.maximum(origin.growth / origin.values, step.growth / step.values)
             weight = np.minimum(length * np.maximum(rate, origin.decay) / RESOLVED_STEP, 1.0) ** 3
-            dies_at_once = self.is_stiff(origin) & (step.values <= origin.values)
-            worst = largest(medium.comm, (weight * relative)[clear & ~dies_at_once])
+            rises = (step.values > origin.values) & (rate > RISING * origin.decay)
+            counts = clear & (rises | ~self.is_stiff(origin))
+            worst = largest(medium.comm, (weight * relative)[counts])
             error = max(error, worst / ELEMENT_ALLOWANCE)
         return error if math.isfinite(error) else math.inf
 

@@ -21,9 +21,12 @@ FAINT = 1e-2
 # This share of the largest conductance is added too, to keep far cells clear of rounding. It must
 # count as given in the free energy, or else a spike in one cell would buy conductance everywhere.
 LEAST_BACKGROUND = 2e-12
-# Where delta passes this many times its harmonic mean, the background falls in proportion. It would
-# otherwise take the place of the thin tubes there.
+# Where delta passes this many times its harmonic mean, the least background falls in proportion. It
+# would otherwise take the place of the thin tubes there.
 WALL = 100
+# The faint background falls from this many times on, and more steeply. The D of any cell raises it,
+# so thick tubes outside a wall would otherwise be the cheapest way to conductance inside it.
+FAINT_WALL = 10
 
 
 class Operator(Protocol):
@@ -85,10 +88,15 @@ class WidthLaw(Law):
         self._mu, self.delta, self.operator = mu, delta, operator
         self.exponent, self.damping = (2 - mu) / mu, (2 - mu) / 4
         self.volumes = operator.load(np.ones_like(delta))
-        self._background_scales = np.minimum(WALL / (delta * operator.mean(1 / delta)), 1.0)
+        contrast = delta * operator.mean(1 / delta)
+        self._least_scales = np.minimum(WALL / contrast, 1.0)
+        self._faint_scales = np.minimum(FAINT_WALL / contrast, 1.0) ** (2 / (2 - mu))
         self._last: _Material | None = None
         self.held: float | None = None
-        self._decay, self._faint = self.tissue(delta), FAINT ** (2 / self.exponent)
+        self._decay = self.tissue(delta)
+        faint = FAINT ** (2 / self.exponent)
+        # Below the least background it would carry nothing, and could still draw material.
+        self._faint = faint if faint > LEAST_BACKGROUND else 0.0
 
     def for_sources(self, evenness: float) -> Self:
         law = copy.copy(self)
@@ -118,9 +126,9 @@ class WidthLaw(Law):
 
     def conductance(self, tissue: FloatArray) -> FloatArray:
         conductance = self._of(tissue).on_cells ** (2 / self.exponent)
-        background = self._faint * self.operator.mean(conductance)
-        background += self.held or self.least_background(tissue)
-        return conductance + self._background_scales * background
+        faint = self._faint * self.operator.mean(conductance)
+        least = self.held or self.least_background(tissue)
+        return conductance + self._faint_scales * faint + self._least_scales * least
 
     def least_background(self, tissue: FloatArray) -> float:
         """The part of the background that follows the largest conductance."""
@@ -143,7 +151,7 @@ class WidthLaw(Law):
 
     def _with_background(self, squares: FloatArray) -> FloatArray:
         """A cell's D also raises the background everywhere, and so gains from the power there."""
-        return squares + self._faint * self.operator.mean(self._background_scales * squares)
+        return squares + self._faint * self.operator.mean(self._faint_scales * squares)
 
     def growth(self, tissue: FloatArray, hydraulics: Hydraulics, decay: FloatArray) -> FloatArray:
         wanted = np.maximum(self.operator.solve(self.drive(tissue, hydraulics)), 0.0)
@@ -179,7 +187,7 @@ class WidthLaw(Law):
         def conductance(relative: FloatArray) -> FloatArray:
             change = power * on_cells * per_material * in_cells(relative)
             background = self._faint * operator.mean(change)
-            return (change + self._background_scales * background) / hydraulics.conductance
+            return (change + self._faint_scales * background) / hydraulics.conductance
 
         def rate(relative: FloatArray, stimulus: FloatArray) -> FloatArray:
             if mean is not None:

@@ -194,3 +194,19 @@ def test_a_width_is_refused_with_the_reason(folder, case, overrides, message):
     with pytest.raises(pf.InputError, match=message):
         pf.run(case, "out", overrides={"model.mu": 1.5, "model.width": 0.4} | overrides)
     assert not (folder / "out").exists()
+
+
+@pytest.mark.parametrize("mu", [1.05, 1.2])
+def test_the_background_is_no_cheap_way_through_a_wall(mu, monkeypatch):
+    """A high wall takes nearly all the power, so that is in proportion to its delta."""
+    square = pf.box_mesh((0, 0), (1, 1), 1 / 12)
+    sources = [pf.PointSource((0.1, 0.2), 1), pf.PointSource((0.9, 0.3), -1)]
+
+    def through(wall):
+        delta = f"1 + {wall} * (abs(x - 0.5) < 0.17)"
+        return pf.steady_state(pf.Problem(square, sources, mu=mu, width=0.3, delta=delta))
+
+    low, high = through(1e3), through(1e5)
+    assert high.power == pytest.approx(100 * low.power, rel=0.01)
+    monkeypatch.setattr("physarum_fem.model.width.FAINT", 1e-5)
+    assert low.total_conductance == pytest.approx(through(1e3).total_conductance, rel=0.01)

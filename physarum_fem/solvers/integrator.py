@@ -16,6 +16,7 @@ from physarum_fem.solvers.diagnosis import (
     UNBOUNDED,
     UNBOUNDED_GROWTH,
     collapse_cause,
+    lost_flow,
 )
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
@@ -47,6 +48,10 @@ ENERGY_NOISE, LEAST_MOVE = 1e-11, 1e-8
 COLLAPSE_PATIENCE = 1000
 LEAST_PROGRESS = 5e-3
 LEAST_CHANGE = 0.5
+# Once the flux misses Kirchhoff's law by this fraction, changes of D are noise and no progress. The
+# steps have then collapsed after NOISE_PATIENCE of them.
+MOST_LOST = 1.0
+NOISE_PATIENCE = 100
 
 BELOW_FLOOR = (
     "By t = {:.3g}, tubes have grown back that had been too faint for the pressure equation, "
@@ -262,14 +267,15 @@ class Integrator:
         time, values = self._milestone
         elapsed = self._time - time
         has_moved = elapsed > min(self._decay_time(), LEAST_PROGRESS * (end - time))
-        if not has_moved:
+        is_noise = not has_moved and lost_flow(self._system, self.flow) > MOST_LOST
+        if not has_moved and not is_noise:
             changes = np.abs(np.log(self._origin.values / values))[self._clear]
             has_moved = largest(self._system.medium.comm, changes) > LEAST_CHANGE
         self._stagnation.record()
         if has_moved or self._step >= min(self._max_step, self._stiff_limit.last):
             self._stagnation.restart()
             self._milestone = self._time, self._origin.values
-        elif self._stagnation.has_stalled:
+        elif self._stagnation.has_stalled or (is_noise and self._stagnation.idle > NOISE_PATIENCE):
             raise self._breakdown()
 
     def _breakdown(self) -> ConvergenceError:

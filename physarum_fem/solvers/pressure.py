@@ -26,11 +26,16 @@ STEEP = 1.5
 # Differences of pressure below this share of the largest pressure are rounding. They must not
 # feed a dead end: at mu = 0.2, a flux of 1e-15 would keep a conductance of 1e-3.
 PRESSURE_NOISE = 4e-15
+# After a refined solve, a flux above this share of the largest is real, whatever the pressure.
+REFINED_NOISE = 1e-6
 # Where delta spans more than this factor, a factor's rounding leaks flow from the parts that it all
 # but cuts off, so each solve is refined.
 WIDE_DELTA = 1e5
 # They are also refined once a solve has missed the power by this fraction.
 POWER_ERROR = 1e-8
+# Under a convex law they are refined too once rounding could move this fraction of the largest
+# flux. It does so in thick tubes behind a wall, which take too little power for the test above.
+FLUX_ERROR = 1e-3
 # Where delta spans more than this factor, iterative solves need a tighter tolerance.
 EVEN_DELTA = 100
 # Multigrid gives way to a factorisation once live tubes differ in conductance by this factor.
@@ -118,8 +123,7 @@ class PressureSolver:
             self.floor = Floor(system, is_robust=linear.is_robust)
             return True
         if linear.is_robust:
-            allowed = max(POWER_ERROR, 10 * self.tolerance * self.stops_early) * abs(solved.work)
-            if self.refines or not 0 < allowed < self.power_error(solved):
+            if self.refines or not self._needs_refinement(solved):
                 return False
             self._workspace.is_ill_conditioned = True
             return True
@@ -132,6 +136,18 @@ class PressureSolver:
                 self._workspace.method = "direct"
             return self._may_spread
         return False
+
+    def _needs_refinement(self, solved: Hydraulics) -> bool:
+        """Whether rounding has spoilt the power or the flux of the last solve."""
+        medium = self.system.medium
+        allowed = max(POWER_ERROR, 10 * self.tolerance * self.stops_early) * abs(solved.work)
+        if 0 < allowed < self.power_error(solved):
+            return True
+        if not self.system.law.traits.convex:
+            return False
+        slopes = medium.steepest_below(np.finfo(float).eps * medium.height(solved.pressure))
+        moved = largest(medium.comm, self._floored * slopes)
+        return 0 < FLUX_ERROR * largest(medium.comm, solved.speed) < moved
 
     def _solve(self, tissue: FloatArray, time: float) -> Hydraulics:
         system, medium, comm = self.system, self.system.medium, self.system.medium.comm
@@ -166,6 +182,9 @@ class PressureSolver:
         felt, noise = slope, None
         if system.law.traits.amplifies:
             noise = medium.steepest_below(PRESSURE_NOISE * (medium.height(pressure) + height))
+            if self.refines:
+                resolved = REFINED_NOISE * largest(comm, floored * slope)
+                noise = np.minimum(noise, resolved / floored)
             felt = slope * (slope > noise)
         speed = floored * felt
         counts = speed > self.floor.flux_fraction * largest(comm, speed)

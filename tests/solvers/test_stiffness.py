@@ -94,3 +94,15 @@ def test_a_wall_that_is_too_stiff_to_resolve_is_reported_with_a_remedy_that_work
 def test_steps_that_collapse_in_a_wall_name_it():
     with pytest.raises(pf.ConvergenceError, match="fell to nothing.*delta is about 1e.06"):
         final(two_routes(1e6), 10.0, tolerance=1e-8)
+
+
+@pytest.mark.ranks
+def test_thick_tubes_beside_a_source_in_a_wall_keep_their_flux():
+    """Their differences of pressure are far below the rounding of the source's pressure."""
+    square = pf.box_mesh((0, 0), (1, 1), 1 / 8)
+    sources = [pf.PointSource((0.1, 0.45), 1e-13), pf.PointSource((0.9, 0.55), -1e-13)]
+    state = final(pf.Problem(square, sources, mu=0.9, delta="1 + 1e4 * (x < 0.25)"), 0.5)
+    fields = state.to_numpy()
+    x = fields["points"][fields["cells"]].mean(axis=1)[:, 0]
+    between = (x > 0.25) & (x < 0.75)
+    assert fields["flux"][between, 0].mean() / 1e-13 == pytest.approx(1, rel=1e-5)

@@ -116,8 +116,12 @@ def stall_error(
     return StalledError(f"the solver stalled at a residual of {residual:.2g}{cause}")
 
 
-def collapse_cause(system: System[Any], flow: Flow, tolerance: float) -> str:
-    """Why time steps have become too short to get anywhere."""
+def collapse_cause(system: System[Any], flow: Flow, tolerance: float, unresolved: float) -> str:
+    """Why time steps have become too short to get anywhere.
+
+    Args:
+        unresolved: the delta of stiff elements that the steps do not resolve, or zero.
+    """
     if tolerance < LEAST_RESIDUAL:
         return ", because the tolerance is near the error of rounding. Loosen it."
     if cause := rounding_cause(system, flow, tolerance, is_refined=True):
@@ -127,6 +131,8 @@ def collapse_cause(system: System[Any], flow: Flow, tolerance: float) -> str:
         suspects.append("the growth jumps or is very steep there")
     if system.varies:
         suspects.append("a source changes too quickly there")
+    if unresolved and not suspects:
+        return STIFF_COLLAPSE.format(unresolved)
     if not suspects:
         return ", because the error of a step does not fall with its length. Loosen the tolerance."
     return f", because {', or '.join(suspects)}. Make it smoother, or loosen the tolerance."

@@ -11,13 +11,7 @@ from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere, largest
 from physarum_fem.errors import ConvergenceError, NoSteadyStateError
 from physarum_fem.model.law import Hydraulics, Law
-from physarum_fem.solvers.diagnosis import (
-    STIFF_COLLAPSE,
-    UNBOUNDED,
-    UNBOUNDED_GROWTH,
-    collapse_cause,
-    lost_flow,
-)
+from physarum_fem.solvers.diagnosis import UNBOUNDED, UNBOUNDED_GROWTH, collapse_cause, lost_flow
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import PressureSolver
@@ -283,10 +277,8 @@ class Integrator:
         if grown and self._may_run_away:
             cause = UNBOUNDED_GROWTH if system.law.traits.arbitrary else UNBOUNDED
             return NoSteadyStateError(f"{cause}: it blows up at t = {self._time:.6g}.")
-        if decay := self._stiff_limit.unresolved:
-            cause = STIFF_COLLAPSE.format(decay)
-        else:
-            cause = collapse_cause(system, replace(self.flow, time=self._time), self._tolerance)
+        flow = replace(self.flow, time=self._time)
+        cause = collapse_cause(system, flow, self._tolerance, self._stiff_limit.unresolved)
         return ConvergenceError(
             f"the time step fell to nothing ({self._step:.1g}) at t = {self._time:.6g}{cause}"
         )

@@ -32,7 +32,8 @@ def test_a_branched_tube_crosses_a_wall(mu, height, solver):
     state = pf.steady_state(problem, linear_solver=solver)
     x = problem.domain.corners.mean(axis=1)[:, 0]
     assert state.power == pytest.approx(cost(state, 1 + height * (abs(x - 0.5) < 0.125)), rel=1e-3)
-    assert final(problem, 5.0, linear_solver=solver).linear_solves < 1500
+    # The steps resolve the wall only while its tubes form. Throughout, they would be millions.
+    assert final(problem, 5.0, linear_solver=solver).linear_solves < 2500
 
 
 @pytest.mark.ranks

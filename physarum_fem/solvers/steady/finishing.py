@@ -121,11 +121,18 @@ def polished(
     # This bounds the error in D by sqrt(tolerance) / 10.
     change = (1 - contraction) * tolerance**0.5 / 10
     for swept in _sweeps(system, workspace, flow.conductance, change):
+        if swept.status == "converged" and _misses_its_work(system, swept):
+            break
         yield replace(swept, residual=max(flow.residual, swept.residual**2))
         if swept.status == "converged":
             return
     # The sweeps cannot follow so wide a range of conductance, but the tolerance is met without.
     yield flow
+
+
+def _misses_its_work(system: System[PowerLaw], flow: Flow) -> bool:
+    """Whether most of the work of the sources is lost in tubes too thin to show in the residual."""
+    return not system.driven and system.hydraulics(flow).work > 2 * flow.power
 
 
 def _sweeps(

@@ -115,6 +115,11 @@ def field_slack(tolerance: float) -> float:
     return FIELD_SLACK * math.sqrt(max(tolerance, TIGHTEST))
 
 
+def most_lost_at_rest(system: System[Any], tolerance: float) -> float:
+    """The share by which the flux of a steady state may miss Kirchhoff's law."""
+    return MOST_LOST_IF_STEEP if system.law.traits.steepness > STEEP else field_slack(tolerance)
+
+
 def _is_cut_off(system: System[Any], flow: Flow, gradient: FloatArray) -> bool:
     """Whether no tube joins the fixed pressures, so that all the flow is what the floor lets by."""
     if system.has_sources():
@@ -133,7 +138,7 @@ def _misses(
     allowed, is_steady = field_slack(tolerance), flow.status == "converged"
     if not is_steady and _is_cut_off(system, flow, gradient):
         return
-    most_lost = MOST_LOST_IF_STEEP if is_steady and law.traits.steepness > STEEP else allowed
+    most_lost = most_lost_at_rest(system, tolerance) if is_steady else allowed
     lost = lost_flow(system, flow, outflow)
     yield "the flux misses Kirchhoff's law", lost, most_lost
 

@@ -108,6 +108,27 @@ def test_tails_that_count_in_the_power_are_told(mu, is_told, caplog):
     assert ("tails of the sources" in caplog.text) == (is_told and problem.comm.rank == 0)
 
 
+@pytest.mark.parametrize("mu", [1.3, 1.5])
+def test_the_returned_conductance_carries_the_tails_at_the_returned_power(mu):
+    rates = 10.0 ** (-3.0 * np.arange(9))
+    path = Graph.from_edges([(k, k + 1) for k in range(9)], np.ones(9))
+    sources = {0: rates.sum(), **dict(enumerate(-rates, 1))}
+    state = pf.steady_state(GraphProblem(path, sources, mu=mu))
+    flux = np.cumsum(rates[::-1])[::-1]
+    assert np.sum(flux**2 / state.conductance) == pytest.approx(state.power, rel=1e-10)
+    assert state.power == pytest.approx(np.sum(flux ** (2 - mu)), rel=1e-7)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+@pytest.mark.parametrize(("mu", "height"), [(1.6, 0), (1.8, 1e3)])
+def test_multigrid_keeps_kirchhoffs_law_under_a_steep_law(mu, height, tolerance):
+    problem = pf.Problem(square(1 / 9), ENDS, mu=mu, delta=wall(height, 0.75))
+    state = pf.steady_state(problem, tolerance=tolerance, linear_solver="multigrid")
+    exact = pf.steady_state(problem, start=state, linear_solver="direct")
+    assert state.power == pytest.approx(exact.power, rel=tolerance)
+
+
 @pytest.mark.parametrize(("exponent", "is_told"), [(5, False), (25, True), (60, True)])
 def test_a_pressure_that_the_tolerance_does_not_settle_is_told(exponent, is_told, caplog):
     rim = pf.FixedPressure("x^2 - y^2", boundary="outer")

@@ -10,6 +10,8 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import anywhere, largest, total
 from physarum_fem.errors import NoSteadyStateError
 from physarum_fem.model.law import Hydraulics
+from physarum_fem.solvers.audit import most_lost_at_rest
+from physarum_fem.solvers.diagnosis import lost_flow
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.stagnation import Stagnation
 from physarum_fem.solvers.system import Flow, System
@@ -61,10 +63,12 @@ class Judge:
         solved = system.hydraulics(flow)
         if not self._is_fed and self._dies_out(flow, solved):
             return replace(system.at_rest(flow.pressure), time=flow.time, requested=flow.requested)
-        if (drift := self._drift_of(flow, solved)) > self._tolerance:
-            self.is_waiting = self._is_worth_waiting(drift, (flow.time or 0.0) / self._decay_time)
+        drift = self._drift_of(flow, solved)
+        if (residual := max(drift, self._imbalance_of(flow))) > self._tolerance:
+            now = (flow.time or 0.0) / self._decay_time
+            self.is_waiting = self._is_worth_waiting(residual, now)
             if self.is_waiting:
-                return replace(flow, residual=drift)
+                return replace(flow, residual=residual)
             if drift > self._tolerance**0.5:
                 self._workspace.tell_once(system.medium.comm, UNSETTLED)
         kept = system.integral(system.law.maintenance_at_rest(system.tissue(flow), solved))
@@ -87,6 +91,14 @@ class Judge:
         shares = np.minimum(carried, min(system.weakest, largest(comm, carried)))
         drift = change / np.maximum(np.maximum(growth, loss), 1e-300)
         return total(comm, shares * drift) / (total(comm, shares) or 1.0)
+
+    def _imbalance_of(self, flow: Flow) -> float:
+        """The miss of Kirchhoff's law, scaled so that the tolerance is the most that is allowed.
+
+        Iterative pressure solves become more accurate as the residual falls, so waiting lowers it.
+        """
+        allowed = most_lost_at_rest(self._system, self._tolerance)
+        return self._tolerance * lost_flow(self._system, flow) / allowed if self._is_fed else 0.0
 
     def _is_worth_waiting(self, drift: float, now: float) -> bool:
         stagnation = self._stagnation

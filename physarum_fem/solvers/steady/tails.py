@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.base.arrays import BoolArray
+from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import largest
 from physarum_fem.solvers.floor import Floor
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -31,16 +31,20 @@ AT_FLOOR = (
 
 
 def with_tails(system: System[Any], workspace: Workspace, flow: Flow, tolerance: float) -> Flow:
-    """The same flow, or if its tails count in the power, the flow through the floored D."""
+    """The same flow, with D at the floor if a source has no tube above it.
+
+    If such tails count in the power, the flow is that through the floored D, with a notice.
+    """
     least = NOTICEABLE * tolerance * flow.power
     floor = Floor(system, is_robust=True)
     floors = floor.values(flow.conductance)
     missing = _power_of_tails(system, flow.conductance <= floors) if flow.power else 0.0
+    has_tails = missing > 0
     if system.medium.is_nodal and not system.driven:
         # A load that passes through the floor does work, of which D dissipates nothing.
         missing = max(missing, system.hydraulics(flow).work - flow.power)
     if missing <= least:
-        return flow
+        return _raised_to(system, flow, floors) if has_tails else flow
     # The floor now has a say in the power, which another solver should get from D too.
     floors = np.maximum(floors, largest(system.medium.comm, flow.conductance) / WIDEST_RETURNED)
     if missing > flow.power:
@@ -58,6 +62,13 @@ def with_tails(system: System[Any], workspace: Workspace, flow: Flow, tolerance:
     return replace(
         result, free_energy=energy, status=flow.status, time=flow.time, requested=flow.requested
     )
+
+
+def _raised_to(system: System[Any], flow: Flow, floors: FloatArray) -> Flow:
+    """The flow with the D that its pressure was solved for, which reaches every source."""
+    conductance = np.maximum(flow.conductance, floors)
+    amount = system.medium.integral(conductance)
+    return replace(flow, conductance=conductance, total_conductance=amount)
 
 
 def _power_of_tails(system: System[Any], is_floored: BoolArray) -> float:

@@ -99,6 +99,13 @@ def fault(system: System[Any], flow: Flow, options: Options) -> str | None:
     return None
 
 
+def keeps_the_laws(system: System[Any], flow: Flow, tolerance: float) -> bool:
+    """Whether a flow misses no law by more than the last check allows."""
+    with np.errstate(all="ignore"):
+        misses = _misses(system, flow, max(tolerance, TIGHTEST))
+        return all(miss <= allowed for _, miss, allowed in misses)
+
+
 def stray_flux(system: System[Any], flow: Flow, gradient: FloatArray) -> float:
     """The share by which the flux misses -D grad p, beyond the last digits of the pressure."""
     medium = system.medium

@@ -65,8 +65,7 @@ def ratio(part: float, whole: float) -> float:
 def rounding_error(system: System[Any], flow: Flow) -> float:
     """The flow that the rounding of the pressure moves, as a fraction of all the flow."""
     medium = system.medium
-    height = medium.height(flow.pressure)
-    slopes = medium.steepest_below(np.finfo(float).eps * height)
+    slopes = medium.gradient_rounding(flow.pressure)
     if system.ensemble is not None:
         # The mean pressure may be zero. That of a load is at least its drop across one element.
         drop = largest(medium.comm, flow.slope / np.where(medium.steepest > 0, medium.steepest, 1))

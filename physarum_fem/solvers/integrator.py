@@ -156,7 +156,8 @@ class Integrator:
             solved, flow = pressure.solve(values, solved.time), None
         decay = law.decay(values)
         growth = law.growth(values, solved, decay)
-        self._origin = Origin(values, growth, decay, law.elasticity(values, solved))
+        mean_decay = self._system.integral(decay * values) / self._system.integral(values)
+        self._origin = Origin(values, growth, decay, law.elasticity(values, solved), mean_decay)
         self.flow = flow or pressure.flow(values, solved)
         self._clear = self._clear_of_floor(values)
         self.limit = self._control.limit(self._origin, self.flow, self._clear)
@@ -242,10 +243,8 @@ class Integrator:
         return is_real and flow.free_energy > before.free_energy + noise
 
     def _decay_time(self) -> float:
-        """That of D as a whole."""
-        system, origin = self._system, self._origin
-        turnover = system.integral(origin.decay * origin.values)
-        return system.integral(origin.values) / (turnover or 1.0)
+        """That of D as a whole, or one if nothing decays."""
+        return 1 / (self._origin.mean_decay or 1.0)
 
     def _report_floor(self) -> None:
         """Say so if elements that were once below the floor have come to matter."""

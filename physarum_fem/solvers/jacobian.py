@@ -95,6 +95,14 @@ class Jacobian:
         rate = self._law.rate(relative, self._stimulus_change(change))
         return rate * self._values * self._scales
 
+    def scaled(self, vector: FloatArray) -> FloatArray:
+        """The product with the matrix, divided on both sides by the root of its `sizes`.
+
+        That keeps the signs of its eigenvalues, and brings them near one however uneven delta is.
+        """
+        roots = np.sqrt(self.sizes)
+        return self(vector / roots) / roots
+
     def relative_change(self, vector: FloatArray) -> FloatArray:
         """The relative change of the state variable that a vector stands for. Not collective."""
         return vector / (self._scales * self._values)

@@ -116,6 +116,10 @@ class Medium:
         """A bound on the gradient on each element of pressures of this height."""
         return height * self.steepest
 
+    def gradient_rounding(self, pressure: FloatArray) -> FloatArray:
+        """A bound on the error of the gradient on each element, from rounding this pressure."""
+        return self.steepest_below(np.finfo(float).eps * self.height(pressure))
+
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """Nodal values, followed by those of the ghosts."""
         if self.comm.size == 1:

@@ -145,8 +145,7 @@ class PressureSolver:
             return True
         if not self.system.law.traits.convex:
             return False
-        slopes = medium.steepest_below(np.finfo(float).eps * medium.height(solved.pressure))
-        moved = largest(medium.comm, self._floored * slopes)
+        moved = largest(medium.comm, self._floored * medium.gradient_rounding(solved.pressure))
         return 0 < FLUX_ERROR * largest(medium.comm, solved.speed) < moved
 
     def _solve(self, tissue: FloatArray, time: float) -> Hydraulics:

@@ -40,12 +40,17 @@ FAR_FROM_REST = 4.0
 
 
 class Origin(NamedTuple):
-    """The state variable at the start of a step, with what the law makes of it."""
+    """The state variable at the start of a step, with what the law makes of it.
+
+    Attributes:
+        mean_decay: the rate of decay of D as a whole.
+    """
 
     values: FloatArray
     growth: FloatArray
     decay: FloatArray
     elasticity: FloatArray | float
+    mean_decay: float
 
     @property
     def renewal(self) -> FloatArray:

@@ -40,6 +40,11 @@ RISING = 1.1
 SETTLING_FRACTION = 0.3
 
 
+def is_stiff(origin: Origin, factor: float = STIFF) -> BoolArray:
+    """Which elements decay faster than D does as a whole, by more than this factor."""
+    return origin.decay > factor * origin.mean_decay
+
+
 class StepControl:
     """The control of the steps of one run.
 
@@ -84,7 +89,7 @@ class StepControl:
             rate = np.maximum(origin.growth / origin.values, step.growth / step.values)
             weight = np.minimum(length * np.maximum(rate, origin.decay) / RESOLVED_STEP, 1.0) ** 3
             rises = (step.values > origin.values) & (rate > RISING * origin.decay)
-            counts = clear & (rises | ~self.is_stiff(origin))
+            counts = clear & (rises | ~is_stiff(origin))
             worst = largest(medium.comm, (weight * relative)[counts])
             error = max(error, worst / ELEMENT_ALLOWANCE)
         return error if math.isfinite(error) else math.inf
@@ -92,7 +97,7 @@ class StepControl:
     def limit(self, origin: Origin, flow: Flow, clear: BoolArray) -> float:
         """The longest step from a flow that the elements allow, leaving out the stiff ones."""
         grows = origin.growth > origin.decay * origin.values
-        return self.limit_of(origin, flow, (clear | grows) & ~self.is_stiff(origin))
+        return self.limit_of(origin, flow, (clear | grows) & ~is_stiff(origin))
 
     def limit_of(
         self, origin: Origin, flow: Flow, elements: BoolArray, most_elasticity: float = math.inf
@@ -117,9 +122,3 @@ class StepControl:
             amplifies = elements & (origin.elasticity > LEAST_AMPLIFYING)
             frequency = max(frequency, largest(comm, rates[amplifies]))
         return 1 / frequency if frequency > 0 else math.inf
-
-    def is_stiff(self, origin: Origin, factor: float = STIFF) -> BoolArray:
-        """Which elements decay faster than D does as a whole, by more than this factor."""
-        integral = self._system.integral
-        turnover = integral(origin.decay * origin.values)
-        return origin.decay * integral(origin.values) > factor * turnover

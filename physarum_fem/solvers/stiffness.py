@@ -18,7 +18,7 @@ from physarum_fem.solvers.eigenvalues import rightmost
 from physarum_fem.solvers.jacobian import Jacobian
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.runge_kutta import Origin
-from physarum_fem.solvers.step_control import LEAST_AMPLIFYING, StepControl
+from physarum_fem.solvers.step_control import LEAST_AMPLIFYING, StepControl, is_stiff
 from physarum_fem.solvers.system import Flow, System
 
 # Long steps are accurate if every mode of the stiff elements decays at this fraction of delta.
@@ -74,12 +74,12 @@ class StiffLimit:
     def _limit(self, origin: Origin, flow: Flow, clear: BoolArray, wanted: float) -> float:
         # No mode is damped less than a lone element under a given pressure gradient.
         gain = (1 + origin.elasticity) * origin.renewal / origin.decay
-        stiff = clear & self._control.is_stiff(origin) & (gain > 1 - LEAST_DAMPING)
+        stiff = clear & is_stiff(origin) & (gain > 1 - LEAST_DAMPING)
         if not self._is_timed:
             stiff &= origin.elasticity > LEAST_AMPLIFYING
         if not anywhere(self._system.medium.comm, stiff):
             return math.inf
-        fastest = stiff & self._control.is_stiff(origin, RESOLVABLE)
+        fastest = stiff & is_stiff(origin, RESOLVABLE)
         limit = self._needed(self._fastest, origin, flow, fastest, fastest, wanted)
         if limit < wanted:
             self._transient_steps += 1
@@ -142,17 +142,16 @@ class _Block:
     def _search(self, flow: Flow, members: BoolArray) -> float:
         system, comm = self._system, self._system.medium.comm
         jacobian = Jacobian(system, self._workspace, flow, LINEAR_TOLERANCE)
-        scales = jacobian.sizes[members] ** -0.5
 
-        def scaled(entries: FloatArray) -> FloatArray:
+        def product(entries: FloatArray) -> FloatArray:
             vector = np.zeros(len(members))
-            vector[members] = scales * entries
-            return scales * jacobian(vector)[members]
+            vector[members] = entries
+            return jacobian.scaled(vector)[members]
 
         def noise(seed: int) -> FloatArray:
             return system.noise(seed)[members]
 
-        for pairs in rightmost(comm, scaled, np.ones_like(scales), noise, 1):
+        for pairs in rightmost(comm, product, np.ones(members.sum()), noise, 1):
             if pairs.products >= MOST_PRODUCTS:
                 break
         return float(pairs.values[0].real)

@@ -12,7 +12,7 @@ from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import smallest
 from physarum_fem.errors import FINAL, ConvergenceError, StalledError
 from physarum_fem.model.power_law import PowerLaw
-from physarum_fem.solvers.audit import FIELD_SLACK, field_slack
+from physarum_fem.solvers.audit import FIELD_SLACK, field_slack, keeps_the_laws
 from physarum_fem.solvers.diagnosis import lost_flow, stall_error
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -121,18 +121,13 @@ def polished(
     # This bounds the error in D by sqrt(tolerance) / 10.
     change = (1 - contraction) * tolerance**0.5 / 10
     for swept in _sweeps(system, workspace, flow.conductance, change):
-        if swept.status == "converged" and _misses_its_work(system, swept):
+        if swept.status == "converged" and not keeps_the_laws(system, swept, tolerance):
             break
         yield replace(swept, residual=max(flow.residual, swept.residual**2))
         if swept.status == "converged":
             return
     # The sweeps cannot follow so wide a range of conductance, but the tolerance is met without.
     yield flow
-
-
-def _misses_its_work(system: System[PowerLaw], flow: Flow) -> bool:
-    """Whether most of the work of the sources is lost in tubes too thin to show in the residual."""
-    return not system.driven and system.hydraulics(flow).work > 2 * flow.power
 
 
 def _sweeps(

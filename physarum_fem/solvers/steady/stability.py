@@ -117,11 +117,7 @@ def until_stable(
 
 
 def growing_mode(system: System[Any], workspace: Workspace, flow: Flow) -> Mode | None:
-    """The mode of a steady state that grows fastest beside its delta, if any grows.
-
-    The Jacobian is scaled by the root of delta on both sides. That keeps the signs of its
-    eigenvalues, and brings them all near one however uneven delta is.
-    """
+    """The mode of a steady state that grows fastest beside its delta, if any grows."""
     comm = system.medium.comm
     jacobian = Jacobian(system, workspace, flow, LINEAR_TOLERANCE)
     scales = jacobian.sizes**-0.5
@@ -129,11 +125,7 @@ def growing_mode(system: System[Any], workspace: Workspace, flow: Flow) -> Mode 
     solves = max(PRODUCT_FRACTION * workspace.linear_solves, CHEAP_WORK / dimension)
     allowed = max(solves / (1 + system.rank), LEAST_PRODUCTS)
     neutral = neutral_rate(flow)
-
-    def scaled(vector: FloatArray) -> FloatArray:
-        return scales * jacobian(scales * vector)
-
-    for pairs in rightmost(comm, scaled, np.ones_like(scales), system.noise, 1):
+    for pairs in rightmost(comm, jacobian.scaled, np.ones_like(scales), system.noise, 1):
         rate = float(pairs.values[0].real)
         if rate > neutral and pairs.errors[0] < MODE_ERROR * rate:
             break

@@ -168,6 +168,24 @@ def test_an_array_that_was_put_in_the_ranks_order_keeps_its_meaning(rough):
         assert start_of(domain, initial=given).power == pytest.approx(rough.power, rel=1e-12)
 
 
+def test_an_array_that_is_overwritten_by_plain_values_is_not_read_in_silence(rough, caplog):
+    domain, values = rough.problem.domain, rough.to_numpy()["conductance"]
+    overwritten = values.copy()
+    overwritten[:] = np.asarray(values)
+    assert start_of(domain, initial=overwritten * values / values).power == pytest.approx(
+        rough.power
+    )
+    assert not caplog.messages
+    if WORLD.size > 1:
+        with pytest.raises(pf.InputError, match=r"domain.rows\[1\]"):
+            start_of(domain, initial=overwritten)
+    else:
+        start_of(domain, initial=2 * overwritten)
+        assert "plain values have replaced" in caplog.text
+    ordered = overwritten[domain.rows[1]]
+    assert start_of(domain, initial=ordered).power == pytest.approx(rough.power, rel=1e-12)
+
+
 def test_an_array_whose_cells_are_not_those_of_the_mesh_is_refused():
     wide, tall = (pf.box_mesh((0, 0), corner, 0.25) for corner in ((2, 1), (1, 2)))
     own, other = (start_of(domain).to_numpy() for domain in (wide, tall))

@@ -41,10 +41,13 @@ class FileOrder(NamedTuple):
     Attributes:
         cells: their number, which is the length of one axis of the array.
         checksum: the `cell_checksum` of the mesh, or None if the array's order is no longer known.
+        is_overwritten: whether plain values have replaced all of the array's own. They are read as
+            a plain array is, but the user may well have meant the file's order.
     """
 
     cells: int
     checksum: int | None
+    is_overwritten: bool = False
 
 
 def cell_checksum(points: FloatArray, cells: IntArray, rows: IntArray) -> int:
@@ -131,7 +134,10 @@ class FileOrderArray(np.ndarray):
         if self.file_order is None or np.size(values) != self.size:
             return
         # Nothing is left of the old values, so the array takes the order of the new ones.
-        self.file_order = None if _rearranges(key, self.file_order.cells) else order_of(values)
+        if _rearranges(key, self.file_order.cells):
+            self.file_order = None
+        else:
+            self.file_order = order_of(values) or self.file_order._replace(is_overwritten=True)
 
     def __iter__(self) -> Iterator[Any]:
         if self.file_order is None or self.file_order.cells not in self.shape[1:]:
@@ -191,6 +197,7 @@ def _common_order(operands: Iterable[Any]) -> FileOrder | None:
     for operand in operands:
         parts = operand if isinstance(operand, list | tuple) else [operand]
         orders |= {order for order in map(order_of, parts) if order is not None}
+    orders = {order for order in orders if not order.is_overwritten} or orders
     if len(orders) > 1:
         return FileOrder(max(order.cells for order in orders), None)
     return orders.pop() if orders else None

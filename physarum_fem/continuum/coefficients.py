@@ -131,7 +131,7 @@ def _require_own_order(domain: Domain, order: FileOrder | None) -> None:
     """Refuse an array unless it is in the order of this mesh's file on every rank. Collective."""
     own = file_order_of(domain)
     with together(domain.comm):
-        if order is None:
+        if order is None or order.is_overwritten:
             raise InputError(
                 "the array comes from to_numpy on some ranks, but is a plain array on others. "
                 "Give the same kind of array on every rank."
@@ -153,7 +153,8 @@ def _require_own_order(domain: Domain, order: FileOrder | None) -> None:
 
 def _from_array(domain: Domain, given: Any, cells: IntArray, is_mass: bool) -> Means:
     order = order_of(given)
-    if anywhere(domain.comm, order is not None):
+    is_overwritten = order is not None and order.is_overwritten
+    if anywhere(domain.comm, order is not None and not is_overwritten):
         _require_own_order(domain, order)
         return Means(np.asarray(given, dtype=float)[domain.rows[1][cells]], exact=True)
     with together(domain.comm):
@@ -163,7 +164,13 @@ def _from_array(domain: Domain, given: Any, cells: IntArray, is_mass: bool) -> M
     if not is_mass and (masked := int(total(domain.comm, np.ma.getmaskarray(given)[cells]))):
         raise InputError(f"it has {counted(masked, 'masked cell')}, but needs a value in each.")
     values = np.array(np.ma.filled(given, 0.0), dtype=float)
-    if domain.comm.size == 1 and _follows_the_input(domain, values):
+    if is_overwritten:
+        tell(
+            domain.comm,
+            "An array comes from to_numpy, but plain values have replaced all of its own. So it is "
+            f"read in the order of the DOLFINx mesh's cells. {TO_RANK_ORDER}",
+        )
+    elif domain.comm.size == 1 and _follows_the_input(domain, values):
         tell(
             domain.comm,
             "An array is read in the order of the DOLFINx mesh's cells, but this one seems to "

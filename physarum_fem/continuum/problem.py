@@ -132,10 +132,10 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             tell(self.comm, WALLED)
         grain = grain_of(domain, direction, anisotropy)
         space = Space(domain, orthotropic=orthotropic, grain=grain, periods=periods)
-        tubes = None if width is None else Width(space, self.mu, width)
         with located("delta"):
             decay = cell_values(domain, delta)
             require(domain, decay.means > 0, decay.means, "positive")
+        tubes = None if width is None else Width(space, self.mu, width, decay.means)
         if decay.blurred:
             tell(self.comm, blur_notice("Delta", decay))
         with located("initial"):
@@ -147,7 +147,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         ensemble = balance.ensemble(MeshPatterns(space, supply), mixture, values)
         each_load = average == "growth" and ensemble is not None
         if tubes is not None:
-            law = tubes.law(decay.means, fixed, each_load)
+            law = tubes.law(fixed, each_load)
         else:
             law = element_law(
                 self.comm,

@@ -10,7 +10,7 @@ from physarum_fem.base.parallel import largest, smallest, summed, threshold, tot
 from physarum_fem.continuum.spaces import Space
 from physarum_fem.errors import InputError, positive
 from physarum_fem.model.law import Law
-from physarum_fem.model.width import WidthLaw, decay_length
+from physarum_fem.model.width import WidthLaw, decay_length, wall_scales
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -18,6 +18,9 @@ from physarum_fem.solvers.linear.workspace import Workspace
 # A Dirac source is spread over this share of the width. Unspread, its power would converge only
 # logarithmically.
 SOURCE_RADIUS = 0.25
+# The spreading has a lower weight where delta is high, down to this. A tail of the source in a wall
+# would otherwise set the power, even if the tube goes round that wall.
+LEAST_SOURCE_WEIGHT = 1e-14
 # With fewer cells than about three across the width, tubes snag on the mesh.
 FEWEST_ACROSS = 2.7
 # The mesh is too coarse if cells of that kind carry this share of the power.
@@ -72,10 +75,26 @@ class Helmholtz:
         return solver
 
 
+def _source_weights(space: Space, mu: float, delta: FloatArray, radius: float) -> FloatArray:
+    """One on each cell, but next to zero in a wall, and falling smoothly towards its face.
+
+    The material of the tubes falls to next to zero at that face, so no tube could feed it cheaply.
+    """
+    comm, exponent = space.medium.comm, (2 - mu) / mu
+    contrast = delta * space.vertex_medium.integral(1 / delta) / total(comm, space.volumes)
+    scales = wall_scales(mu, contrast)
+    if smallest(comm, scales) == 1:
+        return scales
+    weight = contrast ** (2 / mu)
+    smoothing = Helmholtz(space, weight, radius)
+    profile = smoothing.on_cells(smoothing.solve(smoothing.load(weight * scales**exponent)))
+    return np.maximum(np.clip(profile, 0.0, 1.0) ** (1 / exponent), LEAST_SOURCE_WEIGHT)
+
+
 class Width:
     """A checked width on a space: its law, its sources, and the cells that it needs."""
 
-    def __init__(self, space: Space, mu: float | None, width: float) -> None:
+    def __init__(self, space: Space, mu: float | None, width: float, delta: FloatArray) -> None:
         if mu is None:
             raise InputError("a width needs the growth q^mu, as no other has its free energy.")
         self._space, self._mu, self.width = space, mu, positive("width", width)
@@ -88,19 +107,22 @@ class Width:
             raise InputError("a width needs one conductance for all axes, so not `orthotropic`.")
         if space.domain.dimension == 1:
             raise InputError("a width needs a surface or a volume for the tubes to lie in.")
-        self._blur = Helmholtz(space, np.ones(len(space.volumes)), SOURCE_RADIUS * width)
+        self._delta = delta
+        self._source_weights = _source_weights(space, mu, delta, SOURCE_RADIUS * width)
+        self._blur = Helmholtz(space, self._source_weights, SOURCE_RADIUS * width)
 
-    def law(self, delta: FloatArray, fixed: BoolArray, each_load: bool) -> Law:
+    def law(self, fixed: BoolArray, each_load: bool) -> Law:
         """The law. Where the pressure is fixed, the boundary is an outlet and not a wall."""
         space, length = self._space, decay_length(self._mu, self.width)
         walls = space.at_cells((space.cells_at_facet == 1) & ~fixed)
-        operator = Helmholtz(space, delta ** (2 / self._mu), length, walls)
-        return WidthLaw(self._mu, delta, operator, each_load)
+        operator = Helmholtz(space, self._delta ** (2 / self._mu), length, walls)
+        return WidthLaw(self._mu, self._delta, operator, each_load)
 
     def spread(self, at_corners: FloatArray) -> FloatArray:
         """The inflow of each cell, from Diracs of one sign at (vertices of a cell, cells)."""
         space, blur = self._space, self._blur
-        density = blur.on_cells(blur.solve(space.vertex_medium.at_nodes(at_corners)))
+        smooth = blur.solve(space.vertex_medium.at_nodes(at_corners))
+        density = self._source_weights * blur.on_cells(smooth)
         # Nothing may cross a lone vertex between two parts, each of which must balance.
         count, labels = space.medium.components
         part, inflow = space.at_cells(labels)[0], density * space.volumes

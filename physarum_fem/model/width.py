@@ -57,6 +57,15 @@ def decay_length(mu: float, width: float) -> float:
     return float(width * (1 - g) / (g * beta(mu / (2 * (mu - 1)), 0.5)))
 
 
+def wall_scales(mu: float, contrast: FloatArray) -> FloatArray:
+    """A factor that falls so quickly in a wall that the power of a flux scaled by it falls too.
+
+    Args:
+        contrast: delta over its harmonic mean.
+    """
+    return np.minimum(FAINT_WALL / contrast, 1.0) ** (2 / (2 - mu))
+
+
 class _Material:
     """What follows from one tissue. Several parts of the law ask for it in turn."""
 
@@ -90,7 +99,7 @@ class WidthLaw(Law):
         self.volumes = operator.load(np.ones_like(delta))
         contrast = delta * operator.mean(1 / delta)
         self._least_scales = np.minimum(WALL / contrast, 1.0)
-        self._faint_scales = np.minimum(FAINT_WALL / contrast, 1.0) ** (2 / (2 - mu))
+        self._faint_scales = wall_scales(mu, contrast)
         self._last: _Material | None = None
         self.held: float | None = None
         self._decay = self.tissue(delta)

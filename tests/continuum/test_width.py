@@ -210,3 +210,13 @@ def test_the_background_is_no_cheap_way_through_a_wall(mu, monkeypatch):
     assert high.power == pytest.approx(100 * low.power, rel=0.01)
     monkeypatch.setattr("physarum_fem.model.width.FAINT", 1e-5)
     assert low.total_conductance == pytest.approx(through(1e3).total_conductance, rel=0.01)
+
+
+@pytest.mark.parametrize("mu", [1.2, 1.5, 1.8])
+def test_a_wall_that_the_tube_goes_round_does_not_set_the_power(mu):
+    def beside(wall):
+        delta = f"1 + {wall} * (abs(x - 0.5) < 0.1) * (y < 0.5)"
+        square, ends = pf.box_mesh((0, 0), (1, 1), 1 / 20), exact.pair((0.2, 0.4), (0.8, 0.4))
+        return pf.steady_state(pf.Problem(square, ends, mu=mu, width=0.2, delta=delta)).power
+
+    assert beside(1e8) == pytest.approx(beside(1e4), rel=1e-3)

@@ -252,7 +252,7 @@ def _costs(
         )
         basis = space.medium.basis[:, :, cells]
         through = volumes[cells] * np.einsum("kvn,kn->vn", basis, flux[:, cells])
-        through = through.T + strengths[:, None] * (1 - dimension * found.coordinates)
+        through = through.T + strengths[:, None] * found.shape_values
         rays = np.sum(np.abs(through) * reach, axis=1)
         norms[cells[lone]] = np.minimum(norms[cells], rays)[lone]
 

@@ -128,7 +128,7 @@ class MeshPatterns:
         space, supply = self._space, self._supply
         found, count = supply.points.location, len(supply.points.names)
         if supply.width is None or not count:
-            values = found.shares * (1 - space.domain.dimension * found.coordinates.T)
+            values = found.shares * found.shape_values.T
             nodes = space.medium.nodes[:, found.cells].ravel()
             return space.medium.columns(
                 nodes, np.tile(found.points, len(values)), values.ravel(), count

@@ -17,6 +17,8 @@ from physarum_fem.meshing.periods import Periods
 TOUCHING = 1e-7
 # With no more points than this, measuring to every cell is quicker than building a tree.
 FEW_POINTS = 8
+# A shape function has an error of up to this, if the coordinates are far larger than the cells.
+SHAPE_ROUNDING = 1e-10
 
 
 class Location(NamedTuple):
@@ -36,6 +38,17 @@ class Location(NamedTuple):
     cells: IntArray
     coordinates: FloatArray
     shares: FloatArray
+
+    @property
+    def shape_values(self) -> FloatArray:
+        """The Crouzeix-Raviart shape functions at the points, (rows, facets of a cell).
+
+        Values that are zero but for rounding are zero, or else they would act as faint sources.
+        """
+        dimension = self.coordinates.shape[1] - 1
+        values = 1 - dimension * self.coordinates
+        values[np.abs(values) < SHAPE_ROUNDING] = 0.0
+        return values / values.sum(axis=1, keepdims=True)
 
 
 def locate(domain: Domain, points: FloatArray) -> Location:

@@ -207,10 +207,10 @@ class MeshSupply:
 
     def diracs(self, strengths: FloatArray) -> FloatArray:
         """The loads (facets of a cell, cells) of Dirac sources of one sign."""
-        dimension, coordinates = self._space.domain.dimension, self.points.location.coordinates
+        dimension, location = self._space.domain.dimension, self.points.location
         if self.width is None or not self.points.names:
-            return self.points.spread(strengths, 1 - dimension * coordinates)
-        inflow = self.width.spread(self.points.spread(strengths, coordinates))
+            return self.points.spread(strengths, location.shape_values)
+        inflow = self.width.spread(self.points.spread(strengths, location.coordinates))
         return np.tile(inflow / (dimension + 1), (dimension + 1, 1))
 
     def on_cells(self, time: float, multiples: FloatArray | None) -> FloatArray:

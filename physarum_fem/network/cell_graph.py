@@ -71,7 +71,7 @@ def gather_cells(
     outflows = np.einsum("kvn,kn->vn", medium.basis, flux * medium.weights)
     outflows = outflows.reshape(len(outflows), space.copies, count).sum(axis=1)
     # What a Dirac source puts on a facet leaves its own cell there.
-    shares = 1 - space.domain.dimension * found.coordinates
+    shares = found.shape_values
     np.add.at(outflows.T, found.cells, strengths[:, None] * shares)
     site, active = np.full(count, -1), rates[sites[found.points]] != 0
     site[found.cells[active]] = sites[found.points[active]]

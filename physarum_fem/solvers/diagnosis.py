@@ -10,6 +10,7 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.errors import StalledError
+from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers.system import Flow, System
 
 # A solver amplifies the rounding of one pressure solve by up to this factor.
@@ -62,7 +63,7 @@ def ratio(part: float, whole: float) -> float:
     return 0.0 if part == 0 else part / whole if whole > 0 else np.inf
 
 
-def rounding_error(system: System[Any], flow: Flow) -> float:
+def rounding_error(system: System[Any], flow: Flow | Hydraulics) -> float:
     """The flow that the rounding of the pressure moves, as a fraction of all the flow."""
     medium = system.medium
     slopes = medium.gradient_rounding(flow.pressure)

@@ -11,7 +11,7 @@ from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers import curves
 from physarum_fem.solvers.averages import Averages, Block
 from physarum_fem.solvers.curve_sums import mean_of_curve
-from physarum_fem.solvers.diagnosis import live_range
+from physarum_fem.solvers.diagnosis import live_range, rounding_error
 from physarum_fem.solvers.floor import Floor
 from physarum_fem.solvers.guesses import Guesses
 from physarum_fem.solvers.linear.costs import Work
@@ -40,6 +40,8 @@ FLUX_ERROR = 1e-3
 EVEN_DELTA = 100
 # Multigrid gives way to a factorisation once live tubes differ in conductance by this factor.
 MULTIGRID_RANGE = 1e9
+# Under a steep law it also does so once rounding behind a wall moves this fraction of the flow.
+STEEP_ROUNDING = 1e-6
 # From this many modes on, the solves are mostly in blocks.
 MANY_MODES = 4
 # A solve takes about so many cycles of multigrid, with its share of the set-ups, and that of a mode
@@ -127,8 +129,7 @@ class PressureSolver:
                 return False
             self._workspace.is_ill_conditioned = True
             return True
-        is_floored = self.floor_power(solved) > POWER_ERROR * abs(solved.work) > 0
-        if is_floored or live_range(system, solved.conductance, solved.speed) > MULTIGRID_RANGE:
+        if self._needs_factorisation(solved):
             self._may_spread = linear.factorise_instead()
             if self._may_spread:
                 if self._workspace.method == "multigrid":
@@ -136,6 +137,16 @@ class PressureSolver:
                 self._workspace.method = "direct"
             return self._may_spread
         return False
+
+    def _needs_factorisation(self, solved: Hydraulics) -> bool:
+        """Whether the conductance of the last solve spans more than multigrid can resolve."""
+        system = self.system
+        if self.floor_power(solved) > POWER_ERROR * abs(solved.work) > 0:
+            return True
+        if live_range(system, solved.conductance, solved.speed) > MULTIGRID_RANGE:
+            return True
+        is_steep = self._has_walls and system.law.traits.steepness > STEEP
+        return is_steep and rounding_error(system, solved) > STEEP_ROUNDING
 
     def _needs_refinement(self, solved: Hydraulics) -> bool:
         """Whether rounding has spoilt the power or the flux of the last solve."""

@@ -108,6 +108,33 @@ def test_tails_that_count_in_the_power_are_told(mu, is_told, caplog):
     assert ("tails of the sources" in caplog.text) == (is_told and problem.comm.rank == 0)
 
 
+@pytest.mark.ranks
+def test_a_tighter_tolerance_does_not_cover_the_thin_tubes_in_a_wall():
+    spot = pf.DensitySource("exp(-((x - 0.2)^2 + (y - 0.3)^2) / 0.08)", 1.0)
+    ring = "where(0.1 < max(abs(x - 0.8), abs(y - 0.7)) < 0.2, 1e8, 1)"
+    problem = pf.Problem(square(0.1), [spot, pf.PointSource((0.22, 0.87), -1)], mu=2.5, delta=ring)
+    loose, tight = (pf.steady_state(problem, tolerance=t).power for t in (1e-6, 1e-9))
+    assert tight == pytest.approx(loose, rel=1e-3)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("mu", [1.8, 2.5])
+def test_rounding_in_the_load_of_a_dirac_is_no_tail(mu, caplog):
+    """One shape function is zero at the sink."""
+    ends = [pf.PointSource((0.13, 0.24), 1), pf.PointSource((0.83, 0.72), -1)]
+    pf.steady_state(pf.Problem(square(0.1), ends, mu=mu), tolerance=1e-8)
+    assert "tails" not in caplog.text
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("mu", [2.0, 2.5])
+def test_multigrid_hands_over_where_rounding_behind_a_wall_loses_flow(mu):
+    ends = [pf.PointSource((0.13, 0.24), 1), pf.PointSource((0.83, 0.72), -1)]
+    problem = pf.Problem(square(0.1), ends, mu=mu, delta="where(abs(x - 0.5) < 0.1, 1e8, 1)")
+    found, exact = (pf.steady_state(problem, linear_solver=s) for s in ("multigrid", "direct"))
+    assert found.power == pytest.approx(exact.power, rel=1e-6)
+
+
 @pytest.mark.parametrize("mu", [1.3, 1.5])
 def test_the_returned_conductance_carries_the_tails_at_the_returned_power(mu):
     rates = 10.0 ** (-3.0 * np.arange(9))

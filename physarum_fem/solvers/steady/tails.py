@@ -45,10 +45,7 @@ def with_tails(system: System[Any], workspace: Workspace, flow: Flow, tolerance:
         missing = max(missing, system.hydraulics(flow).work - flow.power)
     if missing <= least:
         return _raised_to(system, flow, floors) if has_tails else flow
-    # The floor now has a say in the power, which another solver should get from D too.
-    floors = np.maximum(floors, largest(system.medium.comm, flow.conductance) / WIDEST_RETURNED)
-    if missing > flow.power:
-        floors = np.full_like(floors, largest(system.medium.comm, floors))
+    floors = _narrowed(system, flow, floors, missing)
     pressure = PressureSolver(system, workspace, tolerance)
     conductance = np.maximum(flow.conductance, floors)
     solved = pressure.solve(conductance)
@@ -62,6 +59,20 @@ def with_tails(system: System[Any], workspace: Workspace, flow: Flow, tolerance:
     return replace(
         result, free_energy=energy, status=flow.status, time=flow.time, requested=flow.requested
     )
+
+
+def _narrowed(system: System[Any], flow: Flow, floors: FloatArray, missing: float) -> FloatArray:
+    """Floors that another solver can follow, unless they would cover tubes that count for more.
+
+    Args:
+        missing: the power that is in doubt in any case.
+    """
+    comm = system.medium.comm
+    raised = np.maximum(floors, largest(comm, flow.conductance) / WIDEST_RETURNED)
+    if missing > flow.power:
+        return np.full_like(floors, largest(comm, raised))
+    covered = (flow.conductance > floors) & (flow.conductance < raised)
+    return floors if system.medium.integral(covered * flow.speed * flow.slope) > missing else raised
 
 
 def _raised_to(system: System[Any], flow: Flow, floors: FloatArray) -> Flow:

@@ -200,6 +200,7 @@ class Integrator:
         if step is not None:
             with np.errstate(over="ignore", invalid="ignore"):
                 error = self._control.error(self._origin, step, length, self._clear)
+            error *= self._stiff_limit.tightening
         factor = SAFETY * (self._tolerance / max(error, 1e-300)) ** (1 / 3)
         self.accurate_step = length * factor
         self._step = length * min(max(factor, MOST_SHRINKAGE), MOST_GROWTH)

@@ -82,10 +82,11 @@ def take_step(
     first = origin.growth / origin.values
     exponent: FloatArray | float = 1.0
     slope: FloatArray | float = 0.0
+    later = first
     with np.errstate(over="ignore", invalid="ignore"):
         for stage, time in enumerate(times, 1):
             span = length * stage / 3
-            values = _advanced(origin, exponent, span, first, slope)
+            values = _advanced(origin, exponent, span, first, slope, later)
             if not largest(comm, values) < HUGE:
                 return None
             solved = pressure.solve(values, time)
@@ -94,7 +95,7 @@ def take_step(
                 exponent = _fitted_exponent(origin, values, growth, length)
             later = growth / origin.values * (values / origin.values) ** (exponent - 1)
             slope = (later - first) / span
-        error = np.abs(_advanced(origin, exponent, length, first, slope) - values)
+        error = np.abs(_advanced(origin, exponent, length, first, slope, later) - values)
     return Step(values, solved, growth, error)
 
 
@@ -128,10 +129,17 @@ def _advanced(
     span: float,
     first: FloatArray,
     slope: FloatArray | float,
+    later: FloatArray,
 ) -> FloatArray:
-    """The exact solution after `span`, if G were first + slope t."""
+    """The exact solution after `span`, if G were first + slope t.
+
+    Args:
+        later: G at the last stage.
+    """
     survival, constant, linear = _exponential_weights(exponent * origin.decay * span)
     gain = span * (constant * first + span * linear * slope)
+    # A stiff element feels only the end of that line, which may be negative though G is not.
+    gain = np.maximum(gain, span * constant * np.minimum(first, later) / 2)
     # The true solution lies well above this bound, so the cut costs no accuracy.
     scaled = np.maximum(survival + exponent * gain, survival * (1 - exponent / 2))
     return np.maximum(origin.values * scaled ** (1 / exponent), TINY)

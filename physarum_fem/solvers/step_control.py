@@ -113,12 +113,15 @@ class StepControl:
         comm, renewal = self._system.medium.comm, origin.renewal
         frequency = 0.0
         if self.has_memory:
-            loss = origin.decay * origin.values
-            moves = np.abs(origin.growth - loss) > AT_REST * self._tolerance * loss
-            frequency = largest(comm, renewal[elements & moves]) / STABLE_STEP
+            frequency = largest(comm, renewal[elements & self.is_moving(origin)]) / STABLE_STEP
         if self.follows_growth and flow.residual > self._rounding:
             elasticity = np.minimum(origin.elasticity, most_elasticity)
             rates = renewal * np.maximum(elasticity / self._longest_growth, 1 / STABLE_STEP)
             amplifies = elements & (origin.elasticity > LEAST_AMPLIFYING)
             frequency = max(frequency, largest(comm, rates[amplifies]))
         return 1 / frequency if frequency > 0 else math.inf
+
+    def is_moving(self, origin: Origin) -> BoolArray:
+        """Which elements are not at rest."""
+        loss = origin.decay * origin.values
+        return np.abs(origin.growth - loss) > AT_REST * self._tolerance * loss

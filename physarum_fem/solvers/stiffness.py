@@ -4,7 +4,8 @@ In a step of many decay times, each stage is one fixed-point iteration D = f / d
 element. That is accurate if the iteration contracts quickly, as it does where the flux is given.
 Where the flow can choose among such elements, as in a wall that it must cross, the iteration hardly
 contracts, and long steps would freeze that choice. The rightmost eigenvalue of their block of the
-Jacobian tells the two cases apart. In the second, the steps must resolve their decay.
+Jacobian tells the two cases apart. In the second, the steps must resolve their decay. Between the
+two, long steps are of order one only, so they need a tighter tolerance.
 """
 
 import math
@@ -23,6 +24,8 @@ from physarum_fem.solvers.system import Flow, System
 
 # Long steps are accurate if every mode of the stiff elements decays at this fraction of delta.
 LEAST_DAMPING = 0.1
+# The tolerance is this many times tighter if stiff elements hardly contract and hold all the power.
+MOST_TIGHTENING = 100
 # The eigenvalue is found again once some ln D has changed by this much.
 MOST_DRIFT = 0.2
 MOST_PRODUCTS = 12
@@ -50,6 +53,7 @@ class StiffLimit:
 
     Attributes:
         last: the limit that was last given.
+        tightening: the factor by which the tolerance must be tighter for that step.
         unresolved: the delta of the elements that the run has given up resolving, or zero.
     """
 
@@ -63,10 +67,12 @@ class StiffLimit:
         self._transient_steps = 0
         self._steps = 0
         self.last = math.inf
+        self.tightening = 1.0
         self.unresolved = 0.0
 
     def __call__(self, origin: Origin, flow: Flow, clear: BoolArray, wanted: float) -> float:
         """The limit on a step from this flow, or infinity if the wanted length is allowed."""
+        self.tightening = 1.0
         is_active = self._control.follows_growth and not self.unresolved
         self.last = self._limit(origin, flow, clear, wanted) if is_active else math.inf
         return self.last
@@ -105,9 +111,16 @@ class StiffLimit:
             return math.inf
         rate = block.rightmost_rate(origin, flow, members)
         if rate < -LEAST_DAMPING:
+            self._tighten(flow, members & self._control.is_moving(origin), contraction=1 + rate)
             return math.inf
         limit = self._control.limit_of(origin, flow, resolved, most_elasticity=rate)
         return limit if limit < wanted else math.inf
+
+    def _tighten(self, flow: Flow, members: BoolArray, contraction: float) -> None:
+        """Allow for the lag of these elements, which changes the cost of their routes."""
+        if self._is_timed and flow.power > 0:
+            fraction = self._system.medium.integral(members * flow.speed * flow.slope) / flow.power
+            self.tightening = max(self.tightening, MOST_TIGHTENING * fraction * contraction)
 
     def _give_up(self, origin: Origin, flow: Flow, stiff: BoolArray) -> None:
         comm = self._system.medium.comm

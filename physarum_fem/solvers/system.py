@@ -181,7 +181,8 @@ class System[LawType: Law]:
 
     def noise(self, seed: int) -> FloatArray:
         """Pseudo-random values of the state variable, the same on any partition. Collective."""
-        keys = np.arange(len(self.initial)) if self.keys is None else self.keys()
+        # A key of zero would give a value of zero, and a mode on that element could be missed.
+        keys = 1.0 + np.arange(len(self.initial)) if self.keys is None else self.keys()
         # These are smooth in the keys, so that rounding in a key does not change its value.
         return self.law.tissue(np.sin(NOISE_FREQUENCY * np.sin(keys * (seed + np.e) + seed)))
 

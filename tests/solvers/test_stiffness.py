@@ -37,6 +37,41 @@ def test_the_shorter_route_through_a_wall_wins_on_time(wall, options, caplog):
     assert not caplog.messages
 
 
+@pytest.mark.parametrize(("wall", "mu"), [(100, 1.05), (1e4, 1.0)])
+def test_thin_walls_that_hold_half_of_the_cost_do_not_slow_the_choice(wall, mu):
+    lengths, delta = np.array([1, 1 / wall, 1, 0.95 / wall]), np.array([1, wall, 1, wall])
+    routes = graph.Graph.from_edges(["ab", "bd", "ac", "cd"], lengths=lengths)
+    problem = graph.GraphProblem(routes, {"a": 1, "d": -1}, mu=mu, delta=delta, initial=1 / delta)
+
+    def rate(time, logarithm):
+        conductances = 1 / (lengths * np.exp(-logarithm)).reshape(2, 2).sum(axis=1)
+        return np.repeat(conductances / conductances.sum(), 2) ** mu * np.exp(-logarithm) - delta
+
+    found = solve_ivp(rate, (0, 15), -np.log(delta), "Radau", rtol=1e-9, atol=1e-9)
+    exact = np.exp(found.y[:, -1])
+    assert lengths @ abs(final(problem, 15.0).conductance - exact) < 3e-3 * lengths @ exact
+
+
+@pytest.mark.parametrize("wall", [1e6, 1e8])
+def test_an_idle_wall_keeps_its_own_faint_tube_below_mu_one(wall):
+    tubes = graph.Graph.from_edges(["ab", "ab"], lengths=1.0)
+    model = {"mu": 0.6, "delta": [1, wall], "initial": [0.5, 1 / wall]}
+    state = final(graph.GraphProblem(tubes, {"a": 1, "b": -1}, **model), 0.1)
+    # The wall is at rest under the pressure gradient of the open tube.
+    gradient = 1 / (1 - 0.5 * np.exp(-0.1))
+    assert state.conductance[1] / (gradient**0.6 / wall) ** 2.5 == pytest.approx(1, rel=0.1)
+    assert pf.stability(state).eigenvalues == pytest.approx([-1])
+
+
+def test_steps_that_follow_rounding_end_with_that_cause():
+    sources = [pf.PointSource((0.12, 0.33), 1e-8), pf.DensitySource(1, -1e-8)]
+    square = pf.box_mesh((0, 0), (1, 1), 1 / 4)
+    problem = pf.Problem(square, sources, mu=3, delta="1 + 1e5 * (abs(x - 0.5) < 0.25)")
+    with pytest.raises(pf.ConvergenceError, match="fell to nothing.*rounding") as failure:
+        final(problem, 2.0)
+    assert failure.value.state.linear_solves < 40_000
+
+
 @pytest.mark.parametrize("seed", [7, 9, 12, 38])
 def test_random_dynamics_through_a_wall_agree_with_scipy(seed):
     trial = dynamics_trials.with_wall(dynamics_trials.random_trial(seed), 200)

@@ -155,3 +155,9 @@ def test_a_wall_too_high_for_the_eigenvalues_is_named():
     problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), 1 / 8), sources, mu=1.3, delta=delta)
     with pytest.raises(pf.ConvergenceError, match="delta span a factor of 1e.16"):
         pf.stability(pf.steady_state(problem))
+
+
+def test_a_slow_mode_on_the_first_edge_is_found_beside_a_wall():
+    tubes = pf.graph.Graph.from_edges(["ab", "ab"], lengths=1.0)
+    problem = pf.graph.GraphProblem(tubes, {"a": 1, "b": -1}, mu=0.6, delta=[1, 1e8])
+    assert pf.stability(pf.steady_state(problem)).eigenvalues == pytest.approx([-1])

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
-from mpi4py import MPI
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.parallel import anywhere, largest, smallest, summed
@@ -19,6 +18,7 @@ from physarum_fem.solvers.ensemble import (
     Ensemble,
     PatternSupply,
 )
+from physarum_fem.solvers.grounds import component_maxima, thickest_nodes
 from physarum_fem.solvers.medium import Medium
 from physarum_fem.solvers.system import System
 
@@ -150,26 +150,19 @@ class Balance:
         return pressure - (mean * self._floating)[self._labels]
 
     def _grounds(self, law: Law, strength: FloatArray) -> BoolArray:
-        """In each floating component, the source that will have the thickest tube.
-
-        If a thin tube joined thick ones to the ground, their pressures would all be high, and
-        rounding would swamp the differences.
-        """
-        medium, labels = self.medium, self._labels
+        """In each floating component, the source that will have the thickest tube."""
+        medium = self.medium
         thickness = strength / (largest(medium.comm, strength) or 1.0)
         if largest(medium.comm, law.delta) > smallest(medium.comm, law.delta):
             delta = medium.at_nodes(medium.weights * law.delta)
             delta /= np.where(delta > 0, medium.at_nodes(medium.weights), 1.0)
             thickness = thickness ** max(law.traits.steepness, 1) / np.where(delta > 0, delta, 1.0)
-        is_thickest = thickness == self._maxima(thickness)[labels]
-        numbers = medium.first + np.arange(medium.owned)
-        is_last = numbers == self._maxima(np.where(is_thickest, numbers, -1))[labels]
-        return is_last & self._floating[labels]
+        return thickest_nodes(medium, thickness) & self._floating[self._labels]
 
     def _levelled(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The lowest fixed pressure of each node's component, and the fixed ones above that."""
-        lowest = -self._maxima(np.where(self._fixed, -values, -np.inf))
-        datum = np.where(np.isinf(lowest), 0.0, lowest)[self._labels]
+        lowest = -component_maxima(self.medium, np.where(self._fixed, -values, -np.inf))
+        datum = np.where(np.isinf(lowest), 0.0, lowest)
         heights = values - datum
         return datum, heights * (self._fixed & (heights > SAME_PRESSURE * np.abs(datum)))
 
@@ -217,9 +210,3 @@ class Balance:
     def _sums(self, values: np.ndarray) -> FloatArray:
         local = np.bincount(self._labels, values, minlength=self.count).astype(float)
         return summed(self.medium.comm, local)
-
-    def _maxima(self, values: np.ndarray) -> FloatArray:
-        maxima = np.full(self.count, -np.inf)
-        np.maximum.at(maxima, self._labels, values.astype(float))
-        self.medium.comm.Allreduce(MPI.IN_PLACE, maxima, op=MPI.MAX)
-        return maxima

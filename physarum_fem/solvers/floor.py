@@ -13,6 +13,7 @@ import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import largest, smallest
+from physarum_fem.model.law import Hydraulics, Law
 from physarum_fem.solvers.system import System
 
 # The usual fraction. It leaves four digits to the coupling between two live networks.
@@ -32,12 +33,28 @@ LOWEST_VALUE = 1e-130
 WIDEST_RANGE = 1e26
 # Within this factor of the floor, the pressure gradient of an element is not the true one.
 NEAR_FLOOR = 100
+# However faint it is, an element keeps this fraction of the growth from the flux through the floor.
+# It also keeps enough to reach the floor within LONGEST_DELAY of its decay time.
+LEAST_REGROWTH = 1e-8
+LONGEST_DELAY = 1e-4
 
 
 def reference_conductance(system: System[Any], conductance: FloatArray) -> FloatArray:
     """What each element would have with the strongest growth, up to the largest D. Collective."""
     comm, delta = system.medium.comm, system.law.delta
     return np.minimum(largest(comm, delta * conductance) / delta, largest(comm, conductance))
+
+
+def growth_below_floor(law: Law, solved: Hydraulics, growth: FloatArray) -> FloatArray:
+    """The growth, lowered where the flux passes the floor to about that of the true D.
+
+    The pressure equation sees all elements below the floor as equal. If they grew on its flux, they
+    would forget which of them is the thickest, and that decides the route of a new flow.
+    """
+    is_floored = solved.speed > solved.conductance * solved.slope
+    floor = np.divide(solved.speed, solved.slope, out=solved.conductance.copy(), where=is_floored)
+    fraction = np.maximum((solved.conductance / floor) ** law.traits.onset, LEAST_REGROWTH)
+    return np.minimum(growth, np.maximum(fraction * growth, law.delta * floor / LONGEST_DELAY))
 
 
 def _most_growth(system: System[Any]) -> float:

@@ -12,6 +12,7 @@ from physarum_fem.base.parallel import anywhere, largest
 from physarum_fem.errors import ConvergenceError, NoSteadyStateError
 from physarum_fem.model.law import Hydraulics, Law
 from physarum_fem.solvers.diagnosis import UNBOUNDED, UNBOUNDED_GROWTH, collapse_cause, lost_flow
+from physarum_fem.solvers.floor import growth_below_floor
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure import PressureSolver
@@ -98,8 +99,9 @@ class Integrator:
             flow.total_conductance * max(flow.residual, 1.0), system.medium.integral(system.initial)
         )
         decay_time = self._decay_time()
-        varies = system.varies or (traits.varies and not traits.settling)
-        self._max_step = min(max_step, VARYING_STEP * decay_time) if varies else max_step
+        self._varies = system.varies or (traits.varies and not traits.settling)
+        self._given_max_step, self._first_decay_time = max_step, decay_time
+        self._max_step = min(max_step, VARYING_STEP * decay_time) if self._varies else max_step
         step = step or tolerance ** (1 / 3) * decay_time / max(flow.residual, 1.0)
         self.flow: Flow = replace(flow, time=time, step=step)
         self._time, self._step = time, step
@@ -123,9 +125,18 @@ class Integrator:
             clock = self._pass_instant(target)
         self._time = clock
         self.flow = replace(self.flow, time=clock, step=self._step)
+        if self._varies:
+            self._adjust_sampling()
         if self._keeps_sizes and not self._has_regrown:
             self._report_floor()
         return self.flow
+
+    def _adjust_sampling(self) -> None:
+        """Sample the sources less often once the flow keeps out of the elements that decay fast."""
+        medium, speed = self._system.medium, self.flow.speed
+        if (weighted := medium.integral(self._system.law.delta * speed)) > 0:
+            decay_time = max(medium.integral(speed) / weighted, self._first_decay_time)
+            self._max_step = min(self._given_max_step, VARYING_STEP * decay_time)
 
     def _pass_instant(self, target: float) -> float:
         """Follow a change that is quicker than the clock can show, and return the time after it.
@@ -136,12 +147,16 @@ class Integrator:
         clock = min(self._time + INSTANT * math.ulp(self._time), target)
         moment, span = math.nextafter(clock, 0.0), clock - self._time
         self._solve_at(moment)
-        elapsed: float | None = 0.0
-        while elapsed is not None and elapsed < span:
-            elapsed = self._step_on(elapsed, span, moment)
+        elapsed = 0.0
+        while elapsed < span:
+            reached = self._step_on(elapsed, span, moment)
+            if reached is None and elapsed == 0:
+                raise self._breakdown()
+            if reached is None:
+                # From zero, that clock resolves a quicker change still.
+                span, reached = span - elapsed, 0.0
+            elapsed = reached
             self._require_progress(math.inf)
-        if elapsed is None:
-            raise self._breakdown()
         self._solve_at(clock)
         return clock
 
@@ -155,12 +170,17 @@ class Integrator:
         while self._keeps_sizes and pressure.adjust_floor(values):
             solved, flow = pressure.solve(values, solved.time), None
         decay = law.decay(values)
-        growth = law.growth(values, solved, decay)
+        growth = self._growth(values, solved, decay)
         mean_decay = self._system.integral(decay * values) / self._system.integral(values)
         self._origin = Origin(values, growth, decay, law.elasticity(values, solved), mean_decay)
-        self.flow = flow or pressure.flow(values, solved)
+        self.flow = replace(flow or pressure.flow(values, solved), time=solved.time)
         self._clear = self._clear_of_floor(values)
         self.limit = self._control.limit(self._origin, self.flow, self._clear)
+
+    def _growth(self, values: FloatArray, solved: Hydraulics, decay: FloatArray) -> FloatArray:
+        law = self._system.law
+        growth = law.growth(values, solved, decay)
+        return growth_below_floor(law, solved, growth) if self._keeps_sizes else growth
 
     def _clear_of_floor(self, values: FloatArray) -> BoolArray:
         law, floor = self._system.law, self._pressure.floor
@@ -174,8 +194,7 @@ class Integrator:
         The sources and the law are held at the `moment`, if there is one.
         """
         longest = min(self._step, self._max_step, self.limit, target - clock)
-        flow = replace(self.flow, time=clock if moment is None else moment)
-        stiff_limit = self._stiff_limit(self._origin, flow, self._clear, longest)
+        stiff_limit = self._stiff_limit(self._origin, self.flow, self._clear, longest)
         while True:
             wanted = min(self._step, self._max_step, self.limit, stiff_limit)
             remaining = target - clock
@@ -195,7 +214,7 @@ class Integrator:
     def _attempt(self, length: float, times: Sequence[float], wanted: float) -> bool:
         """Try one step, set the length of the next try, and say whether this one was accepted."""
         fits = self._control.follows_growth
-        step = take_step(self._pressure, self._origin, length, times, fits=fits)
+        step = take_step(self._pressure, self._growth, self._origin, length, times, fits=fits)
         error = math.inf
         if step is not None:
             with np.errstate(over="ignore", invalid="ignore"):
@@ -277,8 +296,7 @@ class Integrator:
         if grown and self._may_run_away:
             cause = UNBOUNDED_GROWTH if system.law.traits.arbitrary else UNBOUNDED
             return NoSteadyStateError(f"{cause}: it blows up at t = {self._time:.6g}.")
-        flow = replace(self.flow, time=self._time)
-        cause = collapse_cause(system, flow, self._tolerance, self._stiff_limit.unresolved)
+        cause = collapse_cause(system, self.flow, self._tolerance, self._stiff_limit.unresolved)
         return ConvergenceError(
             f"the time step fell to nothing ({self._step:.1g}) at t = {self._time:.6g}{cause}"
         )

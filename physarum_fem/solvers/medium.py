@@ -152,6 +152,11 @@ class Medium:
             gradients.outflow(self.local, self.basis, flux, self.weights, self.seen)
         )
 
+    def diagonal(self, conductance: FloatArray) -> FloatArray:
+        """The diagonal of the matrix of the pressure equation."""
+        squares = np.einsum("kvn,kvn->vn", self.basis, self.basis)
+        return self.at_nodes(squares * conductance * self.weights)
+
     def integral(self, values: FloatArray) -> float:
         """The integral of a field that is constant on each element."""
         return inner_product(self.comm, values, self.weights)

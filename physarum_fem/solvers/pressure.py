@@ -1,11 +1,10 @@
 """The fast half of the model: from a conductance to its pressure, flux and rate of change."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray, IntArray, dot, magnitude
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, dot, magnitude
 from physarum_fem.base.parallel import anywhere, largest, smallest, together, total
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers import curves
@@ -13,6 +12,7 @@ from physarum_fem.solvers.averages import Averages, Block
 from physarum_fem.solvers.curve_sums import mean_of_curve
 from physarum_fem.solvers.diagnosis import live_range, rounding_error
 from physarum_fem.solvers.floor import Floor
+from physarum_fem.solvers.grounds import moved_grounds
 from physarum_fem.solvers.guesses import Guesses
 from physarum_fem.solvers.linear.costs import Work
 from physarum_fem.solvers.linear.solver import LinearSolver
@@ -69,16 +69,14 @@ class PressureSolver:
         tolerance: float,
     ) -> None:
         self.system, self.tolerance = system, tolerance
-        traits, modes = system.law.traits, system.rank
-        cycles = CYCLES * (1 + modes) * (WIDE if traits.steepness > STEEP or traits.fragile else 1)
-        work, many = Work(1, 1 + IN_BLOCK * modes, cycles), modes >= MANY_MODES
-        medium, fixed = system.medium, system.fixed
-        self._linear = LinearSolver(medium, fixed, workspace, work, blocks=many)
+        self._workspace = workspace
+        medium, traits = system.medium, system.law.traits
+        self._set_up(system.grounds)
+        self._grounds_may_decay = system.varies and anywhere(medium.comm, system.grounds)
         self._lift = (
             medium.gradient(system.values) if anywhere(medium.comm, system.values) else None
         )
         self.floor = Floor(system, is_robust=self._linear.is_robust)
-        self._workspace = workspace
         delta_range = largest(medium.comm, system.law.delta) / smallest(
             medium.comm, system.law.delta
         )
@@ -86,9 +84,20 @@ class PressureSolver:
         self._tightening = float(np.clip(EVEN_DELTA / delta_range, 1 / WIDE_DELTA, 1.0)) ** 0.5
         self._has_walls = delta_range > WIDE_DELTA
         self._may_spread = traits.steepness > 1 or (delta_range > 1 and not traits.smooth)
-        self._guesses = Guesses(medium)
         self._floored = system.initial
         self._least_turnover = system.least_turnover()
+
+    def _set_up(self, grounds: BoolArray) -> None:
+        """Make the linear solver, with the pressure at zero on these grounds."""
+        system = self.system
+        traits, modes = system.law.traits, system.rank
+        cycles = CYCLES * (1 + modes) * (WIDE if traits.steepness > STEEP or traits.fragile else 1)
+        work, many = Work(1, 1 + IN_BLOCK * modes, cycles), modes >= MANY_MODES
+        fixed = system.given | grounds
+        self._grounds = grounds
+        self._linear = LinearSolver(system.medium, fixed, self._workspace, work, blocks=many)
+        self._refinement = Refinement(system.medium, self._linear)
+        self._guesses = Guesses(system.medium)
 
     @property
     def stops_early(self) -> bool:
@@ -207,8 +216,20 @@ class PressureSolver:
     def assemble(self, conductance: FloatArray) -> FloatArray:
         """Set the pressure equation, and return the conductance as that sees it."""
         self._floored = np.maximum(conductance, self.floor.values(conductance))
+        if self._grounds_may_decay:
+            self._follow_live_tubes()
         self._linear.assemble(self._floored)
         return self._floored
+
+    def _follow_live_tubes(self) -> None:
+        """Move the grounds if their tubes have decayed. A direct solver stays direct."""
+        grounds = moved_grounds(self.system.medium, self._grounds, self._floored)
+        if grounds is None:
+            return
+        was_robust = self._linear.is_robust
+        self._set_up(grounds)
+        if was_robust and not self._linear.is_robust:
+            self._linear.factorise_instead()
 
     def adjust_floor(self, conductance: FloatArray) -> bool:
         """Fit the floor to the conductance of the last solve. If True, that must be repeated."""
@@ -220,8 +241,7 @@ class PressureSolver:
         That is Skeel's condition number, which for an M-matrix A is about A^-1 diag(A).
         """
         medium = self.system.medium
-        squares = np.einsum("kvn,kvn->vn", medium.basis, medium.basis)
-        diagonal = medium.at_nodes(squares * self._floored * medium.weights)
+        diagonal = medium.diagonal(self._floored)
         return medium.at_elements(np.abs(self._linear.solve(diagonal, None, 0.01))).max(axis=0)
 
     def _corrected(self, load: FloatArray, pressure: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -252,10 +272,6 @@ class PressureSolver:
     def refines(self) -> bool:
         """Whether each solve goes through a `Refinement`."""
         return (self._has_walls or self._workspace.is_ill_conditioned) and self._linear.is_robust
-
-    @cached_property
-    def _refinement(self) -> Refinement:
-        return Refinement(self.system.medium, self._linear)
 
     def outflows(self, pressures: FloatArray) -> FloatArray:
         """What each column of pressures drives away from each node."""

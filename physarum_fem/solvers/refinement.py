@@ -6,9 +6,11 @@ factor serves as the preconditioner of conjugate gradients, which need about one
 part. The gradient is summed apart from the pressure, and so keeps digits that the pressure loses.
 """
 
+from functools import cached_property
+
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray, dot, magnitude
+from physarum_fem.base.arrays import BoolArray, FloatArray, dot, magnitude
 from physarum_fem.base.parallel import inner_product, largest
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.medium import Medium
@@ -25,11 +27,13 @@ class Refinement:
 
     def __init__(self, medium: Medium, linear: LinearSolver) -> None:
         self._medium, self._linear = medium, linear
-        basis = medium.basis
-        # A constant pressure has a gradient only in the outlets of a leak.
-        self._is_closed = (np.abs(basis.sum(axis=1)) <= CANCELLED * np.abs(basis).max(axis=1)).all(
-            0
-        )
+
+    @cached_property
+    def _is_closed(self) -> BoolArray:
+        """Where a constant pressure has no gradient: everywhere but in the outlets of a leak."""
+        basis = self._medium.basis
+        cancels = np.abs(basis.sum(axis=1)) <= CANCELLED * np.abs(basis).max(axis=1)
+        return np.asarray(cancels.all(axis=0))
 
     def __call__(
         self, conductance: FloatArray, load: FloatArray, pressure: FloatArray

@@ -12,7 +12,7 @@ takes a small k, for which y is in effect ln D. The first stage tells the two ki
 keeps the order, since Heun's method needs its first stage only to first order.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -68,17 +68,24 @@ class Step(NamedTuple):
 
 
 def take_step(
-    pressure: PressureSolver, origin: Origin, length: float, times: Sequence[float], *, fits: bool
+    pressure: PressureSolver,
+    growth_of: Callable[[FloatArray, Hydraulics, FloatArray], FloatArray],
+    origin: Origin,
+    length: float,
+    times: Sequence[float],
+    *,
+    fits: bool,
 ) -> Step | None:
     """A step in three pressure solves, or None if it overflows. Collective.
 
     The growth at the end gives a solution of order two, whose distance is the estimated error.
 
     Args:
+        growth_of: gives f from the state variable, its pressure and its rate of decay.
         times: those of the stages, at one, two and three thirds of the step.
         fits: whether to fit k to each element. Otherwise it is one.
     """
-    law, comm = pressure.system.law, pressure.system.medium.comm
+    comm = pressure.system.medium.comm
     first = origin.growth / origin.values
     exponent: FloatArray | float = 1.0
     slope: FloatArray | float = 0.0
@@ -90,7 +97,7 @@ def take_step(
             if not largest(comm, values) < HUGE:
                 return None
             solved = pressure.solve(values, time)
-            growth = law.growth(values, solved, origin.decay)
+            growth = growth_of(values, solved, origin.decay)
             if stage == 1 and fits and anywhere(comm, _has_changed(origin, growth)):
                 exponent = _fitted_exponent(origin, values, growth, length)
             later = growth / origin.values * (values / origin.values) ** (exponent - 1)

@@ -35,7 +35,7 @@ WIDEST_RANGE = 1e26
 NEAR_FLOOR = 100
 # However faint it is, an element keeps this fraction of the growth from the flux through the floor.
 # It also keeps enough to reach the floor within LONGEST_DELAY of its decay time.
-LEAST_REGROWTH = 1e-8
+LEAST_REGROWTH = 1e-12
 LONGEST_DELAY = 1e-4
 
 

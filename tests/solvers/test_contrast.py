@@ -165,3 +165,21 @@ def test_a_pressure_that_the_tolerance_does_not_settle_is_told(exponent, is_told
     assert ("the pressure is less accurate" in caplog.text) == is_told
     tight = pf.steady_state(problem, tolerance=1e-10).pressure.x.array
     assert (np.abs(loose - tight).max() > 1e-3) == is_told
+
+
+@pytest.mark.ranks
+def test_multigrid_waits_for_a_slow_change_of_route_beside_a_wall():
+    sinks = {
+        (0.71568, 0.72502): 0.96218,
+        (0.44576, 0.13379): 0.63299,
+        (0.375, 0.125): 0.76536,
+        (0.75856, 0.79006): 0.51141,
+    }
+    sources = [pf.PointSource(at, -rate) for at, rate in sinks.items()]
+    sources += [pf.DensitySource("1", -0.5462), pf.PointSource((0.7827, 0.45327), 3.41814)]
+    domain = square()
+    x, y = domain.corners.mean(axis=1).T[:2]
+    delta = np.where((np.abs(x - 0.415) < 0.045) & (np.abs(y - 0.636) > 0.12), 1e4, 1.0)
+    problem = pf.Problem(domain, sources, delta=delta)
+    found, exact = (pf.steady_state(problem, linear_solver=s) for s in ("multigrid", "direct"))
+    assert found.power == pytest.approx(exact.power, rel=3e-6)

@@ -37,7 +37,7 @@ def test_a_closed_sink_leaves_no_trace(solver):
     assert l1_error(state, expected) < 1e-3
 
 
-@pytest.mark.parametrize("seed", [5783, 6107])
+@pytest.mark.parametrize("seed", [5783, 6107, 11021])
 def test_tubes_below_the_floor_grow_back_in_the_order_of_their_size(seed):
     assert error_of(dynamics_trials.random_trial(seed)) < 1e-3
 

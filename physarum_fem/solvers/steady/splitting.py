@@ -53,6 +53,9 @@ MENDING = 1e-3
 START_TOLERANCE = 1e-2
 # At mu = 1 no slope may pass delta by more than this many times the root of the tolerance.
 MOST_BEYOND = 10
+# Where delta spans more than the first factor, a slow change of route can hide behind the quick
+# ones. At mu = 1 the estimated error then counts so many times.
+UNEVEN_DELTA, CAUTION = 100, 30
 # A single iteration does best with this multiple, and then has about this error.
 ROUGH_STIFFNESS, ROUGH_ERROR = 1.5, 0.015
 
@@ -137,6 +140,8 @@ class _Splitting:
         is_loaded = total(medium.comm, system.load(0.0) != 0) > LOADED * medium.node_count
         self._fall = QUICK_FALL if is_loaded else SEED_FALL
         self._stiffness = min(stiffness, max(self._power, 1e-9) ** -0.5)
+        contrast = largest(medium.comm, law.delta) / smallest(medium.comm, law.delta)
+        self._caution = CAUTION if law.is_linear and contrast > UNEVEN_DELTA else 1.0
         self._volume = total(medium.comm, medium.weights)
         point = starting_point(system, linear, start, START_TOLERANCE)
         self._flux, self._pressure = point.flux.copy(), point.pressure.copy()
@@ -221,7 +226,7 @@ class _Splitting:
             hidden += to_come * abs(drift)
         self._speeds, self._changes = speed, [self._changes[-1], change]
         unsettled = min(to_come * change, 1.0) ** 2 if settles else 0.0
-        self._doubt = max(hidden / scale, unsettled) if scale else 1.0
+        self._doubt = max(self._caution * hidden / scale, unsettled) if scale else 1.0
         if law.is_linear:
             beyond = max(largest(medium.comm, slope / law.delta) - 1, 0.0)
             self._doubt = max(self._doubt, beyond if strict else (beyond / MOST_BEYOND) ** 2)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, dot, magnitude
-from physarum_fem.base.parallel import anywhere, largest, smallest, together, total
+from physarum_fem.base.parallel import anywhere, largest, together, total
 from physarum_fem.model.law import Hydraulics
 from physarum_fem.solvers import curves
 from physarum_fem.solvers.averages import Averages, Block
@@ -77,9 +77,7 @@ class PressureSolver:
             medium.gradient(system.values) if anywhere(medium.comm, system.values) else None
         )
         self.floor = Floor(system, is_robust=self._linear.is_robust)
-        delta_range = largest(medium.comm, system.law.delta) / smallest(
-            medium.comm, system.law.delta
-        )
+        delta_range = system.contrast
         # A solve's error is relative to the power, and a wall may take nearly all of that.
         self._tightening = float(np.clip(EVEN_DELTA / delta_range, 1 / WIDE_DELTA, 1.0)) ** 0.5
         self._has_walls = delta_range > WIDE_DELTA

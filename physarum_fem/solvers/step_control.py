@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray
-from physarum_fem.base.parallel import largest, smallest
+from physarum_fem.base.parallel import largest
 from physarum_fem.solvers.floor import FLOOR
 from physarum_fem.solvers.options import STEP_TOLERANCE
 from physarum_fem.solvers.runge_kutta import STABLE_STEP, Origin, Step
@@ -60,13 +60,12 @@ class StepControl:
     def __init__(self, system: System[Any], tolerance: float, *, follows_growth: bool) -> None:
         self._system = system
         self._tolerance = tolerance
-        comm, delta, traits = system.medium.comm, system.law.delta, system.law.traits
+        traits = system.law.traits
         self.has_memory = FLOOR ** (1 - min(traits.onset, 1.0)) > STEP_TOLERANCE
         self.has_memory &= follows_growth
         self.follows_growth = follows_growth
         self._longest_growth = PERTURBATION_GROWTH * (tolerance / STEP_TOLERANCE) ** (1 / 3)
-        contrast = largest(comm, delta) / smallest(comm, delta)
-        rounding = np.finfo(float).eps * system.medium.node_count * contrast
+        rounding = np.finfo(float).eps * system.medium.node_count * system.contrast
         self._rounding = min(max(rounding, 1e-14), AT_REST * tolerance)
 
     def error(self, origin: Origin, step: Step, length: float, clear: BoolArray) -> float:

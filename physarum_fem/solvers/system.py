@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, magnitude
-from physarum_fem.base.parallel import anywhere, inner_product, total
+from physarum_fem.base.parallel import anywhere, inner_product, largest, smallest, total
 from physarum_fem.errors import InputError, counted, positive, tell
 from physarum_fem.model.law import Hydraulics, Law
 from physarum_fem.solvers.ensemble import Ensemble
@@ -104,6 +104,12 @@ class System[LawType: Law]:
     def evenness(self) -> float:
         """The weakest source's share of the strongest."""
         return self.weakest / self.strongest if self.strongest else 1.0
+
+    @property
+    def contrast(self) -> float:
+        """The largest delta over the smallest. Collective."""
+        comm, delta = self.medium.comm, self.law.delta
+        return largest(comm, delta) / smallest(comm, delta)
 
     @property
     def given(self) -> BoolArray:

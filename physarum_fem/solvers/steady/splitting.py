@@ -14,11 +14,12 @@ from dataclasses import replace
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, dot, magnitude
-from physarum_fem.base.parallel import inner_product, largest, smallest, summed, total
+from physarum_fem.base.parallel import inner_product, largest, summed, total
 from physarum_fem.errors import ConvergenceError
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.pressure import EVEN_DELTA
 from physarum_fem.solvers.steady.convex_flows import refuse_unbounded, steady_flow
 from physarum_fem.solvers.steady.shortening import shorten
 from physarum_fem.solvers.steady.start import starting_point
@@ -53,9 +54,9 @@ MENDING = 1e-3
 START_TOLERANCE = 1e-2
 # At mu = 1 no slope may pass delta by more than this many times the root of the tolerance.
 MOST_BEYOND = 10
-# Where delta spans more than the first factor, a slow change of route can hide behind the quick
-# ones. At mu = 1 the estimated error then counts so many times.
-UNEVEN_DELTA, CAUTION = 100, 30
+# Where delta spans more than EVEN_DELTA, a slow change of route can hide behind the quick ones. At
+# mu = 1 the estimated error is then multiplied by this safety factor.
+SAFETY = 30
 # A single iteration does best with this multiple, and then has about this error.
 ROUGH_STIFFNESS, ROUGH_ERROR = 1.5, 0.015
 
@@ -80,8 +81,7 @@ def split(
     if not system.has_sources() and not system.driven:
         yield system.at_rest(system.values)
         return
-    comm, delta = system.medium.comm, system.law.delta
-    for accuracy in None, LOOSE * smallest(comm, delta) / largest(comm, delta):
+    for accuracy in None, LOOSE / system.contrast:
         state = _Splitting(system, linear, workspace, tolerance, start, accuracy=accuracy)
         for flow in _iterates(system, state, tolerance, strict=strict, settles=settles):
             yield flow
@@ -140,8 +140,7 @@ class _Splitting:
         is_loaded = total(medium.comm, system.load(0.0) != 0) > LOADED * medium.node_count
         self._fall = QUICK_FALL if is_loaded else SEED_FALL
         self._stiffness = min(stiffness, max(self._power, 1e-9) ** -0.5)
-        contrast = largest(medium.comm, law.delta) / smallest(medium.comm, law.delta)
-        self._caution = CAUTION if law.is_linear and contrast > UNEVEN_DELTA else 1.0
+        self._safety = SAFETY if law.is_linear and system.contrast > EVEN_DELTA else 1.0
         self._volume = total(medium.comm, medium.weights)
         point = starting_point(system, linear, start, START_TOLERANCE)
         self._flux, self._pressure = point.flux.copy(), point.pressure.copy()
@@ -226,7 +225,7 @@ class _Splitting:
             hidden += to_come * abs(drift)
         self._speeds, self._changes = speed, [self._changes[-1], change]
         unsettled = min(to_come * change, 1.0) ** 2 if settles else 0.0
-        self._doubt = max(self._caution * hidden / scale, unsettled) if scale else 1.0
+        self._doubt = max(self._safety * hidden / scale, unsettled) if scale else 1.0
         if law.is_linear:
             beyond = max(largest(medium.comm, slope / law.delta) - 1, 0.0)
             self._doubt = max(self._doubt, beyond if strict else (beyond / MOST_BEYOND) ** 2)

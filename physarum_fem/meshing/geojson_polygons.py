@@ -16,6 +16,7 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, counted, warn_about_input
 from physarum_fem.inputs.geo import maps
 from physarum_fem.inputs.geo.geojson import read_features
+from physarum_fem.inputs.geo.systems import mercator_warning
 from physarum_fem.meshing.shapes import triangulate
 from physarum_fem.meshing.simplices import RawSimplices
 
@@ -46,7 +47,7 @@ def mesh_polygons(
     chart = None if system is None else maps.Chart(system)
     if system == maps.DEGREES:
         shapes, size, chart = _project(shapes, corners, size)
-    elif (warning := maps.mercator_warning(system, corners)) is not None:
+    elif (warning := mercator_warning(system, corners)) is not None:
         warn_about_input(warning)
 
     union, regions = _union_and_regions(shapes, features.properties)

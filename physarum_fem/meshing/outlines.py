@@ -15,6 +15,7 @@ from mpi4py import MPI
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located, not_negative, positive, warn_about_input
 from physarum_fem.inputs.geo import maps
+from physarum_fem.inputs.geo.systems import mercator_warning
 from physarum_fem.inputs.rasters.pixels import Picture, name_of, picture, read_brightness
 from physarum_fem.inputs.rasters.placement import Placement, placement_of
 from physarum_fem.inputs.validation import validated
@@ -161,7 +162,7 @@ def _cell_size_and_chart(
         warn_about_input(
             "it states no coordinate system. If its position is in degrees, set `degrees`."
         )
-    if (warning := maps.mercator_warning(system, frame)) is not None:
+    if (warning := mercator_warning(system, frame)) is not None:
         warn_about_input(warning)
     chart = maps.Chart(system) if system and degrees is None else None
     return size, chart

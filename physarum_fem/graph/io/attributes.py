@@ -11,7 +11,8 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, warn_about_input
 from physarum_fem.graph.io.raw_edges import EDGE_DATA_PURPOSES, RawEdges, point_distances
-from physarum_fem.inputs.geo.maps import DEGREES, mercator_warning, named_system
+from physarum_fem.inputs.geo.maps import DEGREES
+from physarum_fem.inputs.geo.systems import mercator_warning, named_system
 from physarum_fem.inputs.tables.columns import warn_about_unused
 
 if TYPE_CHECKING:

@@ -22,6 +22,7 @@ from physarum_fem.graph.io.ambiguities import (
 )
 from physarum_fem.inputs.converters import one_each
 from physarum_fem.inputs.geo import maps
+from physarum_fem.inputs.geo.systems import mercator_warning
 
 # The data of edges that a problem may use beside the `length`. Each has a phrase for the warning on
 # an unused column, which says what a column of this name would do.
@@ -198,7 +199,7 @@ class CheckedEdges:
             warn_about_input(maps.projection_warning(chart, points, is_area=False))
         if "length" not in self._data:
             self._data["length"] = point_distances(points[self.tails], points[self.heads], system)
-            warning = maps.mercator_warning(system, points)
+            warning = mercator_warning(system, points)
             if warning:
                 warn_about_input(warning)
         if chart is not None:

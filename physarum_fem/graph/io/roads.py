@@ -29,7 +29,8 @@ from physarum_fem.graph.io.mesh_lines import (
 )
 from physarum_fem.graph.io.raw_edges import RawEdges, point_distances
 from physarum_fem.inputs.geo.geojson import Features, read_features
-from physarum_fem.inputs.geo.maps import DEGREES, Chart, mercator_warning, require_same_system
+from physarum_fem.inputs.geo.maps import DEGREES, Chart
+from physarum_fem.inputs.geo.systems import mercator_warning, require_same_system
 from physarum_fem.inputs.tables.columns import Table
 from physarum_fem.inputs.tables.reader import Layout, of_features
 

@@ -12,7 +12,8 @@ from shapely.geometry import shape
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, counted, warn_about_input
-from physarum_fem.inputs.geo.maps import DEGREES, in_range, look_like_degrees, named_system
+from physarum_fem.inputs.geo.maps import DEGREES, in_range, look_like_degrees
+from physarum_fem.inputs.geo.systems import named_system
 from physarum_fem.inputs.text import read_text
 
 # What messages call a geometry of each dimension.

@@ -17,7 +17,8 @@ from PIL import Image
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, point_text, warn_about_input
 from physarum_fem.inputs import converters
-from physarum_fem.inputs.geo.maps import DEGREES, Chart, require_same_system, sample_box
+from physarum_fem.inputs.geo.maps import DEGREES, Chart, sample_box
+from physarum_fem.inputs.geo.systems import require_same_system
 from physarum_fem.inputs.rasters.pixels import Picture, picture, read_brightness
 from physarum_fem.inputs.rasters.placement import Placement, placement_of
 from physarum_fem.inputs.validation import validated

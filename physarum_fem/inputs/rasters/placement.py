@@ -9,7 +9,8 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.converters import is_path
-from physarum_fem.inputs.geo.maps import DEGREES, named_system
+from physarum_fem.inputs.geo.maps import DEGREES
+from physarum_fem.inputs.geo.systems import named_system
 from physarum_fem.inputs.rasters.esri import RASTER_HEAD_BYTES, esri_header, is_esri
 from physarum_fem.inputs.rasters.tiff import TIFF_SIGNATURES, open_tiff
 from physarum_fem.inputs.text import read_bytes, read_text

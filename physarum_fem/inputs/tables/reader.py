@@ -18,13 +18,8 @@ from physarum_fem.errors import InputError, located, suggestion, warn_about_inpu
 from physarum_fem.inputs.converters import is_frame, is_list, is_path
 from physarum_fem.inputs.foreign import refuse_foreign
 from physarum_fem.inputs.geo.geojson import Features, is_geojson, read_features
-from physarum_fem.inputs.geo.maps import (
-    DEGREES,
-    Chart,
-    look_like_degrees,
-    named_system,
-    require_same_system,
-)
+from physarum_fem.inputs.geo.maps import DEGREES, Chart, look_like_degrees
+from physarum_fem.inputs.geo.systems import named_system, require_same_system
 from physarum_fem.inputs.tables.columns import Table, keys_of
 from physarum_fem.inputs.tables.delimited import header_candidates, table_below
 from physarum_fem.inputs.tables.tntp import is_tntp, read_tntp

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import rasterio
 import shapely
 import tifffile
 
@@ -21,7 +22,6 @@ NO_DATA_TAG = 42113
 MODEL_TYPE_KEY = 1024
 RASTER_TYPE_KEY = 1025
 GEOGRAPHIC_SYSTEM_KEY = 2048
-ANGULAR_UNIT_KEY = 2054
 PROJECTED_SYSTEM_KEY = 3072
 
 
@@ -48,6 +48,30 @@ def geotiff(name, values, corner=(0, 0), pixel=1.0, code=32632, no_data=None, ta
     if no_data is not None:
         tags.append((NO_DATA_TAG, "s", 0, str(no_data)))
     on_root(WORLD, lambda: tifffile.imwrite(name, np.asarray(values), extratags=tags, **options))
+    return Path(name)
+
+
+def gdal_raster(name, values, corner=(0, 0), pixel=1.0, crs=None, mask=None, scale=1, **options):
+    """Write a raster with GDAL, whose driver and creation options may be given. Collective.
+
+    The values have the shape (rows, columns) or (bands, rows, columns). `mask` is true where there
+    are data. It is written inside the file, unless the option `has_mask_file` is true.
+    """
+    bands = np.reshape(values, (-1, *np.shape(values)[-2:]))
+    count, height, width = bands.shape
+    transform = rasterio.Affine(pixel, 0, corner[0], 0, -pixel, corner[1] + pixel * height)
+    settings = rasterio.Env(GDAL_TIFF_INTERNAL_MASK=not options.pop("has_mask_file", False))
+    profile = {"count": count, "height": height, "width": width, "dtype": bands.dtype, "crs": crs}
+
+    def write_file():
+        with settings, rasterio.open(name, "w", transform=transform, **profile, **options) as file:
+            file.write(bands)
+            if scale != 1:
+                file.scales = [scale] * count
+            if mask is not None:
+                file.write_mask(mask)
+
+    on_root(WORLD, write_file)
     return Path(name)
 
 

@@ -15,6 +15,7 @@ from physarum_fem.case.schema import Settings
 from physarum_fem.case.settings import flattened, is_file_entry
 from physarum_fem.errors import InputError, quiet
 from physarum_fem.inputs.geo.maps import DEGREES, in_range, look_like_degrees
+from physarum_fem.inputs.geo.systems import is_in_degrees
 from physarum_fem.inputs.rasters.placement import placement_of
 from physarum_fem.inputs.tables.reader import (
     UNSTATED,
@@ -78,7 +79,7 @@ def _overlaps_in_degrees(key: str, path: Path, corners: FloatArray) -> bool:
                 points, system, _ = coordinates(table)
     if system == UNSTATED:
         system = DEGREES if look_like_degrees(np.vstack([points[:, :2], corners])) else None
-    if system != DEGREES:
+    if not is_in_degrees(system):
         return False
     lower = points[:, :2].min(axis=0)
     upper = points[:, :2].max(axis=0)

@@ -8,6 +8,7 @@ converts an argument to one of these forms, and `cell_values` computes the means
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from PIL import Image
@@ -20,9 +21,10 @@ from physarum_fem.base.geometry import diameters
 from physarum_fem.base.parallel import anywhere, together, total
 from physarum_fem.continuum import expressions
 from physarum_fem.continuum.location import CONTAINMENT_TOLERANCE, locate
-from physarum_fem.errors import InputError, counted, located, log_once, point_text
+from physarum_fem.errors import InputError, counted, located, log_once, point_text, warn_about_input
 from physarum_fem.inputs import converters
 from physarum_fem.inputs.functions import function_of_points, parse_expression, varies_in_time
+from physarum_fem.inputs.geo.systems import is_same_system, system_name
 from physarum_fem.inputs.rasters.images import ImageField, Overlay
 from physarum_fem.inputs.rasters.pixels import name_of
 from physarum_fem.meshing.domain import Domain, file_order_of
@@ -53,6 +55,9 @@ FILE_ORDER_HINT = (
     "For an array in the order of this mesh's file, as those of to_numpy are, give "
     "array[domain.rows[1]]."
 )
+
+# The coordinate system of the first raster that was laid on each mesh without a chart.
+_first_raster_systems: WeakKeyDictionary[object, str] = WeakKeyDictionary()
 
 
 def as_coefficient(name: str, value: Any) -> Any:
@@ -263,6 +268,8 @@ def _from_image(domain: Domain, image: ImageField, cells: IntArray, is_density: 
         overlay = Overlay(image, domain.extent, domain.frame, domain.chart, dimension)
         sample = overlay.sampler(cell_size / 2**max_subdivisions, is_density)
         pixel_size = overlay.pitch.max()
+    if domain.chart is None and overlay.system is not None:
+        _warn_about_two_systems(domain, overlay.system)
 
     subdivisions = None
     if cell_size > 2 * pixel_size:
@@ -277,6 +284,16 @@ def _from_image(domain: Domain, image: ImageField, cells: IntArray, is_density: 
     _require_data(domain, overlay, cells)
     hides_features = overlay.hides_features(corners[cells].mean(axis=1).T, cell_size)
     return values._replace(is_unresolved=anywhere(comm, hides_features) and not values.exact)
+
+
+def _warn_about_two_systems(domain: Domain, system: str) -> None:
+    """Warn if rasters in different systems lie on a mesh that states no system of its own."""
+    first = _first_raster_systems.setdefault(domain.mesh, system)
+    if not is_same_system(first, system):
+        warn_about_input(
+            f"it is in {system_name(system)}, but another raster on this mesh is in "
+            f"{system_name(first)}. The mesh states no system, so neither is converted."
+        )
 
 
 def _require_data(domain: Domain, overlay: Overlay, cells: IntArray) -> None:

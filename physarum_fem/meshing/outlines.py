@@ -15,7 +15,7 @@ from mpi4py import MPI
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located, not_negative, positive, warn_about_input
 from physarum_fem.inputs.geo import maps
-from physarum_fem.inputs.geo.systems import mercator_warning
+from physarum_fem.inputs.geo.systems import stated_chart, warn_about_distortion
 from physarum_fem.inputs.rasters.pixels import Picture, name_of, picture, read_brightness
 from physarum_fem.inputs.rasters.placement import Placement, placement_of
 from physarum_fem.inputs.validation import validated
@@ -81,8 +81,7 @@ def image_mesh(
 
     def trace() -> RawSimplices:
         placement = placement_of(path) if width is None else None
-        is_raster = placement is not None or (width is not None and _is_raster(path))
-        brightness = _read_one_picture(path, invert, is_raster)
+        brightness = _read_one_picture(path, invert)
         if placement is None and degrees:
             raise InputError("degrees applies to a raster that states its position, without width.")
         origin, pixel_sides, frame = _pixel_grid(brightness.shape, placement, picture_width)
@@ -106,17 +105,9 @@ def image_mesh(
     return as_domain("domain", domain)
 
 
-def _is_raster(path: Picture) -> bool:
-    """Whether a file states a position, even one that cannot be used."""
-    try:
-        return placement_of(path) is not None
-    except InputError:
-        return True
-
-
-def _read_one_picture(path: Picture, invert: bool, is_raster: bool) -> np.ndarray:
+def _read_one_picture(path: Picture, invert: bool) -> np.ndarray:
     """The brightness, with shape (rows, columns) and the bottom row first."""
-    brightness = read_brightness(path, invert=invert, is_placed=is_raster, is_flat=True)
+    brightness = read_brightness(path, invert=invert, is_flat=True)
     if brightness.ndim > 2:
         raise InputError(
             f"it is a stack of {len(brightness)} pictures, but a domain is traced from one. "
@@ -150,19 +141,20 @@ def _cell_size_and_chart(
     if size is not None:
         size = positive("size", size)
     system = None if placement is None else placement.system
+    chart = stated_chart(system) if degrees is None else None
 
-    if degrees or (degrees is None and system == maps.DEGREES):
-        if size is None:
-            return None, maps.chart_of_box(frame)
-        metres, size_warning = maps.size_in_metres(size, frame)
-        return metres / maps.METRES_PER_DEGREE, maps.chart_of_box(frame, size_warning)
+    if degrees or (chart is not None and chart.system == maps.DEGREES):
+        size_warning = ""
+        if size is not None:
+            metres, size_warning = maps.size_in_metres(size, frame)
+            size = metres / maps.METRES_PER_DEGREE
+        centre = maps.chart_of_box(frame, size_warning).centre
+        return size, replace(chart or maps.Chart(maps.DEGREES), centre=centre)
 
     is_undecided = placement is not None and degrees is None and system is None
     if is_undecided and maps.look_like_degrees(frame) and (frame % 1).any():
         warn_about_input(
             "it states no coordinate system. If its position is in degrees, set `degrees`."
         )
-    if (warning := mercator_warning(system, frame)) is not None:
-        warn_about_input(warning)
-    chart = maps.Chart(system) if system and degrees is None else None
+    warn_about_distortion(system, frame)
     return size, chart

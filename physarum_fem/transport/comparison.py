@@ -24,6 +24,7 @@ from physarum_fem.plotting.display.progress import with_progress
 from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.transport.cells import TransportCells
 from physarum_fem.transport.cost_field import CostField
+from physarum_fem.transport.geographic import GeographicGrid, needs_metres
 from physarum_fem.transport.lattice import Lattice
 from physarum_fem.transport.masses import (
     PixelArray,
@@ -74,6 +75,7 @@ class Comparison:
         length_unit, pressure_unit: the solver's units, in terms of the caller's units.
         leak: the length of the leak in the solver's unit, or None.
         lattice: the lattice of the solver's axes.
+        geographic: the true sizes of the pixels, if the distance is measured on the Earth.
     """
 
     def __init__(
@@ -95,7 +97,8 @@ class Comparison:
         inputs = [read_pixel_array(name, value) for name, value in arrays.items()]
         mask = None if mask is None else read_pixel_array("mask", mask)
         cost = read_pixel_array("cost", cost) if as_number(cost) is None else as_number(cost)
-        require_same_grid([each for each in (*inputs, mask, cost) if isinstance(each, PixelArray)])
+        grids = [each for each in (*inputs, mask, cost) if isinstance(each, PixelArray)]
+        require_same_grid(grids)
         self.names = [each.name for each in inputs]
         self.shape = inputs[0].values.shape
         self.spacing = _checked_spacing(np.asarray(spacing), inputs[0])
@@ -103,6 +106,10 @@ class Comparison:
         self.masses = [
             checked_masses(each, self._is_open, normalise=leak is None) for each in inputs
         ]
+        costs = _costs_with_mask(cost, self._is_open)
+        self.geographic = self._geographic_grid(grids, costs)
+        if self.geographic is not None:
+            self.spacing = self.geographic.spacing
 
         long_axes = [axis for axis, count in enumerate(self.shape) if count > 1]
         self.axes = long_axes if long_axes else [0]
@@ -118,9 +125,8 @@ class Comparison:
                 "so little mass travels. The leak is a length in the unit of `spacing`."
             )
 
-        costs = _costs_with_mask(cost, self._is_open)
         min_cost = float(costs.min())
-        self._costs = costs.reshape(solver_shape if costs.ndim else ()) / min_cost
+        self._costs = (self._for_solver(costs) if costs.ndim else costs) / min_cost
         self.pressure_unit = self.length_unit * min_cost
         if leak is None and self._is_open is not None:
             self._require_balance()
@@ -145,22 +151,39 @@ class Comparison:
 
         The estimate is None if the two arrays are equal.
         """
-        excess = (self.masses[first] - self.masses[second]).reshape(self.lattice.shape)
+        excess = self._for_solver(self.masses[first] - self.masses[second])
         magnitudes = np.abs(excess)
-        if (magnitudes <= EQUAL_MASS_TOLERANCE * self.masses[first].reshape(excess.shape)).all():
+        if (magnitudes <= EQUAL_MASS_TOLERANCE * self._for_solver(self.masses[first])).all():
             return None, 0.0
         mass_unit = float(magnitudes.sum())
         excess /= mass_unit
         bounds = self._a_priori_bounds(magnitudes, mass_unit)
+        curvature_error = 0.0
+        if self.geographic is not None:
+            curvature_error = self.geographic.curvature_error(magnitudes.reshape(self.shape) > 0)
+        # The solver gets the part of the accuracy that the curvature leaves, but at least half.
+        accuracy = max(self.accuracy - curvature_error, self.accuracy / 2)
         estimates = adaptive_estimates(
-            self._first_cells, excess, self.leak, self.accuracy, self._cell_limit, bounds
+            self._first_cells, excess, self.leak, accuracy, self._cell_limit, bounds
         )
         if progress:
             estimates = with_progress(estimates, self._describe_progress, in_logs=False)
         try:
-            return last(estimates), mass_unit
+            estimate = last(estimates)
         except StalledError as error:
             raise ConvergenceError(f"{error} Or bring the costs closer together.") from None
+        if self.geographic is not None:
+            correction = self.geographic.correction(estimate.level, self.axes, self._pixel_sides[0])
+            estimate = estimate._replace(
+                distance=estimate.distance + correction,
+                error=estimate.error + curvature_error,
+            )
+        return estimate, mass_unit
+
+    @property
+    def shift(self) -> int:
+        """The number of columns by which the arrays are rolled for the solver."""
+        return 0 if self.geographic is None else self.geographic.shift
 
     def accuracy_warning(self, subject: str, error: float, *, stalled: bool) -> str:
         """The warning that a distance, which `subject` names, has missed the accuracy."""
@@ -169,6 +192,11 @@ class Comparison:
             reason = ", because rounding errors stopped the solver."
             if self._costs.ndim > 0:
                 reason += " To block some pixels, use a mask and not a huge cost."
+        elif self.geographic is not None:
+            reason = (
+                ", because the pixels of a raster in degrees narrow towards the pole, or because "
+                "of max_cells. Project the rasters, or ask for less accuracy."
+            )
         else:
             reason = f" with max_cells = {self.max_cells}."
             if aspect_ratio > MAX_RELIABLE_ASPECT_RATIO:
@@ -180,6 +208,29 @@ class Comparison:
             f"{subject} has an estimated error of {error:.3g}. The accuracy of {self.accuracy:g} "
             f"could not be reached{reason}"
         )
+
+    def _geographic_grid(self, grids: list[PixelArray], costs: FloatArray) -> GeographicGrid | None:
+        """The true sizes of the pixels, if the distance is to be measured on the Earth."""
+        placed = [(each, each.placement) for each in grids if each.placement is not None]
+        if not placed:
+            return None
+        raster, placement = min(placed, key=lambda pair: pair[1].system is None)
+        with located(raster.name):
+            if not needs_metres(self.spacing, placement, self.shape):
+                return None
+            has_routes = bool(costs.min() < costs.max())
+            grid = GeographicGrid(placement, np.sum(self.masses, axis=0), self._is_open, has_routes)
+            warn_about_input(
+                "it is in degrees, so the distance and any leak are in metres. At the masses, a "
+                f"pixel is {grid.spacing[0]:.6g} m high and {grid.spacing[1]:.6g} m wide."
+            )
+        return grid
+
+    def _for_solver(self, values: FloatArray) -> FloatArray:
+        """An array of the caller's shape, with the solver's axes and after the `shift`."""
+        if self.shift != 0:
+            values = np.roll(values, self.shift, axis=1)
+        return values.reshape(self.lattice.shape)
 
     def _a_priori_bounds(self, magnitudes: FloatArray, mass_unit: float) -> Bounds:
         """The bounds that a leak gives, from the absolute difference of the masses on each pixel.
@@ -261,13 +312,4 @@ def _checked_spacing(spacing: FloatArray, array: PixelArray) -> FloatArray:
             f"the spacings differ by a factor of more than {MAX_SPACING_RATIO:g}. Give them all "
             "in the same unit."
         )
-    if array.corners is not None and (spacing == 1).all():
-        array_sides = np.linalg.norm(array.corners[[2, 1]] - array.corners[0], axis=1)
-        pixel_sides = array_sides / array.values.shape[-2:]
-        if not np.allclose(pixel_sides, 1):
-            with located(array.name):
-                warn_about_input(
-                    f"its pixels are {pixel_sides[0]:.6g} by {pixel_sides[1]:.6g}. The distance is "
-                    "in pixels, unless those sizes are given as the spacing."
-                )
     return np.broadcast_to(spacing, axis_count)

@@ -44,6 +44,9 @@ class Distance:
         [0.5, 1.0, 1.0, 0.5]
     """
 
+    # The number of columns by which the solver's arrays are rolled. Older pickles lack it.
+    _shift = 0
+
     def __init__(self, comparison: Comparison, bounds: bool) -> None:
         estimate, mass_unit = comparison.estimate(0, 1, progress=True)
         self.distance = 0.0
@@ -55,6 +58,7 @@ class Distance:
         # Pickles store the private attributes too, so their names and contents must stay.
         self._shape = comparison.shape
         self._axes = comparison.axes
+        self._shift = comparison.shift
         # The arguments of `pixel_means`, which runs only when a field is asked for.
         self._solved: tuple[Lattice, Simplices, FloatArray, FloatArray, FloatArray] | None = None
         # The components and the masses that fix the constant in the potential, unless a leak does.
@@ -68,6 +72,10 @@ class Distance:
         self.cells = estimate.level.cells.count
         if bounds:
             lower, upper = distance_bounds(estimate, comparison.accuracy)
+            if comparison.geographic is not None:
+                least, largest = comparison.geographic.stretch_range
+                lower *= least
+                upper *= largest
             self.bounds = Bounds(
                 lower * pressure_unit * mass_unit, upper * pressure_unit * mass_unit
             )
@@ -96,7 +104,7 @@ class Distance:
         """
         if self._solved is None:
             return np.zeros(self._shape)
-        potential = self._on_pixels[0].reshape(self._shape)
+        potential = np.roll(self._on_pixels[0].reshape(self._shape), -self._shift, axis=-1)
         if self._gauge is None:
             return potential
         components, masses = self._gauge
@@ -116,7 +124,7 @@ class Distance:
         flux = np.zeros((*self._shape, len(self._shape)))
         if self._solved is not None:
             flux[..., self._axes] = self._on_pixels[1].reshape(*self._shape, -1)
-        return flux
+        return np.roll(flux, -self._shift, axis=-2)
 
     @cached_property
     def _on_pixels(self) -> tuple[FloatArray, FloatArray]:
@@ -162,6 +170,7 @@ def wasserstein(
         a, b: two arrays of the same shape with one to three axes, or pictures, or their files. Each
             pixel's mass is spread uniformly over the pixel, and must not be negative.
         spacing: the size of a pixel, or its size along each axis. It sets the unit of length.
+            Between rasters in degrees, the default gives a distance in metres.
         mask: an array of the same shape that is true where mass may travel.
         cost: the cost of carrying a unit of mass over a unit of length, as one number or as an
             array of the same shape.

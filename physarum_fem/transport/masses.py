@@ -7,10 +7,12 @@ import numpy as np
 from PIL import Image
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
-from physarum_fem.errors import InputError, counted, located, warn_about_input
+from physarum_fem.errors import InputError, counted, located, quiet, warn_about_input
 from physarum_fem.inputs import converters
+from physarum_fem.inputs.geo.maps import Chart
+from physarum_fem.inputs.geo.systems import conversion, converted, system_name
 from physarum_fem.inputs.rasters.pixels import read_array
-from physarum_fem.inputs.rasters.placement import placement_of
+from physarum_fem.inputs.rasters.placement import Placement, placement_of
 
 # Numbers are evenly spaced if their steps agree to this relative tolerance. It is a round value
 # that allows for labels that were written with few digits.
@@ -33,27 +35,27 @@ class PixelArray(NamedTuple):
         name: the name of the argument or of the file, for messages.
         values: the values, with NaN for any that are missing.
         is_picture: whether the values are the shades of a picture, from 0 to 1.
-        corners: the coordinates of the array's corners, if its file gives them.
+        placement: where the array lies, if its file states that.
         labels: the labels along each axis, if the array came from pandas.
     """
 
     name: str
     values: FloatArray
     is_picture: bool = False
-    corners: FloatArray | None = None
+    placement: Placement | None = None
     labels: list[list[Any]] | None = None
 
 
 def read_pixel_array(name: str, value: Any) -> PixelArray:
     """An argument that is an array of one to three axes, a picture, or the file of either."""
-    corners = None
+    placement = None
     labels = None
     if converters.is_path(value):
         value = converters.file_path(name, value)
         name = os.fspath(value)
-        values, corners = _read_picture_or_file(name, value)
+        values, placement = _read_picture_or_file(name, value)
     elif isinstance(value, Image.Image):
-        values, corners = _read_picture_or_file(name, value)
+        values, placement = _read_picture_or_file(name, value)
     else:
         values = np.ma.filled(converters.masked_array(name, value), np.nan)
         if converters.is_series(value) or converters.is_frame(value):
@@ -65,18 +67,18 @@ def read_pixel_array(name: str, value: Any) -> PixelArray:
         raise InputError(f"{name} is empty: its shape is {_shape_text(values)}.")
     # `read_array` gives shades in single precision, and all other numbers are in double precision.
     is_picture = values.dtype == np.float32
-    return PixelArray(name, np.ascontiguousarray(values, dtype=float), is_picture, corners, labels)
+    values = np.ascontiguousarray(values, dtype=float)
+    return PixelArray(name, values, is_picture, placement, labels)
 
 
-def _read_picture_or_file(name: str, source: Any) -> tuple[FloatArray, FloatArray | None]:
-    """The values of a picture or a file, and the coordinates of its corners if it has any."""
+def _read_picture_or_file(name: str, source: Any) -> tuple[FloatArray, Placement | None]:
+    """The values of a picture or a file, and its placement if it states one."""
     with located(name):
         placement = placement_of(source)
-        corners = None if placement is None else placement.corners
-        values = read_array(source, is_placed=corners is not None)
+        values = read_array(source)
         if _has_index_column(values, is_table=name.lower().endswith((".csv", ".tsv", ".txt"))):
             raise InputError("its first column numbers its rows. Save the masses alone.")
-    return values, corners
+    return values, placement
 
 
 def _checked_labels(name: str, table: Any) -> list[list[Any]]:
@@ -134,15 +136,23 @@ def require_same_grid(arrays: list[PixelArray]) -> None:
 
 
 def _require_same_place(arrays: list[PixelArray]) -> None:
-    placed = [(each.name, each.corners) for each in arrays if each.corners is not None]
+    placed = [(each.name, each.placement) for each in arrays if each.placement is not None]
     if not placed:
         return
-    first_name, first_corners = placed[0]
-    tolerance = SAME_PLACEMENT_TOLERANCE * np.ptp(first_corners, axis=0).max()
-    for name, corners in placed:
-        if np.abs(corners - first_corners).max() > tolerance:
+    # A raster that states a system is the one with which the others are compared.
+    first_name, first = min(placed, key=lambda pair: pair[1].system is None)
+    chart = Chart(first.system) if first.system else None
+    tolerance = SAME_PLACEMENT_TOLERANCE * np.ptp(first.corners, axis=0).max()
+    for name, placement in placed:
+        with located(name), quiet():
+            transformer = conversion(placement.system, chart)
+        if np.abs(converted(placement.corners, transformer) - first.corners).max() > tolerance:
+            systems = ""
+            if transformer is not None:
+                names = [system_name(str(each.system)) for each in (first, placement)]
+                systems = f", in {names[0]} and {names[1]}"
             raise InputError(
-                f"{first_name} and {name} say that they lie in different places. "
+                f"{first_name} and {name} say that they lie in different places{systems}. "
                 "Resample them onto one grid."
             )
 

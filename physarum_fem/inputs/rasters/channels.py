@@ -1,7 +1,7 @@
 """Decoding a picture of any supported format into its brightness, opacity and colours.
 
-Pillow reads the usual pictures. TIFF files of more than 8 bits, ESRI grids, NumPy files and grids
-of numbers in text have readers of their own.
+Pillow reads the usual pictures, and GDAL reads rasters. TIFF files of more than 8 bits, NumPy files
+and grids of numbers in text have readers of their own.
 """
 
 import threading
@@ -11,15 +11,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from physarum_fem.base import limits
 from physarum_fem.errors import InputError, counted, warn_about_input
 from physarum_fem.inputs import converters
 from physarum_fem.inputs.foreign import refuse_foreign
 from physarum_fem.inputs.rasters import tiff
-from physarum_fem.inputs.rasters.esri import RASTER_HEAD_BYTES, is_esri, read_esri
-from physarum_fem.inputs.rasters.no_data import replace_conventional_no_data
+from physarum_fem.inputs.rasters.gdal import MIN_HUGE_NO_DATA, RASTER_HEAD_BYTES, read_raster
 from physarum_fem.inputs.tables.delimited import read_grid
 from physarum_fem.inputs.text import read_bytes
 from physarum_fem.machine.libraries import failed_load
@@ -29,6 +28,8 @@ LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114], dtype=np.float32)
 NUMPY_SIGNATURE = b"\x93NUMPY"
 TEXT_GRID_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
 READABLE_PICTURE_FORMATS = "PNG, JPEG, TIFF, an ESRI ASCII grid, .npy or .csv"
+# The values that conventionally stand for no data, even if a file does not say so.
+CONVENTIONAL_NO_DATA = (-999, -9999, -99999, -999999, -32767, -32768)
 
 # Reading changes Pillow's limit on pixels and Python's warning filters, which all threads share.
 _reading_lock = threading.Lock()
@@ -49,31 +50,27 @@ class Channels(NamedTuple):
     colours: Callable[[], np.ndarray] | None = None
 
 
-def read_channels(
-    picture: Any, *, is_placed: bool = False, as_shades: bool = False, is_flat: bool = False
-) -> Channels:
+def read_channels(picture: Any, *, as_shades: bool = False, is_flat: bool = False) -> Channels:
     """Decode a file, an image of Pillow or an array. `read_brightness` describes the options."""
     if isinstance(picture, Image.Image):
         return _from_pillow(picture)
     if converters.is_path(picture):
-        return _from_file(Path(str(picture)), is_placed, as_shades, is_flat)
+        return _from_file(Path(str(picture)), as_shades, is_flat)
     return _from_array(picture, is_flat)
 
 
-def _from_file(path: Path, is_placed: bool, as_shades: bool, is_flat: bool) -> Channels:
+def _from_file(path: Path, as_shades: bool, is_flat: bool) -> Channels:
     head = read_bytes(path, RASTER_HEAD_BYTES)
     try:
         with _reading_lock, warnings.catch_warnings(action="ignore"):
-            if is_esri(head):
-                values = read_esri(path)
-                replace_conventional_no_data(values)
-                return Channels(values)
+            if (raster := read_raster(path)) is not None:
+                return _from_raster(*raster, as_shades)
             if head.startswith(NUMPY_SIGNATURE):
                 return _from_array(np.load(path, mmap_mode="r"), is_flat)
             if path.name.lower().removesuffix(".gz").endswith(TEXT_GRID_SUFFIXES):
                 return _from_array(read_grid(path), is_flat)
             if head.startswith(tiff.TIFF_SIGNATURES):
-                return _from_tiff(path, is_placed, as_shades)
+                return _from_tiff(path)
             return _from_image_file(path, head)
     except (InputError, MemoryError):
         raise
@@ -99,7 +96,7 @@ def _from_array(array: Any, is_flat: bool) -> Channels:
     if is_flat and array.ndim == 3 and array.shape[2] in (3, 4) and len(array) > 4:
         white = 255 if np.nanmax(values) > 1 else 1
         return _from_samples((values / white).astype(np.float32))
-    replace_conventional_no_data(values)
+    _replace_conventional_no_data(values)
     nan_count = np.isnan(np.ma.filled(array, 0)).sum()
     if nan_count:
         warn_about_input(f"the NaN in {counted(nan_count, 'cell')} is taken for no data.")
@@ -115,11 +112,35 @@ def _without_band_axis(array: Any) -> Any:
     return array
 
 
-def _from_tiff(path: Path, is_placed: bool, as_shades: bool) -> Channels:
-    if (raster := tiff.read_numbers(path, is_placed=is_placed)) is not None:
-        values, white = raster
-        replace_conventional_no_data(values)
-        return Channels(_numbers_as_shades(values, white) if as_shades else values)
+def _replace_conventional_no_data(values: np.ndarray) -> None:
+    """Replace conventional no-data values by NaN in place, with a warning.
+
+    Nothing is replaced if any other value is negative, since such values may then be real data.
+    """
+    is_missing = (values < -MIN_HUGE_NO_DATA) & (values > -np.inf)
+    is_missing |= np.isin(values, CONVENTIONAL_NO_DATA)
+    if is_missing.any() and not (values[~is_missing] < 0).any():
+        cells = counted(int(is_missing.sum()), "cell")
+        warn_about_input(f"the value {values[is_missing][0]:g} in {cells} is taken for no data.")
+        values[is_missing] = np.nan
+
+
+def _from_raster(values: np.ndarray, white: float | None, as_shades: bool) -> Channels:
+    """The channels of the result of `read_raster`. Numbers are kept unless shades are asked for."""
+    if white is not None and values.shape[-1] == 3:
+        shades = tiff.scale_to_white(np.nan_to_num(values), white)
+        shades[np.isnan(values)] = np.nan
+        return _from_samples(shades)
+    values = values[..., 0]
+    _replace_conventional_no_data(values)
+    if as_shades and white is not None and (largest := np.nanmax(values)) > 1:
+        white = max(white, largest)
+        values /= white
+        warn_about_input(f"its numbers are mapped as a picture's shades, with {white:g} for white.")
+    return Channels(values)
+
+
+def _from_tiff(path: Path) -> Channels:
     if tiff.suits_pillow(path):
         try:
             return _from_image_file(path, b"")
@@ -129,16 +150,6 @@ def _from_tiff(path: Path, is_placed: bool, as_shades: bool) -> Channels:
             # Pillow does not know every compression and layout that tifffile knows.
             pass
     return _from_samples(tiff.read_shades(path))
-
-
-def _numbers_as_shades(values: np.ndarray, white: float) -> np.ndarray:
-    """The numbers of a raster, scaled so that white is 1 if any of them is larger than 1."""
-    largest = np.nanmax(values)
-    if largest > 1:
-        white = max(white, largest)
-        values = values / white
-        warn_about_input(f"its numbers are mapped as a picture's shades, with {white:g} for white.")
-    return values
 
 
 def _from_image_file(path: Path, head: bytes) -> Channels:
@@ -151,27 +162,36 @@ def _from_image_file(path: Path, head: bytes) -> Channels:
             limits.PIXELS.check("the image", image.width * image.height)
             if image.format in ("GIF", "PNG", "WEBP") and getattr(image, "n_frames", 1) > 1:
                 raise InputError("it is an animation. Save one frame alone.")
-            if image.format == "PNG" and _has_16_bit_colours(head):
-                # Pillow would keep only the top byte of each colour.
+            if image.format == "PNG" and _is_beyond_pillow(image, head):
                 from imagecodecs import png_decode
 
-                return _from_samples(png_decode(path.read_bytes()) / np.float32(65535))
-            return _from_pillow(ImageOps.exif_transpose(image))
+                samples = np.atleast_3d(png_decode(path.read_bytes()))
+                samples = tiff.upright(samples, image.getexif().get(ExifTags.Base.Orientation, 1))
+                return _from_samples(samples / np.float32(np.iinfo(samples.dtype).max))
+            return _from_pillow(image)
     finally:
         Image.MAX_IMAGE_PIXELS = pillow_limit
 
 
-def _has_16_bit_colours(png_head: bytes) -> bool:
-    """Whether a PNG file has 16 bits for each sample, and colours or opacity."""
+def _is_beyond_pillow(image: Image.Image, png_head: bytes) -> bool:
+    """Whether a PNG file has colours of 16 bits, or a transparent grey of under 8 bits.
+
+    Pillow would keep only the top byte of each colour, and would not scale the transparent grey.
+    """
     bit_depth = png_head[24]
-    colour_type = png_head[25]
-    return bit_depth == 16 and colour_type != 0
+    is_grey = png_head[25] == 0
+    if is_grey:
+        return bit_depth < 8 and image.has_transparency_data
+    return bit_depth == 16
 
 
 def _from_pillow(image: Image.Image) -> Channels:
+    image = ImageOps.exif_transpose(image)
     if image.mode.startswith(("I", "F")):
+        values = np.asarray(image)
+        is_opaque = values != image.info.get("transparency", np.nan)
         white = 65535 if image.mode.startswith("I") else 1
-        return Channels(tiff.scale_to_white(np.asarray(image), white))
+        return Channels(tiff.scale_to_white(values, white), is_opaque.astype(np.float32))
     opacity = None
     if image.has_transparency_data:
         image = image.convert("RGBA")

@@ -17,8 +17,8 @@ from PIL import Image
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, point_text, warn_about_input
 from physarum_fem.inputs import converters
-from physarum_fem.inputs.geo.maps import DEGREES, Chart, sample_box
-from physarum_fem.inputs.geo.systems import require_same_system
+from physarum_fem.inputs.geo.maps import Chart, sample_box
+from physarum_fem.inputs.geo.systems import conversion, converted, is_in_degrees, system_name
 from physarum_fem.inputs.rasters.pixels import Picture, picture, read_brightness
 from physarum_fem.inputs.rasters.placement import Placement, placement_of
 from physarum_fem.inputs.validation import validated
@@ -110,6 +110,7 @@ class Overlay:
         pitch: the size of a pixel along each axis, in the unit of the mesh.
         is_placed: whether the raster lies at the position that its file states. It then has no
             data outside its edges, where any other picture is black.
+        system: the coordinate system of a raster that is so placed, if it states one.
     """
 
     def __init__(
@@ -120,18 +121,20 @@ class Overlay:
         chart: Chart | None,
         dimension: int,
     ) -> None:
-        stated, is_raster = _stated_placement(image)
-        self.pixels = _read_pixels(image, is_raster, dimension)
+        stated = placement_of(image.path) if image.extent is None else None
+        self.pixels = _read_pixels(image, dimension)
         self._black, white = image.values
         self._range = white - self._black
-        # The chart is kept only if the picture is placed in degrees and the mesh is in metres.
+        # Points of the mesh reach the picture through this chart and then this conversion, where
+        # these are not None.
         self._chart = chart if chart is not None and chart.centre else None
-        self.is_placed = False
-        if image.extent is None and stated is not None:
-            self.is_placed = self._place_as_stated(stated, bounds, chart)
+        self._conversion = None
+        self._has_longitudes = self._chart is not None
+        self.is_placed = stated is not None and self._place_as_stated(stated, bounds, chart)
+        self.system = stated.system if stated is not None and self.is_placed else None
         if not self.is_placed:
             self._place_in_box(image.extent, frame, bounds)
-        self.pitch = self._pixel_size()
+        self.pitch = self._pixel_size(bounds)
         if image.extent is None and not self.is_placed:
             self._check_aspect_ratio()
 
@@ -218,8 +221,9 @@ class Overlay:
 
     def _place_as_stated(self, stated: Placement, bounds: FloatArray, chart: Chart | None) -> bool:
         """Put a raster at the position in its file, and return whether it meets the mesh there."""
-        if chart is not None:
-            require_same_system(stated.system, chart)
+        self._conversion = conversion(stated.system, chart)
+        if self._conversion is not None:
+            self._has_longitudes = is_in_degrees(stated.system)
         self._origin = stated.origin
         self._sides = stated.sides
         mesh = self._to_relative(sample_box(bounds).T)
@@ -228,12 +232,18 @@ class Overlay:
         if is_before or is_beyond:
             lower = point_text(stated.corners.min(axis=0))
             upper = point_text(stated.corners.max(axis=0))
+            if chart is not None and self._conversion is not None:
+                raise InputError(
+                    f"it lies from {lower} to {upper} in {system_name(str(stated.system))}, which "
+                    f"misses the mesh in {chart.system}. If it states the wrong system, give an "
+                    "extent."
+                )
             warn_about_input(
                 f"it says that it lies from {lower} to {upper}, which misses the mesh. So it "
                 "covers the mesh as a picture does."
             )
             return False
-        if stated.system == DEGREES and chart is None:
+        if chart is None and is_in_degrees(stated.system):
             warn_about_input(
                 "it is in degrees, and the mesh takes them for a plane. Set `degrees` on the mesh."
             )
@@ -249,14 +259,18 @@ class Overlay:
         if extent is None and frame is None:
             # Unlike the other two boxes, the bounds are in the coordinates of the mesh.
             self._chart = None
+            self._has_longitudes = False
         box = next(box for box in (extent, frame, bounds.tolist()) if box)
         lower, upper = _checked_box(box, self.pixels.ndim)
         self._origin = lower
         self._sides = np.diag(upper - lower)
 
-    def _pixel_size(self) -> FloatArray:
+    def _pixel_size(self, bounds: FloatArray) -> FloatArray:
         """The size of a pixel along each axis, measured at the middle of the picture."""
         middle = np.full((1, self.pixels.ndim), 0.5)
+        if self._conversion is not None:
+            # The middle of a large raster may be far outside the range of the mesh's system.
+            middle = self._to_relative(bounds.mean(axis=0)[:, None]).T.clip(0, 1)
         steps = np.diag(1 / np.array(self.pixels.shape[::-1]))
         sides = self._from_relative(middle + steps) - self._from_relative(middle)
         return np.linalg.norm(sides, axis=1)
@@ -277,6 +291,8 @@ class Overlay:
         x = x[: len(self._origin)]
         if self._chart is not None:
             x = self._chart.to_degrees(x.T).T
+        x = converted(x.T, self._conversion, "INVERSE").T
+        if self._has_longitudes:
             # Of the longitudes that differ by full turns, take the one nearest to the picture.
             middle_longitude = self._origin[0] + self._sides[:, 0].sum() / 2
             x[0] -= 360 * np.round((x[0] - middle_longitude) / 360)
@@ -288,7 +304,7 @@ class Overlay:
 
     def _from_relative(self, relative: FloatArray) -> FloatArray:
         """The points of the mesh at relative coordinates. Here both have shape (points, axes)."""
-        points = self._origin + relative @ self._sides
+        points = converted(self._origin + relative @ self._sides, self._conversion)
         return points if self._chart is None else self._chart.to_plane(points)
 
     def _averaged(self, pixels: np.ndarray, spacing: float) -> np.ndarray:
@@ -328,27 +344,12 @@ class Overlay:
         return relative
 
 
-def _stated_placement(image: ImageField) -> tuple[Placement | None, bool]:
-    """The placement in the file of an image, and whether that file is a raster with a position.
-
-    A faulty placement is ignored if the user gave an extent.
-    """
-    try:
-        placement = placement_of(image.path)
-    except InputError:
-        if image.extent is None:
-            raise
-        return None, True
-    return placement, placement is not None
-
-
-def _read_pixels(image: ImageField, is_raster: bool, dimension: int) -> np.ndarray:
+def _read_pixels(image: ImageField, dimension: int) -> np.ndarray:
     black, white = image.values
     brightness = read_brightness(
         image.path,
         invert=image.invert,
         backdrop=0.0,
-        is_placed=is_raster,
         as_shades=image.invert or (black, white) != (0, 1),
         is_flat=dimension < 3,
     )

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from PIL import Image
+from PIL import Image, ImageOps
 
 from physarum_fem.errors import InputError
 from physarum_fem.inputs import converters
 from physarum_fem.inputs.rasters import tiff
 from physarum_fem.inputs.rasters.channels import NUMPY_SIGNATURE, read_channels
+from physarum_fem.inputs.rasters.gdal import is_raster
 from physarum_fem.inputs.text import read_bytes
 
 type Picture = converters.FilePath | ArrayLike | Image.Image
@@ -64,30 +65,26 @@ def read_brightness(
     *,
     invert: bool = False,
     backdrop: float = 1.0,
-    is_placed: bool = False,
     as_shades: bool = False,
     is_flat: bool = False,
 ) -> NDArray[np.float32]:
     """Read the brightness of a picture or a stack, with the bottom row first.
 
     The brightness of a picture runs from 0 to 1. A grid of numbers keeps its values. So does a
-    TIFF raster, which is a TIFF file with a position or a no-data value.
+    raster of one band.
 
     Args:
         picture: the picture.
         invert: subtract each value from 1, or from the largest value if that is larger.
         backdrop: the brightness behind transparent pixels, after any inversion. If the picture
             would be invisible on this backdrop, the opposite backdrop is used.
-        is_placed: whether the file states its position.
-        as_shades: scale a TIFF raster like a picture, so that white is 1.
+        as_shades: scale a raster like a picture, so that white is 1. An ESRI grid is not scaled.
         is_flat: whether a third axis of an array may be one band or the colours.
 
     Returns:
         An array indexed [y, x] or [z, y, x] from the lower left corner, with NaN for no data.
     """
-    brightness, opacity, _ = read_channels(
-        picture, is_placed=is_placed, as_shades=as_shades, is_flat=is_flat
-    )
+    brightness, opacity, _ = read_channels(picture, as_shades=as_shades, is_flat=is_flat)
     with np.errstate(over="ignore"):
         brightness = brightness.astype(np.float32, copy=False)
     if np.isinf(brightness).any():
@@ -99,31 +96,30 @@ def read_brightness(
     return _on_backdrop(brightness, opacity, backdrop)[..., ::-1, :]
 
 
-def read_array(picture: Picture, *, is_placed: bool) -> np.ndarray:
+def read_array(picture: Picture) -> np.ndarray:
     """Read the brightness on a black backdrop, with the top row first.
 
-    The shades of a picture are float32, and numbers are float64. `is_placed` says whether the file
-    states its position.
+    The shades of a picture are float32, and numbers are float64.
     """
+    if isinstance(picture, Image.Image) and picture.mode == "F":
+        return np.asarray(ImageOps.exif_transpose(picture), dtype=float)
     if converters.is_path(picture):
-        numbers = _read_unscaled(Path(str(picture)), is_placed)
+        numbers = _read_unscaled(Path(str(picture)))
         if numbers is not None:
             return numbers
-    brightness, opacity = read_channels(picture, is_placed=is_placed)[:2]
-    brightness = _on_backdrop(brightness, opacity, 0.0)
-    return brightness.astype(float) if is_placed else brightness
+    brightness, opacity, _ = read_channels(picture)
+    return _on_backdrop(brightness, opacity, 0.0)
 
 
-def _read_unscaled(path: Path, is_placed: bool) -> np.ndarray | None:
-    """The numbers in a NumPy file, or in a TIFF file of over 16 bits without a position."""
+def _read_unscaled(path: Path) -> np.ndarray | None:
+    """The numbers in a NumPy file, or in a TIFF file of floats that is no raster."""
     head = read_bytes(path, len(NUMPY_SIGNATURE))
     # If this fails, `read_channels` reads the file again and reports the cause.
     with suppress(Exception):
         if head == NUMPY_SIGNATURE:
             return converters.array("it", np.load(path))
-        if head.startswith(tiff.TIFF_SIGNATURES) and not is_placed:
-            values = tiff.read_floats(path)
-            return None if values is None else values.astype(float)
+        if head.startswith(tiff.TIFF_SIGNATURES) and not is_raster(path):
+            return tiff.read_floats(path)
     return None
 
 

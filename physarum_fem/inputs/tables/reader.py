@@ -19,7 +19,7 @@ from physarum_fem.inputs.converters import is_frame, is_list, is_path
 from physarum_fem.inputs.foreign import refuse_foreign
 from physarum_fem.inputs.geo.geojson import Features, is_geojson, read_features
 from physarum_fem.inputs.geo.maps import DEGREES, Chart, look_like_degrees
-from physarum_fem.inputs.geo.systems import named_system, require_same_system
+from physarum_fem.inputs.geo.systems import named_system, points_on_chart
 from physarum_fem.inputs.tables.columns import Table, keys_of
 from physarum_fem.inputs.tables.delimited import header_candidates, table_below
 from physarum_fem.inputs.tables.tntp import is_tntp, read_tntp
@@ -205,7 +205,7 @@ def coordinates_on_chart(
 ) -> tuple[FloatArray, dict[str, FloatArray]]:
     """The points and the other columns from `coordinates`, for a mesh or a graph with this chart.
 
-    A table in another coordinate system is refused.
+    The points are converted to the system of the chart. For a chart in degrees, they are degrees.
     """
     in_degrees = chart is not None and chart.system == DEGREES
     points, system, numbers = coordinates(table, *others, gaps=gaps, prefer_degrees=in_degrees)
@@ -216,8 +216,7 @@ def coordinates_on_chart(
                 "it states no coordinate system, so its points are taken in the plane of the mesh "
                 "or graph. If both are in degrees, set `degrees` on the mesh or graph."
             )
-    require_same_system(system, chart)
-    return points, numbers
+    return points_on_chart(points, system, chart), numbers
 
 
 def _from_file(path: Path, layout: Layout) -> Table:

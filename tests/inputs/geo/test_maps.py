@@ -130,14 +130,7 @@ def test_polygons_on_a_plane_name_their_regions_and_holes(folder, caplog):
     assert set(domain.names.boundaries) == {"outer", "hole1"}
     assert ("not its 1 point" in caplog.text) == (WORLD.rank == 0)
     for source, message in [
-        (
-            write("a.csv", "lat,lon\n1,2\n3,4"),
-            "it is in degrees, but the mesh or graph is in EPSG:32632",
-        ),
-        (
-            geojson("b.geojson", shapely.Point(5e5, 1), crs="urn:ogc:def:crs:EPSG::27700"),
-            "EPSG:27700",
-        ),
+        (write("a.csv", "lat,lon\n1,2\n3,4"), "a.csv line 2 .*lies outside the mesh"),
         (path.with_name("a.geojson"), "need two sites"),
         (geojson("c.geojson", east), "points are needed here, but it has 1 polygon"),
     ]:

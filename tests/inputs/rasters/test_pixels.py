@@ -1,15 +1,18 @@
 """The brightness that is read from TIFF and PNG files, stacks and grids of numbers."""
 
+import struct
+import zlib
 from pathlib import Path
 
 import imagecodecs
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 import physarum_fem as pf
 from physarum_fem.continuum.coefficients import cell_values
-from physarum_fem.inputs.rasters.pixels import read_brightness
+from physarum_fem.inputs.rasters.pixels import read_array, read_brightness
 from support import centres, write
 
 SHADES = np.array([[0.0, 0.002, 0.5], [0.25, 1.0, 0.75]])
@@ -69,3 +72,61 @@ def test_channels_are_not_taken_for_a_stack(folder):
     tifffile.imwrite("a.tif", np.zeros((2, 5, 5), np.uint8), imagej=True, metadata={"axes": "CYX"})
     with pytest.raises(pf.InputError, match="several channels"):
         read_brightness(Path("a.tif"))
+
+
+# For each value of the tag Orientation, how an upright picture is stored.
+STORED_AS = {
+    1: lambda upright: upright,
+    2: np.fliplr,
+    3: lambda upright: np.rot90(upright, 2),
+    4: np.flipud,
+    5: lambda upright: upright.swapaxes(0, 1),
+    6: np.rot90,
+    7: lambda upright: np.rot90(upright, 2).swapaxes(0, 1),
+    8: lambda upright: np.rot90(upright, -1),
+}
+
+
+def png(samples, bits, chunks):
+    """Write a.png from grey or RGB samples of this many bits, with further chunks by their type."""
+    rows = []
+    for row in samples.reshape(len(samples), -1):
+        digits = (row[:, None] >> np.arange(bits)[::-1]) & 1
+        rows.append(b"\0" + np.packbits(digits).tobytes())
+    colour_type = 0 if samples.ndim == 2 else 2
+    header = struct.pack(">IIBBBBB", *samples.shape[1::-1], bits, colour_type, 0, 0, 0)
+    chunks = {b"IHDR": header, **chunks, b"IDAT": zlib.compress(b"".join(rows)), b"IEND": b""}
+    data = b"\x89PNG\r\n\x1a\n"
+    for kind, body in chunks.items():
+        data += (
+            struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body))
+        )
+    Path("a.png").write_bytes(data)
+    return Path("a.png")
+
+
+@pytest.mark.parametrize("orientation", STORED_AS)
+def test_every_route_turns_a_picture_upright(folder, orientation):
+    exif = Image.Exif()
+    exif[274] = orientation
+    chunks = {b"eXIf": exif.tobytes()[6:]}
+    for samples, bits in [(RGB_16_BIT, 16), (GREY_16_BIT, 16), (RGB_16_BIT >> 8, 8)]:
+        path = png(STORED_AS[orientation](samples), bits, chunks)
+        for picture in (path, Image.open(path)):
+            np.testing.assert_allclose(read_array(picture), SHADES, atol=4e-3)
+    tags = [(274, "H", 1, orientation)]
+    for dtype in ("f2", "f8", "i4", "f4"):
+        numbers = np.round(500 * SHADES).astype(dtype)
+        tifffile.imwrite("a.tif", STORED_AS[orientation](numbers), extratags=tags)
+        np.testing.assert_array_equal(read_array("a.tif"), numbers)
+    with open("a.tif", "rb") as file:
+        np.testing.assert_array_equal(read_array(Image.open(file)), numbers)
+
+
+@pytest.mark.parametrize("bits, colours", [(2, 1), (4, 1), (8, 1), (16, 1), (8, 3), (16, 3)])
+def test_the_transparent_shade_of_a_png_file_counts_as_zero(folder, bits, colours):
+    white = 2**bits - 1
+    grey = np.array([[0, 1], [2, 3]]) * (white // 3)
+    samples = np.squeeze(np.stack([grey] * colours, axis=2))
+    path = png(samples, bits, {b"tRNS": struct.pack(">H", grey[1, 0]) * colours})
+    np.testing.assert_allclose(read_array(path), [[0, 1 / 3], [0, 1]], atol=1e-6)

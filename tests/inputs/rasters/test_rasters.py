@@ -9,7 +9,6 @@ import tifffile
 
 import physarum_fem as pf
 from map_files import (
-    ANGULAR_UNIT_KEY,
     METADATA_TAG,
     PIXEL_SCALE_TAG,
     RASTER_TYPE_KEY,
@@ -59,6 +58,7 @@ POSITION_TAGS = [
         ),
         lambda: esri("a.asc", COSTS, CORNER, 10),
         lambda: write("a.txt", ESRI),
+        lambda: write("a.asc", "\ufeff" + ESRI.replace("XLLCENTER 500005", "XLLCORNER 500000,0")),
     ],
 )
 def test_a_raster_lies_at_its_stated_position_and_keeps_its_numbers(folder, make, caplog):
@@ -204,10 +204,10 @@ def test_gzipped_grids_and_colour_arrays_are_read(folder):
         (lambda: write("a.asc", ESRI.replace("NCOLS 4", "NCOLS 4e9")), "PHYSARUM_MAX_PIXELS"),
         (lambda: write("a.nc", "CDF\x01 and so on"), "it is NetCDF or HDF5, which is not read"),
         (lambda: geotiff("a.tif", np.ones((2, 5, 6), "f"), photometric="minisblack"), "2 bands"),
-        (
-            lambda: geotiff("a.tif", COSTS, code=4326, keys=[(ANGULAR_UNIT_KEY, 9105)]),
-            "angles in Grad",
-        ),
+        (lambda: write("a.asc", ESRI.replace("250", "lake")), "must be numbers, but .*'lake'"),
+        (lambda: write("a.asc", ESRI + " 7"), "3 rows of 4, but has 13 numbers"),
+        (lambda: write("a.asc", ESRI.replace("XLLCENTER 500005\n", "")), "is incomplete"),
+        (lambda: geotiff("a.tif", COSTS.astype("F")), "its numbers are complex"),
     ],
 )
 def test_the_error_for_a_faulty_raster_names_the_cause(folder, make, message):

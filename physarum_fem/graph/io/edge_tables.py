@@ -39,13 +39,38 @@ EDGE_END_ALIASES = {
     "station1": "source",
     "station2": "target",
 }
+# More pairs of such headings, for tables only. The lines of a map have their own ends, so there a
+# property such as `start` or `source_id` is likely to mean something else.
+TABLE_END_HEADINGS = [
+    ("node1_id", "node2_id"),
+    ("node_id1", "node_id2"),
+    ("node_a", "node_b"),
+    ("vertex1", "vertex2"),
+    ("source_id", "target_id"),
+    ("source_node", "target_node"),
+    ("source_node_id", "target_node_id"),
+    ("source_vertex", "target_vertex"),
+    ("start_node", "end_node"),
+    ("start_node_id", "end_node_id"),
+    ("start_id", "end_id"),
+    ("end_nodes1", "end_nodes2"),
+    ("node_id_src", "node_id_dst"),
+    ("src", "dst"),
+    ("start", "end"),
+]
+# What other programs call the mean radius of a vessel. The first heading is Voreen's.
+RADIUS_ALIASES = dict.fromkeys(
+    ("avg_radius_avg", "avg_radius", "radius_avg", "mean_radius"), "radius"
+)
 # What other programs call the column `node`.
-NODE_COLUMN_ALIASES = dict.fromkeys(("node_id", "nodeid", "id", "name"), "node")
+NODE_COLUMN_ALIASES = dict.fromkeys(
+    ("node_id", "id", "name", "node_name", "vertex_id", "vertex"), "node"
+)
 # The columns of a table of edges. Each reader adds the columns that it cannot do without.
 EDGE_TABLE_LAYOUT = Layout(
     [],
     {"length": "measure the edges by {}"} | EDGE_DATA_PURPOSES,
-    EDGE_END_ALIASES,
+    EDGE_END_ALIASES | RADIUS_ALIASES,
     "a table in CSV, TNTP, GraphML, GEXF, GML, or lines in a .geojson or a mesh file",
 )
 
@@ -71,6 +96,14 @@ class NodeTable(NamedTuple):
             alias: names[str(node)] for alias, node in self.aliases.items() if str(node) in names
         }
         return replace(raw_edges, positions=positions, system=self.system, aliases=aliases)
+
+
+def edge_table_layout(required: list[str]) -> Layout:
+    """The layout of a table of edges that must have these columns."""
+    aliases = dict(EDGE_TABLE_LAYOUT.aliases)
+    for source, target in TABLE_END_HEADINGS:
+        aliases |= {source: "source", target: "target"}
+    return EDGE_TABLE_LAYOUT._replace(needs=[required], aliases=aliases)
 
 
 def edge_numbers(table: Table) -> dict[str, FloatArray]:

@@ -19,6 +19,9 @@ from physarum_fem.inputs.text import read_bytes, read_text
 
 # A namespace of GEXF that NetworkX knows.
 GEXF_NAMESPACE = "http://www.gexf.net/1.2draft"
+# In GML, the digits before an exponent if they have no decimal point. Strings and comments are
+# matched too, so that the search passes over them.
+GML_WHOLE_MANTISSA = re.compile(r'"[^"]*"|#.*|(?<![\w.])(\d+)(?=[eE][+-]?\d)')
 
 
 def read_gml(path: Path) -> "nx.Graph[str]":
@@ -29,6 +32,8 @@ def read_gml(path: Path) -> "nx.Graph[str]":
     # NetworkX refuses parallel edges unless the file declares a multigraph.
     text = re.sub(r"\bmultigraph\s+\d", "", text)
     text = re.sub(r"\bgraph\s*\[", "graph [ multigraph 1 ", text, count=1)
+    # NetworkX would take 1e-05 for the number 1, followed by a key e with the value -5.
+    text = GML_WHOLE_MANTISSA.sub(lambda match: f"{match[1]}.0" if match[1] else match[0], text)
     try:
         return nx.relabel_nodes(nx.parse_gml(text, label=None), str)
     except (nx.NetworkXError, ValueError, KeyError, TypeError, AttributeError) as error:

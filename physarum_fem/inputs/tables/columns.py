@@ -14,9 +14,14 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, suggestion, warn_about_input
 
-# A spreadsheet takes a cell that starts with =, +, - or @ for a formula. The pattern also matches
-# after apostrophes, so that the apostrophe that escapes a name can always be removed again.
-SPREADSHEET_FORMULA = re.compile(r"'*[=+\-@]")
+# A spreadsheet takes a cell that starts with =, +, - or @ for a formula, also after white space
+# and in the full-width forms of East Asian scripts. The pattern also matches after apostrophes, so
+# that the apostrophe that escapes a name can always be removed again.
+SPREADSHEET_FORMULA = re.compile(r"'*\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+# Fortran writes D for E in a number of double precision, as in 1.5D+03.
+FORTRAN_EXPONENT_MARK = re.compile(r"(?<=[\d.,])[dD](?=[+-]?\d)")
+# Zero, with any sign, decimal mark and exponent.
+WRITTEN_ZERO = re.compile(r"[+\-\u2212]?(0+[.,]?|0*[.,]0+)([eEdD][+\-\u2212]?\d+)?")
 # A space or an apostrophe between the thousands of a number.
 THOUSANDS_SPACE = re.compile(r"(?<=\d)[ '\u00a0\u202f](?=\d{3}\b)")
 # A number such as 1.250, whose mark could separate either its decimals or its thousands.
@@ -203,13 +208,19 @@ def keys_of(headings: Iterable[object], aliases: Mapping[str, str]) -> list[str]
     """The key of each heading.
 
     `aliases` maps other headings to keys. If no heading has a certain key, the first of its aliases
-    that is present gets that key.
+    that is present gets that key. An alias may be written with or without marks between its words,
+    so "from_node" also stands for "FromNode" and "from.node".
     """
     keys = [_normalise_heading(str(heading)) for heading in headings]
+    words = [_joined_words(key) for key in keys]
     for alias, key in aliases.items():
-        if alias in keys and key not in keys:
-            keys = [key if each == alias else each for each in keys]
+        if (wanted := _joined_words(alias)) in words and key not in keys:
+            keys = [key if word == wanted else each for word, each in zip(words, keys, strict=True)]
     return keys
+
+
+def _joined_words(key: str) -> str:
+    return key.replace("_", "").replace(".", "").replace("#", "")
 
 
 def _normalise_heading(heading: str) -> str:
@@ -222,12 +233,13 @@ def _normalise_heading(heading: str) -> str:
 def _starts_with_number(cells: list[Any]) -> bool:
     """Whether the first cell that is not empty looks like a number."""
     first = next((cell for cell in cells if cell != ""), "")
-    return re.fullmatch(r"[^A-Za-z]*\d([eE][+-]?\d+)?\.?", str(first)) is not None
+    return re.fullmatch(r"[^A-Za-z]*\d\.?([eEdD][+-]?\d+)?", str(first)) is not None
 
 
 def _normalise_number(cell: str) -> str:
-    """A number without spaces or apostrophes between its thousands, and with an ASCII minus."""
-    return THOUSANDS_SPACE.sub("", cell).replace("\u2212", "-")
+    """A number without spaces or apostrophes between its thousands, in Python's notation."""
+    number = THOUSANDS_SPACE.sub("", cell).replace("\u2212", "-")
+    return FORTRAN_EXPONENT_MARK.sub("e", number) if "D" in number or "d" in number else number
 
 
 def _parse_number(cell: str, decimal_mark: str) -> float:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from physarum_fem.errors import InputError, warn_about_input
-from physarum_fem.inputs.tables.columns import Table, keys_of
+from physarum_fem.inputs.tables.columns import WRITTEN_ZERO, Table, keys_of
 
 # The format fixes the order of the first columns, so a file needs no header.
 LINK_COLUMNS = ["init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power"]
@@ -73,8 +73,9 @@ def read_tntp(text: str, aliases: Mapping[str, str]) -> Table:
 def _metadata(text: str) -> dict[str, float]:
     """The numbers in lines such as "<NUMBER OF LINKS> 76", by their tags in upper case."""
     top = text[:METADATA_SEARCH_CHARACTERS].upper()
-    entries = re.findall(r"<([A-Z ]+)>[ \t]*(\d+\.?\d*(?:E[+-]?\d+)?)", top)
-    return {tag: float(value) for tag, value in entries}
+    number = r"\+?(?:\d+(?:,\d{3}\b)*\.?\d*|\.\d+)(?:[ED][+-]?\d+)?"
+    entries = re.findall(rf"<([A-Z ]+)>[ \t]*({number})", top)
+    return {tag: float(value.replace(",", "").replace("D", "E")) for tag, value in entries}
 
 
 def _sort_lines(text: str) -> _TntpLines:
@@ -134,7 +135,7 @@ def _read_trips(text: str) -> Table:
         if origin is None or len(cells) % 3 or set(cells[1::3]) - {":"}:
             raise InputError(f"line {line_number} is neither 'Origin n' nor 'destination : rate;'.")
         for destination, rate in zip(cells[::3], cells[2::3], strict=True):
-            if rate.strip("0.") != "":
+            if not WRITTEN_ZERO.fullmatch(rate):
                 trips.append((origin, destination, rate))
                 line_numbers.append(line_number)
     keys = ["origin", "destination", "rate"]

@@ -1,5 +1,6 @@
 """Trips between nodes, given as rows, as an origin-destination matrix, or as a TNTP file."""
 
+import re
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -10,7 +11,7 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located, not_negative
 from physarum_fem.inputs import converters
-from physarum_fem.inputs.tables.columns import Table, keys_of, unescape_name
+from physarum_fem.inputs.tables.columns import WRITTEN_ZERO, Table, keys_of, unescape_name
 from physarum_fem.inputs.tables.delimited import header_candidates, table_below
 from physarum_fem.inputs.tables.reader import Layout, is_table, open_table
 
@@ -25,7 +26,7 @@ TRIP_ALIASES = {
     **dict.fromkeys(("trips", "demand", "flow", "volume"), "rate"),
 }
 # The texts that a matrix may have in a cell without trips, besides zero.
-NO_TRIP_CELLS = ("", "-", "\N{EN DASH}", "\N{EM DASH}")
+NO_TRIP_CELLS = ("", ".", "-", "\N{EN DASH}", "\N{EM DASH}")
 # The number of headings that are looked up to decide whether a header names nodes. It is a small
 # round value, because each name that is not a node costs a search for a similar name.
 MAX_SAMPLED_HEADINGS = 6
@@ -195,7 +196,7 @@ def _trips_of_matrix(matrix: Table, node_of: Callable[[str], str]) -> Table:
     """A table with one row for each entry of a matrix that is not zero. The matrix is consumed."""
     origin_column = matrix.keys.index("origin") if "origin" in matrix.keys else 0
     corner = matrix.headings.pop(origin_column)
-    if corner.replace(".", "").isdecimal():
+    if re.fullmatch(r"[+-]?[\d.,]*\d\.?([eEdD][+-]?\d+)?", corner):
         raise InputError(
             "as a matrix, it needs the destinations in its first row, after a cell that is "
             "empty or has a word, and the origins in its first column."
@@ -206,7 +207,7 @@ def _trips_of_matrix(matrix: Table, node_of: Callable[[str], str]) -> Table:
     lines = []
     for origin, line, *rates in zip(origins, matrix.lines, *matrix.columns, strict=True):
         for destination, rate in zip(destinations, rates, strict=True):
-            if rate not in NO_TRIP_CELLS and rate.strip("0.,") != "":
+            if rate not in NO_TRIP_CELLS and not WRITTEN_ZERO.fullmatch(rate):
                 trips.append((origin, destination, rate))
                 lines.append(line)
     columns = [[trip[k] for trip in trips] for k in range(len(TRIP_COLUMNS))]

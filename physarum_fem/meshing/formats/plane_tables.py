@@ -10,6 +10,7 @@ import numpy as np
 
 from physarum_fem.base.arrays import places_in
 from physarum_fem.errors import InputError
+from physarum_fem.inputs.tables.columns import FORTRAN_EXPONENT_MARK
 from physarum_fem.inputs.text import read_text
 from physarum_fem.meshing.formats.raw import (
     MeshioBlock,
@@ -47,7 +48,8 @@ def _table_and_header(path: Path) -> tuple[np.ndarray, list[int]]:
     row_count = header[0]
     if len(lines) < row_count or len(lines[row_count - 1].split()) < len(lines[0].split()):
         raise TruncatedFileError(f"{path.name} is cut short. Save it again.")
-    return np.loadtxt(lines[:row_count], ndmin=2), header
+    rows = FORTRAN_EXPONENT_MARK.sub("e", "\n".join(lines[:row_count])).split("\n")
+    return np.loadtxt(rows, ndmin=2), header
 
 
 def read_freefem(path: Path) -> MeshioMesh:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from physarum_fem.errors import InputError
+from physarum_fem.inputs.tables.columns import FORTRAN_EXPONENT_MARK
 from physarum_fem.meshing.blocks import CellBlock, outer_facets
 from physarum_fem.meshing.simplices import Group
 
@@ -91,6 +92,8 @@ def require_stored(dataset: Any) -> None:
 
 def parse_numbers(text: str, dtype: type = float) -> np.ndarray:
     """The numbers in a text, which are separated by white space or commas."""
+    if "D" in text or "d" in text:
+        text = FORTRAN_EXPONENT_MARK.sub("e", text)
     return np.array(text.replace(",", " ").split(), dtype=dtype)
 
 

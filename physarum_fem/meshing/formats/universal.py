@@ -53,7 +53,7 @@ def read_universal(path: Path) -> tuple[FloatArray, list[CellBlock]]:
     if not (data_sets["2411"] and data_sets["2412"]):
         raise InputError("it has no nodes and elements, which are the data sets 2411 and 2412.")
     # A node has a label, three other integers and three coordinates, with Fortran's D exponents.
-    nodes = parse_numbers(" ".join(data_sets["2411"]).upper().replace("D", "E")).reshape(-1, 7)
+    nodes = parse_numbers(" ".join(data_sets["2411"])).reshape(-1, 7)
     nodes = nodes[np.argsort(nodes[:, 0])]
     groups = [
         group

@@ -18,6 +18,7 @@ from physarum_fem.machine.locales import plain_numbers
 from physarum_fem.meshing.blocks import CellBlock
 from physarum_fem.meshing.formats import gmsh_worker
 from physarum_fem.meshing.formats.guard import read_guarded
+from physarum_fem.meshing.formats.script_copies import with_line_ends
 from physarum_fem.meshing.simplices import Group, RawSimplices
 from physarum_fem.meshing.subdivision import to_simplices
 
@@ -56,12 +57,15 @@ def run_script(path: Path, size: float | None) -> tuple[FloatArray, list[CellBlo
     """The points and the cells of a .geo script, and whether it has periodic boundaries."""
     max_cubes = limits.CELLS.ceiling() / CELLS_PER_UNIT[2]
     # Meshing may rightly take any time, so a script has limits only if the user sets them.
-    answer = read_guarded("gmsh", gmsh_worker, "run_script", path, size, max_cubes, scale=math.inf)
+    with with_line_ends(path) as (script, prefix):
+        answer = read_guarded(
+            "gmsh", gmsh_worker, "run_script", script, size, max_cubes, scale=math.inf
+        )
     if isinstance(answer, dict):
         limits.CELLS.check("its cell size", answer["cubes"] * CELLS_PER_UNIT[answer["dimension"]])
     if not isinstance(answer, tuple):
         cause = str(answer) if answer else "it crashed, ran out of memory, or the script ended it"
-        cause = cause.replace(f"'{path}', ", "")
+        cause = cause.replace(f"'{script}', ", "").replace(prefix, "")
         raise InputError(f"Gmsh failed: {cause.rstrip('.')}.")
     points, blocks, is_periodic = answer
     return points, _cell_blocks(blocks), is_periodic

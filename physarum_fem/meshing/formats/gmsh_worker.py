@@ -116,12 +116,20 @@ def mesh_faces(
         for key, value in options.items():
             gmsh.option.setNumber(f"Mesh.{key}", value)
         _add_faces(gmsh.model.geo, points, curves, faces)
+        # Gmsh cannot hold every character, so it gets the position of each name in this list.
+        names = [name for _, _, name in groups]
+        positions = {name: position for position, name in enumerate(names)}
         for dimension, tags, name in groups:
-            gmsh.model.addPhysicalGroup(dimension, tags, name=name)
+            gmsh.model.addPhysicalGroup(dimension, tags, name=str(positions[name]))
         for tag in undivided_curves:
             gmsh.model.mesh.setTransfiniteCurve(tag, 2)
         gmsh.model.mesh.generate(2)
-        return _points_and_blocks(gmsh.model)
+        nodes, blocks = _points_and_blocks(gmsh.model)
+        for _, _, own_groups in blocks:
+            own_groups[:] = [
+                (names[int(position)] or str(tag), tag) for position, tag in own_groups
+            ]
+        return nodes, blocks
     except Exception as error:
         # Gmsh reports every fault as a plain Exception, so a subclass has another cause.
         if type(error) is not Exception:
@@ -173,5 +181,5 @@ def _points_and_blocks(model: Any, grouped_only: bool = False) -> tuple[np.ndarr
             name, _, _, node_count, _, _ = model.mesh.getElementProperties(element_type)
             nodes = nodes.astype(np.int64).reshape(-1, node_count)
             rows = nodes - tags[0] if are_consecutive else np.searchsorted(tags, nodes)
-            blocks.append((name.split()[0], rows, groups))
+            blocks.append((name.split()[0], rows, list(groups)))
     return coordinates.reshape(-1, 3)[order], blocks

@@ -16,7 +16,7 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.foreign import refuse_foreign
-from physarum_fem.inputs.text import check_readable
+from physarum_fem.inputs.text import check_readable, read_bytes
 from physarum_fem.machine.libraries import failed_load
 from physarum_fem.meshing.blocks import CellBlock
 from physarum_fem.meshing.formats import checks, vtk_reader
@@ -24,7 +24,7 @@ from physarum_fem.meshing.formats.abaqus import read_abaqus
 from physarum_fem.meshing.formats.exodus import read_exodus
 from physarum_fem.meshing.formats.gmsh_model import read_with_gmsh, run_script
 from physarum_fem.meshing.formats.line_cells import LineMesh, to_line_mesh
-from physarum_fem.meshing.formats.medit import read_medit
+from physarum_fem.meshing.formats.medit import read_binary_medit, read_medit
 from physarum_fem.meshing.formats.meshio_reader import read_with_meshio
 from physarum_fem.meshing.formats.plane_tables import read_freefem, read_triangle
 from physarum_fem.meshing.formats.polygon_lists import read_off, read_text_ply
@@ -99,7 +99,7 @@ MESH_FORMATS = {
     (".off",): MeshFormat("OFF", [read_off], merge_nodes=True),
     (".wkt",): MeshFormat("WKT", [_meshio("wkt")], merge_nodes=True, check=checks.check_wkt),
     (".mesh",): MeshFormat("Medit", [read_medit]),
-    (".meshb",): MeshFormat("Medit", [_meshio("medit")]),
+    (".meshb",): MeshFormat("Medit", [read_binary_medit]),
     (".inp",): MeshFormat("Abaqus", [read_abaqus]),
     (".bdf", ".nas", ".fem"): NASTRAN_FORMAT,
     (".unv",): MeshFormat("I-DEAS universal", [read_universal]),
@@ -143,15 +143,15 @@ def read_lines(path: Path) -> LineMesh:
         points, blocks, _ = run_script(path, None)
         return to_line_mesh(points, blocks, {}, {})
     if suffix in XDMF_SUFFIXES:
-        xdmf = XdmfMesh(path)
-        points, blocks = xdmf.points_and_blocks()
-        cell_data = {name: [values] for name, values in xdmf.arrays("Cell").items()}
-        return to_line_mesh(points, blocks, cell_data, xdmf.arrays("Node"))
+        return XdmfMesh(path).read_lines()
     return _read_by_suffix(path, _convert_to_lines)
 
 
 def _read_by_suffix[T](path: Path, convert: Conversion[T]) -> T:
-    if path.suffix.lower() in MSH_SUFFIXES:
+    suffix = path.suffix.lower()
+    # MFEM's collections have files of Gmsh under Medit's suffix.
+    is_gmsh = suffix == ".mesh" and read_bytes(path, MSH_INSPECTED_BYTES).startswith(b"$MeshFormat")
+    if suffix in MSH_SUFFIXES or is_gmsh:
         return _read_msh(path, convert)
     for suffixes, mesh_format in MESH_FORMATS.items():
         if path.name.lower().endswith(suffixes):

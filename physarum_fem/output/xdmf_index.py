@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
+from physarum_fem.base.printable import NOT_IN_XML, replacement_names
 from physarum_fem.output.storage import DatasetLocation
 
 # The attributes of XDMF's element Topology, by the number of corners of a cell.
@@ -13,6 +14,9 @@ XDMF_TOPOLOGY_ATTRIBUTES = {
     3: 'TopologyType="Triangle"',
     4: 'TopologyType="Tetrahedron"',
 }
+# In the value of an XML attribute, a reader takes each of these characters for a space, unless it
+# is written as a reference.
+WHITE_SPACE_REFERENCES = {code: f"&#{code};" for code in b"\t\n\r"}
 
 
 def xdmf_text(
@@ -53,8 +57,11 @@ def xdmf_text(
         )
 
     lines = ['<?xml version="1.0"?>', '<Xdmf Version="3.0">', "<Domain>"]
-    for tag, name in header.get("regions", {}).items():
-        lines.append(f'<Information Name="region {tag}" Value="{escape(name)}"/>')
+    regions = header.get("regions", {})
+    replaced = replacement_names(regions.values(), NOT_IN_XML)
+    for tag, name in regions.items():
+        value = escape(replaced.get(name, name)).translate(WHITE_SPACE_REFERENCES)
+        lines.append(f'<Information Name="region {tag}" Value="{value}"/>')
     lines.append('<Grid Name="fields" GridType="Collection" CollectionType="Temporal">')
     for number, time in enumerate(times):
         state_datasets = [f"states/{number}/{name}" for name in field_names]

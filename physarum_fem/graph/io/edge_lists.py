@@ -8,10 +8,11 @@ from typing import Any, TextIO
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.printable import NOT_IN_TEXT, replacement_names
 from physarum_fem.errors import InputError, located
 from physarum_fem.graph.graph import Graph, graph_of_checked_edges
 from physarum_fem.graph.io.attributes import raw_edges_of
-from physarum_fem.graph.io.edge_tables import EDGE_TABLE_LAYOUT, NodeTable, edge_numbers, read_nodes
+from physarum_fem.graph.io.edge_tables import NodeTable, edge_numbers, edge_table_layout, read_nodes
 from physarum_fem.graph.io.mesh_lines import is_mesh_file, raw_edges_of_mesh_file
 from physarum_fem.graph.io.raw_edges import CheckedEdges, RawEdges
 from physarum_fem.graph.io.roads import raw_edges_of_geojson
@@ -118,7 +119,7 @@ def graph_of_table(
 ) -> Graph:
     """The graph of a table of edges. Messages call the table `name`, unless it is a file."""
     required = ["source", "target", "length"] if nodes is None else ["source", "target"]
-    with open_table(source, EDGE_TABLE_LAYOUT._replace(needs=[required]), name) as table:
+    with open_table(source, edge_table_layout(required), name) as table:
         numbers = edge_numbers(table)
         if "length" not in numbers and (nodes is None or table.has("weight")):
             # Without positions, this call raises the table's own error on the missing column.
@@ -159,7 +160,7 @@ def write_edges(file: TextIO, graph: Graph, fields: Mapping[str, FloatArray]) ->
         columns["radius"] = graph.edge_data["radius"]
     numbers = np.column_stack(list(columns.values()))
     cells = np.where(np.isnan(numbers), "", numbers.astype(object)).tolist()
-    rows = (
-        [str(tail), str(head), *row] for (tail, head), row in zip(graph.edges, cells, strict=True)
-    )
+    replaced = replacement_names(map(str, graph.nodes), NOT_IN_TEXT)
+    ends = ([replaced.get(name, name) for name in map(str, edge)] for edge in graph.edges)
+    rows = ([*names, *row] for names, row in zip(ends, cells, strict=True))
     write_table(file, ["source", "target", *columns], rows)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TextIO
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.printable import NOT_IN_TEXT, with_codes
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.tables.columns import SPREADSHEET_FORMULA, Table, keys_of
 from physarum_fem.inputs.text import read_text
@@ -101,16 +102,19 @@ def _data_rows(
 def write_table(file: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write CSV. A name that a spreadsheet would take for a formula gets a leading apostrophe."""
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow(header)
+    writer.writerow(map(_escape_name, header))
     writer.writerows([_escape_name(cell) for cell in row] for row in rows)
 
 
 def _escape_name(cell: object) -> object:
-    if isinstance(cell, str) and SPREADSHEET_FORMULA.match(cell):
-        is_negative_number = re.fullmatch(r"-[\d.]+", cell)
+    if not isinstance(cell, str):
+        return cell
+    name = cell if cell.isprintable() else with_codes(cell, NOT_IN_TEXT)
+    if SPREADSHEET_FORMULA.match(name):
+        is_negative_number = re.fullmatch(r"-\d*\.?\d+", name)
         if not is_negative_number:
-            return f"'{cell}"
-    return cell
+            return f"'{name}"
+    return name
 
 
 def _csv_reader(text: str, delimiter: str) -> Any:

@@ -6,7 +6,7 @@ process can draw a figure.
 """
 
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from physarum_fem.machine.isolation import call_isolated
 from physarum_fem.plotting.drawing import flat, solid
 from physarum_fem.plotting.drawing.colour_scale import VIEW_STYLES, colour_scale
 from physarum_fem.plotting.drawing.frames import frame_of
+from physarum_fem.plotting.drawing.lettering import choose_fonts, warn_of_missing_fonts
 from physarum_fem.plotting.drawing.scene import Scene
 
 # A volume or a surface with more cells is projected, which takes seconds and little memory.
@@ -35,7 +36,13 @@ SCREEN_DPI = 100
 
 
 class Picture(Figure):
-    """A figure that shows itself in a notebook, even if pyplot is not in use."""
+    """A figure that shows itself in a notebook, even if pyplot is not in use.
+
+    Attributes:
+        missing_characters: the characters of its texts that no installed font has.
+    """
+
+    missing_characters: Set[str] = frozenset()
 
     def _repr_png_(self) -> bytes:
         return as_png(self)
@@ -55,10 +62,13 @@ def conductance_png(scene: Scene, log: bool, is_isolated: bool) -> bytes:
         scene: what to draw.
         log: whether the colour scale is logarithmic.
         is_isolated: whether this is a helper process already. Then PyVista runs in this process,
-            since a crash here does no harm.
+            since a crash here does no harm. Nobody sees the warnings of that process, so the
+            result is empty if the figure needs one.
     """
     render = solid.render if is_isolated else None
     figure = next(draw_figures([scene], "conductance", log=log, render=render))
+    if is_isolated and figure.missing_characters:
+        return b""
     with io.BytesIO() as file:
         figure.savefig(file, format="png")
         return file.getvalue()
@@ -66,7 +76,7 @@ def conductance_png(scene: Scene, log: bool, is_isolated: bool) -> bytes:
 
 def draw_figures(
     scenes: Sequence[Scene], view: str, *, log: bool, render: Callable[..., Any] | None = None
-) -> Iterator[Figure]:
+) -> Iterator[Picture]:
     """Yield a figure for each scene, all on one colour scale.
 
     Args:
@@ -96,6 +106,8 @@ def draw_figures(
         if view != "sources" or scene.on_cells[style.field].any():
             figure.colorbar(colours, ax=axes, label=style.label, extend=extend)
         add_legend(figure, scene)
+        figure.missing_characters = choose_fonts(axes)
+        warn_of_missing_fonts(figure.missing_characters)
         yield figure
 
 

@@ -13,6 +13,7 @@ from PIL import Image
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.plotting.drawing.figures import FILE_DPI, Picture, add_legend
 from physarum_fem.plotting.drawing.flat import draw_overlays
+from physarum_fem.plotting.drawing.lettering import choose_fonts, warn_of_missing_fonts
 from physarum_fem.plotting.drawing.scene import Scene
 
 # All the numbers below are round values, which affect only the look of a figure.
@@ -63,6 +64,7 @@ def traced_figure(
     _draw_traced_nodes(axes, scene, 2.5 * line_width)
     draw_overlays(axes, scene)
     add_legend(figure, scene)
+    warn_of_missing_fonts(choose_fonts(axes))
     return figure
 
 
@@ -87,7 +89,15 @@ def _draw_traced_nodes(axes: Axes, scene: Scene, marker_size: float) -> None:
     if scene.node_names and len(scene.node_names) <= MAX_LABELLED_TRACED_NODES:
         box = {"boxstyle": "square,pad=0.1", "color": "white", "alpha": 0.7, "linewidth": 0}
         for name, point in zip(scene.node_names, scene.points, strict=True):
-            axes.annotate(name, point[:2], (3, 3), textcoords="offset points", size=6, bbox=box)
+            axes.annotate(
+                name,
+                point[:2],
+                (3, 3),
+                textcoords="offset points",
+                size=6,
+                bbox=box,
+                parse_math=False,
+            )
 
 
 def fit_figure(

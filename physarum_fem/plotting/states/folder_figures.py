@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from physarum_fem.errors import each_once
 from physarum_fem.output.series import choose_state, open_fields
 from physarum_fem.output.storage import writing
 from physarum_fem.plotting.states.plots import PLOTTED_FIELDS, animate, plot, plot_history
@@ -37,6 +38,8 @@ def write_figures(
         out.mkdir(parents=True, exist_ok=True)
     time_tag = "" if time is None else f"-t{time:g}"
 
+    # Each picture has the same names, and would repeat any warning about them.
+    heard: set[str] = set()
     for view in stills:
         if view == "history":
             path = out / f"history.{suffix}"
@@ -44,11 +47,13 @@ def write_figures(
         else:
             path = out / f"{_file_stem(view, log)}{time_tag}.{suffix}"
             field = view if view in PLOTTED_FIELDS else "conductance"
-            plot(folder, field, path=path, log=log, network=view == "network", index=index)
+            with each_once(heard) as heard:
+                plot(folder, field, path=path, log=log, network=view == "network", index=index)
         yield path
     for view in animations:
         path = out / f"{_file_stem(view, log)}.gif"
-        animate(folder, path, view, log=log)
+        with each_once(heard) as heard:
+            animate(folder, path, view, log=log)
         yield path
 
 

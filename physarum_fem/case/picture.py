@@ -43,14 +43,19 @@ def prepare_picture(case: Case, problem: Any) -> None:
 def write_picture(folder: Path, case: Case, log: bool) -> None:
     """Draw the last saved state, on a logarithmic scale if `log` is true. Not collective.
 
-    Any failure is only a warning, since the results of the run must not be lost for a picture.
+    A failure to draw is only a warning, since the results of the run must not be lost for a
+    picture.
+
+    Raises:
+        OutputError: the picture was drawn, but could not be written.
     """
     try:
         png = _draw_png(SavedScenes(folder)[-1], log)
-        with atomically(folder / "conductance.png") as path:
-            path.write_bytes(png)
     except Exception as error:
         log_once(case.comm, f"The results are saved, but no picture could be made: {error}")
+        return
+    with atomically(folder / "conductance.png") as path:
+        path.write_bytes(png)
 
 
 def _draw_png(scene: Scene, log: bool) -> bytes:

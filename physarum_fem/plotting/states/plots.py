@@ -1,5 +1,6 @@
 """The public functions that plot states and output folders."""
 
+import io
 import os
 from collections.abc import Iterable
 from dataclasses import replace
@@ -257,8 +258,10 @@ def save_figure(figure: Figure, path: FilePath | None) -> Figure:
         suffix = Path(path).suffix.lstrip(".").lower()
         if suffix not in FigureCanvasAgg.get_supported_filetypes():
             raise InputError(f"{path} must end in .png, .pdf, .svg or another picture format.")
-        with writing(Path(path)):
-            figure.savefig(path)
+        # Given a path, Pillow would not notice that a disk took only a part of a JPEG or a TIFF.
+        with io.BytesIO() as contents, writing(Path(path)):
+            figure.savefig(contents, format=suffix)
+            Path(path).write_bytes(contents.getvalue())
     return figure
 
 

@@ -82,6 +82,21 @@ def lowest_connected_nodes(count: int, first: IntArray, second: IntArray) -> Int
     return lowest_nodes[labels]
 
 
+def first_close_points(
+    points: FloatArray, tolerance: float, periods: FloatArray | None = None
+) -> IntArray:
+    """For each point, the index of the first point to which steps within a tolerance lead.
+
+    An axis may have a period, from zero to which its coordinates then lie. A period of 0 is none.
+    """
+    # Exact copies are removed first, so that the tree finds few pairs.
+    # Adding zero turns -0.0 into 0.0.
+    _, distinct, copy_of = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
+    tree = scipy.spatial.KDTree(points[distinct], boxsize=periods)
+    pairs = distinct[tree.query_pairs(tolerance, output_type="ndarray")]
+    return lowest_connected_nodes(len(points), *pairs.T)[distinct[copy_of.ravel()]]
+
+
 def incidence(ends: IntArray, count: int) -> "scipy.sparse.csr_array":
     """The incidence matrix of a graph with `count` nodes, with shape (edges, nodes).
 

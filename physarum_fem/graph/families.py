@@ -15,7 +15,13 @@ from physarum_fem.base.geometry import volumes
 from physarum_fem.errors import InputError, positive
 from physarum_fem.graph.graph import Graph
 from physarum_fem.inputs.converters import FilePath, array, is_path, points
-from physarum_fem.inputs.geo.maps import chart_of_box
+from physarum_fem.inputs.geo.maps import (
+    DEGREE_TOLERANCE,
+    Chart,
+    chart_of_box,
+    first_at_same_place,
+    is_polar,
+)
 from physarum_fem.inputs.tables.reader import is_table
 from physarum_fem.inputs.tables.sites import SiteFrame, sites_of
 from physarum_fem.inputs.validation import validated
@@ -259,25 +265,46 @@ def jittered_lattice(
     x_scale = math.cos(math.radians(corners[:, 1].mean())) if degrees else 1
     axis_scales = np.array([x_scale, 1])
 
-    offsets, is_interior = _jittered_grid(divisions, corners[1] - corners[0], axis_scales, seed)
-    if is_path(nodes) or is_table(nodes):
-        nodes = [site.place[:2] for site in sites_of(nodes, SiteFrame(chart), "nodes")]
-    if np.array(nodes).size:
-        offsets = _with_required_nodes(offsets, is_interior, np.array(nodes, dtype=float), corners)
+    sides = corners[1] - corners[0]
+    is_periodic = degrees and sides[0] >= 360 - DEGREE_TOLERANCE
+    offsets, is_interior = _jittered_grid(divisions, sides, axis_scales, seed, is_periodic)
+    required = _required_nodes(nodes, corners, chart)
+    if required.size:
+        offsets = _with_required_nodes(offsets, is_interior, required, corners)
     positions = offsets + corners[0]
+    triangles = scipy.spatial.Delaunay(offsets * axis_scales).simplices
+    if degrees and is_polar(corners):
+        positions, triangles = _joined_on_globe(positions, triangles)
     if chart is not None:
         positions = chart.to_plane(positions)
-    triangles = scipy.spatial.Delaunay(offsets * axis_scales).simplices
     graph = _edges_of_simplices(in_space(positions), triangles, 1.0)
     return replace(graph, cross_sections=np.ones_like(graph.lengths), chart=chart)
 
 
+def _required_nodes(nodes: Any, corners: FloatArray, chart: Chart | None) -> FloatArray:
+    """The points that must be nodes. Of equivalent longitudes, that nearest to the box is taken."""
+    if is_path(nodes) or is_table(nodes):
+        nodes = [site.place[:2] for site in sites_of(nodes, SiteFrame(chart), "nodes")]
+    required = np.array(nodes, dtype=float)
+    if chart is not None and required.size:
+        required[:, 0] -= 360 * np.round((required[:, 0] - corners[:, 0].mean()) / 360)
+    return required
+
+
+def _joined_on_globe(places: FloatArray, triangles: IntArray) -> tuple[FloatArray, IntArray]:
+    """Points in degrees with one for each place, and the triangles that keep three corners."""
+    first, nodes = np.unique(first_at_same_place(places, DEGREE_TOLERANCE), return_inverse=True)
+    triangles = nodes[triangles]
+    return places[first], triangles[np.diff(np.sort(triangles)).all(axis=1)]
+
+
 def _jittered_grid(
-    divisions: int, sides: FloatArray, axis_scales: FloatArray, seed: int
+    divisions: int, sides: FloatArray, axis_scales: FloatArray, seed: int, is_periodic: bool
 ) -> tuple[FloatArray, BoolArray]:
     """The randomly moved points of a grid in a box with these sides.
 
-    `axis_scales` is the true length of a unit along each axis.
+    `axis_scales` is the true length of a unit along each axis. If the grid is periodic, the
+    points on its left and its right side move alike.
 
     Returns:
         The offsets of the points from the lower corner, with shape (points, 2), and whether each
@@ -290,6 +317,8 @@ def _jittered_grid(
     indices = np.stack(np.meshgrid(*(np.arange(n + 1) for n in counts)), axis=2).reshape(-1, 2)
     random = np.random.default_rng(seed)
     moves = random.uniform(-MAX_JITTER_FRACTION, MAX_JITTER_FRACTION, indices.shape)
+    if is_periodic:
+        moves[indices[:, 0] == counts[0]] = moves[indices[:, 0] == 0]
     may_move = (indices > 0) & (indices < counts)
     return (indices + moves * may_move) * sides / counts, may_move.all(axis=1)
 

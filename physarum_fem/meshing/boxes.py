@@ -17,6 +17,7 @@ from physarum_fem.base.geometry import facet_vertices
 from physarum_fem.base.parallel import block_range
 from physarum_fem.errors import InputError, positive
 from physarum_fem.inputs.converters import point, points
+from physarum_fem.inputs.geo.maps import is_polar, require_in_range
 from physarum_fem.inputs.validation import validated
 from physarum_fem.meshing.domain import Domain, distribute
 from physarum_fem.meshing.names import Names
@@ -43,7 +44,9 @@ def box_mesh(
 ) -> Domain:
     """Mesh a rectangle or a box with a grid of squares or cubes cut into simplices. Collective.
 
-    Neighbouring squares or cubes are cut as mirror images, so that no diagonal is favoured.
+    Neighbouring squares or cubes are cut as mirror images, so that no diagonal is favoured. A box
+    in degrees that has all longitudes, or comes within one degree of a pole, is meshed as a
+    polygon.
 
     Args:
         lower, upper: two opposite corners, with two or three coordinates each. Every coordinate
@@ -55,7 +58,8 @@ def box_mesh(
 
     Returns:
         A domain with the boundaries "left" and "right" across x, and "bottom" and "top" across the
-        last axis. In 3D, "front" and "back" lie across y.
+        last axis. In 3D, "front" and "back" lie across y. A box of all longitudes has no "left" and
+        "right", and a side at a pole is no boundary.
 
     Raises:
         InputError: if the corners do not span a box, or the cells would exceed their limit.
@@ -71,11 +75,16 @@ def box_mesh(
     box = points("the box, from lower to upper,", [lower, upper])
     dimension = box.shape[1]
     if dimension not in (2, 3) or not (box[1] > box[0]).all():
-        raise InputError("the box needs a lower and an upper corner in 2D or 3D, in that order.")
+        hint = " To cross the antimeridian, write 181 for -179." if degrees else ""
+        raise InputError(
+            f"the box needs a lower and an upper corner in 2D or 3D, in that order.{hint}"
+        )
     sides = box[1] - box[0]
     if degrees:
         if dimension == 3:
             raise InputError("degrees apply to a box in 2D only.")
+        if is_polar(box):
+            return _polar_mesh(comm, box, size)
         size, chart = chart_for_size(comm, box, size)
         # A degree of longitude is longest at the latitude that is nearest to the equator.
         sides[0] *= math.cos(math.radians(np.clip(0, *box[:, 1])))
@@ -89,6 +98,25 @@ def box_mesh(
     mesh, _ = distribute(comm, nodes, cells)
     domain = _with_named_sides(Domain.from_mesh(mesh), box, counts)
     return projected(domain, chart) if degrees else domain
+
+
+def _polar_mesh(comm: MPI.Comm, box: FloatArray, size: float) -> Domain:
+    """Mesh a box in degrees round a pole, where the cells of a grid would be needles."""
+    # Other boxes do not need Shapely, which is slow to load.
+    import shapely
+
+    from physarum_fem.meshing.shapes import mesh_on_globe
+
+    require_in_range(box)
+    (west, south), (east, north) = box
+    ends = [
+        [(west, south), (west, north)],
+        [(east, south), (east, north)],
+        [(west, south), (east, south)],
+        [(west, north), (east, north)],
+    ]
+    sides = dict(zip(BOX_SIDE_NAMES[2], shapely.linestrings(ends), strict=True))
+    return mesh_on_globe(comm, shapely.box(west, south, east, north), size, {}, sides)
 
 
 def _own_grid_indices(comm: MPI.Comm, shape: IntArray) -> IntArray:

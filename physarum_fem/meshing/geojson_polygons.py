@@ -1,7 +1,7 @@
 """The triangulation of the polygons in a GeoJSON file, on one rank.
 
-1. Longitudes and latitudes are projected to a plane in metres.
-2. Invalid polygons are repaired, and all corners are snapped to a fine grid.
+1. Invalid polygons are repaired, and polygons that touch get the same vertices there.
+2. Degrees are projected to a plane in metres, and all corners are snapped to a fine grid.
 3. The union of the polygons is meshed. The polygons that have the same name form a region.
 """
 
@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, counted, warn_about_input
-from physarum_fem.inputs.geo import maps
+from physarum_fem.inputs.geo import maps, topology
 from physarum_fem.inputs.geo.geojson import read_features
 from physarum_fem.inputs.geo.systems import mercator_warning
 from physarum_fem.meshing.shapes import triangulate
@@ -24,9 +23,6 @@ from physarum_fem.meshing.simplices import RawSimplices
 # of ten. Snapping closes the slivers between neighbouring polygons. The fraction is a round value:
 # a much smaller one would leave slivers, and a much larger one would move the outline.
 SNAP_GRID_FRACTION = 1e-7
-# Before the projection, edges are cut into segments of two cells, but not shorter than this many
-# degrees. It is a round value, which limits the number of corners that are added.
-MIN_SEGMENT_DEGREES = 0.1
 # The properties of a feature that can give its name, in order of preference.
 REGION_NAME_KEYS = ("name", "NAME", "Name", "id")
 
@@ -42,13 +38,23 @@ def mesh_polygons(
     system = features.system(degrees)
     corners = features.places
     shapes = shapely.force_2d(features.shapes)
+    if system == maps.DEGREES:
+        maps.require_in_range(corners)
+        shapes = _unwrapped(shapes)
+    elif (warning := mercator_warning(system, corners)) is not None:
+        warn_about_input(warning)
     invalid_count = int(np.sum(~shapely.is_valid(shapes)))
+    shapes = np.array([shapely.MultiPolygon(topology.polygons_in(shape)) for shape in shapes])
+    if shapely.is_empty(shapes).all():
+        raise InputError("its polygons have no area.")
 
     chart = None if system is None else maps.Chart(system)
     if system == maps.DEGREES:
-        shapes, size, chart = _project(shapes, corners, size)
-    elif (warning := mercator_warning(system, corners)) is not None:
-        warn_about_input(warning)
+        size, chart = topology.chart_of_area(shapes, size)
+        shapes = topology.on_plane(shapes, chart, size)
+    else:
+        tolerance = SNAP_GRID_FRACTION * np.ptp(corners, axis=0).max()
+        shapes = topology.noded(shapes, tolerance, degrees=False)
 
     union, regions = _union_and_regions(shapes, features.properties)
     raw = triangulate(union, size, regions, _boundaries(union))
@@ -58,15 +64,20 @@ def mesh_polygons(
     return raw, chart
 
 
-def _project(shapes: Any, corners: FloatArray, size: float) -> tuple[Any, float, maps.Chart]:
-    """For shapes in degrees: the shapes in metres, the cell size in metres, and the projection."""
-    chart = maps.chart_around(corners)
-    size, size_warning = maps.size_in_metres(size, corners)
-    warn_about_input(maps.projection_warning(chart, corners, is_area=True) + size_warning)
-    # An edge is straight in degrees, so it is curved on the plane.
-    segment_length = max(2 * size / maps.METRES_PER_DEGREE, MIN_SEGMENT_DEGREES)
-    segmented = shapely.segmentize(shapes, segment_length)
-    return shapely.transform(segmented, chart.to_plane), size, chart
+def _unwrapped(polygons: Any) -> Any:
+    """Polygons in degrees, with continuous longitudes."""
+    west, _, east, _ = shapely.bounds(polygons).T
+    wide = np.flatnonzero(east - west > 180)
+    rings, owners = shapely.get_rings(polygons[wide], return_index=True)
+    rings = topology.unwrapped_rings([shapely.get_coordinates(ring) for ring in rings])
+    areas = np.array([topology.enclosed(ring) for ring in rings])
+    polygons = polygons.copy()
+    for number, row in enumerate(wide):
+        shell, *holes = areas[owners == number]
+        for hole in topology.polygons_in(holes):
+            shell = shapely.make_valid(shell).difference(topology.repeated_over(shell, hole))
+        polygons[row] = shell
+    return polygons
 
 
 def _union_and_regions(shapes: Any, properties: Any) -> tuple[Any, dict[str, Any]]:
@@ -79,9 +90,8 @@ def _union_and_regions(shapes: Any, properties: Any) -> tuple[Any, dict[str, Any
     polygons_by_name: dict[str | None, list[Any]] = defaultdict(list)
     for shape, feature in zip(shapes, properties, strict=True):
         names = (str(feature[key]) for key in REGION_NAME_KEYS if feature.get(key) is not None)
-        repaired = shapely.MultiPolygon(_polygons_in(shapely.make_valid(shape)))
-        snapped = shapely.set_precision(repaired, grid_size)
-        polygons_by_name[next(names, None)] += _polygons_in(snapped)
+        snapped = shapely.set_precision(topology.polygons_in(shape), grid_size)
+        polygons_by_name[next(names, None)] += topology.polygons_in(snapped)
 
     regions = {name: _union(polygons, grid_size) for name, polygons in polygons_by_name.items()}
     all_polygons = [polygon for polygons in polygons_by_name.values() for polygon in polygons]
@@ -101,14 +111,8 @@ def _boundaries(union: Any) -> dict[str, Any]:
     return boundaries
 
 
-def _polygons_in(geometry: Any) -> list[Any]:
-    """The polygons in a Shapely geometry, which may be a collection with lines and points too."""
-    parts = shapely.get_parts(shapely.get_parts(geometry))
-    return list(parts[(shapely.get_dimensions(parts) == 2) & ~shapely.is_empty(parts)])
-
-
 def _union(polygons: list[Any], grid_size: float) -> Any:
     """The union on a grid, as a multipolygon."""
     union = shapely.union_all(polygons, grid_size=grid_size)
     # The result must not keep its grid, because later steps scale the shape.
-    return shapely.MultiPolygon(_polygons_in(shapely.set_precision(union, 0)))
+    return shapely.MultiPolygon(topology.polygons_in(shapely.set_precision(union, 0)))

@@ -4,6 +4,9 @@
 2. If the mesh is large, a regular core fills the interior of the faces. See `meshing.core`.
 3. Gmsh meshes the rest, with a physical group for each region and each boundary.
 4. The points are scaled back.
+
+A polygon in degrees is meshed and then projected. But near a pole that would give needles, and
+across the antimeridian the polygon may meet itself. There it is projected first.
 """
 
 import itertools
@@ -19,8 +22,9 @@ from numpy.typing import ArrayLike
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.geometry import CELLS_PER_UNIT
-from physarum_fem.errors import InputError, positive
+from physarum_fem.errors import InputError, positive, warnings_from
 from physarum_fem.inputs.converters import listed, mapped, points
+from physarum_fem.inputs.geo import maps, topology
 from physarum_fem.inputs.validation import validated
 from physarum_fem.meshing.core import RegularCore, is_core_worthwhile
 from physarum_fem.meshing.domain import Domain
@@ -76,30 +80,66 @@ def polygon_mesh(
         >>> sorted(domain.names.boundaries)
         ['hole1', 'outer', 'side1', 'side2', 'side3']
     """
-    outer = _polygon("the outline", outline)
-    hole_polygons = [_polygon(f"hole {number}", hole) for number, hole in enumerate(holes, 1)]
-    region_polygons = {
-        name: _polygon(f"region '{name}'", corners) for name, corners in (regions or {}).items()
-    }
-    numbered_holes = [(f"hole {number}", hole) for number, hole in enumerate(hole_polygons, 1)]
-    for name, polygon in [*numbered_holes, *region_polygons.items()]:
+    regions = regions or {}
+    descriptions = ["the outline"]
+    descriptions += [f"hole {number}" for number in range(1, len(holes) + 1)]
+    descriptions += [f"region '{name}'" for name in regions]
+    rings = list(map(_ring, descriptions, [outline, *holes, *regions.values()]))
+    wraps = degrees and _wraps(rings[0])
+    if wraps:
+        maps.require_in_range(np.vstack(rings))
+        with warnings_from(comm):
+            rings = topology.unwrapped_rings(rings)
+    outer, *inner = map(_polygon, descriptions, rings)
+    if wraps:
+        inner = [topology.repeated_over(outer, polygon) for polygon in inner]
+    hole_polygons = inner[: len(holes)]
+    region_polygons = dict(zip(regions, inner[len(holes) :], strict=True))
+    for name, polygon in zip([*descriptions[1 : len(holes) + 1], *regions], inner, strict=True):
         if not shapely.intersection(outer, polygon).area > 0:
             raise InputError(f"{name} lies outside the polygon.")
     shape = shapely.difference(outer, shapely.union_all(hole_polygons)) if hole_polygons else outer
     if shape.is_empty:
         raise InputError("the holes cover the whole polygon.")
 
-    boundaries = _named_boundaries(outer, hole_polygons)
-    if degrees:
-        size, chart = chart_for_size(comm, np.reshape(shape.bounds, (2, 2)), size)
-    domain = build_domain(
-        comm, from_root(comm, lambda: triangulate(shape, size, region_polygons, boundaries))
-    )
-    # The regions are listed in the order in which the user gave them.
+    boundaries = _named_boundaries(rings[0], hole_polygons)
+    if wraps:
+        return mesh_on_globe(comm, shape, size, region_polygons, boundaries)
+    if not degrees:
+        return _mesh(comm, shape, size, region_polygons, boundaries)
+    size, chart = chart_for_size(comm, np.reshape(shape.bounds, (2, 2)), size)
+    return projected(_mesh(comm, shape, size, region_polygons, boundaries), chart)
+
+
+def mesh_on_globe(
+    comm: MPI.Comm, shape: Any, size: float, regions: dict[str, Any], boundaries: dict[str, Any]
+) -> Domain:
+    """Project a shape in degrees, and then mesh it. The arguments are as for `triangulate`.
+
+    The shape may meet itself on the globe. It has no boundary there, nor at a pole. Collective.
+    """
+    with warnings_from(comm):
+        size, chart = topology.chart_of_area(shape, positive("size", size))
+    frame = np.reshape(shape.bounds, (2, 2)).tolist()
+    # What lies outside the shape may be too far away to be projected.
+    areas = [topology.polygons_in(shape & region) for region in [shape, *regions.values()]]
+    flat = topology.on_plane([*map(shapely.MultiPolygon, areas), *boundaries.values()], chart, size)
+    shape, *areas = (shapely.union_all(topology.polygons_in(each)) for each in flat[: len(areas)])
+    lines = [line & shape.boundary for line in flat[len(regions) + 1 :]]
+    regions = dict(zip(regions, areas, strict=True))
+    boundaries = dict(zip(boundaries, lines, strict=True))
+    return replace(_mesh(comm, shape, size, regions, boundaries), frame=frame, chart=chart)
+
+
+def _mesh(
+    comm: MPI.Comm, shape: Any, size: float, regions: dict[str, Any], boundaries: dict[str, Any]
+) -> Domain:
+    """The domain that `triangulate` gives, with its regions in the given order. Collective."""
+    raw = from_root(comm, lambda: triangulate(shape, size, regions, boundaries))
+    domain = build_domain(comm, raw)
     labels = domain.names.regions
-    ordered = {name: labels[name] for name in map(str, region_polygons) if name in labels}
-    domain = replace(domain, names=replace(domain.names, regions=ordered))
-    return projected(domain, chart) if degrees else domain
+    ordered = {name: labels[name] for name in map(str, regions) if name in labels}
+    return replace(domain, names=replace(domain.names, regions=ordered))
 
 
 def triangulate(
@@ -158,14 +198,20 @@ def triangulate(
     return raw
 
 
-def _named_boundaries(outer: Any, holes: list[Any]) -> dict[str, Any]:
+def _wraps(ring: FloatArray) -> bool:
+    """Whether an outline in degrees crosses the antimeridian, is very wide, or is near a pole."""
+    is_past_180 = np.abs(ring[:, 0]) > 180
+    crosses = is_past_180.any() and not is_past_180.all()
+    return bool(crosses or np.ptp(ring[:, 0]) > 180 or maps.is_polar(ring))
+
+
+def _named_boundaries(outline: FloatArray, holes: list[Any]) -> dict[str, Any]:
     """The lines of the outline, of each of its sides, and of each hole."""
-    boundaries = {"outer": outer.exterior}
-    sides = itertools.pairwise(shapely.get_coordinates(outer.exterior))
-    for number, ends in enumerate(sides, 1):
+    boundaries = {"outer": shapely.LineString(outline)}
+    for number, ends in enumerate(itertools.pairwise(outline), 1):
         boundaries[f"side{number}"] = shapely.LineString(ends)
     for number, hole in enumerate(holes, 1):
-        boundaries[f"hole{number}"] = hole.exterior
+        boundaries[f"hole{number}"] = hole.boundary
     return boundaries
 
 
@@ -230,12 +276,17 @@ def _boundary_representation(
     return np.array(list(point_tags)), np.array(list(curve_tags)), loops
 
 
-def _polygon(name: str, corners: ArrayLike) -> Any:
-    """A valid Shapely polygon with these corners. `name` describes it in an error."""
+def _ring(name: str, corners: ArrayLike) -> FloatArray:
+    """The corners of a polygon, with the first one last too. `name` describes it in an error."""
     ring = np.asarray(corners)
     if ring.shape[1:] != (2,) or len(np.unique(ring, axis=0)) < 3:
         raise InputError(f"{name} needs at least three distinct corners, each [x, y].")
-    polygon = shapely.Polygon(ring)
+    return shapely.get_coordinates(shapely.LinearRing(ring))
+
+
+def _polygon(name: str, ring: FloatArray) -> Any:
+    """The valid Shapely polygon inside a ring. `name` describes it in an error."""
+    polygon = topology.enclosed(ring)
     if not polygon.is_valid:
         raise InputError(
             f"{name} crosses itself or has no area ({shapely.is_valid_reason(polygon)}). "

@@ -5,17 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy
 
 from physarum_fem.base.arrays import (
     FloatArray,
     IntArray,
+    first_close_points,
     in_space,
-    lowest_connected_nodes,
     unique_rows,
 )
 from physarum_fem.errors import InputError, counted, warn_about_input
 from physarum_fem.graph.io.raw_edges import EDGE_DATA_PURPOSES, RawEdges
+from physarum_fem.inputs.geo.maps import DEGREES, first_at_same_place
 from physarum_fem.inputs.tables.columns import warn_about_unused
 
 # Points are one node if their distance is below this fraction of the extent of all points. It is a
@@ -41,13 +41,13 @@ def is_mesh_file(path: Path) -> bool:
     return is_known(path)
 
 
-def raw_edges_of_mesh_file(path: Path) -> RawEdges:
+def raw_edges_of_mesh_file(path: Path, system: str | None = None) -> RawEdges:
     """The lines of a mesh file. The nodes are numbered from 0, in the order of the file."""
     from physarum_fem.meshing.formats.table import read_lines
 
     lines = read_lines(path)
     points = in_space(lines.points)
-    node_of_point = first_coincident_points(points)
+    node_of_point = first_coincident_points(points, system)
     ends = node_of_point[lines.ends]
     used_points = np.unique(lines.ends)
     nodes = np.unique(ends)
@@ -68,6 +68,7 @@ def raw_edges_of_mesh_file(path: Path) -> RawEdges:
         positions=dict(zip(nodes.tolist(), points[nodes].tolist(), strict=True)),
         nodes=nodes.tolist(),
         rates=rates,
+        system=system,
         noun="array",
     )
 
@@ -107,17 +108,14 @@ def _warn_of_changes(merged_count: int, dropped_count: int) -> None:
         warn_about_input(f"{', '.join(changes)}.")
 
 
-def first_coincident_points(points: FloatArray) -> IntArray:
+def first_coincident_points(points: FloatArray, system: str | None) -> IntArray:
     """For each row of `points`, the index of the first row that coincides with it."""
     if not np.isfinite(points).all():
         raise InputError("it has coordinates that are not finite.")
-    # Exact copies are removed first, so that the tree finds few pairs.
-    # Adding zero turns -0.0 into 0.0.
-    _, distinct, copy_of = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
     tolerance = COINCIDENT_VERTEX_TOLERANCE * np.ptp(points, axis=0).max()
-    tree = scipy.spatial.KDTree(points[distinct])
-    pairs = distinct[tree.query_pairs(tolerance, output_type="ndarray")]
-    return lowest_connected_nodes(len(points), *pairs.T)[distinct[copy_of.ravel()]]
+    if system == DEGREES:
+        return first_at_same_place(points, tolerance)
+    return first_close_points(points, tolerance)
 
 
 def with_aliases(raw_edges: RawEdges, aliases: dict[str, Any]) -> RawEdges:

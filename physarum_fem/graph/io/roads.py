@@ -29,8 +29,15 @@ from physarum_fem.graph.io.mesh_lines import (
 )
 from physarum_fem.graph.io.raw_edges import RawEdges, point_distances
 from physarum_fem.inputs.geo.geojson import Features, read_features
-from physarum_fem.inputs.geo.maps import DEGREES, Chart
+from physarum_fem.inputs.geo.maps import (
+    DEGREES,
+    MAX_CENTRE_LATITUDE,
+    Chart,
+    chart_around,
+    require_in_range,
+)
 from physarum_fem.inputs.geo.systems import mercator_warning, require_same_system
+from physarum_fem.inputs.geo.topology import full_turns, unwrapped
 from physarum_fem.inputs.tables.columns import Table
 from physarum_fem.inputs.tables.reader import Layout, of_features
 
@@ -85,12 +92,30 @@ def raw_edges_of_geojson(path: Path, nodes: NodeTable | None, degrees: bool | No
         return replace(raw_edges, aliases=nodes.added_to(raw_edges).aliases)
 
     map_points = _points_of_features(features.some(0)) + _points_of_table(nodes)
-    projections = _projections(lines.shapes, map_points, system)
-    shapes = _with_junctions(lines.shapes, projections)
+    shapes = _unwrapped(lines) if system == DEGREES else lines.shapes
+    projections = _projections(shapes, map_points, system)
+    shapes = _with_junctions(shapes, projections, system)
     segments = _segments(shapes, lines.numbers, data.get("length"), system)
-    raw_edges = replace(_edges_of_segments(segments, data), system=system)
+    raw_edges = _edges_of_segments(segments, data, system)
     table.warn_about_unused(EDGE_TABLE_LAYOUT.purposes)
     return _with_map_points(raw_edges, map_points, projections)
+
+
+def _unwrapped(lines: Features) -> np.ndarray:
+    """Lines in degrees, with longitudes such that each segment goes the short way round."""
+    require_in_range(lines.places)
+    shapes = lines.shapes.copy()
+    west, _, east, _ = shapely.bounds(shapes).T
+    for row in np.flatnonzero(east - west > 180):
+        shapes[row] = shapely.transform(shapes[row], unwrapped)
+    return shapes
+
+
+def _copies(points: FloatArray, vertices: FloatArray, system: str | None) -> FloatArray:
+    """The ways to write points that may lie among the vertices, with shape (ways, points, 2)."""
+    if system != DEGREES:
+        return points[None]
+    return points + full_turns(points, vertices)[:, None]
 
 
 def _segments(
@@ -102,6 +127,9 @@ def _segments(
     """The segments of some Shapely lines, given the feature and any stated length of each line."""
     has_z = bool(shapely.has_z(shapes).all()) and system != DEGREES
     points, line = shapely.get_coordinates(shapes, include_z=has_z, return_index=True)
+    if system == DEGREES:
+        # A line that has been unwrapped may have gone past 360.
+        points[points[:, 0] > 360, 0] %= 360
     starts = np.flatnonzero(line[:-1] == line[1:])
     lengths = point_distances(points[starts], points[starts + 1], system)
     feature = np.array(feature_numbers)[line[starts]]
@@ -137,9 +165,12 @@ def _edges_of_features(
     return RawEdges(list(zip(tails, heads, strict=True)), edge_data, positions)
 
 
-def _edges_of_segments(segments: _RoadSegments, data: dict[str, FloatArray]) -> RawEdges:
+def _edges_of_segments(
+    segments: _RoadSegments, data: dict[str, FloatArray], system: str | None
+) -> RawEdges:
     """One edge for each segment whose ends do not coincide. The nodes are numbered from 0."""
-    _, node_of_point = np.unique(first_coincident_points(segments.points), return_inverse=True)
+    first_points = first_coincident_points(segments.points, system)
+    _, node_of_point = np.unique(first_points, return_inverse=True)
     tails = node_of_point[segments.starts]
     heads = node_of_point[segments.starts + 1]
     component_count, _ = component_labels(int(node_of_point.max()) + 1, tails, heads)
@@ -154,16 +185,19 @@ def _edges_of_segments(segments: _RoadSegments, data: dict[str, FloatArray]) -> 
     edge_data["length"] = segments.lengths[is_edge]
     edges = list(zip(tails[is_edge].tolist(), heads[is_edge].tolist(), strict=True))
     positions = dict(zip(node_of_point.tolist(), segments.points.tolist(), strict=True))
-    return RawEdges(edges, edge_data, positions)
+    return RawEdges(edges, edge_data, positions, system=system)
 
 
-def _with_junctions(lines: np.ndarray, extra_points: FloatArray) -> np.ndarray:
+def _with_junctions(lines: np.ndarray, extra_points: FloatArray, system: str | None) -> np.ndarray:
     """The lines, with a vertex wherever another line ends on them, and at each extra point."""
     vertices = shapely.get_coordinates(lines)
     tolerance = COINCIDENT_VERTEX_TOLERANCE * np.ptp(vertices, axis=0).max()
     junctions = np.concatenate(
         [shapely.get_point(lines, 0), shapely.get_point(lines, -1), shapely.points(extra_points)]
     )
+    if system == DEGREES:
+        copies = _copies(shapely.get_coordinates(junctions), vertices, system)
+        junctions = shapely.points(copies.reshape(-1, 2))
     # These two arrays list the pairs of a junction and a line that passes through it.
     junction, line = shapely.STRtree(lines).query(
         junctions, predicate="dwithin", distance=tolerance
@@ -205,9 +239,7 @@ def _projections(lines: np.ndarray, map_points: list[_MapPoint], system: str | N
     if not map_points:
         return np.empty((0, 2))
     positions = np.array([point.position for point in map_points])
-    shapes = shapely.points(positions)
-    nearest_lines = lines[shapely.STRtree(lines).nearest(shapes)]
-    projections = shapely.get_coordinates(shapely.shortest_line(nearest_lines, shapes))[::2]
+    projections = _nearest_points(lines, positions, system)
     moves = point_distances(positions, projections, system)
 
     vertices, line = shapely.get_coordinates(lines, return_index=True)
@@ -229,6 +261,22 @@ def _projections(lines: np.ndarray, map_points: list[_MapPoint], system: str | N
     return projections
 
 
+def _nearest_points(lines: np.ndarray, positions: FloatArray, system: str | None) -> FloatArray:
+    """The point of the lines that is nearest to each position, with shape (positions, 2)."""
+    vertices = shapely.get_coordinates(lines)
+    copies = shapely.points(_copies(positions, vertices, system))
+    nearest_lines = lines[shapely.STRtree(lines).nearest(copies.ravel())].reshape(copies.shape)
+    links = shapely.shortest_line(nearest_lines, copies)
+    shortest = links[shapely.length(links).argmin(axis=0), np.arange(len(positions))]
+    nearest = shapely.get_coordinates(shortest)[::2]
+    if system == DEGREES:
+        # Close to a pole, a vertex at a very different longitude may be nearer.
+        for row in np.flatnonzero(np.abs(positions[:, 1]) > MAX_CENTRE_LATITUDE):
+            candidates = np.vstack([nearest[row], vertices])
+            nearest[row] = candidates[point_distances(candidates, positions[row], system).argmin()]
+    return nearest
+
+
 def _with_map_points(
     raw_edges: RawEdges, map_points: list[_MapPoint], projections: FloatArray
 ) -> RawEdges:
@@ -238,6 +286,10 @@ def _with_map_points(
     assert raw_edges.positions is not None
     nodes = list(raw_edges.positions)
     positions = np.array(list(raw_edges.positions.values()))[:, :2]
+    if raw_edges.system == DEGREES:
+        chart = chart_around(positions)
+        positions = chart.to_plane(positions)
+        projections = chart.to_plane(projections)
     _, nearest = scipy.spatial.KDTree(positions).query(projections)
     rates: dict[Any, float] = {}
     aliases: dict[str, Any] = {}

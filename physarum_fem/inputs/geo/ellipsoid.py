@@ -77,13 +77,3 @@ def unit_vector(longitude: FloatArray, latitude: FloatArray) -> list[FloatArray]
     """
     cosine = np.cos(latitude)
     return [cosine * np.sin(longitude), np.sin(latitude), cosine * np.cos(longitude)]
-
-
-def geocentric_position(degrees: FloatArray) -> FloatArray:
-    """Points of the ellipsoid in metres from its centre, given (longitude, latitude) in degrees.
-
-    The last axis holds the coordinates. The result has those of `unit_vector`.
-    """
-    east, north, up = unit_vector(*np.radians(np.moveaxis(degrees[..., :2], -1, 0)))
-    normal_radius = EQUATORIAL_RADIUS / np.sqrt(1 - (ECCENTRICITY * north) ** 2)
-    return np.stack([east, (1 - ECCENTRICITY**2) * north, up], axis=-1) * normal_radius[..., None]

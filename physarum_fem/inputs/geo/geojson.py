@@ -135,7 +135,7 @@ def _read_feature(feature: Any, number: int) -> tuple[list[Any], dict[str, Any]]
         properties = {"id": feature["id"]} if "id" in feature else {}
         if feature.get("properties"):
             properties |= feature["properties"]
-        parts = _single_parts(shape(geometry)) if geometry else []
+        parts = _single_parts(geometry) if geometry else []
     except Exception as error:
         raise InputError(f"feature {number} is not valid GeoJSON ({error}).") from None
     return parts, properties
@@ -143,9 +143,20 @@ def _read_feature(feature: Any, number: int) -> tuple[list[Any], dict[str, Any]]
 
 def _single_parts(geometry: Any) -> list[Any]:
     """The points, lines and polygons in a geometry or a nested collection, without empty ones."""
-    if hasattr(geometry, "geoms"):
-        return [part for member in geometry.geoms for part in _single_parts(member)]
-    return [] if geometry.is_empty else [geometry]
+    if geometry["type"].lower() == "geometrycollection":
+        return [part for member in geometry["geometries"] for part in _single_parts(member)]
+    whole = shape(geometry | {"coordinates": _trimmed(geometry["coordinates"])})
+    return [part for part in getattr(whole, "geoms", [whole]) if not part.is_empty]
+
+
+def _trimmed(coordinates: Any) -> Any:
+    """Nested positions, each cut to three numbers, or to two if one beside it has no altitude."""
+    if not coordinates or not isinstance(coordinates[0], list):
+        return coordinates and coordinates[:3]
+    if not coordinates[0] or isinstance(coordinates[0][0], list):
+        return [_trimmed(part) for part in coordinates]
+    count = min(3, *map(len, coordinates))
+    return [position[:count] for position in coordinates]
 
 
 def _declared_system(crs: Any) -> str | None:

@@ -13,15 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, first_close_points
 from physarum_fem.errors import InputError, point_text, warn_about_input
 from physarum_fem.inputs.converters import array
-from physarum_fem.inputs.geo.ellipsoid import (
-    MEAN_RADIUS,
-    ConformalSphere,
-    geocentric_position,
-    unit_vector,
-)
+from physarum_fem.inputs.geo.ellipsoid import MEAN_RADIUS, ConformalSphere, unit_vector
 from physarum_fem.inputs.validation import validated
 
 DEGREES = "degrees"
@@ -35,8 +30,12 @@ MIN_REPORTED_STRETCH_PERCENT = 0.01
 # The largest latitude of a chart's centre. It is a round value below 90 degrees, where the
 # isometric latitude is infinite.
 MAX_CENTRE_LATITUDE = 89.0
-# A longitude or a latitude may pass its bound by this round number of degrees, for rounding.
-DEGREE_RANGE_TOLERANCE = 1e-6
+# Places this many degrees apart count as one, and a coordinate may pass its bound by as much. It is
+# the precision that RFC 7946 suggests for coordinates, about 10 cm.
+DEGREE_TOLERANCE = 1e-6
+# Rounding to this many degrees, about 0.1 mm, removes the errors of arithmetic. It is a power of
+# two, so that a full turn can be added to its multiples exactly.
+CANONICAL_DEGREE_STEP = 2.0**-30
 # Points about the origin are a drawing if they span no more than this round value. With a much
 # larger value, maps of the world would be taken for drawings.
 MAX_DRAWING_SPAN = 10
@@ -147,8 +146,43 @@ def _copy_of_points(name: str, values: ArrayLike) -> FloatArray:
 
 def in_range(places: FloatArray) -> bool:
     """Whether rows of points could be longitudes and latitudes."""
-    bounds = [360 + DEGREE_RANGE_TOLERANCE, 90 + DEGREE_RANGE_TOLERANCE]
+    bounds = [360 + DEGREE_TOLERANCE, 90 + DEGREE_TOLERANCE]
     return bool((np.abs(places[..., :2]) <= bounds).all())
+
+
+def require_in_range(places: FloatArray) -> None:
+    """Refuse rows of points that cannot be longitudes and latitudes."""
+    if not in_range(places):
+        excess = np.max(np.abs(places[:, :2]) / [360, 90], axis=1)
+        worst = places[np.argmax(excess), :2]
+        raise InputError(f"{point_text(worst)} is no longitude and latitude, in that order.")
+
+
+def is_at_pole(places: FloatArray) -> BoolArray:
+    """Which points in degrees lie at a pole."""
+    return np.abs(places[:, 1]) >= 90 - DEGREE_TOLERANCE
+
+
+def is_polar(places: FloatArray) -> bool:
+    """Whether points in degrees span all longitudes, or come close to a pole."""
+    is_full_turn = np.ptp(places[:, 0]) >= 360 - DEGREE_TOLERANCE
+    return bool(is_full_turn or np.abs(places[:, 1]).max() > MAX_CENTRE_LATITUDE)
+
+
+def canonical(places: FloatArray) -> FloatArray:
+    """Points in degrees, rounded so that all ways to write one place give the same numbers."""
+    # The middle of an edge may lie halfway between two steps, and must not go either way by chance.
+    result = np.floor(places / CANONICAL_DEGREE_STEP + 0.499) * CANONICAL_DEGREE_STEP
+    result[:, 0] %= 360
+    polar = is_at_pole(places)
+    result[polar, :2] = np.sign(places[polar, :2]) * [0, 90]
+    return result
+
+
+def first_at_same_place(places: FloatArray, tolerance: float) -> IntArray:
+    """For each point in degrees, the index of the first one at the same place on the globe."""
+    periods = 360 * np.eye(places.shape[1])[0]
+    return first_close_points(canonical(places), tolerance + 2 * CANONICAL_DEGREE_STEP, periods)
 
 
 def look_like_degrees(places: FloatArray) -> bool:
@@ -165,14 +199,18 @@ def look_like_degrees(places: FloatArray) -> bool:
 
 def chart_around(places: FloatArray) -> Chart:
     """The chart whose centre is the middle of some points in degrees, rounded to two decimals."""
-    if not in_range(places):
-        excess = np.max(np.abs(places[:, :2]) / [360, 90], axis=1)
-        worst = places[np.argmax(excess), :2]
-        raise InputError(f"{point_text(worst)} is no longitude and latitude, in that order.")
+    require_in_range(places)
     # The middle is found in space, so that it is right for points on both sides of longitude 180.
     vectors = np.array(unit_vector(*np.radians(places[:, :2].T)))
     east, north, up = vectors.min(axis=1) + vectors.max(axis=1)
     longitude, latitude = np.degrees([np.arctan2(east, up), np.arctan2(north, np.hypot(east, up))])
+    lowest = places[:, 0].min()
+    highest = places[:, 0].max()
+    if abs(latitude) > 90 - DEGREE_TOLERANCE:
+        longitude = (lowest + highest) / 2
+    elif 0 <= lowest <= 180 < highest <= lowest + 180:
+        # Longitudes that are written past 180 then come back from the plane as they were written.
+        longitude %= 360
     latitude = np.clip(latitude, -MAX_CENTRE_LATITUDE, MAX_CENTRE_LATITUDE)
     # Adding zero turns -0.0 into 0.0.
     return Chart(DEGREES, (round(float(longitude), 2) + 0.0, round(float(latitude), 2) + 0.0))
@@ -233,9 +271,9 @@ def size_in_metres(size: float, places: FloatArray) -> tuple[float, str]:
 
 
 def distances(first: FloatArray, second: FloatArray) -> FloatArray:
-    """The distances in metres over the Earth between points in degrees.
+    """The lengths in metres of the geodesics of WGS 84 between points in degrees."""
+    from pyproj import Geod
 
-    The chord between two points of the ellipsoid is converted to an arc of the mean radius.
-    """
-    chords = np.linalg.norm(geocentric_position(first) - geocentric_position(second), axis=-1)
-    return 2 * MEAN_RADIUS * np.arcsin(np.minimum(chords / (2 * MEAN_RADIUS), 1))
+    ends = np.concatenate(np.broadcast_arrays(first[..., :2], second[..., :2]), axis=-1)
+    ends[..., 1::2] = ends[..., 1::2].clip(-90, 90)
+    return np.asarray(Geod(ellps="WGS84").inv(*ends.T)[2])

@@ -6,16 +6,17 @@
 """
 
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
-from physarum_fem.errors import InputError, counted, warn_about_input
+from physarum_fem.errors import InputError, counted
 from physarum_fem.inputs.geo import maps, topology
 from physarum_fem.inputs.geo.geojson import read_features
-from physarum_fem.inputs.geo.systems import mercator_warning
+from physarum_fem.inputs.geo.systems import is_in_degrees, stated_chart, warn_about_distortion
 from physarum_fem.meshing.shapes import triangulate
 from physarum_fem.meshing.simplices import RawSimplices
 
@@ -38,20 +39,22 @@ def mesh_polygons(
     system = features.system(degrees)
     corners = features.places
     shapes = shapely.force_2d(features.shapes)
-    if system == maps.DEGREES:
+    chart = stated_chart(system)
+    warn_about_distortion(system, corners)
+    if is_in_degrees(system):
         maps.require_in_range(corners)
         shapes = _unwrapped(shapes)
-    elif (warning := mercator_warning(system, corners)) is not None:
-        warn_about_input(warning)
     invalid_count = int(np.sum(~shapely.is_valid(shapes)))
     shapes = np.array([shapely.MultiPolygon(topology.polygons_in(shape)) for shape in shapes])
     if shapely.is_empty(shapes).all():
         raise InputError("its polygons have no area.")
 
-    chart = None if system is None else maps.Chart(system)
-    if system == maps.DEGREES:
-        size, chart = topology.chart_of_area(shapes, size)
-        shapes = topology.on_plane(shapes, chart, size)
+    if chart is not None and chart.system == maps.DEGREES:
+        size, projection = topology.chart_of_area(shapes, size)
+        chart = replace(chart, centre=projection.centre)
+        # The grid of the next step removes rounding errors.
+        is_polar = maps.is_polar(shapely.total_bounds(shapes).reshape(2, 2))
+        shapes = topology.on_plane(shapes, chart, size, is_exact=is_polar)
     else:
         tolerance = SNAP_GRID_FRACTION * np.ptp(corners, axis=0).max()
         shapes = topology.noded(shapes, tolerance, degrees=False)

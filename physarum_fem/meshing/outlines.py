@@ -7,19 +7,22 @@
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import shapely
 from mpi4py import MPI
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located, not_negative, positive, warn_about_input
-from physarum_fem.inputs.geo import maps
+from physarum_fem.inputs.geo import maps, topology
 from physarum_fem.inputs.geo.systems import stated_chart, warn_about_distortion
 from physarum_fem.inputs.rasters.pixels import Picture, name_of, picture, read_brightness
 from physarum_fem.inputs.rasters.placement import Placement, placement_of
 from physarum_fem.inputs.validation import validated
 from physarum_fem.meshing.domain import Domain, as_domain
+from physarum_fem.meshing.gluing import MAX_SEAM_GAP_DEGREES
 from physarum_fem.meshing.pixel_outline import mesh_open_pixels
 from physarum_fem.meshing.projection import projected
 from physarum_fem.meshing.simplices import RawSimplices, build_domain, from_root
@@ -92,14 +95,18 @@ def image_mesh(
         size_in_pixels = None if cell_size is None else cell_size / pixel_size
         # No cell may reach into a pixel without data.
         is_exact = bool(np.isnan(brightness).any())
-        raw = mesh_open_pixels(open_pixels(brightness, threshold, invert), size_in_pixels, is_exact)
+        is_open = open_pixels(brightness, threshold, invert)
+        if chart is not None and _is_near_pole(frame, chart):
+            place = partial(_projected_outline, origin, pixel_sides, frame, chart)
+            return mesh_open_pixels(is_open, size_in_pixels, is_exact, place)
+        raw = mesh_open_pixels(is_open, size_in_pixels, is_exact)
         return replace(raw, points=origin + raw.points @ pixel_sides)
 
     with located(name_of(path)):
         domain = build_domain(comm, from_root(comm, trace), name_of(path) or "The picture")
     frame, chart = comm.bcast(frame_and_chart)
     domain = replace(domain, frame=frame, chart=chart)
-    if chart is not None and chart.centre:
+    if chart is not None and chart.centre and not _is_near_pole(np.array(frame), chart):
         return projected(domain, chart)
     # This records the extent, so that the frame can follow the nodes if the user moves them.
     return as_domain("domain", domain)
@@ -114,6 +121,29 @@ def _read_one_picture(path: Picture, invert: bool) -> np.ndarray:
             "Save one alone, or use it as a density or a delta on a 3D box."
         )
     return brightness
+
+
+def _is_near_pole(frame: FloatArray, chart: maps.Chart) -> bool:
+    """Whether cells that are made in pixels would be needles after the projection."""
+    return bool(chart.centre and np.abs(frame[:, 1]).max() > maps.MAX_CENTRE_LATITUDE)
+
+
+def _projected_outline(
+    origin: FloatArray,
+    pixel_sides: FloatArray,
+    frame: FloatArray,
+    chart: maps.Chart,
+    outline: Any,
+    size: float,
+) -> tuple[Any, float]:
+    """An outline and a cell size in metres, given both in the pixels of a raster in degrees."""
+    width = np.ptp(frame[:, 0])
+    # A raster of all longitudes may state the width of its pixels with too few digits.
+    stretch = 360 / width if abs(width - 360) < MAX_SEAM_GAP_DEGREES else 1
+    outline = shapely.transform(outline, lambda xy: origin + xy @ pixel_sides * [stretch, 1])
+    metres = size * np.linalg.norm(pixel_sides, axis=1).max() * maps.METRES_PER_DEGREE
+    pieces = topology.polygons_in(topology.on_plane([outline], chart, metres))
+    return shapely.union_all(pieces), metres
 
 
 def _pixel_grid(

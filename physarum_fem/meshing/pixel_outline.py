@@ -7,6 +7,7 @@
 4. Gmsh meshes the polygons.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import contourpy
@@ -53,7 +54,9 @@ MAX_OUTLINE_CORNERS = 400_000
 DIAGONAL_GAP_PIXELS = 0.1
 
 
-def mesh_open_pixels(is_open: BoolArray, size: float | None, is_exact: bool) -> RawSimplices:
+def mesh_open_pixels(
+    is_open: BoolArray, size: float | None, is_exact: bool, place: Callable[..., Any] | None = None
+) -> RawSimplices:
     """Triangles in the open pixels, on this rank alone.
 
     Args:
@@ -61,6 +64,7 @@ def mesh_open_pixels(is_open: BoolArray, size: float | None, is_exact: bool) -> 
         size: the size of the cells. By default it follows from the width of the passages.
         is_exact: whether no triangle may reach into a masked pixel. The noise then stays, and the
             outline is not moved.
+        place: a function of the outline and the size, which returns those that are to be meshed.
     """
     longer_side = max(is_open.shape)
     is_open, removed_count = _without_noise(is_open, is_exact)
@@ -85,6 +89,8 @@ def mesh_open_pixels(is_open: BoolArray, size: float | None, is_exact: bool) -> 
             f"of {MAX_OUTLINE_CORNERS}. Blur it, or set threshold."
         )
 
+    if place is not None:
+        shape, size = place(shape, size)
     raw = triangulate(shape, size, graded=False)
     raw.changes = [f"ignored {counted(removed_count, 'small spot')}"] if removed_count else []
     return raw

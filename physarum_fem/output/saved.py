@@ -245,7 +245,7 @@ def _restore_chart(notes: dict[str, Any]) -> Chart | None:
     if chart is None:
         return None
     centre = None if chart["centre"] is None else tuple(chart["centre"])
-    return Chart(chart["system"], centre)
+    return Chart(chart["system"], centre, chart.get("definition"))
 
 
 def _restore_graph(stored: StoredFile, notes: dict[str, Any]) -> Graph:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError, warn_about_input
+from physarum_fem.errors import InputError
 from physarum_fem.graph.io.raw_edges import EDGE_DATA_PURPOSES, RawEdges, point_distances
 from physarum_fem.inputs.geo.maps import DEGREES
-from physarum_fem.inputs.geo.systems import mercator_warning, named_system
+from physarum_fem.inputs.geo.systems import named_system, warn_about_distortion
 from physarum_fem.inputs.tables.columns import warn_about_unused
 
 if TYPE_CHECKING:
@@ -60,9 +60,7 @@ def raw_edges_of(graph: "nx.Graph[Any]", length: str, degrees: bool | None = Non
 
     has_lengths = length in edge_defaults or all(length in attributes for *_, attributes in edges)
     if positions and not has_lengths:
-        warning = mercator_warning(system, np.array(list(positions.values())))
-        if warning:
-            warn_about_input(warning)
+        warn_about_distortion(system, np.array(list(positions.values())))
     rates = {node: values["rate"] for node, values in nodes.items() if values.get("rate")}
     return RawEdges(
         edges=[edge[:2] for edge in edges],

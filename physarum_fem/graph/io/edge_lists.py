@@ -108,7 +108,7 @@ def _raw_edges_of_file(
         read = getattr(xml_formats, reader_name)
         return raw_edges_of(read(path), "length", degrees)
     if is_mesh:
-        return replace(raw_edges_of_mesh_file(path), system=DEGREES if degrees else None)
+        return raw_edges_of_mesh_file(path, DEGREES if degrees else None)
     if is_geojson(path):
         return raw_edges_of_geojson(path, nodes, degrees)
     return None

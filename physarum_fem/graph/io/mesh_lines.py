@@ -15,7 +15,8 @@ from physarum_fem.base.arrays import (
 )
 from physarum_fem.errors import InputError, counted, warn_about_input
 from physarum_fem.graph.io.raw_edges import EDGE_DATA_PURPOSES, RawEdges
-from physarum_fem.inputs.geo.maps import DEGREES, first_at_same_place
+from physarum_fem.inputs.geo.maps import first_at_same_place
+from physarum_fem.inputs.geo.systems import is_in_degrees
 from physarum_fem.inputs.tables.columns import warn_about_unused
 
 # Points are one node if their distance is below this fraction of the extent of all points. It is a
@@ -113,7 +114,7 @@ def first_coincident_points(points: FloatArray, system: str | None) -> IntArray:
     if not np.isfinite(points).all():
         raise InputError("it has coordinates that are not finite.")
     tolerance = COINCIDENT_VERTEX_TOLERANCE * np.ptp(points, axis=0).max()
-    if system == DEGREES:
+    if is_in_degrees(system):
         return first_at_same_place(points, tolerance)
     return first_close_points(points, tolerance)
 

@@ -6,7 +6,7 @@ provides the arguments of a `Graph`, in which the tiny edges are contracted.
 """
 
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from physarum_fem.graph.io.ambiguities import (
 )
 from physarum_fem.inputs.converters import one_each
 from physarum_fem.inputs.geo import maps
-from physarum_fem.inputs.geo.systems import mercator_warning
+from physarum_fem.inputs.geo.systems import is_in_degrees, stated_chart, warn_about_distortion
 
 # The data of edges that a problem may use beside the `length`. Each has a phrase for the warning on
 # an unused column, which says what a column of this name would do.
@@ -74,7 +74,7 @@ class RawEdges:
 
 def point_distances(first: FloatArray, second: FloatArray, system: str | None) -> FloatArray:
     """The distances between rows of points. For points in degrees, they are metres on the Earth."""
-    if system == maps.DEGREES:
+    if is_in_degrees(system):
         return maps.distances(first, second)
     return np.linalg.norm(second - first, axis=-1)
 
@@ -189,19 +189,17 @@ class CheckedEdges:
             return None, None
         points = _points_in_order(raw_edges.positions, self.names)
         system = raw_edges.system
-        chart = None if system is None else maps.Chart(system)
-        if system == maps.DEGREES and raw_edges.keeps_degrees:
+        chart = stated_chart(system)
+        if is_in_degrees(system) and raw_edges.keeps_degrees:
             warn_about_input(
                 "the lengths are the graph's own. Formulas and pictures see its degrees."
             )
-        elif system == maps.DEGREES:
-            chart = maps.chart_around(points)
+        elif chart is not None and chart.system == maps.DEGREES:
+            chart = replace(chart, centre=maps.chart_around(points).centre)
             warn_about_input(maps.projection_warning(chart, points, is_area=False))
         if "length" not in self._data:
             self._data["length"] = point_distances(points[self.tails], points[self.heads], system)
-            warning = mercator_warning(system, points)
-            if warning:
-                warn_about_input(warning)
+            warn_about_distortion(system, points)
         if chart is not None:
             points = chart.to_plane(points)
         return points, chart

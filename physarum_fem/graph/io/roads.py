@@ -15,7 +15,7 @@ import scipy
 import shapely
 
 from physarum_fem.base.arrays import FloatArray, IntArray, component_labels
-from physarum_fem.errors import InputError, counted, point_text, warn_about_input
+from physarum_fem.errors import InputError, counted, located, point_text, warn_about_input
 from physarum_fem.graph.io.edge_tables import (
     EDGE_TABLE_LAYOUT,
     NODE_COLUMN_ALIASES,
@@ -30,13 +30,16 @@ from physarum_fem.graph.io.mesh_lines import (
 from physarum_fem.graph.io.raw_edges import RawEdges, point_distances
 from physarum_fem.inputs.geo.geojson import Features, read_features
 from physarum_fem.inputs.geo.maps import (
-    DEGREES,
     MAX_CENTRE_LATITUDE,
-    Chart,
     chart_around,
     require_in_range,
 )
-from physarum_fem.inputs.geo.systems import mercator_warning, require_same_system
+from physarum_fem.inputs.geo.systems import (
+    is_in_degrees,
+    points_on_chart,
+    stated_chart,
+    warn_about_distortion,
+)
 from physarum_fem.inputs.geo.topology import full_turns, unwrapped
 from physarum_fem.inputs.tables.columns import Table
 from physarum_fem.inputs.tables.reader import Layout, of_features
@@ -81,7 +84,7 @@ def raw_edges_of_geojson(path: Path, nodes: NodeTable | None, degrees: bool | No
     data = edge_numbers(table)
     names_ends = table.has("source", "target")
     if nodes is not None:
-        require_same_system(nodes.system, None if system is None else Chart(system))
+        nodes = _converted_nodes(nodes, system)
 
     if names_ends:
         segments = _segments(lines.shapes, lines.numbers, data.get("length"), system)
@@ -92,13 +95,23 @@ def raw_edges_of_geojson(path: Path, nodes: NodeTable | None, degrees: bool | No
         return replace(raw_edges, aliases=nodes.added_to(raw_edges).aliases)
 
     map_points = _points_of_features(features.some(0)) + _points_of_table(nodes)
-    shapes = _unwrapped(lines) if system == DEGREES else lines.shapes
+    shapes = _unwrapped(lines) if is_in_degrees(system) else lines.shapes
     projections = _projections(shapes, map_points, system)
     shapes = _with_junctions(shapes, projections, system)
     segments = _segments(shapes, lines.numbers, data.get("length"), system)
     raw_edges = _edges_of_segments(segments, data, system)
     table.warn_about_unused(EDGE_TABLE_LAYOUT.purposes)
     return _with_map_points(raw_edges, map_points, projections)
+
+
+def _converted_nodes(nodes: NodeTable, system: str | None) -> NodeTable:
+    """A table of nodes in the coordinate system of the lines."""
+    points = np.array(list(nodes.positions.values()))
+    if not len(points):
+        return nodes
+    with located("nodes"):
+        points = points_on_chart(points, nodes.system, stated_chart(system))
+    return nodes._replace(positions=dict(zip(nodes.positions, points.tolist(), strict=True)))
 
 
 def _unwrapped(lines: Features) -> np.ndarray:
@@ -113,7 +126,7 @@ def _unwrapped(lines: Features) -> np.ndarray:
 
 def _copies(points: FloatArray, vertices: FloatArray, system: str | None) -> FloatArray:
     """The ways to write points that may lie among the vertices, with shape (ways, points, 2)."""
-    if system != DEGREES:
+    if not is_in_degrees(system):
         return points[None]
     return points + full_turns(points, vertices)[:, None]
 
@@ -125,18 +138,16 @@ def _segments(
     system: str | None,
 ) -> _RoadSegments:
     """The segments of some Shapely lines, given the feature and any stated length of each line."""
-    has_z = bool(shapely.has_z(shapes).all()) and system != DEGREES
+    has_z = bool(shapely.has_z(shapes).all()) and not is_in_degrees(system)
     points, line = shapely.get_coordinates(shapes, include_z=has_z, return_index=True)
-    if system == DEGREES:
+    if is_in_degrees(system):
         # A line that has been unwrapped may have gone past 360.
         points[points[:, 0] > 360, 0] %= 360
     starts = np.flatnonzero(line[:-1] == line[1:])
     lengths = point_distances(points[starts], points[starts + 1], system)
     feature = np.array(feature_numbers)[line[starts]]
     if stated_lengths is None:
-        warning = mercator_warning(system, points)
-        if warning:
-            warn_about_input(warning)
+        warn_about_distortion(system, points)
     else:
         # The stated length of a feature is divided among its segments in proportion.
         totals = np.bincount(feature, lengths)[feature]
@@ -195,7 +206,7 @@ def _with_junctions(lines: np.ndarray, extra_points: FloatArray, system: str | N
     junctions = np.concatenate(
         [shapely.get_point(lines, 0), shapely.get_point(lines, -1), shapely.points(extra_points)]
     )
-    if system == DEGREES:
+    if is_in_degrees(system):
         copies = _copies(shapely.get_coordinates(junctions), vertices, system)
         junctions = shapely.points(copies.reshape(-1, 2))
     # These two arrays list the pairs of a junction and a line that passes through it.
@@ -245,7 +256,7 @@ def _projections(lines: np.ndarray, map_points: list[_MapPoint], system: str | N
     vertices, line = shapely.get_coordinates(lines, return_index=True)
     is_segment = line[:-1] == line[1:]
     longest = point_distances(vertices[:-1], vertices[1:], system)[is_segment].max()
-    unit = " m" if system == DEGREES else ""
+    unit = " m" if is_in_degrees(system) else ""
     if moves.max() > longest:
         farthest = map_points[int(moves.argmax())]
         subject = "the point" if farthest.name == "" else f"the point '{farthest.name}'"
@@ -269,7 +280,7 @@ def _nearest_points(lines: np.ndarray, positions: FloatArray, system: str | None
     links = shapely.shortest_line(nearest_lines, copies)
     shortest = links[shapely.length(links).argmin(axis=0), np.arange(len(positions))]
     nearest = shapely.get_coordinates(shortest)[::2]
-    if system == DEGREES:
+    if is_in_degrees(system):
         # Close to a pole, a vertex at a very different longitude may be nearer.
         for row in np.flatnonzero(np.abs(positions[:, 1]) > MAX_CENTRE_LATITUDE):
             candidates = np.vstack([nearest[row], vertices])
@@ -286,7 +297,7 @@ def _with_map_points(
     assert raw_edges.positions is not None
     nodes = list(raw_edges.positions)
     positions = np.array(list(raw_edges.positions.values()))[:, :2]
-    if raw_edges.system == DEGREES:
+    if is_in_degrees(raw_edges.system):
         chart = chart_around(positions)
         positions = chart.to_plane(positions)
         projections = chart.to_plane(projections)

@@ -8,7 +8,7 @@ is mapped onto the plane by the azimuthal equidistant projection about the centr
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,6 +55,8 @@ class Chart:
         system: "degrees", or the name of the projected coordinate system that the file states.
         centre: the longitude and latitude of the origin in degrees, if degrees were projected to
             metres. Otherwise None.
+        definition: the code or the WKT of the system that the file states, for PROJ. For degrees it
+            gives the datum. It is None if that is not known.
 
     Example:
         >>> import physarum_fem as pf
@@ -73,6 +75,7 @@ class Chart:
 
     system: str
     centre: tuple[float, float] | None = None
+    definition: str | None = field(default=None, compare=False, repr=False)
 
     @validated(degrees=array)
     def to_plane(self, degrees: ArrayLike) -> FloatArray:
@@ -169,10 +172,15 @@ def is_polar(places: FloatArray) -> bool:
     return bool(is_full_turn or np.abs(places[:, 1]).max() > MAX_CENTRE_LATITUDE)
 
 
+def rounded(places: FloatArray) -> FloatArray:
+    """Points in degrees, rounded to multiples of CANONICAL_DEGREE_STEP."""
+    # The middle of an edge may lie halfway between two steps, and must not go either way by chance.
+    return np.floor(places / CANONICAL_DEGREE_STEP + 0.499) * CANONICAL_DEGREE_STEP
+
+
 def canonical(places: FloatArray) -> FloatArray:
     """Points in degrees, rounded so that all ways to write one place give the same numbers."""
-    # The middle of an edge may lie halfway between two steps, and must not go either way by chance.
-    result = np.floor(places / CANONICAL_DEGREE_STEP + 0.499) * CANONICAL_DEGREE_STEP
+    result = rounded(places)
     result[:, 0] %= 360
     polar = is_at_pole(places)
     result[polar, :2] = np.sign(places[polar, :2]) * [0, 90]

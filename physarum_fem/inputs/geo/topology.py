@@ -124,15 +124,22 @@ def chart_of_area(shapes: Any, size: float) -> tuple[float, maps.Chart]:
     return size, chart
 
 
-def on_plane(shapes: Any, chart: maps.Chart, size: float) -> list[Any]:
+def on_plane(shapes: Any, chart: maps.Chart, size: float, *, is_exact: bool = True) -> list[Any]:
     """Project valid polygons and lines that are unwrapped, for cells of a size in metres.
 
-    A wide polygon becomes a collection of pieces, which the caller must unite.
+    A wide polygon becomes a collection of pieces, which the caller must unite. If the result
+    `is_exact`, shapes that touch have the same vertices to the last bit. Otherwise they may differ
+    by rounding, and the shapes must not be polar.
     """
     cell = size / maps.METRES_PER_DEGREE
     edges = np.hypot(*np.diff(shapely.get_coordinates(shapes), axis=0).T)
     tolerance = min(maps.DEGREE_TOLERANCE, MAX_JOINED_GAP_FRACTION * min(cell, np.median(edges)))
-    pieces = noded([_narrow_pieces(shape) for shape in shapes], tolerance, degrees=True)
+    if not is_exact:
+        pieces = noded(shapes, tolerance, degrees=True)
+        divided = shapely.segmentize(pieces, max(2 * cell, MIN_SEGMENT_DEGREES))
+        return list(shapely.transform(divided, chart.to_plane))
+    pieces = shapely.transform([_narrow_pieces(shape) for shape in shapes], maps.rounded)
+    pieces = noded(pieces, tolerance, degrees=True)
     divided = [_with_lines(shape, lambda line: _divided(line, cell)) for shape in pieces]
     return list(shapely.transform(divided, lambda points: chart.to_plane(maps.canonical(points))))
 
@@ -143,7 +150,7 @@ def noded(shapes: Any, tolerance: float, *, degrees: bool) -> list[Any]:
     def merged(points: FloatArray) -> FloatArray:
         if not degrees:
             return points[first_close_points(points, tolerance)]
-        first = maps.canonical(points)[maps.first_at_same_place(points, tolerance)]
+        first = points[maps.first_at_same_place(points, tolerance)]
         first[:, 0] += 360 * np.round((points[:, 0] - first[:, 0]) / 360)
         # At a pole, the longitude gives the direction of the edge.
         return np.where(maps.is_at_pole(points)[:, None], points, first)

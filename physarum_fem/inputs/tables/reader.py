@@ -36,6 +36,8 @@ PLACE_ALIASES = {
     "stop_lat": "lat",
     "easting": "x",
     "northing": "y",
+    **{f"{word}_{axis}": axis for axis in "xyz" for word in ("pos", "position", "coord")},
+    **{f"{axis}_{word}": axis for axis in "xyz" for word in ("pos", "position", "coordinate")},
 }
 # The coordinate system of a GeoJSON file that states none. The standard says that such a file is
 # in degrees, but in practice it often is not.

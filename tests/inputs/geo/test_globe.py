@@ -281,6 +281,8 @@ def test_a_raster_of_all_longitudes_is_joined_where_both_sides_have_data(folder)
     assert area_on_earth(domain) == pytest.approx(expected, rel=2e-3)
     outline = [(-180, 70), (-180, 78), (-140, 78), (-140, 70), (180, 70)]
     assert boundary_length(domain) == pytest.approx(length_on_plane(domain, outline), rel=1e-3)
+    ends = [(150, 83), (-100, 83)]
+    assert power(domain, *ends) == pytest.approx(geodesic(*ends), rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -376,3 +378,9 @@ def test_a_wide_mesh_file_that_does_not_meet_itself_keeps_its_cells(folder, capl
     points, cells, _ = grid(np.linspace(-170, 170, 40), [70, 75, 80])
     assert pf.read_mesh(write_mesh(points, cells), degrees=True).cell_count == len(cells)
     assert len(caplog.records) == 1
+
+
+def test_the_lines_of_a_mesh_file_are_joined_at_the_antimeridian(folder):
+    path = write_mesh([(178, 45), (180, 45), (-180, 45), (-178, 45)], [], [[(0, 1), (2, 3)]])
+    length = path_length(read_graph(path, degrees=True), 0, 3)
+    assert length == pytest.approx(geodesic((178, 45), (180, 45), (-178, 45)))

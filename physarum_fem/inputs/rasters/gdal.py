@@ -28,6 +28,8 @@ RASTER_HEAD_BYTES = 1000
 # A number beyond this round magnitude is not real data. It stands for a no-data value at the end of
 # the range of floats, which a file may hold with fewer digits or in another precision.
 MIN_HUGE_NO_DATA = 1e30
+# The driver for each format of pictures that a sidecar file can place, by its first two bytes.
+PICTURE_DRIVERS = {b"\x89P": "PNG", b"\xff\xd8": "JPEG", b"GI": "GIF", b"BM": "BMP", b"RI": "WEBP"}
 # With these settings GDAL asks for each sidecar file, whatever the user's environment says.
 GDAL_SETTINGS = {"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE", "GDAL_PAM_ENABLED": "YES"}
 
@@ -59,7 +61,7 @@ def _driver_of(path: Path, head: bytes) -> str | None:
         # The reader of pictures reports what is wrong with a damaged file.
         with suppress(Exception):
             return "GTiff" if sidecars(path) or tiff.has_raster_tags(path) else None
-    driver = {b"\x89PN": "PNG", b"\xff\xd8\xff": "JPEG", b"GIF": "GIF"}.get(head[:3])
+    driver = PICTURE_DRIVERS.get(head[:2])
     return driver if driver and sidecars(path) else None
 
 
@@ -128,7 +130,7 @@ def is_raster(path: Path) -> bool:
 
 def _holds_raster(dataset: Any) -> bool:
     if dataset.driver != "GTiff" and dataset.colorinterp[0].name == "palette":
-        # The indices into the palette of a PNG or a GIF file mean nothing.
+        # The indices into the palette of any other format mean nothing.
         return False
     if is_placed(dataset):
         return True

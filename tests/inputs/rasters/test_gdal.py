@@ -116,6 +116,14 @@ def test_a_world_file_places_a_picture_and_makes_it_a_raster(folder, monkeypatch
         cell_values(part, pf.ImageField(name))
 
 
+@pytest.mark.parametrize("suffix", ["jpg", "gif", "bmp", "webp"])
+def test_a_picture_in_colour_lies_where_its_world_file_says(folder, suffix):
+    Image.new("RGB", (48, 32), (128, 128, 128)).save(f"a.{suffix}")
+    write(f"a.{suffix}w", WORLD_FILE)
+    np.testing.assert_array_equal(placement_of(f"a.{suffix}").corners[0], CORNER)
+    np.testing.assert_allclose(read_array(f"a.{suffix}"), 128 / 255, atol=0.01)
+
+
 def test_a_compressed_esri_grid_finds_its_sidecar_files(folder):
     path = raster(NUMBERS.astype("i4"), "a.asc")
     Path("a.asc.gz").write_bytes(gzip.compress(path.read_bytes()))

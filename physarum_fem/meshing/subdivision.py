@@ -5,7 +5,7 @@
 3. Each cell is cut back to its corners and subdivided by a pulling triangulation. A polygon becomes
    a fan of triangles from its first node in that order. A solid becomes the cone from its first
    node over the triangulated faces that do not contain that node. Two cells cut their common face
-   in the same way, so the simplices are conforming.
+   in the same way, so the simplices are conforming. The two sides of a slit are cut alike too.
 4. Degenerate simplices are removed.
 """
 
@@ -25,6 +25,9 @@ SHAPE_PLURALS = {"quad": "quadrilaterals", "wedge": "prisms", "hexahedron": "hex
 # Each triangle of a fan must cover this fraction of its polygon, with the same orientation. It is
 # a round value well above rounding error, so that a triangle of collinear corners is rejected too.
 MIN_FAN_AREA_FRACTION = 1e-9
+# Nodes take the same place in the order if they agree to this fraction of the mesh's extent. It is
+# a round value, far above rounding in double precision and far below the size of a cell.
+SAME_POSITION_FRACTION = 1e-8
 
 
 def to_simplices(
@@ -65,7 +68,10 @@ def _subdivide_blocks(
     """Subdivide the cells and the tagged facets, and pass their groups on to the simplices."""
     priority = np.zeros(len(points), dtype=np.int64)
     if any(block.shape not in ("vertex", "line", "triangle", "tetra") for block in blocks):
-        priority[np.lexsort(points.T.astype(np.float32))] = np.arange(len(points))
+        # A slit in a surface runs along edges, which are not cut.
+        twins = _first_coincident_nodes(points) if dimension == 3 else np.arange(len(points))
+        order = np.lexsort([twins, *points[twins].T.astype(np.float32)])
+        priority[order] = np.arange(len(points))
 
     group_indices: dict[Group, int] = {}
     cells = []
@@ -102,6 +108,16 @@ def _subdivide_blocks(
         np.concatenate(facet_tags),
         list(group_indices),
     )
+
+
+def _first_coincident_nodes(points: FloatArray) -> IntArray:
+    """For each node, the first node that has the same position apart from rounding."""
+    finite = np.nan_to_num(points, posinf=0.0, neginf=0.0)
+    spacing = SAME_POSITION_FRACTION * np.ptp(finite, axis=0).max() or 1.0
+    # The irrational shift keeps the nodes of a regular mesh away from the steps of the grid.
+    steps = np.floor((finite - finite.min(axis=0)) / spacing + np.sqrt(0.5))
+    first_rows, distinct_index = unique_rows(steps.astype(np.int64))
+    return first_rows[distinct_index]
 
 
 def _pieces_to_keep(pieces: IntArray) -> BoolArray:

@@ -89,17 +89,21 @@ def _begin_on_new_mesh(case: Case, section: MeshSection) -> Beginning:
 def _begin_on_stored_mesh(case: Case, section: MeshSection, checkpoint: Checkpoint) -> Beginning:
     from physarum_fem.case.mesh_problems import base_domain, fingerprint, mesh_problem
 
+    base = None
     mesh_fingerprint = None
     if section.file:
-        # The mesh file is read only to check that it has not changed.
+        # The mesh file is read only to check that it has not changed, and to find its defects.
         with located(case.path.name):
             base = base_domain(section, case.comm)
         mesh_fingerprint = fingerprint(base)
     identity = _checked_identity(case, checkpoint, mesh_fingerprint)
 
+    from physarum_fem.meshing.conformity.defects import inherit_defects
     from physarum_fem.output.saved import restore_domain
 
     domain, to_cells = restore_domain(case.comm, checkpoint.stored, checkpoint.notes)
+    if base is not None:
+        inherit_defects(domain.mesh, base.mesh)
     problem = mesh_problem(settings_of(case), domain)
     solution = checkpoint.solution(discretisation_of(problem), to_cells)
     return Beginning(problem, identity, solution, checkpoint.run)

@@ -17,6 +17,7 @@ from physarum_fem.continuum.error_bounds import reason_without_bounds
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.discrete.discretisation import Discretisation
 from physarum_fem.errors import InputError, counted, located, point_text
+from physarum_fem.meshing.conformity.defects import defects_of, defects_text
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.seams import facets_along_slits
 from physarum_fem.plotting.states.plots import plot, plot_problem
@@ -60,7 +61,8 @@ def check(case: Case, picture: Path | None = None) -> str:
         plot_problem(problem, picture, case.comm, traced_graph_of(case))
         rows["picture"] = str(picture)
     lines = [f"  {heading:<12}{text}" for heading, text in rows.items()]
-    return "\n".join([f"{case.path.name} is valid.", *lines])
+    verdict = "can be run, but its mesh is not conforming" if "defects" in rows else "is valid"
+    return "\n".join([f"{case.path.name} {verdict}.", *lines])
 
 
 def _build_problem(case: Case, picture: Path | None) -> Any:
@@ -125,7 +127,11 @@ def _mesh_rows(problem: Problem) -> dict[str, str]:
     rows |= _anisotropy_rows(problem)
     if problem.periodic:
         rows["periodic"] = f"across {', '.join(problem.periodic)}"
-    rows |= _slit_rows(problem)
+    defects = defects_of(problem.mesh)
+    if any(defects):
+        rows["defects"] = defects_text(defects)
+    else:
+        rows |= _slit_rows(problem)
     source_term = discretisation_of(problem).source_term
     point_count = len(source_term.points.names)
     rows["sources"] = f"{point_count} at points, {len(source_term.distributed)} distributed"

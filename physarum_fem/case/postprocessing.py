@@ -42,6 +42,8 @@ def postprocess(
     """
     settings = settings_of(case)
     entries = _accuracy_entries(case, state, levels, timing)
+    if settings.graph is None:
+        entries |= _defect_entries(state)
     with timing("output"):
         if settings.graph is not None:
             _write_edge_table(folder, state)
@@ -71,6 +73,14 @@ def _accuracy_entries(
         hint = "This power has a discretisation error. To bound it, add --set solve.bounds=true."
         log_once(case.comm, hint, logging.INFO)
     return entries
+
+
+def _defect_entries(state: State[Any]) -> dict[str, Any]:
+    """The entry `mesh_defects`, if the mesh is not conforming. Collective."""
+    from physarum_fem.meshing.conformity.defects import defects_of, defects_text
+
+    defects = defects_of(state.problem.mesh)
+    return {"mesh_defects": defects_text(defects)} if any(defects) else {}
 
 
 def _network_entries(case: Case, folder: Path, state: State[Any]) -> dict[str, Any]:

@@ -18,6 +18,7 @@ Let r = 2 - mu, and let s be the conjugate exponent, with 1/r + 1/s = 1. The exa
 A Crouzeix-Raviart pressure is not continuous, so p comes from the same steady problem in the
 conforming P1 space. Both bounds hold however coarse the mesh is, and however inaccurately either
 problem is solved. `reason_without_bounds` gives the conditions on the problem and on its data.
+The mesh must be conforming, or else its cells would describe another domain than they cover.
 
 **Error indicator.** The indicator of a cell is its local gap in Young's inequality,
 
@@ -52,6 +53,7 @@ from physarum_fem.discrete.leak import Leak, at_nodes
 from physarum_fem.discrete.system import Solution, System, last
 from physarum_fem.errors import log_once, positive
 from physarum_fem.inputs.validation import validated
+from physarum_fem.meshing.conformity.defects import defects_of, defects_text
 from physarum_fem.meshing.quadrature import Means
 from physarum_fem.model.protocols import PowerCostLaw
 from physarum_fem.solvers.bounds import BOUND_ROUNDING_MARGIN, Bounds, project_flux
@@ -127,7 +129,7 @@ def power_bounds(state: MeshState, *, tolerance: float = STEADY_TOLERANCE) -> Bo
 
 
 def reason_without_bounds(problem: Model[Any, Any]) -> str | None:
-    """The reason why no bounds can be guaranteed for a problem, or None if they can."""
+    """The reason why no bounds can be guaranteed for a problem, or None if they can. Collective."""
     if reason := capabilities.BOUNDS.reason_against(features_of(problem)):
         return reason
     assert isinstance(problem, Problem)
@@ -141,6 +143,8 @@ def reason_without_bounds(problem: Model[Any, Any]) -> str | None:
     # At a distance x from a point source |q| is like x^(1 - d), so |q|^r may not be integrable.
     is_singular = (problem.domain.dimension - 1) * (1 - problem.mu) >= 1
 
+    if any(defects := defects_of(problem.mesh)):
+        return f"the mesh is not conforming: {defects_text(defects)}"
     if has_boundary_source:
         return "a source is spread along a boundary, and not over a region"
     if not discretisation.delta.exact:

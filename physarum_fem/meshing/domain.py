@@ -10,7 +10,6 @@ from weakref import WeakKeyDictionary
 
 import basix.ufl
 import numpy as np
-import ufl
 from mpi4py import MPI
 
 import dolfinx
@@ -24,6 +23,7 @@ from physarum_fem.errors import InputError, PhysarumError, point_text
 from physarum_fem.inputs.converters import anything, instance, label, points, refusal
 from physarum_fem.inputs.geo.maps import Chart
 from physarum_fem.inputs.validation import validated
+from physarum_fem.meshing.conformity.defects import defects_of, warn_of_defects
 from physarum_fem.meshing.names import Names
 from physarum_fem.plotting.display.notebook import Card, Shown
 
@@ -112,6 +112,8 @@ class Domain(Shown):
     ) -> "Domain":
         """Make the domain of a DOLFINx mesh. Collective.
 
+        A warning reports hanging nodes, facets that do not match, and cells that overlap.
+
         Args:
             mesh: any mesh of intervals, triangles or tetrahedra.
             cell_tags, facet_tags: MeshTags, whose values number the regions and the boundaries.
@@ -123,6 +125,7 @@ class Domain(Shown):
             InputError: if the cells are not simplices, or the tags have the wrong dimension.
         """
         _check_mesh_and_tags(mesh, cell_tags, facet_tags)
+        warn_of_defects(mesh)
         topology = mesh.topology
         dimension = topology.dim
         count = topology.index_map(dimension).size_local
@@ -282,7 +285,8 @@ def as_domain(name: str, value: Any) -> Domain:
     """The converter for an argument that is a `Domain` or a DOLFINx mesh. Collective.
 
     The user may have moved the nodes, so the extent is computed again. If the extent has changed,
-    the frame of a domain without a chart is moved and scaled in the same way.
+    the frame of a domain without a chart is moved and scaled in the same way. A mesh that is not
+    conforming gets a warning, unless it has had one.
     """
     if isinstance(value, dolfinx.mesh.Mesh):
         return Domain.from_mesh(value)
@@ -296,6 +300,7 @@ def as_domain(name: str, value: Any) -> Domain:
         if not np.array_equal(old_extent, extent):
             frame = extent[0, :2] + scale * (value.frame - old_extent[0, :2])
             vars(value)["frame"] = frame.tolist()
+    warn_of_defects(value.mesh)
     return value
 
 
@@ -303,6 +308,10 @@ def grid_of(domain: Domain, markers: FloatArray | None = None) -> Grid:
     """The points and the cells that this rank owns, as plain arrays. Collective."""
     point_rows, cell_rows = domain.rows
     owned = domain.mesh.geometry.index_map().size_local
+    notes = domain.notes()
+    if domain.refinements:
+        # The cells of a refined mesh do not tell a slit from hanging nodes.
+        notes["defects"] = defects_of(domain.mesh)
     return Grid(
         points=domain.mesh.geometry.x[:owned].astype(float),
         point_rows=point_rows[:owned],
@@ -310,7 +319,7 @@ def grid_of(domain: Domain, markers: FloatArray | None = None) -> Grid:
         cell_rows=cell_rows,
         markers=np.empty((0, 4)) if markers is None else markers,
         labels={"cell_labels": domain.cell_labels, "facet_labels": domain.facet_labels},
-        notes=domain.notes(),
+        notes=notes,
         is_mesh=True,
     )
 
@@ -367,18 +376,12 @@ def distribute(
     partitioner = _partitioner(comm, dimension, keep_partition or is_small)
     # A surface in space may branch, so that a facet has any number of cells.
     max_cells_at_facet: Any = None if points.shape[1] > dimension else 2
-    # Given a two-dimensional array of cells, DOLFINx's Python binding first tries each row as an
-    # array of its own, which takes three times as long as making the mesh.
-    cell_type = dolfinx.mesh.to_type(cell_name)
-    cpp_mesh = dolfinx.cpp.mesh.create_mesh(  # type: ignore[attr-defined]
-        comm,
-        [cells.astype(np.int64, copy=False).ravel()],
-        [dolfinx.fem.coordinate_element(cell_type, 1)._cpp_object],  # noqa: SLF001
-        np.ascontiguousarray(points, dtype=float),
-        partitioner,
-        max_cells_at_facet,
+    # DOLFINx reads the cells as one flat list, whatever their shape. But its Python binding first
+    # tries each row as an array of its own, so that many rows would treble the time.
+    single_row = cells.astype(np.int64, copy=False).reshape(1, -1)
+    mesh = dolfinx.mesh.create_mesh(
+        comm, single_row, element, points, partitioner, max_cells_at_facet
     )
-    mesh: dolfinx.mesh.Mesh[Any] = dolfinx.mesh.Mesh(cpp_mesh, ufl.Mesh(element))
     return mesh, Scatter(comm, np.asarray(mesh.topology.original_cell_index), len(cells)).fetch
 
 
@@ -390,6 +393,7 @@ def _partitioner(comm: MPI.Comm, dimension: int, keep_partition: bool) -> Callab
     def keep_on_this_rank(_: Any, size: int, types: Any, topology: list[IntArray]) -> Any:
         cell_count = len(topology[0]) // (dimension + 1)
         owners = np.full((cell_count, 1), comm.rank, dtype=np.int32)
+        # DOLFINx accepts only the private object here, and has no public way to keep a partition.
         return dolfinx.graph.adjacencylist(owners)._cpp_object  # noqa: SLF001
 
     if keep_partition:

@@ -20,6 +20,7 @@ from physarum_fem.base.geometry import barycentric, child_corners, child_ends, f
 from physarum_fem.base.parallel import Scatter, anywhere, largest, offset
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.validation import validated
+from physarum_fem.meshing.conformity.defects import inherit_defects
 from physarum_fem.meshing.domain import Domain, as_domain, cell_entities, distribute
 from physarum_fem.meshing.invariants import require_same_shape
 from physarum_fem.meshing.periods import Periods
@@ -157,6 +158,7 @@ def refine_cells(domain: Domain, marked: BoolArray, periods: Periods | None = No
         # DOLFINx refines only straight cells. Uniform refinement makes all cells straight.
         return halve(domain)
     mesh, parents = _refine_with_dolfinx(domain, marked, periods)
+    inherit_defects(mesh, domain.mesh)
     fine = Domain.from_mesh(mesh)
     # DOLFINx lists the parents in the order in which it made the children, not in the mesh's order.
     parents = parents[mesh.topology.original_cell_index - offset(domain.comm, len(parents))]
@@ -213,6 +215,7 @@ def _build_refinement(
     max_cell_count = largest(comm, len(cells))
     is_balanced = max_cell_count * comm.size <= MAX_PARTITION_IMBALANCE * comm.allreduce(len(cells))
     mesh, redistribute = distribute(comm, points, cells, keep_partition=is_balanced)
+    inherit_defects(mesh, coarse.mesh)
 
     facet_labels = np.zeros(cells.shape, dtype=np.int64)
     for facet, vertices in enumerate(facet_vertices(coarse.dimension)):

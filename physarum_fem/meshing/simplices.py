@@ -37,6 +37,7 @@ from physarum_fem.errors import (
     warn_about_input,
     warnings_from,
 )
+from physarum_fem.meshing.conformity.defects import assume_conforming
 from physarum_fem.meshing.domain import Domain, distribute
 from physarum_fem.meshing.names import Names
 
@@ -120,7 +121,8 @@ def from_root(comm: MPI.Comm, read: Callable[[], RawSimplices]) -> RawSimplices:
 def build_domain(comm: MPI.Comm, raw: RawSimplices, subject: str | None = None) -> Domain:
     """Check, clean and distribute the simplices. Collective.
 
-    With a `subject`, such as the name of a file, one line tells the user what was changed.
+    With a `subject`, such as the name of a file, one line tells the user what was changed. The
+    mesh is taken to be conforming, so for the cells of a file `check_conformity` must follow.
     """
     points = in_space(raw.points)
     changes = list(raw.changes)
@@ -158,6 +160,7 @@ def build_domain(comm: MPI.Comm, raw: RawSimplices, subject: str | None = None) 
     rows = offset(comm, len(cells)) + np.arange(len(cells))
     to_even_blocks = Scatter.even(comm, rows, int(total(comm, len(cells)))).deliver
     mesh, to_owners = distribute(comm, points, to_even_blocks(cells))
+    assume_conforming(mesh)
     return Domain(
         mesh,
         to_owners(to_even_blocks(cell_labels)),

@@ -22,6 +22,7 @@ from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.graph import grid_of as graph_grid
 from physarum_fem.inputs.geo.maps import Chart
 from physarum_fem.inputs.validation import validated
+from physarum_fem.meshing.conformity.defects import restore_defects
 from physarum_fem.meshing.domain import Domain, distribute, grid_of
 from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.names import Names
@@ -284,6 +285,8 @@ def restore_domain(
     # The garbage collector may have freed the domain on some ranks only.
     if anywhere(comm, domain is None):
         mesh, to_cells = distribute(comm, points[:, : notes["coordinates"]], cells)
+        if "defects" in notes:
+            restore_defects(mesh, notes["defects"])
         domain = Domain(
             mesh,
             to_cells(cell_labels),

@@ -13,8 +13,9 @@ from PIL import Image
 from scipy.spatial import KDTree
 
 import physarum_fem as pf
-from benchmarks.common import square, timed
+from benchmarks.common import cube, square, timed
 from make_assets import maze, maze_graph
+from physarum_fem.meshing.conformity.defects import check_conformity
 
 MESH_FORMATS = {
     "a.msh": "gmsh",
@@ -129,6 +130,45 @@ def _meshes(domains: dict[int, pf.Domain], size: float) -> Iterator[str]:
         yield f"{file_format} cells: {_growth(name, write, pf.read_mesh, size)}"
 
 
+def _cost_of_check(points: np.ndarray, cells: np.ndarray) -> str:
+    """Describe the time of the check for conformity, relative to the time to read the mesh."""
+    cell_type = "triangle" if cells.shape[1] == 3 else "tetra"
+    mesh = meshio.Mesh(points, [(cell_type, cells.astype(int))])
+    ratios = []
+    with tempfile.TemporaryDirectory() as folder:
+        # XDMF is the format that is read fastest.
+        for suffix, file_format in ((".xdmf", "xdmf"), (".msh", "gmsh")):
+            path = Path(folder, "mesh").with_suffix(suffix)
+            mesh.write(path, file_format)
+            domain, reading_seconds = timed(partial(pf.read_mesh, path), repeats=3)
+            seconds = timed(partial(check_conformity, domain.mesh), repeats=5)[1]
+            ratios.append(f"{seconds / reading_seconds:.1%} of reading {file_format}")
+    return f"{len(cells)} cells, {', '.join(ratios)}"
+
+
+def conformity(scale: float) -> Iterator[str]:
+    """The check for hanging nodes and overlapping cells, relative to the time to read a mesh."""
+    size = 500_000 * scale
+    plane = square(size)
+    points = plane.mesh.geometry.x
+    yield f"a square: {_cost_of_check(points, plane.vertices)}"
+    solid = cube(size)
+    yield f"a cube: {_cost_of_check(solid.mesh.geometry.x, solid.vertices)}"
+
+    x, y, _ = points.T
+    hills = np.column_stack([x, y, 0.2 * np.sin(9 * x) * np.sin(7 * y)])
+    yield f"a hilly surface: {_cost_of_check(hills, plane.vertices)}"
+
+    # Each hole takes 2 x 2 of every 5 x 5 squares, so that one triangle in five is at a boundary.
+    divisions = round((size / 2) ** 0.5)
+    grid = pf.box_mesh((0, 0), (divisions, divisions), 1)
+    is_in_hole = (grid.corners.mean(axis=1)[:, :2] % 5 > 3).all(axis=1)
+    yield f"a sieve: {_cost_of_check(grid.mesh.geometry.x, grid.vertices[~is_in_hole])}"
+    divisions = round((size / 12) ** 0.5)
+    plate = pf.box_mesh((0, 0, 0), (divisions, divisions, 2), 1)
+    yield f"a plate two cells thick: {_cost_of_check(plate.mesh.geometry.x, plate.vertices)}"
+
+
 def _point_sources(domain: pf.Domain) -> str:
     """Describe the time that 10,000 point sources add to making a problem."""
     points = np.random.default_rng(0).random((10_000, 2))
@@ -163,4 +203,4 @@ def reading(scale: float) -> Iterator[str]:
     yield _photograph(int(4000 * scale**0.5))
 
 
-BENCHMARKS = {"reading": reading}
+BENCHMARKS = {"reading": reading, "conformity": conformity}

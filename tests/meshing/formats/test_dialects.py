@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import pyvista
+from hypothesis import example, given
+from hypothesis import strategies as st
 from mpi4py import MPI
 
 import dolfinx.io
@@ -21,6 +23,7 @@ from mesh_files import (
 )
 from physarum_fem.case.description import check
 from physarum_fem.meshing.blocks import CellBlock
+from physarum_fem.meshing.conformity.search import find_defects
 from physarum_fem.meshing.simplices import build_domain
 from physarum_fem.meshing.subdivision import to_simplices
 from support import WORLD, integral, write
@@ -210,14 +213,10 @@ def test_check_reports_a_slit(folder):
     assert f"{2 * edges_on_slit} facets against others, as at (0.5, " in texts[1]
 
 
-# The seeds are listed because the removal of caps does not terminate for some others, such as 32.
-FLAT_FACE_SEEDS = [
-    0, 659, 24544, 9488, 5009, 1690, 4349, 239243, 38785, 139,
-    6397, 81919, 22543, 271, 2395, 2276, 780, 667, 259, 28110,
-]  # fmt: skip
-
-
-@pytest.mark.parametrize("seed", FLAT_FACE_SEEDS)
+@given(st.integers(0, 2**32))
+@example(32)
+@example(62)
+@example(90)
 def test_flat_faces_are_removed_without_opening_a_slit(seed):
     random = np.random.default_rng(seed)
     whole = pf.box_mesh((0, 0), (1, 1), 0.5)
@@ -234,6 +233,7 @@ def test_flat_faces_are_removed_without_opening_a_slit(seed):
     domain = build_domain(MPI.COMM_SELF, raw)
     assert integral(domain) == pytest.approx(1)
     assert outer_measure(domain) == pytest.approx(4)
+    assert not any(find_defects(domain.mesh))
 
 
 @pytest.mark.ranks

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located, warn_about_input
 from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.io.raw_edges import lacking_count_text
 from physarum_fem.graph.sampling import check_delta
 from physarum_fem.inputs.converters import (
     array,
@@ -51,9 +52,18 @@ def on_edges(graph: Graph, name: str, values: EdgeValues | None) -> FloatArray:
         values = graph.edge_data.get(name, 1.0)
     if isinstance(values, dict):
         values = _looked_up(graph, name, values)
-    if isinstance(values, str) or (callable(values) and as_number(values) is None):
+    if _is_formula(values):
         values = _evaluated(graph, name, values)
     return one_each(name, values, len(graph.tails), "edges")
+
+
+def uses_radius(values: EdgeValues | None) -> bool:
+    """Whether the result of `edge_values` is a formula in the radius of the edges."""
+    return _is_formula(values) and "radius" in variables_of(values, ["radius"])
+
+
+def _is_formula(values: object) -> bool:
+    return isinstance(values, str) or (callable(values) and as_number(values) is None)
 
 
 def edge_midpoints(graph: Graph, name: str) -> FloatArray:
@@ -104,6 +114,9 @@ def _radii(graph: Graph) -> FloatArray:
     is_missing = np.isnan(radii)
     if is_missing.any():
         tail, head = graph.edges[is_missing.argmax()]
-        raise InputError(f"it uses the radius, but the edge {tail} - {head} has no number for it.")
+        raise InputError(
+            f"it uses the radius, but the edge {tail} - {head} has no number for it."
+            f"{lacking_count_text(int(is_missing.sum()), len(radii))}"
+        )
     graph.require_positive("radius", radii)
     return radii.copy()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from physarum_fem.errors import InputError, located
+from physarum_fem.errors import InputError, located, warn_about_input
 from physarum_fem.graph.graph import Graph
 from physarum_fem.inputs import converters
 from physarum_fem.inputs.converters import Converter
@@ -55,6 +55,9 @@ def by_node(
         with open_table(values, Layout([["node", column]]), name) as table:
             numbers = table.numbers([column])[column].tolist()
             values = list(zip(table.names("node"), numbers, strict=True))
+        if column == "pressure":
+            # A row that is repeated contradicts nothing.
+            values = list(dict.fromkeys(values))
     elif isinstance(values, np.ndarray):
         count = len(graph.nodes)
         if values.shape != (count,):
@@ -88,6 +91,8 @@ def rates_and_deviations(
         rates = by_node("sources", sources, graph, "rate", rate)
     if (number := converters.as_number(deviation)) is not None:
         nodes = graph.rates if rates is None else rates
+        if number and not nodes:
+            warn_about_input("the deviation is not used, because there are no sources at nodes.")
         return rates, dict.fromkeys(nodes, number)
     return rates, by_node("deviation", deviation, graph, "deviation", converters.number)
 

@@ -12,13 +12,14 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 from scipy.integrate import simpson
 
 from physarum_fem import capabilities, solve
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.discrete.element_data import ElementData
-from physarum_fem.errors import InputError, positive
+from physarum_fem.errors import InputError, log_once, positive
 from physarum_fem.graph.problem import GraphProblem, GraphState
 from physarum_fem.inputs.converters import array, instance, listed, number, one_each
 from physarum_fem.inputs.validation import validated
@@ -45,9 +46,10 @@ class Maintenance:
     Args:
         cost: Phi, as a function from the conductances, with shape (edges,), to an array of that
             shape. The default is delta D.
-        derivative: Phi', as a function of the same form. By default it is found by central
-            differences.
-        beta: the weight of the cost beside the power. The product beta Phi is a power per volume.
+        derivative: Phi', as a function of the same form. It needs a `cost`. By default it is
+            found by central differences.
+        beta: the positive weight of the cost beside the power. The product beta Phi is a power per
+            volume.
 
     Example:
         The power is 0.75 here, and the two arcs cost (3 + 1) / 2.
@@ -330,6 +332,13 @@ class _GradientFlowLaw(Law):
     ) -> None:
         self.delta = problem.delta
         self.volumes = _element_data(problem).weights
+        positive("beta", maintenance.beta)
+        if maintenance.cost is None and maintenance.derivative is not None:
+            log_once(
+                MPI.COMM_WORLD,
+                "The maintenance has a derivative but no cost, so the derivative is not used, and "
+                "the cost is delta D. Give the cost too.",
+            )
         self._maintenance = maintenance
         self._mobility = mobility
 
@@ -347,9 +356,8 @@ class _GradientFlowLaw(Law):
     def maintenance(self, state_variable: FloatArray) -> FloatArray:
         """beta Phi(D) / 2, since the free energy of the solvers is F / 2."""
         cost = self._maintenance.cost
-        beta = positive("beta", self._maintenance.beta)
         phi = self.delta * state_variable if cost is None else cost(state_variable)
-        return beta * phi / 2
+        return self._maintenance.beta * phi / 2
 
     def marginal_cost(self, state_variable: FloatArray) -> FloatArray:
         """beta Phi'(D)."""

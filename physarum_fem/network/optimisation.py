@@ -151,8 +151,11 @@ def _read_network(network: "nx.Graph[Any]") -> tuple[FloatArray, FloatArray, "nx
     index_of = {node: index for index, node in enumerate(network)}
     links: nx.Graph[int] = nx.empty_graph(len(index_of))
     for tail, head, edge in network.edges(data=True):
-        flux = edge.get("flux", 0.0)
-        links.add_edge(index_of[tail], index_of[head], flux=flux)
+        flux = abs(edge.get("flux", 0.0))
+        ends = (index_of[tail], index_of[head])
+        # Of parallel edges, the strongest one counts.
+        earlier_flux = links.edges[ends]["flux"] if links.has_edge(*ends) else 0.0
+        links.add_edge(*ends, flux=max(flux, earlier_flux))
         for node in (tail, head):
             is_junction = network.nodes[node].get("kind") == "junction"
             if is_junction and not abs(rates[index_of[node]]) > SPURIOUS_RATE_FRACTION * flux:

@@ -9,8 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError, warn_about_input
-from physarum_fem.graph.io.raw_edges import EDGE_DATA_PURPOSES, RawEdges, point_distances
+from physarum_fem.errors import InputError, counted, suggestion, warn_about_input
+from physarum_fem.graph.io.raw_edges import (
+    EDGE_DATA_PURPOSES,
+    RawEdges,
+    lacking_count_text,
+    point_distances,
+)
 from physarum_fem.inputs.geo.maps import DEGREES
 from physarum_fem.inputs.geo.systems import mercator_warning, named_system
 from physarum_fem.inputs.tables.columns import warn_about_unused
@@ -58,6 +63,10 @@ def raw_edges_of(graph: "nx.Graph[Any]", length: str, degrees: bool | None = Non
     positions, system = _positions_and_system(nodes, graph.graph.get("crs"), degrees)
     data = _EdgeAttributes(edges, edge_defaults, length, positions, system).data()
 
+    if positions is None:
+        _warn_of_missing_positions(nodes, bool(degrees))
+    else:
+        _warn_of_missing_heights(nodes)
     has_lengths = length in edge_defaults or all(length in attributes for *_, attributes in edges)
     if positions and not has_lengths:
         warning = mercator_warning(system, np.array(list(positions.values())))
@@ -98,10 +107,7 @@ class _EdgeAttributes(NamedTuple):
         """The `data` of a raw edge list. A warning names the other attributes that are numbers."""
         examples = {key: value for *_, edge in self.edges for key, value in edge.items()}
         examples |= self.defaults
-        data = {
-            "length": self._column(self.length),
-            "cross_section": self._column("cross_section", 1.0),
-        }
+        data = {"length": self._lengths(), "cross_section": self._cross_sections()}
         for key in ("delta", "initial"):
             if key in examples:
                 data[key] = self._column(key)
@@ -118,33 +124,81 @@ class _EdgeAttributes(NamedTuple):
         warn_about_unused("attribute", unused, purposes)
         return data
 
-    def _column(self, key: str, fallback: float | None = None) -> FloatArray:
+    def _column(self, key: str) -> FloatArray:
         """An attribute that must be a number on every edge, with shape (edges,)."""
-        default = self.defaults.get(key, fallback)
-        positions = self.positions if key == self.length else None
-        values = []
-        for tail, head, attributes in self.edges:
-            value = attributes.get(key, default)
-            # A weight might be meant as the length, so the positions must not silently replace it.
-            if value is None and positions and "weight" not in attributes:
-                start = np.array(positions[tail])
-                end = np.array(positions[head])
-                value = point_distances(start, end, self.system)
-            try:
-                values.append(float(value))
-            except (TypeError, ValueError):
-                raise InputError(self._missing_message(tail, head, attributes, key)) from None
-        return np.array(values)
+        return self._numbers(key, self._stated(key))
 
-    def _missing_message(self, tail: Any, head: Any, attributes: dict[str, Any], key: str) -> str:
+    def _lengths(self) -> FloatArray:
+        """The lengths. The distance between the ends stands in for one that is missing."""
+        values = self._stated(self.length)
+        lacking = [edge for edge, value in enumerate(values) if value is None]
+        # A weight might be meant as the length, so the positions must not replace it.
+        if not self.positions or any("weight" in self.edges[edge][2] for edge in lacking):
+            return self._numbers(self.length, values)
+        for edge in lacking:
+            ends = [np.array(self.positions[end]) for end in self.edges[edge][:2]]
+            values[edge] = point_distances(ends[0], ends[1], self.system)
+        lengths = self._numbers(self.length, values)
+        # A graph that has only positions states no lengths, and so contradicts nothing.
+        if len(lacking) < len(values) or self.length != "length":
+            self._warn_of_lack(self.length, lacking, "as long as the distance between its ends")
+        return lengths
+
+    def _cross_sections(self) -> FloatArray:
+        """The cross-sections. One stands in for a cross-section that is missing."""
+        values = self._stated("cross_section")
+        lacking = [edge for edge, value in enumerate(values) if value is None]
+        if len(lacking) < len(values):
+            self._warn_of_lack("cross_section", lacking, "given the cross-section 1")
+        return self._numbers("cross_section", [1.0 if each is None else each for each in values])
+
+    def _stated(self, key: str) -> list[Any]:
+        """The value of an attribute on each edge, or None."""
+        default = self.defaults.get(key)
+        return [attributes.get(key, default) for *_, attributes in self.edges]
+
+    def _numbers(self, key: str, values: list[Any]) -> FloatArray:
+        numbers = [_as_float(value) for value in values]
+        if None in numbers:
+            raise InputError(self._missing_message(key, numbers))
+        return np.array(numbers, dtype=float)
+
+    def _warn_of_lack(self, key: str, lacking: list[int], substitute: str) -> None:
+        if not lacking:
+            return
+        if len(lacking) == len(self.edges):
+            names = {name for *_, attributes in self.edges for name in attributes}
+            finding = f"none of the {counted(len(lacking), 'edge')} has the attribute '{key}'"
+            hint = suggestion(key, sorted(map(str, names)))
+        else:
+            tail, head, _ = self.edges[lacking[0]]
+            finding = (
+                f"the attribute '{key}' is missing on {len(lacking)} of the {len(self.edges)} "
+                f"edges, such as {tail} - {head}"
+            )
+            hint = ""
+        warn_about_input(f"{finding}. Each edge without it is {substitute}.{hint}")
+
+    def _missing_message(self, key: str, numbers: list[float | None]) -> str:
+        lacking = [edge for edge, number in zip(self.edges, numbers, strict=True) if number is None]
+        weighted = [edge for edge in lacking if key == self.length and "weight" in edge[2]]
+        tail, head, attributes = (weighted or lacking)[0]
         message = f"the edge {tail} - {head} has no number '{key}'."
         if attributes:
             message += f" It has: {', '.join(map(str, attributes))}."
-        if key != self.length:
-            return message
-        if "weight" in attributes:
-            return f"{message} Rename its weight."
-        return f"{message} Give it one, or give the nodes x and y."
+        if key == self.length:
+            message += (
+                " Rename its weight." if weighted else " Give it one, or give the nodes x and y."
+            )
+        return message + lacking_count_text(len(lacking), len(numbers))
+
+
+def _as_float(value: Any) -> float | None:
+    """The number that a value or its text stands for, or None."""
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None
 
 
 def _is_number(value: object) -> bool:
@@ -190,6 +244,28 @@ def _positions_and_system(
         if positions:
             return positions, DEGREES
     return None, None
+
+
+def _warn_of_missing_positions(nodes: NodeAttributes, in_degrees: bool) -> None:
+    """Warn if only some nodes have a position, or if none has the degrees that were announced."""
+    lacking = [node for node, attributes in nodes.items() if not _positions({node: attributes})]
+    if 0 < len(lacking) < len(nodes):
+        warn_about_input(
+            f"the position is missing on {len(lacking)} of the {len(nodes)} nodes, such as "
+            f"'{lacking[0]}'. So the positions of the others are not used."
+        )
+    elif in_degrees:
+        warn_about_input("degrees applies to positions, but no node has one.")
+
+
+def _warn_of_missing_heights(nodes: NodeAttributes) -> None:
+    """Warn if some nodes lack the attribute z, while others lie above or below zero."""
+    lacking = [node for node, values in nodes.items() if "x" in values and "z" not in values]
+    if lacking and any(_as_float(values.get("z")) for values in nodes.values()):
+        warn_about_input(
+            f"the attribute 'z' is missing on {len(lacking)} of the {len(nodes)} nodes, such as "
+            f"'{lacking[0]}'. Each node without it lies at z = 0."
+        )
 
 
 def _positions(nodes: NodeAttributes) -> dict[Any, list[float]] | None:

@@ -224,7 +224,7 @@ def states[S: State[Any]](
     operation.require(features_of(problem))
 
     # With a leak, the solvers see further elements: the outlets of the leak.
-    system = discretisation.system_with_outlets
+    system = discretisation.system_in(workspace)
     if law is not None:
         system = replace(system, law=law)
     modes = system.random_combination_count(options.modes)

@@ -15,7 +15,7 @@ from physarum_fem.base.parallel import Scatter, anywhere, largest
 from physarum_fem.continuum.load_vector import MeshSourceTerm
 from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
-from physarum_fem.continuum.width import TubeWidth
+from physarum_fem.continuum.width import TubeWidth, law_in_workspace
 from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.discrete.balance import Balance
 from physarum_fem.discrete.discretisation import Discretisation
@@ -116,6 +116,12 @@ class MeshDiscretisation(Discretisation):
     def conductance_rows(self, conductance: np.ndarray) -> np.ndarray:
         rows = self.space.by_cell(conductance)
         return rows if self.space.elements_per_cell > 1 else rows[:, 0]
+
+    def system_in(self, workspace: Workspace) -> System[Law]:
+        system = self.system_with_outlets
+        if self.width is None:
+            return system
+        return replace(system, law=law_in_workspace(system.law, workspace))
 
     def resolution_warning(self, solution: Solution | None) -> str | None:
         if self.width is None:

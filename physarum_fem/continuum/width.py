@@ -7,6 +7,7 @@ smooths each Dirac source over a fraction of the width.
 A high-contrast barrier is a region in which delta is far above its harmonic mean.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -61,6 +62,7 @@ class P1Helmholtz:
         robin_facets: BoolArray | None = None,
     ) -> None:
         self._element_data = space.p1_element_data
+        self._workspace = Workspace()
         self._diffusivity = weight * length**2
         self._lumped_mass = self.load_vector(weight)
         self._volume = total(self._element_data.comm, space.volumes)
@@ -69,6 +71,13 @@ class P1Helmholtz:
             masses = space.facet_areas(robin_facets) * (length * weight / space.domain.dimension)
             at_vertices = crouzeix_raviart.sum_at_vertices(masses)
             self._lumped_mass += self._element_data.at_nodes(at_vertices)
+
+    def in_workspace(self, workspace: Workspace) -> "P1Helmholtz":
+        """The same operator, whose solves follow the choices of a run and count as its work."""
+        operator = copy.copy(self)
+        vars(operator).pop("_solver", None)
+        vars(operator)["_workspace"] = workspace
+        return operator
 
     def apply(self, values: FloatArray) -> FloatArray:
         # This is minus the diffusive flux, so its outflow is subtracted.
@@ -95,7 +104,7 @@ class P1Helmholtz:
     @cached_property
     def _solver(self) -> LinearSolver:
         constrained = np.zeros(self._element_data.owned, dtype=bool)
-        solver = LinearSolver(self._element_data, constrained, Workspace(), HELMHOLTZ_WORK)
+        solver = LinearSolver(self._element_data, constrained, self._workspace, HELMHOLTZ_WORK)
         solver.assemble(self._diffusivity, diagonal=self._lumped_mass)
         return solver
 
@@ -183,6 +192,15 @@ class TubeWidth:
             f"may decide where the tubes lie. Use a size of {self.width / 3:.2g} or less, or set "
             "`resolution`."
         )
+
+
+def law_in_workspace(law: Law, workspace: Workspace) -> Law:
+    """The law of a `TubeWidth` for one run, with its operator in the workspace of that run."""
+    assert isinstance(law, WidthLaw)
+    assert isinstance(law.operator, P1Helmholtz)
+    own_law = copy.copy(law)
+    own_law.operator = law.operator.in_workspace(workspace)
+    return own_law
 
 
 def _smoothing_weights(

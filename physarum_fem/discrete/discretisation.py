@@ -43,6 +43,10 @@ class Discretisation(ABC):
         """The system with the outlets of any leak. Not collective."""
         return self.system if self.leak is None else self.leak.system
 
+    def system_in(self, workspace: Any) -> System[Law]:
+        """The `system_with_outlets` for one run, whose law solves in that run's `Workspace`."""
+        return self.system_with_outlets
+
     def with_outlets(self, solution: Solution) -> Solution:
         """A solution in the arrays of `system_with_outlets`."""
         return solution if self.leak is None else self.leak.with_outlets(solution)

@@ -6,6 +6,8 @@ from mpi4py import MPI
 
 import exact_cases as exact
 import physarum_fem as pf
+from physarum_fem.continuum.problem import workspace_of
+from physarum_fem.solvers.linear.solver import LinearSolver
 from support import centres, final, integral, observed_order, owned, write
 
 WIDE = {"width": 0.12}
@@ -228,3 +230,26 @@ def test_a_barrier_that_the_tube_goes_round_does_not_set_the_power(mu):
         return pf.steady_state(pf.Problem(square, ends, mu=mu, width=0.2, delta=delta)).power
 
     assert beside(1e8) == pytest.approx(beside(1e4), rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["direct", "multigrid"])
+def test_the_solves_of_a_width_and_of_the_bounds_belong_to_their_run(method, monkeypatch):
+    domain = pf.box_mesh((0, 0), (1, 1), 0.125)
+    ends = [pf.PointSource((0.1, 0.1), 1.0), pf.PointSource((0.9, 0.7), -1.0)]
+    with_width = pf.Problem(domain, ends, mu=1.5, width=0.5)
+    methods = []
+    assemble = LinearSolver.assemble
+
+    def recording_assemble(solver, *arguments, **keywords):
+        methods.append(solver.method)
+        assemble(solver, *arguments, **keywords)
+
+    monkeypatch.setattr(LinearSolver, "assemble", recording_assemble)
+    for _ in range(2):
+        # One matrix is that of the pressure, and the other is that of the Helmholtz operator.
+        assert next(pf.evolve(with_width, 1.0, linear_solver=method)).factorisations == 2
+    state = pf.steady_state(pf.Problem(domain, ends, mu=0.5), linear_solver=method)
+    assert set(methods) == {method}
+    pf.power_bounds(state)
+    assert workspace_of(state).linear_solves > state.linear_solves
+    assert (workspace_of(state).krylov_iterations > state.krylov_iterations) or method == "direct"

@@ -138,7 +138,8 @@ def test_loads_on_a_mesh_give_the_mean_of_their_single_flows(model):
     assert state.power == pytest.approx(weights @ [s.power for s in singles], rel=1e-8)
     assert owned(state.flux) == pytest.approx(np.tensordot(weights, fluxes, 1), abs=1e-8)
     assert owned(state.flux_rms) ** 2 == pytest.approx(weights @ (fluxes**2).sum(axis=2), rel=1e-7)
-    assert state.factorisations == 1
+    # A width adds the factorisation of its Helmholtz operator.
+    assert state.factorisations == (2 if "width" in model else 1)
 
 
 def test_loads_may_change_with_time():

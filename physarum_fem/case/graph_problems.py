@@ -10,13 +10,13 @@ from mpi4py import MPI
 
 from physarum_fem.case.schema import GraphSection, PressureSection, Settings, SourceSection
 from physarum_fem.case.sections import law_arguments, loads_of
-from physarum_fem.errors import InputError, located
+from physarum_fem.errors import InputError, located, log_once
 from physarum_fem.graph import families
+from physarum_fem.graph.densities import DensitySum, SampledDensity, nodal_inflow
 from physarum_fem.graph.every_node import equal_rates
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.io.edge_lists import read_graph
 from physarum_fem.graph.joining import with_all_nodes
-from physarum_fem.graph.load_vector import nodal_inflow
 from physarum_fem.graph.node_values import table_inflows
 from physarum_fem.graph.problem import GraphProblem
 from physarum_fem.inputs.rates import Rates
@@ -68,14 +68,25 @@ def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
 
 def _fixed_pressures(graph: Graph, sections: Sequence[PressureSection]) -> dict[Any, Any]:
     """The value of each fixed pressure, by the name of its node."""
-    pressures = {}
+    pressures: dict[str, float] = {}
+    # The number of the latest section that names each node.
+    numbers: dict[str, int] = {}
     for number, section in enumerate(sections, 1):
         with located(f"pressure {number}"):
             if section.node is None or isinstance(section.value, str):
                 raise InputError("on a graph it needs a node, and a number as its value.")
             # This call refuses an unknown node.
             graph.index(section.node)
-            pressures[str(section.node)] = section.value
+        node = str(section.node)
+        if pressures.get(node, section.value) != section.value:
+            log_once(
+                MPI.COMM_WORLD,
+                f"The pressure {numbers[node]} and the pressure {number} give different values to "
+                f"the node '{node}': {pressures[node]:.12g} and {section.value:.12g}. The later "
+                "one holds there. Keep only one of them.",
+            )
+        pressures[node] = section.value
+        numbers[node] = number
     return pressures
 
 
@@ -105,15 +116,15 @@ def _source_arguments(
     # Rates that came with the graph's nodes are used unless the sections give their own sources.
     uses_graph_rates = all(section.every_node for section in sections)
     sources = _NodalSources(dict(graph.rates) if uses_graph_rates else {})
-    density_inflow = np.zeros(len(graph.nodes))
+    densities = []
     for number, section in enumerate(sections, 1):
         with located(f"source {number}"):
             if section.kind == "density" and section.region is None:
-                density_inflow += _density_inflow(graph, section)
+                densities.append(_sampled_density(graph, section))
             elif not section.every_node:
                 for node, rate, deviation in _point_sources(graph, section):
                     sources.add(node, rate, deviation)
-    density = _density_function(graph, density_inflow)
+    density = DensitySum(graph, densities) if densities else None
 
     # `every_node` comes last, since it applies only to the nodes that have no other source.
     occupied_nodes = [*sources.rates, *dirichlet_nodes]
@@ -125,19 +136,12 @@ def _source_arguments(
     return {"sources": sources.rates, "density": density, "deviation": sources.deviations}
 
 
-def _density_function(graph: Graph, inflow: np.ndarray) -> Callable[[Any], np.ndarray] | None:
-    """The density whose inflow at the nodes is `inflow`, or None if there is no inflow."""
-    volumes = graph.volumes
-    if volumes is None or not inflow.any():
-        return None
-    return lambda points: inflow / volumes
-
-
-def _density_inflow(graph: Graph, section: SourceSection) -> np.ndarray:
-    """The inflow of a density at each node, scaled to the section's `rate` if it has one."""
-    inflow = nodal_inflow(graph, str(section.density))
+def _sampled_density(graph: Graph, section: SourceSection) -> SampledDensity:
+    """The density of a section at the nodes, with the section's `rate` if it has one."""
+    formula = str(section.density)
+    inflow = nodal_inflow(graph, formula)
     if section.rate is None:
-        return inflow
+        return SampledDensity(formula, inflow)
     rate = Rates([section.rate], ["it"])
     has_nonzero_sum = abs(inflow.sum()) > MIN_GRAPH_DENSITY_SUM_FRACTION * np.abs(inflow).sum()
     if rate.varies or not has_nonzero_sum:
@@ -145,7 +149,7 @@ def _density_inflow(graph: Graph, section: SourceSection) -> np.ndarray:
             "on a graph, a density can be scaled to a rate only if the rate is constant in time "
             "and the density does not sum to zero."
         )
-    return inflow * (rate(0.0)[0] / inflow.sum())
+    return SampledDensity(formula, inflow, rate(0.0)[0])
 
 
 def _point_sources(graph: Graph, section: SourceSection) -> Iterator[tuple[Any, Any, Any]]:

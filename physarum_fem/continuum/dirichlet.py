@@ -5,17 +5,38 @@ are interpolated at those midpoints.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from physarum_fem.base.arrays import BoolArray, FloatArray
-from physarum_fem.base.parallel import anywhere, together
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.parallel import anywhere, largest, together
 from physarum_fem.continuum.coefficients import is_tied_to_mesh
 from physarum_fem.continuum.expressions import facet_values
 from physarum_fem.continuum.sources import FixedPressure
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
-from physarum_fem.errors import InputError, located, point_text
+from physarum_fem.errors import InputError, located, log_once, point_text
+from physarum_fem.inputs.converters import as_number
 from physarum_fem.inputs.functions import function_of_points
+
+# Two pressures on one facet are equal if they differ by at most this fraction of the largest fixed
+# pressure. It is a round value, which leaves a margin for the rounding errors of two expressions.
+SAME_PRESSURE_TOLERANCE = 1e-12
+
+
+class _Condition(NamedTuple):
+    """One fixed pressure on the owned facets.
+
+    Attributes:
+        name, value_text: what messages call it, and how they show its value.
+        dofs: whether it selects each facet.
+        values: its value on each facet that it selects, and zero on the others.
+    """
+
+    name: str
+    value_text: str
+    dofs: BoolArray
+    values: FloatArray
 
 
 def dirichlet_data(
@@ -23,22 +44,61 @@ def dirichlet_data(
 ) -> tuple[BoolArray, FloatArray]:
     """Which owned facets are Dirichlet dofs, and their values. Both have the shape (facets,).
 
-    If two conditions share a facet, the later one holds there.
+    If two conditions give one facet different values, the later one holds, with a warning.
     """
-    dirichlet = np.zeros(space.element_data.owned, dtype=bool)
+    conditions = [
+        _condition(space, pressure, number) for number, pressure in enumerate(pressures, 1)
+    ]
     values = np.zeros(space.element_data.owned)
-    for number, pressure in enumerate(pressures, 1):
-        with located(f"pressure {number}"):
-            selected = _selected_facets(space, pressure)
-            by_cell = np.zeros(selected.shape)
-            by_cell[selected] = _at_midpoints(space, pressure.value, selected)
-            with together(space.domain.comm):
-                if not np.isfinite(by_cell).all():
-                    raise InputError("its value must be a finite number on all its facets.")
-        dofs = space.at_facets(selected) > 0
-        values[dofs] = space.facet_mean(by_cell, selected)[dofs]
-        dirichlet |= dofs
-    return dirichlet, values
+    # The index of the condition that holds on each facet, or -1.
+    holders = np.full(space.element_data.owned, -1)
+    for index, condition in enumerate(conditions):
+        values[condition.dofs] = condition.values[condition.dofs]
+        holders[condition.dofs] = index
+    if len(conditions) > 1:
+        _warn_of_contradictions(space, conditions, holders, values)
+    return holders >= 0, values
+
+
+def _condition(space: CrouzeixRaviartSpace, pressure: FixedPressure, number: int) -> _Condition:
+    name = f"pressure {number}"
+    with located(name):
+        selected = _selected_facets(space, pressure)
+        by_cell = np.zeros(selected.shape)
+        by_cell[selected] = _at_midpoints(space, pressure.value, selected)
+        with together(space.domain.comm):
+            if not np.isfinite(by_cell).all():
+                raise InputError("its value must be a finite number on all its facets.")
+    if pressure.boundary is not None:
+        name += f" on '{pressure.boundary}'"
+    dofs = space.at_facets(selected) > 0
+    return _Condition(name, _value_text(pressure.value), dofs, space.facet_mean(by_cell, selected))
+
+
+def _warn_of_contradictions(
+    space: CrouzeixRaviartSpace, conditions: list[_Condition], holders: IntArray, values: FloatArray
+) -> None:
+    """Warn of each condition whose values a later one has replaced by others."""
+    comm = space.domain.comm
+    tolerance = SAME_PRESSURE_TOLERANCE * largest(comm, np.abs(values))
+    for earlier in conditions:
+        is_replaced = earlier.dofs & (np.abs(earlier.values - values) > tolerance)
+        if not anywhere(comm, is_replaced):
+            continue
+        later = conditions[int(largest(comm, holders[is_replaced]))]
+        # The message does not depend on the mesh, so that a refinement does not repeat it.
+        log_once(
+            comm,
+            f"The {earlier.name} and the {later.name} give different values to the same facets: "
+            f"{earlier.value_text} and {later.value_text}. The later one holds there. Keep only "
+            "one of them on those facets.",
+        )
+
+
+def _value_text(value: object) -> str:
+    if (number := as_number(value)) is not None:
+        return f"{number:.15g}"
+    return repr(value) if isinstance(value, str) else "a function"
 
 
 def boundary_facets(space: CrouzeixRaviartSpace, name: str | int) -> BoolArray:

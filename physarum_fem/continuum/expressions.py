@@ -16,7 +16,7 @@ from physarum_fem.base.parallel import anywhere, largest
 from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.errors import InputError, StackError
 from physarum_fem.meshing.domain import Domain
-from physarum_fem.meshing.quadrature import Means, Quadrature
+from physarum_fem.meshing.quadrature import Means, Quadrature, UniformIntegrand
 
 # The degree of the Gauss-Jacobi rule that averages a UFL expression, with three points along each
 # axis. Its weights are positive, so a positive expression has a positive mean.
@@ -39,7 +39,7 @@ def cell_means(domain: Domain, field: Any, cells: IntArray) -> Means:
     def sample(points: FloatArray, rows: IntArray) -> FloatArray:
         return _evaluate_function(field, points.T, cells[rows])
 
-    return Quadrature(domain.comm, domain.corners[cells], sample).nonadaptive_means()
+    return Quadrature(domain.comm, domain.corners[cells], sample, cells=cells).nonadaptive_means()
 
 
 def facet_values(domain: Domain, field: Any, selected: BoolArray) -> FloatArray:
@@ -73,7 +73,15 @@ def _expression_means(domain: Domain, expression: Any, cells: IntArray) -> Means
     scale = largest(domain.comm, np.abs(values))
     varies = np.ptp(values, axis=1) > UFL_CONSTANT_TOLERANCE * scale
     means = values @ (weights / weights.sum())
-    return Means(means, exact=not anywhere(domain.comm, varies), sampled=True)
+    if not anywhere(domain.comm, varies):
+        return Means(means, exact=True, sampled=True)
+
+    def sample(barycentric: FloatArray) -> FloatArray:
+        return _evaluate_expression(domain, expression, barycentric[:, 1:], cells)
+
+    may_jump = ufl.algorithms.analysis.has_type(expression, ufl.classes.Condition)
+    integrand = UniformIntegrand(cells, sample, may_jump)
+    return Means(means, exact=False, sampled=True, integrands=(integrand,))
 
 
 def _evaluate_function(function: Any, points: FloatArray, cells: IntArray) -> FloatArray:

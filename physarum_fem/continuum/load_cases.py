@@ -13,12 +13,13 @@ import numpy as np
 from scipy.sparse import csc_array, hstack
 
 from physarum_fem.base import limits
-from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.identity import Identity
 from physarum_fem.base.parallel import largest, on_root, together, total
 from physarum_fem.continuum.load_vector import MeshSourceTerm
 from physarum_fem.continuum.sources import BoundarySource, DensitySource, PointSource, Source
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
+from physarum_fem.discrete.imbalance import QuadratureErrors
 from physarum_fem.discrete.load_cases import Deviations, Patterns
 from physarum_fem.errors import InputError, not_negative
 from physarum_fem.inputs.converters import instance, is_path, listed, point
@@ -76,6 +77,11 @@ class MeshPatterns:
         self._space = space
         self._source_term = source_term
         self.varies = source_term.varies
+        self.density_varies = source_term.density_varies
+        self.is_inexact = source_term.is_inexact
+
+    def quadrature_errors(self, time: float, components: IntArray) -> dict[int, QuadratureErrors]:
+        return self._source_term.quadrature_errors(time, components)
 
     def patterns(self, time: float) -> Patterns:
         space = self._space

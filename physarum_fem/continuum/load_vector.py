@@ -11,22 +11,20 @@ from functools import cached_property
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
-from physarum_fem.base.parallel import anywhere, smallest, together, total
-from physarum_fem.continuum.coefficients import cell_values, unresolved_warning
-from physarum_fem.continuum.dirichlet import boundary_facets
+from physarum_fem.base.parallel import anywhere, smallest, summed, together, total
+from physarum_fem.continuum.distributed_sources import DistributedSourceTerm
 from physarum_fem.continuum.location import CONTAINMENT_TOLERANCE, locate, locate_periodic
-from physarum_fem.continuum.sources import BoundarySource, DensitySource, PointSource, Source
+from physarum_fem.continuum.sources import PointSource, Source
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.continuum.width import TubeWidth
 from physarum_fem.discrete import crouzeix_raviart
-from physarum_fem.errors import InputError, located, log_once, point_text
-from physarum_fem.inputs.converters import OnPlane
-from physarum_fem.inputs.functions import varies_in_time
+from physarum_fem.discrete.balance import lost_inflow_warning
+from physarum_fem.discrete.imbalance import QuadratureErrors
+from physarum_fem.errors import InputError, log_once, point_text
+from physarum_fem.inputs.converters import OnPlane, as_number
 from physarum_fem.inputs.geo.maps import in_range
-from physarum_fem.inputs.rasters.images import ImageField
 from physarum_fem.inputs.rates import Rates
 from physarum_fem.meshing.domain import required_coordinate_count
-from physarum_fem.meshing.quadrature import Means
 
 # A point source up to this fraction of a cell's diameter outside the mesh is moved onto it, since
 # it was meant for the curve or surface that the mesh approximates. A sphere lies about this far
@@ -37,12 +35,6 @@ MAX_SOURCE_PROJECTION_DISTANCE = 0.17
 MIN_REPORTED_PROJECTION_DISTANCE = 100 * CONTAINMENT_TOLERANCE
 # The coordinates of a source must be below this, so that a squared distance cannot overflow.
 MAX_SOURCE_COORDINATE = 1e150
-# A density counts as having both signs if the integral of its magnitude exceeds the magnitude of
-# its integral by this fraction. It is a round value, so that slight noise gives no warning.
-MIXED_SIGN_TOLERANCE = 1e-3
-# A density cannot be scaled to a rate if its integral is at most this fraction of the integral of
-# its magnitude. It is a round value. Such an integral may be nothing but quadrature error.
-MIN_NET_DENSITY_FRACTION = 1e-6
 
 
 class PointSourceTerm:
@@ -85,6 +77,19 @@ class PointSourceTerm:
         with together(self._space.domain.comm):
             rates = self.rates(time)
         return rates[self.location.points] * self.location.fractions
+
+    def on_facets(self, facets: BoolArray) -> IntArray:
+        """The indices of the sources that lie on some facets, given with shape (d + 1, cells)."""
+        location = self.location
+        # The barycentric coordinate of a vertex is zero on the opposite facet.
+        lies_on = facets[:, location.cells].T & (location.coordinates <= CONTAINMENT_TOLERANCE)
+        counts = np.bincount(location.points[lies_on.any(axis=1)], minlength=len(self.names))
+        return np.flatnonzero(summed(self._space.domain.comm, counts))
+
+    def may_flow(self, index: int) -> bool:
+        """Whether the rate of a source is ever other than zero. Not collective."""
+        source = self._sources[index]
+        return as_number(source.rate) != 0 or bool(source.deviation)
 
     def element_loads(self, strengths: FloatArray, shape_values: FloatArray) -> FloatArray:
         """The loads on the dofs of each cell, with shape (d + 1, cells). Not collective.
@@ -174,80 +179,6 @@ class PointSourceTerm:
         return point_text(rounded[:axes])
 
 
-class DistributedSourceTerm:
-    """One density on the cells, or one inflow through a boundary.
-
-    It is a profile in space. If the source states a rate, the profile is scaled to that integral.
-    """
-
-    def __init__(self, space: CrouzeixRaviartSpace, source: DensitySource | BoundarySource) -> None:
-        self._space = space
-        self.source = source
-        self.name = str(source.name)
-        self._rate = None if source.rate is None else Rates([source.rate], [self.name])
-        self._profile_varies = False
-        if isinstance(source, DensitySource):
-            with located(self.name):
-                self._profile_varies = varies_in_time(source.density)
-        self.varies = self._profile_varies or (self._rate is not None and self._rate.varies)
-        self._has_warned_of_resolution = False
-        self._has_warned_of_signs = False
-        self._first_profile = self._profile(0.0)
-
-    def values(self, time: float) -> Means:
-        """The density with shape (cells,), or a boundary's inflow with shape (d + 1, cells)."""
-        profile = self._profile(time) if self._profile_varies else self._first_profile
-        if self._rate is None:
-            return profile
-        comm = self._space.domain.comm
-        with together(comm):
-            rate = self._rate(time)[0]
-        inflows = profile.means * self._space.volumes if profile.means.ndim == 1 else profile.means
-        net = total(comm, inflows)
-        gross = total(comm, np.abs(inflows))
-        if not abs(net) > MIN_NET_DENSITY_FRACTION * gross:
-            cause = "sums to zero" if gross else "is zero on the whole mesh"
-            raise InputError(f"{self.name} {cause}, so it cannot be scaled to a rate.")
-        self._warn_of_mixed_signs(rate, net, gross)
-        return profile._replace(means=profile.means * (rate / net))
-
-    def loads(self, time: float) -> FloatArray:
-        """The element loads, with shape (d + 1, cells)."""
-        space = self._space
-        values = self.values(time).means
-        if isinstance(self.source, BoundarySource):
-            # The load of a facet's own dof is the inflow through that facet.
-            return values
-        return crouzeix_raviart.constant_loads(values * space.volumes, space.domain.dimension)
-
-    def _profile(self, time: float) -> Means:
-        space = self._space
-        source = self.source
-        with located(self.name):
-            if isinstance(source, BoundarySource):
-                areas = space.facet_areas(boundary_facets(space, source.boundary))
-                # The cells at an interior facet share its area.
-                return Means(areas / space.at_cells(space.cells_at_facet), exact=False)
-            within = None if source.region is None else space.domain.region(source.region)
-            values = cell_values(space.domain, source.density, time, within)
-        if values.is_unresolved and not self._has_warned_of_resolution:
-            self._has_warned_of_resolution = True
-            log_once(space.domain.comm, unresolved_warning(f"The density of {self.name}", values))
-        return values
-
-    def _warn_of_mixed_signs(self, rate: float, net: float, gross: float) -> None:
-        """Warn once of a density with both signs, if it is a picture or the rate flips its sign."""
-        has_both_signs = gross > (1 + MIXED_SIGN_TOLERANCE) * abs(net)
-        is_picture = isinstance(getattr(self.source, "density", None), ImageField)
-        if has_both_signs and (is_picture or rate * net < 0) and not self._has_warned_of_signs:
-            self._has_warned_of_signs = True
-            log_once(
-                self._space.domain.comm,
-                f"The density of {self.name} has negative values beside positive ones. Its sum, "
-                f"{net:.6g}, is scaled to the rate, so it is a source in part and a sink in part.",
-            )
-
-
 class MeshSourceTerm:
     """All the sources of a problem, as a `SourceTerm`.
 
@@ -256,6 +187,8 @@ class MeshSourceTerm:
         points: the Dirac sources.
         distributed: the densities and the boundary sources.
         varies: whether any source depends on time.
+        density_varies: whether the profile of any density does.
+        is_inexact: whether the integral of any density is not known exactly.
     """
 
     def __init__(
@@ -268,6 +201,8 @@ class MeshSourceTerm:
         self.points = PointSourceTerm(space, point_sources)
         self.distributed = [DistributedSourceTerm(space, source) for source in others]
         self.varies = self.points.rates.varies or any(term.varies for term in self.distributed)
+        self.density_varies = any(term.profile_varies for term in self.distributed)
+        self.is_inexact = any(term.is_inexact for term in self.distributed)
 
     def loads(self, time: float) -> FloatArray:
         """The load vectors of the sources and of the sinks, with shape (2, facets)."""
@@ -321,6 +256,14 @@ class MeshSourceTerm:
             rates = np.abs(self.points.rates(0.0))
         return np.append(rates, [total(comm, np.abs(term.loads(0.0))) for term in self.distributed])
 
+    def quadrature_errors(self, time: float, components: IntArray) -> dict[int, QuadratureErrors]:
+        of_cells = self._space.at_cells(components)[0]
+        return {
+            number: errors
+            for number, term in enumerate(self.distributed, len(self.points.names))
+            if (errors := term.quadrature_errors(time, of_cells)) is not None
+        }
+
     def describe(self, nodes: BoolArray, sign: int) -> str:
         comm = self._space.domain.comm
         cells = self._space.at_cells(nodes)[0]
@@ -333,6 +276,19 @@ class MeshSourceTerm:
             if anywhere(comm, sign * term.loads(0.0)[:, cells] > 0):
                 return term.name
         return "a source"
+
+    def warn_of_sources_on(self, dirichlet: BoolArray) -> None:
+        """Warn of the point sources and boundary sources that lie on these Dirichlet facets."""
+        comm = self._space.domain.comm
+        if not anywhere(comm, dirichlet):
+            return
+        facets = self._space.at_cells(dirichlet)
+        points = self.points
+        lost = [index for index in points.on_facets(facets).tolist() if points.may_flow(index)]
+        if lost:
+            log_once(comm, lost_inflow_warning(points.describe(lost[0]), len(lost) - 1))
+        for term in self.distributed:
+            term.warn_if_on(facets)
 
     def _assemble(self, time: float, distributed: list[DistributedSourceTerm]) -> FloatArray:
         strengths = self.points.strengths(time)

@@ -218,6 +218,10 @@ class MeshState(State[Problem]):
         (2,)
     """
 
+    def __init__(self, problem: Problem, flow: Solution, workspace: Workspace) -> None:
+        super().__init__(problem, flow, workspace)
+        self._workspace = workspace
+
     @cached_property
     def conductance(self) -> "dolfinx.fem.Function[Any]":
         """The conductance D in DG0. In the orthotropic model it is a vector, with D by axis."""
@@ -264,6 +268,11 @@ class MeshState(State[Problem]):
             return _initial_conductance(space, function)
 
 
+def workspace_of(state: MeshState) -> Workspace:
+    """The workspace of the run that gave a state, for further solves that belong to that run."""
+    return state._workspace  # noqa: SLF001
+
+
 def _build_space(problem: Problem) -> tuple[CrouzeixRaviartSpace, Features]:
     """The finite-element space, and the checked features that are known before the sources."""
     domain = problem.domain
@@ -305,6 +314,7 @@ def _discretise(
     sources, combinations = sources_and_combinations(problem.domain, problem.sources, problem.loads)
     source_term = MeshSourceTerm(space, sources, tube_width)
     dirichlet, dirichlet_values = dirichlet_data(space, problem.pressures)
+    source_term.warn_of_sources_on(dirichlet)
     balance = Balance(space.element_data, source_term, dirichlet, leaks=problem.leak is not None)
     patterns = MeshPatterns(space, source_term)
     load_cases = balance.load_cases(patterns, combinations, dirichlet_values)

@@ -114,8 +114,8 @@ class BoundarySource:
 class FixedPressure:
     """A Dirichlet condition: the pressure on a part of the boundary, which flow may then cross.
 
-    Give exactly one of `boundary` and `where`. If two conditions share a facet, the later one
-    holds there. Each argument is an attribute of the same name.
+    Give exactly one of `boundary` and `where`. If two conditions give one facet different values,
+    the later one holds there, with a warning. Each argument is an attribute of the same name.
 
     Args:
         value: the pressure, as a number, an expression in x, y and z, a function of points with

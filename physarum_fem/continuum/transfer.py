@@ -9,6 +9,7 @@ from typing import Any
 
 from physarum_fem.base.identity import Identity
 from physarum_fem.continuum.coefficients import Coefficient, cell_values, is_tied_to_mesh
+from physarum_fem.continuum.distributed_sources import InheritedDensitySource, cell_density
 from physarum_fem.continuum.load_cases import transfer_load
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.sources import DensitySource, PointSource, Source
@@ -18,6 +19,7 @@ from physarum_fem.discrete.system import Solution
 from physarum_fem.errors import InputError, each_once
 from physarum_fem.inputs.converters import as_number
 from physarum_fem.meshing.domain import Domain
+from physarum_fem.meshing.integrals import CellIntegrals
 from physarum_fem.meshing.refinement import Refinement
 from physarum_fem.state import discretisation_of, solution_of, warnings_of
 
@@ -82,7 +84,7 @@ class _ArgumentTransfer:
         self._resample = resample
         self._onto = onto
         # Load cases recognise a common density by its identity, so each is transferred only once.
-        self._densities: dict[tuple[Identity, str | int | None], Any] = {}
+        self._densities: dict[tuple[Identity, str | int | None], DensitySource] = {}
 
     def arguments(self) -> dict[str, Any]:
         """The transferred arguments of `Problem`, by name."""
@@ -100,9 +102,8 @@ class _ArgumentTransfer:
         arguments["sources"] = [self._source(source) for source in problem.sources]
         return arguments
 
-    def _coefficient(
-        self, coefficient: Coefficient, time: float | None = None, region: str | int | None = None
-    ) -> Any:
+    def _inheriting_refinement(self, coefficient: Coefficient) -> Refinement | None:
+        """The refinement, if its cells inherit the means of this coefficient, or else None."""
         domain = self._problem.domain
         is_tied = is_tied_to_mesh(coefficient)
         if is_tied and self._onto is not None and self._onto.mesh is not domain.mesh:
@@ -110,12 +111,26 @@ class _ArgumentTransfer:
                 "the problem has an array, a Function or UFL, which belongs to its own mesh. "
                 "Give a formula, or a list of problems."
             )
-        if (number := as_number(coefficient)) is not None:
-            return number
-        if self._refinement is None or (self._resample and not is_tied):
-            return coefficient
-        within = None if region is None else domain.region(region)
-        return self._refinement.inherit(cell_values(domain, coefficient, time, within).means)
+        is_kept = as_number(coefficient) is not None or (self._resample and not is_tied)
+        return None if is_kept else self._refinement
+
+    def _coefficient(self, coefficient: Coefficient) -> Any:
+        if (refinement := self._inheriting_refinement(coefficient)) is not None:
+            return refinement.inherit(cell_values(self._problem.domain, coefficient).means)
+        number = as_number(coefficient)
+        return coefficient if number is None else number
+
+    def _density(self, source: DensitySource) -> DensitySource:
+        """The density of a source on the new mesh. The rate and the name do not count."""
+        refinement = self._inheriting_refinement(source.density)
+        if refinement is None:
+            return replace(source, density=self._coefficient(source.density))
+        density = cell_density(self._problem.domain, source, 0.0)
+        means = refinement.inherit(density.values.means)
+        if density.values.exact:
+            return DensitySource(means, region=source.region)
+        integrals = CellIntegrals(*map(refinement.inherit, density.integrals))
+        return InheritedDensitySource(means, region=source.region, integrals=integrals)
 
     def _initial(self) -> Any:
         """The initial conductance, which is a vector Function in some orthotropic problems."""
@@ -131,8 +146,8 @@ class _ArgumentTransfer:
         if isinstance(source, DensitySource):
             key = (Identity(source.density), source.region)
             if key not in self._densities:
-                self._densities[key] = self._coefficient(source.density, 0.0, source.region)
-            return replace(source, density=self._densities[key])
+                self._densities[key] = self._density(source)
+            return replace(self._densities[key], rate=source.rate, name=source.name)
         if isinstance(source, PointSource) and self._onto is None:
             # A source that was moved onto the mesh keeps that position on every refinement.
             points = self._discretisation.source_term.points

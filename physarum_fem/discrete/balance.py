@@ -2,12 +2,13 @@
 
 A connected component without a fixed pressure is a pure Neumann problem, and is called floating.
 It has a solution only if its sources and sinks sum to zero. A small imbalance is removed by scaling
-the sinks, and a large one is refused. The pressure of a floating component is defined only up to a
-constant, so one node in it is pinned to zero.
+the sinks, and a large one is refused, as `physarum_fem.discrete.imbalance` decides. The pressure of
+a floating component is defined only up to a constant, so one node in it is pinned to zero.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
@@ -15,17 +16,24 @@ import numpy as np
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.parallel import anywhere, largest, smallest, summed
 from physarum_fem.discrete.element_data import ElementData
-from physarum_fem.discrete.load_cases import (
+from physarum_fem.discrete.imbalance import (
     IMBALANCE_ROUNDING,
+    Imbalance,
+    ImbalanceTest,
+    InexactSources,
+    QuadratureErrors,
+    imbalance_text,
+    scaling_of_sinks,
+)
+from physarum_fem.discrete.load_cases import (
     LOAD_CANCELLATION_TOLERANCE,
-    TOLERATED_IMBALANCE,
     Deviations,
     LoadCases,
     SeparableSourceTerm,
 )
 from physarum_fem.discrete.pinned_dofs import component_maxima, thickest_nodes
 from physarum_fem.discrete.system import System
-from physarum_fem.errors import InputError, log_once
+from physarum_fem.errors import InputError, counted, log_once
 from physarum_fem.model.law import Law
 from physarum_fem.model.load_combinations import LoadCombinations
 
@@ -37,10 +45,8 @@ EQUAL_PRESSURE_TOLERANCE = 1e-15
 NEGLIGIBLE_RATE_FRACTION = 1e-10
 
 
-class SourceTerm(Protocol):
+class SourceTerm(InexactSources, Protocol):
     """The sources of a problem, as load vectors. All methods are collective."""
-
-    varies: bool
 
     def loads(self, time: float) -> FloatArray:
         """The load vectors of the sources and of the sinks, with shape (2, owned nodes)."""
@@ -58,6 +64,8 @@ class SteadySourceTerm:
     def __init__(self, loads: FloatArray) -> None:
         self._loads = loads
         self.varies = False
+        self.density_varies = False
+        self.is_inexact = False
 
     def loads(self, time: float) -> FloatArray:
         return self._loads
@@ -67,6 +75,19 @@ class SteadySourceTerm:
 
     def sizes(self) -> FloatArray:
         return np.empty(0)
+
+    def quadrature_errors(self, time: float, components: IntArray) -> dict[int, QuadratureErrors]:
+        return {}
+
+
+def lost_inflow_warning(subject: str, other_count: int = 0) -> str:
+    """The warning for a source that lies on a fixed pressure, and perhaps for further ones."""
+    others = f" The same holds for {counted(other_count, 'more source')}." if other_count else ""
+    return (
+        f"{subject[0].upper()}{subject[1:]} lies on a fixed pressure. That pressure decides the "
+        f"flow there, so the stated rate is not imposed.{others} Give each place either a rate or "
+        "a pressure."
+    )
 
 
 class Balance:
@@ -94,6 +115,11 @@ class Balance:
         self.count, self._labels = element_data.components
         self._floating = (self._sums(dirichlet) == 0) & (not leaks)
         self._warned = False
+
+    @property
+    def floating(self) -> BoolArray:
+        """Whether each component is floating. Not collective."""
+        return self._floating
 
     def totals(self, time: float = 0.0) -> FloatArray:
         """The unscaled inflow and outflow of each component, with shape (2, components)."""
@@ -211,28 +237,32 @@ class Balance:
         return np.stack([self._sums(loads[0]), -self._sums(loads[1])]) + 0.0
 
     def _scales(self, loads: FloatArray, time: float) -> FloatArray:
-        inflow, outflow = self._totals(loads)
-        excess = np.abs(inflow - outflow) * self._floating
-        wrong = np.flatnonzero(excess > (TOLERATED_IMBALANCE + IMBALANCE_ROUNDING) * inflow)
-        if len(wrong):
+        flows = self._totals(loads)
+        imbalance = self._test.verdict(flows, self._floating, lambda: self._quadrature_errors(time))
+        if imbalance.is_refused.any():
             when = f" at t = {time:.6g}" if self._source_term.varies else ""
-            raise InputError(self._imbalance_message(wrong, inflow, outflow, when))
-        if (excess > IMBALANCE_ROUNDING * inflow).any() and not self._warned:
+            raise InputError(self._imbalance_message(imbalance, when))
+        if not self._warned and (warning := imbalance.warning()) is not None:
             self._warned = True
-            fraction = np.max(excess / np.where(inflow > 0, inflow, 1.0))
-            message = f"Sources and sinks differ by {100 * fraction:.2g}%; the sinks were scaled."
-            log_once(self.element_data.comm, message)
-        scales = np.where(excess > 0, inflow / np.where(outflow > 0, outflow, 1.0), 1.0)
-        return scales[self._labels]
+            _, clause = warning
+            log_once(self.element_data.comm, clause.capitalize())
+        return scaling_of_sinks(flows, self._floating)[self._labels]
 
-    def _imbalance_message(
-        self, wrong: IntArray, inflow: FloatArray, outflow: FloatArray, when: str
-    ) -> str:
-        worst = wrong[np.argmin(inflow[wrong])]
+    @cached_property
+    def _test(self) -> ImbalanceTest:
+        return ImbalanceTest(self._source_term)
+
+    def _quadrature_errors(self, time: float) -> QuadratureErrors:
+        of_sources = self._source_term.quadrature_errors(time, self._labels)
+        return reduce(QuadratureErrors.plus, of_sources.values(), QuadratureErrors.none(self.count))
+
+    def _imbalance_message(self, imbalance: Imbalance, when: str) -> str:
+        wrong = np.flatnonzero(imbalance.is_refused)
+        worst = wrong[np.argmin(imbalance.inflow[wrong])]
         nodes = self._labels == worst
-        gives = inflow[worst]
-        takes = outflow[worst]
-        if gives == 0 and inflow.any():
+        gives = imbalance.inflow[worst]
+        takes = imbalance.outflow[worst]
+        if gives == 0 and imbalance.inflow.any():
             sink = self._source_term.describe(nodes, -1)
             return (
                 f"no path reaches {sink} from any source{when}: it lies in a separate part. "
@@ -242,10 +272,7 @@ class Balance:
         if self.count > 1:
             source = self._source_term.describe(nodes, 1 if gives else -1)
             where = f" in the part that holds {source}"
-        return (
-            f"the sources do not balance{where}{when}: {gives:.6g} flows in and {takes:.6g} out. "
-            "Make the rates sum to zero, or fix a pressure."
-        )
+        return f"the sources do not balance{where}{when}: {imbalance_text(gives, takes)}"
 
     def _sums(self, values: np.ndarray) -> FloatArray:
         local = np.bincount(self._labels, values, minlength=self.count).astype(float)

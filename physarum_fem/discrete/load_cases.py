@@ -7,6 +7,7 @@ independent normal deviations. `physarum_fem.model.load_combinations` explains t
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,14 +16,18 @@ from scipy.sparse import coo_array, csc_array, csr_array, diags_array, eye_array
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.parallel import summed
 from physarum_fem.discrete.element_data import ElementData
+from physarum_fem.discrete.imbalance import (
+    TOLERATED_IMBALANCE,
+    Imbalance,
+    ImbalanceTest,
+    InexactSources,
+    QuadratureErrors,
+    imbalance_text,
+    scaling_of_sinks,
+)
 from physarum_fem.errors import InputError, log_once
 from physarum_fem.model.load_combinations import LoadCombinations, LoadModes
 
-# An imbalance of the sources up to this fraction of the inflow is attributed to the mesh, or to
-# rates that the user has rounded. The sinks are then scaled, with a warning. It is a round value.
-TOLERATED_IMBALANCE = 0.01
-# An imbalance up to this fraction is the rounding error of a long sum, and gets no warning.
-IMBALANCE_ROUNDING = 1e-10
 # Loads that cancel leave rounding errors, which must not count as a flow. A sum below this fraction
 # of its terms is set to zero. It is some hundreds of times the machine epsilon.
 LOAD_CANCELLATION_TOLERANCE = 1e-13
@@ -49,10 +54,8 @@ class Patterns(NamedTuple):
     amounts: FloatArray
 
 
-class SeparableSourceTerm(Protocol):
+class SeparableSourceTerm(InexactSources, Protocol):
     """A source term that can give the load vector of each source separately."""
-
-    varies: bool
 
     def patterns(self, time: float) -> Patterns:
         """The sources at a time. Collective."""
@@ -232,9 +235,8 @@ class LoadCases:
                 self._loads, inflows, sources, amounts * totals, totals, components
             )
         combinations = self._loads
-        when = f" at t = {time:.6g}" if self._source_term.varies else ""
         loads = diags_array(amounts * totals) @ csr_array(combinations.multiples)[sources]
-        loads = self._balanced(loads, components, lambda load: combinations.name(load) + when)
+        loads = self._balanced(loads, components, combinations, time)
         used = np.flatnonzero(combinations.weights)
         loads = loads[:, used]
         weights = combinations.weights[used]
@@ -273,40 +275,59 @@ class LoadCases:
         return inflows, patterns.sources[old], patterns.amounts[old], totals, components
 
     def _balanced(
-        self, loads: csr_array, components: IntArray, name: Callable[[int], str]
+        self, loads: csr_array, components: IntArray, combinations: LoadCombinations, time: float
     ) -> csc_array:
-        """Loads whose sinks are scaled to match their sources in each floating component."""
+        """Loads whose sinks are scaled to match their sources in each floating component.
+
+        A group is the part of one load case that lies in one component.
+        """
         entries = coo_array(loads)
         count = len(self._floating)
         keys = entries.col.astype(np.int64) * count + components[entries.row]
         keys, group = np.unique(keys, return_inverse=True)
-        inflow, outflow = (np.bincount(group, np.maximum(s * entries.data, 0)) for s in (1, -1))
-        excess = np.abs(inflow - outflow) * self._floating[keys % count]
-        wrong = np.flatnonzero(excess > (TOLERATED_IMBALANCE + IMBALANCE_ROUNDING) * inflow)
-        if len(wrong):
-            load = keys[wrong[0]] // count
-            gives, takes = (flow[keys // count == load].sum() for flow in (inflow, outflow))
-            if abs(gives - takes) <= TOLERATED_IMBALANCE * gives:
+        cases, group_components = np.divmod(keys, count)
+        flows = np.stack([np.bincount(group, np.maximum(s * entries.data, 0)) for s in (1, -1)])
+        floating = self._floating[group_components]
+
+        def errors() -> QuadratureErrors:
+            labels = self._element_data.components[1]
+            multiples = csr_array(combinations.multiples)
+            sums = QuadratureErrors.none(len(keys))
+            for source, own in self._source_term.quadrature_errors(time, labels).items():
+                factors = multiples[[source]].toarray()[0, cases]
+                sums = sums.plus(own.at(group_components).times(factors))
+            return sums
+
+        when = f" at t = {time:.6g}" if self._source_term.varies else ""
+        imbalance = self._test.verdict(flows, floating, errors)
+        self._report(imbalance, cases, lambda case: combinations.name(case) + when)
+        scales = scaling_of_sinks(flows, floating)
+        entries.data = np.where(entries.data < 0, scales[group], 1.0) * entries.data
+        return csc_array(entries)
+
+    def _report(self, imbalance: Imbalance, cases: IntArray, name: Callable[[int], str]) -> None:
+        """Refuse a large imbalance, and warn once of a small one. `cases` is by group."""
+        if imbalance.is_refused.any():
+            first = imbalance.is_refused.argmax()
+            case = cases[first]
+            gives = imbalance.inflow[cases == case].sum()
+            takes = imbalance.outflow[cases == case].sum()
+            if imbalance.is_reported[first] and abs(gives - takes) <= TOLERATED_IMBALANCE * gives:
                 raise InputError(
-                    f"{name(load)}: no path joins some of its sources to its sinks, as they lie "
+                    f"{name(case)}: no path joins some of its sources to its sinks, as they lie "
                     "in separate parts. Move them, or connect the parts."
                 )
             raise InputError(
-                f"{name(load)}: the sources do not balance: {gives:.6g} flows in and {takes:.6g} "
-                "out. Make the rates sum to zero, or fix a pressure."
+                f"{name(case)}: the sources do not balance: {imbalance_text(gives, takes)}"
             )
-        off = np.flatnonzero(excess > IMBALANCE_ROUNDING * inflow)
-        if len(off) and not self._warned:
+        if not self._warned and (warning := imbalance.warning()) is not None:
             self._warned = True
-            worst = off[np.argmax(excess[off] / inflow[off])]
-            log_once(
-                self._element_data.comm,
-                f"In {name(keys[worst] // count)} sources and sinks differ by "
-                f"{100 * excess[worst] / inflow[worst]:.2g}%; the sinks were scaled.",
-            )
-        scales = np.where(excess > 0, inflow / np.where(outflow > 0, outflow, 1.0), 1.0)
-        entries.data = np.where(entries.data < 0, scales[group], 1.0) * entries.data
-        return csc_array(entries)
+            worst, clause = warning
+            log_once(self._element_data.comm, f"In {name(cases[worst])} {clause}")
+
+    @cached_property
+    def _test(self) -> ImbalanceTest:
+        return ImbalanceTest(self._source_term)
 
     def _fluctuating(
         self,

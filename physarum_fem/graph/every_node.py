@@ -7,9 +7,9 @@ from itertools import compress
 import numpy as np
 
 from physarum_fem.errors import InputError
+from physarum_fem.graph.densities import Density, nodal_inflow
 from physarum_fem.graph.discretisation import edge_element_data
 from physarum_fem.graph.graph import Graph
-from physarum_fem.graph.load_vector import Density, nodal_inflow
 from physarum_fem.inputs.rates import Rate, Rates
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.discrete.load_cases import Deviations
 from physarum_fem.errors import InputError, located
+from physarum_fem.graph.densities import Density
 from physarum_fem.graph.graph import Graph
-from physarum_fem.graph.load_vector import Density, GraphSourceTerm, source_term_of
+from physarum_fem.graph.load_vector import GraphSourceTerm, source_term_of
 from physarum_fem.inputs.loads import Load
 from physarum_fem.inputs.rates import Rate
 from physarum_fem.model.load_combinations import LoadCombinations
@@ -89,12 +90,14 @@ class NamedForcing(NamedTuple):
         """Whether each node has a fixed pressure, and that pressure or zero. Both are (nodes,)."""
         is_dirichlet = np.zeros(len(graph.nodes), dtype=bool)
         values = np.zeros(len(graph.nodes))
+        names: dict[int, Any] = {}
         for node, value in self.pressures.items():
             with located("pressures"):
                 index = graph.index(node)
+            first_name = names.setdefault(index, node)
             if is_dirichlet[index] and values[index] != value:
                 raise InputError(
-                    f"'{node}' is one node with another of the named nodes, but their fixed "
+                    f"'{node}' is one node with another, '{first_name}', but their fixed "
                     f"pressures differ: {value:g} and {values[index]:g}. Keep only one of them."
                 )
             is_dirichlet[index] = True

@@ -205,7 +205,8 @@ class Graph(Shown):
                 `radius`. Its nodes may have a `rate`, and a position. A position is given as `pos`,
                 or as `x`, `y` and `z`, or as `lon` and `lat`.
             length: the attribute that holds the length of an edge. An edge without this attribute
-                is as long as the distance between its ends.
+                is as long as the distance between its ends. That gives a warning, unless the name
+                is "length" and no edge has it.
             merge_pairs: as for `read_graph`.
 
         Returns:
@@ -427,6 +428,17 @@ def graph_of_checked_edges(
 def radii_name(graph: Graph) -> str:
     """What messages call the radii of a graph, with the name of the file that they came from."""
     return str(vars(graph).get("_radii", "The edges' radius"))
+
+
+def with_cells(graph: Graph, cells: IntArray) -> Graph:
+    """The same graph, which stores the simplices that fill its domain as indices of its nodes."""
+    vars(graph)["_cells"] = cells
+    return graph
+
+
+def cells_of(graph: Graph) -> IntArray | None:
+    """The simplices that `with_cells` stored with a graph, with shape (cells, corners), if any."""
+    return vars(graph).get("_cells")
 
 
 def origin_of(graph: Graph) -> GraphOrigin | None:

@@ -1,29 +1,35 @@
 """The source term of a problem on a graph, under one load case or several."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_array, hstack
+from mpi4py import MPI
+from scipy.sparse import csc_array, csr_array, diags_array, hstack
 
 from physarum_fem.base import limits
-from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.identity import Identity
+from physarum_fem.discrete.balance import Balance, lost_inflow_warning
+from physarum_fem.discrete.imbalance import TOLERATED_IMBALANCE, QuadratureErrors
 from physarum_fem.discrete.load_cases import Deviations, Patterns
-from physarum_fem.errors import InputError, located, not_negative
+from physarum_fem.errors import InputError, located, log_once, not_negative
+from physarum_fem.graph.densities import (
+    Density,
+    SampledDensity,
+    integrated,
+    nodal_inflow,
+    sampling_errors,
+)
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.node_values import site_frame_of
-from physarum_fem.graph.sampling import check_density
-from physarum_fem.inputs.converters import is_list
-from physarum_fem.inputs.functions import field_of
+from physarum_fem.inputs.converters import as_number, is_list
 from physarum_fem.inputs.loads import Load, SourceCatalogue, combinations_of, single_load
 from physarum_fem.inputs.rates import Rate, Rates
 from physarum_fem.inputs.tables.sites import Site
 from physarum_fem.inputs.tables.trips import Trips, read_trips
 from physarum_fem.model.load_combinations import LoadCombinations
-
-type Density = str | Callable[[FloatArray], Any]
 
 
 class NodeSource(NamedTuple):
@@ -42,6 +48,7 @@ class GraphSourceTerm:
         graph: the graph.
         sources: the point sources, whose rates may vary in time.
         density_inflows: for each source density, its steady inflow with shape (nodes,).
+        formulas: those densities as they were stated, if that is known.
 
     Attributes:
         sites: the index of the node of each point source.
@@ -50,14 +57,27 @@ class GraphSourceTerm:
         varies: whether any rate depends on time.
     """
 
+    density_varies = False
+    # Older pickles lack these attributes.
+    is_inexact = False
+    _formulas: Sequence[Density] = ()
+    _errors: dict[int, QuadratureErrors] | None = None
+
     def __init__(
-        self, graph: Graph, sources: Sequence[NodeSource], density_inflows: Sequence[FloatArray]
+        self,
+        graph: Graph,
+        sources: Sequence[NodeSource],
+        density_inflows: Sequence[FloatArray],
+        formulas: Sequence[Density] = (),
     ) -> None:
+        self._formulas = formulas
+        self.is_inexact = bool(formulas)
+        self._stated_rates = [source.rate for source in sources]
         self._graph = graph
         self._density_inflows = density_inflows
         self.sites = np.array([source.node for source in sources], dtype=np.int64)
         self.names = [f"the node '{graph.nodes[source.node]}'" for source in sources]
-        self.rates = Rates([source.rate for source in sources], self.names)
+        self.rates = Rates(self._stated_rates, self.names)
         self.varies = self.rates.varies
 
     def loads(self, time: float) -> FloatArray:
@@ -68,6 +88,74 @@ class GraphSourceTerm:
     def sizes(self) -> FloatArray:
         density_sizes = [np.abs(inflow).sum() for inflow in self._density_inflows]
         return np.append(np.abs(self.rates(0.0)), density_sizes)
+
+    def quadrature_errors(self, time: float, components: IntArray) -> dict[int, QuadratureErrors]:
+        if self._errors is None:
+            densities = map(SampledDensity, self._formulas, self._density_inflows)
+            self._errors = {
+                number: sampling_errors(self._graph, density, components)
+                for number, density in enumerate(densities, len(self.sites))
+            }
+        return self._errors
+
+    def with_integrated_densities(self) -> "GraphSourceTerm":
+        """The same sources, with the integrals of the densities in place of their nodal values."""
+        sampled = map(SampledDensity, self._formulas, self._density_inflows)
+        densities = [integrated(self._graph, density) for density in sampled]
+        sources = list(map(NodeSource, self.sites.tolist(), self._stated_rates))
+        return _source_term(self._graph, sources, densities)
+
+    def needs_integrals(
+        self, combinations: LoadCombinations | Deviations | None, balance: Balance
+    ) -> bool:
+        """Whether there is a density, and a floating component is far from balanced at t = 0."""
+        if not self._formulas:
+            return False
+        return bool((self._unbalanced(combinations, balance) & balance.floating).any())
+
+    def warn_of_sources_on(
+        self,
+        is_dirichlet: BoolArray,
+        combinations: LoadCombinations | Deviations | None,
+        balance: Balance,
+    ) -> None:
+        """Warn of the point sources at fixed pressures, unless their rates are met all the same.
+
+        They are met if the sources of a component balance, and it has only one fixed pressure.
+        """
+        is_lost = is_dirichlet[self.sites]
+        if not is_lost.any():
+            return
+        count, labels = balance.element_data.components
+        has_several_outlets = np.bincount(labels, is_dirichlet, count) > 1
+        is_lost &= (self._unbalanced(combinations, balance) | has_several_outlets)[
+            labels[self.sites]
+        ]
+        may_flow = np.array([as_number(rate) != 0 for rate in self._stated_rates])
+        if isinstance(combinations, Deviations):
+            may_flow |= combinations.values[: len(self.sites)] > 0
+        elif combinations is not None:
+            may_flow &= (abs(combinations.multiples) @ combinations.weights)[: len(self.sites)] > 0
+        lost = np.unique(self.sites[is_lost & may_flow])
+        if len(lost):
+            subject = f"the source at '{self._graph.nodes[lost[0]]}'"
+            log_once(MPI.COMM_WORLD, lost_inflow_warning(subject, len(lost) - 1))
+
+    def _unbalanced(
+        self, combinations: LoadCombinations | Deviations | None, balance: Balance
+    ) -> BoolArray:
+        """Whether each component is far from balanced at t = 0, in any load case."""
+        if not isinstance(combinations, LoadCombinations):
+            inflow, outflow = balance.totals()
+            return np.asarray(np.abs(inflow - outflow) > TOLERATED_IMBALANCE * inflow)
+        patterns = self.patterns(0.0)
+        count, labels = balance.element_data.components
+        nodes = np.arange(len(labels))
+        members = csr_array((np.ones(len(labels)), (labels, nodes)), (count, len(labels)))
+        sizes = members @ patterns.inflows
+        rates = diags_array(patterns.amounts) @ csr_array(combinations.multiples)[patterns.sources]
+        is_large = abs(sizes @ rates) > TOLERATED_IMBALANCE * (sizes @ rates.maximum(0))
+        return np.asarray(is_large.sum(axis=1) > 0)
 
     def describe(self, nodes: BoolArray, sign: int) -> str:
         # A node whose load has this sign is preferred to the other `nodes`.
@@ -117,7 +205,7 @@ def source_term_of(
     if loads:
         distinct, combinations = combinations_of(loads, _GraphCatalogue(graph), NodeSource)
         point_count = sum(isinstance(source, NodeSource) for source in distinct)
-        return GraphSourceTerm(graph, distinct[:point_count], distinct[point_count:]), combinations
+        return _source_term(graph, distinct[:point_count], distinct[point_count:]), combinations
 
     node_deviations = _deviations_by_index(graph, deviation)
     rates = graph.rates if sources is None else sources
@@ -125,13 +213,24 @@ def source_term_of(
         point_sources = [NodeSource(graph.index(node), rate) for node, rate in rates.items()]
     nodes_without_rate = node_deviations.keys() - {source.node for source in point_sources}
     point_sources += [NodeSource(node, 0.0) for node in sorted(nodes_without_rate)]
-    density_inflows = [] if density is None else [nodal_inflow(graph, density)]
-    source_term = GraphSourceTerm(graph, point_sources, density_inflows)
+    densities = [] if density is None else [_sampled(graph, density)]
+    source_term = _source_term(graph, point_sources, densities)
     if not any(node_deviations.values()):
         return source_term, None
     limits.LOADS.check("the problem", len(node_deviations))
     values = _deviations_of_sources(point_sources, node_deviations)
     return source_term, Deviations(values, source_term.names.__getitem__)
+
+
+def _source_term(
+    graph: Graph, sources: Sequence[NodeSource], densities: Sequence[SampledDensity]
+) -> GraphSourceTerm:
+    inflows = [density.inflow for density in densities]
+    return GraphSourceTerm(graph, sources, inflows, [density.formula for density in densities])
+
+
+def _sampled(graph: Graph, density: Density) -> SampledDensity:
+    return SampledDensity(density, nodal_inflow(graph, density))
 
 
 def _deviations_by_index(graph: Graph, deviation: Mapping[Any, float]) -> dict[int, float]:
@@ -161,21 +260,8 @@ def _deviations_of_sources(
     return values
 
 
-def nodal_inflow(graph: Graph, density: Density) -> FloatArray:
-    """The inflow at each node of a lattice: a density at the node, times the node's volume."""
-    if graph.positions is None or graph.volumes is None:
-        raise InputError("a density needs a lattice or a mesh's edges. Name nodes instead.")
-    with located("density"):
-        function = field_of(density, graph.chart)
-        inflow = function(graph.positions.T) * graph.volumes
-    if not np.isfinite(inflow).all():
-        raise InputError("the density must be a finite number at every node.")
-    check_density(graph.positions, graph.volumes, inflow / graph.volumes, function)
-    return np.asarray(inflow)
-
-
 class _GraphCatalogue(SourceCatalogue):
-    """The distinct sources of some loads on a graph: `NodeSource`s and inflows of densities."""
+    """The distinct sources of some loads on a graph: `NodeSource`s and `SampledDensity`s."""
 
     def __init__(self, graph: Graph) -> None:
         super().__init__(site_frame_of(graph))
@@ -188,7 +274,7 @@ class _GraphCatalogue(SourceCatalogue):
         density = load.density
         if density is not None:
             key = density if isinstance(density, str) else Identity(density)
-            terms.append(self.term(("density", key), 1, lambda _: nodal_inflow(graph, density)))
+            terms.append(self.term(("density", key), 1, lambda _: _sampled(graph, density)))
         return terms
 
     def site(self, site: Site, rate: Rate) -> tuple[int, float]:

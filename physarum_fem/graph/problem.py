@@ -13,14 +13,20 @@ from physarum_fem.discrete.balance import Balance
 from physarum_fem.discrete.classification import forcing_features
 from physarum_fem.discrete.system import Solution
 from physarum_fem.errors import each_once, located, log_once
+from physarum_fem.graph.densities import Density
 from physarum_fem.graph.discretisation import GraphDiscretisation, edge_element_data, leak_of
-from physarum_fem.graph.edge_values import EdgeValues, edge_midpoints, edge_values, on_edges
+from physarum_fem.graph.edge_values import (
+    EdgeValues,
+    edge_midpoints,
+    edge_values,
+    on_edges,
+    uses_radius,
+)
 from physarum_fem.graph.every_node import equal_rates
 from physarum_fem.graph.forcing import DiscreteForcing, NamedForcing
 from physarum_fem.graph.graph import Graph, radii_name
 from physarum_fem.graph.io.edge_lists import graph_of_table, read_graph
 from physarum_fem.graph.joining import variant_for_forcing, with_all_nodes
-from physarum_fem.graph.load_vector import Density
 from physarum_fem.graph.node_values import (
     by_node,
     node_values,
@@ -186,6 +192,10 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         element_data = edge_element_data(graph)
         has_leak = self.leak is not None
         balance = Balance(element_data, source_term, is_dirichlet, leaks=has_leak)
+        if source_term.needs_integrals(combinations, balance):
+            source_term = source_term.with_integrated_densities()
+            balance = Balance(element_data, source_term, is_dirichlet, leaks=has_leak)
+        source_term.warn_of_sources_on(is_dirichlet, combinations, balance)
         load_cases = balance.load_cases(source_term, combinations, dirichlet_values)
 
         averages_growth = average == "growth" and load_cases is not None
@@ -291,8 +301,7 @@ def _delta_and_initial(
     initial_values = on_edges(graph, "initial", initial)
 
     states_initial = initial is not None or "initial" in graph.edge_data
-    delta_is_formula = isinstance(delta, str) or callable(delta)
-    if "radius" in graph.edge_data and not (states_initial or delta_is_formula):
+    if "radius" in graph.edge_data and not (states_initial or uses_radius(delta)):
         advice = 'For Poiseuille flow, set initial = "radius^4".'
         log_once(MPI.COMM_WORLD, f"{radii_name(graph)} is not used. {advice}")
 

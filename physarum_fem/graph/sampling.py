@@ -15,7 +15,7 @@ from mpi4py import MPI
 from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.errors import counted, log_once
 from physarum_fem.inputs.expressions import Expression
-from physarum_fem.meshing.quadrature import DEFAULT_QUADRATURE_BUDGET, Quadrature
+from physarum_fem.meshing.quadrature import DEFAULT_QUADRATURE_BUDGET, Means, Quadrature
 
 type PointFunction = Callable[[FloatArray], Any]
 
@@ -39,10 +39,10 @@ def check_density(
     `positions` has the shape (nodes, 3). `volumes` and `values` have the shape (nodes,).
     """
     simplices, box_of_node = _boxes(positions)
-    simplex_means = _means(simplices.reshape(-1, *simplices.shape[2:]), density)
-    if simplex_means is None:
+    on_simplices = simplex_means(simplices.reshape(-1, *simplices.shape[2:]), density)
+    if on_simplices is None:
         return
-    true_means = simplex_means.reshape(len(simplices), -1).mean(axis=1)
+    true_means = on_simplices.means.reshape(len(simplices), -1).mean(axis=1)
     sampled_means = np.bincount(box_of_node, values * volumes) / np.bincount(box_of_node, volumes)
     error = np.abs(true_means - sampled_means).sum()
     if error > MAX_DENSITY_SAMPLING_ERROR * (np.abs(true_means) + np.abs(sampled_means)).sum():
@@ -51,6 +51,13 @@ def check_density(
             "The density has features finer than the lattice, which sees it only at its nodes. "
             "Use more divisions, or sources at nodes.",
         )
+
+
+def filled_box(positions: FloatArray) -> FloatArray:
+    """The corners of simplices that fill the boxes with nodes, with shape (simplices, corners,
+    3)."""
+    simplices, _ = _boxes(positions)
+    return simplices.reshape(-1, *simplices.shape[2:])
 
 
 def _boxes(positions: FloatArray) -> tuple[FloatArray, IntArray]:
@@ -69,7 +76,10 @@ def _boxes(positions: FloatArray) -> tuple[FloatArray, IntArray]:
     counts = np.maximum(extent // spacing, 1)
     sides = np.where(extent > 0, extent / counts, 1.0)
     grid_indices = np.minimum((positions - lower_corner) // sides, counts - 1)
-    boxes, box_of_node = np.unique(grid_indices, axis=0, return_inverse=True)
+    # Sorting one number for each node is far quicker than sorting the rows.
+    numbers = (grid_indices[:, 0] * counts[1] + grid_indices[:, 1]) * counts[2] + grid_indices[:, 2]
+    _, first_nodes, box_of_node = np.unique(numbers, return_index=True, return_inverse=True)
+    boxes = grid_indices[first_nodes]
     # Kuhn's triangulation of a box has one simplex for each order of the axes.
     unit_simplices = [
         np.cumsum([np.zeros(3), *order], axis=0) for order in itertools.permutations(axes)
@@ -82,9 +92,10 @@ def check_delta(ends: FloatArray, delta: PointFunction) -> None:
 
     `ends` has the positions of the ends, with shape (edges, 2, 3).
     """
-    means = _means(ends, delta)
-    if means is None:
+    on_edges = simplex_means(ends, delta)
+    if on_edges is None:
         return
+    means = on_edges.means
     with np.errstate(all="ignore"):
         sample_points = (ends[:, 0], ends[:, 1], ends.mean(axis=1))
         samples = [np.broadcast_to(delta(points.T), len(ends)) for points in sample_points]
@@ -99,7 +110,7 @@ def check_delta(ends: FloatArray, delta: PointFunction) -> None:
         )
 
 
-def _means(corners: FloatArray, function: PointFunction) -> FloatArray | None:
+def simplex_means(corners: FloatArray, function: PointFunction) -> Means | None:
     """The mean of a function on each simplex, given the corners with shape (simplices, corners, 3).
 
     The result is None if the function has values only at the points that the graph itself needs,
@@ -111,10 +122,7 @@ def _means(corners: FloatArray, function: PointFunction) -> FloatArray | None:
         return np.broadcast_to(function(x), x.shape[1:]).astype(float)
 
     with suppress(ValueError, IndexError), np.errstate(all="ignore"):
-        # The means only decide on a warning, so a part of the usual effort is enough.
-        return (
-            Quadrature(MPI.COMM_SELF, corners, sample, bounds)
-            .adaptive_means(DEFAULT_QUADRATURE_BUDGET // 4)
-            .means
-        )
+        # The means only decide on a message, so a part of the usual effort is enough.
+        quadrature = Quadrature(MPI.COMM_SELF, corners, sample, bounds, np.arange(len(corners)))
+        return quadrature.adaptive_means(DEFAULT_QUADRATURE_BUDGET // 4)
     return None

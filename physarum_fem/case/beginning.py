@@ -8,7 +8,7 @@ identity is the same. Since identities are stored, their keys and texts must nev
 import hashlib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from physarum_fem import capabilities
 from physarum_fem.base.parallel import on_root
@@ -16,11 +16,14 @@ from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.schema import MeshSection, Settings
 from physarum_fem.case.settings import flattened, is_file_entry, solve_options
 from physarum_fem.discrete.system import Solution
-from physarum_fem.errors import InputError, located
+from physarum_fem.errors import InputError, located, log_once
 from physarum_fem.inputs.text import check_readable
 from physarum_fem.output.checkpoint import Checkpoint
 from physarum_fem.solve import states
 from physarum_fem.state import Model, discretisation_of, features_of
+
+if TYPE_CHECKING:
+    from physarum_fem.meshing.domain import Domain
 
 # The sections of a case file that define the problem, and may not change when a run resumes.
 PROBLEM_SECTIONS = ("mesh", "graph", "model", "source", "load", "pressure")
@@ -74,12 +77,12 @@ def _begin_on_graph(case: Case, checkpoint: Checkpoint | None) -> Beginning:
 
 
 def _begin_on_new_mesh(case: Case, section: MeshSection) -> Beginning:
-    from physarum_fem.case.mesh_problems import base_domain, fingerprint, mesh_problem
+    from physarum_fem.case.mesh_problems import base_domain, mesh_problem
     from physarum_fem.meshing.refinement import refine
 
     with located(case.path.name):
         base = base_domain(section, case.comm)
-    mesh_fingerprint = fingerprint(base) if section.file else None
+    mesh_fingerprint = _mesh_file_identity(section.file, base) if section.file else None
     identity = _checked_identity(case, None, mesh_fingerprint)
     with located(case.path.name):
         problem = mesh_problem(settings_of(case), refine(base, section.refine))
@@ -87,7 +90,9 @@ def _begin_on_new_mesh(case: Case, section: MeshSection) -> Beginning:
 
 
 def _begin_on_stored_mesh(case: Case, section: MeshSection, checkpoint: Checkpoint) -> Beginning:
-    from physarum_fem.case.mesh_problems import base_domain, fingerprint, mesh_problem
+    from physarum_fem.case.mesh_problems import base_domain, mesh_problem
+    from physarum_fem.meshing.conformity.defects import inherit_defects
+    from physarum_fem.output.saved import restore_domain
 
     base = None
     mesh_fingerprint = None
@@ -95,11 +100,9 @@ def _begin_on_stored_mesh(case: Case, section: MeshSection, checkpoint: Checkpoi
         # The mesh file is read only to check that it has not changed, and to find its defects.
         with located(case.path.name):
             base = base_domain(section, case.comm)
-        mesh_fingerprint = fingerprint(base)
+        mesh_fingerprint = _mesh_file_identity(section.file, base)
+        _migrate_mesh_identity(checkpoint, base, mesh_fingerprint)
     identity = _checked_identity(case, checkpoint, mesh_fingerprint)
-
-    from physarum_fem.meshing.conformity.defects import inherit_defects
-    from physarum_fem.output.saved import restore_domain
 
     domain, to_cells = restore_domain(case.comm, checkpoint.stored, checkpoint.notes)
     if base is not None:
@@ -107,6 +110,41 @@ def _begin_on_stored_mesh(case: Case, section: MeshSection, checkpoint: Checkpoi
     problem = mesh_problem(settings_of(case), domain)
     solution = checkpoint.solution(discretisation_of(problem), to_cells)
     return Beginning(problem, identity, solution, checkpoint.run)
+
+
+def _mesh_file_identity(file: Path | str, base: "Domain") -> str:
+    """The identity of a mesh file, which is that of the mesh that it gave. Collective.
+
+    A hash of the file would not do, since the file may refer to other files. But a GeoJSON file
+    refers to none, and the mesh of its polygons may differ between versions of the package.
+    """
+    from physarum_fem.case.mesh_problems import fingerprint
+    from physarum_fem.inputs.geo.geojson import is_geojson
+
+    if on_root(base.comm, lambda: is_geojson(Path(file))):
+        return on_root(base.comm, lambda: _file_identity(Path(file)))
+    return fingerprint(base)
+
+
+def _migrate_mesh_identity(checkpoint: Checkpoint, base: "Domain", current: str) -> None:
+    """Update a checkpoint that identifies a GeoJSON file by its mesh, if that fits. Collective."""
+    from physarum_fem.case.mesh_problems import fingerprint, have_same_outline
+    from physarum_fem.output.saved import restore_domain
+
+    identity = checkpoint.run["identity"]
+    stored = identity.get("mesh.file", "")
+    if not (stored.startswith("a mesh") and current.startswith("a file")):
+        return
+    if stored != fingerprint(base):
+        domain, _ = restore_domain(base.comm, checkpoint.stored, checkpoint.notes)
+        if not have_same_outline(domain, base):
+            return
+        log_once(
+            base.comm,
+            "The polygons give another mesh than that of the checkpoint, but of the same area and "
+            "extent. The run continues on the mesh of the checkpoint.",
+        )
+    identity["mesh.file"] = current
 
 
 def check_request(case: Case, problem: Any) -> None:
@@ -141,7 +179,6 @@ def _checked_identity(
     with located(case.path.name):
         identity = on_root(case.comm, lambda: _identity(case))
         if mesh_fingerprint is not None:
-            # A hash of the mesh file would not do, since that file may refer to other files.
             identity["mesh.file"] = mesh_fingerprint
         if checkpoint is not None:
             _require_same_identity(checkpoint.run["identity"], identity, settings_of(case))

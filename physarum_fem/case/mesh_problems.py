@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.base.parallel import on_root
+from physarum_fem.base.geometry import volumes
+from physarum_fem.base.parallel import on_root, total
 from physarum_fem.case.schema import IMAGE_OPTIONS, MeshSection, Settings, SourceSection
 from physarum_fem.case.sections import law_arguments, loads_of
 from physarum_fem.continuum.load_cases import site_frame_of
@@ -30,6 +31,10 @@ from physarum_fem.meshing.shapes import polygon_mesh
 
 # The keys of [mesh] that are passed on to `image_mesh`.
 IMAGE_MESH_KEYS = (*IMAGE_OPTIONS, "size", "degrees")
+
+# Two meshes of one outline may differ in their extent and volume by this round fraction. It allows
+# for an edge in degrees that is divided at other points before it is projected.
+SAME_OUTLINE_TOLERANCE = 1e-3
 
 
 def base_domain(section: MeshSection, comm: MPI.Comm) -> Domain:
@@ -174,3 +179,11 @@ def fingerprint(domain: Domain) -> str:
     hash_sum = domain.comm.allreduce(int(hashes.sum())) % 2**64
     digest = hashlib.sha256(f"{hash_sum} {domain.names}".encode()).hexdigest()
     return f"a mesh of {domain.cell_count} cells with the hash {digest[:12]}"
+
+
+def have_same_outline(first: Domain, second: Domain) -> bool:
+    """Whether two domains agree in their regions' names, extent and volume. Collective."""
+    sizes = [total(each.comm, volumes(each.corners)) for each in (first, second)]
+    shift = np.abs(first.extent - second.extent).max() / np.ptp(first.extent, axis=0).max()
+    is_close = max(shift, abs(sizes[0] / sizes[1] - 1)) < SAME_OUTLINE_TOLERANCE
+    return bool(is_close and set(first.names.regions) == set(second.names.regions))

@@ -276,9 +276,10 @@ def _from_image(domain: Domain, image: ImageField, cells: IntArray, is_density: 
         # The few points of the usual quadrature could miss whole pixels.
         needed = int(np.ceil(np.log2(cell_size / pixel_size))) + 1
         subdivisions = min(needed, max_subdivisions)
-    values = Quadrature(comm, corners[cells], lambda x, _: sample(x)).nonadaptive_means(
-        subdivisions
+    quadrature = Quadrature(
+        comm, corners[cells], lambda x, _: sample(x), cells=cells if is_density else None
     )
+    values = quadrature.nonadaptive_means(subdivisions)
     if is_density:
         return values
     _require_data(domain, overlay, cells)
@@ -322,7 +323,10 @@ def _from_formula(domain: Domain, formula: object, cells: IntArray, time: float 
         expression = parse_expression(formula, time)
         if not expression.variables & {"lon", "lat"}:
             enclose = partial(expression.bounds, t=time or 0.0)
-    quadrature = Quadrature(domain.comm, domain.corners[cells], lambda x, _: function(x), enclose)
+    density_cells = None if time is None else cells
+    quadrature = Quadrature(
+        domain.comm, domain.corners[cells], lambda x, _: function(x), enclose, density_cells
+    )
     effort = (
         DEFAULT_QUADRATURE_BUDGET // TIME_DEPENDENT_EFFORT_DIVISOR
         if varies_in_time(formula)

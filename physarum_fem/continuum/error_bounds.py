@@ -44,7 +44,7 @@ from physarum_fem.base.arrays import FloatArray, dot, magnitude
 from physarum_fem.base.parallel import largest, total
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.flux_reconstruction import BalancedSources, equilibrated_flux_costs
-from physarum_fem.continuum.problem import MeshState, Problem
+from physarum_fem.continuum.problem import MeshState, Problem, workspace_of
 from physarum_fem.continuum.sources import BoundarySource
 from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.discrete.balance import Balance, SteadySourceTerm
@@ -99,7 +99,9 @@ def power_bounds(state: MeshState, *, tolerance: float = STEADY_TOLERANCE) -> Bo
 
     The upper bound is the cost of an equilibrated flux, which is reconstructed from the state.
     The lower bound follows by duality from a continuous pressure, which takes one more steady
-    solve with P1 elements. The bounds hold however coarse the mesh and the tolerance are.
+    solve with P1 elements. The bounds hold however coarse the mesh and the tolerance are. The
+    solves follow the `linear_solver` and the `petsc_options` of the state's run, except that the P1
+    solve is by a factorisation if one fits in memory.
 
     Args:
         state: any state of the problem. The bounds are closest for the steady state.
@@ -123,7 +125,7 @@ def power_bounds(state: MeshState, *, tolerance: float = STEADY_TOLERANCE) -> Bo
         True
     """
     require_guarantee(state.problem)
-    estimator = DualityEstimator(state.problem, solution_of(state), Workspace())
+    estimator = DualityEstimator(state.problem, solution_of(state), workspace_of(state))
     pressure = estimator.solve_p1(positive("tolerance", tolerance))
     return estimator.duality_gap(pressure).bounds
 

@@ -23,6 +23,7 @@ from physarum_fem.discrete.imbalance import QuadratureErrors
 from physarum_fem.discrete.load_cases import Deviations, Patterns
 from physarum_fem.errors import InputError, not_negative
 from physarum_fem.inputs.converters import instance, is_path, listed, point
+from physarum_fem.inputs.geo.maps import in_range
 from physarum_fem.inputs.loads import Load, SourceCatalogue, combinations_of, single_load
 from physarum_fem.inputs.rates import Rate
 from physarum_fem.inputs.tables.sites import Site, SiteFrame, sites_of
@@ -39,7 +40,10 @@ as_sources = listed(instance(*MESH_SOURCE_TYPES), lone=MESH_SOURCE_TYPES)
 
 def site_frame_of(domain: Domain) -> SiteFrame:
     """The coordinates in which the rows of a table of sites are placed on a domain."""
-    return SiteFrame(domain.chart, is_solid=bool(domain.extent[1, 2] > domain.extent[0, 2]))
+    lower, upper = domain.extent
+    nearest_to_origin = np.clip(0, lower, upper)
+    is_solid = bool(upper[2] > lower[2])
+    return SiteFrame(domain.chart, is_solid=is_solid, could_be_degrees=in_range(nearest_to_origin))
 
 
 def sources_and_combinations(

@@ -41,6 +41,7 @@ from physarum_fem.inputs.converters import anything, instance, listed
 from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
 from physarum_fem.inputs.loads import Load, as_loads, check_loads
 from physarum_fem.inputs.validation import validated
+from physarum_fem.meshing.conformity.defects import naming_defects
 from physarum_fem.meshing.domain import Domain, as_domain
 from physarum_fem.meshing.periods import Periods, as_axes
 from physarum_fem.meshing.quadrature import Means
@@ -317,13 +318,17 @@ def _discretise(
     source_term.warn_of_sources_on(dirichlet)
     balance = Balance(space.element_data, source_term, dirichlet, leaks=problem.leak is not None)
     patterns = MeshPatterns(space, source_term)
-    load_cases = balance.load_cases(patterns, combinations, dirichlet_values)
+    with naming_defects(problem.mesh, is_connected=balance.count == 1):
+        load_cases = balance.load_cases(patterns, combinations, dirichlet_values)
 
     # The adaptation law, and the system that the solvers take.
     each_load = problem.average == "growth" and load_cases is not None
     law = _adaptation_law(growth_term, space, delta, tube_width, dirichlet, each_load)
     has_single_load = bool(problem.loads) and combinations is None
-    with located("load 1" if has_single_load else None):
+    with (
+        naming_defects(problem.mesh, is_connected=balance.count == 1),
+        located("load 1" if has_single_load else None),
+    ):
         system = balance.system(law, initial, dirichlet_values, load_cases)
     system = replace(system, keys=space.element_keys)
     features = features | forcing_features(system, load_cases)

@@ -13,7 +13,7 @@ from physarum_fem.base import limits
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, in_space, unique_rows
 from physarum_fem.base.geometry import volumes
 from physarum_fem.errors import InputError, positive
-from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.graph import Graph, with_cells
 from physarum_fem.inputs.converters import FilePath, array, is_path, points
 from physarum_fem.inputs.geo.maps import (
     DEGREE_TOLERANCE,
@@ -163,7 +163,7 @@ def triangular_lattice(divisions: int) -> Graph:
     corner_offsets = ([0, 1, row], [1, row + 1, row])
     triangles = np.concatenate([lower_left + offsets for offsets in corner_offsets])
     sheared = points @ [[1, 0], [0.5, math.sqrt(3) / 2]]
-    return _edges_of_simplices(in_space(sheared), triangles, 8 / 9)
+    return with_cells(_edges_of_simplices(in_space(sheared), triangles, 8 / 9), triangles)
 
 
 @validated()
@@ -278,7 +278,8 @@ def jittered_lattice(
     if chart is not None:
         positions = chart.to_plane(positions)
     graph = _edges_of_simplices(in_space(positions), triangles, 1.0)
-    return replace(graph, cross_sections=np.ones_like(graph.lengths), chart=chart)
+    graph = replace(graph, cross_sections=np.ones_like(graph.lengths), chart=chart)
+    return with_cells(graph, triangles)
 
 
 def _required_nodes(nodes: Any, corners: FloatArray, chart: Chart | None) -> FloatArray:
@@ -375,7 +376,7 @@ def mesh_edges(mesh: "Domain | dolfinx.mesh.Mesh[Any]") -> Graph:
     cells = np.concatenate(comm.allgather(point_rows[domain.vertices]))
     # A simplex of dimension d has d (d + 1) / 2 edges.
     graph = _edges_of_simplices(points, cells, 2 / (domain.dimension + 1))
-    return replace(graph, chart=domain.chart)
+    return with_cells(replace(graph, chart=domain.chart), cells)
 
 
 def _edges_of_simplices(points: FloatArray, cells: IntArray, volume_fraction: float) -> Graph:

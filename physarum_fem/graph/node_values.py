@@ -12,6 +12,7 @@ from physarum_fem.errors import InputError, located, warn_about_input
 from physarum_fem.graph.graph import Graph
 from physarum_fem.inputs import converters
 from physarum_fem.inputs.converters import Converter
+from physarum_fem.inputs.geo.maps import in_range
 from physarum_fem.inputs.loads import Load
 from physarum_fem.inputs.rates import rate
 from physarum_fem.inputs.tables.reader import Layout, is_table, open_table
@@ -123,9 +124,11 @@ def table_inflows(graph: Graph, source: Any, name: str = "") -> list[tuple[Any, 
 def site_frame_of(graph: Graph) -> SiteFrame:
     """The ways in which a row of a table may name a place on this graph."""
     positions = graph.positions
-    has_points = positions is not None
-    has_heights = positions is not None and bool(positions[:, 2].any())
-    return SiteFrame(graph.chart, True, has_points, has_heights)
+    if positions is None:
+        return SiteFrame(graph.chart, has_nodes=True, has_points=False)
+    nearest_to_origin = np.clip(0, positions.min(axis=0), positions.max(axis=0))
+    has_heights = bool(positions[:, 2].any())
+    return SiteFrame(graph.chart, True, True, has_heights, in_range(nearest_to_origin))
 
 
 def with_sources_by_node(load: Load, graph: Graph) -> Load:

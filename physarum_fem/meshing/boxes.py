@@ -19,6 +19,7 @@ from physarum_fem.errors import InputError, positive
 from physarum_fem.inputs.converters import point, points
 from physarum_fem.inputs.geo.maps import is_polar, require_in_range
 from physarum_fem.inputs.validation import validated
+from physarum_fem.meshing.conformity.defects import assume_conforming
 from physarum_fem.meshing.domain import Domain, distribute
 from physarum_fem.meshing.names import Names
 from physarum_fem.meshing.projection import chart_for_size, projected
@@ -96,6 +97,7 @@ def box_mesh(
     cells = _kuhn_simplices(_own_grid_indices(comm, counts), counts)
     nodes = box[0] + _own_grid_indices(comm, counts + 1) / counts * (box[1] - box[0])
     mesh, _ = distribute(comm, nodes, cells)
+    assume_conforming(mesh)
     domain = _with_named_sides(Domain.from_mesh(mesh), box, counts)
     return projected(domain, chart) if degrees else domain
 

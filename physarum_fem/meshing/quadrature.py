@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.geometry import child_corners, volumes
 from physarum_fem.base.parallel import anywhere, largest, smallest, together, total
 
@@ -81,6 +81,43 @@ DEFAULT_QUADRATURE_BUDGET = 2**18
 SAMPLES_PER_BATCH = 2**16
 
 
+class Integrand(NamedTuple):
+    """A function that `physarum_fem.meshing.integrals` can integrate again, more accurately.
+
+    Attributes:
+        cells: the cells of the mesh on which it was averaged. The other arrays follow their order.
+        sample, enclose: as for `Quadrature`.
+        errors: an estimate of the error of each mean by the two rules.
+        ranges: the width of the range of the function on each cell.
+        is_suspect: whether the two rules disagreed on each cell.
+        search_levels: the levels of the composite rule that then sampled the cell.
+        largest_range: the width of the range of all the samples on all ranks.
+    """
+
+    cells: IntArray
+    sample: Sampler
+    enclose: Encloser | None
+    errors: FloatArray
+    ranges: FloatArray
+    is_suspect: BoolArray
+    search_levels: int
+    largest_range: float
+
+
+class UniformIntegrand(NamedTuple):
+    """A function that can be sampled only at the same barycentric points in each of some cells.
+
+    Attributes:
+        cells: those cells.
+        sample: takes the points, and returns the values with shape (cells, points).
+        may_jump: whether the function may be discontinuous within a cell.
+    """
+
+    cells: IntArray
+    sample: Callable[[FloatArray], FloatArray]
+    may_jump: bool
+
+
 class Means(NamedTuple):
     """The mean of a function on each cell, and how well the means represent the function.
 
@@ -91,6 +128,7 @@ class Means(NamedTuple):
         is_unreliable: whether some of these features were too fine to integrate, so that the means
             may be wrong.
         sampled: whether `exact` was decided from samples alone, without an enclosure.
+        integrands: for a source density, the parts of it whose means are not exact.
     """
 
     means: FloatArray
@@ -98,6 +136,7 @@ class Means(NamedTuple):
     is_unresolved: bool = False
     is_unreliable: bool = False
     sampled: bool = False
+    integrands: tuple[Integrand | UniformIntegrand, ...] = ()
 
     @staticmethod
     def summed(parts: "list[Means]", count: int) -> "Means":
@@ -108,6 +147,7 @@ class Means(NamedTuple):
             is_unresolved=any(part.is_unresolved for part in parts),
             is_unreliable=any(part.is_unreliable for part in parts),
             sampled=any(part.sampled for part in parts),
+            integrands=tuple(each for part in parts for each in part.integrands),
         )
 
 
@@ -143,11 +183,19 @@ class Quadrature:
         corners: the corners of this rank's simplices, with shape (cells, vertices, 3).
         sample: evaluates the function.
         enclose: bounds the function on simplices, if that is possible.
+        cells: the numbers of the simplices in the mesh. With them, the means get their `Integrand`.
     """
 
     def __init__(
-        self, comm: MPI.Comm, corners: FloatArray, sample: Sampler, enclose: Encloser | None = None
+        self,
+        comm: MPI.Comm,
+        corners: FloatArray,
+        sample: Sampler,
+        enclose: Encloser | None = None,
+        cells: IntArray | None = None,
     ) -> None:
+        self._cells = cells
+        self._integrand: Integrand | None = None
         self._comm = comm
         self._corners = corners
         self._sample = sample
@@ -168,10 +216,22 @@ class Quadrature:
         """
         with np.errstate(invalid="ignore"):
             estimate, _, scale = self._first_stages(levels or 0, composite_everywhere=True)
-            return Means(estimate.means, self._is_constant_on_cells(estimate, scale))
+            exact = self._is_constant_on_cells(estimate, scale)
+        return self._with_integrand(Means(estimate.means, exact))
 
     def adaptive_means(self, budget: int = DEFAULT_QUADRATURE_BUDGET) -> Means:
         """The means with an adaptive subdivision into about `budget` pieces at most."""
+        return self._with_integrand(self._adaptive_means(budget))
+
+    def _with_integrand(self, means: Means) -> Means:
+        if self._integrand is None or means.exact:
+            return means
+        highest = largest(self._comm, self._highest_sample)
+        lowest = smallest(self._comm, self._lowest_sample)
+        integrand = self._integrand._replace(largest_range=highest - lowest)
+        return means._replace(integrands=(integrand,))
+
+    def _adaptive_means(self, budget: int) -> Means:
         comm = self._comm
         levels = self._affordable_levels(budget) if self._enclose is None else 0
         with np.errstate(invalid="ignore", over="ignore"):
@@ -244,6 +304,17 @@ class Quadrature:
             estimate.means[rough_cells] = rough_means
             oscillations = estimate.oscillation
             oscillations[rough_cells] = np.maximum(oscillations[rough_cells], high - low)
+        if self._cells is not None:
+            self._integrand = Integrand(
+                self._cells,
+                self._sample,
+                self._enclose,
+                errors,
+                ranges=estimate.oscillation,
+                is_suspect=errors > RULE_AGREEMENT_TOLERANCE * scale,
+                search_levels=levels if composite_everywhere else self._composite_levels,
+                largest_range=np.inf,
+            )
         return estimate, rough_cells, scale
 
     def _adaptive_stage(

@@ -133,7 +133,7 @@ def build_domain(comm: MPI.Comm, raw: RawSimplices, subject: str | None = None) 
 
     cells, cell_labels, region_pairs = _distinct_cells(comm, raw)
     repeated_count = int(total(comm, len(raw.cells) - len(cells) - raw.tag_only_cell_count))
-    if repeated_count:
+    if repeated_count > 0:
         changes.append(f"dropped {counted(repeated_count, 'repeated cell')}")
     facet_labels, boundary_pairs, unmatched = _label_facets(comm, raw, cells, point_count)
 

@@ -215,6 +215,11 @@ def test_the_optimisation_starts_from_the_strongest_of_parallel_edges(fluxes):
     assert pf.optimise_network(network, mu=1.5).graph["extracted_cost"] == pytest.approx(8)
 
 
+def test_some_rows_of_a_column_of_whole_numbers_are_not_taken_for_weights_in_silence(heard):
+    pf.Load(pairs=pd.Series([5, 6, 7, 8], name="station")[2:])
+    assert "'station', whose numbers are taken for the weights" in heard()
+
+
 @pytest.mark.parametrize("visits", [[11, 11, 4, 4, 4, 4, 7], [0, 0, 0, 1, 1, 2]])
 def test_counts_of_nodes_are_the_weights_of_pairs(visits, heard):
     line = Graph.from_edges([(n, n + 1) for n in range(11)], 1.0)

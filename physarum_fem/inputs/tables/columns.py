@@ -165,7 +165,11 @@ class Table:
         """The cells of a column in which no cell may be empty."""
         cells = self.cells(key)
         if "" in cells:
-            raise InputError(f"{self.place(cells.index(''))}: {key} is empty.")
+            count = cells.count("")
+            others = (
+                f" In all, {count} of the {len(cells)} {self.word}s lack it." if count > 1 else ""
+            )
+            raise InputError(f"{self.place(cells.index(''))}: {key} is empty.{others}")
         return cells
 
 

@@ -203,11 +203,16 @@ def _check_degrees(table: Table, key: str, values: FloatArray, bound: int) -> No
 
 
 def coordinates_on_chart(
-    chart: Chart | None, table: Table, *others: str, gaps: Sequence[str] = ()
+    chart: Chart | None,
+    could_be_degrees: bool,
+    table: Table,
+    *others: str,
+    gaps: Sequence[str] = (),
 ) -> tuple[FloatArray, dict[str, FloatArray]]:
     """The points and the other columns from `coordinates`, for a mesh or a graph with this chart.
 
     The points are converted to the system of the chart. For a chart in degrees, they are degrees.
+    `could_be_degrees` is that attribute of the `SiteFrame`.
     """
     in_degrees = chart is not None and chart.system == DEGREES
     points, system, numbers = coordinates(table, *others, gaps=gaps, prefer_degrees=in_degrees)
@@ -218,6 +223,8 @@ def coordinates_on_chart(
                 "it states no coordinate system, so its points are taken in the plane of the mesh "
                 "or graph. If both are in degrees, set `degrees` on the mesh or graph."
             )
+        elif not could_be_degrees and look_like_degrees(points):
+            system = DEGREES
     return points_on_chart(points, system, chart), numbers
 
 

@@ -61,12 +61,14 @@ class SiteFrame(NamedTuple):
         has_nodes: whether a row may name a node.
         has_points: whether a row may give coordinates.
         is_solid: whether the mesh or the graph extends along z.
+        could_be_degrees: whether a point in its bounding box could be a longitude and a latitude.
     """
 
     chart: Chart | None = None
     has_nodes: bool = False
     has_points: bool = True
     is_solid: bool = False
+    could_be_degrees: bool = True
 
     def needs(self, *others: str) -> list[list[str]]:
         """The `Layout.needs` of a table with a location and the columns `others`."""
@@ -107,21 +109,30 @@ def _refuse_masked_or_complex(name: str, value: Any) -> None:
 def _series_lists_sites(name: str, series: Any) -> bool:
     """Whether the values of a Series are sites, and not the weights of the sites in its index.
 
-    Integers are ambiguous. They are taken as nodes if the Series looks like a column of a table,
-    with a warning unless that column is named "node".
+    Integers are nodes if the Series is named "node". Otherwise they are ambiguous only if the index
+    is 0, 1, 2 and so on. They are then taken as nodes, with a warning. Any others are weights, with
+    a warning if the Series may be some rows of a column of nodes.
     """
     if series.dtype.kind not in "biuf":
         return True
     index = series.index
-    is_column = series.name is not None or list(index) == list(range(len(index)))
-    if series.dtype.kind == "f" or index.dtype.kind not in "iu" or index.name or not is_column:
+    if series.dtype.kind == "f" or index.dtype.kind not in "iu" or index.name:
         return False
-    if series.name != "node":
+    if series.name == "node":
+        return True
+    # pandas gives the name "count" to the result of `value_counts`.
+    if series.name != "count" and list(index) == list(range(len(index))):
         warn_about_input(
             f"{name} is a Series of whole numbers, which are taken for the nodes. If they are the "
             "weights of the nodes in its index, give its to_dict()."
         )
-    return True
+        return True
+    if series.name not in (None, "count", "weight"):
+        warn_about_input(
+            f"{name} is the Series '{series.name}', whose numbers are taken for the weights of the "
+            "nodes in its index. If they are the nodes, give its tolist()."
+        )
+    return False
 
 
 def sites_of(pairs: Any, frame: SiteFrame, name: str = "pairs") -> list[Site]:
@@ -170,7 +181,9 @@ def _read_places(
     """The node or the point of each row, and the optional columns as from `Table.numbers`."""
     if frame.has_nodes and "node" in table.keys:
         return table.names("node"), table.numbers((), others, gaps)
-    points, numbers = coordinates_on_chart(frame.chart, table, *others, gaps=gaps)
+    points, numbers = coordinates_on_chart(
+        frame.chart, frame.could_be_degrees, table, *others, gaps=gaps
+    )
     if table.word == "feature" and not frame.is_solid:
         # GeoJSON's third coordinate is a height above a flat map.
         points = points[:, :2]

@@ -74,6 +74,13 @@ def check_wkt(path: Path) -> None:
         raise TruncatedFileError
 
 
+def check_su2(path: Path) -> None:
+    """Refuse an SU2 file of several zones. meshio would give all their cells the last nodes."""
+    zones = re.search(rb"(?m)^\s*NZONE\s*=\s*(\d+)", path.read_bytes())
+    if zones is not None and int(zones[1]) > 1:
+        raise InputError(f"it has {int(zones[1])} zones, each with its own mesh. Save one alone.")
+
+
 def check_nastran(path: Path) -> None:
     """Refuse Nastran bulk data that both meshio and Gmsh would misread."""
     text = path.read_text("latin-1").upper()

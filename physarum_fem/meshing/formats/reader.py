@@ -16,6 +16,7 @@ from physarum_fem.inputs.converters import FilePath
 from physarum_fem.inputs.geo.geojson import is_geojson
 from physarum_fem.inputs.text import check_readable
 from physarum_fem.inputs.validation import validated
+from physarum_fem.meshing.conformity.defects import check_conformity
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.formats.gmsh_model import mesh_script
 from physarum_fem.meshing.formats.xdmf import XDMF_SUFFIXES, XdmfMesh
@@ -35,7 +36,8 @@ def read_mesh(
     r"""Read the mesh in a file, as simplices with their named regions and boundaries. Collective.
 
     The cells of the highest dimension are kept. Cells of other shapes are split into simplices,
-    and repeated cells and unused nodes are dropped. A warning reports such changes.
+    and repeated cells and unused nodes are dropped. A warning reports such changes. Another reports
+    hanging nodes, facets that do not match, and cells that overlap.
 
     Args:
         path: a mesh file, a Gmsh .geo script, or a GeoJSON file of polygons. A script and polygons
@@ -68,7 +70,10 @@ def read_mesh(
         if on_root(comm, lambda: is_geojson(path)):
             return _mesh_geojson(path, size, degrees, comm)
         domain = _read_cells(path, size, comm)
-        return projected(domain) if degrees else domain
+        if degrees:
+            domain = projected(domain)
+        check_conformity(domain.mesh)
+        return domain
 
 
 def _mesh_geojson(path: Path, size: float | None, degrees: bool | None, comm: MPI.Comm) -> Domain:

@@ -116,7 +116,7 @@ MESH_FORMATS = {
     (".dat", ".tec"): MeshFormat("Tecplot", [_meshio("tecplot")]),
     (".avs",): MeshFormat("AVS-UCD", [_meshio("avsucd")]),
     (".mdpa",): MeshFormat("Kratos", [_meshio("mdpa")]),
-    (".su2",): MeshFormat("SU2", [_meshio("su2")]),
+    (".su2",): MeshFormat("SU2", [_meshio("su2")], check=checks.check_su2),
     (".ugrid",): MeshFormat("UGRID", [_meshio("ugrid")]),
     (".f3grid",): MeshFormat("FLAC3D", [_meshio("flac3d")]),
     (".h5m",): MeshFormat("MOAB", [_meshio("h5m")]),

@@ -3,6 +3,7 @@
 import json
 import pickle
 import pkgutil
+import shutil
 import sys
 
 import numpy as np
@@ -97,3 +98,22 @@ def test_released_pickles_of_inputs_make_new_problems():
     problem = pf.Problem(square, sources, pressures=[pressure], initial=old["picture"])
     assert final(problem, 0.1).power > 0
     assert pf.steady_state(pf.graph.GraphProblem(old["graph"], loads=old["loads"])).power > 0
+
+
+@pytest.mark.parametrize("name, has_other_mesh", [("polygon", False), ("close_corners", True)])
+def test_a_released_run_on_polygons_resumes_unless_they_have_changed(
+    folder, caplog, name, has_other_mesh
+):
+    shutil.copytree(RELEASE / name, folder, dirs_exist_ok=True)
+    old = pf.load_state("run")
+    land = folder / "land.geojson"
+    outline = land.read_text()
+    land.write_text(outline.replace("50.4", "50.41"))
+    with pytest.raises(pf.InputError, match="belongs to another problem: mesh.file"):
+        pf.run("land.toml", "run", overrides={"solve.until": 2}, resume=True)
+    land.write_text(outline)
+    for until in (2, 3):
+        state = pf.run("land.toml", "run", overrides={"solve.until": until}, resume=True).state
+        assert state.time == until
+    np.testing.assert_array_equal(state.to_numpy()["points"], old.to_numpy()["points"])
+    assert caplog.text.count("continues on the mesh of the checkpoint") == has_other_mesh

@@ -105,3 +105,10 @@ def test_reading_a_mesh_runs_no_script(folder):
     with pytest.raises(pf.InputError, match="like no .msh file"):
         pf.read_mesh("b.msh")
     assert not Path("ran").exists()
+
+
+def test_su2_with_several_zones_is_refused(folder):
+    zone = "NDIME= 2\nNELEM= 1\n5 0 1 2\nNPOIN= 3\n0 0\n{0} 0\n0 {0}\nNMARK= 0\n"
+    assert integral(pf.read_mesh(write("a.su2", zone.format(2)))) == pytest.approx(2)
+    with pytest.raises(pf.InputError, match="it has 2 zones"):
+        pf.read_mesh(write("a.su2", f"NZONE= 2\nIZONE= 1\n{zone}IZONE= 2\n{zone}".format(2)))

@@ -18,6 +18,7 @@ from functools import partial
 from typing import Any
 
 from physarum_fem.cli.streams import TERMINAL_WIDTH_VARIABLE, ErrorIgnoringStream
+from physarum_fem.errors import counted
 from physarum_fem.machine import job
 from physarum_fem.machine.child import exit_with_parent
 from physarum_fem.machine.signals import (
@@ -70,6 +71,7 @@ def relaunch(ranks: int, *, saves: bool = False) -> None:
         message = "-n needs mpiexec, which was not found. Start physarum with your launcher."
         print(message, file=sys.stderr)
         sys.exit(2)
+    _warn_if_confined(ranks)
     command = [launcher, "-n", str(ranks), sys.executable, "-P", "-m", "physarum_fem"]
     process = subprocess.Popen(
         [*command, *sys.argv[1:]],
@@ -81,15 +83,31 @@ def relaunch(ranks: int, *, saves: bool = False) -> None:
         process_group=0,
         preexec_fn=partial(exit_with_parent, os.getpid()),
     )
-    sys.exit(_Supervisor(process, saves).wait())
+    sys.exit(_supervise(process, saves))
+
+
+def _warn_if_confined(ranks: int) -> None:
+    """Warn if the ranks must share the cores of one task of srun, while the job has other nodes."""
+    core_count = len(job.cores())
+    has_other_nodes = re.search("[,[]", os.environ.get("SLURM_JOB_NODELIST", "")) is not None
+    if job.is_by_srun() and has_other_nodes and ranks > core_count:
+        print(
+            f"All {ranks} ranks start on this node, with {counted(core_count, 'core')}, because "
+            "the command runs within a task of srun. To use all nodes of the job, run it directly "
+            "in a batch script or in the shell of salloc.",
+            file=sys.stderr,
+        )
 
 
 def _launcher_environment(ranks: int) -> dict[str, str]:
     """The environment variables for mpiexec. A variable of the user's overrides each default."""
-    removed_pattern = "PMI_|PMIX_(?!MCA)"
+    removed_pattern = job.RANK_VARIABLES_PATTERN
     if job.is_by_srun():
         # The ranks must stay on this host, since a second srun would wait for the first.
         removed_pattern += "|SLURM_"
+    elif job.has_foreign_step():
+        # mpiexec calls srun, which would bind the ranks to the cores of that other step.
+        removed_pattern += "|SLURM_STEP|SLURM_PTY_|SLURM_CPU_BIND"
     inherited = {
         name: value for name, value in os.environ.items() if not re.match(removed_pattern, name)
     }
@@ -101,6 +119,11 @@ def _launcher_environment(ranks: int) -> dict[str, str]:
     if sys.stdout.isatty():
         environment[TERMINAL_WIDTH_VARIABLE] = str(shutil.get_terminal_size().columns)
     return environment
+
+
+def _supervise(process: Any, saves: bool) -> int:
+    """Stay with a running mpiexec until it exits, and return the exit status for this process."""
+    return _Supervisor(process, saves).wait()
 
 
 class _Supervisor:

@@ -4,6 +4,7 @@ physarum_fem.pth runs this file as Python starts, so the file imports only the s
 """
 
 import os
+import re
 import site
 import subprocess
 import sys
@@ -26,28 +27,61 @@ NETWORK_VARIABLE = "MPIR_CVAR_CH4_NETMOD"
 NETWORK_VARIABLE_ALIASES = (NETWORK_VARIABLE, "MPICH_CH4_NETMOD", "MPIR_PARAM_CH4_NETMOD")
 # The file in which the administrators of a cluster set the variables of MPICH.
 MPICH_SETTINGS = Path("/etc/mpich.conf")
+# The beginnings of the variables by which a launcher connects a process to its MPI job.
+RANK_VARIABLES_PATTERN = "PMI_|PMIX_(?!MCA)"
+# The folder in which Linux describes each process.
+PROCESS_TABLE = Path("/proc")
+# Slurm numbers the steps of srun from zero. The numbers above this one are for its special steps,
+# such as the interactive step of salloc. It is SLURM_MAX_NORMAL_STEP_ID in slurm.h.
+MAX_SRUN_STEP_ID = 0xFFFFFFF0
+# The variables for the size of a step, each with the variable that srun sets to the same value. In
+# a batch script, the second variable has the size of the job.
+STEP_SIZE_VARIABLES = {
+    "SLURM_STEP_NUM_TASKS": "SLURM_NTASKS",
+    "SLURM_STEP_NUM_NODES": "SLURM_NNODES",
+}
 
 
 def launched_rank() -> int | None:
     """The rank of this process, or None if no MPI launcher started it."""
     rank = _first_value(RANK_VARIABLES)
-    return None if rank is None else int(rank)
+    return None if rank is None or has_foreign_step() else int(rank)
 
 
 def launched_tasks() -> int:
     """The number of processes that were started together, even if they form no MPI job."""
+    if has_foreign_step():
+        return 1
     if is_by_srun():
-        # Under `srun --pty` the first task is a shell, whose user runs one command at a time.
-        is_shell = "SLURM_PTY_PORT" in os.environ and is_first_on_host()
+        # Under `srun --pty` the first task is a shell, whose user runs one command at a time. A
+        # batch job has no such shell, but may have inherited the variable from one.
+        has_terminal = "SLURM_PTY_PORT" in os.environ and os.environ.get("ENVIRONMENT") != "BATCH"
+        is_shell = has_terminal and is_first_on_host()
         return 1 if is_shell else int(os.environ["SLURM_STEP_NUM_TASKS"])
     count = _first_value(TASK_COUNT_VARIABLES)
     return 1 if count is None else int(count)
 
 
 def is_by_srun() -> bool:
-    """Whether srun started this process directly, and not through an mpiexec."""
-    is_by_mpiexec = any(name in os.environ for name in TASK_COUNT_VARIABLES.values())
-    return "SLURM_STEP_NUM_TASKS" in os.environ and not is_by_mpiexec
+    """Whether this process belongs to a task of srun, and was not started through an mpiexec."""
+    return _has_step_variables() and _is_task_of_step()
+
+
+def has_foreign_step() -> bool:
+    """Whether this process has the variables of a step of srun, but is not one of its tasks.
+
+    sbatch passes on the variables of the task that submitted the job, and the interactive step of
+    salloc has such variables too. Both may start ranks on all nodes of their job.
+    """
+    return _has_step_variables() and not _is_task_of_step()
+
+
+def forget_foreign_rank() -> None:
+    """Remove the variables by which MPI would try to join the step that submitted this job."""
+    if has_foreign_step():
+        for name in list(os.environ):
+            if re.match(RANK_VARIABLES_PATTERN, name):
+                del os.environ[name]
 
 
 def may_span_hosts() -> bool:
@@ -151,6 +185,56 @@ def avoid_hangs() -> None:
     can_choose = may_span_hosts() and "mpi4py.MPI" not in sys.modules and not chosen_network()
     if can_choose and "ofi" in faulty_networks(own_mpich()):
         os.environ[NETWORK_VARIABLE] = "ofi"
+
+
+def _has_step_variables() -> bool:
+    """Whether Slurm's variables describe a step, and no mpiexec has started this process since."""
+    is_by_mpiexec = any(name in os.environ for name in TASK_COUNT_VARIABLES.values())
+    return "SLURM_STEP_NUM_TASKS" in os.environ and not is_by_mpiexec
+
+
+def _is_task_of_step() -> bool:
+    """Whether this process belongs to the step that Slurm's variables describe."""
+    step = _running_step() or os.environ.get("SLURM_STEP_ID", "0")
+    if not step.isdigit() or int(step) > MAX_SRUN_STEP_ID:
+        return False
+    return _running_step() is not None or _variables_suit_a_task()
+
+
+def _running_step() -> str | None:
+    """The number or the name, such as "batch", of the step that this process runs in, if known.
+
+    It stands in the path of the control group, and in the title of the daemon that started the
+    task. A cluster may use no control groups, and may hide the processes of other users.
+    """
+    if found := re.search(r"/step_(\w+)", _process_file("self", "cgroup")):
+        return found[1]
+    task_status = _process_file(os.environ.get("SLURM_TASK_PID", "self"), "status")
+    parent = re.search(r"PPid:\s*(\d+)", task_status)
+    title = _process_file(parent[1], "cmdline") if parent else ""
+    found = re.match(r"slurmstepd: \[[^.]+\.(\w+)", title)
+    return found[1] if found else None
+
+
+def _variables_suit_a_task() -> bool:
+    """Whether Slurm's variables are more likely those of a task than those of a batch script."""
+    sizes_agree = all(
+        os.environ[step] == os.environ[job]
+        for step, job in STEP_SIZE_VARIABLES.items()
+        if step in os.environ and job in os.environ
+    )
+    # With `srun --preserve-env` the sizes differ in a task too. A script counts as task 0.
+    is_later_task = os.environ.get("SLURM_PROCID", "0") != "0"
+    is_one_of_several = os.environ["SLURM_STEP_NUM_TASKS"] != "1"
+    is_mpi_rank = is_one_of_several and _first_value(RANK_VARIABLES) is not None
+    return sizes_agree or is_later_task or (is_mpi_rank and "SLURM_PTY_PORT" not in os.environ)
+
+
+def _process_file(process: str, name: str) -> str:
+    """The text of a file on a process, or an empty string if it cannot be read."""
+    with suppress(OSError):
+        return (PROCESS_TABLE / process / name).read_text(errors="replace")
+    return ""
 
 
 def _first_value(names: Iterable[str]) -> str | None:

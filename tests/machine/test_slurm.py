@@ -138,6 +138,27 @@ def test_n_spreads_the_ranks_over_the_jobs_nodes(slurm):
     assert re.search(r"alpha: 1 rank.*\n +beta: 1 rank", Path("log").read_text())
 
 
+@pytest.mark.parametrize("nodes", [1, 2])
+def test_a_job_that_a_task_submitted_is_not_taken_for_that_task(slurm, nodes):
+    if not supports_protocol(slurm, PROTOCOL):
+        pytest.skip(f"this Slurm has no {PROTOCOL}")
+    script = f"{PHYSARUM} run {write('a.toml')} && {PHYSARUM} doctor -n 2"
+    submit = f"sbatch --parsable --ntasks=2 --nodes=2 --output=log --wrap='{script}'"
+    task = ["bash", "-c", f"[ $SLURM_PROCID != 0 ] || {submit}"]
+    step = [f"--ntasks={nodes}", f"--nodes={nodes}", f"--mpi={PROTOCOL}"]
+    job = slurm("srun", *step, *task).stdout.strip()
+    wait_for(lambda: slurm("squeue", "--noheader", f"--jobs={job}").stdout == "")
+    log = Path("log").read_text()
+    assert re.search(r"alpha: 1 rank.*\n +beta: 1 rank", log)
+    assert "separate runs" not in log
+
+
+def test_n_spreads_the_ranks_from_the_interactive_step(slurm):
+    step = ["srun", "--interactive", "--preserve-env", PHYSARUM, "doctor", "-n", "2"]
+    done = slurm("salloc", "--ntasks=2", "--nodes=2", *step)
+    assert re.search(r"alpha: 1 rank.*\n +beta: 1 rank", done.stdout)
+
+
 def test_n_works_within_a_task_of_srun(slurm):
     line = [PHYSARUM, "run", write("a.toml"), "-n", "2"]
     done = slurm("srun", "--ntasks=1", "--cpus-per-task=2", *line)

@@ -1,7 +1,7 @@
 """The memory that is available to the ranks, so that a solver can choose a method that fits.
 
-The limit of a host is the smaller of its physical memory and the limits of the process's control
-groups. If the environment variable PHYSARUM_MEMORY_GB is set, it gives the memory of all hosts
+The limit of a host is the smaller of its physical memory and of what the process's control groups
+leave free. If the environment variable PHYSARUM_MEMORY_GB is set, it gives the memory of all hosts
 together instead.
 """
 
@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from physarum_fem.base.parallel import anywhere, total
 from physarum_fem.errors import InputError
+from physarum_fem.machine.control_groups import control_group_limits
 
 MEMORY_VARIABLE = "PHYSARUM_MEMORY_GB"
 PROCESS_STATUS_FILE = "/proc/self/status"
@@ -34,7 +35,10 @@ def hosts(comm: MPI.Comm) -> list[str]:
 def memory_bytes(comm: MPI.Comm) -> float:
     """The memory of all hosts together, in bytes. Collective."""
     local_ranks = Counter(hosts(comm))[MPI.Get_processor_name()]
-    return total(comm, _host_limit(local_ranks / comm.size) / local_ranks)
+    limit = _host_memory(local_ranks / comm.size)
+    if MEMORY_VARIABLE not in os.environ:
+        limit = min([limit, *control_group_limits()])
+    return total(comm, limit / local_ranks)
 
 
 def has_room(comm: MPI.Comm, needed: float) -> bool:
@@ -51,11 +55,10 @@ def has_room(comm: MPI.Comm, needed: float) -> bool:
     rows = comm.allgather((host, needed, resident))
     local_rows = [row for row in rows if row[0] == host]
     _, local_needs, local_residents = zip(*local_rows, strict=True)
-    free = _host_limit(len(local_rows) / comm.size) - sum(local_residents)
+    free = _host_memory(len(local_rows) / comm.size) - sum(local_residents)
     if not is_stated:
-        available = _read_bytes("/proc/meminfo", "MemAvailable")
-        if available:
-            free = min(free, available)
+        available = _read_bytes("/proc/meminfo", "MemAvailable") or free
+        free = min(free, available, *control_group_limits())
     exceeds_memory = sum(local_needs) > USABLE_MEMORY_FRACTION * free
     return not anywhere(comm, _exceeds_address_space(needed) or exceeds_memory)
 
@@ -69,12 +72,11 @@ def _exceeds_address_space(needed: float) -> bool:
     return needed > USABLE_MEMORY_FRACTION * (limit - used)
 
 
-def _host_limit(rank_fraction: float) -> float:
+def _host_memory(rank_fraction: float) -> float:
     """The memory in bytes of this host, which runs the given fraction of the ranks."""
     stated = os.environ.get(MEMORY_VARIABLE)
     if stated is None:
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        return min([physical, *control_group_limits()])
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with suppress(ValueError):
         if float(stated) > 0:
             return rank_fraction * float(stated) * 1e9
@@ -87,26 +89,3 @@ def _read_bytes(file: str, name: str) -> float:
         after_name = Path(file).read_text().split(f"{name}:")[1]
         return 1024.0 * int(after_name.split()[0])
     return 0.0
-
-
-def control_group_limits(
-    listing: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")
-) -> list[int]:
-    """The memory limits in bytes that a scheduler or a container sets on this process.
-
-    Both versions of Linux's control groups are read. A limit on a parent group counts too.
-    """
-    files = []
-    try:
-        for line in listing.read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            group = Path(path.lstrip("/"))
-            groups = (group, *group.parents)
-            if not controllers:
-                files += [root / each / "memory.max" for each in groups]
-            elif "memory" in controllers.split(","):
-                files += [root / "memory" / each / "memory.limit_in_bytes" for each in groups]
-        values = [file.read_text().strip() for file in files if file.is_file()]
-    except OSError:
-        return []
-    return [int(value) for value in values if value.isdigit()]

@@ -16,7 +16,6 @@ import exact_cases as exact
 import physarum_fem as pf
 from physarum_fem.discrete import element_data
 from physarum_fem.graph.discretisation import edge_element_data
-from physarum_fem.solvers import resources
 from physarum_fem.solvers.linear import costs, petsc, spanning_tree
 from physarum_fem.solvers.linear import direct as direct_solves
 from physarum_fem.solvers.linear import solver as linear
@@ -255,20 +254,6 @@ def test_a_workspace_that_stays_too_small_is_not_blamed_on_memory(monkeypatch):
     with pytest.raises(pf.ConvergenceError, match="icntl_14 above -90") as caught:
         pf.steady_state(bar(), petsc_options={"mat_mumps_icntl_14": -95})
     assert "memory" not in str(caught.value)
-
-
-@pytest.mark.parametrize(
-    "line, file",
-    [
-        ("7:memory:/slurm/job_1/step_0", "memory/slurm/job_1/memory.limit_in_bytes"),
-        ("0::/a/b", "a/memory.max"),
-    ],
-)
-def test_a_jobs_memory_limit_is_found(tmp_path, line, file):
-    (tmp_path / file).parent.mkdir(parents=True)
-    (tmp_path / file).write_text("5000\n")
-    (tmp_path / "cgroup").write_text(f"3:cpu:/elsewhere\n{line}\n")
-    assert resources.control_group_limits(tmp_path / "cgroup", tmp_path) == [5000]
 
 
 def test_more_cells_than_petsc_can_count_are_refused(monkeypatch):

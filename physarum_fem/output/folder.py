@@ -7,7 +7,7 @@ import os
 import time
 import uuid
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Self
 
@@ -17,6 +17,7 @@ from physarum_fem.base.parallel import on_root, together
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.converters import FilePath
 from physarum_fem.machine.stack import separate_tasks_warning
+from physarum_fem.output.lease import LeaseHeldError, acquire_lease
 from physarum_fem.output.storage import temporary_path, writing
 
 # All files that a run may write, in the order in which they are removed when it overwrites.
@@ -42,8 +43,9 @@ FILE_VISIBILITY_SECONDS = 5.0
 class Folder:
     """A context in which one run holds the lock on a folder. All calls are collective.
 
-    The operating system holds the lock, and releases it however the process ends. A folder that
-    the context created is removed again if nothing was written to it.
+    The operating system holds the lock, and releases it however the process ends. Since other hosts
+    may not see that lock, the run also holds a lease. A folder that the context created is removed
+    again if nothing was written to it.
 
     Args:
         comm: the ranks that write to the folder.
@@ -55,7 +57,8 @@ class Folder:
         self.comm = comm
         self.path = path
         self._results = results
-        self._lock: IO[bytes] | None = None
+        self._lock = ExitStack()
+        self._lease = ExitStack()
         self._created: list[Path] = []
 
     def __enter__(self) -> Self:
@@ -68,9 +71,9 @@ class Folder:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._lease.close()
         _remove_if_unused(self._created)
-        if self._lock is not None:
-            self._lock.close()
+        self._lock.close()
 
     def claim(self, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
         """Remove earlier results if `overwrite` is true, and otherwise refuse a folder with any.
@@ -81,25 +84,29 @@ class Folder:
         on_root(self.comm, lambda: self._remove_results(overwrite, inputs))
 
     def _acquire_lock(self) -> None:
-        """Create the folder and lock it. Only rank 0 calls this."""
+        """Create the folder, lock it and take its lease. Only rank 0 calls this."""
         try:
-            missing = [path for path in (self.path, *self.path.parents) if not path.exists()]
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = (self.path / ".lock").open("ab")
+            with ExitStack() as held:
+                missing = [path for path in (self.path, *self.path.parents) if not path.exists()]
+                self.path.mkdir(parents=True, exist_ok=True)
+                lock_file = held.enter_context((self.path / ".lock").open("ab"))
+                if _is_locked_by_another(lock_file):
+                    raise self._in_use("")
+                self._lease = acquire_lease(self.path)
+                self._lock = held.pop_all()
+        except LeaseHeldError as error:
+            raise self._in_use(f" from the host {error}") from None
         except OSError as error:
             raise InputError(f"the folder {self.path} cannot be used: {error.strerror}.") from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            # Other errors come from parallel file systems without locks. The run then goes on.
-            if error.errno in (errno.EAGAIN, errno.EACCES):
-                self._lock.close()
-                if (warning := separate_tasks_warning()) is not None:
-                    raise InputError(f"only one task can write to {self.path}. {warning}") from None
-                raise InputError(
-                    f"another run is writing to {self.path}. Wait for it, or choose another folder."
-                ) from None
         self._created = missing
+
+    def _in_use(self, origin: str) -> InputError:
+        """The error for a folder that another run holds. `origin` says where, if known."""
+        if (warning := separate_tasks_warning()) is not None:
+            return InputError(f"only one task can write to {self.path}. {warning}")
+        return InputError(
+            f"another run is writing to {self.path}{origin}. Wait for it, or choose another folder."
+        )
 
     def _require_shared(self) -> None:
         """Check that every rank finds a file that rank 0 has just created, and can write to it."""
@@ -143,6 +150,16 @@ class Folder:
             )
         for path in [*existing, *self.path.glob(".partial-*")]:
             path.unlink()
+
+
+def _is_locked_by_another(file: IO[bytes]) -> bool:
+    """Try to lock a file, and return whether another run has its lock."""
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Other errors come from file systems without locks. The lease then guards the folder alone.
+        return error.errno in (errno.EAGAIN, errno.EACCES)
+    return False
 
 
 def _becomes_visible(path: Path) -> bool:

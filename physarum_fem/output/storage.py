@@ -5,18 +5,17 @@ A small file is written under a temporary name, and is renamed when it is comple
 An HDF5 file is allocated once, by rank 0, with space for all the data that it will hold. Each rank
 then writes its block of each dataset directly at the right byte offset. A block is the contiguous
 range of rows that `parallel.block_range` gives to the rank. The metadata of HDF5 are never changed
-in place, so no crash can leave them half written, and readers need no lock.
+in place, so no crash can leave them half written, and neither readers nor writers need a lock.
 """
 
 import errno
-import fcntl
 import json
 import os
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -26,6 +25,7 @@ from physarum_fem.base.grids import Grid
 from physarum_fem.base.parallel import Scatter, block_range, together, total
 from physarum_fem.errors import InputError, OutputError
 from physarum_fem.machine.job import on_this_host
+from physarum_fem.solvers.resources import hosts
 
 # The global shape and the dtype of each dataset, by name.
 type DatasetShapes = Mapping[str, tuple[tuple[int, ...], str]]
@@ -121,22 +121,38 @@ def write_blocks(
     blocks: Mapping[str, np.ndarray],
 ) -> None:
     """Write each rank's block of some datasets, and flush the file to the disk. Collective."""
-    with together(comm), writing(path), path.open("r+b") as file:
+    spans_hosts = len(set(hosts(comm))) > 1
+    with together(comm), writing_in_place(path, is_shared=spans_hosts) as file:
         for name, block in blocks.items():
             location = locations[name]
             first_row = block_range(comm, location.row_count).start
-            start = location.offset + first_row * location.row_bytes
             values = np.ascontiguousarray(block, dtype=location.dtype).reshape(-1)
-            if not values.size:
-                continue
-            # Without a lock, an NFS client writes back whole pages, which may hold stale parts of
-            # a neighbour's block. Closing the file unlocks it. Some file systems have no locks.
-            with suppress(OSError):
-                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB, values.nbytes, start)
-            file.seek(start)
-            file.write(values.data)
+            if values.size:
+                file.seek(location.offset + first_row * location.row_bytes)
+                file.write(values.data)
+
+
+@contextmanager
+def writing_in_place(path: Path, *, is_shared: bool) -> Iterator[IO[bytes]]:
+    """An existing file in which the block replaces some bytes. It is then flushed to the disk.
+
+    Linux's NFS client widens a write to the whole page if it has that page in its cache, and so
+    sends back an old copy of the bytes that another host is writing. It never does so for a
+    synchronous write. A range lock would have the same effect, but on NFS it is refused while an
+    HDF5 reader has the file open, and it makes such a reader fail to open the file.
+
+    Args:
+        is_shared: whether other hosts write to other parts of the file.
+    """
+    # If the file were also open for reading, the client would fetch each partly written page.
+    flags = os.O_WRONLY | os.O_DSYNC if is_shared else os.O_WRONLY
+    with writing(path), open(os.open(path, flags), "wb") as file:
+        yield file
         file.flush()
         os.fsync(file.fileno())
+        if is_shared and hasattr(os, "posix_fadvise"):
+            # The cached pages lack what the other hosts wrote, so no later read may use them.
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 class StoredFile:

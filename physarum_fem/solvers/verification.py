@@ -14,7 +14,6 @@ All functions that take a system are collective.
 """
 
 import math
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -29,7 +28,7 @@ from physarum_fem.errors import FINAL_ERRORS, ConvergenceError, StalledError, lo
 from physarum_fem.model.law import Law
 from physarum_fem.solvers.barriers import missing_barrier_power
 from physarum_fem.solvers.diagnosis import conservation_error, rounding_cause, safe_ratio
-from physarum_fem.solvers.linear.petsc_options import user_options
+from physarum_fem.solvers.linear.petsc_options import tuning_options, user_options
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure.equation import HIGH_DELTA_CONTRAST, STEEP_LAW_EXPONENT
 from physarum_fem.solvers.pressure.floor import (
@@ -301,5 +300,4 @@ def _likely_cause(system: System[Law], solution: Solution, options: Options, err
 
 def _petsc_option_names(options: Options) -> str:
     """The names of the user's PETSc options that can change a result, separated by commas."""
-    names = sorted(user_options(options.workspace()))
-    return ", ".join(name for name in names if not re.search("monitor|view|reason", name))
+    return ", ".join(sorted(tuning_options(user_options(options.workspace()))))

@@ -16,6 +16,7 @@ Module                   Job
 `petsc`                  Solves by PETSc: multigrid, MUMPS and PETSc's own factorisations
 `assembly`               The sparse matrix for PETSc
 `coarse_space`           The prolongation from the P1 space, for multigrid
+`monitor`                PETSc's viewers and monitors for the solvers that are not its own
 `presets`                The default PETSc options of each method
 `petsc_options`          The user's PETSc options, which override those defaults
 =======================  ======================================================================

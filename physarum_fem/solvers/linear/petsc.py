@@ -17,9 +17,12 @@ from physarum_fem.solvers.linear.assembly import AssembledMatrix
 from physarum_fem.solvers.linear.petsc_options import (
     FACTORISATION_PC_TYPES,
     PETSC_PREFIX,
+    REPLACEMENT_PETSC_PREFIX,
     PetscOptions,
+    report_unused_options,
     temporary_options,
     user_options,
+    viewing_options,
 )
 from physarum_fem.solvers.linear.protocol import MatrixCoefficients, Solver
 from physarum_fem.solvers.linear.workspace import FACTORISATION_MEMORY_MESSAGE, Workspace
@@ -49,7 +52,8 @@ class PetscSolver(Solver):
 
     Args:
         defaults: the PETSc options that define the method.
-        applies_user_options: whether the user's PETSc options override the defaults.
+        applies_user_options: whether the user's PETSc options override the defaults. Those that
+            only show the solve apply in any case.
         prolongation: the matrix from a coarse space to the dofs, for two-level multigrid (PCMG).
     """
 
@@ -65,10 +69,12 @@ class PetscSolver(Solver):
     ) -> None:
         super().__init__(element_data, constrained, workspace)
         self._defaults = defaults
-        # Under another prefix, the user's options in the environment do not reach this solver.
-        self._prefix = PETSC_PREFIX if applies_user_options else PETSC_PREFIX + "fallback_"
-        self._run_options = workspace.petsc_options if applies_user_options else {}
-        self._user_options = user_options(workspace) if applies_user_options else {}
+        self._prefix = PETSC_PREFIX if applies_user_options else REPLACEMENT_PETSC_PREFIX
+        self._user_options = user_options(workspace)
+        self._run_options = workspace.petsc_options
+        if not applies_user_options:
+            self._user_options = viewing_options(self._user_options)
+            self._run_options = self._user_options
         self.is_robust = (defaults | self._user_options)["pc_type"] in FACTORISATION_PC_TYPES
         self.stops_early = not self.is_robust
         self._user_sets_ksp_type = "ksp_type" in self._user_options
@@ -234,8 +240,8 @@ class PetscSolver(Solver):
                 # Left to its first use, the coarse level would be rebuilt without its options.
                 preconditioner.getMGCoarseSolve().getPC().setUp()
             preconditioner.setReusePreconditioner(True)
-            if is_first:
-                self._report_unused_options()
+            if is_first and self._prefix == PETSC_PREFIX:
+                report_unused_options(self._element_data.comm, self._workspace)
         if self._raised_margin:
             # The user's own margin is back in the database. If nothing read it, PETSc would report
             # it as misspelt.
@@ -252,15 +258,6 @@ class PetscSolver(Solver):
             ksp.pc.setMGInterpolation(1, self._prolongation)
         ksp.setFromOptions()
         return ksp
-
-    def _report_unused_options(self) -> None:
-        database = PETSc.Options()
-        # Multigrid reads the options of its levels only at the first solve.
-        names = [name for name in self._run_options if not name.startswith("mg_")]
-        unused = [name for name in names if not database.used(self._prefix + name)]
-        if unused:
-            message = f"PETSc did not use {', '.join(unused)}. Check the spelling."
-            self._workspace.warn_once(self._element_data.comm, message)
 
 
 def _mumps_status(ksp: PETSc.KSP) -> int | None:

@@ -19,11 +19,13 @@ graph    Otherwise                         A factorisation by PETSc
 =======  ================================  ===================================================
 
 The two direct methods for a mesh are the in-house Cholesky and a factorisation by PETSc, and
-`costs` estimates the times and the memory. If the user has set any PETSc option, PETSc does the
-factorisation. `presets` chooses between MUMPS and PETSc's own factorisations. Multigrid has the P1
-space as its coarse level where there is one, and is otherwise purely algebraic.
+`costs` estimates the times and the memory. If the user's PETSc options choose a method or tune a
+factorisation, PETSc does the factorisation. Options that only show a solve, such as ksp_view, never
+change the solver. `presets` chooses between MUMPS and PETSc's own factorisations. Multigrid has the
+P1 space as its coarse level where there is one, and is otherwise purely algebraic.
 
-A solver is replaced as follows. The user's PETSc options do not apply to the replacement.
+A solver is replaced as follows. Of the user's PETSc options, only those that show a solve apply to
+the replacement.
 
 =================  =============================  ============================================
 Solver             Event                          Replacement
@@ -50,8 +52,14 @@ from physarum_fem.solvers.linear import presets
 from physarum_fem.solvers.linear.coarse_space import prolongation
 from physarum_fem.solvers.linear.costs import DirectCost, SolverCosts, Work
 from physarum_fem.solvers.linear.direct import DirectSolver
+from physarum_fem.solvers.linear.monitor import SolveMonitor
 from physarum_fem.solvers.linear.petsc import PetscSolver
-from physarum_fem.solvers.linear.petsc_options import user_options, wants_factorisation
+from physarum_fem.solvers.linear.petsc_options import (
+    needs_petsc,
+    tuning_options,
+    user_options,
+    wants_factorisation,
+)
 from physarum_fem.solvers.linear.protocol import MatrixCoefficients, Solver
 from physarum_fem.solvers.linear.spanning_tree import TreeSolver, fills_in
 from physarum_fem.solvers.linear.workspace import Method, Workspace
@@ -115,7 +123,8 @@ class LinearSolver:
         self._workspace = workspace
         self._work = work
         self._blocks = blocks
-        self._user_options = user_options(workspace)
+        self._tuning_options = tuning_options(user_options(workspace))
+        self._monitor: SolveMonitor | None = None
         self._has_fallen_back = False
         # The number of multigrid cycles that take as long as the task does by a direct method. It
         # is finite only while multigrid has been chosen for its speed alone.
@@ -166,7 +175,7 @@ class LinearSolver:
             self._workspace.linear_solves += 1
             return load
         return self._with_fallback(
-            lambda solver: solver.solve(self._matrix, load, guess, tolerance), solves=1
+            lambda solver: solver.solve(self._matrix, load, guess, tolerance), load
         )
 
     def solve_block(self, loads: FloatArray, tolerance: float = 0.0) -> FloatArray:
@@ -176,13 +185,13 @@ class LinearSolver:
         """
         tolerance = max(tolerance, MIN_LINEAR_TOLERANCE)
         return self._with_fallback(
-            lambda solver: solver.solve_block(self._matrix, loads, tolerance), solves=loads.shape[1]
+            lambda solver: solver.solve_block(self._matrix, loads, tolerance), loads
         )
 
     def cycle(self, load: FloatArray) -> FloatArray:
         """A rough pressure, up to a factor, from one cycle of multigrid."""
         load = np.where(self._constrained, 0.0, load)
-        return self._with_fallback(lambda solver: solver.cycle(self._matrix, load), solves=1)
+        return self._with_fallback(lambda solver: solver.cycle(self._matrix, load), load)
 
     def take_cycle_budget(self) -> float:
         """The number of multigrid cycles that take as long as the task does by a direct method.
@@ -213,13 +222,12 @@ class LinearSolver:
         multigrid_can_do_task = self._work.cycles != math.inf
         if method == "multigrid" and not multigrid_can_do_task:
             method = None
-        if method is None and wants_factorisation(self._user_options):
+        if method is None and wants_factorisation(self._tuning_options):
             method = "direct"
         return method
 
     def _choose_for_mesh(self, requested: Method | None) -> None:
         work = self._work
-        has_user_options = bool(self._user_options)
         costs = SolverCosts(self._element_data, self._constrained)
         direct = costs.fastest_direct(work)
         multigrid_seconds = costs.multigrid_seconds(work)
@@ -229,7 +237,7 @@ class LinearSolver:
             if costs.in_house.seconds(work) < multigrid_seconds < math.inf:
                 self._workspace.warn_once(self._element_data.comm, FACTORISATION_TOO_LARGE_WARNING)
         elif requested == "direct" or direct.seconds(work) <= multigrid_seconds:
-            self._use_direct(costs, direct, applies_user_options=has_user_options)
+            self._use_direct(costs, direct, applies_user_options=True)
             return
         else:
             self._cycle_budget = direct.seconds(work) / costs.cycle_seconds
@@ -238,19 +246,21 @@ class LinearSolver:
         self._use_multigrid()
 
     def _choose_for_graph(self, requested: Method | None) -> None:
-        has_user_options = bool(self._user_options)
-        may_iterate = requested is None and not has_user_options and not self._blocks
+        is_chosen = requested is not None or needs_petsc(self._tuning_options)
+        may_iterate = not is_chosen and not self._blocks
         if may_iterate and fills_in(self._element_data):
             self.method = "direct"
             self._solver = TreeSolver(self._element_data, self._constrained, self._workspace)
+            self._start_monitor("conjugate gradients with a spanning tree")
         else:
-            self._use_petsc_factorisation(applies_user_options=has_user_options)
+            self._use_petsc_factorisation(applies_user_options=True)
 
     def _use_direct(
         self, costs: SolverCosts, direct: DirectCost, *, applies_user_options: bool
     ) -> None:
-        """Use the direct method that has this cost. Only PETSc can apply the user's options."""
-        if direct is not costs.in_house or applies_user_options:
+        """Use the direct method that has this cost, unless the user's options need PETSc."""
+        is_petsc_chosen = applies_user_options and needs_petsc(self._tuning_options)
+        if direct is not costs.in_house or is_petsc_chosen:
             self._use_petsc_factorisation(applies_user_options=applies_user_options)
             return
         cost_in_steps = direct.factorisation
@@ -260,6 +270,20 @@ class LinearSolver:
             costs.symbolic, self._constrained, self._workspace, cost_in_steps
         )
         self.method = "direct"
+        self._start_monitor(
+            "its own Cholesky factorisation", applies_user_options=applies_user_options
+        )
+
+    def _start_monitor(self, solver_name: str, *, applies_user_options: bool = True) -> None:
+        """Let the user's PETSc options, if there are any, show a solver that is not PETSc's."""
+        if user_options(self._workspace):
+            self._monitor = SolveMonitor(
+                self._element_data,
+                self._constrained,
+                self._workspace,
+                f"Solved by physarum-fem, with {solver_name}",
+                applies_user_options=applies_user_options,
+            )
 
     def _use_petsc_factorisation(self, *, applies_user_options: bool) -> None:
         element_data = self._element_data
@@ -278,7 +302,7 @@ class LinearSolver:
         element_data = self._element_data
         self.method = "multigrid"
         # A user who tunes the preconditioner means GAMG's options, or has chosen another one.
-        is_tuned = any(name.startswith(("pc_", "mg_")) for name in self._user_options)
+        is_tuned = any(name.startswith(("pc_", "mg_")) for name in self._tuning_options)
         from_p1 = None
         if element_data.vertices is not None and not is_tuned:
             from_p1 = prolongation(element_data, self._constrained)
@@ -290,13 +314,14 @@ class LinearSolver:
     # The second table.
 
     def _with_fallback(
-        self, attempt: Callable[[Solver], FloatArray | None], solves: int
+        self, attempt: Callable[[Solver], FloatArray | None], loads: FloatArray
     ) -> FloatArray:
         """The result of an attempt, which is repeated with another solver for as long as it fails.
 
         Args:
-            solves: the number of load vectors that the attempt solves for.
+            loads: the load vector that the attempt solves for, or a column for each of several.
         """
+        solves = math.prod(loads.shape[1:])
         workspace = self._workspace
         if self._excess_cycles > MAX_MULTIGRID_LAG * self._cycle_budget:
             self.factorise_instead()
@@ -306,6 +331,8 @@ class LinearSolver:
         while pressure is None:
             self._fall_back()
             pressure = attempt(self._solver)
+        if self._monitor is not None and not isinstance(self._solver, PetscSolver):
+            self._monitor.show(self._matrix, loads, pressure)
         allowed_cycles = solves * self._cycle_budget / self._work.substitutions
         excess = self._excess_cycles + workspace.krylov_iterations - cycles_before - allowed_cycles
         self._excess_cycles = max(excess, 0.0)

@@ -31,10 +31,8 @@ from physarum_fem.version import __version__
 REQUIRED_LIBRARIES = (
     "dolfinx", "gmsh", "h5py", "imagecodecs", "matplotlib.figure", "meshio", "networkx",
     "PIL.Image", "pydantic", "scipy.sparse.linalg", "shapely", "skimage.morphology", "tifffile",
-    "pyvista",
+    "pyproj", "pyvista", "rasterio",
 )  # fmt: skip
-# The package is written for the versions of DOLFINx that begin like this.
-DOLFINX_VERSION_PREFIX = "0.11."
 # The test problem is a unit flow along a strip of length 2. Its power is 2 on any mesh.
 TEST_PROBLEM_POWER = 2
 # The relative error that is allowed in that power: ten times the default tolerance of a solve.
@@ -141,11 +139,11 @@ def _check_libraries(comm: MPI.Intracomm) -> str:
 def _check_dolfinx(comm: MPI.Intracomm) -> str:
     if not all(comm.allgather("dolfinx" in sys.modules)):
         raise StackError("DOLFINx did not load, so no problem on a mesh can be solved.")
+    with together(comm):
+        stack.require_dolfinx()
     version = sys.modules["dolfinx"].__version__
     petsc_version = ".".join(map(str, PETSc.Sys.getVersion()))
     text = f"{version} ({_dolfinx_origin()}), with PETSc {petsc_version}"
-    if not version.startswith(DOLFINX_VERSION_PREFIX):
-        raise StackError(f"{text}. The package needs DOLFINx {DOLFINX_VERSION_PREFIX}x.")
     if not PETSc.Sys.hasExternalPackage("mumps"):
         raise StackError(f"{text}, which lacks MUMPS.")
     return f"{text} and MUMPS"

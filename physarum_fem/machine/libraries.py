@@ -13,6 +13,17 @@ INSTALLATION_ADVICE = (
     " Install what is missing, or create the environment again. `physarum doctor` tests all the "
     "libraries."
 )
+# The package is written for this release of DOLFINx, with any patch number.
+DOLFINX_RELEASE = "0.11"
+# The modules that come with DOLFINx. pip installs them only where the community's wheel exists.
+DOLFINX_MODULES = ("dolfinx", "basix", "ufl", "petsc4py", "mpi4py")
+# The end of every message on a DOLFINx that is missing or cannot be used.
+DOLFINX_ADVICE = (
+    f"physarum-fem needs DOLFINx {DOLFINX_RELEASE}, with mpi4py and petsc4py, built for real "
+    "numbers in double precision. pip installs it only on Linux on x86-64 with glibc 2.34 or "
+    "later. You can also load your cluster's module, or install it with "
+    f"`conda install -c conda-forge fenics-dolfinx={DOLFINX_RELEASE} 'petsc=*=real*'`."
+)
 
 
 def cannot_load(library: str, cause: str) -> StackError:
@@ -32,6 +43,8 @@ def failed_load(error: BaseException) -> StackError | None:
         return error
     if isinstance(error, PhysarumError | MemoryError) or not isinstance(error, Exception):
         return None
+    if isinstance(error, ModuleNotFoundError) and error.name in DOLFINX_MODULES:
+        return StackError(f"{error.name} is not installed. {DOLFINX_ADVICE}")
     modules = [
         frame.f_globals.get("__name__", "")
         for frame, _ in traceback.walk_tb(error.__traceback__)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from physarum_fem.errors import StackError, logger
 from physarum_fem.machine import graphics, job
-from physarum_fem.machine.libraries import loading
+from physarum_fem.machine.libraries import DOLFINX_ADVICE, DOLFINX_RELEASE, loading
 
 # The pattern of the metadata folder of the community's DOLFINx wheel.
 WHEEL_METADATA_PATTERN = "dolfinx_solver_*-info"
@@ -24,6 +24,7 @@ loading_lock = threading.RLock()
 def load_mpi() -> None:
     """Load MPI, or raise a StackError if loading it would crash."""
     _require_one_build()
+    job.forget_foreign_rank()
     _require_common_protocol()
     with loading():
         import mpi4py.MPI  # noqa: F401
@@ -35,12 +36,24 @@ def start() -> None:
     load_mpi()
     with loading():
         from petsc4py import PETSc
-    if "complex" in PETSc.ScalarType.__name__:
-        raise StackError("this PETSc is built for complex numbers. Load a build for real ones.")
+    _require_real_doubles(PETSc.ScalarType)
     _check_network()
     graphics.prepare()
     if (warning := separate_tasks_warning()) is not None:
         logger.warning(f"{warning} If each task has its own case and folder, ignore this warning.")
+
+
+def require_dolfinx() -> None:
+    """Load DOLFINx, and refuse a release or a build that the package is not written for.
+
+    The modules on meshes call this as they are imported. Problems on graphs need no DOLFINx.
+    """
+    load_mpi()
+    with loading():
+        import dolfinx
+    if not dolfinx.__version__.startswith(f"{DOLFINX_RELEASE}."):
+        raise StackError(f"DOLFINx {dolfinx.__version__} is not supported. {DOLFINX_ADVICE}")
+    _require_real_doubles(dolfinx.default_scalar_type)
 
 
 def separate_tasks_warning() -> str | None:
@@ -59,6 +72,14 @@ def separate_tasks_warning() -> str | None:
         return f"srun {finding} To join them, use srun --mpi={protocol}."
     launcher = job.own_program("mpiexec") or f"the mpiexec of this {vendor}"
     return f"Another MPI's launcher {finding} To join them, use {launcher}."
+
+
+def _require_real_doubles(scalar_type: type) -> None:
+    """Refuse a build of PETSc, and so of DOLFINx, whose numbers have any type but float64."""
+    name = scalar_type.__name__
+    if name != "float64":
+        numbers = "complex numbers" if "complex" in name else f"numbers of the type {name}"
+        raise StackError(f"this PETSc is built for {numbers}. {DOLFINX_ADVICE}")
 
 
 def _require_one_build() -> None:

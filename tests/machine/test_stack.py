@@ -2,13 +2,18 @@
 
 import os
 import sys
+import tomllib
 from pathlib import Path
 
 import gmsh
+import numpy as np
 import pytest
+from packaging.requirements import Requirement
 
 from physarum_fem.cli.launcher import without_banners
-from physarum_fem.machine import job
+from physarum_fem.errors import StackError
+from physarum_fem.machine import job, stack
+from physarum_fem.machine.libraries import DOLFINX_ADVICE
 from support import ENVIRONMENT, ROOT, SMALL_CASE, command, execute, write
 
 SOURCES = "\n[[source]]" + SMALL_CASE.partition("[[source]]")[2]
@@ -75,6 +80,59 @@ def test_two_builds_are_refused_before_either_loads(folder):
         assert done.returncode == 1
         assert done.stderr.count("mixes two builds of DOLFINx") == 1
         assert "pip install --no-deps" in done.stderr
+
+
+# The ways to reach a mesh: by a public name, by a case, by an old path, and by the command.
+ROUTES = [
+    "import physarum_fem as pf; pf.box_mesh((0, 0), (1, 1), 0.5)",
+    "import physarum_fem as pf; pf.run('ring')",
+    "from physarum_fem.continuum.bounds import power_bounds",
+    "from physarum_fem.cli.main import app; app(['run', 'ring'])",
+]
+# Statements that spoil the stack, each with the beginning of its message.
+SPOILED_STACKS = {
+    "import dolfinx; dolfinx.__version__ = '0.12.0'": "DOLFINx 0.12.0 is not supported.",
+    "import sys; sys.modules['dolfinx'] = None": "dolfinx is not installed.",
+}
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("spoiling", SPOILED_STACKS)
+def test_a_wrong_or_missing_dolfinx_is_named_on_every_route(folder, spoiling, route):
+    done = execute([sys.executable, "-c", f"import mpi4py.MPI; {spoiling}; {route}"])
+    assert done.returncode == 1
+    message = done.stderr.splitlines()[-1].removeprefix("physarum_fem.errors.StackError: ")
+    assert message == f"{SPOILED_STACKS[spoiling]} {DOLFINX_ADVICE}"
+
+
+@pytest.mark.parametrize(
+    "name, value, message",
+    [
+        ("__version__", "0.10.0.post5", "DOLFINx 0.10.0.post5 is not supported"),
+        ("__version__", "0.110.0", "DOLFINx 0.110.0 is not supported"),
+        ("default_scalar_type", np.complex128, "built for complex numbers"),
+        ("default_scalar_type", np.float32, "built for numbers of the type float32"),
+    ],
+)
+def test_other_releases_and_other_numbers_are_refused(monkeypatch, name, value, message):
+    stack.require_dolfinx()
+    monkeypatch.setattr(f"dolfinx.{name}", value)
+    with pytest.raises(StackError, match=message):
+        stack.require_dolfinx()
+
+
+@pytest.mark.parametrize(
+    "system, machine, has_wheel",
+    [("linux", "x86_64", True), ("linux", "aarch64", False), ("darwin", "x86_64", False)],
+)
+def test_pip_brings_dolfinx_and_mpi4py_only_where_the_wheel_exists(system, machine, has_wheel):
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    requirements = map(Requirement, settings["project"]["dependencies"])
+    platform = {"sys_platform": system, "platform_machine": machine}
+    left_out = {
+        each.name for each in requirements if each.marker and not each.marker.evaluate(platform)
+    }
+    assert left_out == (set() if has_wheel else {"dolfinx-solver-real", "mpi4py"})
 
 
 def test_the_doctor_passes_a_working_stack_and_leaves_nothing(folder):

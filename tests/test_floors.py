@@ -12,11 +12,12 @@ pytestmark = pytest.mark.slow
 
 # What the build of the package reads.
 SOURCES = ("physarum_fem.pth", "pyproject.toml", "setup.py", "README.md", "LICENSE")
-# The libraries that only the tests below need. They take no part in the floors.
-TEST_TOOLS = ("pytest", "hypothesis", "ipykernel", "pandas")
+SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text())
+# The tests below need these libraries too, in any version.
+TEST_TOOLS = SETTINGS["project"]["optional-dependencies"]["test"]
 # Together, these tests call each dependency through the package.
 TESTS_OF_LIBRARIES = (
-    "cli/test_commands.py",
+    "cli",
     "graph/io",
     "inputs/geo",
     "inputs/rasters",
@@ -28,14 +29,15 @@ TESTS_OF_LIBRARIES = (
     "output/test_fields.py",
     "plotting",
 )
+# This test itself writes its file with a function that the oldest imagecodecs lacks.
+SELECTION = "not (every_form_of_tiff and options4)"
 # The limit on the time of one command. It is a round value, and only ends a command that hangs.
 COMMAND_SECONDS = 3000
 
 
 def declared_floors():
     """Each requirement of the package and of its build, with its lower bound made exact."""
-    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    requirements = settings["project"]["dependencies"] + settings["build-system"]["requires"]
+    requirements = SETTINGS["project"]["dependencies"] + SETTINGS["build-system"]["requires"]
     floors = [requirement.replace(">=", "==") for requirement in requirements]
     assert all("==" in floor.partition(";")[0] for floor in floors)
     return floors
@@ -79,5 +81,5 @@ def test_an_example_is_solved_and_drawn(oldest, tmp_path, example):
 
 @pytest.mark.parametrize("tests", TESTS_OF_LIBRARIES)
 def test_the_tests_that_use_the_libraries_pass(oldest, tests):
-    report = oldest("pytest", "-q", "--tb=short", "-p", "no:cacheprovider", ROOT / "tests" / tests)
-    assert " passed" in report
+    options = ["-q", "--tb=short", "--disable-warnings", "-p", "no:cacheprovider", "-k", SELECTION]
+    assert " passed" in oldest("pytest", *options, ROOT / "tests" / tests)

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -139,5 +140,7 @@ def _import_numpy_tools_lazily() -> None:
     import lazy_loader
     import numpy
 
-    for name in ("f2py", "testing"):
-        setattr(numpy, name, lazy_loader.load(f"numpy.{name}", suppress_warning=True))
+    # lazy_loader warns that it imports the parent of a submodule at once, which is intended here.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        for name in ("f2py", "testing"):
+            setattr(numpy, name, lazy_loader.load(f"numpy.{name}"))

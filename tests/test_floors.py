@@ -26,7 +26,7 @@ TESTS_OF_LIBRARIES = (
     "meshing/formats/test_files.py",
     "meshing/test_outlines.py",
     "network/test_persistence.py",
-    "output/test_fields.py",
+    "output/test_problem_data.py",
     "plotting",
 )
 # This test itself writes its file with a function that the oldest imagecodecs lacks.

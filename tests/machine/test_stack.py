@@ -14,7 +14,7 @@ from physarum_fem.cli.launcher import without_banners
 from physarum_fem.errors import StackError
 from physarum_fem.machine import job, stack
 from physarum_fem.machine.libraries import DOLFINX_ADVICE
-from support import ENVIRONMENT, ROOT, SMALL_CASE, command, execute, write
+from support import ENVIRONMENT, ROOT, SMALL_CASE, command, execute, summary, write
 
 SOURCES = "\n[[source]]" + SMALL_CASE.partition("[[source]]")[2]
 POLYGON = "mesh = {polygon = [[0, 0], [1, 0], [1, 1], [0, 1]], size = 0.2}"
@@ -103,6 +103,15 @@ def test_a_wrong_or_missing_dolfinx_is_named_on_every_route(folder, spoiling, ro
     assert done.returncode == 1
     message = done.stderr.splitlines()[-1].removeprefix("physarum_fem.errors.StackError: ")
     assert message == f"{SPOILED_STACKS[spoiling]} {DOLFINX_ADVICE}"
+
+
+@pytest.mark.parametrize("spoiling", SPOILED_STACKS)
+def test_a_graph_is_solved_whatever_the_dolfinx(folder, spoiling):
+    script = f"import mpi4py.MPI; {spoiling}; import physarum_fem as pf; "
+    script += "pf.run('graph', 'out', overrides={'output.picture': False})"
+    done = execute([sys.executable, "-c", script])
+    assert done.stderr == ""
+    assert summary("out")["status"] == "converged"
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ TESTS_OF_LIBRARIES = (
     "network/test_persistence.py",
     "output/test_problem_data.py",
     "plotting",
+    "test_compatibility.py",
 )
 # This test itself writes its file with a function that the oldest imagecodecs lacks.
 SELECTION = "not (every_form_of_tiff and options4)"

@@ -10,6 +10,8 @@ from petsc4py import PETSc
 import exact_cases as exact
 import physarum_fem as pf
 from physarum_fem.solvers.linear import costs, solver
+from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.state import discretisation_of
 from support import WORLD, final
 
 VIEWING = {"ksp_view": None, "ksp_monitor_true_residual": None, "ksp_converged_reason": None}
@@ -86,3 +88,17 @@ def test_the_replacement_of_a_solver_is_shown(capfd, caplog):
     text = capfd.readouterr().out
     assert 0 < text.index("type: jacobi") < text.index("with its own Cholesky factorisation")
     assert caplog.messages == [solver.SOLVER_STALLED_WARNING.format("direct")]
+
+
+@pytest.mark.ranks
+def test_each_load_of_a_block_is_shown(capfd):
+    system = discretisation_of(exact.diagonal(0.25)).system
+    workspace = Workspace("direct", VIEWING)
+    linear = solver.LinearSolver(system.element_data, system.constrained, workspace, blocks=True)
+    random = np.random.default_rng(WORLD.rank)
+    linear.assemble(random.uniform(1, 2, len(system.element_data.weights)))
+    capfd.readouterr()
+    linear.solve_block(random.normal(size=(system.element_data.owned, 3)))
+    residuals = relative_residuals(WORLD.bcast(capfd.readouterr().out))
+    assert len(residuals) == 3
+    assert residuals.max() < 1e-10

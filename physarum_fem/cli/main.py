@@ -19,7 +19,7 @@ import typer
 import physarum_fem
 from physarum_fem import examples
 from physarum_fem.cli.start import preload_plotting, started
-from physarum_fem.cli.streams import set_output
+from physarum_fem.cli.streams import requiring_output, set_output, treat_output_as_log
 from physarum_fem.machine.child import GARBAGE_COLLECTION_THRESHOLD
 from physarum_fem.machine.job import launched_rank
 from physarum_fem.machine.signals import STOP_SIGNALS, deferring_signals, exit_at_second_interrupt
@@ -107,6 +107,7 @@ def run(
     overwrite: Overwrite = False,
 ) -> None:
     """Solve a case."""
+    treat_output_as_log()
     preload_plotting(case, ranks, assignments or [])
     with _started_with_case(case, assignments, ranks, saves=True) as loaded:
         from physarum_fem.cli.progress import progress, report
@@ -139,6 +140,7 @@ def example(
 
 
 def _write_example(name: str, out: Path) -> None:
+    treat_output_as_log()
     try:
         written = examples.copy(name, out)
     except FileExistsError as error:
@@ -283,6 +285,7 @@ def plot(
     ] = None,
 ) -> None:
     """Draw pictures and animations of a run."""
+    treat_output_as_log()
     with started() as world:
         from physarum_fem.plotting.states.folder_figures import write_figures
 
@@ -378,5 +381,5 @@ def main() -> None:
     exit_at_second_interrupt()
     # A run defers signals from here on. The other subcommands have nothing to save.
     signals = STOP_SIGNALS if sys.argv[1:2] == ["run"] else ()
-    with deferring_signals(*signals):
+    with requiring_output(), deferring_signals(*signals):
         app(prog_name="physarum")

@@ -35,4 +35,6 @@ An array with a value for each facet of each cell has the shape (d + 1, cells), 
 dimension of the cells. Such an array covers the cells that this rank owns.
 """
 
-import mpi4py.MPI  # noqa: F401 (DOLFINx and PETSc need its library loaded first)
+from physarum_fem.machine.stack import require_dolfinx
+
+require_dolfinx()

@@ -23,9 +23,12 @@ from physarum_fem.errors import InputError, PhysarumError, point_text
 from physarum_fem.inputs.converters import anything, instance, label, points, refusal
 from physarum_fem.inputs.geo.maps import Chart
 from physarum_fem.inputs.validation import validated
+from physarum_fem.machine.stack import require_dolfinx
 from physarum_fem.meshing.conformity.defects import defects_of, warn_of_defects
 from physarum_fem.meshing.names import Names
 from physarum_fem.plotting.display.notebook import Card, Shown
+
+require_dolfinx()
 
 # The name that DOLFINx gives to the simplex of each dimension.
 DOLFINX_CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}

@@ -14,7 +14,7 @@ from typing import IO, Self
 from mpi4py import MPI
 
 from physarum_fem.base.parallel import on_root, together
-from physarum_fem.errors import InputError
+from physarum_fem.errors import InputError, OutputError
 from physarum_fem.inputs.converters import FilePath
 from physarum_fem.machine.stack import separate_tasks_warning
 from physarum_fem.output.lease import LeaseHeldError, acquire_lease
@@ -97,7 +97,7 @@ class Folder:
         except LeaseHeldError as error:
             raise self._in_use(f" from the host {error}") from None
         except OSError as error:
-            raise InputError(f"the folder {self.path} cannot be used: {error.strerror}.") from None
+            raise _unusable_folder(self.path, error) from None
         self._created = missing
 
     def _in_use(self, origin: str) -> InputError:
@@ -219,8 +219,15 @@ def _create_if_unused(path: Path) -> bool:
     except OSError as error:
         if os.path.lexists(path):
             return False
-        raise InputError(f"the folder {path} cannot be used: {error.strerror}.") from None
+        raise _unusable_folder(path, error) from None
     return True
+
+
+def _unusable_folder(path: Path, error: OSError) -> InputError | OutputError:
+    """The error for a folder that cannot be used. A full disk is no fault of the input."""
+    message = f"the folder {path} cannot be used: {error.strerror}."
+    is_disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    return OutputError(message) if is_disk_full else InputError(message)
 
 
 def _remove_if_unused(created: list[Path]) -> None:

@@ -89,9 +89,13 @@ def _dolfinx_version() -> str:
     A run on a graph does not need DOLFINx, and the import would take longer than many solves.
     """
     if "dolfinx" not in sys.modules:
-        with suppress(importlib.metadata.PackageNotFoundError):
-            return importlib.metadata.version("fenics-dolfinx")
-    return str(importlib.import_module("dolfinx").__version__)
+        for distribution in ("fenics-dolfinx", "dolfinx-solver-real"):
+            with suppress(importlib.metadata.PackageNotFoundError):
+                return importlib.metadata.version(distribution)
+    try:
+        return str(importlib.import_module("dolfinx").__version__)
+    except ImportError:
+        return "not installed"
 
 
 def json_compatible(value: Any) -> Any:

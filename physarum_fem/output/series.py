@@ -37,7 +37,7 @@ from physarum_fem.output.storage import (
     atomically,
     write_blocks,
     write_text,
-    writing,
+    writing_in_place,
 )
 from physarum_fem.output.xdmf_index import xdmf_text
 from physarum_fem.state import State, discretisation_of, label, solution_of
@@ -280,11 +280,9 @@ class Series:
     def _write_index_rows(self, first_row: int, rows: np.ndarray) -> None:
         """Write rows of the dataset `index` through to the disk. Only rank 0 calls this."""
         location = self._locations["index"]
-        with writing(self._path), self._path.open("r+b") as file:
+        with writing_in_place(self._path, is_shared=self._comm.size > 1) as file:
             file.seek(location.offset + first_row * location.row_bytes)
             file.write(rows.astype(location.dtype).tobytes())
-            file.flush()
-            os.fsync(file.fileno())
 
     def _write_xdmf(self, immediately: bool = True) -> None:
         """Replace fields.xdmf, either at once or only if it is due. Only rank 0 calls this."""

@@ -5,7 +5,6 @@ folder with links to the raster and its sidecar files. Those lie beside the rast
 position, its scale or its mask.
 """
 
-import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -47,8 +46,8 @@ def sidecars(path: Path) -> dict[str, Path]:
     }
     found: dict[str, Path] = {}
     for name, choices in endings.items():
-        for ending, spelled in itertools.product(choices, (str, str.lower, str.upper)):
-            if (sidecar := path.with_name(path.stem + spelled(ending))).is_file():
+        for ending in [*choices, *map(str.lower, choices), *map(str.upper, choices)]:
+            if (sidecar := path.with_name(path.stem + ending)).is_file():
                 found.setdefault(name, sidecar)
     return found
 

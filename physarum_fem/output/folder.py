@@ -90,15 +90,23 @@ class Folder:
                 missing = [path for path in (self.path, *self.path.parents) if not path.exists()]
                 self.path.mkdir(parents=True, exist_ok=True)
                 lock_file = held.enter_context((self.path / ".lock").open("ab"))
-                if _is_locked_by_another(lock_file):
-                    raise self._in_use("")
-                self._lease = acquire_lease(self.path)
+                self._lease = acquire_lease(self.path, is_locked=self._try_to_lock(lock_file))
                 self._lock = held.pop_all()
         except LeaseHeldError as error:
             raise self._in_use(f" from the host {error}") from None
         except OSError as error:
             raise _unusable_folder(self.path, error) from None
         self._created = missing
+
+    def _try_to_lock(self, file: IO[bytes]) -> bool:
+        """Lock a file, or return False if the file system has no locks."""
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise self._in_use("") from None
+            return False
+        return True
 
     def _in_use(self, origin: str) -> InputError:
         """The error for a folder that another run holds. `origin` says where, if known."""
@@ -150,16 +158,6 @@ class Folder:
             )
         for path in [*existing, *self.path.glob(".partial-*")]:
             path.unlink()
-
-
-def _is_locked_by_another(file: IO[bytes]) -> bool:
-    """Try to lock a file, and return whether another run has its lock."""
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        # Other errors come from file systems without locks. The lease then guards the folder alone.
-        return error.errno in (errno.EAGAIN, errno.EACCES)
-    return False
 
 
 def _becomes_visible(path: Path) -> bool:

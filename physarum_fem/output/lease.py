@@ -37,8 +37,11 @@ class LeaseHeldError(Exception):
     """Another run holds the lease. The argument is the name of its host."""
 
 
-def acquire_lease(folder: Path) -> ExitStack:
+def acquire_lease(folder: Path, *, is_locked: bool = False) -> ExitStack:
     """Take the lease on a folder, and return an object whose `close` gives it up. Not collective.
+
+    If the caller has the folder's file lock, it `is_locked`, and no other run of this host holds
+    it.
 
     Raises:
         LeaseHeldError: if another run holds the lease.
@@ -46,7 +49,7 @@ def acquire_lease(folder: Path) -> ExitStack:
     expired: set[Path] = set()
     while True:
         for other in _leases(folder) - expired:
-            if _is_renewed(other):
+            if _is_renewed(other, is_locked):
                 raise LeaseHeldError(_holder(other)[0])
             expired.add(other)
             # The lease of another user may be impossible to remove.
@@ -84,10 +87,10 @@ def _create_and_renew(path: Path, cleanup: ExitStack) -> None:
     cleanup.callback(os.write, stop_writer, b"stop")
 
 
-def _is_renewed(lease: Path) -> bool:
+def _is_renewed(lease: Path, is_locked: bool) -> bool:
     """Read a lease repeatedly, until it is renewed, is given up or has expired."""
     host, process = _holder(lease)
-    if host == os.uname().nodename and _has_ended(process):
+    if host == os.uname().nodename and (is_locked or _has_ended(process)):
         return False
     logger.info(f"Checking whether a run on {host} still writes to {lease.parent}.")
     deadline = time.monotonic() + LEASE_EXPIRY_SECONDS

@@ -60,6 +60,16 @@ def test_the_lease_of_an_ended_process_of_this_host_expires_at_once(folder, monk
     assert leases() == []
 
 
+def test_the_file_lock_overrides_a_lease_whose_process_id_is_still_in_use(folder, monkeypatch):
+    waits = []
+    Path("out").mkdir()
+    Path("out", f".lease-{os.uname().nodename}-{os.getpid()}-a").touch()
+    monkeypatch.setattr(lease.logger, "info", waits.append)
+    assert pf.run(write("a.toml"), "out").state.status == "converged"
+    assert leases() == []
+    assert not any("Checking whether" in text for text in waits)
+
+
 def test_a_file_system_without_locks_is_guarded_too(folder, monkeypatch):
     def refuse(*arguments):
         raise OSError(errno.ENOSYS, "no locks")

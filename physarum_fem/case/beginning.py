@@ -17,6 +17,7 @@ from physarum_fem.case.schema import MeshSection, Settings
 from physarum_fem.case.settings import flattened, is_file_entry, solve_options
 from physarum_fem.discrete.system import Solution
 from physarum_fem.errors import InputError, located, log_once
+from physarum_fem.inputs.foreign import is_geojson
 from physarum_fem.inputs.text import check_readable
 from physarum_fem.output.checkpoint import Checkpoint
 from physarum_fem.solve import states
@@ -119,7 +120,6 @@ def _mesh_file_identity(file: Path | str, base: "Domain") -> str:
     refers to none, and the mesh of its polygons may differ between versions of the package.
     """
     from physarum_fem.case.mesh_problems import fingerprint
-    from physarum_fem.inputs.geo.geojson import is_geojson
 
     if on_root(base.comm, lambda: is_geojson(Path(file))):
         return on_root(base.comm, lambda: _file_identity(Path(file)))

@@ -27,7 +27,6 @@ from physarum_fem.inputs.tables.sites import read_inflows
 from physarum_fem.meshing.boxes import box_mesh
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.refinement import refine
-from physarum_fem.meshing.shapes import polygon_mesh
 
 # The keys of [mesh] that are passed on to `image_mesh`.
 IMAGE_MESH_KEYS = (*IMAGE_OPTIONS, "size", "degrees")
@@ -53,6 +52,8 @@ def base_domain(section: MeshSection, comm: MPI.Comm) -> Domain:
         lower, upper = section.box
         return box_mesh(lower, upper, section.size, degrees=degrees, comm=comm)
     assert section.polygon is not None
+    from physarum_fem.meshing.shapes import polygon_mesh
+
     return polygon_mesh(
         section.polygon,
         section.size,

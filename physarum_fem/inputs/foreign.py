@@ -1,9 +1,10 @@
-"""Recognition of file formats that a reader does not support, so that its error can name them."""
+"""Recognition of file formats without their readers, so that an error can name a foreign format."""
 
 import re
 from pathlib import Path
 
 from physarum_fem.errors import InputError
+from physarum_fem.inputs.text import read_text
 
 # For each format, its suffixes and a regular expression for the first bytes of its files.
 FOREIGN_FORMATS = {
@@ -39,6 +40,18 @@ CONTAINER_FORMATS = ("an archive", "XML", "JSON")
 # The number of bytes that are read to recognise a format. It is a round value, which leaves space
 # for an XML prologue before the first tag.
 FOREIGN_HEAD_BYTES = 1000
+# The members that tell GeoJSON and TopoJSON from other JSON.
+GEOJSON_TYPE = r'"type"\s*:\s*"(Feature|(Multi)?(Point|LineString|Polygon)|GeometryCollection)'
+TOPOJSON_TYPE = r'"type"\s*:\s*"Topology"'
+
+
+def is_geojson(path: Path) -> bool:
+    """Whether a file is named as GeoJSON, or is named as JSON and has the types of GeoJSON."""
+    name = path.name.lower().removesuffix(".gz")
+    if not name.endswith(".json"):
+        return name.endswith(".geojson")
+    text = read_text(path)
+    return bool(re.search(GEOJSON_TYPE, text)) and not re.search(TOPOJSON_TYPE, text)
 
 
 def refuse_foreign(path: Path, readable: str) -> None:

@@ -133,7 +133,8 @@ def _meshes(domains: dict[int, pf.Domain], size: float) -> Iterator[str]:
 def _cost_of_check(points: np.ndarray, cells: np.ndarray) -> str:
     """Describe the time of the check for conformity, relative to the time to read the mesh."""
     cell_type = "triangle" if cells.shape[1] == 3 else "tetra"
-    mesh = meshio.Mesh(points, [(cell_type, cells.astype(int))])
+    used, renumbered = np.unique(cells, return_inverse=True)
+    mesh = meshio.Mesh(points[used], [(cell_type, renumbered.reshape(cells.shape))])
     ratios = []
     with tempfile.TemporaryDirectory() as folder:
         # XDMF is the format that is read fastest.

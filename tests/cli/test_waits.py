@@ -50,7 +50,7 @@ def loaded_by(*arguments):
 def test_a_run_loads_no_library_that_it_has_no_use_for(folder, case, unused):
     write("case.toml")
     unused |= {"networkx", "matplotlib", "rich", "scipy.ndimage", "scipy.spatial", "meshio"}
-    unused |= {"skimage"}
+    unused |= {"skimage", "shapely", "pyproj", "rasterio"}
     assert not loaded_by(case, "--set", "output.picture=false") & unused
 
 

@@ -15,9 +15,8 @@ from physarum_fem.graph.io.attributes import raw_edges_of
 from physarum_fem.graph.io.edge_tables import NodeTable, edge_numbers, edge_table_layout, read_nodes
 from physarum_fem.graph.io.mesh_lines import is_mesh_file, raw_edges_of_mesh_file
 from physarum_fem.graph.io.raw_edges import CheckedEdges, RawEdges
-from physarum_fem.graph.io.roads import raw_edges_of_geojson
 from physarum_fem.inputs.converters import FilePath, file_path, is_path, refusal
-from physarum_fem.inputs.geo.geojson import is_geojson
+from physarum_fem.inputs.foreign import is_geojson
 from physarum_fem.inputs.geo.maps import DEGREES
 from physarum_fem.inputs.tables.delimited import write_table
 from physarum_fem.inputs.tables.reader import garbage_collector_paused, is_table, open_table
@@ -110,6 +109,8 @@ def _raw_edges_of_file(
     if is_mesh:
         return raw_edges_of_mesh_file(path, DEGREES if degrees else None)
     if is_geojson(path):
+        from physarum_fem.graph.io.roads import raw_edges_of_geojson
+
         return raw_edges_of_geojson(path, nodes, degrees)
     return None
 

@@ -1,7 +1,6 @@
 """Reading the features of a GeoJSON file as Shapely geometries with properties."""
 
 import json
-import re
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +17,6 @@ from physarum_fem.inputs.text import read_text
 
 # What messages call a geometry of each dimension.
 GEOMETRY_NOUNS = ("point", "line", "polygon")
-GEOJSON_TYPE = r'"type"\s*:\s*"(Feature|(Multi)?(Point|LineString|Polygon)|GeometryCollection)'
-TOPOJSON_TYPE = r'"type"\s*:\s*"Topology"'
 
 
 class Features(NamedTuple):
@@ -87,15 +84,6 @@ class Features(NamedTuple):
                 "plane. Set `degrees` to true or false to say which it is."
             )
         return None
-
-
-def is_geojson(path: Path) -> bool:
-    """Whether a file is named as GeoJSON, or is named as JSON and has the types of GeoJSON."""
-    name = path.name.lower().removesuffix(".gz")
-    if not name.endswith(".json"):
-        return name.endswith(".geojson")
-    text = read_text(path)
-    return bool(re.search(GEOJSON_TYPE, text)) and not re.search(TOPOJSON_TYPE, text)
 
 
 def read_features(path: Path) -> Features:

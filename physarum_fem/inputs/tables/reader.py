@@ -8,22 +8,23 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import shapely
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, located, suggestion, warn_about_input
 from physarum_fem.inputs.converters import is_frame, is_list, is_path
-from physarum_fem.inputs.foreign import refuse_foreign
-from physarum_fem.inputs.geo.geojson import Features, is_geojson, read_features
+from physarum_fem.inputs.foreign import is_geojson, refuse_foreign
 from physarum_fem.inputs.geo.maps import DEGREES, Chart, look_like_degrees
 from physarum_fem.inputs.geo.systems import named_system, points_on_chart
 from physarum_fem.inputs.tables.columns import Table, keys_of
 from physarum_fem.inputs.tables.delimited import header_candidates, table_below
 from physarum_fem.inputs.tables.tntp import is_tntp, read_tntp
 from physarum_fem.inputs.text import read_text
+
+if TYPE_CHECKING:
+    from physarum_fem.inputs.geo.geojson import Features
 
 # The headings that other programs give to the columns of coordinates.
 PLACE_ALIASES = {
@@ -144,7 +145,7 @@ def _has_named_index(frame: Any) -> bool:
     return all(name is not None and name not in frame.columns for name in names)
 
 
-def of_features(features: Features, layout: Layout) -> Table:
+def of_features(features: "Features", layout: Layout) -> Table:
     """The table whose columns are the properties of GeoJSON features, with a row for each shape."""
     table = _from_memory(features.properties, layout)
     table.lines = features.numbers
@@ -152,8 +153,14 @@ def of_features(features: Features, layout: Layout) -> Table:
     return table
 
 
-def _from_points(features: Features, layout: Layout) -> Table:
+def _from_points(path: Path, layout: Layout) -> Table:
     """The table of GeoJSON points. Their coordinates replace any properties that repeat them."""
+    # Other tables do not need Shapely, which is slow to load.
+    import shapely
+
+    from physarum_fem.inputs.geo.geojson import read_features
+
+    features = read_features(path).only(0)
     table = of_features(features, layout)
     has_z = bool(shapely.has_z(features.shapes).all())
     axes = ["x", "y", "z"] if has_z else ["x", "y"]
@@ -231,7 +238,7 @@ def coordinates_on_chart(
 def _from_file(path: Path, layout: Layout) -> Table:
     try:
         if "GeoJSON" in layout.readable and is_geojson(path):
-            return _from_points(read_features(path).only(0), layout)
+            return _from_points(path, layout)
         text = read_text(path)
     except InputError:
         if path.suffix.lower() not in (".geojson", ".json"):

@@ -13,14 +13,13 @@ from mpi4py import MPI
 from physarum_fem.base.parallel import on_root, together
 from physarum_fem.errors import InputError, located, positive
 from physarum_fem.inputs.converters import FilePath
-from physarum_fem.inputs.geo.geojson import is_geojson
+from physarum_fem.inputs.foreign import is_geojson
 from physarum_fem.inputs.text import check_readable
 from physarum_fem.inputs.validation import validated
 from physarum_fem.meshing.conformity.defects import check_conformity
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.formats.gmsh_model import mesh_script
 from physarum_fem.meshing.formats.xdmf import XDMF_SUFFIXES, XdmfMesh
-from physarum_fem.meshing.geojson_polygons import mesh_polygons
 from physarum_fem.meshing.projection import projected
 from physarum_fem.meshing.simplices import FlatCellsError, RawSimplices, build_domain, from_root
 
@@ -78,6 +77,8 @@ def read_mesh(
 
 def _mesh_geojson(path: Path, size: float | None, degrees: bool | None, comm: MPI.Comm) -> Domain:
     """Mesh the polygons of a GeoJSON file. Collective."""
+    from physarum_fem.meshing.geojson_polygons import mesh_polygons
+
     if size is None:
         raise InputError("its polygons need a size for their cells, in metres if it has degrees.")
     # Rank 0 puts the chart in this list while it makes the mesh.

@@ -10,6 +10,8 @@ from collections.abc import Iterable
 # The characters that a text file cannot hold. A lone surrogate stands for a byte of a file name
 # that is not valid UTF-8.
 NOT_IN_TEXT = re.compile(r"[\x00\ud800-\udfff]")
+# The control characters, which would break a line of a report or act on the terminal.
+NOT_IN_LINE = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 # The characters that XML 1.0 cannot hold, even as references.
 NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 

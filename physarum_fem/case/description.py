@@ -11,6 +11,7 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.geometry import diameters
 from physarum_fem.base.parallel import largest, on_root, smallest, total
+from physarum_fem.base.printable import NOT_IN_LINE, with_codes
 from physarum_fem.case.beginning import check_request
 from physarum_fem.case.case import Case, settings_of, traced_graph_of
 from physarum_fem.continuum.error_bounds import reason_without_bounds
@@ -60,7 +61,7 @@ def check(case: Case, picture: Path | None = None) -> str:
     if picture is not None:
         plot_problem(problem, picture, case.comm, traced_graph_of(case))
         rows["picture"] = str(picture)
-    lines = [f"  {heading:<12}{text}" for heading, text in rows.items()]
+    lines = [f"  {heading:<12}{with_codes(text, NOT_IN_LINE)}" for heading, text in rows.items()]
     verdict = "can be run, but its mesh is not conforming" if "defects" in rows else "is valid"
     return "\n".join([f"{case.path.name} {verdict}.", *lines])
 

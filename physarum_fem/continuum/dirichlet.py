@@ -22,6 +22,8 @@ from physarum_fem.inputs.functions import function_of_points
 # Two pressures on one facet are equal if they differ by at most this fraction of the largest fixed
 # pressure. It is a round value, which leaves a margin for the rounding errors of two expressions.
 SAME_PRESSURE_TOLERANCE = 1e-12
+# A formula that should vanish, such as sin(pi * x) at x = 1, gives less than this round value.
+FORMULA_ROUNDING = 1e-14
 
 
 class _Condition(NamedTuple):
@@ -31,12 +33,14 @@ class _Condition(NamedTuple):
         name, value_text: what messages call it, and how they show its value.
         dofs: whether it selects each facet.
         values: its value on each facet that it selects, and zero on the others.
+        is_formula: whether the value was not given as a number.
     """
 
     name: str
     value_text: str
     dofs: BoolArray
     values: FloatArray
+    is_formula: bool
 
 
 def dirichlet_data(
@@ -72,7 +76,9 @@ def _condition(space: CrouzeixRaviartSpace, pressure: FixedPressure, number: int
     if pressure.boundary is not None:
         name += f" on '{pressure.boundary}'"
     dofs = space.at_facets(selected) > 0
-    return _Condition(name, _value_text(pressure.value), dofs, space.facet_mean(by_cell, selected))
+    values = space.facet_mean(by_cell, selected)
+    is_formula = as_number(pressure.value) is None
+    return _Condition(name, _value_text(pressure.value), dofs, values, is_formula)
 
 
 def _warn_of_contradictions(
@@ -86,6 +92,9 @@ def _warn_of_contradictions(
         if not anywhere(comm, is_replaced):
             continue
         later = conditions[int(largest(comm, holders[is_replaced]))]
+        difference = largest(comm, np.abs(earlier.values - values)[is_replaced])
+        if difference < FORMULA_ROUNDING and (earlier.is_formula or later.is_formula):
+            continue
         # The message does not depend on the mesh, so that a refinement does not repeat it.
         log_once(
             comm,

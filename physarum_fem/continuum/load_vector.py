@@ -277,14 +277,20 @@ class MeshSourceTerm:
                 return term.name
         return "a source"
 
-    def warn_of_sources_on(self, dirichlet: BoolArray) -> None:
-        """Warn of the point sources and boundary sources that lie on these Dirichlet facets."""
+    def drop_sources_on(self, dirichlet: BoolArray) -> None:
+        """Drop the point sources on these Dirichlet facets, and warn of any inflow there.
+
+        Such a source has no effect on the exact solution. But the shape functions of its cell's
+        other facets do not vanish there, so it would drive a flow through that cell.
+        """
         comm = self._space.domain.comm
         if not anywhere(comm, dirichlet):
             return
         facets = self._space.at_cells(dirichlet)
         points = self.points
-        lost = [index for index in points.on_facets(facets).tolist() if points.may_flow(index)]
+        on_facets = points.on_facets(facets)
+        points.location.fractions[np.isin(points.location.points, on_facets)] = 0
+        lost = [index for index in on_facets.tolist() if points.may_flow(index)]
         if lost:
             log_once(comm, lost_inflow_warning(points.describe(lost[0]), len(lost) - 1))
         for term in self.distributed:

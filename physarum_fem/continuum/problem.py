@@ -315,7 +315,7 @@ def _discretise(
     sources, combinations = sources_and_combinations(problem.domain, problem.sources, problem.loads)
     source_term = MeshSourceTerm(space, sources, tube_width)
     dirichlet, dirichlet_values = dirichlet_data(space, problem.pressures)
-    source_term.warn_of_sources_on(dirichlet)
+    source_term.drop_sources_on(dirichlet)
     balance = Balance(space.element_data, source_term, dirichlet, leaks=problem.leak is not None)
     patterns = MeshPatterns(space, source_term)
     with naming_defects(problem.mesh, is_connected=balance.count == 1):

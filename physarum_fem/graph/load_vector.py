@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,10 @@ from physarum_fem.inputs.rates import Rate, Rates
 from physarum_fem.inputs.tables.sites import Site
 from physarum_fem.inputs.tables.trips import Trips, read_trips
 from physarum_fem.model.load_combinations import LoadCombinations
+
+# Rates that vary must balance at these times too, or a rate at a fixed pressure counts as unmet.
+# They are arbitrary, of three sizes, and not round, so that a periodic rate does not vanish there.
+BALANCE_PROBE_TIMES = (0.0137, 1.37, 137.0)
 
 
 class NodeSource(NamedTuple):
@@ -111,7 +116,7 @@ class GraphSourceTerm:
         """Whether there is a density, and a floating component is far from balanced at t = 0."""
         if not self._formulas:
             return False
-        return bool((self._unbalanced(combinations, balance) & balance.floating).any())
+        return bool((self._unbalanced(combinations, balance, 0.0) & balance.floating).any())
 
     def warn_of_sources_on(
         self,
@@ -128,9 +133,12 @@ class GraphSourceTerm:
             return
         count, labels = balance.element_data.components
         has_several_outlets = np.bincount(labels, is_dirichlet, count) > 1
-        is_lost &= (self._unbalanced(combinations, balance) | has_several_outlets)[
-            labels[self.sites]
-        ]
+        is_unmet = has_several_outlets | self._unbalanced(combinations, balance, 0.0)
+        for time in BALANCE_PROBE_TIMES if self.varies else ():
+            # A rate need not be defined at a time that its run never reaches.
+            with suppress(InputError):
+                is_unmet |= self._unbalanced(combinations, balance, time)
+        is_lost &= is_unmet[labels[self.sites]]
         may_flow = np.array([as_number(rate) != 0 for rate in self._stated_rates])
         if isinstance(combinations, Deviations):
             may_flow |= combinations.values[: len(self.sites)] > 0
@@ -142,13 +150,13 @@ class GraphSourceTerm:
             log_once(MPI.COMM_WORLD, lost_inflow_warning(subject, len(lost) - 1))
 
     def _unbalanced(
-        self, combinations: LoadCombinations | Deviations | None, balance: Balance
+        self, combinations: LoadCombinations | Deviations | None, balance: Balance, time: float
     ) -> BoolArray:
-        """Whether each component is far from balanced at t = 0, in any load case."""
+        """Whether each component is far from balanced at a time, in any load case."""
         if not isinstance(combinations, LoadCombinations):
-            inflow, outflow = balance.totals()
+            inflow, outflow = balance.totals(time)
             return np.asarray(np.abs(inflow - outflow) > TOLERATED_IMBALANCE * inflow)
-        patterns = self.patterns(0.0)
+        patterns = self.patterns(time)
         count, labels = balance.element_data.components
         nodes = np.arange(len(labels))
         members = csr_array((np.ones(len(labels)), (labels, nodes)), (count, len(labels)))

@@ -16,6 +16,7 @@ from physarum_fem.continuum.problem import Problem
 from physarum_fem.discrete.classification import has_gradient_energy
 from physarum_fem.errors import point_text
 from physarum_fem.graph.problem import GraphProblem
+from physarum_fem.meshing.conformity.defects import defects_of, defects_text
 from physarum_fem.state import Model, State, discretisation_of
 
 # From one level to the next, the volume of the domain may change by this factor, since a coarse
@@ -51,6 +52,8 @@ def check_limit(finest: Model[Any, Any], reason: str | None) -> LimitCheck:
         is_smooth = not (has_diracs or any(field.is_unresolved for field in fields))
         if reason is None and any(field.is_unreliable for field in fields):
             reason = "No limit is given: even the finest cells lose part of delta or a density."
+        if any(defects := defects_of(finest.mesh)):
+            reason = f"No limit is given: the mesh is not conforming: {defects_text(defects)}."
     elif isinstance(finest, GraphProblem):
         is_smooth = len(discretisation.source_term.sites) == 0
 

@@ -63,6 +63,32 @@ def test_equal_pressures_and_sides_that_only_touch_are_no_contradiction(dimensio
     assert heard() == ""
 
 
+def test_a_formula_that_vanishes_up_to_rounding_does_not_contradict_zero(heard):
+    pf.Problem(box(), pressures=[OUTLET, on("right", "sin(pi * x)")])
+    assert heard() == ""
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("at", [(1, 0.5), (1, 0.4), (1, 1)])
+@pytest.mark.parametrize("as_load", [False, True])
+def test_a_dirac_source_on_a_fixed_pressure_has_no_effect(at, as_load, heard):
+    def solved(*further):
+        sources = [pf.PointSource((0.3, 0.6), 1), *further]
+        loads = [pf.Load(sources), pf.Load([pf.PointSource((0.2, 0.1), 1)])]
+        arguments = {"loads": loads} if as_load else {"sources": sources}
+        state = pf.steady_state(pf.Problem(box(), pressures=OUTLET, **arguments))
+        return [state.power] if as_load else [state.power, *pf.power_bounds(state)]
+
+    assert solved(pf.PointSource(at, 100)) == pytest.approx(solved(), rel=1e-5)
+    assert "lies on a fixed pressure" in heard()
+
+
+@pytest.mark.parametrize("rate, is_named", [("-1 - t", False), ("-1", True), ("-cos(t)", True)])
+def test_a_rate_at_a_fixed_pressure_must_balance_at_later_times_too(rate, is_named, heard):
+    GraphProblem(LINE, {"a": "1 + t", "d": rate}, pressures={"d": 0})
+    assert ("lies on a fixed pressure" in heard()) == is_named
+
+
 @pytest.mark.parametrize("second, is_named", [(2.0, True), (1.0, False)])
 def test_two_pressures_at_one_node_of_a_case_are_named(second, is_named, folder, heard):
     sections = [("3", 1.0), ("0", 0.0), ('"3"', second)]

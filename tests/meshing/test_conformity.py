@@ -154,6 +154,7 @@ def sound_meshes():
     yield "slit in a surface", rolled(slit(2))
     yield "branch", joined(lifted(unit(2, 4)), lifted(unit(2, 4, [1])), upright(unit(2, 4)))
     yield "crossing", apart(lifted(unit(2, 4, [0.4])), upright(unit(2, 5, [-0.5])))
+    yield "touching a sheet", apart(lifted(block([0, 0], [2, 1], 4)), upright(unit(2, 4)))
     upper_layer = mapped(unit(2, 3), lambda x, y: (x, y, 0 * x + 1e-3))
     yield "two layers", apart(lifted(unit(2, 4)), upper_layer)
 
@@ -190,6 +191,10 @@ def broken_meshes():
     yield "hanging on a surface", rolled(joined(unit(2, 2), unit(2, 4, [1]))), 6, 0
     yield "other nodes on a surface", rolled(apart(unit(2, 4), unit(2, 7, [1]))), None, 0
     yield "hanging at a crease", joined(lifted(unit(2, 2)), upright(unit(2, 4))), 6, 0
+    plate = lifted(block([0, 0], [2, 1], 2))
+    yield "hanging at a branch", joined(plate, upright(unit(2, 4))), 4, 0
+    yield "coarser at a branch", joined(plate, upright(unit(2, 1))), 1, 0
+    yield "standing on a sheet", apart(lifted(block([0, -1], [2, 2], 3)), upright(unit(2, 4))), 4, 0
     patch = block([0.41] * 2, [0.42] * 2, 1)
     yield "patch on a plane", lifted(apart(unit(2, 3), patch)), 0, 4
     curved_patch = block([0.2] * 2, [0.7] * 2, 4)
@@ -351,6 +356,12 @@ def test_a_case_and_its_saved_results_keep_the_defect(folder, caplog, refine):
     assert HANGING in notices(caplog)[0]
     with pytest.raises(pf.InputError, match=HANGING):
         pf.adapt(problem, accuracy=0.1)
+
+
+def test_a_study_on_a_mesh_with_a_defect_gives_no_limit(folder):
+    study = pf.converge(case_on(mesh_file("a.vtu", partly_hanging()), solve=""))
+    assert study.limit is None
+    assert "the mesh is not conforming" in study.note
 
 
 @pytest.mark.ranks

@@ -11,7 +11,8 @@ region that is covered twice is bounded by such facets. The check has four steps
 1. `boundary` finds the boundary facets and the folds, in one pass over the cells.
 2. `collisions.close_facets` finds the boundary facets that nearly touch, with a tree of boxes. It
    also divides the boundary into connected patches.
-3. `contacts` decides which of those facets are unmatched.
+3. `contacts` decides which of those facets are unmatched. On a surface in space, a boundary edge
+   can also rest on the inside of another sheet, and `sheets` finds those edges.
 4. `overlaps` tests a few cells against all others: the cells at folds, those at facets that nearly
    touch, and one cell of each patch. One is enough, because the number of cells that cover a patch
    can change only where another patch touches it. That does not hold on a surface in space, so

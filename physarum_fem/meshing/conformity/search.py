@@ -7,8 +7,8 @@ import numpy as np
 import dolfinx
 
 from physarum_fem.base.arrays import FloatArray, IntArray
-from physarum_fem.base.parallel import anywhere, on_root
-from physarum_fem.meshing.conformity import collisions
+from physarum_fem.base.parallel import anywhere, on_root, summed
+from physarum_fem.meshing.conformity import collisions, sheets
 from physarum_fem.meshing.conformity.boundary import (
     CellFacets,
     MeshPart,
@@ -16,6 +16,7 @@ from physarum_fem.meshing.conformity.boundary import (
     gather_outer_facets,
 )
 from physarum_fem.meshing.conformity.contacts import (
+    CLOSED_GAP_FRACTION,
     CONTACT_COSINE,
     FACET_MATCH_FRACTION,
     unmatched_facets,
@@ -54,14 +55,18 @@ def find_defects(mesh: "dolfinx.mesh.Mesh[Any]") -> Defects:
     is_surface = coordinate_count > mesh.topology.dim
     facets = gather_outer_facets(part)
 
-    def examine() -> tuple[Defect | None, IntArray]:
+    def examine() -> tuple[FloatArray, IntArray, CellFacets | None]:
         assert facets is not None
-        corners, suspects = _examine_boundary(facets, part.rounding, is_surface)
-        return _defect(corners.mean(axis=1)[:, :coordinate_count]), suspects
+        return _examine_boundary(facets, part.rounding, is_surface)
 
-    unmatched, suspects = on_root(comm, examine)
+    corners, suspects, other_edges = on_root(comm, examine)
     overlaps = overlapping_cells(part, suspects)
-    if not anywhere(comm, overlaps):
+    has_overlaps = anywhere(comm, overlaps)
+    # The edges of sheets that overlap rest on each other too, but are no further defect.
+    if other_edges is not None and not has_overlaps:
+        corners = np.concatenate([corners, _edges_on_sheets(part, other_edges)])
+    unmatched = _defect(corners.mean(axis=1)[:, :coordinate_count])
+    if not has_overlaps:
         return Defects(unmatched)
     centroids = part.points[part.cells[overlaps]].mean(axis=1)[:, :coordinate_count]
     by_rank = [each for each in comm.allgather(_defect(centroids)) if each is not None]
@@ -71,19 +76,41 @@ def find_defects(mesh: "dolfinx.mesh.Mesh[Any]") -> Defects:
 
 def _examine_boundary(
     facets: CellFacets, rounding: float, is_surface: bool
-) -> tuple[FloatArray, IntArray]:
-    """The corners of the unmatched facets, and the cells that must be tested for overlaps."""
+) -> tuple[FloatArray, IntArray, CellFacets | None]:
+    """Compare the boundary facets with each other. Not collective.
+
+    Returns:
+        The corners of the unmatched facets, the cells that must be tested for overlaps, and on a
+        surface its other boundary edges, if it has any.
+    """
     boundary, folded = boundary_and_folds(facets)
     suspects = facets.cells if is_surface else folded
     if len(boundary.cells) == 0:
-        return boundary.corners, np.unique(suspects)
+        return boundary.corners, np.unique(suspects), None
     margins = FACET_MATCH_FRACTION * boundary.thickness + rounding
     pairs, one_of_each_patch = collisions.close_facets(
         boundary.nodes, boundary.corners, boundary.normals, margins, CONTACT_COSINE
     )
     suspects = np.append(suspects, boundary.cells[np.append(pairs, one_of_each_patch)])
     unmatched = unmatched_facets(boundary, pairs, rounding)
-    return boundary.corners[unmatched], np.unique(suspects)
+    other_edges = None
+    if is_surface and len(unmatched) < len(boundary.cells):
+        other_edges = boundary.take(np.delete(np.arange(len(boundary.cells)), unmatched))
+    return boundary.corners[unmatched], np.unique(suspects), other_edges
+
+
+def _edges_on_sheets(part: MeshPart, edges: CellFacets) -> FloatArray:
+    """The corners of the boundary edges that rest on cells which do not have them. Collective.
+
+    An edge that only passes through a sheet touches it at one point. So two points are tested.
+    """
+    tolerances = CLOSED_GAP_FRACTION * edges.thickness + part.rounding
+    match_distances = FACET_MATCH_FRACTION * edges.thickness + part.rounding
+    is_touched = sheets.touched_samples(
+        part.points, part.cells, edges.corners, tolerances, match_distances
+    )
+    is_resting = (summed(part.comm, is_touched.astype(float)) > 0).all(axis=1)
+    return edges.corners[is_resting & (edges.thickness > part.rounding)]
 
 
 def _defect(places: FloatArray) -> Defect | None:

@@ -264,6 +264,10 @@ def _discrepancies(grid: XdmfGrid) -> Iterator[str]:
         yield f"read the {listed} of a topology that states {grid.stated_cell_count}"
     for name in grid.element.missing_includes:
         yield f"skipped the missing file {name}"
+    if grid.element.child("Set") is not None:
+        yield "skipped its Sets, since only an Attribute gives tags"
+    if grid.geometry is not None and any(map(float, grid.geometry.get("Origin").split())):
+        yield "did not add the Origin of its geometry to the coordinates"
 
 
 def _with_segments(block: CellBlock) -> list[CellBlock]:

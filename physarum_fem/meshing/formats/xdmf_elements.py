@@ -34,6 +34,11 @@ class XdmfElement:
     def of_file(cls, path: Path) -> Self:
         """The root element of a file."""
         root = ElementTree.parse(path).getroot()
+        # A default namespace is a prefix of every tag.
+        namespace = root.tag.removesuffix("Xdmf")
+        if namespace.startswith("{"):
+            for xml in root.iter():
+                xml.tag = xml.tag.removeprefix(namespace)
         return cls(root, root, path.parent)
 
     def get(self, *names: str, default: str = "") -> str:
@@ -119,7 +124,7 @@ class XdmfElement:
         if name := self.get("href"):
             if not (self.folder / name).is_file():
                 return []
-            root = ElementTree.parse(self.folder / name).getroot()
+            root = self.of_file(self.folder / name).root
             top = replace(self, xml=root, root=root)
         pointer = self.get("xpointer")
         if pointer.startswith("element("):

@@ -332,6 +332,14 @@ def test_a_faulty_field_is_skipped_with_a_warning(folder, caplog, field):
     assert len(warnings) == (WORLD.rank == 0)
 
 
+def test_a_namespace_is_no_obstacle_and_what_is_skipped_is_named(folder, caplog):
+    text = document(grid()).replace("<Xdmf", '<Xdmf xmlns="urn:xdmf"')
+    text = text.replace("<Geometry", '<Set SetType="Cell"/><Geometry Origin="10 0"')
+    assert pf.read_mesh(write("a.xdmf", text)).cell_count == 2
+    assert "skipped its Sets" in caplog.text
+    assert "did not add the Origin" in caplog.text
+
+
 def test_a_wrong_count_of_cells_gets_a_warning(folder, caplog):
     assert read(grid(topology(options='Type="Triangle" NumberOfElements="3"'))).cell_count == 2
     assert caplog.messages == ["a.xdmf: read the 2 cells of a topology that states 3."]

@@ -116,4 +116,5 @@ def test_a_released_run_on_polygons_resumes_unless_they_have_changed(
         state = pf.run("land.toml", "run", overrides={"solve.until": until}, resume=True).state
         assert state.time == until
     np.testing.assert_array_equal(state.to_numpy()["points"], old.to_numpy()["points"])
-    assert caplog.text.count("continues on the mesh of the checkpoint") == has_other_mesh
+    # Another version of Gmsh may give another mesh for the first outline too.
+    assert has_other_mesh <= caplog.text.count("continues on the mesh of the checkpoint") <= 1

@@ -18,6 +18,7 @@ from physarum_fem.case.settings import flattened, is_file_entry, solve_options
 from physarum_fem.discrete.system import Solution
 from physarum_fem.errors import InputError, located, log_once
 from physarum_fem.inputs.foreign import is_geojson
+from physarum_fem.inputs.rasters.placement import stated_facts
 from physarum_fem.inputs.text import check_readable
 from physarum_fem.output.checkpoint import Checkpoint
 from physarum_fem.solve import states
@@ -193,6 +194,9 @@ def _identity(case: Case) -> dict[str, Any]:
     for key, value in flattened(sections):
         is_hashed = is_file_entry(key, value) and key != "mesh.file"
         identity[key] = _file_identity(Path(value)) if is_hashed else value
+        if is_hashed and key.endswith("image"):
+            with located(Path(value).name):
+                identity[f"{key} with its sidecar files"] = stated_facts(Path(value))
     for key, table in settings["model"].items():
         if isinstance(table, dict) and "image" not in table:
             # The order of values by region matters, since the later one holds in an overlap.

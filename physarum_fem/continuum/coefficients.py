@@ -267,7 +267,7 @@ def _from_image(domain: Domain, image: ImageField, cells: IntArray, is_density: 
     with together(comm):
         overlay = Overlay(image, domain.extent, domain.frame, domain.chart, dimension)
         sample = overlay.sampler(cell_size / 2**max_subdivisions, is_density)
-        pixel_size = overlay.pitch.max()
+        pixel_size = overlay.detail
     if domain.chart is None and overlay.system is not None:
         _warn_about_two_systems(domain, overlay.system)
 

@@ -19,8 +19,8 @@ from physarum_fem.errors import warn_about_input
 from physarum_fem.inputs.geo import maps
 from physarum_fem.meshing.domain import Domain, distribute, grid_of
 
-# Nodes are joined across at most this many degrees. It is a round value, above the error in the
-# width of a raster of the world that states its pixels as 0.00833333 degrees wide.
+# Nodes are joined across at most this many degrees. It is a round value, above the error in a
+# longitude that a file states with six digits.
 MAX_SEAM_GAP_DEGREES = 1e-3
 # And they are joined across at most this round fraction of a typical cell, so that fine cells stay.
 MAX_SEAM_GAP_CELLS = 0.01

@@ -6,23 +6,22 @@
 4. The mesh is moved from pixel units to the plane, and is projected if it is in degrees.
 """
 
+import itertools
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import shapely
 from mpi4py import MPI
 
-from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError, located, not_negative, positive, warn_about_input
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.errors import InputError, located, not_negative, positive, quiet, warn_about_input
 from physarum_fem.inputs.geo import maps, topology
-from physarum_fem.inputs.geo.systems import stated_chart, warn_about_distortion
+from physarum_fem.inputs.geo.systems import is_in_degrees, stated_chart, warn_about_distortion
 from physarum_fem.inputs.rasters.pixels import Picture, name_of, picture, read_brightness
 from physarum_fem.inputs.rasters.placement import Placement, placement_of
 from physarum_fem.inputs.validation import validated
 from physarum_fem.meshing.domain import Domain, as_domain
-from physarum_fem.meshing.gluing import MAX_SEAM_GAP_DEGREES
 from physarum_fem.meshing.pixel_outline import mesh_open_pixels
 from physarum_fem.meshing.projection import projected
 from physarum_fem.meshing.simplices import RawSimplices, build_domain, from_root
@@ -79,35 +78,31 @@ def image_mesh(
     picture_width = 1.0 if width is None else positive("width", width)
     if threshold is not None:
         not_negative("threshold", threshold)
-    # Rank 0 fills this list while it makes the mesh.
-    frame_and_chart: list[Any] = []
+    cell_size = None if size is None else positive("size", size)
+    # Rank 0 puts the `_PixelGrid` in this list while it makes the mesh.
+    grids = []
 
     def trace() -> RawSimplices:
         placement = placement_of(path) if width is None else None
         brightness = _read_one_picture(path, invert)
         if placement is None and degrees:
             raise InputError("degrees applies to a raster that states its position, without width.")
-        origin, pixel_sides, frame = _pixel_grid(brightness.shape, placement, picture_width)
-        cell_size, chart = _cell_size_and_chart(placement, degrees, frame, size)
-        frame_and_chart.extend([frame.tolist(), chart])
-
-        pixel_size = np.linalg.norm(pixel_sides, axis=1).max()
-        size_in_pixels = None if cell_size is None else cell_size / pixel_size
+        is_open = open_pixels(brightness, threshold, invert)
+        grid = _PixelGrid(is_open, placement, picture_width, degrees, cell_size)
+        grids.append(grid)
         # No cell may reach into a pixel without data.
         is_exact = bool(np.isnan(brightness).any())
-        is_open = open_pixels(brightness, threshold, invert)
-        if chart is not None and _is_near_pole(frame, chart):
-            place = partial(_projected_outline, origin, pixel_sides, frame, chart)
-            return mesh_open_pixels(is_open, size_in_pixels, is_exact, place)
-        raw = mesh_open_pixels(is_open, size_in_pixels, is_exact)
-        return replace(raw, points=origin + raw.points @ pixel_sides)
+        if grid.is_polar:
+            return mesh_open_pixels(is_open, grid.size_in_pixels, is_exact, grid.projected_outline)
+        raw = mesh_open_pixels(is_open, grid.size_in_pixels, is_exact)
+        return replace(raw, points=grid.positions(raw.points))
 
     with located(name_of(path)):
         domain = build_domain(comm, from_root(comm, trace), name_of(path) or "The picture")
-    frame, chart = comm.bcast(frame_and_chart)
-    domain = replace(domain, frame=frame, chart=chart)
-    if chart is not None and chart.centre and not _is_near_pole(np.array(frame), chart):
-        return projected(domain, chart)
+    (grid,) = comm.bcast(grids)
+    domain = replace(domain, frame=grid.frame.tolist(), chart=grid.chart)
+    if grid.chart is not None and grid.chart.centre and not grid.is_polar:
+        return projected(domain, grid.chart)
     # This records the extent, so that the frame can follow the nodes if the user moves them.
     return as_domain("domain", domain)
 
@@ -123,68 +118,96 @@ def _read_one_picture(path: Picture, invert: bool) -> np.ndarray:
     return brightness
 
 
-def _is_near_pole(frame: FloatArray, chart: maps.Chart) -> bool:
-    """Whether cells that are made in pixels would be needles after the projection."""
-    return bool(chart.centre and np.abs(frame[:, 1]).max() > maps.MAX_CENTRE_LATITUDE)
+class _PixelGrid:
+    """Where the pixels of a picture lie. The arguments after `is_open` are those of `image_mesh`.
 
-
-def _projected_outline(
-    origin: FloatArray,
-    pixel_sides: FloatArray,
-    frame: FloatArray,
-    chart: maps.Chart,
-    outline: Any,
-    size: float,
-) -> tuple[Any, float]:
-    """An outline and a cell size in metres, given both in the pixels of a raster in degrees."""
-    width = np.ptp(frame[:, 0])
-    # A raster of all longitudes may state the width of its pixels with too few digits.
-    stretch = 360 / width if abs(width - 360) < MAX_SEAM_GAP_DEGREES else 1
-    outline = shapely.transform(outline, lambda xy: origin + xy @ pixel_sides * [stretch, 1])
-    metres = size * np.linalg.norm(pixel_sides, axis=1).max() * maps.METRES_PER_DEGREE
-    pieces = topology.polygons_in(topology.on_plane([outline], chart, metres))
-    return shapely.union_all(pieces), metres
-
-
-def _pixel_grid(
-    shape: tuple[int, ...], placement: Placement | None, width: float
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Where the pixels lie in the plane.
-
-    Returns:
-        The lower left corner of the picture; the bottom side and the left side of one pixel, as the
-        rows of a matrix; and the lower and the upper corner of the picture's bounding box.
+    Attributes:
+        frame: the lower and the upper corner of the picture's bounding box.
+        chart: its place on the Earth, if that is known.
+        size_in_pixels: the size of the cells, or None for the default.
+        is_polar: whether cells that are made in pixels would be needles after the projection.
     """
-    rows, columns = shape
-    if placement is None:
-        pixel_size = width / columns
-        frame = np.array([[0.0, 0.0], [width, pixel_size * rows]])
-        return np.zeros(2), np.eye(2) * pixel_size, frame
-    frame = np.array([placement.corners.min(axis=0), placement.corners.max(axis=0)])
-    return placement.origin, placement.sides / [[columns], [rows]], frame
 
+    def __init__(
+        self,
+        is_open: BoolArray,
+        placement: Placement | None,
+        width: float,
+        degrees: bool | None,
+        size: float | None,
+    ) -> None:
+        rows, columns = is_open.shape
+        system = None if placement is None else placement.system
+        self.chart = stated_chart(system) if degrees is None else None
+        self.is_polar = False
+        if placement is None:
+            self._origin = np.zeros(2)
+            self._sides = np.eye(2) * (width / columns)
+            self.frame = np.array([[0.0, 0.0], [width, width / columns * rows]])
+        else:
+            self._origin = placement.origin
+            self._sides = placement.sides / [[columns], [rows]]
+            self.frame = _bounding_box(placement.corners)
+            if degrees or (degrees is None and is_in_degrees(system)):
+                if placement.is_full_circle(columns):
+                    self._sides[0, 0] = np.copysign(360 / columns, self._sides[0, 0])
+                size = self._choose_projection(is_open, size)
+            else:
+                _warn_about_plane(system, self.frame, degrees)
+        self._pixel_size = np.linalg.norm(self._sides, axis=1).max()
+        self.size_in_pixels = None if size is None else size / self._pixel_size
 
-def _cell_size_and_chart(
-    placement: Placement | None, degrees: bool | None, frame: FloatArray, size: float | None
-) -> tuple[float | None, maps.Chart | None]:
-    """The size of the cells in the picture's own coordinates, and its place on the Earth."""
-    if size is not None:
-        size = positive("size", size)
-    system = None if placement is None else placement.system
-    chart = stated_chart(system) if degrees is None else None
+    def positions(self, pixels: FloatArray) -> FloatArray:
+        """The coordinates of points that are given in pixels from the lower left corner."""
+        return self._origin + pixels @ self._sides
 
-    if degrees or (chart is not None and chart.system == maps.DEGREES):
+    def projected_outline(self, outline: Any, size: float) -> tuple[Any, float]:
+        """An outline and a cell size in metres, given both in pixels."""
+        assert self.chart is not None
+        outline = shapely.transform(outline, self.positions) & shapely.box(-720, -90, 720, 90)
+        outline = shapely.MultiPolygon(topology.polygons_in(outline))
+        metres = size * self._pixel_size * maps.METRES_PER_DEGREE
+        pieces = topology.polygons_in(topology.on_plane([outline], self.chart, metres))
+        return shapely.union_all(pieces), metres
+
+    def _choose_projection(self, is_open: BoolArray, size: float | None) -> float | None:
+        """Give the chart its centre, and return the size of the cells in degrees.
+
+        The centre is that of the raster, or that of its open pixels if the raster is too large.
+        """
+        box = self._within_poles(self.frame)
+        try:
+            with quiet():
+                maps.chart_of_box(box)
+        except InputError:
+            occupied = [np.flatnonzero(is_open.any(axis)) for axis in (0, 1)]
+            ends = [(each[0], each[-1] + 1) for each in occupied]
+            corners = self.positions(np.array(list(itertools.product(*ends))))
+            box = self._within_poles(_bounding_box(corners))
         size_warning = ""
         if size is not None:
-            metres, size_warning = maps.size_in_metres(size, frame)
+            metres, size_warning = maps.size_in_metres(size, box)
             size = metres / maps.METRES_PER_DEGREE
-        centre = maps.chart_of_box(frame, size_warning).centre
-        return size, replace(chart or maps.Chart(maps.DEGREES), centre=centre)
+        centre = maps.chart_of_box(box, size_warning).centre
+        self.chart = replace(self.chart or maps.Chart(maps.DEGREES), centre=centre)
+        self.is_polar = bool(np.abs(box[:, 1]).max() > maps.MAX_CENTRE_LATITUDE)
+        return size
 
-    is_undecided = placement is not None and degrees is None and system is None
-    if is_undecided and maps.look_like_degrees(frame) and (frame % 1).any():
+    def _within_poles(self, box: FloatArray) -> FloatArray:
+        """A box without the outer half of a row of pixels whose centres lie at a pole."""
+        if np.abs(box[:, 1]).max() > 90 + abs(self._sides[1, 1]):
+            return box
+        return box.clip([-np.inf, -90], [np.inf, 90])
+
+
+def _bounding_box(points: FloatArray) -> FloatArray:
+    return np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def _warn_about_plane(system: str | None, frame: FloatArray, degrees: bool | None) -> None:
+    """Warn if the coordinates of a raster may be degrees, or if they distort lengths."""
+    if degrees is None and system is None and maps.look_like_degrees(frame) and (frame % 1).any():
         warn_about_input(
             "it states no coordinate system. If its position is in degrees, set `degrees`."
         )
     warn_about_distortion(system, frame)
-    return size, chart

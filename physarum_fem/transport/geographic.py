@@ -20,8 +20,6 @@ from physarum_fem.transport.level import LevelSolution
 # A distance is refused if the curvature of the Earth may put it out by more than this round
 # fraction. Beyond it, an estimate from an expansion to second order cannot be trusted.
 MAX_CURVATURE_ERROR = 0.05
-# A raster goes round the globe if it spans 360 degrees, to within this round fraction of a pixel.
-FULL_CIRCLE_TOLERANCE = 0.01
 # A spacing is the size of the pixels in degrees if the two agree to this round fraction, which
 # allows for a size that was typed with three digits.
 SPACING_MATCH_TOLERANCE = 0.01
@@ -90,7 +88,7 @@ class GeographicGrid:
         ]
         self._has_routes = has_routes
         self.shift = 0
-        if abs(columns - 360 / abs(width)) < FULL_CIRCLE_TOLERANCE and masses.any():
+        if placement.is_full_circle(columns) and masses.any():
             occupied = np.flatnonzero(masses.any(axis=0))
             gaps = np.diff(occupied, append=occupied[0] + columns)
             self.shift = -int(occupied[gaps.argmax()] + (gaps.max() + 1) // 2)
@@ -106,7 +104,8 @@ class GeographicGrid:
         Args:
             is_moved: the pixels in which two arrays differ, after the `shift`.
         """
-        rows = np.flatnonzero(is_moved.any(axis=1))
+        first, last = np.flatnonzero(is_moved.any(axis=1))[[0, -1]]
+        rows = slice(first, last + 1)
         span = self._column_angle * np.ptp(np.flatnonzero(is_moved.any(axis=0)))
         # Between the masses the meridians converge by this angle, and a geodesic turns by as much.
         # It is shorter than a parallel by the fraction angle^2 / 24, which is doubled for safety.
@@ -118,7 +117,8 @@ class GeographicGrid:
         if span > np.pi or error > MAX_CURVATURE_ERROR:
             raise InputError(
                 "the rasters are in degrees, and the masses or their routes cover too much of the "
-                "globe for a plane. Crop or project them, or solve the problem on a sphere."
+                "globe for a plane. Crop or project them, or solve the problem on a sphere. Mass "
+                "crosses the antimeridian only on a raster that spans just 360 degrees."
             )
         return float(error)
 

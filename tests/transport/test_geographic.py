@@ -70,6 +70,10 @@ def test_the_curvature_of_the_earth_counts_as_error_and_too_much_of_it_is_refuse
     assert result.distance == pytest.approx(GEOD.inv(*centres[0], *centres[1])[2], rel=result.error)
     with pytest.raises(pf.InputError, match="too much of the globe"):
         pf.wasserstein(paths[0], paths[2])
+    # The pixels are equally wide at the two masses, but much wider between them.
+    paths, _ = spots((180, 360), (-180, -90), 1, (10, 10), (169, 10))
+    with pytest.raises(pf.InputError, match="too much of the globe"):
+        pf.wasserstein(*paths, accuracy=0.01)
 
 
 def test_rasters_with_the_same_numbers_in_different_systems_lie_in_different_places(folder):

@@ -275,11 +275,16 @@ def _projections(lines: np.ndarray, map_points: list[_MapPoint], system: str | N
 def _nearest_points(lines: np.ndarray, positions: FloatArray, system: str | None) -> FloatArray:
     """The point of the lines that is nearest to each position, with shape (positions, 2)."""
     vertices = shapely.get_coordinates(lines)
-    copies = shapely.points(_copies(positions, vertices, system))
+    # At the latitude of the points, these factors make lengths in degrees proportional to metres.
+    scales = np.ones(2)
+    if is_in_degrees(system):
+        scales[0] = np.cos(np.radians(min(np.median(np.abs(positions[:, 1])), MAX_CENTRE_LATITUDE)))
+        lines = shapely.transform(lines, lambda points: points * scales)
+    copies = shapely.points(_copies(positions, vertices, system) * scales)
     nearest_lines = lines[shapely.STRtree(lines).nearest(copies.ravel())].reshape(copies.shape)
     links = shapely.shortest_line(nearest_lines, copies)
     shortest = links[shapely.length(links).argmin(axis=0), np.arange(len(positions))]
-    nearest = shapely.get_coordinates(shortest)[::2]
+    nearest = shapely.get_coordinates(shortest)[::2] / scales
     if is_in_degrees(system):
         # Close to a pole, a vertex at a very different longitude may be nearer.
         for row in np.flatnonzero(np.abs(positions[:, 1]) > MAX_CENTRE_LATITUDE):

@@ -32,6 +32,8 @@ MIN_REPORTED_DISTORTION = 0.01
 EARTH_RADIUS_TOLERANCE = 0.01
 # This round coordinate takes the place of infinity. It lies far beyond any map, in any unit.
 FAR_AWAY = 1e12
+# A raster may pass the edge of its projection by this round fraction of its size, for rounding.
+EDGE_MARGIN_FRACTION = 1e-3
 
 
 @cache
@@ -136,6 +138,21 @@ def warn_about_distortion(system: str | None, places: FloatArray) -> None:
             f"its coordinate system {system_name(str(system))} has the projection {method}, whose "
             f"lengths here reach {worst:.3g} times the true ones. Convert it to EPSG:4326 or a "
             "local system."
+        )
+
+
+def warn_if_beyond_projection(system: str | None, corners: FloatArray) -> None:
+    """Warn if a raster runs past the edge of its projection, where no converted point can land."""
+    if system is None or is_in_degrees(system):
+        return
+    to_degrees = _transformer(system, WGS84)
+    span = np.ptp(corners, axis=0).max()
+    inner = corners + EDGE_MARGIN_FRACTION * (corners.mean(axis=0) - corners)
+    moves = np.abs(converted(converted(inner, to_degrees), to_degrees, "INVERSE") - inner)
+    if ((moves > EDGE_MARGIN_FRACTION * span) & (moves < FAR_AWAY / 2)).any():
+        warn_about_input(
+            "it runs past the edge of its projection, such as the antimeridian, and that part is "
+            "not used. Convert it to degrees."
         )
 
 

@@ -77,6 +77,10 @@ def _is_meant_as_written(ring: FloatArray) -> bool:
     """
     if np.abs(np.diff(ring[:, 0])).max() <= 180 + maps.DEGREE_TOLERANCE:
         return True
+    steps = np.sort(np.abs(np.diff(ring[:, 0])))
+    # A ring of short steps round a pole has one jump, which is an ordinary step if read as one.
+    if _has_long_edge(ring) and 360 - steps[-1] <= 2 * steps[-2] < 180:
+        return False
     polygon = shapely.Polygon(ring)
     fits = np.abs(ring[:, 1]).min() >= 90 - maps.MAX_DEGREES_FROM_CENTRE
     return polygon.is_valid and (not _has_long_edge(ring) or (fits and polygon.exterior.is_ccw))

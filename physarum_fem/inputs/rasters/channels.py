@@ -18,7 +18,11 @@ from physarum_fem.errors import InputError, counted, warn_about_input
 from physarum_fem.inputs import converters
 from physarum_fem.inputs.foreign import refuse_foreign
 from physarum_fem.inputs.rasters import tiff
-from physarum_fem.inputs.rasters.gdal import MIN_HUGE_NO_DATA, RASTER_HEAD_BYTES, read_raster
+from physarum_fem.inputs.rasters.gdal import (
+    RASTER_HEAD_BYTES,
+    read_raster,
+    replace_conventional_no_data,
+)
 from physarum_fem.inputs.tables.delimited import read_grid
 from physarum_fem.inputs.text import read_bytes
 from physarum_fem.machine.libraries import failed_load
@@ -28,8 +32,6 @@ LUMA_WEIGHTS = np.array([0.299, 0.587, 0.114], dtype=np.float32)
 NUMPY_SIGNATURE = b"\x93NUMPY"
 TEXT_GRID_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
 READABLE_PICTURE_FORMATS = "PNG, JPEG, TIFF, an ESRI ASCII grid, .npy or .csv"
-# The values that conventionally stand for no data, even if a file does not say so.
-CONVENTIONAL_NO_DATA = (-999, -9999, -99999, -999999, -32767, -32768)
 
 # Reading changes Pillow's limit on pixels and Python's warning filters, which all threads share.
 _reading_lock = threading.Lock()
@@ -96,7 +98,7 @@ def _from_array(array: Any, is_flat: bool) -> Channels:
     if is_flat and array.ndim == 3 and array.shape[2] in (3, 4) and len(array) > 4:
         white = 255 if np.nanmax(values) > 1 else 1
         return _from_samples((values / white).astype(np.float32))
-    _replace_conventional_no_data(values)
+    replace_conventional_no_data(values)
     nan_count = np.isnan(np.ma.filled(array, 0)).sum()
     if nan_count:
         warn_about_input(f"the NaN in {counted(nan_count, 'cell')} is taken for no data.")
@@ -112,19 +114,6 @@ def _without_band_axis(array: Any) -> Any:
     return array
 
 
-def _replace_conventional_no_data(values: np.ndarray) -> None:
-    """Replace conventional no-data values by NaN in place, with a warning.
-
-    Nothing is replaced if any other value is negative, since such values may then be real data.
-    """
-    is_missing = (values < -MIN_HUGE_NO_DATA) & (values > -np.inf)
-    is_missing |= np.isin(values, CONVENTIONAL_NO_DATA)
-    if is_missing.any() and not (values[~is_missing] < 0).any():
-        cells = counted(int(is_missing.sum()), "cell")
-        warn_about_input(f"the value {values[is_missing][0]:g} in {cells} is taken for no data.")
-        values[is_missing] = np.nan
-
-
 def _from_raster(values: np.ndarray, white: float | None, as_shades: bool) -> Channels:
     """The channels of the result of `read_raster`. Numbers are kept unless shades are asked for."""
     if white is not None and values.shape[-1] == 3:
@@ -132,7 +121,6 @@ def _from_raster(values: np.ndarray, white: float | None, as_shades: bool) -> Ch
         shades[np.isnan(values)] = np.nan
         return _from_samples(shades)
     values = values[..., 0]
-    _replace_conventional_no_data(values)
     if as_shades and white is not None and (largest := np.nanmax(values)) > 1:
         white = max(white, largest)
         values /= white

@@ -17,18 +17,21 @@ import numpy as np
 
 from physarum_fem.base import limits
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError
+from physarum_fem.errors import InputError, counted, warn_about_input
 from physarum_fem.inputs.rasters import esri, tiff
 from physarum_fem.inputs.text import read_bytes
 
 # The number of bytes that are read to recognise a format. It is a round value, which must be long
 # enough for the whole header of an ESRI grid.
 RASTER_HEAD_BYTES = 1000
+# The values that conventionally stand for no data, even if a file does not say so.
+CONVENTIONAL_NO_DATA = (-999, -9999, -99999, -999999, -32767, -32768)
 # A number beyond this round magnitude is not real data. It stands for a no-data value at the end of
 # the range of floats, which a file may hold with fewer digits or in another precision.
 MIN_HUGE_NO_DATA = 1e30
 # The driver for each format of pictures that a sidecar file can place, by its first two bytes.
 PICTURE_DRIVERS = {b"\x89P": "PNG", b"\xff\xd8": "JPEG", b"GI": "GIF", b"BM": "BMP", b"RI": "WEBP"}
+JPEG_2000_SIGNATURE = b"\0\0\0\x0cjP  "
 # With these settings GDAL asks for each sidecar file, whatever the user's environment says.
 GDAL_SETTINGS = {"GDAL_DISABLE_READDIR_ON_OPEN": "TRUE", "GDAL_PAM_ENABLED": "YES"}
 
@@ -60,6 +63,8 @@ def _driver_of(path: Path, head: bytes) -> str | None:
         # The reader of pictures reports what is wrong with a damaged file.
         with suppress(Exception):
             return "GTiff" if sidecars(path) or tiff.has_raster_tags(path) else None
+    if head.startswith(JPEG_2000_SIGNATURE):
+        return "JP2OpenJPEG"
     driver = PICTURE_DRIVERS.get(head[:2])
     return driver if driver and sidecars(path) else None
 
@@ -110,7 +115,7 @@ def read_raster(path: Path) -> tuple[FloatArray, float | None] | None:
         result is None.
     """
     with open_raster(path) as dataset:
-        if dataset is None or not _holds_raster(dataset):
+        if dataset is None or not holds_raster(dataset):
             return None
         limits.PIXELS.check("the raster", dataset.width * dataset.height)
         values = _read_cells(path, dataset)
@@ -124,10 +129,11 @@ def read_raster(path: Path) -> tuple[FloatArray, float | None] | None:
 def is_raster(path: Path) -> bool:
     """Whether a file states a position, a scale, or cells without data, and is not a stack."""
     with open_raster(path) as dataset:
-        return dataset is not None and _holds_raster(dataset)
+        return dataset is not None and holds_raster(dataset)
 
 
-def _holds_raster(dataset: Any) -> bool:
+def holds_raster(dataset: Any) -> bool:
+    """As `is_raster`, for an open dataset."""
     if dataset.driver != "GTiff" and dataset.colorinterp[0].name == "palette":
         # The indices into the palette of any other format mean nothing.
         return False
@@ -167,7 +173,22 @@ def _read_cells(path: Path, dataset: Any) -> FloatArray:
     if no_data is not None and abs(no_data) > MIN_HUGE_NO_DATA:
         is_missing |= values[0] * np.sign(no_data) > MIN_HUGE_NO_DATA
     values[:, is_missing] = np.nan
+    if len(bands) == 1:
+        replace_conventional_no_data(values)
     for layer, band in zip(values, bands, strict=True):
         layer *= dataset.scales[band - 1]
         layer += dataset.offsets[band - 1]
     return np.moveaxis(values, 0, -1)
+
+
+def replace_conventional_no_data(values: np.ndarray) -> None:
+    """Replace conventional no-data values by NaN in place, with a warning.
+
+    Nothing is replaced if any other value is negative, since such values may then be real data.
+    """
+    is_missing = (values < -MIN_HUGE_NO_DATA) & (values > -np.inf)
+    is_missing |= np.isin(values, CONVENTIONAL_NO_DATA)
+    if is_missing.any() and not (values[~is_missing] < 0).any():
+        cells = counted(int(is_missing.sum()), "cell")
+        warn_about_input(f"the value {values[is_missing][0]:g} in {cells} is taken for no data.")
+        values[is_missing] = np.nan

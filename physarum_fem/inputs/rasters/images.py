@@ -17,8 +17,14 @@ from PIL import Image
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, point_text, warn_about_input
 from physarum_fem.inputs import converters
-from physarum_fem.inputs.geo.maps import Chart, sample_box
-from physarum_fem.inputs.geo.systems import conversion, converted, is_in_degrees, system_name
+from physarum_fem.inputs.geo.maps import METRES_PER_DEGREE, Chart, sample_box
+from physarum_fem.inputs.geo.systems import (
+    conversion,
+    converted,
+    is_in_degrees,
+    system_name,
+    warn_if_beyond_projection,
+)
 from physarum_fem.inputs.rasters.pixels import Picture, picture, read_brightness
 from physarum_fem.inputs.rasters.placement import Placement, placement_of
 from physarum_fem.inputs.validation import validated
@@ -35,6 +41,9 @@ MIN_HIDDEN_FEATURE_CONTRAST = 1.5
 # A raster misses the mesh if the two overlap by less than this fraction of the raster's side. It
 # is a round value that only allows for rounding where the two touch.
 RASTER_OVERLAP_TOLERANCE = 1e-9
+# Pixels in degrees need finer samples if their width is below this fraction of their height. It is
+# a round value, reached at the latitude 70. With a much smaller one the samples would miss pixels.
+MIN_PIXEL_ASPECT_RATIO = 1 / 3
 
 
 def _convert_values(name: str, value: Any) -> tuple[float, ...]:
@@ -108,6 +117,8 @@ class Overlay:
     Attributes:
         pixels: the brightness as from `read_brightness`, with NaN for no data.
         pitch: the size of a pixel along each axis, in the unit of the mesh.
+        detail: the length that samples must resolve. It is the longer side of a pixel, or near a
+            pole the width of the narrowest pixels.
         is_placed: whether the raster lies at the position that its file states. It then has no
             data outside its edges, where any other picture is black.
         system: the coordinate system of a raster that is so placed, if it states one.
@@ -134,7 +145,7 @@ class Overlay:
         self.system = stated.system if stated is not None and self.is_placed else None
         if not self.is_placed:
             self._place_in_box(image.extent, frame, bounds)
-        self.pitch = self._pixel_size(bounds)
+        self._measure_pixels(bounds)
         if image.extent is None and not self.is_placed:
             self._check_aspect_ratio()
 
@@ -243,6 +254,8 @@ class Overlay:
                 "covers the mesh as a picture does."
             )
             return False
+        if self._conversion is not None:
+            warn_if_beyond_projection(stated.system, stated.corners)
         if chart is None and is_in_degrees(stated.system):
             warn_about_input(
                 "it is in degrees, and the mesh takes them for a plane. Set `degrees` on the mesh."
@@ -265,15 +278,26 @@ class Overlay:
         self._origin = lower
         self._sides = np.diag(upper - lower)
 
-    def _pixel_size(self, bounds: FloatArray) -> FloatArray:
-        """The size of a pixel along each axis, measured at the middle of the picture."""
-        middle = np.full((1, self.pixels.ndim), 0.5)
+    def _pixel_sizes(self, relative: FloatArray) -> FloatArray:
+        """The size of a pixel along each axis at some points. Both have shape (points, axes)."""
+        starts = self._from_relative(relative)
+        steps = np.diag(1 / np.array(self.pixels.shape[::-1]))
+        sides = [self._from_relative(relative + step) - starts for step in steps]
+        return np.linalg.norm(sides, axis=2).T
+
+    def _measure_pixels(self, bounds: FloatArray) -> None:
+        """Set `pitch` and `detail`."""
+        self.pitch = self._pixel_sizes(np.full((1, self.pixels.ndim), 0.5))[0]
+        self.detail = self.pitch.max()
+        if self.pixels.ndim == 3 or not (self._has_longitudes or self._conversion):
+            return
+        sizes = self._pixel_sizes(self._to_relative(sample_box(bounds).T).T.clip(0, 1))
         if self._conversion is not None:
             # The middle of a large raster may be far outside the range of the mesh's system.
-            middle = self._to_relative(bounds.mean(axis=0)[:, None]).T.clip(0, 1)
-        steps = np.diag(1 / np.array(self.pixels.shape[::-1]))
-        sides = self._from_relative(middle + steps) - self._from_relative(middle)
-        return np.linalg.norm(sides, axis=1)
+            self.pitch = np.median(sizes[(sizes > 0).all(axis=1)], axis=0)
+            self.detail = self.pitch.max()
+        if (narrowest := sizes[sizes > 0].min()) < MIN_PIXEL_ASPECT_RATIO * self.detail:
+            self.detail = narrowest
 
     def _check_aspect_ratio(self) -> None:
         """Refuse a picture that would have to be distorted to cover the mesh."""
@@ -317,7 +341,20 @@ class Overlay:
             return scipy.ndimage.uniform_filter(pixels, window)
         if spacing > 2 * self.pitch.max():
             size = np.ceil(self.pitch * pixels.shape[::-1] / spacing).astype(int).tolist()
-            return np.asarray(Image.fromarray(pixels).resize(tuple(size), Image.Resampling.BOX))
+            pixels = np.asarray(Image.fromarray(pixels).resize(tuple(size), Image.Resampling.BOX))
+        if self.detail < self.pitch.max() and self._has_longitudes:
+            return self._averaged_along_parallels(pixels, spacing)
+        return pixels
+
+    def _averaged_along_parallels(self, pixels: np.ndarray, spacing: float) -> np.ndarray:
+        """The pixels after a box filter of width `spacing` in each row that is finer than that."""
+        rows, columns = pixels.shape
+        latitudes = self._origin[1] + self._sides[1, 1] * (np.arange(rows) + 0.5) / rows
+        lengths = METRES_PER_DEGREE * abs(self._sides[0, 0]) * np.cos(np.radians(latitudes))
+        windows = np.ceil(columns * spacing / np.maximum(lengths, spacing)).astype(int)
+        pixels = pixels.copy()
+        for row in np.flatnonzero(windows > 1):
+            pixels[row] = scipy.ndimage.uniform_filter1d(pixels[row], windows[row])
         return pixels
 
     def _moved_onto_data(

@@ -1,5 +1,6 @@
 """The position and the coordinate system that a raster states, as GDAL reads them."""
 
+import zlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,8 +10,12 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError
 from physarum_fem.inputs.converters import is_path
 from physarum_fem.inputs.geo.systems import named_system
-from physarum_fem.inputs.rasters.gdal import is_placed, open_raster, sidecars
+from physarum_fem.inputs.rasters.gdal import holds_raster, is_placed, open_raster, sidecars
 from physarum_fem.inputs.text import read_text
+
+# A raster goes round the globe if it spans 360 degrees, to within this round fraction of a pixel.
+# That allows for a file that gives the width of its pixels as 0.083333 degrees.
+FULL_CIRCLE_TOLERANCE = 0.25
 
 UNIT_SQUARE = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 
@@ -32,6 +37,10 @@ class Placement(NamedTuple):
     def corners(self) -> FloatArray:
         """The corners of a parallelogram, with shape (4, 2)."""
         return self.origin + UNIT_SQUARE @ self.sides
+
+    def is_full_circle(self, columns: int) -> bool:
+        """Whether a raster in degrees with this number of columns goes once round the globe."""
+        return bool(abs(abs(self.sides[0, 0]) - 360) < FULL_CIRCLE_TOLERANCE * 360 / columns)
 
 
 def placement_of(picture: Any) -> Placement | None:
@@ -64,3 +73,14 @@ def placement_of(picture: Any) -> Placement | None:
         name = read_text(files["the.prj"])
     placement = Placement(top_left - sides[1], sides, None)
     return placement._replace(system=named_system(name, placement.corners) if name else None)
+
+
+def stated_facts(path: Path) -> str:
+    """A text that changes with whatever a sidecar file can say about a raster."""
+    with open_raster(path) as dataset:
+        if dataset is None or not holds_raster(dataset):
+            return "not a raster"
+        mask = sidecars(path).get("the.raster.msk")
+        facts = [dataset.transform[:6], dataset.scales, dataset.offsets, dataset.nodata]
+        facts += [dataset.crs and dataset.crs.to_epsg(), mask and zlib.crc32(mask.read_bytes())]
+    return f"a raster with the hash {zlib.crc32(repr(facts).encode()):08x}"

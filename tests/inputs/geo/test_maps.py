@@ -269,3 +269,11 @@ def test_stations_split_the_line_that_they_lie_beside(folder, caplog):
     assert "moved 1 point onto the lines, by up to 71.3 m" in caplog.text
     with pytest.raises(pf.InputError, match="'a' at .* from the nearest line"):
         read_graph(path, nodes={"name": ["a"], "lon": [50.25], "lat": [10]})
+
+
+def test_a_station_moves_to_the_street_that_is_nearest_in_metres(folder, caplog):
+    # At this latitude the first street is 167 m from the station, and the second is 223 m.
+    streets = shapely.LineString([(10.003, 59.99), (10.003, 60.002), (9.99, 60.002)])
+    stops = {"name": ["a"], "lon": [10], "lat": [60]}
+    read_graph(geojson("a.geojson", streets), nodes=stops)
+    assert "moved 1 point onto the lines, by up to 167 m" in caplog.text

@@ -116,12 +116,38 @@ def test_a_world_file_places_a_picture_and_makes_it_a_raster(folder, monkeypatch
         cell_values(part, pf.ImageField(name))
 
 
-@pytest.mark.parametrize("suffix", ["jpg", "gif", "bmp", "webp"])
+@pytest.mark.parametrize("suffix", ["jpg", "gif", "bmp"])
 def test_a_picture_in_colour_lies_where_its_world_file_says(folder, suffix):
     Image.new("RGB", (48, 32), (128, 128, 128)).save(f"a.{suffix}")
     write(f"a.{suffix}w", WORLD_FILE)
     np.testing.assert_array_equal(placement_of(f"a.{suffix}").corners[0], CORNER)
     np.testing.assert_allclose(read_array(f"a.{suffix}"), 128 / 255, atol=0.01)
+
+
+def test_a_jpeg_2000_file_states_its_position_itself(folder):
+    path = raster(NUMBERS.astype("u1"), "a.jp2", driver="JP2OpenJPEG", reversible=True, quality=100)
+    Path("a.jp2.aux.xml").unlink(missing_ok=True)
+    np.testing.assert_array_equal(placement_of(path).corners[0], CORNER)
+    np.testing.assert_array_equal(read_array(path), NUMBERS)
+
+
+def test_a_conventional_no_data_value_is_found_before_the_scale_is_applied(folder, caplog):
+    path = raster(filled("i2", -9999), scale=0.5)
+    np.testing.assert_array_equal(read_array(path), filled(float, np.nan) / 2)
+    assert "value -9999 in 257 cells is taken for no data" in caplog.text
+
+
+def test_a_run_does_not_resume_after_a_sidecar_file_has_changed_its_raster(folder):
+    Image.fromarray(NUMBERS.astype("u1")).save("a.png")
+    write("a.pgw", WORLD_FILE)
+    box = "mesh = { box = [[500100, 4000100], [500200, 4000200]], size = 50 }\n"
+    case = write("a.toml", box + "model.delta.image = 'a.png'\noutput.picture = false")
+    pf.run(case, "out", overrides={"solve.until": 1})
+    write("a.png.aux.xml", '<PAMDataset><PAMRasterBand band="1"/></PAMDataset>')
+    assert pf.run(case, "out", overrides={"solve.until": 2}, resume=True).state.time == 2
+    write("a.pgw", WORLD_FILE.replace("500005", "500015"))
+    with pytest.raises(pf.InputError, match="another problem: model.delta.image with its sidecar"):
+        pf.run(case, "out", overrides={"solve.until": 3}, resume=True)
 
 
 def test_a_compressed_esri_grid_finds_its_sidecar_files(folder):

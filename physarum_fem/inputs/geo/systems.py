@@ -68,6 +68,9 @@ def named_system(name: str, places: FloatArray) -> str | None:
                 "plane. Say which with `degrees`, or convert it to EPSG:4326."
             )
         return name
+    if crs.is_engineering:
+        # Such a system only says that the coordinates are a plane with no place on the Earth.
+        return None
     if crs.is_geocentric:
         raise InputError(f"its coordinate system {system_name(name)} is geocentric. Convert it.")
     if crs.is_geographic and np.abs(places[:, :2]).max() > MAX_ANGLE_DEGREES:

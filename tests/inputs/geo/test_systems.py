@@ -67,6 +67,13 @@ def test_a_system_that_gives_no_lengths_on_the_earth_is_refused(folder, name, me
         read_graph(geojson("a.geojson", shapely.LineString([(1, 1), (2, 2)]), crs=name))
 
 
+def test_a_local_system_is_a_plane_without_a_place_on_the_earth(folder):
+    line = shapely.LineString([(10, 50), (13, 54)])
+    graph = read_graph(geojson("a.geojson", line, crs='LOCAL_CS["Plan",UNIT["metre",1]]'))
+    assert graph.lengths == pytest.approx([5])
+    assert graph.chart is None
+
+
 def test_metres_that_are_called_degrees_are_kept_with_a_warning(folder, caplog):
     line = shapely.LineString([(5e5, 4e6), (5e5 + 3, 4e6 + 4)])
     assert read_graph(geojson("a.geojson", line, crs="EPSG:4326")).lengths == pytest.approx([5])

@@ -238,6 +238,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
+def lacking_count_text(count: int, total: int, noun: str) -> str:
+    """A sentence that counts the items without some value, after one of them has been named."""
+    return f" In all, {count} of the {total} {noun}s lack it." if count > 1 else ""
+
+
 def point_text(point: Iterable[float]) -> str:
     """A point as messages show it. Large coordinates, as on a map, keep five decimals."""
     digits = [(x + 0.0, 5 + len(f"{abs(x):.0f}")) for x in point]

@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError, located, warn_about_input
+from physarum_fem.errors import InputError, lacking_count_text, located, warn_about_input
 from physarum_fem.graph.graph import Graph
-from physarum_fem.graph.io.raw_edges import lacking_count_text
 from physarum_fem.graph.sampling import check_delta
 from physarum_fem.inputs.converters import (
     array,
@@ -116,7 +115,7 @@ def _radii(graph: Graph) -> FloatArray:
         tail, head = graph.edges[is_missing.argmax()]
         raise InputError(
             f"it uses the radius, but the edge {tail} - {head} has no number for it."
-            f"{lacking_count_text(int(is_missing.sum()), len(radii))}"
+            f"{lacking_count_text(int(is_missing.sum()), len(radii), 'edge')}"
         )
     graph.require_positive("radius", radii)
     return radii.copy()

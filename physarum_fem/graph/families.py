@@ -21,6 +21,7 @@ from physarum_fem.inputs.geo.maps import (
     chart_of_box,
     first_at_same_place,
     is_polar,
+    longitudes_near,
 )
 from physarum_fem.inputs.tables.reader import is_table
 from physarum_fem.inputs.tables.sites import SiteFrame, sites_of
@@ -288,7 +289,7 @@ def _required_nodes(nodes: Any, corners: FloatArray, chart: Chart | None) -> Flo
         nodes = [site.place[:2] for site in sites_of(nodes, SiteFrame(chart), "nodes")]
     required = np.array(nodes, dtype=float)
     if chart is not None and required.size:
-        required[:, 0] -= 360 * np.round((required[:, 0] - corners[:, 0].mean()) / 360)
+        required[:, 0] = longitudes_near(required[:, 0], corners[:, 0].mean())
     return required
 
 

@@ -9,11 +9,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError, counted, suggestion, warn_about_input
+from physarum_fem.errors import (
+    InputError,
+    counted,
+    lacking_count_text,
+    suggestion,
+    warn_about_input,
+)
 from physarum_fem.graph.io.raw_edges import (
     EDGE_DATA_PURPOSES,
     RawEdges,
-    lacking_count_text,
     point_distances,
 )
 from physarum_fem.inputs.geo.maps import DEGREES
@@ -188,7 +193,7 @@ class _EdgeAttributes(NamedTuple):
             message += (
                 " Rename its weight." if weighted else " Give it one, or give the nodes x and y."
             )
-        return message + lacking_count_text(len(lacking), len(numbers))
+        return message + lacking_count_text(len(lacking), len(numbers), "edge")
 
 
 def _as_float(value: Any) -> float | None:

@@ -72,11 +72,6 @@ class RawEdges:
     noun: str = "column"
 
 
-def lacking_count_text(count: int, edge_count: int) -> str:
-    """A sentence that counts the edges without an attribute, after one of them has been named."""
-    return f" In all, {count} of the {edge_count} edges lack it." if count > 1 else ""
-
-
 def point_distances(first: FloatArray, second: FloatArray, system: str | None) -> FloatArray:
     """The distances between rows of points. For points in degrees, they are metres on the Earth."""
     if is_in_degrees(system):

@@ -161,6 +161,11 @@ def require_in_range(places: FloatArray) -> None:
         raise InputError(f"{point_text(worst)} is no longitude and latitude, in that order.")
 
 
+def longitudes_near(longitudes: FloatArray, targets: FloatArray | float) -> FloatArray:
+    """The same meridians, each shifted by full turns to lie as near to its target as it can."""
+    return longitudes - 360 * np.round((longitudes - targets) / 360)
+
+
 def is_at_pole(places: FloatArray) -> BoolArray:
     """Which points in degrees lie at a pole."""
     return np.abs(places[:, 1]) >= 90 - DEGREE_TOLERANCE

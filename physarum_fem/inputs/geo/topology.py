@@ -122,7 +122,7 @@ def chart_of_area(shapes: Any, size: float) -> tuple[float, maps.Chart]:
     corners[corners[:, 0] > 360, 0] -= 360
     chart = maps.chart_around(corners)
     outline = shapely.get_coordinates(shapely.segmentize(shapes, MAX_SEGMENT_LONGITUDE))
-    outline[:, 0] -= 360 * np.round((outline[:, 0] - corners[0, 0]) / 360)
+    outline[:, 0] = maps.longitudes_near(outline[:, 0], corners[0, 0])
     size, size_warning = maps.size_in_metres(size, outline)
     warn_about_input(maps.projection_warning(chart, outline, is_area=True) + size_warning)
     return size, chart
@@ -155,7 +155,7 @@ def noded(shapes: Any, tolerance: float, *, degrees: bool) -> list[Any]:
         if not degrees:
             return points[first_close_points(points, tolerance)]
         first = points[maps.first_at_same_place(points, tolerance)]
-        first[:, 0] += 360 * np.round((points[:, 0] - first[:, 0]) / 360)
+        first[:, 0] = maps.longitudes_near(first[:, 0], points[:, 0])
         # At a pole, the longitude gives the direction of the edge.
         return np.where(maps.is_at_pole(points)[:, None], points, first)
 

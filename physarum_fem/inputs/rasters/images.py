@@ -17,7 +17,7 @@ from PIL import Image
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.errors import InputError, point_text, warn_about_input
 from physarum_fem.inputs import converters
-from physarum_fem.inputs.geo.maps import METRES_PER_DEGREE, Chart, sample_box
+from physarum_fem.inputs.geo.maps import METRES_PER_DEGREE, Chart, longitudes_near, sample_box
 from physarum_fem.inputs.geo.systems import (
     conversion,
     converted,
@@ -317,9 +317,8 @@ class Overlay:
             x = self._chart.to_degrees(x.T).T
         x = converted(x.T, self._conversion, "INVERSE").T
         if self._has_longitudes:
-            # Of the longitudes that differ by full turns, take the one nearest to the picture.
             middle_longitude = self._origin[0] + self._sides[:, 0].sum() / 2
-            x[0] -= 360 * np.round((x[0] - middle_longitude) / 360)
+            x[0] = longitudes_near(x[0], middle_longitude)
         diagonal = np.diag(self._sides)
         is_axis_aligned = np.count_nonzero(self._sides) == np.count_nonzero(diagonal)
         if is_axis_aligned:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.errors import InputError, suggestion, warn_about_input
+from physarum_fem.errors import InputError, lacking_count_text, suggestion, warn_about_input
 
 # A spreadsheet takes a cell that starts with =, +, - or @ for a formula, also after white space
 # and in the full-width forms of East Asian scripts. The pattern also matches after apostrophes, so
@@ -165,10 +165,7 @@ class Table:
         """The cells of a column in which no cell may be empty."""
         cells = self.cells(key)
         if "" in cells:
-            count = cells.count("")
-            others = (
-                f" In all, {count} of the {len(cells)} {self.word}s lack it." if count > 1 else ""
-            )
+            others = lacking_count_text(cells.count(""), len(cells), self.word)
             raise InputError(f"{self.place(cells.index(''))}: {key} is empty.{others}")
         return cells
 

@@ -343,6 +343,7 @@ class SolveSection(Section):
     bounds: bool = False
     accuracy: Tolerance | None = None
     resolution: Positive | None = None
+    remesh: bool | None = None
     max_cells: Count | None = None
     modes: Count | None = None
     linear_solver: Literal["direct", "multigrid"] | None = None
@@ -358,6 +359,8 @@ class SolveSection(Section):
             raise ValueError(f"with until = {self.until!r} has no use for {unused[0]}; remove it")
         if self.max_cells and not self.given(GOALS):
             raise ValueError("has no use for max_cells without accuracy or resolution")
+        if self.remesh and not self.accuracy:
+            raise ValueError("has no use for remesh without accuracy")
         return self
 
 

@@ -26,6 +26,7 @@ def solve_options(settings: Settings) -> Options:
         max_iterations=solve.max_iterations,
         accuracy=solve.accuracy,
         resolution=solve.resolution,
+        remesh=solve.remesh is not False,
         max_cells=solve.max_cells or MAX_CELLS,
         modes=solve.modes,
         linear_solver=solve.linear_solver,
@@ -89,6 +90,8 @@ def _solve_defaults(settings: Settings) -> dict[str, Any]:
         values["step_tolerance"] = options.steady_step_tolerance(follows_dynamics=mu is None)
     if options.adapts:
         values["max_cells"] = options.max_cells
+    if options.accuracy:
+        values["remesh"] = options.remesh
     return values
 
 

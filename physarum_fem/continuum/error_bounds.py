@@ -231,6 +231,7 @@ class DualityEstimator:
             )
         solution = last(solve_for_pressure(self._system, self._workspace, tolerance, warm_start))
         self._flux_norm = solution.flux_norm[: len(self._flux_norm)]
+        self.conforming_flux = self._space.to_space(solution.flux[:, : len(self._flux_norm)])
         values = self._system_without_leak.element_data.at_elements(solution.pressure).T
         return ConformingPressure(values, solution.residual)
 

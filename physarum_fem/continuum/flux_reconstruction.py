@@ -20,6 +20,7 @@ import numpy as np
 
 from physarum_fem.base import geometry
 from physarum_fem.base.arrays import FloatArray, beta
+from physarum_fem.continuum.affine_cost import affine_cost
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.discrete import crouzeix_raviart
 
@@ -130,7 +131,12 @@ def _raviart_thomas_norms(
     divergence = sources.density + leak_inflow + point_inflow / volumes
     second_moments = _mean_square_distance(corners, centroids)
     mean_squares = np.sum(means**2, axis=1) + (divergence / dimension) ** 2 * second_moments
-    return volumes ** (1 / exponent) * np.sqrt(mean_squares)
+    mean_costs = mean_squares ** (exponent / 2)
+    cells = np.flatnonzero(divergence)
+    offsets = corners[cells] - centroids[cells, None]
+    variations = (divergence[cells] / dimension)[:, None, None] * offsets
+    mean_costs[cells] = np.minimum(mean_costs[cells], affine_cost(means[cells], variations, exponent))
+    return (volumes * mean_costs) ** (1 / exponent)
 
 
 def _radial_norms(

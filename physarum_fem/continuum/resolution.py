@@ -7,17 +7,17 @@ So the method is a continuation in the width. Each level takes these steps:
 2. Solve for the steady state. The tolerance is loose unless this can be the last level.
 3. Mark the coarse cells in the tubes, and in one layer of cells around them.
 
-`physarum_fem.continuum.adaptivity` runs the loop.
+`physarum_fem.continuum.levels` runs the loop.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from physarum_fem import capabilities
 from physarum_fem.base.arrays import BoolArray
-from physarum_fem.base.parallel import threshold, total
+from physarum_fem.base.parallel import anywhere, threshold, total
+from physarum_fem.continuum.levels import LevelEstimate, refined_start, refinement_within_limit
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.transfer import transfer_problem
 from physarum_fem.continuum.width import MIN_CELLS_ACROSS_WIDTH, TubeWidth
@@ -42,27 +42,8 @@ CELL_SIZE_MARGIN = 1.1
 INTERMEDIATE_LEVEL_TOLERANCE = 1e-4
 
 
-class LevelEstimate(NamedTuple):
-    """The outcome of estimating and marking on one level of an adaptive solve.
-
-    Attributes:
-        bounds: the bounds on the exact power, if the goal is an accuracy.
-        error: a bound on the relative error of the power, if the goal is an accuracy.
-        marked: the cells to refine, with shape (cells,), or None if the goal is met. If no cell is
-            marked, the same mesh is solved again.
-    """
-
-    bounds: Bounds | None = None
-    error: float | None = None
-    marked: BoolArray | None = None
-
-
 class ResolutionGoal:
-    """The goal of `options.resolution` cells across the width of each tube.
-
-    Attributes:
-        shortfall: a clause for an error message, which says that the goal is not met.
-    """
+    """A `Goal` of `options.resolution` cells across the width of each tube."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
         capabilities.RESOLUTION.require(features_of(problem))
@@ -73,7 +54,7 @@ class ResolutionGoal:
         self._final_width = float(problem.width or 0.0)
         self._max_cell_size = CELL_SIZE_MARGIN * (self._final_width / options.resolution)
         self._max_next_width = np.inf
-        self.shortfall = f"the tubes are not yet spanned by {options.resolution:g} cells"
+        self._marked: BoolArray = np.empty(0, dtype=bool)
 
     def prepare_level(
         self, problem: Problem, start: MeshState | None, width: float | None
@@ -106,19 +87,29 @@ class ResolutionGoal:
         power = discretisation.cell_powers(solution_of(state))
         is_coarse = _tube_width_of(problem).cell_sizes > self._max_cell_size
         if total(comm, power[is_coarse]) <= MAX_UNRESOLVED_POWER_FRACTION * total(comm, power):
-            if problem.width == self._final_width and state.residual <= self._options.tolerance:
-                return LevelEstimate(marked=None)
-            return LevelEstimate(marked=np.zeros_like(is_coarse))
+            self._marked = np.zeros_like(is_coarse)
+            is_accurate = state.residual <= self._options.tolerance
+            return LevelEstimate(is_final=problem.width == self._final_width and is_accurate)
 
         density = power / discretisation.space.volumes
         power_in_tubes = TUBE_POWER_FRACTION * total(comm, power)
         in_tubes = density >= threshold(comm, density, power, power_in_tubes)
         near_tubes = discretisation.space.element_data.widened(in_tubes, 1)
-        return LevelEstimate(marked=is_coarse & near_tubes)
+        self._marked = is_coarse & near_tubes
+        return LevelEstimate(is_final=False)
 
-    def refined_problem(self, problem: Problem, refinement: Refinement) -> Problem:
-        """The problem on the next mesh."""
-        return transfer_problem(problem, refinement)
+    def next_start(self, state: MeshState, workspace: Workspace) -> MeshState:
+        """The state on a mesh whose marked cells are refined."""
+        if not anywhere(state.problem.comm, self._marked):
+            # The same mesh is solved again, with narrower tubes or a tighter tolerance.
+            return state
+        options = self._options
+        shortfall = f"the tubes are not yet spanned by {options.resolution:g} cells"
+        refinement = refinement_within_limit(
+            state, self._marked, options.max_cells, shortfall, workspace
+        )
+        fine = transfer_problem(state.problem, refinement)
+        return refined_start(state, refinement, fine, 1.0, workspace)
 
     def _next_width(self, cell_size: float) -> float:
         """The width for a mesh whose tubes lie in cells of this size."""

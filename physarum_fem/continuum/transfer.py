@@ -5,6 +5,7 @@ on each cell is inherited by the children of the cell, and a linear field is int
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from physarum_fem.base.identity import Identity
@@ -55,6 +56,27 @@ def transfer_problem(
     with each_once(warnings_of(problem)):
         arguments = _ArgumentTransfer(problem, refinement, resample, onto).arguments()
     return problem.replace(mesh=domain, **(arguments | changes))
+
+
+def problem_on_same_shape(problem: Problem, domain: Domain) -> Problem:
+    """The same problem on another mesh of exactly the same domain. It need not be collective.
+
+    No argument may be tied to the cells of the old mesh. Formulas and pictures are sampled again.
+    """
+    loads = [
+        transfer_load(problem.domain, load, partial(_at_placed_position, problem))
+        for load in problem.loads
+    ]
+    sources = [_at_placed_position(problem, source) for source in problem.sources]
+    return problem.replace(mesh=domain, sources=sources, loads=loads)
+
+
+def _at_placed_position(problem: Problem, source: Source) -> Source:
+    """A source that was moved onto the mesh keeps that position on every mesh of that shape."""
+    if not isinstance(source, PointSource):
+        return source
+    points = discretisation_of(problem).source_term.points
+    return replace(source, at=points.position_on_mesh(source.at))
 
 
 def prolong_solution(state: MeshState, refinement: Refinement, fine: Problem) -> Solution:
@@ -148,8 +170,4 @@ class _ArgumentTransfer:
             if key not in self._densities:
                 self._densities[key] = self._density(source)
             return replace(self._densities[key], rate=source.rate, name=source.name)
-        if isinstance(source, PointSource) and self._onto is None:
-            # A source that was moved onto the mesh keeps that position on every refinement.
-            points = self._discretisation.source_term.points
-            return replace(source, at=points.position_on_mesh(source.at))
-        return source
+        return _at_placed_position(self._problem, source) if self._onto is None else source

@@ -50,6 +50,7 @@ class Options:
     max_iterations: int | None = None
     accuracy: float | None = None
     resolution: float | None = None
+    remesh: bool = True
     max_cells: int = MAX_CELLS
     modes: int | None = None
     linear_solver: Method | None = None

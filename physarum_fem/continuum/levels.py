@@ -1,0 +1,196 @@
+"""The loop of an adaptive solve, and its records. Everything here is collective.
+
+Each level makes one pass of the usual loop:
+
+1. Solve for the steady state, starting from the solution of the level before.
+2. Estimate the error, and stop if the goal is met.
+3. Make the next mesh, and transfer the problem and the solution to it.
+
+A `Goal` decides the last two steps.
+"""
+
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+from physarum_fem.base.arrays import BoolArray
+from physarum_fem.continuum.problem import MeshState, Problem
+from physarum_fem.continuum.transfer import prolong_solution
+from physarum_fem.discrete.system import Status
+from physarum_fem.errors import ConvergenceError
+from physarum_fem.meshing.refinement import Refinement, refine_cells
+from physarum_fem.solve import states
+from physarum_fem.solvers.bounds import Bounds
+from physarum_fem.solvers.linear.workspace import Workspace
+from physarum_fem.solvers.options import Options
+from physarum_fem.state import discretisation_of, solution_of, state_of
+
+
+class Level(NamedTuple):
+    """One mesh of an adaptive solve.
+
+    Attributes:
+        cells: the number of cells of the mesh.
+        power: the steady power on the mesh, as a rate times a pressure.
+        bounds: the guaranteed bounds on the exact power, or None if the goal is a resolution.
+        error: a bound on the relative error of `power`, or None if the goal is a resolution.
+        factorisations: the number of factorisations that this level took.
+
+    Example:
+        >>> import physarum_fem as pf
+        >>> square = pf.box_mesh((0, 0), (1, 1), size=0.25)
+        >>> ends = [pf.PointSource((0.1, 0.1), 1.0), pf.PointSource((0.9, 0.7), -1.0)]
+        >>> levels = pf.adapt(pf.Problem(square, ends), accuracy=0.1).levels
+        >>> levels[0].cells
+        32
+        >>> levels[-1].error <= 0.1 < levels[0].error
+        True
+    """
+
+    cells: int
+    power: float
+    bounds: Bounds | None
+    error: float | None
+    factorisations: int
+
+
+class Resumption(NamedTuple):
+    """What a checkpoint records about the state from which an adaptive solve resumes.
+
+    Attributes:
+        level: the level that the state completed, or None if that level is not yet solved.
+        width: the width of the tubes in the state, which may exceed the problem's own width.
+    """
+
+    level: Level | None = None
+    width: float | None = None
+
+
+class LevelEstimate(NamedTuple):
+    """The outcome of the estimate on one level.
+
+    Attributes:
+        is_final: whether the goal is met.
+        bounds: the bounds on the exact power, if the goal is an accuracy.
+        error: a bound on the relative error of the power, if the goal is an accuracy.
+    """
+
+    is_final: bool
+    bounds: Bounds | None = None
+    error: float | None = None
+
+
+# An iterate, and the level that it completes, if any.
+type AdaptiveStep = tuple[MeshState, Level | None]
+
+
+class Goal(Protocol):
+    """What an adaptive solve aims at, and how it makes its meshes."""
+
+    def prepare_level(
+        self, problem: Problem, start: MeshState | None, width: float | None
+    ) -> tuple[Problem, Options]:
+        """The problem and the options for this level. Only a resumed level gives its `width`."""
+
+    def estimate(self, state: MeshState, workspace: Workspace) -> LevelEstimate:
+        """Test whether a steady state meets the goal."""
+
+    def next_start(self, state: MeshState, workspace: Workspace) -> MeshState | None:
+        """The state of the last estimate on the next mesh, or None to end the loop."""
+
+
+def adaptive_loop(
+    goal: Goal,
+    problem: Problem,
+    options: Options,
+    workspace: Workspace,
+    start: MeshState | None,
+    resumption: Resumption,
+) -> Iterator[AdaptiveStep]:
+    """Solve, estimate and adapt the mesh, until the goal is met or gives no further mesh."""
+    completed, width = resumption
+    while True:
+        factorisations_before = workspace.factorisations
+        problem, level_options = goal.prepare_level(problem, start, width)
+        if completed is None:
+            state = yield from _solve_level(problem, level_options, start, workspace)
+        else:
+            assert start is not None
+            state = with_status(problem, start, "converged", workspace)
+            if completed.error is not None and completed.error <= (options.accuracy or 0.0):
+                yield state, completed
+                return
+
+        estimate = goal.estimate(state, workspace)
+        factorisations = workspace.factorisations - factorisations_before
+        level = _level_record(state, estimate, factorisations, completed)
+        if estimate.is_final:
+            yield state_of(problem, solution_of(state), workspace), level
+            return
+        yield with_status(problem, state, "running", workspace), level
+
+        start = goal.next_start(state, workspace)
+        if start is None:
+            return
+        problem = start.problem
+        completed = None
+        width = None
+
+
+def refinement_within_limit(
+    state: MeshState, marked: BoolArray, max_cells: int, shortfall: str, workspace: Workspace
+) -> Refinement:
+    """The mesh of a state with the marked cells refined.
+
+    Raises:
+        ConvergenceError: that mesh has more than `max_cells` cells. The message begins with the
+            clause `shortfall`, which says how far the goal is from being met.
+    """
+    problem = state.problem
+    refinement = refine_cells(problem.domain, marked, discretisation_of(problem).space.periods)
+    if refinement.domain.cell_count <= max_cells:
+        return refinement
+    failure = ConvergenceError(
+        f"{shortfall} on {problem.domain.cell_count} cells, and the next mesh would "
+        f"pass max_cells = {max_cells}. Raise it, or ask for less."
+    )
+    failure.state = with_status(problem, state, "not_converged", workspace)
+    raise failure
+
+
+def refined_start(
+    state: MeshState, refinement: Refinement, fine: Problem, error: float, workspace: Workspace
+) -> MeshState:
+    """A state as the start of a problem on a refined mesh, with an estimate of its error there."""
+    solution = replace(prolong_solution(state, refinement, fine), residual=min(error, 1.0))
+    return state_of(fine, solution, workspace)
+
+
+def _solve_level(
+    problem: Problem, options: Options, start: MeshState | None, workspace: Workspace
+) -> Generator[tuple[MeshState, None], None, MeshState]:
+    """Yield the iterates before the steady state, and return the steady state."""
+    for state in states(problem, options, start, workspace):
+        if state.status != "converged":
+            yield state, None
+    return state
+
+
+def with_status(
+    problem: Problem, state: MeshState, status: Status, workspace: Workspace
+) -> MeshState:
+    """The solution of a state as a state of this problem, with another status."""
+    return state_of(problem, replace(solution_of(state), status=status), workspace)
+
+
+def _level_record(
+    state: MeshState, estimate: LevelEstimate, factorisations: int, completed: Level | None
+) -> Level:
+    """The record of a level. A level that a checkpoint had `completed` keeps its record."""
+    if completed is None:
+        cells = state.problem.domain.cell_count
+        return Level(cells, state.power, estimate.bounds, estimate.error, factorisations)
+    if estimate.is_final:
+        # The new bounds meet the goal, which the recorded bounds did not.
+        return completed._replace(bounds=estimate.bounds, error=estimate.error)
+    return completed

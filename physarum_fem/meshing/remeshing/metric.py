@@ -1,0 +1,90 @@
+"""A metric that asks for cells with one long axis. Nothing here is collective.
+
+At each vertex, the metric has a unit direction t, a size h_t along it, and a size h_n across it.
+Its tensor is
+
+    M = t t^T / h_t^2 + (I - t t^T) / h_n^2,
+
+and a mesh fits the metric if each edge e has e . M e of about one.
+"""
+
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from physarum_fem.base import geometry
+from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh
+
+# A size may grow by this multiple of the distance from a vertex that has a smaller size. It was
+# chosen in trials with Dirac sources. Half the value doubles the cells, and gains no accuracy.
+SIZE_GRADATION = 1.0
+# The gradation is complete when no size has fallen below this fraction of itself in one sweep. It
+# is a round value, since MMG fits the sizes only to a factor of 1.4.
+GRADATION_SWEEP_TOLERANCE = 0.95
+# The volume of a triangle and of a tetrahedron whose edges all have the length one.
+UNIT_CELL_VOLUMES = {2: math.sqrt(3) / 4, 3: math.sqrt(2) / 12}
+
+
+class Metric(NamedTuple):
+    """The wanted sizes at the vertices of a mesh.
+
+    Attributes:
+        directions: t, with shape (points, 3).
+        along: h_t, with shape (points,).
+        across: h_n, which is at most h_t.
+    """
+
+    directions: FloatArray
+    along: FloatArray
+    across: FloatArray
+
+    def tensors(self) -> FloatArray:
+        """M, with shape (points, 3, 3)."""
+        projectors = self.directions[:, :, None] * self.directions[:, None, :]
+        along = self.along[:, None, None]
+        across = self.across[:, None, None]
+        return projectors / along**2 + (np.eye(3) - projectors) / across**2
+
+    def expected_cells(self, mesh: WholeMesh) -> float:
+        """About how many cells a mesh that fits the metric has."""
+        dimension = mesh.dimension
+        along = self.along[mesh.cells].mean(axis=1)
+        across = self.across[mesh.cells].mean(axis=1)
+        cell_volumes = UNIT_CELL_VOLUMES[dimension] * along * across ** (dimension - 1)
+        return float(np.sum(geometry.volumes(mesh.corners) / cell_volumes))
+
+    def graded(self, mesh: WholeMesh) -> Self:
+        """The metric with its sizes reduced until they grow slowly from each vertex to the next.
+
+        MMG has its own gradation, but that can make long cells short, and then multiplies them.
+        """
+        tails, heads = _edges_both_ways(mesh)
+        steps = SIZE_GRADATION * np.linalg.norm(mesh.points[tails] - mesh.points[heads], axis=1)
+        across = _graded(self.across, tails, heads, steps)
+        along = _graded(self.along, tails, heads, steps)
+        return self._replace(along=along, across=across)
+
+    def with_vertices(self, parents: IntArray, weights: FloatArray) -> Self:
+        """The metric with further vertices, each of which copies its nearest parent."""
+        nearest = parents[np.arange(len(parents)), weights.argmax(axis=1)]
+        return self._make(np.concatenate([array, array[nearest]]) for array in self)
+
+
+def _edges_both_ways(mesh: WholeMesh) -> tuple[IntArray, IntArray]:
+    """The two ends of each edge, which is listed once in each direction."""
+    count = len(mesh.points)
+    first, second = np.triu_indices(mesh.dimension + 1, 1)
+    cells = np.sort(mesh.cells, axis=1)
+    tails, heads = np.divmod(np.unique(cells[:, first] * count + cells[:, second]), count)
+    return np.append(tails, heads), np.append(heads, tails)
+
+
+def _graded(sizes: FloatArray, tails: IntArray, heads: IntArray, steps: FloatArray) -> FloatArray:
+    while True:
+        reduced = sizes.copy()
+        np.minimum.at(reduced, heads, sizes[tails] + steps)
+        if (reduced >= GRADATION_SWEEP_TOLERANCE * sizes).all():
+            return reduced
+        sizes = reduced

@@ -9,17 +9,17 @@ from dataclasses import replace
 from typing import Any
 
 from physarum_fem import capabilities
-from physarum_fem.base.parallel import anywhere
+from physarum_fem.base.parallel import anywhere, require_same_ranks
 from physarum_fem.discrete.system import Solution
 from physarum_fem.errors import (
     ConvergenceError,
-    InputError,
     StalledError,
     StoppedError,
+    located,
     log_once,
     positive,
 )
-from physarum_fem.inputs.converters import anything, as_number, listed, mapped, number
+from physarum_fem.inputs.converters import anything, as_number, instance, listed, mapped, number
 from physarum_fem.inputs.validation import validated
 from physarum_fem.machine.threads import on_one_thread
 from physarum_fem.model.law import Law
@@ -32,11 +32,13 @@ from physarum_fem.solvers.verification import verified
 from physarum_fem.state import (
     Model,
     State,
+    StoredState,
     discretisation_of,
     edited_conductance,
     features_of,
     solution_of,
     state_of,
+    stored_solution,
 )
 
 # The relative error that is assumed of a start which is the state of another problem. It is a round
@@ -70,15 +72,16 @@ def _petsc_value(name: str, value: Any) -> Any:
 
 
 petsc_options = mapped(_petsc_value)
+_as_start = instance(State, StoredState, wanted="a state of a solver or of load_state")
 
 
-@validated(petsc_options=petsc_options)
+@validated(start=_as_start, petsc_options=petsc_options)
 def steady_state[S: State[Any]](
     problem: Model[S, Any],
     *,
     tolerance: float = STEADY_TOLERANCE,
     step_tolerance: float | None = None,
-    start: S | None = None,
+    start: S | StoredState | None = None,
     max_iterations: int | None = None,
     modes: int | None = None,
     linear_solver: Method | None = None,
@@ -96,7 +99,9 @@ def steady_state[S: State[Any]](
         problem: a `Problem` or a `GraphProblem`.
         tolerance: the relative residual to reach.
         step_tolerance: the relative error of each time step, if the dynamics are followed.
-        start: a state of any problem on the same mesh or graph, from which to begin.
+        start: the state from which to begin. It may be a state of any problem on the same graph, or
+            on any mesh of the same domain, and it may come from `load_state`. On another mesh its
+            conductance stays positive and keeps its integral.
         max_iterations: the most iterations or steps to take. None or 0 leaves the default.
         modes: under several loads, approximate their variation by at most this many random
             combinations of the loads. By default there is no approximation.
@@ -111,7 +116,7 @@ def steady_state[S: State[Any]](
     Raises:
         NoSteadyStateError: fixed pressures drive the conductance without bound.
         ConvergenceError: the tolerance was not reached. Its `state` is the last one.
-        InputError: the sources depend on t.
+        InputError: the sources depend on t, or `start` is a state of another domain or graph.
 
     Example:
         At mu = 1 all the flow takes the shortest path, and the power is the length of that path.
@@ -138,7 +143,7 @@ def steady_state[S: State[Any]](
     return state
 
 
-@validated(times=listed(number), petsc_options=petsc_options)
+@validated(times=listed(number), start=_as_start, petsc_options=petsc_options)
 def evolve[S: State[Any]](
     problem: Model[S, Any],
     until: float,
@@ -147,7 +152,7 @@ def evolve[S: State[Any]](
     times: Iterable[float] | None = None,
     tolerance: float = STEP_TOLERANCE,
     max_step: float | None = None,
-    start: S | None = None,
+    start: S | StoredState | None = None,
     modes: int | None = None,
     linear_solver: Method | None = None,
     petsc_options: Mapping[str, object] | None = None,
@@ -164,7 +169,8 @@ def evolve[S: State[Any]](
         times: yield the states at just these times.
         tolerance: the relative L1 error in the conductance of each step.
         max_step: the longest step, for sources that change faster than the conductance decays.
-        start: a state on the same mesh or graph, from whose conductance and time to continue.
+        start: the state from whose conductance and time to continue. It may be any state that
+            `steady_state` takes as its start. If its time is None, the time begins at zero.
         modes, linear_solver, petsc_options: as for `steady_state`.
 
     Yields:
@@ -175,7 +181,7 @@ def evolve[S: State[Any]](
     Raises:
         ConvergenceError: the time step fell to zero, or the conductance blew up. Its `state` is the
             last one.
-        InputError: the problem has a leak.
+        InputError: the problem has a leak, or `start` is a state of another domain or graph.
 
     Example:
         A single edge that carries a unit flow has D(t) = 1 + (D(0) - 1) exp(-t).
@@ -205,7 +211,7 @@ def evolve[S: State[Any]](
 def states[S: State[Any]](
     problem: Model[S, Any],
     options: Options,
-    start: S | None = None,
+    start: S | StoredState | None = None,
     workspace: Workspace | None = None,
     law: Law | None = None,
 ) -> Iterator[S]:
@@ -321,20 +327,29 @@ def _as_states[S: State[Any]](
 
 
 def _starting_solution(
-    problem: Model[Any, Any], start: State[Any] | None, modes: int | None
+    problem: Model[Any, Any], start: State[Any] | StoredState | None, modes: int | None
 ) -> Solution | None:
-    """A state of any problem on the same mesh or graph, in the arrays of this one."""
+    """A state of any problem on the same graph or domain, in the arrays of this one."""
     if start is None:
         return None
+    if isinstance(start, StoredState):
+        with located("start"):
+            return replace(stored_solution(start, problem), residual=FOREIGN_START_ERROR)
     solution = solution_of(start)
+    discretisation = discretisation_of(problem)
+    other = discretisation_of(start.problem)
+    with located("start"):
+        if other.unit != discretisation.unit:
+            raise discretisation.refusal_of(other.unit, other.cell_count)
+        # This comes before any collective call on the ranks of the start, which could hang.
+        require_same_ranks(start.problem.comm, problem.comm)
     edited = edited_conductance(start)
     if edited is not None:
         solution = replace(solution, conductance=edited, state_variable=None, residual=1.0)
     elif start.problem is problem and solution.modes == modes:
         return solution
-    adopted = discretisation_of(problem).adopted(discretisation_of(start.problem), solution)
-    if adopted is None:
-        raise InputError("start is a state on another mesh or graph.")
+    with located("start"):
+        adopted = discretisation.adopted(other, solution)
     return replace(adopted, residual=max(solution.residual, FOREIGN_START_ERROR), step=None)
 
 

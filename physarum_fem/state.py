@@ -190,6 +190,14 @@ class State[ProblemType: Model[Any, Any]](Snapshot):
         return Card(*self._fields()[1:], title, figures, spans_decades(problem))
 
 
+class StoredState(Snapshot):
+    """The base class of a state that was read from a file, and so has no problem."""
+
+    @abstractmethod
+    def _solution_for(self, discretisation: Discretisation) -> Solution:
+        """The state in the arrays of a problem, as a start for that problem. Collective."""
+
+
 def _is_none(value: object) -> bool:
     return value is None or (isinstance(value, tuple | list | dict) and not value)
 
@@ -212,6 +220,11 @@ def warnings_of(problem: Model[Any, Any]) -> frozenset[str]:
 def solution_of(state: State[Any]) -> Solution:
     """The solution that a state wraps."""
     return state._solution  # noqa: SLF001
+
+
+def stored_solution(state: StoredState, problem: Model[Any, Any]) -> Solution:
+    """A state from a file, in the arrays of a problem. Collective."""
+    return state._solution_for(discretisation_of(problem))  # noqa: SLF001
 
 
 def edited_conductance(state: State[Any]) -> FloatArray | None:

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from petsc4py import PETSc
 
 from physarum_fem.base.arrays import FloatArray, IntArray
-from physarum_fem.errors import PhysarumError, warnings_from
+from physarum_fem.errors import InputError, PhysarumError, warnings_from
 from physarum_fem.machine.libraries import failed_load
 
 # The histogram in `threshold` has this many bins for each factor of e. It is a round value, which
@@ -135,6 +135,16 @@ def block_range(comm: MPI.Comm, size: int) -> slice:
 def same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
     """Whether two communicators have the same ranks in the same order. Not collective."""
     return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
+
+
+def require_same_ranks(comm: MPI.Comm, problem_comm: MPI.Comm) -> None:
+    """Refuse a state or a field whose mesh is on other ranks than a problem's. Not collective."""
+    if not same_ranks(comm, problem_comm):
+        raise InputError(
+            f"its mesh lies on other ranks than the problem's mesh: on {comm.size} against "
+            f"{problem_comm.size}, or in another order. Save the state, and load it with "
+            "load_state(folder, comm=problem.comm)."
+        )
 
 
 def persistent_communicator(comm: MPI.Comm) -> MPI.Comm:

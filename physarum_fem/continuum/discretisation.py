@@ -11,7 +11,13 @@ import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, in_space, magnitude
 from physarum_fem.base.grids import Fields, Grid
-from physarum_fem.base.parallel import Scatter, anywhere, largest
+from physarum_fem.base.parallel import Scatter, largest
+from physarum_fem.continuum.carrying import (
+    MeshFields,
+    carried_rows,
+    have_same_cells,
+    with_tube_profile,
+)
 from physarum_fem.continuum.load_vector import MeshSourceTerm
 from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
@@ -34,6 +40,9 @@ FLUX_RECOVERY_TOLERANCE = 1e-8
 # In the mean of the pressure at a vertex, each cell is weighted by its relative conductance plus
 # this. It is a round value, which keeps the mean defined where all the cells are dead.
 MIN_VERTEX_MEAN_WEIGHT = 1e-9
+
+# The optional fields of a `Solution` that have no meaning on another mesh unless they are carried.
+NO_OPTIONAL_ARRAYS = dict.fromkeys(("state_variable", "flux_rms", "work", "response", "leak"))
 
 
 @dataclass(eq=False)
@@ -92,26 +101,32 @@ class MeshDiscretisation(Discretisation):
             arrays["leak"] = rows["leak"].T
         return arrays
 
-    def adopted(self, other: Discretisation, solution: Solution) -> Solution | None:
+    def adopted(self, other: Discretisation, solution: Solution) -> Solution:
         if not isinstance(other, MeshDiscretisation):
-            return None
+            raise self.refusal_of(other.unit, other.cell_count)
         space = self.space
+        if not have_same_cells(other.space.domain, space.domain):
+            return self.carried(other.mesh_fields(solution), solution)
         # An anisotropy changes the variables of the flux, so the arrays cannot simply be kept.
-        if space.anisotropy is None and other.space.anisotropy is None:
-            with_same_dofs = super().adopted(other, solution)
-            if with_same_dofs is not None:
-                return with_same_dofs
-        has_same_cells = np.array_equal(space.domain.vertices, other.space.domain.vertices)
-        if anywhere(space.domain.comm, not has_same_cells):
-            return None
-        rows = other.pack(solution)
-        if space.elements_per_cell != other.space.elements_per_cell:
-            # Only one of the two problems is orthotropic, so each axis takes the mean over axes.
-            for name in rows.keys() & {"conductance", "flux_rms"}:
-                rows[name] = np.tile(
-                    rows[name].mean(axis=1, keepdims=True), space.elements_per_cell
-                )
-        return replace(solution, **self.unpack(rows))
+        is_isotropic = space.anisotropy is None and other.space.anisotropy is None
+        if is_isotropic and self.has_elements_of(other):
+            return super().adopted(other, solution)
+        return replace(solution, **self.unpack(self._with_own_axes(other.pack(solution))))
+
+    def mesh_fields(self, solution: Solution) -> MeshFields:
+        """The fields of a solution, in the form in which they are carried to another mesh."""
+        rows = self.pack(solution)
+        del rows["pressure"]
+        state_variable = rows.pop("state_variable", None)
+        domain = self.space.domain
+        pressure = self._vertex_means(solution.pressure, rows["conductance"].mean(axis=1))
+        return MeshFields(domain, rows, pressure[domain.vertices], state_variable)
+
+    def carried(self, fields: MeshFields, figures: Solution) -> Solution:
+        """A solution with fields from any mesh of the domain, and with the figures of another."""
+        rows = carried_rows(fields, self.space, self.system.law)
+        arrays = with_tube_profile(self.system, self.unpack(self._with_own_axes(rows)))
+        return replace(figures, **(NO_OPTIONAL_ARRAYS | arrays))
 
     def conductance_rows(self, conductance: np.ndarray) -> np.ndarray:
         rows = self.space.by_cell(conductance)
@@ -204,11 +219,21 @@ class MeshDiscretisation(Discretisation):
         if space.elements_per_cell > 1:
             on_cells["conductance_axes"] = in_space(self.by_axis(solution))
         pressure = self._vertex_means(self.pressure(solution), conductance)
-        return Fields(on_cells, {"pressure": pressure})
+        owned = space.domain.mesh.geometry.index_map().size_local
+        return Fields(on_cells, {"pressure": pressure[:owned]})
 
     def sink_scales(self, time: float) -> FloatArray:
         """The factor by which the sinks on each cell are scaled to balance the sources."""
         return self.space.at_cells(self.balance.sink_scales(time))[0]
+
+    def _with_own_axes(self, rows: dict[str, FloatArray]) -> dict[str, FloatArray]:
+        """If only one of two problems is orthotropic, each axis takes the mean over the axes."""
+        count = self.space.elements_per_cell
+        return rows | {
+            name: np.tile(rows[name].mean(axis=1, keepdims=True), count)
+            for name in ("conductance", "flux_rms")
+            if name in rows and rows[name].shape[1] != count
+        }
 
     def _mean_and_mode_fluxes(self, solution: Solution) -> Iterator[FloatArray]:
         """The mean flux, and the flux of each mode. Their squares sum to the mean square."""
@@ -225,7 +250,7 @@ class MeshDiscretisation(Discretisation):
                 yield solution.conductance * self.system.element_data.gradient(pressure)
 
     def _vertex_means(self, pressure: FloatArray, conductance: FloatArray) -> FloatArray:
-        """A continuous pressure for output: at each owned point, a mean over the cells there.
+        """A continuous pressure: at each of this rank's points, a mean over the cells there.
 
         The cells are weighted by their conductance, so that dead cells do not blur a tube.
         """
@@ -235,12 +260,11 @@ class MeshDiscretisation(Discretisation):
         weights = space.volumes * (conductance / max_conductance + MIN_VERTEX_MEAN_WEIGHT)
         numbers, owned = space.points
         scatter = Scatter(domain.comm, numbers.astype(int), owned)
-        local_count = domain.mesh.geometry.index_map().size_local
 
         def weighted_sums(values: FloatArray) -> FloatArray:
             terms = np.broadcast_to(weights[:, None] * values, domain.vertices.shape).ravel()
             own_sums = np.bincount(domain.vertices.ravel(), terms, len(numbers)).astype(float)
-            return scatter.fetch(scatter.accumulate(own_sums))[:local_count]
+            return scatter.fetch(scatter.accumulate(own_sums))
 
         pressure_sums = weighted_sums(space.vertex_values(pressure))
         weight_sums = weighted_sums(np.ones(1))

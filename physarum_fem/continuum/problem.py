@@ -10,7 +10,7 @@ import numpy as np
 import dolfinx
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
-from physarum_fem.base.parallel import anywhere
+from physarum_fem.base.parallel import anywhere, require_same_ranks
 from physarum_fem.capabilities import Feature, Features, law_feature, present, require_consistent
 from physarum_fem.continuum.anisotropy import anisotropy_of, as_direction
 from physarum_fem.continuum.coefficients import (
@@ -45,6 +45,7 @@ from physarum_fem.meshing.conformity.defects import naming_defects
 from physarum_fem.meshing.domain import Domain, as_domain
 from physarum_fem.meshing.periods import Periods, as_axes
 from physarum_fem.meshing.quadrature import Means
+from physarum_fem.meshing.supermesh.transfer import Supermesh
 from physarum_fem.model.growth_law import Growth, element_law
 from physarum_fem.model.law import Law
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -91,7 +92,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             expression in x, y and z, a function of points with shape (3, points), a DOLFINx
             Function or Constant, a UFL expression, an array over the cells that this rank owns, an
             array from a state's `to_numpy`, a picture as an `ImageField` or an array, or a mapping
-            from regions to values. Each cell takes the mean.
+            from regions to values. Each cell takes the mean. For `initial`, a Function may be on
+            any mesh of the domain. The attribute is then its projection onto this mesh.
         pressures: the `FixedPressure` objects, which are Dirichlet conditions. No flux crosses the
             rest of the boundary.
         orthotropic: whether each axis has its own conductance, as in a square lattice.
@@ -170,7 +172,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         self.comm = self.domain.comm
         self.mu = growth_term.mu
         self.delta = delta
-        self.initial = initial
+        with located("initial"):
+            self.initial = _on_own_mesh(self.domain, initial)
         self.sources = tuple(sources)
         self.pressures = tuple(pressures)
         self.orthotropic = orthotropic
@@ -188,7 +191,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         _warn_of_infinite_power(self)
 
         attributes = {name: getattr(self, name) for name in REPLACEABLE_ATTRIBUTES}
-        self._freeze(mesh=self.domain, mu=mu, **attributes)
+        self._freeze(mesh=self.domain, mu=mu, **(attributes | {"initial": initial}))
 
     def __getstate__(self) -> None:
         # A mesh cannot be pickled, and the domain raises the error that explains it.
@@ -374,6 +377,34 @@ def _tube_width(problem: Problem, space: CrouzeixRaviartSpace, delta: Means) -> 
     return TubeWidth(space, problem.mu, problem.width, delta.means)
 
 
+def _on_own_mesh(domain: Domain, initial: Coefficient) -> Coefficient:
+    """The initial conductance. A Function on another mesh is replaced by its projection."""
+    if not isinstance(initial, dolfinx.fem.Function):
+        return initial
+    mesh = initial.function_space.mesh
+    if mesh.ufl_domain() == domain.mesh.ufl_domain():
+        return initial
+    require_same_ranks(mesh.comm, domain.comm)
+    source = Domain.from_mesh(mesh)
+    rows = np.column_stack(_checked_means(source, _components(initial)))
+    rows = Supermesh(source, domain).project(rows if initial.ufl_shape else rows[:, 0])
+    return cell_function(domain, "initial", rows)
+
+
+def _components(function: "dolfinx.fem.Function[Any]") -> list[Coefficient]:
+    """The components of a vector Function, or else the Function itself."""
+    if len(function.ufl_shape) != 1:
+        return [function]
+    return [function.sub(axis).collapse() for axis in range(function.ufl_shape[0])]
+
+
+def _checked_means(domain: Domain, conductances: Sequence[Coefficient]) -> list[FloatArray]:
+    means = [cell_values(domain, coefficient).means for coefficient in conductances]
+    for values in means:
+        require_on_cells(domain, values >= 0, values, "positive")
+    return means
+
+
 def _initial_conductance(space: CrouzeixRaviartSpace, initial: Coefficient) -> FloatArray:
     """The checked conductance at the start, with shape (elements,)."""
     by_axis: Sequence[Coefficient] = [initial] * space.elements_per_cell
@@ -383,9 +414,7 @@ def _initial_conductance(space: CrouzeixRaviartSpace, initial: Coefficient) -> F
         and initial.ufl_shape
     ):
         by_axis = [initial.sub(axis).collapse() for axis in range(space.elements_per_cell)]
-    means = [cell_values(space.domain, coefficient).means for coefficient in by_axis]
-    for values in means:
-        require_on_cells(space.domain, values >= 0, values, "positive")
+    means = _checked_means(space.domain, by_axis)
     if not anywhere(space.domain.comm, means):
         raise InputError("it is zero everywhere, but must be positive.")
     return np.concatenate(means)

@@ -13,6 +13,7 @@ from physarum_fem.discrete.balance import Balance
 from physarum_fem.discrete.leak import Leak
 from physarum_fem.discrete.load_cases import LoadCases
 from physarum_fem.discrete.system import Solution, System
+from physarum_fem.errors import InputError
 from physarum_fem.model.law import Law
 
 
@@ -79,14 +80,30 @@ class Discretisation(ABC):
     def conductance_rows(self, conductance: np.ndarray) -> np.ndarray:
         """Values on the elements as one row for each cell. Not collective."""
 
-    def adopted(self, other: "Discretisation", solution: Solution) -> Solution | None:
-        """A solution of another problem in this one's arrays, or None if the elements differ."""
+    def has_elements_of(self, other: "Discretisation") -> bool:
+        """Whether another discretisation has the same elements, with the same nodes."""
         ours = self.balance.element_data
         theirs = other.balance.element_data
-        if anywhere(ours.comm, not np.array_equal(ours.nodes, theirs.nodes)):
-            return None
+        return not anywhere(ours.comm, not np.array_equal(ours.nodes, theirs.nodes))
+
+    def adopted(self, other: "Discretisation", solution: Solution) -> Solution:
+        """A solution of another problem in this one's arrays.
+
+        Raises:
+            InputError: the other problem is on another graph, or on a mesh of another domain.
+        """
+        if other.unit != self.unit or not self.has_elements_of(other):
+            raise self.refusal_of(other.unit, other.cell_count)
         pressure = other.system.element_data.nodal(solution.pressure)
         return replace(solution, pressure=self.system.element_data.unknowns(pressure))
+
+    def refusal_of(self, unit: str, count: int) -> InputError:
+        """The error for a state on elements that cannot be carried to these. Not collective."""
+        return InputError(
+            f"it is a state on another mesh or graph, with {count} {unit}, which are not the "
+            f"problem's {self.cell_count} {self.unit}. A state of a graph can start only a problem "
+            "on that graph, and a state of a mesh only a problem on a mesh."
+        )
 
     def region_names(self) -> dict[str, str]:
         """The name of each number in the field `region` of `problem_data`."""

@@ -18,6 +18,8 @@ from physarum_fem.base.arrays import FloatArray, in_space
 from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.base.parallel import Scatter, anywhere, on_root, persistent_communicator, together
 from physarum_fem.continuum.spaces import cell_function
+from physarum_fem.discrete.discretisation import Discretisation
+from physarum_fem.discrete.system import Solution
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.graph import grid_of as graph_grid
 from physarum_fem.inputs.geo.maps import Chart
@@ -27,18 +29,20 @@ from physarum_fem.meshing.domain import Domain, distribute, grid_of
 from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.names import Names
 from physarum_fem.output.series import TIME_COLUMN, choose_state, open_fields
+from physarum_fem.output.starts import solution_on_graph, solution_on_mesh
 from physarum_fem.output.storage import StoredFile
 from physarum_fem.plotting.display.notebook import Card
-from physarum_fem.plotting.display.snapshot import Snapshot
-from physarum_fem.state import caption
+from physarum_fem.state import StoredState, caption
 
 # The restored domains that are still in use, by a hash of their stored data and their communicator.
 _restored_domains: WeakValueDictionary[bytes, Domain] = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
-class SavedState(Snapshot):
+class SavedState(StoredState):
     """A state that `load_state` has read from an output folder.
+
+    It can be the `start` of `steady_state` or `evolve`, on its graph or on any mesh of its domain.
 
     On a mesh the fields are DOLFINx Functions, which are DG0 except for the pressure, which is P1.
     On a graph they are arrays with shape (edges,), or (nodes,) for the pressure and the leak.
@@ -102,6 +106,25 @@ class SavedState(Snapshot):
         grid = grid_of(self.domain)
         fields = _mesh_fields(self.domain, grid, on_cells | leak, self.pressure)
         return self.domain.comm, grid, fields
+
+    def _solution_for(self, discretisation: Discretisation) -> Solution:
+        empty = np.empty(0)
+        energy = math.nan if self.free_energy is None else self.free_energy
+        figures = Solution(
+            empty, empty, empty, self.power, energy, self.total_conductance, 1.0, time=self.time
+        )
+        if self.graph is not None:
+            return solution_on_graph(discretisation, self.graph, self._fields()[2], figures)
+        assert self.domain is not None
+        functions = {"conductance": self.conductance, "flux": self.flux}
+        functions |= {"flux_rms": self.flux_rms, "leak": self.leak}
+        on_cells = {
+            name: _cell_dof_values(function, self.domain)[:, 0]
+            for name, function in functions.items()
+            if function is not None
+        }
+        fields = Fields(on_cells, {"pressure": _cell_dof_values(self.pressure, self.domain)})
+        return solution_on_mesh(discretisation, self.domain, fields, figures)
 
     def _card(self) -> Card:
         quantities: dict[str, object] = {

@@ -29,9 +29,9 @@ from physarum_fem.version import __version__
 
 # The modules that every rank must be able to import.
 REQUIRED_LIBRARIES = (
-    "dolfinx", "gmsh", "h5py", "imagecodecs", "matplotlib.figure", "meshio", "networkx",
-    "PIL.Image", "pydantic", "scipy.sparse.linalg", "shapely", "skimage.morphology", "tifffile",
-    "pyproj", "pyvista", "rasterio",
+    "dolfinx", "gmsh", "h5py", "imagecodecs", "matplotlib.figure", "meshio", "mmgpy",
+    "networkx", "PIL.Image", "pydantic", "scipy.sparse.linalg", "shapely", "skimage.morphology",
+    "tifffile", "pyproj", "pyvista", "rasterio",
 )  # fmt: skip
 # The test problem is a unit flow along a strip of length 2. Its power is 2 on any mesh.
 TEST_PROBLEM_POWER = 2

@@ -30,9 +30,10 @@ from physarum_fem.errors import FINAL_ERRORS, ConvergenceError, log_once
 from physarum_fem.inputs.rasters.images import ImageField
 from physarum_fem.machine.signals import asked_to_stop
 from physarum_fem.meshing.domain import Domain
-from physarum_fem.meshing.remeshing.insertion import ZERO_COORDINATE, with_points_inserted
+from physarum_fem.meshing.remeshing.insertion import ZERO_COORDINATE, PointsInCells
 from physarum_fem.meshing.remeshing.metric import Metric
-from physarum_fem.meshing.remeshing.mmg import RemeshingError, remeshed, start_remesher
+from physarum_fem.meshing.remeshing.mmg import RemeshingError, start_remesher
+from physarum_fem.meshing.remeshing.remesh import remeshed
 from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh, domain_of, row_numbers, whole_mesh_of
 from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -64,7 +65,7 @@ def reason_against_remeshing(problem: Problem, options: Options) -> str | None:
         "it has one dimension": domain.dimension == 1,
         "it is too large for one rank": domain.cell_count
         > MAX_REMESHED_CELLS.get(domain.dimension, 0),
-        "it is periodic": bool(problem.periodic),
+        "it is periodic in 3D": bool(problem.periodic) and domain.dimension == 3,
         "multigrid does not suit stretched cells": options.linear_solver == "multigrid",
         "an array, a Function or UFL belongs to its cells": is_tied_to_mesh(
             (*data, *conditions, problem.initial)
@@ -191,20 +192,17 @@ class RemeshingGoal(AccuracyGoal):
 def _remeshed_domain(problem: Problem, mesh: WholeMesh, metric: Metric) -> Domain:
     """A mesh that fits the metric, has vertices at the Dirac sources, and follows all jumps."""
     discretisation = discretisation_of(problem)
-    classes = _cell_classes(problem)
-    class_labels = np.zeros(classes.max() + 1, dtype=np.int64)
-    class_labels[classes] = mesh.cell_labels
-    location = discretisation.source_term.points.location
-    row, vertex = np.nonzero(location.coordinates > 1 - ZERO_COORDINATE)
-    at_diracs = mesh.cells[location.cells[row], vertex]
-    count = len(mesh.points)
-    mesh, parents, weights = with_points_inserted(
-        mesh._replace(cell_labels=classes), location.points, location.cells, location.coordinates
-    )
-    metric = metric.with_vertices(parents, weights)
-    required = np.append(at_diracs, np.arange(count, len(mesh.points)))
-    new = remeshed(mesh, metric, required)
-    new = new._replace(cell_labels=class_labels[new.cell_labels])
+    space = discretisation.space
+    points = discretisation.source_term.points
+    location = points.location
+    is_periodic = np.zeros(mesh.cells.shape, dtype=bool)
+    if space.periods is not None:
+        is_periodic = space.periods.is_on_periodic_face.T
+        image_numbers, _ = space.points
+        metric = metric.shared(image_numbers)
+    rows = ~np.isin(location.points, points.on_facets(is_periodic.T))
+    diracs = PointsInCells(location.points[rows], location.cells[rows], location.coordinates[rows])
+    new = remeshed(mesh, metric, diracs, _cell_classes(problem), is_periodic)
     halvings = math.log2(np.ptp(new.points, axis=0).max() / geometry.diameters(new.corners).min())
     refinements = max(problem.domain.refinements + 1, math.ceil(halvings))
     return domain_of(problem.comm, new, replace(problem.domain, refinements=refinements))

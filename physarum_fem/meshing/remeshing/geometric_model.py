@@ -2,7 +2,7 @@
 
 The domain is a polyhedron, even if it approximates a curved shape. It consists of these parts:
 
-- A *subdomain* is a set of cells with one label. On a surface, its cells also lie in one plane.
+- A *subdomain* is a set of cells with one label.
 - A *patch* is a connected, flat set of facets with one label, which lie on the boundary, between
   subdomains, or on a named interior boundary. For triangles, a patch is a straight segment.
 - A *ridge* is an edge of a mesh of tetrahedra at which a patch ends.
@@ -76,11 +76,9 @@ def sides_of(simplices: IntArray) -> Sides:
 
 
 def geometric_model(mesh: WholeMesh) -> GeometricModel:
-    """The parts of a mesh of triangles or tetrahedra."""
+    """The parts of a mesh of plane triangles or of tetrahedra."""
     sides = sides_of(mesh.cells)
     subdomains = row_numbers(mesh.cell_labels[:, None])
-    if is_surface(mesh):
-        subdomains, _ = _flat_components(mesh.points, mesh.cells, subdomains)
     width = mesh.dimension + 1
     on_one_side = subdomains[sides.first // width]
     on_other_side = subdomains[sides.last // width]
@@ -89,19 +87,30 @@ def geometric_model(mesh: WholeMesh) -> GeometricModel:
     is_kept = (sides.counts != 2) | (on_one_side != on_other_side) | (labels != 0)
 
     facets = sides.vertices[is_kept]
-    patches, ends = _flat_components(mesh.points, facets, labels[is_kept])
+    patches, ends = flat_components(mesh.points, facets, labels[is_kept])
     patch_labels = np.zeros(patches.max(initial=-1) + 1, dtype=np.int64)
     patch_labels[patches] = labels[is_kept]
     ridges = np.empty((0, 2), dtype=np.int64)
     if mesh.dimension == 3:
         ridges = ends
-        _, ends = _flat_components(mesh.points, ridges, np.zeros(len(ridges), dtype=np.int64))
+        _, ends = flat_components(mesh.points, ridges, np.zeros(len(ridges), dtype=np.int64))
     return GeometricModel(subdomains, facets, patches, patch_labels, ridges, ends.ravel())
 
 
-def is_surface(mesh: WholeMesh) -> bool:
-    """Whether a mesh has triangles that do not all lie in one plane z = constant."""
-    return mesh.dimension == 2 and bool(np.ptp(mesh.points[:, 2]) > 0)
+def flat_directions(corners: FloatArray, parts: IntArray) -> tuple[FloatArray, FloatArray]:
+    """The unit tangent of each straight set of edges, or the unit normal of each flat set of triangles.
+
+    Returns:
+        That vector, and a point of the part. Both have the shape (parts, 3).
+    """
+    edges = corners[:, 1:] - corners[:, :1]
+    vectors = edges[:, 0] if edges.shape[1] == 1 else np.cross(edges[:, 0], edges[:, 1])
+    _, examples = np.unique(parts, return_index=True)
+    # The vectors are summed with one sign, so that their rounding errors cancel.
+    signs = np.sign(np.einsum("nx,nx->n", vectors, vectors[examples[parts]]))
+    directions = np.zeros((len(examples), 3))
+    np.add.at(directions, parts, signs[:, None] * vectors)
+    return directions / np.linalg.norm(directions, axis=1, keepdims=True), corners[examples, 0]
 
 
 def rounding_distance(points: FloatArray) -> float:
@@ -109,7 +118,7 @@ def rounding_distance(points: FloatArray) -> float:
     return FLATNESS_TOLERANCE * float(np.abs(points).max())
 
 
-def _flat_components(
+def flat_components(
     points: FloatArray, simplices: IntArray, labels: IntArray
 ) -> tuple[IntArray, IntArray]:
     """Join each simplex to the neighbours that continue it, with the same label and without a bend.

@@ -1,8 +1,11 @@
 """The insertion of given points as vertices of a mesh. Nothing here is collective."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.meshing.remeshing.metric import Metric
 from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh
 
 # A barycentric coordinate below this is a rounding error, so the point lies on the opposite facet.
@@ -13,21 +16,31 @@ ZERO_COORDINATE = 1e-9
 MIN_INSERTED_CELL_FRACTION = 1e-3
 
 
+class PointsInCells(NamedTuple):
+    """Some points, with one row for each pair of a point and a cell that contains it.
+
+    Attributes:
+        points: the index of the point.
+        cells: the cell.
+        coordinates: the barycentric coordinates, with shape (rows, d + 1).
+    """
+
+    points: IntArray
+    cells: IntArray
+    coordinates: FloatArray
+
+
 def with_points_inserted(
-    mesh: WholeMesh, points: IntArray, cells: IntArray, coordinates: FloatArray
-) -> tuple[WholeMesh, IntArray, FloatArray]:
+    mesh: WholeMesh, metric: Metric, located: PointsInCells
+) -> tuple[WholeMesh, Metric, IntArray]:
     """Divide the cells that contain some points, so that these points become vertices.
 
     A point is left out if it lies very near a facet, or shares a cell with an earlier point.
 
-    Args:
-        points, cells, coordinates: one row for each pair of a point and a cell that contains it,
-            with the index of the point, the cell, and the barycentric coordinates.
-
     Returns:
-        The mesh, whose new vertices follow the old ones. Then, for each new vertex, the old
-        vertices of one cell that contains it, and its barycentric coordinates in that cell.
+        The mesh, the metric on it, and those of its vertices at which a point lies.
     """
+    points, cells, coordinates = located
     is_used = coordinates > ZERO_COORDINATE
     first_in_cell = np.full(len(mesh.cells), np.iinfo(np.int64).max)
     np.minimum.at(first_in_cell, cells, points)
@@ -57,4 +70,6 @@ def with_points_inserted(
         np.append(mesh.cell_labels[is_whole], mesh.cell_labels[divided]),
         np.vstack([mesh.facet_labels[is_whole], np.where(is_outer, mesh.facet_labels[divided], 0)]),
     )
-    return finer, parents, weights
+    is_at_vertex = is_used & (is_used.sum(axis=1, keepdims=True) == 1)
+    vertices = np.append(mesh.cells[cells][is_at_vertex], len(mesh.points) + new_vertices)
+    return finer, metric.with_vertices(parents, weights), np.unique(vertices)

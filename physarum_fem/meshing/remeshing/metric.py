@@ -67,9 +67,23 @@ class Metric(NamedTuple):
         return self._replace(along=along, across=across)
 
     def with_vertices(self, parents: IntArray, weights: FloatArray) -> Self:
-        """The metric with further vertices, each of which copies its nearest parent."""
-        nearest = parents[np.arange(len(parents)), weights.argmax(axis=1)]
-        return self._make(np.concatenate([array, array[nearest]]) for array in self)
+        """The metric with further vertices, which are weighted means of old vertices.
+
+        Their sizes are interpolated. Each takes the direction of the parent with the thinnest cells.
+        """
+        thinnest = np.where(weights > 0, self.across[parents], np.inf).argmin(axis=1)
+        directions = self.directions[parents[np.arange(len(parents)), thinnest]]
+        return self._replace(
+            directions=np.vstack([self.directions, directions]),
+            along=np.append(self.along, np.sum(weights * self.along[parents], axis=1)),
+            across=np.append(self.across, np.sum(weights * self.across[parents], axis=1)),
+        )
+
+    def shared(self, groups: IntArray) -> Self:
+        """The metric in which all vertices of a group copy the one with the thinnest cells."""
+        order = np.lexsort([self.across, groups])
+        thinnest = order[np.searchsorted(groups[order], groups)]
+        return self._make(array[thinnest] for array in self)
 
 
 def _edges_both_ways(mesh: WholeMesh) -> tuple[IntArray, IntArray]:

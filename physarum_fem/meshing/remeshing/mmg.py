@@ -1,4 +1,4 @@
-"""A new mesh of the same domain that fits a metric. Nothing here is collective.
+"""The call of MMG, and the check of its mesh. Nothing here is collective.
 
 MMG runs in a child process, so that its crash or its endless loop loses nothing. Its mesh is used
 only if it has the same subdomains and patches as the old mesh, to the rounding error.
@@ -16,12 +16,11 @@ from physarum_fem.machine.isolation import OverrunError, call_isolated, has_serv
 from physarum_fem.meshing.remeshing.geometric_model import (
     GeometricModel,
     geometric_model,
-    is_surface,
+    flat_directions,
     rounding_distance,
     sides_of,
 )
 from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh, row_numbers
-from physarum_fem.meshing.remeshing.metric import Metric
 
 MMG_LIBRARY = "mmgpy"
 MMG_WORKER_FILE = str(Path(__file__).with_name("mmg_worker.py"))
@@ -47,73 +46,66 @@ def start_remesher() -> None:
         preload(MMG_LIBRARY)
 
 
-def remeshed(
+def call_mmg(
     mesh: WholeMesh,
-    metric: Metric,
-    required_points: IntArray,
+    tensors: FloatArray,
+    required: IntArray,
+    frozen_labels: IntArray,
+    expected_cells: float,
 ) -> WholeMesh:
-    """A mesh whose edges have about unit length in a metric.
+    """A mesh of plane triangles or of tetrahedra whose edges have about unit length in a metric.
 
     Args:
-        required_points: the points that must stay where they are.
+        tensors: the metric at each point, with shape (points, d, d) or (points, 3, 3).
+        required: the points that must stay where they are.
+        frozen_labels: the labels of the edges that must stay undivided, in a mesh of triangles.
+        expected_cells: about how many cells the metric asks for.
 
     Raises:
         RemeshingError: if MMG fails.
     """
     model = geometric_model(mesh)
-    model = model._replace(corners=np.union1d(model.corners, required_points))
-    points, (cells, subdomains), (facets, patches) = _call_mmg(
-        mesh, model, metric
-    )
-    cells = cells.astype(np.int64)
-    subdomains = subdomains.astype(np.int64) - 1
-    # MMG lists some facets twice, and some that lie in no patch.
-    listed = np.flatnonzero(patches > 0)
-    _, distinct = np.unique(row_numbers(np.sort(facets[listed], axis=1)), return_index=True)
-    facets = facets[listed[distinct]].astype(np.int64)
-    patches = patches[listed[distinct]].astype(np.int64) - 1
+    frozen = np.flatnonzero(np.isin(model.patch_labels[model.patches], frozen_labels))
+    model = model._replace(corners=np.union1d(model.corners, np.append(required, model.facets[frozen])))
+    seconds = BASE_MMG_SECONDS + MMG_SECONDS_PER_CELL * (len(mesh.cells) + expected_cells)
+    points, cell_entities, facet_entities = _run_worker(mesh, model, tensors, frozen, seconds)
+    cells, subdomains = _numbered_from_zero(*cell_entities)
+    facets, patches = _numbered_from_zero(*facet_entities)
+    if patches.max() >= len(model.patch_labels) or not np.isfinite(points).all():
+        raise RemeshingError("MMG made an invalid mesh")
 
     _snap(mesh, model, points, facets, patches)
-    _require_same_parts(
-        "subdomain", mesh.points, mesh.cells, model.subdomains, points, cells, subdomains
-    )
-    _require_same_parts("boundary", mesh.points, model.facets, model.patches, points, facets, patches)
+    old_corners = mesh.points[model.facets]
+    _require_same_measures("region", mesh.corners, model.subdomains, points[cells], subdomains)
+    _require_same_measures("boundary", old_corners, model.patches, points[facets], patches)
+    _require_same_planes(old_corners, model.patches, points[facets], patches)
+    if np.isin(model.patch_labels[patches], frozen_labels).sum() != len(frozen):
+        raise RemeshingError("MMG divided an edge that had to stay")
 
-    subdomain_labels = np.zeros(model.subdomains.max() + 1, dtype=np.int64)
-    subdomain_labels[model.subdomains] = mesh.cell_labels
+    subdomain_labels = np.unique(mesh.cell_labels)
     facet_labels = _facet_labels(cells, facets, model.patch_labels[patches])
     return WholeMesh(points, cells, subdomain_labels[subdomains], facet_labels)
 
 
-def _call_mmg(
-    mesh: WholeMesh,
-    model: GeometricModel,
-    metric: Metric,
+def _run_worker(
+    mesh: WholeMesh, model: GeometricModel, tensors: FloatArray, frozen: IntArray, seconds: float
 ) -> tuple[FloatArray, tuple[IntArray, IntArray], tuple[IntArray, IntArray]]:
-    """The points, cells and facets from MMG. Its references count from one."""
-    axes = 3 if is_surface(mesh) else mesh.dimension
+    """The points, the cells and the facets from MMG. Its references count from one."""
+    dimension = mesh.dimension
     # MMG has absolute thresholds, so it gets a mesh of about unit size.
     origin = mesh.points.min(axis=0)
     scale = 2.0 ** np.ceil(np.log2(np.ptp(mesh.points, axis=0).max()))
-    cells = mesh.cells if is_surface(mesh) else _positively_oriented(mesh)
-    options = {"hgrad": -1, "hmin": 1e-10, "hmax": 2.0, "hausd": 1.0, "verbose": -1}
-    options |= {"nosizreq": 1, "hgradreq": -1, "ar": 1e-3}
-    if not is_surface(mesh):
-        options["opnbdy"] = 1
-    seconds = BASE_MMG_SECONDS + MMG_SECONDS_PER_CELL * (len(cells) + metric.expected_cells(mesh))
     try:
         result = call_isolated(
             MMG_LIBRARY,
             MMG_WORKER_FILE,
-            "remeshed",
-            np.ascontiguousarray((mesh.points - origin)[:, :axes] / scale),
-            (cells, model.subdomains + 1),
+            "remeshed_triangles" if dimension == 2 else "remeshed_tetrahedra",
+            np.ascontiguousarray((mesh.points - origin)[:, :dimension] / scale),
+            (_positively_oriented(mesh), model.subdomains + 1),
             (model.facets, model.patches + 1),
-            (model.ridges, np.ones(len(model.ridges), dtype=np.int64)),
             model.corners,
-            np.empty(0, dtype=np.int64),
-            scale**2 * metric.tensors()[:, *np.triu_indices(axes)],
-            options,
+            scale**2 * tensors[:, *np.triu_indices(dimension)],
+            frozen if dimension == 2 else model.ridges,
             limits=(seconds, np.inf),
         )
     except OverrunError as error:
@@ -122,8 +114,19 @@ def _call_mmg(
         raise RemeshingError(str(error).rstrip(".")) from None
     if result is None:
         raise RemeshingError("MMG failed")
-    points, new_cells, new_facets = result
-    return origin + scale * in_space(points), new_cells, new_facets
+    points, cells, facets = result
+    return origin + scale * in_space(points), cells, facets
+
+
+def _numbered_from_zero(simplices: IntArray, references: IntArray) -> tuple[IntArray, IntArray]:
+    """The distinct simplices that have a reference, and that reference minus one.
+
+    MMG lists some facets twice, and some that lie in no patch.
+    """
+    listed = np.flatnonzero(references > 0)
+    _, distinct = np.unique(row_numbers(np.sort(simplices[listed], axis=1)), return_index=True)
+    rows = listed[np.sort(distinct)]
+    return simplices[rows].astype(np.int64), references[rows].astype(np.int64) - 1
 
 
 def _positively_oriented(mesh: WholeMesh) -> IntArray:
@@ -162,55 +165,34 @@ def _snap(
         points[is_corner] = corners[nearest[is_corner]]
 
 
-def _require_same_parts(
-    kind: str,
-    old_points: FloatArray,
-    old_simplices: IntArray,
-    old_parts: IntArray,
-    points: FloatArray,
-    simplices: IntArray,
-    parts: IntArray,
+def _require_same_measures(
+    kind: str, old_corners: FloatArray, old_parts: IntArray, corners: FloatArray, parts: IntArray
 ) -> None:
-    """Require that each subdomain or patch keeps its measure, and its line or plane."""
-    count = old_parts.max(initial=-1) + 1
-    measures = geometry.volumes(points[simplices])
-    if not (np.isin(parts, np.arange(count)).all() and (measures > 0).all()):
-        raise RemeshingError("MMG made an invalid cell")
-    old_corners = old_points[old_simplices]
-    old_measures = geometry.volumes(old_corners)
-    dimension = simplices.shape[1] - 1
-    rounding = PATCH_DISTANCE_FACTOR * rounding_distance(old_points)
-    before = np.bincount(old_parts, old_measures, count)
-    after = np.bincount(parts, measures, count)
-    perimeters = np.bincount(old_parts, geometry.diameters(old_corners) ** (dimension - 1), count)
-    allowed = REMESHED_MEASURE_TOLERANCE * before + rounding * perimeters
-    if not (np.abs(after - before) <= allowed).all():
-        raise RemeshingError(f"MMG changed the size of a {kind}")
-    if dimension < 3 and count:
-        distances = _distances_from_parts(old_corners, old_parts, points[simplices], parts)
-        if not distances.max() <= rounding:
-            raise RemeshingError(f"MMG moved a {kind} by {distances.max():.2g}")
-
-
-def _distances_from_parts(
-    old_corners: FloatArray, old_parts: IntArray, corners: FloatArray, parts: IntArray
-) -> FloatArray:
-    """The distance of each new corner from the line or the plane of its old, flat part."""
+    """Require that each subdomain or each patch keeps its measure."""
     count = old_parts.max() + 1
-    edges = old_corners[:, 1:] - old_corners[:, :1]
-    is_line = edges.shape[1] == 1
-    vectors = edges[:, 0] if is_line else np.cross(edges[:, 0], edges[:, 1])
-    # The tangents or the normals are summed with one sign, so that their rounding errors cancel.
-    example = np.zeros(count, dtype=np.int64)
-    example[old_parts] = np.arange(len(old_parts))
-    signs = np.sign(np.einsum("nx,nx->n", vectors, vectors[example[old_parts]]))
-    directions = np.zeros((count, 3))
-    np.add.at(directions, old_parts, signs[:, None] * vectors)
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    offsets = corners - old_corners[example[parts], :1]
-    if is_line:
-        return np.linalg.norm(np.cross(offsets, directions[parts, None]), axis=2)
-    return np.abs(np.einsum("nvx,nx->nv", offsets, directions[parts]))
+    measures = geometry.volumes(corners)
+    if not (parts.max() < count and (measures > 0).all()):
+        raise RemeshingError("MMG made an invalid mesh")
+    before = np.bincount(old_parts, geometry.volumes(old_corners), count)
+    after = np.bincount(parts, measures, count)
+    perimeters = geometry.diameters(old_corners) ** (corners.shape[1] - 2)
+    rounding = rounding_distance(old_corners) * np.bincount(old_parts, perimeters, count)
+    if not (np.abs(after - before) <= REMESHED_MEASURE_TOLERANCE * before + rounding).all():
+        raise RemeshingError(f"MMG changed the size of a {kind}")
+
+
+def _require_same_planes(
+    old_corners: FloatArray, old_patches: IntArray, corners: FloatArray, patches: IntArray
+) -> None:
+    """Require that each new facet lies on the line or in the plane of its patch."""
+    directions, origins = flat_directions(old_corners, old_patches)
+    offsets = corners - origins[patches, None]
+    if corners.shape[1] == 2:
+        distances = np.linalg.norm(np.cross(offsets, directions[patches, None]), axis=2)
+    else:
+        distances = np.abs(np.einsum("nvx,nx->nv", offsets, directions[patches]))
+    if not distances.max() <= PATCH_DISTANCE_FACTOR * rounding_distance(old_corners):
+        raise RemeshingError(f"MMG moved a boundary by {distances.max():.2g}")
 
 
 def _facet_labels(cells: IntArray, facets: IntArray, labels: IntArray) -> IntArray:

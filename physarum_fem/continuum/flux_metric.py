@@ -31,7 +31,7 @@ import numpy as np
 import scipy
 
 from physarum_fem.base import geometry
-from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.meshing.remeshing.geometric_model import rounding_distance
 from physarum_fem.meshing.remeshing.metric import Metric
 from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh
@@ -40,14 +40,16 @@ from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh
 # an accuracy of 1e-4 or 1e-5. That time changes little if any one of them is halved or doubled.
 #
 # The aspect ratio is this number divided by theta.
-ASPECT_RATIO_FACTOR = 0.5
+ASPECT_RATIO_FACTOR = 0.4
 # In one level, a size changes by a factor between these two.
-MIN_SIZE_FACTOR = 0.2
+MIN_SIZE_FACTOR = 0.15
 MAX_SIZE_FACTOR = 2.0
 # At a Dirac source, the size may fall by this factor in one level.
 MIN_SIZE_FACTOR_AT_DIRAC = 0.01
 # No cell is longer than this fraction of the domain.
 MAX_RELATIVE_SIZE = 0.2
+DIRAC_GAP_FRACTION = 0.1
+MIN_RELATIVE_FLOW = 1e-30
 
 # No cell is thinner than this fraction of the domain, nor than this multiple of the distance that
 # rounding blurs. They are round values, beyond which MMG and the solver begin to fail.
@@ -57,7 +59,7 @@ MIN_SIZE_IN_ROUNDING_DISTANCES = 100
 # leaves half of the digits.
 MAX_ASPECT_RATIO = 1e4
 # The exponents of e between which lambda is sought, relative to the largest gap.
-LOG_MULTIPLIER_RANGE = (-100.0, 10.0)
+LOG_SCALE_RANGE = (-20.0, 1.0)
 
 
 class MetricData(NamedTuple):
@@ -69,16 +71,17 @@ class MetricData(NamedTuple):
         flux, conforming_flux: the fluxes of the two bounds, with shape (cells, 3).
         gaps: the local terms of the duality gap.
         diracs: the positions of the Dirac sources, with shape (sources, 3).
-        has_dirac: whether each vertex of each cell is nearest to a Dirac source in that cell.
+        dirac_vertices: the vertices at which a Dirac source lies.
     """
 
     mu: float
     delta: FloatArray
     flux: FloatArray
     conforming_flux: FloatArray
+    descent: FloatArray
     gaps: FloatArray
     diracs: FloatArray
-    has_dirac: BoolArray
+    dirac_vertices: IntArray
 
 
 class FluxMetric:
@@ -96,6 +99,9 @@ class FluxMetric:
             (np.ones(len(cells)), (mesh.cells.ravel(), cells)), shape=shape
         )
         self._gaps = self._incidence @ data.gaps / width + self._conforming_gaps()
+        flows = np.linalg.norm(data.flux, axis=1) + np.linalg.norm(data.conforming_flux, axis=1)
+        flows *= self._volumes
+        self._flows = flows / (flows.max() or 1.0) + MIN_RELATIVE_FLOW
         self._directions, self._aspect_ratios = self._shapes()
         self._along, self._across = self._present_sizes()
 
@@ -132,16 +138,13 @@ class FluxMetric:
     def _shapes(self) -> tuple[FloatArray, FloatArray]:
         """The direction and the aspect ratio at each vertex."""
         data = self._data
-        products = np.zeros((len(self._volumes), 3, 3))
-        for flux in (data.flux, data.conforming_flux):
-            norms = np.linalg.norm(flux, axis=1)
-            units = flux / np.where(norms > 0, norms, 1.0)[:, None]
-            products += self._volumes[:, None, None] * flux[:, :, None] * units[:, None, :]
+        norms = np.linalg.norm(data.descent, axis=1, keepdims=True)
+        units = data.descent / np.where(norms > 0, norms, 1.0)
+        products = self._flows[:, None, None] * units[:, :, None] * units[:, None, :]
         tensors = (self._incidence @ products.reshape(-1, 9)).reshape(-1, 3, 3)
         values, vectors = np.linalg.eigh(tensors)
-        has_flux = values[:, 2] > 0
         squares = np.ones(len(values))
-        np.divide(values[:, 1], values[:, 2], out=squares, where=has_flux)
+        np.divide(values[:, 1], values[:, 2], out=squares, where=values[:, 2] > 0)
         limit = 1 / np.sqrt(max(1 - data.mu, MAX_ASPECT_RATIO**-2))
         spreads = np.sqrt(np.maximum(squares, (ASPECT_RATIO_FACTOR / limit) ** 2))
         return vectors[:, :, 2], np.maximum(ASPECT_RATIO_FACTOR / spreads, 1.0)
@@ -149,7 +152,6 @@ class FluxMetric:
     def _present_sizes(self) -> tuple[FloatArray, FloatArray]:
         """The sizes along and across the direction, as geometric means weighted by the flow."""
         mesh = self._mesh
-        data = self._data
         corners = mesh.corners
         offsets = corners - corners.mean(axis=1, keepdims=True)
         # For a regular simplex, both squares are the square of the edge.
@@ -159,37 +161,35 @@ class FluxMetric:
         rounding = np.finfo(float).eps * squares
         across_squares = (squares - along_squares) / (mesh.dimension - 1)
 
-        flows = np.linalg.norm(data.flux, axis=1) + np.linalg.norm(data.conforming_flux, axis=1)
-        flows *= self._volumes
-        weights = flows / (flows.max() or 1.0) + np.finfo(float).tiny ** 0.5
-
         def mean_size(size_squares: FloatArray) -> FloatArray:
-            terms = weights[:, None] * np.log(np.maximum(size_squares, rounding)) / 2
-            return np.exp(np.bincount(mesh.cells.ravel(), terms.ravel()) / (self._incidence @ weights))
+            terms = self._flows[:, None] * np.log(np.maximum(size_squares, rounding)) / 2
+            return np.exp(np.bincount(mesh.cells.ravel(), terms.ravel()) / (self._incidence @ self._flows))
 
         return mean_size(along_squares), mean_size(across_squares)
 
     def _size_factors(self, reduction: float) -> FloatArray:
         """The factor s at each vertex, for which the model predicts this reduction of the gap."""
-        mesh = self._mesh
-        dimension = mesh.dimension
-        is_singular = np.zeros(len(mesh.points), dtype=bool)
-        is_singular[mesh.cells[self._data.has_dirac]] = True
-        singular_order = dimension - (dimension - 1) * (2 - self._data.mu)
-        orders = np.where(is_singular, singular_order, 2.0)
-        powers = np.where(is_singular, singular_order, dimension + 2.0)
-        lowest = np.log(np.where(is_singular, MIN_SIZE_FACTOR_AT_DIRAC, MIN_SIZE_FACTOR))
+        dimension = self._mesh.dimension
         cell_gaps = self._gaps / self._incidence.sum(axis=1)
-        log_gaps = np.log(cell_gaps / (cell_gaps.max() or 1.0) + np.finfo(float).tiny)
+        relative_gaps = cell_gaps / (cell_gaps.max() or 1.0) + np.finfo(float).tiny
+        proportions = relative_gaps ** (-1 / (dimension + 2))
+        target = reduction * self._gaps.sum()
 
-        def log_factors(log_multiplier: float) -> FloatArray:
-            return np.clip((log_multiplier - log_gaps) / powers, lowest, np.log(MAX_SIZE_FACTOR))
+        diracs = self._data.dirac_vertices
+        order = dimension - (dimension - 1) * (2 - self._data.mu)
+        allowed = DIRAC_GAP_FRACTION * target / max(len(diracs), 1)
+        ratios = allowed / np.maximum(self._gaps[diracs], allowed / MAX_SIZE_FACTOR**order)
+        dirac_factors = np.maximum(ratios ** (1 / order), MIN_SIZE_FACTOR_AT_DIRAC)
 
-        def excess(log_multiplier: float) -> float:
-            predicted = self._gaps @ np.exp(orders * log_factors(log_multiplier))
-            return predicted - reduction * self._gaps.sum()
+        def factors(log_scale: float) -> FloatArray:
+            values = np.clip(np.exp(log_scale) * proportions, MIN_SIZE_FACTOR, MAX_SIZE_FACTOR)
+            values[diracs] = np.minimum(values[diracs], dirac_factors)
+            return values
 
-        low, high = LOG_MULTIPLIER_RANGE
+        def excess(log_scale: float) -> float:
+            return self._gaps @ factors(log_scale) ** 2 - target
+
+        low, high = LOG_SCALE_RANGE
         if not excess(low) < 0 < excess(high):
-            return np.exp(log_factors(low))
-        return np.exp(log_factors(scipy.optimize.brentq(excess, low, high, xtol=0.01)))
+            return factors(low)
+        return factors(scipy.optimize.brentq(excess, low, high, xtol=0.01))

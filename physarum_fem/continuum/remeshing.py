@@ -44,9 +44,9 @@ from physarum_fem.state import discretisation_of, solution_of, state_of
 # The most cells that one rank remeshes and solves, by dimension. They are round values, at which a
 # level takes about a minute. Larger meshes are refined on all ranks.
 MAX_REMESHED_CELLS = {2: 1_000_000, 3: 200_000}
-MIN_GAP_REDUCTION = 0.1
-MAX_GAP_REDUCTION = 0.3
-ACCURACY_MARGIN = 0.7
+MIN_GAP_REDUCTION = 0.05
+MIN_MODEL_EFFICIENCY = 0.7
+ACCURACY_MARGIN = 0.6
 MAX_CELL_GROWTH = 4
 MIN_CELL_BUDGET = 3000
 CELL_BUDGET_MARGIN = 0.8
@@ -114,7 +114,7 @@ class RemeshingGoal(AccuracyGoal):
     def __init__(self, problem: Problem, options: Options, known: Bounds | None) -> None:
         super().__init__(problem, options, known)
         self.last_state: MeshState | None = None
-        self._failures = 0
+        self._reduction = 1.0
         self._level_failures = 0
         self._stagnation = Stagnation(MAX_STAGNANT_LEVELS, factor=0.5)
 
@@ -162,12 +162,14 @@ class RemeshingGoal(AccuracyGoal):
         limit = min(self._options.max_cells, MAX_REMESHED_CELLS[mesh.dimension])
         budget = max(MAX_CELL_GROWTH * len(mesh.cells), MIN_CELL_BUDGET)
         budget = min(budget, CELL_BUDGET_MARGIN * limit)
-        needed = (ACCURACY_MARGIN * self._accuracy / self.error) ** 2
-        reduction = min(max(needed, MIN_GAP_REDUCTION), MAX_GAP_REDUCTION)
+        reduction = MIN_GAP_REDUCTION
+        if self.error <= self._previous_error * self._reduction**MIN_MODEL_EFFICIENCY:
+            reduction = max(reduction, ACCURACY_MARGIN * self._accuracy / self.error)
         reduction **= 0.7**self._level_failures
         while reduction < 0.9:
             metric = metrics.for_reduction(reduction)
             if metric.expected_cells(mesh) <= budget:
+                self._reduction = reduction
                 return metric
             reduction **= 0.8
         return None
@@ -175,17 +177,17 @@ class RemeshingGoal(AccuracyGoal):
     def _metric_data(self, state: MeshState) -> MetricData:
         discretisation = discretisation_of(state.problem)
         location = discretisation.source_term.points.location
-        has_dirac = np.zeros(state.problem.domain.vertices.shape, dtype=bool)
-        has_dirac[location.cells] |= location.coordinates > 1 - ZERO_COORDINATE
+        at_dirac = location.coordinates > 1 - ZERO_COORDINATE
         assert state.problem.mu is not None
         return MetricData(
             state.problem.mu,
             discretisation.delta.means,
             discretisation.space.to_space(solution_of(state).flux),
             self._estimator.conforming_flux,
+            discretisation.space.to_space(self._estimator._system_without_leak.element_data.gradient(self._estimator._p1_dofs(self.gap.pressure))),
             self.gap.indicator,
             location.nearest,
-            has_dirac,
+            np.unique(state.problem.domain.vertices[location.cells][at_dirac]),
         )
 
 

@@ -19,7 +19,7 @@ from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh
 
 # A size may grow by this multiple of the distance from a vertex that has a smaller size. It was
 # chosen in trials with Dirac sources. Half the value doubles the cells, and gains no accuracy.
-SIZE_GRADATION = 1.0
+SIZE_GRADATION = 0.7
 # The gradation is complete when no size has fallen below this fraction of itself in one sweep. It
 # is a round value, since MMG fits the sizes only to a factor of 1.4.
 GRADATION_SWEEP_TOLERANCE = 0.95
@@ -61,9 +61,14 @@ class Metric(NamedTuple):
         MMG has its own gradation, but that can make long cells short, and then multiplies them.
         """
         tails, heads = _edges_both_ways(mesh)
-        steps = SIZE_GRADATION * np.linalg.norm(mesh.points[tails] - mesh.points[heads], axis=1)
-        across = _graded(self.across, tails, heads, steps)
-        along = _graded(self.along, tails, heads, steps)
+        edges = mesh.points[heads] - mesh.points[tails]
+        lengths = np.linalg.norm(edges, axis=1)
+        along = _graded(self.along, tails, heads, SIZE_GRADATION * lengths)
+        # The size across grows with the distance in coordinates in which the cells are round.
+        along_squares = np.einsum("nx,nx->n", edges, self.directions[tails]) ** 2
+        shortening = 1 - np.minimum(self.across / along, 1.0)[tails] ** 2
+        distances = np.sqrt(np.maximum(lengths**2 - shortening * along_squares, 0.0))
+        across = _graded(np.minimum(self.across, along), tails, heads, SIZE_GRADATION * distances)
         return self._replace(along=along, across=across)
 
     def with_vertices(self, parents: IntArray, weights: FloatArray) -> Self:

@@ -19,10 +19,12 @@ The discrete problem:
     location             The cells that contain given points.
     load_vector          The right-hand side (S, v) of the pressure equation.
     load_cases           Several right-hand sides, as combinations of distinct sources.
+    initial              The conductance at the start, which may come from another mesh.
     dirichlet            The Dirichlet dofs and their values.
     anisotropy           A cost that depends on the direction.
     width                The Helmholtz operators for tubes with a width.
     discretisation       The assembled problem, and the conversion of its solutions to fields.
+    carrying             The fields of a state as a start on any mesh of the domain.
 
 Error control:
     error_bounds         The a posteriori duality estimator: guaranteed bounds on the power.

@@ -19,7 +19,8 @@ from physarum_fem.meshing.supermesh.transfer import Supermesh
 from physarum_fem.model.law import Law
 from physarum_fem.model.width_law import WidthLaw
 
-# The number of corrections in `_sharpened`.
+# The number of corrections in `_sharpened`. With three cells across a tube, they lower the L1 error
+# of a saved state from XX to YY. More corrections gain little.
 SHARPENING_STEPS = 8
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import dolfinx
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
-from physarum_fem.base.parallel import anywhere, require_same_ranks
+from physarum_fem.base.parallel import anywhere
 from physarum_fem.capabilities import Feature, Features, law_feature, present, require_consistent
 from physarum_fem.continuum.anisotropy import anisotropy_of, as_direction
 from physarum_fem.continuum.coefficients import (
@@ -22,6 +22,7 @@ from physarum_fem.continuum.coefficients import (
 )
 from physarum_fem.continuum.dirichlet import dirichlet_data
 from physarum_fem.continuum.discretisation import MeshDiscretisation
+from physarum_fem.continuum.initial import initial_conductance, initial_on_own_mesh
 from physarum_fem.continuum.load_cases import MeshPatterns, as_sources, sources_and_combinations
 from physarum_fem.continuum.load_vector import MeshSourceTerm
 from physarum_fem.continuum.sources import FixedPressure, Source
@@ -36,7 +37,7 @@ from physarum_fem.discrete.balance import Balance
 from physarum_fem.discrete.classification import forcing_features
 from physarum_fem.discrete.leak import Leak, at_centres_of_mass
 from physarum_fem.discrete.system import Solution, System
-from physarum_fem.errors import InputError, located, log_once
+from physarum_fem.errors import located, log_once
 from physarum_fem.inputs.converters import anything, instance, listed
 from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
 from physarum_fem.inputs.loads import Load, as_loads, check_loads
@@ -45,7 +46,6 @@ from physarum_fem.meshing.conformity.defects import naming_defects
 from physarum_fem.meshing.domain import Domain, as_domain
 from physarum_fem.meshing.periods import Periods, as_axes
 from physarum_fem.meshing.quadrature import Means
-from physarum_fem.meshing.supermesh.transfer import Supermesh
 from physarum_fem.model.growth_law import Growth, element_law
 from physarum_fem.model.law import Law
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -92,8 +92,9 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             expression in x, y and z, a function of points with shape (3, points), a DOLFINx
             Function or Constant, a UFL expression, an array over the cells that this rank owns, an
             array from a state's `to_numpy`, a picture as an `ImageField` or an array, or a mapping
-            from regions to values. Each cell takes the mean. For `initial`, a Function may be on
-            any mesh of the domain. The attribute is then its projection onto this mesh.
+            from regions to values. Each cell takes the mean. For `initial`, a Function, or a UFL
+            expression of one, may be on any mesh of the domain. The attribute is then its
+            projection.
         pressures: the `FixedPressure` objects, which are Dirichlet conditions. No flux crosses the
             rest of the boundary.
         orthotropic: whether each axis has its own conductance, as in a square lattice.
@@ -173,7 +174,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         self.mu = growth_term.mu
         self.delta = delta
         with located("initial"):
-            self.initial = _on_own_mesh(self.domain, initial)
+            self.initial = initial_on_own_mesh(self.domain, initial)
         self.sources = tuple(sources)
         self.pressures = tuple(pressures)
         self.orthotropic = orthotropic
@@ -269,7 +270,7 @@ class MeshState(State[Problem]):
         if not anywhere(domain.comm, rows.T.ravel() != self._solution.conductance):
             return None
         with located("the state's conductance was changed in place"):
-            return _initial_conductance(space, function)
+            return initial_conductance(space, function)
 
 
 def workspace_of(state: MeshState) -> Workspace:
@@ -312,7 +313,7 @@ def _discretise(
     if delta.is_unresolved:
         log_once(problem.comm, unresolved_warning("Delta", delta))
     with located("initial"):
-        initial = _initial_conductance(space, problem.initial)
+        initial = initial_conductance(space, problem.initial)
 
     # The right-hand side and the boundary conditions.
     sources, combinations = sources_and_combinations(problem.domain, problem.sources, problem.loads)
@@ -375,49 +376,6 @@ def _tube_width(problem: Problem, space: CrouzeixRaviartSpace, delta: Means) -> 
     if problem.width is None or problem.mu is None:
         return None
     return TubeWidth(space, problem.mu, problem.width, delta.means)
-
-
-def _on_own_mesh(domain: Domain, initial: Coefficient) -> Coefficient:
-    """The initial conductance. A Function on another mesh is replaced by its projection."""
-    if not isinstance(initial, dolfinx.fem.Function):
-        return initial
-    mesh = initial.function_space.mesh
-    if mesh.ufl_domain() == domain.mesh.ufl_domain():
-        return initial
-    require_same_ranks(mesh.comm, domain.comm)
-    source = Domain.from_mesh(mesh)
-    rows = np.column_stack(_checked_means(source, _components(initial)))
-    rows = Supermesh(source, domain).project(rows if initial.ufl_shape else rows[:, 0])
-    return cell_function(domain, "initial", rows)
-
-
-def _components(function: "dolfinx.fem.Function[Any]") -> list[Coefficient]:
-    """The components of a vector Function, or else the Function itself."""
-    if len(function.ufl_shape) != 1:
-        return [function]
-    return [function.sub(axis).collapse() for axis in range(function.ufl_shape[0])]
-
-
-def _checked_means(domain: Domain, conductances: Sequence[Coefficient]) -> list[FloatArray]:
-    means = [cell_values(domain, coefficient).means for coefficient in conductances]
-    for values in means:
-        require_on_cells(domain, values >= 0, values, "positive")
-    return means
-
-
-def _initial_conductance(space: CrouzeixRaviartSpace, initial: Coefficient) -> FloatArray:
-    """The checked conductance at the start, with shape (elements,)."""
-    by_axis: Sequence[Coefficient] = [initial] * space.elements_per_cell
-    if (
-        space.elements_per_cell > 1
-        and isinstance(initial, dolfinx.fem.Function)
-        and initial.ufl_shape
-    ):
-        by_axis = [initial.sub(axis).collapse() for axis in range(space.elements_per_cell)]
-    means = _checked_means(space.domain, by_axis)
-    if not anywhere(space.domain.comm, means):
-        raise InputError("it is zero everywhere, but must be positive.")
-    return np.concatenate(means)
 
 
 def _adaptation_law(

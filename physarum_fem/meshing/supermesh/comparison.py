@@ -14,8 +14,10 @@ from physarum_fem.inputs.geo.systems import is_same_system, system_name
 from physarum_fem.meshing.domain import Domain
 
 # A mesh of n cells in d dimensions misses about c / n^(2/d) of a round body. Gmsh's meshes have
-# c = 1.2 for a disc, and c = 3 for a ball or a sphere. The allowance takes this c.
+# c = 1.5 for a disc, and 2 to 5 for a ball, a cylinder or a solid torus. This is the allowed c.
 CURVED_BOUNDARY_ALLOWANCE_FACTOR = 4.0
+# A mesh of a curved surface misses more of its area: c is 6 for a sphere, and 11 for a torus.
+CURVED_SURFACE_ALLOWANCE_FACTOR = 12.0
 # The largest allowance. It is a round value, which with the next limit admits a hexagon for a disc.
 MAX_CURVED_BOUNDARY_ALLOWANCE = 0.1
 # The domains differ if more than this fraction of either mesh lies outside the other. It is a round
@@ -58,7 +60,7 @@ def extent_of(comm: MPI.Comm, corners: FloatArray) -> FloatArray:
 
 
 def require_same_extent(source: Domain, target: Domain, extents: FloatArray) -> None:
-    """Refuse meshes whose bounding boxes, with shape (2, 2, 3), differ. Not collective."""
+    """Refuse meshes whose bounding boxes, with shape (2, 2, 3), differ. Collective."""
     longest_side = np.ptp(extents, axis=1).max()
     limit = MAX_BOUNDING_BOX_SHIFT + _allowance(source, target) / 2
     if np.ptp(extents, axis=0).max() <= limit * longest_side:
@@ -86,16 +88,20 @@ def check_coverage(source: Domain, target: Domain, lost: float, gained: float) -
         f"{max(gained, 0):.1%} of the problem's mesh lies outside it."
     )
     if excess > MAX_UNCOVERED_FRACTION:
-        raise InputError(f"its mesh is of another domain: {figures}")
+        raise InputError(
+            f"its mesh is of another domain, or is too coarse for its shape: {figures}"
+        )
     log_once(
         target.comm,
-        f"The conductance comes from a mesh of a slightly different domain: {figures} The cells "
+        f"The conductance comes from a mesh that covers a different set: {figures} The cells "
         "beside those parts give or take the difference, so the integral of D is kept.",
     )
 
 
 def _allowance(source: Domain, target: Domain) -> float:
-    """The fraction of a curved domain that the coarser of two meshes may miss."""
+    """The fraction of a curved domain that the coarser of two meshes may miss. Collective."""
+    is_curved = np.ptp(target.extent, axis=0)[target.dimension :].any()
+    factor = CURVED_SURFACE_ALLOWANCE_FACTOR if is_curved else CURVED_BOUNDARY_ALLOWANCE_FACTOR
     cell_count = min(source.cell_count, target.cell_count)
-    fraction = CURVED_BOUNDARY_ALLOWANCE_FACTOR / cell_count ** (2 / target.dimension)
+    fraction = factor / cell_count ** (2 / target.dimension)
     return min(fraction, MAX_CURVED_BOUNDARY_ALLOWANCE)

@@ -1,3 +1,4 @@
+# distutils: extra_compile_args = -O3
 """The kernels that intersect the cells of two meshes.
 
 A tree of oriented boxes round the source cells gives the candidates for each target cell. Most of
@@ -10,7 +11,7 @@ cell is first projected onto the target cell, along the normals of the target ce
 import numpy as np
 
 cimport cython
-from libc.math cimport INFINITY, copysign
+from libc.math cimport INFINITY, copysign, fabs
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memset
 
@@ -68,7 +69,9 @@ cdef bint meets_a_leaf(
     return meets_a_leaf(boxes, child, simplex) or meets_a_leaf(boxes, child + 1, simplex)
 
 
-def cells_in_boxes(const char[::1] boxes, const double[:, :, ::1] corners, const double[::1] margins):
+def cells_in_boxes(
+    const char[::1] boxes, const double[:, :, ::1] corners, const double[::1] margins
+):
     cdef char[::1] meets = np.zeros(corners.shape[0], dtype=np.int8)
     cdef Simplex simplex
     cdef Py_ssize_t i
@@ -136,20 +139,21 @@ cdef class PairSearch:
         cdef double margin = max(source.margin, target.margin)
         cdef double volume, cosine, gap = 0
         cdef int count = self.count
+        cdef int facets = (1 << count) - 1
         if is_beyond_a_facet(target, source, count, in_target):
             return
         if margin > 0:
             cosine = cosine_between(source, target, count)
-            volume = cosine * source.volume * fraction_inside(in_target, count, 0, &gap)
+            volume = cosine * source.volume * fraction_inside(in_target, count, facets, &gap)
             if cosine < MIN_SAME_FACE_COSINE or gap > margin:
                 return
         elif is_beyond_a_facet(source, target, count, in_source):
             return
         # It is more accurate, and quicker, to clip the smaller cell.
         elif source.volume <= target.volume:
-            volume = source.volume * fraction_inside(in_target, count, 0, &gap)
+            volume = source.volume * fraction_inside(in_target, count, facets, NULL)
         else:
-            volume = target.volume * fraction_inside(in_source, count, 0, &gap)
+            volume = target.volume * fraction_inside(in_source, count, facets, NULL)
         if volume > MIN_INTERSECTION_FRACTION * min(source.volume, target.volume):
             self.indices[self.found] = source.index
             self.volumes[self.found] = volume

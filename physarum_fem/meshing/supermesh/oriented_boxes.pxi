@@ -32,6 +32,20 @@ cdef inline Vector corner_sum(const Cell* cell) noexcept nogil:
     return plus(plus(cell.corners[0], cell.corners[1]), plus(cell.corners[2], cell.corners[3]))
 
 
+cdef inline (double, double) range_along(
+    Vector axis, const Vector* corners, Vector origin
+) noexcept nogil:
+    """The lowest and the highest of the heights of four corners."""
+    cdef double heights[4]
+    cdef int k
+    for k in range(4):
+        heights[k] = dot(axis, minus(corners[k], origin))
+    return (
+        min(min(heights[0], heights[1]), min(heights[2], heights[3])),
+        max(max(heights[0], heights[1]), max(heights[2], heights[3])),
+    )
+
+
 cdef void diagonalise(double[3][3] moments, Vector* axes) noexcept nogil:
     """Find the eigenvectors of a symmetric matrix, by Jacobi's method."""
     cdef double off, difference, tangent, cosine, sine, first
@@ -93,38 +107,31 @@ cdef void set_axes(OrientedBox* box, const Cell* cells) noexcept nogil:
 cdef int fit_box(OrientedBox* box, const Cell* cells) noexcept nogil:
     """Fit a box round its cells, and return the axis along which to divide them.
 
-    That is the axis along which the box is the most cells long.
+    That is the axis along which the cells are spread the most, relative to their own lengths.
     """
     cdef Vector origin = cells[box.start].corners[0]
-    cdef double lowest[3]
-    cdef double highest[3]
-    cdef double lengths[3]
-    cdef double low, high, height, ratio, best_ratio = 0
+    cdef double low, high, lowest, highest, middles, squared_middles, squared_lengths
+    cdef double spread, best_spread = 0
     cdef Py_ssize_t i
-    cdef int k, axis, best_axis = 0
+    cdef int axis, best_axis = 0
     set_axes(box, cells)
-    for axis in range(3):
-        lowest[axis] = highest[axis] = lengths[axis] = 0
-    box.margin = 0
-    for i in range(box.start, box.stop):
-        box.margin = max(box.margin, cells[i].margin)
-        for axis in range(3):
-            low = INFINITY
-            high = -INFINITY
-            for k in range(4):
-                height = dot(box.axes[axis], minus(cells[i].corners[k], origin))
-                low = min(low, height)
-                high = max(high, height)
-            lowest[axis] = min(lowest[axis], low)
-            highest[axis] = max(highest[axis], high)
-            lengths[axis] += high - low + cells[i].margin
     box.centre = origin
+    box.margin = 0
     for axis in range(3):
-        box.half_sides[axis] = (highest[axis] - lowest[axis]) / 2
-        box.centre = plus(box.centre, scaled(box.axes[axis], (highest[axis] + lowest[axis]) / 2))
-        ratio = box.half_sides[axis] / lengths[axis] if lengths[axis] > 0 else 0
-        if ratio > best_ratio:
-            best_ratio = ratio
+        lowest = highest = middles = squared_middles = squared_lengths = 0
+        for i in range(box.start, box.stop):
+            low, high = range_along(box.axes[axis], cells[i].corners, origin)
+            lowest = min(lowest, low)
+            highest = max(highest, high)
+            middles += low + high
+            squared_middles += (low + high) ** 2
+            squared_lengths += (high - low + cells[i].margin) ** 2
+            box.margin = max(box.margin, cells[i].margin)
+        box.half_sides[axis] = (highest - lowest) / 2
+        box.centre = plus(box.centre, scaled(box.axes[axis], (highest + lowest) / 2))
+        spread = squared_middles - middles**2 / (box.stop - box.start)
+        if spread > best_spread * squared_lengths:
+            best_spread = spread / squared_lengths
             best_axis = axis
     return best_axis
 
@@ -166,37 +173,26 @@ cdef Py_ssize_t build_tree(
 
 cdef inline bint is_beyond_a_side(const OrientedBox* box, const Simplex* simplex) noexcept nogil:
     """Whether a side of a box separates a simplex from it, by more than their margins."""
-    # On a curve, the margin holds along each of two normals.
-    cdef double margin = 2 * max(box.margin, simplex.margin)
-    cdef double low, high, height
-    cdef Vector offsets[4]
-    cdef int axis, k
-    for k in range(4):
-        offsets[k] = minus(simplex.corners[k], box.centre)
+    cdef double low, high, distance = 0
+    cdef int axis
+    # An early return would be slower, because the branch is hard to predict.
     for axis in range(3):
-        low = INFINITY
-        high = -INFINITY
-        for k in range(4):
-            height = dot(box.axes[axis], offsets[k])
-            low = min(low, height)
-            high = max(high, height)
-        if max(low, -high) > box.half_sides[axis] + margin:
-            return True
-    return False
+        low, high = range_along(box.axes[axis], simplex.corners, box.centre)
+        distance = max(distance, max(low, -high) - box.half_sides[axis])
+    # On a curve, the margin holds along each of two normals.
+    return distance > 2 * max(box.margin, simplex.margin)
 
 
 cdef inline bint is_box_beyond_a_facet(
     const Simplex* simplex, const OrientedBox* box, int count
 ) noexcept nogil:
     """Whether a facet of a simplex separates a box from it."""
-    cdef Coordinates centre = coordinates_in(simplex, box.centre)
-    cdef double reach
+    cdef Coordinates highest = coordinates_in(simplex, box.centre)
+    cdef bint is_beyond = False
     cdef int axis, k
-    for k in range(count):
-        if centre.of[k] < 0:
-            reach = 0
-            for axis in range(3):
-                reach += abs(dot(simplex.gradients[k], box.axes[axis])) * box.half_sides[axis]
-            if centre.of[k] + reach < 0:
-                return True
-    return False
+    for axis in range(3):
+        for k in range(4):
+            highest.of[k] += fabs(slope(simplex, k, box.axes[axis])) * box.half_sides[axis]
+    for k in range(4):
+        is_beyond |= (highest.of[k] < 0) & (k < count)
+    return is_beyond

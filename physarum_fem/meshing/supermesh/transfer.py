@@ -14,6 +14,10 @@ from physarum_fem.meshing.supermesh.extension import Extension
 # On a curved surface or a curve, two cells meet if they are at most this fraction of the larger
 # diameter apart. A cell as large as the radius of a sphere lies 0.18 of it below the sphere.
 SURFACE_MARGIN_FRACTION = 0.25
+# They also meet within this fraction of the size of the domain, because the small cells of a
+# refined mesh are as far from a curved surface as their parents were. On a sphere, it admits
+# parents of half its radius.
+MIN_SURFACE_MARGIN_FRACTION = 0.025
 # A cell of a surface is fully covered if at most this fraction of it is left. It is a round value,
 # well above the rounding error of the intersections.
 FULL_COVER_TOLERANCE = 1e-8
@@ -43,12 +47,12 @@ class Supermesh:
         self.domain = target
         source_volumes = geometry.volumes(source.corners)
         target_volumes = geometry.volumes(target.corners)
-        sources, self._targets, is_flat = _comparable_corners(source, target)
+        sources, self._targets, min_margin = _comparable_corners(source, target)
 
         # From here on, the source cells are those that this rank has fetched.
-        self._fetch = _nearby_cells(comm, sources, self._targets, is_flat)
+        self._fetch = _nearby_cells(comm, sources, self._targets, min_margin)
         self._sources = self._fetch.fetch(sources)
-        volumes = _intersection_volumes(self._sources, self._targets, is_flat)
+        volumes = _intersection_volumes(self._sources, self._targets, min_margin)
         covered = volumes @ np.ones(len(self._sources))
         common = total(comm, covered)
         lost = 1 - common / total(comm, source_volumes)
@@ -95,34 +99,39 @@ class Supermesh:
         return np.where(is_covered[:, None], values, nearby)
 
 
-def _comparable_corners(source: Domain, target: Domain) -> tuple[FloatArray, FloatArray, bool]:
-    """The corners of both meshes in the same coordinates, and whether both are flat. Collective."""
+def _comparable_corners(source: Domain, target: Domain) -> tuple[FloatArray, FloatArray, float]:
+    """The corners of both meshes in the same coordinates, and the least margin. Collective.
+
+    The least margin is zero if both meshes are flat.
+    """
     sources = comparison.corners_on_chart_of(source, target)
     targets = target.corners
     extents = np.array([comparison.extent_of(target.comm, each) for each in (sources, targets)])
     comparison.require_same_extent(source, target, extents)
-    is_flat = not np.ptp(extents[:, :, target.dimension :], axis=1).any()
-    if is_flat:
-        sources[:, :, target.dimension :] = 0.0
-        targets[:, :, target.dimension :] = 0.0
-    return sources, targets, is_flat
+    sides = np.ptp(extents, axis=1)
+    if sides[:, target.dimension :].any():
+        return sources, targets, MIN_SURFACE_MARGIN_FRACTION * sides.max()
+    sources[:, :, target.dimension :] = 0.0
+    targets[:, :, target.dimension :] = 0.0
+    return sources, targets, 0.0
 
 
-def _margins(corners: FloatArray, is_flat: bool) -> FloatArray:
-    if is_flat:
+def _margins(corners: FloatArray, min_margin: float) -> FloatArray:
+    """The distance along its normals within which each cell meets another."""
+    if min_margin == 0:
         return np.zeros(len(corners))
-    return SURFACE_MARGIN_FRACTION * geometry.diameters(corners)
+    return np.maximum(SURFACE_MARGIN_FRACTION * geometry.diameters(corners), min_margin)
 
 
 def _nearby_cells(
-    comm: MPI.Comm, sources: FloatArray, targets: FloatArray, is_flat: bool
+    comm: MPI.Comm, sources: FloatArray, targets: FloatArray, min_margin: float
 ) -> Scatter:
     """The scatter that fetches the source cells which may meet this rank's targets. Collective."""
     if comm.size == 1:
         return Scatter(comm, np.arange(len(sources)), len(sources))
     leaf_size = 1 + len(targets) // COVERING_BOXES_PER_RANK
-    own_boxes = intersections.covering_boxes(targets, _margins(targets, is_flat), leaf_size)
-    margins = _margins(sources, is_flat)
+    own_boxes = intersections.covering_boxes(targets, _margins(targets, min_margin), leaf_size)
+    margins = _margins(sources, min_margin)
     wanted = [
         intersections.cells_in_boxes(boxes, sources, margins) for boxes in comm.allgather(own_boxes)
     ]
@@ -131,12 +140,12 @@ def _nearby_cells(
     return Scatter(comm, exchange_rows(comm, numbers, ranks), len(sources))
 
 
-def _intersection_volumes(sources: FloatArray, targets: FloatArray, is_flat: bool) -> csr_array:
+def _intersection_volumes(sources: FloatArray, targets: FloatArray, min_margin: float) -> csr_array:
     """The volume that each pair of cells has in common, with shape (targets, sources)."""
     starts, indices, volumes, gaps = intersections.intersections(
-        sources, _margins(sources, is_flat), targets, _margins(targets, is_flat)
+        sources, _margins(sources, min_margin), targets, _margins(targets, min_margin)
     )
-    if not is_flat:
+    if min_margin > 0:
         volumes = _on_nearest_sheet(starts, volumes, gaps, geometry.volumes(targets))
     # SciPy would widen the indices to the type of the starts.
     starts = starts.astype(np.promote_types(np.int32, np.min_scalar_type(-len(indices))))

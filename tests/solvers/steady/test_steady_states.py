@@ -129,8 +129,8 @@ def test_a_start_from_a_similar_problem_gives_the_same_answer():
     second = pf.Problem(first.domain, first.sources, mu=0.95)
     warm = pf.steady_state(second, start=pf.steady_state(first))
     assert l1_error(warm, pf.steady_state(second)) < 1e-3
-    with pytest.raises(pf.InputError, match="another mesh"):
-        pf.steady_state(exact.wall(0.2), start=warm)
+    coarse = exact.wall(0.2)
+    assert l1_error(pf.steady_state(coarse, start=warm), pf.steady_state(coarse)) < 1e-2
 
 
 def uniform_sink(size, mu):

@@ -42,7 +42,7 @@ FLUX_RECOVERY_TOLERANCE = 1e-8
 MIN_VERTEX_MEAN_WEIGHT = 1e-9
 
 # The optional fields of a `Solution` that have no meaning on another mesh unless they are carried.
-NO_OPTIONAL_ARRAYS = dict.fromkeys(("state_variable", "flux_rms", "work", "response", "leak"))
+MESH_BOUND_FIELDS = ("state_variable", "flux_rms", "work", "response", "leak")
 
 
 @dataclass(eq=False)
@@ -126,7 +126,8 @@ class MeshDiscretisation(Discretisation):
         """A solution with fields from any mesh of the domain, and with the figures of another."""
         rows = carried_rows(fields, self.space, self.system.law)
         arrays = with_tube_profile(self.system, self.unpack(self._with_own_axes(rows)))
-        return replace(figures, **(NO_OPTIONAL_ARRAYS | arrays))
+        cleared: dict[str, Any] = dict.fromkeys(MESH_BOUND_FIELDS)
+        return replace(figures, **(cleared | arrays))
 
     def conductance_rows(self, conductance: np.ndarray) -> np.ndarray:
         rows = self.space.by_cell(conductance)

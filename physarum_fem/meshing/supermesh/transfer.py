@@ -65,8 +65,8 @@ class Supermesh:
 
         # Each source cell fills some volume of the target. Where the meshes cover different sets,
         # that is not its own volume, and the ratio of the two keeps the integral.
-        shares = self._target_extension.collected(np.ones((len(covered), 1)))[:, 0]
-        filled = self._fetch.accumulate((shares * target_volumes) @ self._means)
+        multiples = self._target_extension.collected(np.ones((len(covered), 1)))[:, 0]
+        filled = self._fetch.accumulate((multiples * target_volumes) @ self._means)
         self._source_extension = Extension(source, source_volumes, filled > 0)
         self._volume_ratios = source_volumes / np.where(filled > 0, filled, np.inf)
 

@@ -56,7 +56,7 @@ def postprocess(
 def _accuracy_entries(
     case: Case, state: State[Any], levels: list["Level"], timing: PhaseTimer
 ) -> dict[str, Any]:
-    """The entries `levels`, `bounds` and `error`, as far as the run has them. Collective."""
+    """The entries for the levels, the bounds or an estimate, if the run has any. Collective."""
     settings = settings_of(case)
     entries: dict[str, Any] = {}
     if levels:
@@ -65,6 +65,9 @@ def _accuracy_entries(
     if levels and levels[-1].bounds is not None:
         entries["bounds"] = levels[-1].bounds
         entries["error"] = levels[-1].error
+    elif levels and entries["levels"][-1].get("estimate") is not None:
+        entries["bounds"] = None
+        entries |= {key: entries["levels"][-1][key] for key in ("estimate", "estimated_error")}
     elif settings.solve.bounds and state.status != "not_converged":
         tolerance = max(solve_options(settings).tolerance, STEADY_TOLERANCE)
         with timing("solve"):
@@ -169,5 +172,10 @@ def _bounds(state: Any, tolerance: float) -> tuple[float, float] | None:
             return power_bounds(state, tolerance=tolerance)
         except ConvergenceError as error:
             reason = str(error).rstrip(".")
+        except InputError as error:
+            # Only the enclosures of an expression can show that it has a pole or a zero.
+            text = str(error)
+            log_once(state.problem.comm, text[0].upper() + text[1:])
+            return None
     log_once(state.problem.comm, f"No bounds are given, because {reason}.")
     return None

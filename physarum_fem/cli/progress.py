@@ -76,6 +76,11 @@ def report(summary: Mapping[str, Any], folder: Path, element_noun: str) -> str:
     if summary.get("bounds"):
         lower, upper = summary["bounds"]
         lines.append(f"  exact power between {lower:.8g} and {upper:.8g}, guaranteed")
+    if summary.get("estimate"):
+        lower, upper = summary["estimate"]
+        lines.append(
+            f"  exact power between {lower:.8g} and {upper:.8g}, estimated, not guaranteed"
+        )
     if summary.get("network"):
         lines.append(f"  network     {_network_text(summary['network'])}")
     if summary.get("measures"):

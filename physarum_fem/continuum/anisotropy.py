@@ -6,7 +6,8 @@ the gradient on each cell is multiplied by A^-1 and the flux by A. `CrouzeixRavi
 that change, so the solvers never see the anisotropy.
 """
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +22,7 @@ from physarum_fem.base.parallel import anywhere, together, total
 from physarum_fem.continuum.coefficients import (
     Coefficient,
     as_coefficient,
+    cell_samples,
     cell_values,
     require_on_cells,
     unresolved_warning,
@@ -99,9 +101,8 @@ class Anisotropy:
             self.stated_direction = in_space(np.column_stack(columns))
             sizes = np.abs(self.stated_direction).max(axis=1, initial=0.0)
             require_on_cells(domain, np.isfinite(sizes), sizes, "finite")
-            # Scaling by the largest component keeps the norm from overflow and underflow.
-            vectors = self.stated_direction / np.where(sizes > 0, sizes, 1.0)[:, None]
-            self.along = self._unit_tangents(_from_east_and_north(domain, vectors))
+            self.along = self._unit_tangents(self.stated_direction)
+            _report_missing_direction(domain, ~self.along.any(axis=1) & (self.across.means != 1))
         self._ratios = np.where(self.along.any(axis=1), self.across.means, 1.0)
 
     def stretched(self, vectors: FloatArray, power: int = 1) -> FloatArray:
@@ -122,6 +123,35 @@ class Anisotropy:
             components = [cell_values(self._domain, component) for component in self._components]
         return [self.across, *components]
 
+    @property
+    def is_constant_on_cells(self) -> bool:
+        """Whether A is constant on each cell. The first use is collective."""
+        return all(values.exact for values in self.cell_means)
+
+    def at_points(self, points: FloatArray) -> Iterator["Anisotropy"]:
+        """The tensor at each of some barycentric points, in place of that of the cell. Collective.
+
+        Where the direction has no value at a point, the tensor of the cell is kept.
+        """
+        columns = [self.across.means, *self.stated_direction.T]
+        samples = np.repeat(np.array(columns)[:, :, None], len(points), axis=2)
+        for row, values in zip(samples, self.cell_means, strict=False):
+            for part in values.varying:
+                row[part.cells] = cell_samples(self._domain, part, points, is_density=False)
+        for ratios, *components in np.nan_to_num(samples, posinf=0, neginf=0).transpose(2, 0, 1):
+            along = self._unit_tangents(np.column_stack(components))
+            is_valid = along.any(axis=1) & (ratios > 0)
+            yield self._with_tensor(
+                np.where(is_valid[:, None], along, self.along),
+                np.where(is_valid, ratios, self._ratios),
+            )
+
+    def _with_tensor(self, along: FloatArray, ratios: FloatArray) -> "Anisotropy":
+        other = copy.copy(self)
+        other.along = along
+        other._ratios = ratios  # noqa: SLF001
+        return other
+
     def _sampled(self, component: Any) -> FloatArray:
         """One component of the direction on each cell."""
         domain = self._domain
@@ -135,13 +165,15 @@ class Anisotropy:
 
     def _unit_tangents(self, vectors: FloatArray) -> FloatArray:
         """The vectors, projected onto their cells and normalised. Negligible ones become zero."""
+        # Scaling by the largest component keeps the norm from overflow and underflow.
+        sizes = np.abs(vectors).max(axis=1, initial=0.0)
+        vectors = vectors / np.where(sizes > 0, sizes, 1.0)[:, None]
+        vectors = _from_east_and_north(self._domain, vectors)
         if self._domain.dimension < 3:
             frames = geometry.tangent_frames(self._domain.corners)
             tangential = np.einsum("nx,nkx->nk", vectors, frames)
             vectors = np.einsum("nk,nkx->nx", tangential, frames)
         lengths = np.linalg.norm(vectors, axis=1)
-        is_missing = (lengths <= MIN_TANGENTIAL_FRACTION) & (self.across.means != 1)
-        _report_missing_direction(self._domain, is_missing)
         return vectors / np.where(lengths > MIN_TANGENTIAL_FRACTION, lengths, np.inf)[:, None]
 
 

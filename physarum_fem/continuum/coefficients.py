@@ -23,12 +23,19 @@ from physarum_fem.continuum import expressions
 from physarum_fem.continuum.location import CONTAINMENT_TOLERANCE, locate
 from physarum_fem.errors import InputError, counted, located, log_once, point_text, warn_about_input
 from physarum_fem.inputs import converters
+from physarum_fem.inputs.expressions import Expression
 from physarum_fem.inputs.functions import function_of_points, parse_expression, varies_in_time
 from physarum_fem.inputs.geo.systems import is_same_system, system_name
 from physarum_fem.inputs.rasters.images import ImageField, Overlay
 from physarum_fem.inputs.rasters.pixels import name_of
 from physarum_fem.meshing.domain import Domain, file_order_of
-from physarum_fem.meshing.quadrature import DEFAULT_QUADRATURE_BUDGET, Means, Quadrature
+from physarum_fem.meshing.quadrature import (
+    DEFAULT_QUADRATURE_BUDGET,
+    Means,
+    Quadrature,
+    VaryingPart,
+)
+from physarum_fem.meshing.refinement import Refinement
 
 type Coefficient = (
     float
@@ -85,6 +92,23 @@ def is_tied_to_mesh(coefficient: object) -> bool:
     return is_field or isinstance(coefficient, np.ndarray)
 
 
+def refined_coefficient(domain: Domain, coefficient: Any, refinement: Refinement) -> Any:
+    """The same function of position on a refinement of the mesh. Collective."""
+    if not is_tied_to_mesh(coefficient):
+        return coefficient
+    if isinstance(coefficient, Mapping):
+        return {
+            region: refined_coefficient(domain, value, refinement)
+            for region, value in coefficient.items()
+        }
+    if isinstance(coefficient, tuple):
+        return tuple(refined_coefficient(domain, value, refinement) for value in coefficient)
+    if isinstance(coefficient, np.ndarray):
+        # A masked cell can only lie outside the region of the array, or in a density.
+        return refinement.inherit(cell_values(domain, coefficient, 0.0).means)
+    return expressions.refined_field(domain, coefficient, refinement)
+
+
 def cell_values(
     domain: Domain, coefficient: Any, time: float | None = None, within: BoolArray | None = None
 ) -> Means:
@@ -114,7 +138,40 @@ def cell_values(
     means = np.zeros(count)
     means[cells] = values.means
     require_on_cells(domain, np.isfinite(means), means, "a finite number")
+    if not (values.exact or values.varying):
+        values = values._replace(varying=(VaryingPart(cells, coefficient),))
     return values._replace(means=means)
+
+
+def enclosable_expression(coefficient: object) -> Expression | None:
+    """The coefficient as an expression that interval arithmetic can enclose, if it is one."""
+    if not isinstance(coefficient, str):
+        return None
+    expression = parse_expression(coefficient, 0.0)
+    return None if expression.variables & {"lon", "lat"} else expression
+
+
+def cell_samples(
+    domain: Domain, part: VaryingPart, points: FloatArray, *, is_density: bool
+) -> FloatArray:
+    """A coefficient at the same barycentric points in each of its cells, at t = 0. Collective.
+
+    The points have the shape (points, d + 1), and the result has the shape (cells, points).
+    """
+    cells, coefficient = part
+    if converters.is_ufl(coefficient):
+        return expressions.cell_samples(domain, coefficient, cells, points)
+    with together(domain.comm):
+        if isinstance(coefficient, ImageField):
+            overlay = Overlay(
+                coefficient, domain.extent, domain.frame, domain.chart, domain.dimension
+            )
+            function = overlay.sampler(overlay.detail, is_density)
+        else:
+            function = function_of_points(coefficient, 0.0 if is_density else None, domain.chart)
+        x = (domain.corners[cells].transpose(2, 0, 1) @ points.T).reshape(3, -1)
+        values = function(x) if len(cells) else np.empty(0)
+    return values.reshape(len(cells), len(points))
 
 
 def require_on_cells(
@@ -318,11 +375,8 @@ def _require_data(domain: Domain, overlay: Overlay, cells: IntArray) -> None:
 def _from_formula(domain: Domain, formula: object, cells: IntArray, time: float | None) -> Means:
     function = function_of_points(formula, time, domain.chart)
     # Interval arithmetic can find the small features of an expression in x, y and z.
-    enclose = None
-    if isinstance(formula, str):
-        expression = parse_expression(formula, time)
-        if not expression.variables & {"lon", "lat"}:
-            enclose = partial(expression.bounds, t=time or 0.0)
+    expression = enclosable_expression(formula)
+    enclose = None if expression is None else partial(expression.bounds, t=time or 0.0)
     density_cells = None if time is None else cells
     quadrature = Quadrature(
         domain.comm, domain.corners[cells], lambda x, _: function(x), enclose, density_cells

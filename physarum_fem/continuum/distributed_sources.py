@@ -87,10 +87,21 @@ class DistributedSourceTerm:
         if not self.varies:
             self._warn_if_zero()
 
+    def profile(self, time: float) -> Means:
+        """Like `values`, but before the scaling to any rate."""
+        return self._current_profile(time).values
+
+    def rate_at(self, time: float) -> float | None:
+        """The rate to which the profile is scaled, if the source states one."""
+        if self._rate is None:
+            return None
+        with together(self._space.domain.comm):
+            return float(self._rate(time)[0])
+
     def values(self, time: float) -> Means:
         """The density with shape (cells,), or a boundary's inflow with shape (d + 1, cells)."""
-        profile = self._current_profile(time).values
-        rate = self._rate_at(time)
+        profile = self.profile(time)
+        rate = self.rate_at(time)
         if rate is None:
             return profile
         comm = self._space.domain.comm
@@ -120,7 +131,7 @@ class DistributedSourceTerm:
         comm = space.domain.comm
         count, _ = space.element_data.components
         profile = self._current_profile(time)
-        rate = self._rate_at(time)
+        rate = self.rate_at(time)
         inflows = profile.values.means * space.volumes
         local = [np.bincount(components, np.maximum(s * inflows, 0.0), count) for s in (1, -1)]
         flows = summed(comm, np.array(local, dtype=float))
@@ -144,12 +155,6 @@ class DistributedSourceTerm:
             fraction = total(comm, areas[dirichlet_facets]) / total(comm, areas)
             subject = f"{100 * fraction:.3g}% of {subject}"
         log_once(comm, lost_inflow_warning(subject))
-
-    def _rate_at(self, time: float) -> float | None:
-        if self._rate is None:
-            return None
-        with together(self._space.domain.comm):
-            return float(self._rate(time)[0])
 
     def _current_profile(self, time: float) -> CellDensity:
         if self.profile_varies and time != self._time:

@@ -3,6 +3,7 @@
 A Function is evaluated directly. Only a UFL expression is compiled, which needs a C compiler.
 """
 
+import math
 from typing import Any
 
 import basix
@@ -16,7 +17,9 @@ from physarum_fem.base.parallel import anywhere, largest
 from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.errors import InputError, StackError
 from physarum_fem.meshing.domain import Domain
+from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.quadrature import Means, Quadrature, UniformIntegrand
+from physarum_fem.meshing.refinement import Refinement
 
 # The degree of the Gauss-Jacobi rule that averages a UFL expression, with three points along each
 # axis. Its weights are positive, so a positive expression has a positive mean.
@@ -40,6 +43,33 @@ def cell_means(domain: Domain, field: Any, cells: IntArray) -> Means:
         return _evaluate_function(field, points.T, cells[rows])
 
     return Quadrature(domain.comm, domain.corners[cells], sample, cells=cells).nonadaptive_means()
+
+
+def cell_samples(domain: Domain, field: Any, cells: IntArray, points: FloatArray) -> FloatArray:
+    """The values at barycentric points in some cells, with shape (cells, points). Collective."""
+    if not isinstance(field, dolfinx.fem.Function):
+        return _evaluate_expression(domain, field, points[:, 1:], cells)
+    x = (points @ domain.corners[cells]).reshape(-1, 3)
+    values = _evaluate_function(field, x, cells.repeat(len(points)))
+    return values.reshape(len(cells), len(points)).astype(float)
+
+
+def refined_field(domain: Domain, field: Any, refinement: Refinement) -> Any:
+    """The same Function or UFL expression on a refinement of its mesh. Collective."""
+    if isinstance(field, dolfinx.fem.Function):
+        return _refined_function(domain, field, refinement)
+    fine_mesh = refinement.domain.mesh
+    replacements = {ufl.SpatialCoordinate(domain.mesh): ufl.SpatialCoordinate(fine_mesh)}
+    for function in ufl.algorithms.extract_coefficients(field):
+        replacements[function] = _refined_function(domain, function, refinement)
+    for constant in ufl.algorithms.analysis.extract_constants(field):
+        replacements[constant] = dolfinx.fem.Constant(fine_mesh, constant.value)
+    refined = ufl.replace(field, replacements)
+    if domain.mesh.ufl_domain() in ufl.domain.extract_domains(refined):
+        raise InputError(
+            "a UFL expression that uses the geometry of its cells has no meaning on a finer mesh."
+        )
+    return refined
 
 
 def facet_values(domain: Domain, field: Any, selected: BoolArray) -> FloatArray:
@@ -82,6 +112,22 @@ def _expression_means(domain: Domain, expression: Any, cells: IntArray) -> Means
     may_jump = ufl.algorithms.analysis.has_type(expression, ufl.classes.Condition)
     integrand = UniformIntegrand(cells, sample, may_jump)
     return Means(means, exact=False, sampled=True, integrands=(integrand,))
+
+
+def _refined_function(domain: Domain, function: Any, refinement: Refinement) -> Any:
+    """A Function on the finer mesh, in the discontinuous space that holds it exactly."""
+    degree = function.function_space.ufl_element().embedded_superdegree
+    fine = new_function(refinement.domain, "DG", degree, function.ufl_shape)
+    nodes = fine.function_space.element.interpolation_points
+    barycentric = np.column_stack([1 - nodes.sum(axis=1), nodes])
+    x = barycentric @ refinement.coordinates @ domain.corners[refinement.parents]
+    values = _evaluate_function(function, x.reshape(-1, 3), refinement.parents.repeat(len(nodes)))
+    size = math.prod(function.ufl_shape)
+    rows = refinement.redistribute(values.reshape(len(x), len(nodes) * size))
+    dofs = fine.function_space.dofmap.list[: len(rows)]
+    fine.x.array.reshape(-1, size)[dofs] = rows.reshape(*dofs.shape, size)
+    fine.x.scatter_forward()
+    return fine
 
 
 def _evaluate_function(function: Any, points: FloatArray, cells: IntArray) -> FloatArray:

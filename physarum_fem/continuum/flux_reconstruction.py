@@ -1,73 +1,106 @@
 """An equilibrated flux reconstruction, whose cost is an upper bound on the steady power.
 
 The computed flux is constant on each cell K. It is completed to a flux q with div q = S exactly,
-which is the sum of three fields:
+which is the sum of these fields:
 
 1. The lowest-order Raviart-Thomas field with the computed flow through each facet. On K it is
    m + (f / d) (x - x_K), where m is its mean, f its constant divergence, and x_K the centroid.
 2. For each Dirac source in K, a radial field that spreads the source evenly over K, and that
    crosses no facet.
 3. A field that removes what the linear solver has left of the residual of Kirchhoff's law.
+4. For a density f that varies within K, the field of least L2 norm that has the divergence f less
+   its mean, and that crosses no facet. By the Poincaré inequality of Payne and Weinberger, its norm
+   is at most that of its divergence times the diameter of K over pi. At r = 1, half of its L1
+   norm may instead be carried straight across the diameter, which is less for a narrow peak.
+5. A Raviart-Thomas field that carries the errors of the enclosed means, which `equilibration`
+   bounds at each facet.
 
-None of these fields is stored. Their norms in L^r(K), for r = 2 - mu, are bounded in closed form,
-and added by the triangle inequality. Since r <= 2, Jensen's inequality bounds the mean of any
-|x|^r by the mean of |x|^2, which is known exactly.
+None of these fields is stored. Their norms in L^r(K), for r = 2 - mu and with the weight delta, are
+bounded in closed form, and added by the triangle inequality. Since r <= 2, Jensen's inequality
+bounds the mean of any |x|^r by the mean of |x|^2, which is known exactly. The mean flux m is
+weighted by the mean of delta, and the smaller fields by its maximum.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from physarum_fem.base import geometry
-from physarum_fem.base.arrays import FloatArray, beta
+from physarum_fem.base.arrays import FloatArray, beta, magnitude
 from physarum_fem.continuum.discretisation import MeshDiscretisation
+from physarum_fem.continuum.enclosed_data import BalancedSources, SourceVariation
+from physarum_fem.continuum.equilibration import EquilibratedFlux
+from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.discrete import crouzeix_raviart
+from physarum_fem.meshing.enclosures import Enclosure, gauss_points
 
 
-class BalancedSources(NamedTuple):
-    """The sources at t = 0, after the sinks have been scaled to balance them.
+class CostWeights(NamedTuple):
+    """Delta as a weight of the cost. All its values are zero on a cell that is closed to the flow.
 
     Attributes:
-        density: the sum of the source densities, with shape (cells,).
-        strengths: the rate of the point sources in each row of their `Location`.
+        mean: an upper bound on the mean of delta on each cell.
+        mean_error: how far that bound may lie above the mean.
+        deviation, peak: bounds on the standard deviation and on the maximum, relative to `mean`.
     """
 
-    density: FloatArray
-    strengths: FloatArray
+    mean: FloatArray
+    mean_error: FloatArray
+    deviation: FloatArray
+    peak: FloatArray
 
     @classmethod
-    def of(cls, discretisation: MeshDiscretisation) -> Self:
-        """The sources of a problem that has no boundary source. Collective."""
-        sink_scales = discretisation.sink_scales(0.0)
-        density = np.zeros(len(sink_scales))
-        for term in discretisation.source_term.distributed:
-            values = term.values(0.0).means
-            density = density + np.where(values < 0, sink_scales * values, values)
-        return cls(density, discretisation.balanced_strengths(0.0))
+    def of(cls, delta: Enclosure) -> "CostWeights":
+        """The weights from an enclosure. The cells on which it has no upper bound are closed."""
+        mean = np.minimum(delta.mean + delta.mean_error, delta.high)
+        with np.errstate(invalid="ignore"):
+            rows = [mean, 2 * delta.mean_error, delta.oscillation[1] / mean, delta.high / mean]
+        return cls(*np.where(np.isfinite(delta.high), rows, 0.0))
+
+    def along(
+        self, space: CrouzeixRaviartSpace, flux: FloatArray, exponent: float
+    ) -> "CostWeights":
+        """The weights for a flux, with an estimate of any variation of the anisotropy.
+        Collective."""
+        anisotropy = space.anisotropy
+        if anisotropy is None or anisotropy.is_constant_on_cells:
+            return self
+        sizes = magnitude(flux)
+        directions = space.to_space(flux / np.where(sizes > 0, sizes, 1.0))
+        tensors = anisotropy.at_points(gauss_points(space.domain.dimension, 1))
+        costs = [magnitude(tensor.stretched(directions).T) ** exponent for tensor in tensors]
+        ratios = np.where(sizes > 0, np.mean(costs, axis=0), 1.0)
+        mean_error = self.mean_error + self.mean * np.abs(ratios - 1)
+        return self._replace(mean=self.mean * ratios, mean_error=mean_error)
+
+
+class FluxCosts(NamedTuple):
+    """The cost of the flux on each cell.
+
+    Attributes:
+        upper: an upper bound on the integral of delta |q|^r, with the cost of any leak.
+        of_variation: the part of it that the variation of the data within the cell causes.
+        of_errors: the part of it that the errors of the inflows into all cells cause.
+    """
+
+    upper: FloatArray
+    of_variation: FloatArray
+    of_errors: FloatArray
 
 
 def equilibrated_flux_costs(
     discretisation: MeshDiscretisation,
     exponent: float,
     sources: BalancedSources,
-    flux: FloatArray,
-    leak_inflow: FloatArray,
-    residual: float,
-) -> FloatArray:
-    """An upper bound on the integral of delta |q|^r over each cell. Not collective.
-
-    Args:
-        exponent: r.
-        flux: the computed flux, with shape (components, cells).
-        leak_inflow: the inflow per volume through a leak, with shape (cells,). It is taken to
-            enter evenly over its cell.
-        residual: the L1 norm of the residual of Kirchhoff's law for `flux`.
-    """
+    weights: CostWeights,
+    equilibrated: EquilibratedFlux,
+) -> FluxCosts:
+    """The cost of the flux on each cell, for the exponent r. Not collective."""
     space = discretisation.space
     points = discretisation.source_term.points
     cells = points.location.cells
     volumes = space.volumes
-    dimension = space.domain.dimension
+    flux, leak_inflow, residual, error_flows = equilibrated
     corners = space.domain.corners
     vectors = space.to_space(flux)
     if space.anisotropy is not None:
@@ -75,13 +108,16 @@ def equilibrated_flux_costs(
         corners = space.anisotropy.stretched(corners - corners[:, :1])
         vectors = space.anisotropy.stretched(vectors)
     positions = np.einsum("nv,nvx->nx", points.location.coordinates, corners[cells])
+    peak = weights.peak ** (1 / exponent)
 
-    norms = _raviart_thomas_norms(
-        discretisation, exponent, sources, vectors, leak_inflow, corners, positions
+    size, spread = _raviart_thomas_field(
+        discretisation, sources, vectors, leak_inflow, corners, positions
     )
+    weighted_squares = size**2 + 2 * size * spread * weights.deviation + spread**2 * weights.peak
+    norms = volumes ** (1 / exponent) * np.sqrt(weighted_squares)
     distances = _distances_to_facets(corners[cells], positions)
-    if points.names:
-        np.add.at(norms, cells, _radial_norms(discretisation, exponent, sources, distances))
+    radial_norms = peak[cells] * _radial_norms(discretisation, exponent, distances)
+    np.add.at(norms, cells, np.abs(sources.strengths) * radial_norms)
     if exponent == 1:
         # If a Dirac is the only source in its cell, straight rays may cost less than both fields.
         is_alone = (
@@ -89,24 +125,67 @@ def equilibrated_flux_costs(
             & (sources.density[cells] == 0)
             & (leak_inflow[cells] == 0)
         )
-        ray_norms = _ray_norms(discretisation, sources, flux, distances)
+        ray_norms = peak[cells] * _ray_norms(discretisation, sources, flux, distances)
         norms[cells[is_alone]] = np.minimum(norms[cells], ray_norms)[is_alone]
 
     # In the worst case the whole residual must be carried through every cell.
-    norms += 2 * residual * geometry.diameters(corners) / dimension * volumes ** (1 / exponent - 1)
-    return discretisation.delta.means * norms**exponent
+    diameters = geometry.diameters(corners)
+    norms += (
+        peak * 2 * residual * diameters / space.domain.dimension * volumes ** (1 / exponent - 1)
+    )
+    leak_length = 0.0 if discretisation.leak is None else discretisation.leak.outlets.length
+    unit_costs = norms**exponent + leak_length * np.abs(leak_inflow) * volumes
+    of_variation = weights.mean_error * unit_costs
+    upper = weights.mean * unit_costs
+    if (variation := sources.variation) is None:
+        return FluxCosts(upper, of_variation, np.zeros_like(upper))
+
+    oscillation_field = _oscillation_field(exponent, variation) * diameters
+    with_oscillation = norms + peak * volumes ** (1 / exponent) * oscillation_field
+    error_norms = peak * _error_norms(exponent, variation, error_flows, corners, volumes)
+    np.add.at(error_norms, cells, variation.strength_errors * radial_norms)
+    of_oscillation = weights.mean * (with_oscillation**exponent - norms**exponent)
+    of_errors = weights.mean * (
+        (with_oscillation + error_norms) ** exponent - with_oscillation**exponent
+    )
+    # With a leak, the error of each inflow leaks where it arises.
+    of_errors += weights.mean * leak_length * variation.inflow_errors
+    return FluxCosts(upper + of_oscillation + of_errors, of_variation + of_oscillation, of_errors)
 
 
-def _raviart_thomas_norms(
-    discretisation: MeshDiscretisation,
+def _oscillation_field(exponent: float, variation: SourceVariation) -> FloatArray:
+    """The mean of order r of the field for the oscillation of the density, over the diameter."""
+    mean_absolute, standard = variation.oscillation
+    by_poincare = standard / np.pi
+    return np.minimum(by_poincare, mean_absolute / 2) if exponent == 1 else by_poincare
+
+
+def _error_norms(
     exponent: float,
+    variation: SourceVariation,
+    error_flows: FloatArray | None,
+    corners: FloatArray,
+    volumes: FloatArray,
+) -> FloatArray:
+    """A bound on the L^r norm of the Raviart-Thomas field that carries the errors of the inflows.
+
+    A unit flow through facet i has the field (x - v_i) / (d |K|), where v_i is the opposite vertex.
+    """
+    flows = variation.facet_errors if error_flows is None else variation.facet_errors + error_flows
+    mean_squares = [_mean_square_distance(corners, vertex) for vertex in corners.swapaxes(0, 1)]
+    dimension = len(flows) - 1
+    return np.sum(flows * np.sqrt(mean_squares), axis=0) / dimension * volumes ** (1 / exponent - 1)
+
+
+def _raviart_thomas_field(
+    discretisation: MeshDiscretisation,
     sources: BalancedSources,
     means: FloatArray,
     leak_inflow: FloatArray,
     corners: FloatArray,
     positions: FloatArray,
-) -> FloatArray:
-    """A bound on the L^r norm of the Raviart-Thomas field on each cell.
+) -> tuple[FloatArray, FloatArray]:
+    """The size of the mean of the Raviart-Thomas field on each cell, and its standard deviation.
 
     Args:
         means: the computed flux, with shape (cells, 3). It is overwritten by the field's mean.
@@ -129,29 +208,27 @@ def _raviart_thomas_norms(
     point_inflow = np.bincount(cells, sources.strengths, len(volumes))
     divergence = sources.density + leak_inflow + point_inflow / volumes
     second_moments = _mean_square_distance(corners, centroids)
-    mean_squares = np.sum(means**2, axis=1) + (divergence / dimension) ** 2 * second_moments
-    return volumes ** (1 / exponent) * np.sqrt(mean_squares)
+    return np.linalg.norm(means, axis=1), np.abs(divergence) / dimension * np.sqrt(second_moments)
 
 
 def _radial_norms(
     discretisation: MeshDiscretisation,
     exponent: float,
-    sources: BalancedSources,
     distances: FloatArray,
 ) -> FloatArray:
-    """A bound on the L^r norm of the radial field of each Dirac source, with shape (rows,).
+    """A bound on the L^r norm of the radial field of a unit Dirac, with shape (rows,).
 
-    Let the source have the rate I and lie at a. At the point a + t (y - a), with y on a facet and
-    0 < t <= 1, the field is I (t^(1 - d) - t) (y - a) / (d |K|).
+    Let the source lie at a. At the point a + t (y - a), with y on a facet and
+    0 < t <= 1, the field is (t^(1 - d) - t) (y - a) / (d |K|).
     """
     location = discretisation.source_term.points.location
     volumes = discretisation.space.volumes[location.cells]
     dimension = discretisation.space.domain.dimension
     # This is the integral of d t^(d - 1) (t^(1 - d) - t)^r from t = 0 to 1.
-    profile = beta(1 + exponent / dimension - exponent, exponent + 1)
+    profile = beta(1 + exponent / dimension - exponent, exponent + 1) if len(volumes) else 0.0
     # The cone from the source to facet i has the volume lambda_i |K|.
     integrals = profile * volumes * np.sum(location.coordinates * distances**exponent, axis=1)
-    return np.abs(sources.strengths) / (dimension * volumes) * integrals ** (1 / exponent)
+    return integrals ** (1 / exponent) / (dimension * volumes)
 
 
 def _ray_norms(

@@ -82,9 +82,13 @@ def at_centres_of_mass(length: float, corner_loads: FloatArray) -> Outlets:
 
 
 def at_nodes(length: float, element_data: ElementData, delta: FloatArray) -> Outlets:
-    """An outlet at each node of this rank's elements, beside the one with the least delta."""
+    """An outlet at each node of this rank's elements, beside the one with the least delta there.
+
+    `delta` has one value for each element, or for each node of each element.
+    """
     corners = len(element_data.local)
-    element, corner = np.divmod(np.argsort(delta.repeat(corners), kind="stable"), corners)
+    at_corners = np.broadcast_to(delta, element_data.local.shape)
+    element, corner = np.divmod(np.argsort(at_corners.T.ravel(), kind="stable"), corners)
     first = np.unique(element_data.local[corner, element], return_index=True)[1]
     return Outlets(length, element[first], np.eye(corners)[:, corner[first]])
 

@@ -19,6 +19,7 @@ from physarum_fem.base import limits
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import InputError, counted, suggestion
 from physarum_fem.inputs.intervals import Interval, as_interval
+from physarum_fem.inputs.taylor_models import TaylorModel, as_model
 
 # A message quotes an expression in full if it is shorter than the first of these lengths, and cuts
 # it to the second otherwise. They are round values that keep the message short.
@@ -140,6 +141,11 @@ class Expression:
         x, y, z = (Interval(list(axis), is_linear=True) for axis in corners)
         interval = as_interval(self.evaluate(x=x, y=y, z=z, t=np.float64(t)))
         return interval.low, interval.high
+
+    def taylor_model(self, corners: FloatArray) -> TaylorModel:
+        """An enclosure on each simplex at t = 0. `corners` has shape (3, vertices, simplices)."""
+        x, y, z = map(TaylorModel.affine, corners)
+        return as_model(self.evaluate(x=x, y=y, z=z, t=np.float64(0.0)), x)
 
     def evaluate(self, **variables: Any) -> Any:
         """The value, given numbers or arrays that broadcast together."""

@@ -78,8 +78,9 @@ def _reciprocal(a: Interval) -> Interval:
     if a.is_number:
         return as_interval(1 / a.low)
     has_pole = (a.low <= 0) & (a.high >= 0)
-    low = np.where(has_pole, -np.inf, 1 / a.high)
-    high = np.where(has_pole, np.inf, 1 / a.low)
+    # A pole at one end of the interval leaves the bound from the other end.
+    low = np.where(has_pole & ((a.low < 0) | (a.high == 0)), -np.inf, 1 / a.high)
+    high = np.where(has_pole & ((a.high > 0) | (a.low == 0)), np.inf, 1 / a.low)
     return Interval([low, high])
 
 

@@ -118,6 +118,13 @@ class UniformIntegrand(NamedTuple):
     may_jump: bool
 
 
+class VaryingPart(NamedTuple):
+    """Some cells of the mesh, and a coefficient that is not constant on each of them."""
+
+    cells: IntArray
+    coefficient: object
+
+
 class Means(NamedTuple):
     """The mean of a function on each cell, and how well the means represent the function.
 
@@ -129,6 +136,7 @@ class Means(NamedTuple):
             may be wrong.
         sampled: whether `exact` was decided from samples alone, without an enclosure.
         integrands: for a source density, the parts of it whose means are not exact.
+        varying: for a coefficient of a problem, the parts of it that vary within their cells.
     """
 
     means: FloatArray
@@ -137,6 +145,7 @@ class Means(NamedTuple):
     is_unreliable: bool = False
     sampled: bool = False
     integrands: tuple[Integrand | UniformIntegrand, ...] = ()
+    varying: tuple[VaryingPart, ...] = ()
 
     @staticmethod
     def summed(parts: "list[Means]", count: int) -> "Means":
@@ -148,6 +157,7 @@ class Means(NamedTuple):
             is_unreliable=any(part.is_unreliable for part in parts),
             sampled=any(part.sampled for part in parts),
             integrands=tuple(each for part in parts for each in part.integrands),
+            varying=tuple(each for part in parts for each in part.varying),
         )
 
 

@@ -86,9 +86,9 @@ def test_the_bounds_hold_for_a_state_far_from_steady_with_sources_in_one_cell():
     "model, reason",
     [
         ({"mu": 1.5}, "mu > 1"),
-        ({"delta": "1 + x"}, "delta varies within a cell"),
+        ({"delta": lambda x: 1 + x[0]}, "delta varies within a cell"),
         ({"orthotropic": True}, "orthotropic"),
-        ({"sources": [pf.DensitySource("x - 0.5")]}, "density varies within a cell"),
+        ({"sources": [pf.DensitySource(lambda x: x[0] - 0.5)]}, "source 1 varies within a cell"),
         ({"pressures": [pf.FixedPressure("x / 2", where="y < 0.01")]}, "fixed pressures differ"),
     ],
 )

@@ -73,13 +73,13 @@ def test_patches_between_the_samples_are_found(density, caplog):
         assert "features finer than the cells" in caplog.text
 
 
-def test_a_thin_barrier_gets_a_warning_and_no_bounds(caplog):
+def test_a_thin_barrier_gets_a_warning_and_wide_bounds(caplog):
     delta = "1 + 1000 * (abs(x - 0.537) < 0.001)"
     state = pf.steady_state(pf.Problem(square(0.1), exact.pair((0, 0.5), (1, 0.5)), delta=delta))
     assert "Delta has features finer than the cells" in caplog.text
     assert state.power > 1.5
-    with pytest.raises(pf.InputError, match="delta varies within a cell"):
-        pf.power_bounds(state)
+    lower, upper = pf.power_bounds(state)
+    assert lower <= 3 <= upper
 
 
 @pytest.mark.parametrize("place, width", [(0.43, 1e-5), (0.43, 1e-9), (0.5, 1e-6), (0.5, 1e-9)])
@@ -89,8 +89,8 @@ def test_a_barrier_too_thin_to_integrate_gets_a_warning_even_if_it_lies_on_facet
     delta = f"1 + {1 / width} * (abs(x - {place}) < {width / 2})"
     state = pf.steady_state(pf.Problem(square(0.125), exact.pair((0, 0), (1, 0)), delta=delta))
     assert "too fine to integrate" in caplog.text
-    with pytest.raises(pf.InputError, match="delta varies within a cell"):
-        pf.power_bounds(state)
+    lower, upper = pf.power_bounds(state)
+    assert lower <= 2 <= upper
 
 
 def test_bounds_say_that_they_trust_the_samples_of_a_function(caplog):

@@ -217,10 +217,11 @@ def test_no_level_of_a_study_warns_of_the_balance(form, caplog):
         problem.replace(sources=[density, pf.BoundarySource("left", -1.05 * DISC_AREA)])
 
 
-def test_a_density_that_was_integrated_again_still_has_no_guaranteed_bounds():
+def test_a_density_that_was_integrated_again_is_not_taken_as_constant_on_the_cells():
     problem = pf.Problem(box(0.2), [pf.DensitySource(LEFT), pf.DensitySource(RIGHT)])
-    with pytest.raises(pf.InputError, match="density varies within a cell"):
-        pf.power_bounds(pf.steady_state(problem))
+    lower, upper = pf.power_bounds(pf.steady_state(problem))
+    # A mass of 1/4 moves by 1/2.
+    assert lower <= 0.25 * 0.5 <= upper
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,7 @@ class ConformingSpace(ABC):
 
     def on_facets(self, facets: BoolArray) -> BoolArray:
         """Which coefficients belong to some facets, which are given with shape (d + 1, cells)."""
-        return self.facet_loads(1.0 * facets) > 0
+        return self.facet_loads(facets.astype(float)) > 0
 
 
 class LinearSpace(ConformingSpace):

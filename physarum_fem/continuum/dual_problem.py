@@ -73,12 +73,14 @@ class DualProblem:
         location = discretisation.source_term.points.location
         slopes = None if sources.variation is None else sources.variation.slopes * self._volumes
         of_density = space.density_loads(sources.density * self._volumes, slopes)
+        # Sources and sinks are kept apart, since their sum may be no more than a rounding error.
+        of_sinks = space.density_loads(sources.sink_density * self._volumes, None)
         self._cell_loads = np.zeros_like(of_density)
         load_vectors = []
-        for signed_part in (np.maximum, np.minimum):
+        for signed_part, of_part in ((np.maximum, of_density - of_sinks), (np.minimum, of_sinks)):
             strengths = signed_part(sources.strengths, 0.0)
             loads = space.point_loads(location.cells, location.coordinates, strengths)
-            loads += signed_part(of_density, 0.0)
+            loads += of_part
             self._cell_loads += loads
             loads += space.facet_loads(signed_part(sources.facet_inflows, 0.0))
             load_vectors.append(element_data.at_nodes(loads))

@@ -15,7 +15,7 @@ some data cannot be enclosed, samples take the place of the enclosures, and the 
 Everything here is collective.
 """
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -85,18 +85,20 @@ class BalancedSources(NamedTuple):
 
     Attributes:
         density: the mean of the sum of the source densities, with shape (cells,).
+        sink_density: the part of `density` that the sinks give.
         strengths: the rate of the point sources in each row of their `Location`.
         facet_inflows: the inflow of the boundary sources, with shape (d + 1, cells).
         variation: the rest of the exact sources, or None if each density is constant on each cell.
     """
 
     density: FloatArray
+    sink_density: FloatArray
     strengths: FloatArray
     facet_inflows: FloatArray
     variation: SourceVariation | None = None
 
     @classmethod
-    def of(cls, discretisation: MeshDiscretisation, *, by_samples: bool) -> Self:
+    def of(cls, discretisation: MeshDiscretisation, *, by_samples: bool) -> "BalancedSources":
         """The sources of a problem.
 
         Args:
@@ -106,15 +108,20 @@ class BalancedSources(NamedTuple):
             NoEnclosureError: a density has no useful enclosure. This cannot happen `by_samples`.
         """
         if any(term.profile(0.0).varying for term in discretisation.source_term.distributed):
-            return cls(*_varying_sources(discretisation, by_samples))
+            return _varying_sources(discretisation, by_samples)
         sink_scales = discretisation.sink_scales(0.0)
         density = np.zeros(len(sink_scales))
+        sink_density = np.zeros_like(density)
         facet_inflows = np.zeros(discretisation.space.domain.vertices.T.shape)
         for term in discretisation.source_term.distributed:
             values = term.values(0.0).means
-            target = facet_inflows if isinstance(term.source, BoundarySource) else density
-            target += np.where(values < 0, sink_scales * values, values)
-        return cls(density, discretisation.balanced_strengths(0.0), facet_inflows)
+            values = np.where(values < 0, sink_scales * values, values)
+            if isinstance(term.source, BoundarySource):
+                facet_inflows += values
+            else:
+                density += values
+                sink_density += np.minimum(values, 0.0)
+        return cls(density, sink_density, discretisation.balanced_strengths(0.0), facet_inflows)
 
     def cell_loads(self, discretisation: MeshDiscretisation) -> FloatArray:
         """The Crouzeix-Raviart element loads without the boundary sources. Not collective."""
@@ -179,10 +186,8 @@ def _estimate(domain: Domain, part: VaryingPart, means: FloatArray, is_density: 
     return enclosures.estimate_from_samples(points, samples, means)
 
 
-def _varying_sources(
-    discretisation: MeshDiscretisation, by_samples: bool
-) -> tuple[FloatArray, FloatArray, FloatArray, SourceVariation]:
-    """The fields of `BalancedSources`, for a problem with a density that varies within a cell."""
+def _varying_sources(discretisation: MeshDiscretisation, by_samples: bool) -> BalancedSources:
+    """The sources of a problem with a density that varies within a cell."""
     space = discretisation.space
     points = discretisation.source_term.points
     volumes = space.volumes
@@ -220,8 +225,13 @@ def _varying_sources(
     variation = SourceVariation(
         density.affine - means, density.residual, strength_errors, facet_errors, inflow_errors
     )
-    strengths = strengths - excess[cells] * point_sinks
-    return means, strengths, facet_inflows - excess * facet_sinks, variation
+    return BalancedSources(
+        density=means,
+        sink_density=-(1 + excess) * sinks.affine.mean(axis=0),
+        strengths=strengths - excess[cells] * point_sinks,
+        facet_inflows=facet_inflows - excess * facet_sinks,
+        variation=variation,
+    )
 
 
 def _density_and_sinks(

@@ -131,7 +131,7 @@ def _range_of(value: Any) -> Any:
 
 
 def _chosen(condition: BoolArray, if_true: Expansion, if_false: Expansion) -> Expansion:
-    return Expansion(*map(partial(np.where, condition), if_true, if_false))
+    return Expansion(*(np.where(condition, a, b) for a, b in zip(if_true, if_false, strict=True)))
 
 
 def _middle_and_radius(low: FloatArray, high: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -274,7 +274,7 @@ def _maximum(*values: Any) -> TaylorModel:
     return _tightened(widened, np.maximum(_range_of(a), _range_of(b)))
 
 
-def _absolute(a: TaylorModel) -> TaylorModel:
+def _absolute(a: TaylorModel) -> Any:
     return _tightened(_maximum(a, -a).expansion, np.abs(_range_of(a)))
 
 
@@ -337,7 +337,9 @@ def _exceeds(comparison: np.ufunc, *values: Any) -> TaylorModel:
 
 def _truth(a: TaylorModel) -> TaylorModel:
     """The truth value of a != 0."""
-    return a if a.is_truth else replace(np.not_equal(a, 0.0), is_truth=True)
+    if a.is_truth:
+        return a
+    return replace(_from_range(np.not_equal(_range_of(a), 0.0), a), is_truth=True)
 
 
 def _not(a: TaylorModel) -> TaylorModel:

@@ -93,7 +93,7 @@ class Enclosure(NamedTuple):
         return affine_deviation(self.affine) + self.residual
 
 
-class Pieces(NamedTuple):
+class ModelledPieces(NamedTuple):
     """Simplices within cells, with a Taylor model on each. The last axis runs over the pieces.
 
     Attributes:
@@ -153,7 +153,7 @@ def enclose_density(
     volumes = geometry.volumes(corners)
     weights = MEAN_ERROR_COST_FRACTION * geometry.diameters(corners) / domain_size
 
-    def excess(pieces: Pieces) -> FloatArray:
+    def excess(pieces: ModelledPieces) -> FloatArray:
         means = pieces.cell_means(pieces.mean, count)
         deviations = np.abs(pieces.mean - means[pieces.cells]) + affine_deviation(pieces.values)
         oscillations = pieces.cell_means(deviations, count)
@@ -170,7 +170,7 @@ def enclose_density(
 def enclose_positive(comm: MPI.Comm, corners: FloatArray, model: Modeller) -> Enclosure:
     """Enclose a positive coefficient, whose relative error must be small everywhere. Collective."""
 
-    def excess(pieces: Pieces) -> FloatArray:
+    def excess(pieces: ModelledPieces) -> FloatArray:
         relative_radius = np.where(pieces.low > 0, np.fmin(pieces.radius / pieces.low, 1.0), 1.0)
         return relative_radius * pieces.fractions / MAX_RELATIVE_MODEL_RADIUS
 
@@ -220,7 +220,7 @@ def gauss_points(dimension: int, levels: int) -> FloatArray:
 def _from_samples(points: FloatArray, samples: FloatArray) -> Enclosure:
     values = samples.ravel()
     zero = np.zeros_like(values)
-    pieces = Pieces(
+    pieces = ModelledPieces(
         cells=np.arange(len(samples)).repeat(len(points)),
         fractions=np.full_like(values, 1 / len(points)),
         coordinates=np.tile(points.T, len(samples))[None],
@@ -235,8 +235,11 @@ def _from_samples(points: FloatArray, samples: FloatArray) -> Enclosure:
 
 
 def _subdivided(
-    comm: MPI.Comm, corners: FloatArray, model: Modeller, excess: Callable[[Pieces], FloatArray]
-) -> Pieces:
+    comm: MPI.Comm,
+    corners: FloatArray,
+    model: Modeller,
+    excess: Callable[[ModelledPieces], FloatArray],
+) -> ModelledPieces:
     """Divide the pieces whose `excess` is above one, until none is left or the budget is spent."""
     count, vertex_count, _ = corners.shape
     children = geometry.child_corners(vertex_count - 1)
@@ -264,8 +267,10 @@ def _subdivided(
             np.tile(pieces.fractions[is_divided], len(children)) / len(children),
             coordinates.reshape(vertex_count, vertex_count, -1),
         )
-        kept = [array.compress(~is_divided, axis=-1) for array in pieces]
-        pieces = Pieces(*(np.concatenate(pair, axis=-1) for pair in zip(kept, new, strict=True)))
+        kept: list[np.ndarray] = [array.compress(~is_divided, axis=-1) for array in pieces]
+        pieces = ModelledPieces(
+            *(np.concatenate(pair, axis=-1) for pair in zip(kept, new, strict=True))
+        )
     return pieces
 
 
@@ -275,7 +280,7 @@ def _modelled(
     cells: IntArray,
     fractions: FloatArray,
     coordinates: FloatArray,
-) -> Pieces:
+) -> ModelledPieces:
     """The pieces with these barycentric coordinates in these cells."""
     values = np.empty(coordinates.shape[::2])
     rows = np.empty((5, len(cells)))
@@ -286,10 +291,10 @@ def _modelled(
         centre, offsets, radius, mean, mean_radius = part.expansion
         values[:, batch] = centre + offsets
         rows[:, batch] = radius, mean, mean_radius, part.low, part.high
-    return Pieces(cells, fractions, coordinates, values, *rows)
+    return ModelledPieces(cells, fractions, coordinates, values, *rows)
 
 
-def _combined(pieces: Pieces, count: int) -> Enclosure:
+def _combined(pieces: ModelledPieces, count: int) -> Enclosure:
     """The enclosure on each cell. Its affine function is about the L2 projection of f."""
     vertex_count = pieces.coordinates.shape[1]
     offsets = pieces.values - pieces.values.mean(axis=0)
@@ -320,7 +325,7 @@ def _combined(pieces: Pieces, count: int) -> Enclosure:
     )
 
 
-def _minorant(pieces: Pieces, affine: FloatArray, low: FloatArray) -> FloatArray:
+def _minorant(pieces: ModelledPieces, affine: FloatArray, low: FloatArray) -> FloatArray:
     """The affine minorant with the largest geometric mean at the vertices, among a few slopes.
 
     It is the constant `low` unless a positive one is found.

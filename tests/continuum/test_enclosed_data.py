@@ -123,6 +123,14 @@ def test_the_gap_is_of_second_order(mu):
     assert widths[1] < 0.015 * power
 
 
+@pytest.mark.parametrize("density", ["x^3", "1 + (x > 0.5)"])
+def test_a_sink_that_cancels_its_source_leaves_no_power(density):
+    sources = [pf.DensitySource(density, rate=1), pf.DensitySource(density, rate=-0.997)]
+    lower, upper = gap_of(pf.Problem(box(0.25), sources)).bounds
+    assert lower < 1e-14
+    assert upper < 0.02
+
+
 def test_the_negative_part_of_a_density_is_scaled_point_by_point():
     density = np.cos(np.pi * X) + 0.003
     sources = np.maximum(density, 0)

@@ -14,7 +14,7 @@ from physarum_fem.base.parallel import largest, on_root, smallest, total
 from physarum_fem.base.printable import NOT_IN_LINE, with_codes
 from physarum_fem.case.beginning import check_request
 from physarum_fem.case.case import Case, settings_of, traced_graph_of
-from physarum_fem.continuum.error_bounds import reason_without_bounds
+from physarum_fem.continuum.error_bounds import reason_for_sampling, reason_without_bounds
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.discrete.discretisation import Discretisation
 from physarum_fem.errors import InputError, counted, located, point_text
@@ -58,6 +58,8 @@ def check(case: Case, picture: Path | None = None) -> str:
         rows["leak"] = f"at the cost of a path {problem.leak:.6g} long"
     if settings_of(case).solve.bounds:
         rows |= _bounds_rows(problem)
+    if settings_of(case).solve.accuracy and isinstance(problem, Problem):
+        rows |= _estimate_rows(problem)
     if picture is not None:
         plot_problem(problem, picture, case.comm, traced_graph_of(case))
         rows["picture"] = str(picture)
@@ -121,6 +123,11 @@ def _balance_rows(discretisation: Discretisation) -> dict[str, str]:
 def _bounds_rows(problem: Any) -> dict[str, str]:
     reason = reason_without_bounds(problem)
     return {"bounds": f"none, because {reason}"} if reason else {}
+
+
+def _estimate_rows(problem: Problem) -> dict[str, str]:
+    reason = reason_for_sampling(discretisation_of(problem))
+    return {"accuracy": f"estimated and not guaranteed, because {reason}"} if reason else {}
 
 
 def _mesh_rows(problem: Problem) -> dict[str, str]:

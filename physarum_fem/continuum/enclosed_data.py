@@ -26,14 +26,14 @@ from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.distributed_sources import DistributedSourceTerm
 from physarum_fem.continuum.sources import BoundarySource
 from physarum_fem.discrete import crouzeix_raviart
-from physarum_fem.errors import located
+from physarum_fem.errors import InputError, located
 from physarum_fem.meshing import enclosures
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.enclosures import Enclosure, affine_deviation, affine_rms
 from physarum_fem.meshing.quadrature import Means, VaryingPart
 
 
-class NoEnclosureError(Exception):
+class NoEnclosureError(InputError):
     """Some data have no enclosure that gives bounds. All ranks raise it, with the reason."""
 
 
@@ -105,7 +105,7 @@ class BalancedSources(NamedTuple):
             by_samples: whether expressions are sampled too, and not enclosed.
 
         Raises:
-            NoEnclosureError: a density has no useful enclosure. This cannot happen `by_samples`.
+            NoEnclosureError: a density has no useful enclosure.
         """
         if any(term.profile(0.0).varying for term in discretisation.source_term.distributed):
             return _varying_sources(discretisation, by_samples)

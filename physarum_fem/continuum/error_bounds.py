@@ -164,7 +164,7 @@ def reason_without_bounds(problem: Model[Any, Any]) -> str | None:
     if reason := _reason_without_estimator(problem):
         return reason
     assert isinstance(problem, Problem)
-    return _reason_for_sampling(discretisation_of(problem))
+    return reason_for_sampling(discretisation_of(problem))
 
 
 def require_estimator(problem: Model[Any, Any]) -> None:
@@ -177,7 +177,7 @@ def require_estimator(problem: Model[Any, Any]) -> None:
         raise capabilities.BOUNDS.refusal(reason)
     assert isinstance(problem, Problem)
     discretisation = discretisation_of(problem)
-    if _data_means(discretisation).sampled and not _reason_for_sampling(discretisation):
+    if _data_means(discretisation).sampled and not reason_for_sampling(discretisation):
         log_once(
             problem.comm,
             "A Python function or UFL can only be sampled. The bounds take it to be constant on "
@@ -207,7 +207,7 @@ class DualityEstimator:
         self._exponent = 2 - problem.mu
         self._solution = solution
         self._workspace = workspace
-        self.reason_for_estimate = _reason_for_sampling(discretisation)
+        self.reason_for_estimate = reason_for_sampling(discretisation)
         try:
             minorant = self._bound_from_above(by_samples=False)
         except NoEnclosureError as error:
@@ -281,7 +281,7 @@ class DualityEstimator:
         """Enclose the data, and find the costs of the flux. The result is a minorant of delta."""
         discretisation = self._discretisation
         delta = enclose_delta(discretisation, by_samples=by_samples)
-        self._weights = CostWeights.of(delta)
+        self._weights = CostWeights.of(delta, closes_cells=not by_samples)
         self._sources = BalancedSources.of(discretisation, by_samples=by_samples)
         self._equilibrated = equilibrate(
             discretisation, self._sources, self._weights.mean > 0, self._solution, self._workspace
@@ -322,7 +322,6 @@ class DualityEstimator:
         space = self._space
         discretisation = self._discretisation
         means = np.maximum(self._weights.mean, discretisation.delta.means)
-        # The deficit of the least value would count the slope of the minorant, which is no error.
         deficits = np.maximum(means - space.by_cell(self._dual.delta).mean(axis=0), 0.0)
         unit_costs = space.by_cell(self._flux_norm**self._exponent).mean(axis=0)
         return (
@@ -348,7 +347,7 @@ def _reason_without_estimator(problem: Model[Any, Any]) -> str | None:
     return None
 
 
-def _reason_for_sampling(discretisation: MeshDiscretisation) -> str | None:
+def reason_for_sampling(discretisation: MeshDiscretisation) -> str | None:
     """Which data vary within a cell and can only be sampled, as a clause. None if none do."""
     subjects = [("delta", discretisation.delta)]
     for term in discretisation.source_term.distributed:

@@ -34,6 +34,10 @@ from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.meshing.enclosures import Enclosure, gauss_points
 
+# A cell is closed to the flow if delta may vary over it by more than this factor. It is a round
+# value that catches a pole which rounding has made finite, as that of 1 / sin(pi y) at y = 1.
+MAX_DELTA_RATIO_IN_OPEN_CELL = 1e13
+
 
 class CostWeights(NamedTuple):
     """Delta as a weight of the cost. All its values are zero on a cell that is closed to the flow.
@@ -50,12 +54,13 @@ class CostWeights(NamedTuple):
     peak: FloatArray
 
     @classmethod
-    def of(cls, delta: Enclosure) -> "CostWeights":
-        """The weights from an enclosure. The cells on which it has no upper bound are closed."""
+    def of(cls, delta: Enclosure, *, closes_cells: bool) -> "CostWeights":
+        """The weights from an enclosure. The cells on which it has a pole may be closed."""
         mean = np.minimum(delta.mean + delta.mean_error, delta.high)
         with np.errstate(invalid="ignore"):
             rows = [mean, 2 * delta.mean_error, delta.oscillation[1] / mean, delta.high / mean]
-        return cls(*np.where(np.isfinite(delta.high), rows, 0.0))
+        has_pole = delta.high > MAX_DELTA_RATIO_IN_OPEN_CELL * delta.low
+        return cls(*np.where(has_pole & closes_cells, 0.0, rows))
 
     def along(
         self, space: CrouzeixRaviartSpace, flux: FloatArray, exponent: float
@@ -135,22 +140,19 @@ def equilibrated_flux_costs(
     )
     leak_length = 0.0 if discretisation.leak is None else discretisation.leak.outlets.length
     unit_costs = norms**exponent + leak_length * np.abs(leak_inflow) * volumes
-    of_variation = weights.mean_error * unit_costs
-    upper = weights.mean * unit_costs
+    costs = FluxCosts(weights.mean * unit_costs, weights.mean_error * unit_costs, 0 * unit_costs)
     if (variation := sources.variation) is None:
-        return FluxCosts(upper, of_variation, np.zeros_like(upper))
+        return costs
 
     oscillation_field = _oscillation_field(exponent, variation) * diameters
-    with_oscillation = norms + peak * volumes ** (1 / exponent) * oscillation_field
     error_norms = peak * _error_norms(exponent, variation, error_flows, corners, volumes)
     np.add.at(error_norms, cells, variation.strength_errors * radial_norms)
-    of_oscillation = weights.mean * (with_oscillation**exponent - norms**exponent)
-    of_errors = weights.mean * (
-        (with_oscillation + error_norms) ** exponent - with_oscillation**exponent
-    )
+    terms = [norms, peak * volumes ** (1 / exponent) * oscillation_field, error_norms]
+    of_oscillation, of_errors = weights.mean * np.diff(np.cumsum(terms, axis=0) ** exponent, axis=0)
     # With a leak, the error of each inflow leaks where it arises.
     of_errors += weights.mean * leak_length * variation.inflow_errors
-    return FluxCosts(upper + of_oscillation + of_errors, of_variation + of_oscillation, of_errors)
+    upper = costs.upper + of_oscillation + of_errors
+    return FluxCosts(upper, costs.of_variation + of_oscillation, of_errors)
 
 
 def _oscillation_field(exponent: float, variation: SourceVariation) -> FloatArray:

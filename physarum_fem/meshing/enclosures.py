@@ -16,7 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from physarum_fem.base import geometry
-from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.parallel import threshold, total
 from physarum_fem.inputs.taylor_models import AFFINE_RANGE_ROUNDING, TaylorModel, affine_covariance
 
@@ -24,7 +24,7 @@ from physarum_fem.inputs.taylor_models import AFFINE_RANGE_ROUNDING, TaylorModel
 type Modeller = Callable[[FloatArray], TaylorModel]
 
 # The subdivision may make this number of pieces, and the second number more for each cell. Both are
-# round values that bound the time. A piece takes about two microseconds.
+# round values that bound the time.
 ENCLOSURE_PIECE_BUDGET = 2**18
 ENCLOSURE_PIECES_PER_CELL = 8
 # The subdivision ends after this number of rounds, where a piece may be 1e-9 of its cell across.
@@ -32,8 +32,8 @@ MAX_ENCLOSURE_ROUNDS = 30
 # Pieces and samples are processed in batches of this size, a round value that stays in the cache.
 PIECES_PER_BATCH = 2**13
 # The errors of the means of a density must be carried across the domain, and its oscillation only
-# across a cell. The first may cost this fraction of the second. With 0.02 the errors of the means
-# made up a fifth of the duality gap for a Gaussian source.
+# across a cell. The first may cost this fraction of the second. It is a round value, at which those
+# errors make up 2% of the duality gap for a Gaussian source.
 MEAN_ERROR_COST_FRACTION = 0.005
 # The means of a density need no more than this relative accuracy. It is a round value.
 MIN_RELATIVE_MEAN_ERROR = 1e-9
@@ -244,7 +244,10 @@ def _subdivided(
     count, vertex_count, _ = corners.shape
     children = geometry.child_corners(vertex_count - 1)
     whole_cells = np.repeat(np.eye(vertex_count)[:, :, None], count, axis=2)
-    pieces = _modelled(corners, model, np.arange(count), np.ones(count), whole_cells)
+    # The positions are halved like the coordinates, which keeps a facet along an axis exactly
+    # there.
+    positions = corners.transpose(1, 2, 0)
+    pieces = _modelled(model, positions, np.arange(count), np.ones(count), whole_cells)
     budget = ENCLOSURE_PIECE_BUDGET + ENCLOSURE_PIECES_PER_CELL * total(comm, count)
     for _ in range(MAX_ENCLOSURE_ROUNDS):
         with np.errstate(all="ignore"):
@@ -258,15 +261,15 @@ def _subdivided(
         if not 0 < new_count <= budget:
             break
         budget -= new_count
-        parents = pieces.coordinates.compress(is_divided, axis=2)
-        coordinates = np.einsum("kcp,pvn->cvkn", children, parents, order="C")
+        new_positions = _of_children(positions, is_divided, children)
         new = _modelled(
-            corners,
             model,
+            new_positions,
             np.tile(pieces.cells[is_divided], len(children)),
             np.tile(pieces.fractions[is_divided], len(children)) / len(children),
-            coordinates.reshape(vertex_count, vertex_count, -1),
+            _of_children(pieces.coordinates, is_divided, children),
         )
+        positions = np.concatenate([positions.compress(~is_divided, axis=2), new_positions], axis=2)
         kept: list[np.ndarray] = [array.compress(~is_divided, axis=-1) for array in pieces]
         pieces = ModelledPieces(
             *(np.concatenate(pair, axis=-1) for pair in zip(kept, new, strict=True))
@@ -274,20 +277,26 @@ def _subdivided(
     return pieces
 
 
+def _of_children(values: FloatArray, is_divided: BoolArray, children: FloatArray) -> FloatArray:
+    """Affine functions at the corners of the children of some pieces, (corners, rows, pieces)."""
+    parents = values.compress(is_divided, axis=2)
+    by_child = np.einsum("kcp,prn->crkn", children, parents, order="C")
+    return by_child.reshape(*values.shape[:2], -1)
+
+
 def _modelled(
-    corners: FloatArray,
     model: Modeller,
+    positions: FloatArray,
     cells: IntArray,
     fractions: FloatArray,
     coordinates: FloatArray,
 ) -> ModelledPieces:
-    """The pieces with these barycentric coordinates in these cells."""
+    """The pieces whose corners have these positions, of shape (corners, 3, pieces)."""
     values = np.empty(coordinates.shape[::2])
     rows = np.empty((5, len(cells)))
     for start in range(0, len(cells), PIECES_PER_BATCH):
         batch = slice(start, start + PIECES_PER_BATCH)
-        vertices = np.ascontiguousarray(corners[cells[batch]].T)
-        part = model(np.einsum("cvn,xvn->xcn", coordinates[:, :, batch], vertices))
+        part = model(np.ascontiguousarray(positions[:, :, batch].swapaxes(0, 1)))
         centre, offsets, radius, mean, mean_radius = part.expansion
         values[:, batch] = centre + offsets
         rows[:, batch] = radius, mean, mean_radius, part.low, part.high

@@ -42,8 +42,9 @@ FACET_PROBE_ROUNDING_FACTOR = 100
 # Such a sample counts if it lies outside the range of the means by this relative amount. It is a
 # round value well above rounding error.
 FACET_PROBE_TOLERANCE = 1e-9
-# A function counts as constant on a cell if its range there is within this fraction of the largest
-# mean. It is a round value, some thousands of times the rounding error.
+# A function counts as constant on a cell if its range there is within this fraction of its mean
+# there, or of the largest mean if it is only sampled and not positive. It is a round value, some
+# thousands of times the rounding error.
 CONSTANT_ON_CELL_TOLERANCE = 1e-12
 # The two rules agree if they differ by at most this fraction of the size of the function. It is a
 # round value. A much smaller one would send smooth functions to the expensive composite rule.
@@ -270,7 +271,11 @@ class Quadrature:
         return min(levels, 2 * self._composite_levels) if levels > 1 else 0
 
     def _is_constant_on_cells(self, estimate: _TwoRuleEstimate, scale: float) -> bool:
-        return not anywhere(self._comm, estimate.oscillation > CONSTANT_ON_CELL_TOLERANCE * scale)
+        # Beside a high barrier, the largest mean would hide the variation of the low values.
+        is_local = self._is_positive or self._enclose is not None
+        reference = np.abs(estimate.means) if is_local else scale
+        varies = estimate.oscillation > CONSTANT_ON_CELL_TOLERANCE * reference
+        return not anywhere(self._comm, varies)
 
     def _first_stages(
         self, levels: int, *, composite_everywhere: bool

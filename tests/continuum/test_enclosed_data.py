@@ -154,6 +154,22 @@ def test_hyperbolic_distances_are_bounded_in_a_domain_that_reaches_the_pole(seed
     assert gap.bounds.lower > 0.9 * distance
 
 
+@pytest.mark.parametrize("delta", ["1 / (y - 0.3)", "1 / sin(pi * y)", "1 / (y - 0.3) / (1 - y)"])
+def test_the_flow_avoids_a_pole_that_rounding_could_hide(delta):
+    domain = pf.box_mesh((0, 0.3), (1, 1), 0.1)
+    problem = pf.Problem(domain, exact.pair((0.5, 0.5), (0.5, 0.8)), delta=delta)
+    y = np.linspace(0.5, 0.8, 1001)
+    power = np.trapezoid(Expression(delta)(np.stack([y, y, y])), y)
+    for level in pf.adapt(problem, 0.2).levels:
+        assert level.bounds.lower <= power <= level.bounds.upper < 2 * power
+
+
+def test_a_high_barrier_does_not_hide_the_variation_of_delta():
+    delta = "1 + x^2 + 1e13 * (y > 0.75)"
+    gap = gap_of(pf.Problem(box(0.25), exact.pair((0, 0.25), (0.1, 0.25)), delta=delta))
+    assert_encloses(gap, 0.1 + 0.1**3 / 3, 0.0)
+
+
 @pytest.mark.parametrize(
     "model, reason",
     [
@@ -287,6 +303,23 @@ def test_sampled_data_are_refined_to_an_estimate(form):
     for level in result.levels:
         assert level.bounds is level.error is None
         assert level.estimate[0] < power < level.estimate[1]
+
+
+def test_an_expression_in_degrees_is_refined_to_an_estimate(tmp_path):
+    case = tmp_path / "case.toml"
+    case.write_text(
+        """
+        mesh = { box = [[9, 49], [12, 52]], size = 0.5 }
+        model = { delta = "lat - 49 + 1" }
+        load = [{ pairs = "towns.csv" }]
+        """
+    )
+    (tmp_path / "towns.csv").write_text("name,Latitude,Longitude\nAsh,50,10\nElm,51,10\n")
+    problem = pf.load_case(case).problem.replace(sources=exact.pair((10, 50), (10, 51)))
+    level = pf.adapt(problem, 0.02).levels[-1]
+    assert level.bounds is None
+    # A degree of latitude is 111.24 km long here, and the mean of delta along it is 2.5.
+    assert level.estimate == pytest.approx([2.5 * 111_240] * 2, rel=0.02)
 
 
 def test_a_run_calls_an_estimate_an_estimate(tmp_path, caplog):

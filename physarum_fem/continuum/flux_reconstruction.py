@@ -17,8 +17,8 @@ which is the sum of these fields:
 
 None of these fields is stored. Their norms in L^r(K), for r = 2 - mu and with the weight delta, are
 bounded in closed form, and added by the triangle inequality. Since r <= 2, Jensen's inequality
-bounds the mean of any |x|^r by the mean of |x|^2, which is known exactly. The mean flux m is
-weighted by the mean of delta, and the smaller fields by its maximum.
+bounds the mean of any |x|^r by the mean of |x|^2, which is known exactly. The first field is
+weighted by the mean of delta, with a bound on the covariance, and the smaller fields by its maximum.
 """
 
 from typing import NamedTuple
@@ -27,6 +27,7 @@ import numpy as np
 
 from physarum_fem.base import geometry
 from physarum_fem.base.arrays import FloatArray, beta, magnitude
+from physarum_fem.continuum.affine_cost import affine_cost
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.enclosed_data import BalancedSources, SourceVariation
 from physarum_fem.continuum.equilibration import EquilibratedFlux
@@ -115,11 +116,11 @@ def equilibrated_flux_costs(
     positions = np.einsum("nv,nvx->nx", points.location.coordinates, corners[cells])
     peak = weights.peak ** (1 / exponent)
 
-    size, spread = _raviart_thomas_field(
+    means, slopes = _raviart_thomas_field(
         discretisation, sources, vectors, leak_inflow, corners, positions
     )
-    weighted_squares = size**2 + 2 * size * spread * weights.deviation + spread**2 * weights.peak
-    norms = volumes ** (1 / exponent) * np.sqrt(weighted_squares)
+    mean_costs = _raviart_thomas_costs(exponent, means, slopes, corners, weights.deviation)
+    norms = (volumes * mean_costs) ** (1 / exponent)
     distances = _distances_to_facets(corners[cells], positions)
     radial_norms = peak[cells] * _radial_norms(discretisation, exponent, distances)
     np.add.at(norms, cells, np.abs(sources.strengths) * radial_norms)
@@ -187,7 +188,7 @@ def _raviart_thomas_field(
     corners: FloatArray,
     positions: FloatArray,
 ) -> tuple[FloatArray, FloatArray]:
-    """The size of the mean of the Raviart-Thomas field on each cell, and its standard deviation.
+    """The mean m of the Raviart-Thomas field on each cell, and its slope f / d.
 
     Args:
         means: the computed flux, with shape (cells, 3). It is overwritten by the field's mean.
@@ -209,8 +210,32 @@ def _raviart_thomas_field(
 
     point_inflow = np.bincount(cells, sources.strengths, len(volumes))
     divergence = sources.density + leak_inflow + point_inflow / volumes
-    second_moments = _mean_square_distance(corners, centroids)
-    return np.linalg.norm(means, axis=1), np.abs(divergence) / dimension * np.sqrt(second_moments)
+    return means, divergence / dimension
+
+
+def _raviart_thomas_costs(
+    exponent: float,
+    means: FloatArray,
+    slopes: FloatArray,
+    corners: FloatArray,
+    deviation: FloatArray,
+) -> FloatArray:
+    """A bound on the mean of delta |q|^r for the Raviart-Thomas field, over the mean of delta.
+
+    Args:
+        deviation: the standard deviation of delta over its mean.
+    """
+    centroids = corners.mean(axis=1)
+    variances = slopes**2 * _mean_square_distance(corners, centroids)
+    costs = (np.sum(means**2, axis=1) + variances) ** (exponent / 2)
+    cells = np.flatnonzero(slopes)
+    offsets = slopes[cells, None, None] * (corners[cells] - centroids[cells, None])
+    costs[cells] = np.minimum(costs[cells], affine_cost(means[cells], offsets, exponent))
+    # The covariance of delta and |q|^r is at most the product of their standard deviations.
+    largest_flux = np.linalg.norm(means[cells, None] + offsets, axis=2).max(axis=1)
+    cost_deviations = exponent * largest_flux ** (exponent - 1) * np.sqrt(variances[cells])
+    costs[cells] += deviation[cells] * cost_deviations
+    return costs
 
 
 def _radial_norms(

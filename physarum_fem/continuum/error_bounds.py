@@ -231,6 +231,7 @@ class DualityEstimator:
         warm_start = None
         if start is not None and not system.leaks:
             # P1 is a subspace of the Crouzeix-Raviart space, so the flux is conservative in P1 too.
+            # In P2 it is only a first guess.
             flux = np.tile(self._equilibrated.flux, space.elements_per_cell)
             warm_start = replace(
                 self._solution, pressure=self._dofs(start), flux=flux, residual=start.error

@@ -316,7 +316,7 @@ def test_an_expression_in_degrees_is_refined_to_an_estimate(tmp_path):
     )
     (tmp_path / "towns.csv").write_text("name,Latitude,Longitude\nAsh,50,10\nElm,51,10\n")
     problem = pf.load_case(case).problem.replace(sources=exact.pair((10, 50), (10, 51)))
-    level = pf.adapt(problem, 0.02).levels[-1]
+    level = pf.adapt(problem, 0.02, remesh=False).levels[-1]
     assert level.bounds is None
     # A degree of latitude is 111.24 km long here, and the mean of delta along it is 2.5.
     assert level.estimate == pytest.approx([2.5 * 111_240] * 2, rel=0.02)

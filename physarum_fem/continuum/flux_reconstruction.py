@@ -18,7 +18,8 @@ which is the sum of these fields:
 None of these fields is stored. Their norms in L^r(K), for r = 2 - mu and with the weight delta, are
 bounded in closed form, and added by the triangle inequality. Since r <= 2, Jensen's inequality
 bounds the mean of any |x|^r by the mean of |x|^2, which is known exactly. The first field is
-weighted by the mean of delta, with a bound on the covariance, and the smaller fields by its maximum.
+weighted by the mean of delta, with a bound on the covariance, and the smaller fields by its
+maximum.
 """
 
 from typing import NamedTuple

@@ -10,7 +10,7 @@ constant, and the same formulae give an estimate in place of an enclosure.
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -270,10 +270,10 @@ def _subdivided(
             _of_children(pieces.coordinates, is_divided, children),
         )
         positions = np.concatenate([positions.compress(~is_divided, axis=2), new_positions], axis=2)
-        kept: list[Any] = [array.compress(~is_divided, axis=-1) for array in pieces]
-        pieces = ModelledPieces(
-            *(np.concatenate(pair, axis=-1) for pair in zip(kept, new, strict=True))
-        )
+        kept = [array.compress(~is_divided, axis=-1) for array in pieces]
+        pairs = zip(kept, new, strict=True)
+        joined: list[np.ndarray] = [np.concatenate(pair, axis=-1) for pair in pairs]
+        pieces = ModelledPieces(*joined)
     return pieces
 
 

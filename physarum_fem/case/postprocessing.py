@@ -21,7 +21,7 @@ from physarum_fem.solvers.options import STEADY_TOLERANCE
 from physarum_fem.state import State, discretisation_of, solution_of, spans_decades
 
 if TYPE_CHECKING:
-    from physarum_fem.continuum.adaptivity import Level
+    from physarum_fem.continuum.levels import Level
     from physarum_fem.network.tubes import TubeGraph
 
 # A function that gives a context whose time is counted under "solve" or "output".
@@ -60,14 +60,17 @@ def _accuracy_entries(
     settings = settings_of(case)
     entries: dict[str, Any] = {}
     if levels:
-        entries["levels"] = [level._asdict() for level in levels]
+        from physarum_fem.continuum.levels import level_entries
+
+        entries["levels"] = [level_entries(level) for level in levels]
     is_single_mesh = settings.graph is None and not levels
     if levels and levels[-1].bounds is not None:
         entries["bounds"] = levels[-1].bounds
         entries["error"] = levels[-1].error
-    elif levels and entries["levels"][-1].get("estimate") is not None:
+    elif levels and levels[-1].estimate is not None:
         entries["bounds"] = None
-        entries |= {key: entries["levels"][-1][key] for key in ("estimate", "estimated_error")}
+        entries["estimate"] = levels[-1].estimate
+        entries["estimated_error"] = levels[-1].estimated_error
     elif settings.solve.bounds and state.status != "not_converged":
         tolerance = max(solve_options(settings).tolerance, STEADY_TOLERANCE)
         with timing("solve"):

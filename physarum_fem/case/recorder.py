@@ -43,7 +43,7 @@ from physarum_fem.solvers.verification import verification_failure
 from physarum_fem.state import Model, State, discretisation_of, solution_of, state_of
 
 if TYPE_CHECKING:
-    from physarum_fem.continuum.adaptivity import Level, Resumption
+    from physarum_fem.continuum.levels import Level, Resumption
 
 # The attributes of the workspace that checkpoints and the summary store.
 SUMMARY_WORK_COUNTERS = ("linear_solves", "factorisations", "krylov_iterations")
@@ -211,7 +211,7 @@ class Recorder:
 
     def _resumption(self, start: Solution, completed_level: "Level | None") -> "Resumption":
         """What the adaptive solve needs to know about the checkpoint's solution."""
-        from physarum_fem.continuum.adaptivity import Resumption
+        from physarum_fem.continuum.levels import Resumption
 
         final_width = getattr(self._beginning.problem, "width", None)
         if start.status == "converged" and completed_level is not None:
@@ -225,7 +225,12 @@ class Recorder:
     def _add_level(self, level: "Level") -> None:
         """Store a completed level of an adaptive run, and report it."""
         self._levels.append(level)
-        if level.bounds is None:
+        if level.estimate is not None:
+            lower, upper = level.estimate
+            result = (
+                f"power estimated from {lower:.7g} to {upper:.7g} ({level.estimated_error:.2g})"
+            )
+        elif level.bounds is None:
             result = f"power {level.power:.7g}"
         else:
             lower, upper = level.bounds
@@ -276,7 +281,7 @@ class Recorder:
             "iterations": self._iteration,
             # A state without a time is not kept on resuming: the next result replaces it.
             "states": 0 if state.time is None else len(self._series.times),
-            "levels": self._levels,
+            "levels": _storable_levels(self._levels),
             "level_width": getattr(state.problem, "width", None) if self._options.adapts else None,
             "seconds": self._seconds,
             **self._work_counters(),
@@ -350,9 +355,18 @@ def _stored_levels(counters: dict[str, Any]) -> list["Level"]:
     """The completed adaptive levels in a checkpoint's counters."""
     if not counters.get("levels"):
         return []
-    from physarum_fem.continuum import adaptivity
+    from physarum_fem.continuum.levels import level_from_values
 
-    return [adaptivity.Level(*level) for level in counters["levels"]]
+    return [level_from_values(values) for values in counters["levels"]]
+
+
+def _storable_levels(levels: list["Level"]) -> list[list[Any]]:
+    """The inverse of `_stored_levels`."""
+    if not levels:
+        return []
+    from physarum_fem.continuum.levels import level_entries
+
+    return [list(level_entries(level).values()) for level in levels]
 
 
 def _is_level(level: "Level", cell_count: int, power: float) -> bool:

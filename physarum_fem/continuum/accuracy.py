@@ -1,7 +1,8 @@
 """The goal of an `accuracy` of the power, and the nested refinement for it. All is collective.
 
 The duality estimator in `physarum_fem.continuum.error_bounds` gives guaranteed bounds L <= P <= U
-on the exact power P. Every level bounds the same P, so the best bounds so far are kept. If P_h is
+on the exact power P. Every level bounds the same P, so the best bounds so far are kept.
+An estimate, for data that can only be sampled, is not kept from one level to the next. If P_h is
 the computed power, then its relative error is at most
 
     error = (max(U, P_h) - min(L, P_h)) / L.
@@ -26,7 +27,12 @@ from mpi4py import MPI
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import threshold, total
-from physarum_fem.continuum.error_bounds import ConformingPressure, DualityEstimator, DualityGap
+from physarum_fem.continuum.error_bounds import (
+    ConformingPressure,
+    DualityEstimator,
+    DualityGap,
+    reason_for_sampling,
+)
 from physarum_fem.continuum.levels import LevelEstimate, refined_start, refinement_within_limit
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.transfer import transfer_problem
@@ -66,6 +72,8 @@ class AccuracyGoal:
         self._accuracy = options.accuracy or 0.0
         self._known = known
         self._dirichlet_area = _dirichlet_area(problem)
+        # Sampled data may seem constant on the cells of a later mesh, which proves nothing.
+        self._is_sampled = reason_for_sampling(discretisation_of(problem)) is not None
         self._previous_error = np.inf
         self._previous_pressure: ConformingPressure | None = None
         self.error = np.inf
@@ -82,29 +90,41 @@ class AccuracyGoal:
         self._previous_error = self.error
         previous = self._previous_pressure
         self._estimator = DualityEstimator(state.problem, solution_of(state), workspace)
-        # The P1 pressure of the level before still gives a lower bound, which may save a solve.
+        # The pressure of the level before still gives a lower bound, which may save a solve.
         if previous is not None:
             self._add_gap(previous, state.power)
         if previous is None or self.error > self._accuracy:
-            self._add_gap(self._estimator.solve_p1(self._options.tolerance, previous), state.power)
-        return LevelEstimate(self.error <= self._accuracy, self._known, self.error)
+            self._add_gap(
+                self._estimator.solve_pressure(self._options.tolerance, previous), state.power
+            )
+        bounds = self._known if self._is_guaranteed() else self.gap.bounds
+        return LevelEstimate(
+            self.error <= self._accuracy, bounds, self.error, self._is_guaranteed()
+        )
 
     def next_start(self, state: MeshState, workspace: Workspace) -> MeshState | None:
         """The state on a mesh whose marked cells are refined."""
-        shortfall = f"the power is guaranteed to {self.error:.2g}, not {self._accuracy:g},"
+        verb = "guaranteed" if self._is_guaranteed() else "estimated"
+        shortfall = f"the power is {verb} to {self.error:.2g}, not {self._accuracy:g},"
         marked = self._marked_cells(state.problem.comm)
         refinement = refinement_within_limit(
             state, marked, self._options.max_cells, shortfall, workspace
         )
         pressure = refinement.interpolate(self.gap.pressure.values)
         self._previous_pressure = ConformingPressure(pressure, min(self.error, 1.0))
-        # The data are constant on each cell, so inheriting them keeps the same exact problem.
+        # Only data that are constant on each cell are inherited, so the exact problem is kept.
         fine = transfer_problem(state.problem, refinement, resample=False)
         return refined_start(state, refinement, fine, self.error, workspace)
+
+    def _is_guaranteed(self) -> bool:
+        return self.gap.is_guaranteed and not self._is_sampled
 
     def _add_gap(self, pressure: ConformingPressure, power: float) -> None:
         """Improve the known bounds by those that this pressure gives."""
         self.gap = self._estimator.duality_gap(pressure)
+        if not self._is_guaranteed():
+            self.error = _relative_error(self.gap.bounds, power)
+            return
         lower, upper = self.gap.bounds
         if self._known is not None:
             lower = max(lower, self._known.lower)

@@ -21,7 +21,7 @@ from functools import partial
 
 from physarum_fem.base import limits
 from physarum_fem.continuum.accuracy import AccuracyGoal
-from physarum_fem.continuum.error_bounds import require_guarantee
+from physarum_fem.continuum.error_bounds import require_estimator
 from physarum_fem.continuum.levels import AdaptiveStep, Level, Resumption, adaptive_loop
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.remeshing import reason_against_remeshing, remeshing_loop
@@ -60,7 +60,7 @@ class AdaptiveResult:
 
     @property
     def bounds(self) -> Bounds | None:
-        """The bounds of the last level, or None if the goal was a resolution."""
+        """The bounds of the last level, or None if it has no guaranteed bounds."""
         return self.levels[-1].bounds
 
 
@@ -153,7 +153,7 @@ def adaptive_states(
     if not options.accuracy:
         goal = ResolutionGoal(problem, options)
         return adaptive_loop(goal, problem, options, workspace, start, resumption)
-    require_guarantee(problem)
+    require_estimator(problem)
     return _steps_to_accuracy(problem, options, workspace, start, resumption)
 
 

@@ -1,7 +1,8 @@
 """The linear solves that make a computed flux fit the exact sources, for the upper bound.
 
 The flux is projected onto div q = S, with the enclosed means of the densities in S. Where delta has
-no upper bound, as beside the line y = 0 for delta = 1 / y, the cells are closed to it.
+no upper bound, as beside the line y = 0 for delta = 1 / y, the cells are closed to it. So are the
+idle cells of a high-contrast barrier, in which even a rounding error of the flux would cost much.
 
 The exact inflow into a cell K may still differ by e_K, of which only |e_K| <= E_K is known. One
 solve gives a flow that carries all the E_K to the pinned facets and the fixed pressures. That flow
@@ -18,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
-from physarum_fem.base.parallel import anywhere, total
+from physarum_fem.base.parallel import anywhere, smallest, total
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.enclosed_data import BalancedSources, NoEnclosureError
 from physarum_fem.discrete import crouzeix_raviart
@@ -26,9 +27,14 @@ from physarum_fem.discrete.balance import Balance, SteadySourceTerm
 from physarum_fem.discrete.classification import has_convex_cost
 from physarum_fem.discrete.system import Solution, System
 from physarum_fem.model.law import Law
+from physarum_fem.solvers.barriers import MIN_BARRIER_CONTRAST
 from physarum_fem.solvers.bounds import BOUND_PROJECTION_TOLERANCE, project_flux
 from physarum_fem.solvers.linear.solver import LinearSolver
 from physarum_fem.solvers.linear.workspace import Workspace
+
+# A cell is idle if less than this fraction of all the flow passes through it. It is a round value.
+# Such a flow in a barrier is only the error of the solver.
+MAX_IDLE_FLOW_FRACTION = 1e-6
 
 
 class EquilibratedFlux(NamedTuple):
@@ -48,14 +54,36 @@ class EquilibratedFlux(NamedTuple):
     error_flows: FloatArray | None
 
 
+def idle_barriers(discretisation: MeshDiscretisation, solution: Solution) -> BoolArray:
+    """The cells of high-contrast barriers that have no source, and through which nothing flows."""
+    space = discretisation.space
+    comm = space.domain.comm
+    delta = discretisation.delta.means
+    is_barrier = delta >= MIN_BARRIER_CONTRAST * smallest(comm, delta)
+    if not anywhere(comm, is_barrier):
+        return is_barrier
+    load = np.abs(discretisation.system.load_vector(0.0))
+    flows = crouzeix_raviart.flow_through_facets(
+        space.volumes, space.element_data.basis, solution.flux
+    )
+    is_idle = np.abs(flows).max(axis=0) <= MAX_IDLE_FLOW_FRACTION * total(comm, load)
+    sources, sinks = discretisation.source_term.cell_inflows(0.0, None)
+    return is_barrier & is_idle & (sources == 0) & (sinks == 0)
+
+
 def equilibrate(
     discretisation: MeshDiscretisation,
     sources: BalancedSources,
     is_open: BoolArray,
     solution: Solution,
     workspace: Workspace,
+    *,
+    may_split: bool = True,
 ) -> EquilibratedFlux:
     """The flux of a solution, made to fit the sources and to use only the cells that are open.
+
+    Args:
+        may_split: whether the closed cells may cut a component of the mesh in two.
 
     Raises:
         NoEnclosureError: the flow cannot avoid the closed cells.
@@ -70,7 +98,7 @@ def equilibrate(
     is_used = is_open if leak is None else leak.outlets.with_own(is_open)
     solution = discretisation.with_outlets(solution)
     if anywhere(space.domain.comm, ~is_open):
-        system = _on_open_cells(discretisation, sources, system, is_used)
+        system = _on_open_cells(discretisation, sources, system, is_used, may_split)
         solution = replace(
             solution, flux=solution.flux[:, is_used], conductance=solution.conductance[is_used]
         )
@@ -96,6 +124,7 @@ def _on_open_cells(
     sources: BalancedSources,
     whole: System[Law],
     is_used: BoolArray,
+    may_split: bool,
 ) -> System[Law]:
     """The system on some elements, with no flow into the others."""
     assert has_convex_cost(whole)
@@ -114,7 +143,7 @@ def _on_open_cells(
     balance = Balance(element_data, source_term, whole.dirichlet[nodes], leaks=whole.leaks)
     # The errors of the inflows balance only over a whole component, so none may be split.
     is_split = balance.floating.sum() > discretisation.balance.floating.sum()
-    if (is_split and sources.variation is not None) or not balance.is_exact():
+    if (is_split and not (may_split and sources.variation is None)) or not balance.is_exact():
         raise refusal
     law = whole.law.restricted(is_used)
     return balance.system(law, whole.initial[is_used], np.zeros(element_data.owned))

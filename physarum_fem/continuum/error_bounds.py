@@ -39,14 +39,16 @@ to U_K, and its inflow times the mean of p to the integrand.
 Everything here is collective.
 """
 
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from physarum_fem import capabilities
 from physarum_fem.base.arrays import FloatArray, dot
-from physarum_fem.base.parallel import total
+from physarum_fem.base.parallel import anywhere, total
 from physarum_fem.continuum.conforming_spaces import CONFORMING_SPACES
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.dual_problem import DualProblem, DualValue
@@ -56,7 +58,7 @@ from physarum_fem.continuum.enclosed_data import (
     enclose_delta,
     is_enclosable,
 )
-from physarum_fem.continuum.equilibration import equilibrate
+from physarum_fem.continuum.equilibration import equilibrate, idle_barriers
 from physarum_fem.continuum.flux_reconstruction import CostWeights, equilibrated_flux_costs
 from physarum_fem.continuum.problem import MeshState, Problem, workspace_of
 from physarum_fem.continuum.sources import DensitySource
@@ -71,7 +73,7 @@ from physarum_fem.solvers.options import STEADY_TOLERANCE
 from physarum_fem.solvers.steady.convex import solve_for_pressure
 from physarum_fem.state import Model, discretisation_of, features_of, solution_of
 
-ESTIMATE_ADVICE = " With an accuracy, the mesh is refined to an estimate of the error."
+ESTIMATE_ADVICE = " With an accuracy, the mesh is adapted to an estimate of the error."
 
 
 class ConformingPressure(NamedTuple):
@@ -100,6 +102,7 @@ class DualityGap(NamedTuple):
         data_indicator: the part of eta_K that is due to the variation of the data within K.
         flux: the mean flux of the last conforming solve, with shape (cells, 3). Before any such
             solve, it is the equilibrated flux.
+        descent: the flux that the pressure would drive through a unit conductance.
     """
 
     bounds: Bounds
@@ -108,6 +111,7 @@ class DualityGap(NamedTuple):
     is_guaranteed: bool
     data_indicator: FloatArray
     flux: FloatArray
+    descent: FloatArray
 
 
 @validated()
@@ -259,7 +263,9 @@ class DualityEstimator:
         of_data += of_errors
         flux = self._discretisation.space.to_space(space.by_cell(self._flux).mean(axis=1))
         is_guaranteed = self.reason_for_estimate is None
-        return DualityGap(bounds, np.maximum(gaps, of_data), pressure, is_guaranteed, of_data, flux)
+        descent = self._discretisation.space.to_space(-dual.gradient)
+        indicator = np.maximum(gaps, of_data)
+        return DualityGap(bounds, indicator, pressure, is_guaranteed, of_data, flux, descent)
 
     def jump_indicator(self) -> FloatArray:
         """A second indicator, which measures the nonconformity of the pressure on each cell.
@@ -284,14 +290,30 @@ class DualityEstimator:
         delta = enclose_delta(discretisation, by_samples=by_samples)
         self._weights = CostWeights.of(delta, closes_cells=not by_samples)
         self._sources = BalancedSources.of(discretisation, by_samples=by_samples)
-        self._equilibrated = equilibrate(
-            discretisation, self._sources, self._weights.mean > 0, self._solution, self._workspace
-        )
+        self._equilibrate()
         weights = self._weights.along(discretisation.space, self._equilibrated.flux, self._exponent)
         self._costs = equilibrated_flux_costs(
             discretisation, self._exponent, self._sources, weights, self._equilibrated
         )
         return delta.minorant
+
+    def _equilibrate(self) -> None:
+        """Make the flux fit the sources. It keeps out of idle barriers if it can."""
+        flux_on = partial(
+            equilibrate,
+            self._discretisation,
+            self._sources,
+            solution=self._solution,
+            workspace=self._workspace,
+        )
+        is_open = self._weights.mean > 0
+        is_idle = idle_barriers(self._discretisation, self._solution)
+        if anywhere(self._discretisation.space.domain.comm, is_idle):
+            with suppress(NoEnclosureError):
+                self._equilibrated = flux_on(is_open & ~is_idle, may_split=False)
+                self._weights = CostWeights(*np.where(is_idle, 0.0, self._weights))
+                return
+        self._equilibrated = flux_on(is_open)
 
     def _dofs(self, pressure: ConformingPressure) -> FloatArray:
         if pressure.coefficients is None:

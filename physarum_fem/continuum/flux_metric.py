@@ -3,22 +3,25 @@
 The gap decides how thin the cells are, and the flux decides how long they are. Each quantity below
 is summed over the cells at a vertex.
 
-**The direction** t is the first eigenvector of the tensor T = sum of |K| q q^T / |q|. The two
-largest eigenvalues of T give the spread of the directions, theta = sqrt(lambda_2 / lambda_1).
+**The direction** t is the first eigenvector of the tensor T = sum of |K| |q| u u^T. Here u is the
+unit vector in which the conforming pressure drives the flux. It is far smoother than the computed
+flux, which zigzags from facet to facet.
 
-**The aspect ratio** is h_t / h_n = 1 / (2 theta). A flux that zigzags through the cells has a
-smaller theta the longer the cells are, so the ratio grows from level to level. A bend or a fan of
-the flux stops that growth. For mu < 1 the cost also depends on the variation of |q| along the flux,
-with 1 - mu times the weight of a bend. So the ratio is at most 1 / sqrt(1 - mu).
+**The aspect ratio** h_t / h_n is inversely proportional to the spread of the directions, which is
+theta = sqrt(lambda_2 / lambda_1) for the two largest eigenvalues of T. So the cells are long in a
+straight tube, and short in a bend or a fan. For mu < 1 the cost also depends on the variation of
+|q| along the flux, with 1 - mu times the weight of a bend. So the ratio is at most 1 / sqrt(1 - mu).
 
 **The size** h_n is the present one times a factor s. If eta is the gap of a cell, the model is that
 the gap of its successors sums to eta s^2. The fewest cells then reach a given total gap if
 
-    s = (lambda / eta)^(1 / (d + 2)),
+    s = c eta^(-1 / (d + 2)),
 
-with one number lambda for the whole mesh. At a Dirac source, the gap falls only like s^alpha, with
-alpha = d - (d - 1)(2 - mu). But the cells that a smaller size costs there grow only like log(1/s).
-So s = (lambda / eta)^(1 / alpha) there.
+with one number c for the whole mesh. The part of the gap that is due to the variation of the data
+limits h_t by the same formula.
+
+**At a Dirac source** the gap falls only like s^alpha, with alpha = d - (d - 1)(2 - mu). But a
+smaller size there costs only about log(1 / s) cells. So the size is made as small as that needs.
 
 **The conforming flux** of the lower bound counts too. It can take a false short cut through coarse
 cells, where the true flux is zero and the gap therefore shows nothing. Its indicator is the part of
@@ -32,12 +35,13 @@ import scipy
 
 from physarum_fem.base import geometry
 from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.continuum.error_bounds import DualityGap
 from physarum_fem.meshing.remeshing.geometric_model import rounding_distance
 from physarum_fem.meshing.remeshing.metric import Metric
 from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh
 
-# The following constants were chosen in trials with Dirac and spread sources in 2D, by the time to
-# an accuracy of 1e-4 or 1e-5. That time changes little if any one of them is halved or doubled.
+# The following five constants were chosen in trials with Dirac and spread sources in 2D, by the time
+# to an accuracy of 1e-3 to 1e-6. That time changes little if any one of them changes by a third.
 #
 # The aspect ratio is this number divided by theta.
 ASPECT_RATIO_FACTOR = 0.4
@@ -48,9 +52,10 @@ MAX_SIZE_FACTOR = 2.0
 MIN_SIZE_FACTOR_AT_DIRAC = 0.01
 # No cell is longer than this fraction of the domain.
 MAX_RELATIVE_SIZE = 0.2
-DIRAC_GAP_FRACTION = 0.1
-MIN_RELATIVE_FLOW = 1e-30
 
+# The cells at all Dirac sources together may have this fraction of the next gap. It is a round
+# value. A much smaller one gives tiny cells, which slow the solver.
+DIRAC_GAP_FRACTION = 0.1
 # No cell is thinner than this fraction of the domain, nor than this multiple of the distance that
 # rounding blurs. They are round values, beyond which MMG and the solver begin to fail.
 MIN_RELATIVE_SIZE = 1e-10
@@ -58,18 +63,22 @@ MIN_SIZE_IN_ROUNDING_DISTANCES = 100
 # The matrix of the pressure equation contains the square of the aspect ratio. This round limit
 # leaves half of the digits.
 MAX_ASPECT_RATIO = 1e4
-# The exponents of e between which lambda is sought, relative to the largest gap.
+# Each cell has at least this fraction of the largest flow as its weight, so that a mean over idle
+# cells is defined. Any tiny value would do.
+MIN_RELATIVE_FLOW = 1e-30
+# The logarithm of c is sought between these values, for a largest eta of one. All factors are the
+# smallest at the first value, and the largest at the second.
 LOG_SCALE_RANGE = (-20.0, 1.0)
 
 
 class MetricData(NamedTuple):
-    """What the metric is derived from. Each array has one row for each cell.
+    """What the metric is derived from.
 
     Attributes:
         mu: the exponent of the growth.
-        delta: the decay rate.
-        flux, conforming_flux: the fluxes of the two bounds, with shape (cells, 3).
-        gaps: the local terms of the duality gap.
+        delta: the decay rate on each cell.
+        flux: the computed flux, with shape (cells, 3).
+        gap: the duality gap, with the conforming flux and pressure.
         diracs: the positions of the Dirac sources, with shape (sources, 3).
         dirac_vertices: the vertices at which a Dirac source lies.
     """
@@ -77,9 +86,7 @@ class MetricData(NamedTuple):
     mu: float
     delta: FloatArray
     flux: FloatArray
-    conforming_flux: FloatArray
-    descent: FloatArray
-    gaps: FloatArray
+    gap: DualityGap
     diracs: FloatArray
     dirac_vertices: IntArray
 
@@ -98,10 +105,12 @@ class FluxMetric:
         self._incidence = scipy.sparse.csr_array(
             (np.ones(len(cells)), (mesh.cells.ravel(), cells)), shape=shape
         )
-        self._gaps = self._incidence @ data.gaps / width + self._conforming_gaps()
-        flows = np.linalg.norm(data.flux, axis=1) + np.linalg.norm(data.conforming_flux, axis=1)
-        flows *= self._volumes
+        flux_norms = np.linalg.norm(data.flux, axis=1) + np.linalg.norm(data.gap.flux, axis=1)
+        flows = flux_norms * self._volumes
         self._flows = flows / (flows.max() or 1.0) + MIN_RELATIVE_FLOW
+
+        self._gaps = self._incidence @ data.gap.indicator / width + self._conforming_gaps()
+        self._data_gaps = self._incidence @ data.gap.data_indicator / width
         self._directions, self._aspect_ratios = self._shapes()
         self._along, self._across = self._present_sizes()
 
@@ -113,8 +122,9 @@ class FluxMetric:
         smallest = max(
             MIN_RELATIVE_SIZE * extent, MIN_SIZE_IN_ROUNDING_DISTANCES * rounding_distance(points)
         )
-        across = np.clip(self._across * self._size_factors(reduction), smallest, largest)
-        along = np.minimum(across * self._aspect_ratios, MAX_SIZE_FACTOR * self._along)
+        across_factors, along_factors = self._size_factors(reduction * self._gaps.sum())
+        across = np.clip(self._across * across_factors, smallest, largest)
+        along = np.minimum(across * self._aspect_ratios, self._along * along_factors)
         if len(self._data.diracs):
             distances, _ = scipy.spatial.KDTree(self._data.diracs).query(points)
             along = np.minimum(along, distances)
@@ -124,28 +134,28 @@ class FluxMetric:
     def _conforming_gaps(self) -> FloatArray:
         """The indicator of the conforming flux at each vertex. Its sum is at most the gap."""
         data = self._data
+        flux = data.gap.flux
         exponent = 2 - data.mu
         weights = data.delta * self._volumes
-        norms = np.linalg.norm(data.conforming_flux, axis=1)
         patch_weights = self._incidence @ weights
-        means = self._incidence @ (weights[:, None] * data.conforming_flux) / patch_weights[:, None]
-        costs = self._incidence @ (weights * norms**exponent)
+        means = self._incidence @ (weights[:, None] * flux) / patch_weights[:, None]
+        costs = self._incidence @ (weights * np.linalg.norm(flux, axis=1) ** exponent)
         losses = costs - patch_weights * np.linalg.norm(means, axis=1) ** exponent
         losses = np.maximum(losses, 0.0) / (exponent * (self._mesh.dimension + 1))
-        gap = data.gaps.sum()
+        gap = data.gap.indicator.sum()
         return losses * gap / losses.sum() if losses.sum() > gap else losses
 
     def _shapes(self) -> tuple[FloatArray, FloatArray]:
         """The direction and the aspect ratio at each vertex."""
-        data = self._data
-        norms = np.linalg.norm(data.descent, axis=1, keepdims=True)
-        units = data.descent / np.where(norms > 0, norms, 1.0)
+        descent = self._data.gap.descent
+        norms = np.linalg.norm(descent, axis=1, keepdims=True)
+        units = descent / np.where(norms > 0, norms, 1.0)
         products = self._flows[:, None, None] * units[:, :, None] * units[:, None, :]
         tensors = (self._incidence @ products.reshape(-1, 9)).reshape(-1, 3, 3)
         values, vectors = np.linalg.eigh(tensors)
         squares = np.ones(len(values))
         np.divide(values[:, 1], values[:, 2], out=squares, where=values[:, 2] > 0)
-        limit = 1 / np.sqrt(max(1 - data.mu, MAX_ASPECT_RATIO**-2))
+        limit = 1 / np.sqrt(max(1 - self._data.mu, MAX_ASPECT_RATIO**-2))
         spreads = np.sqrt(np.maximum(squares, (ASPECT_RATIO_FACTOR / limit) ** 2))
         return vectors[:, :, 2], np.maximum(ASPECT_RATIO_FACTOR / spreads, 1.0)
 
@@ -158,38 +168,44 @@ class FluxMetric:
         projections = np.einsum("nvx,nwx->nvw", self._directions[mesh.cells], offsets)
         along_squares = 2 * np.sum(projections**2, axis=2)
         squares = 2 * np.sum(offsets**2, axis=(1, 2))[:, None]
-        rounding = np.finfo(float).eps * squares
         across_squares = (squares - along_squares) / (mesh.dimension - 1)
+        rounding = np.finfo(float).eps * squares
 
         def mean_size(size_squares: FloatArray) -> FloatArray:
             terms = self._flows[:, None] * np.log(np.maximum(size_squares, rounding)) / 2
-            return np.exp(np.bincount(mesh.cells.ravel(), terms.ravel()) / (self._incidence @ self._flows))
+            sums = np.bincount(mesh.cells.ravel(), terms.ravel())
+            return np.exp(sums / (self._incidence @ self._flows))
 
         return mean_size(along_squares), mean_size(across_squares)
 
-    def _size_factors(self, reduction: float) -> FloatArray:
-        """The factor s at each vertex, for which the model predicts this reduction of the gap."""
-        dimension = self._mesh.dimension
-        cell_gaps = self._gaps / self._incidence.sum(axis=1)
-        relative_gaps = cell_gaps / (cell_gaps.max() or 1.0) + np.finfo(float).tiny
-        proportions = relative_gaps ** (-1 / (dimension + 2))
-        target = reduction * self._gaps.sum()
-
+    def _size_factors(self, target: float) -> tuple[FloatArray, FloatArray]:
+        """The factors on h_n, and the limits of those on h_t, for which the model predicts a gap."""
+        cell_counts = self._incidence.sum(axis=1)
+        largest_gap = (self._gaps / cell_counts).max() or 1.0
         diracs = self._data.dirac_vertices
-        order = dimension - (dimension - 1) * (2 - self._data.mu)
-        allowed = DIRAC_GAP_FRACTION * target / max(len(diracs), 1)
-        ratios = allowed / np.maximum(self._gaps[diracs], allowed / MAX_SIZE_FACTOR**order)
-        dirac_factors = np.maximum(ratios ** (1 / order), MIN_SIZE_FACTOR_AT_DIRAC)
+        dirac_factors = self._dirac_factors(target)
 
-        def factors(log_scale: float) -> FloatArray:
-            values = np.clip(np.exp(log_scale) * proportions, MIN_SIZE_FACTOR, MAX_SIZE_FACTOR)
+        def factors(gaps: FloatArray, log_scale: float) -> FloatArray:
+            relative_gaps = gaps / (cell_counts * largest_gap) + np.finfo(float).tiny
+            values = np.exp(log_scale) * relative_gaps ** (-1 / (self._mesh.dimension + 2))
+            values = np.clip(values, MIN_SIZE_FACTOR, MAX_SIZE_FACTOR)
             values[diracs] = np.minimum(values[diracs], dirac_factors)
             return values
 
         def excess(log_scale: float) -> float:
-            return self._gaps @ factors(log_scale) ** 2 - target
+            return self._gaps @ factors(self._gaps, log_scale) ** 2 - target
 
-        low, high = LOG_SCALE_RANGE
-        if not excess(low) < 0 < excess(high):
-            return factors(low)
-        return factors(scipy.optimize.brentq(excess, low, high, xtol=0.01))
+        log_scale, highest = LOG_SCALE_RANGE
+        if excess(log_scale) < 0 < excess(highest):
+            log_scale = scipy.optimize.brentq(excess, log_scale, highest, xtol=0.01)
+        return factors(self._gaps, log_scale), factors(self._data_gaps, log_scale)
+
+    def _dirac_factors(self, target: float) -> FloatArray:
+        """The factor at each Dirac source that leaves it its part of the next gap."""
+        dimension = self._mesh.dimension
+        gaps = self._gaps[self._data.dirac_vertices]
+        order = dimension - (dimension - 1) * (2 - self._data.mu)
+        allowed = DIRAC_GAP_FRACTION * target / max(len(gaps), 1)
+        ratios = np.full(len(gaps), MAX_SIZE_FACTOR**order)
+        np.divide(allowed, gaps, out=ratios, where=gaps * ratios > allowed)
+        return np.maximum(ratios ** (1 / order), MIN_SIZE_FACTOR_AT_DIRAC)

@@ -9,9 +9,9 @@ Each level makes one pass of the usual loop:
 A `Goal` decides the last two steps.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from physarum_fem.base.arrays import BoolArray
 from physarum_fem.continuum.problem import MeshState, Problem
@@ -32,8 +32,8 @@ class Level(NamedTuple):
     Attributes:
         cells: the number of cells of the mesh.
         power: the steady power on the mesh, as a rate times a pressure.
-        bounds: the guaranteed bounds on the exact power, or None if the goal is a resolution.
-        error: a bound on the relative error of `power`, or None if the goal is a resolution.
+        bounds: the guaranteed bounds on the exact power, or None if there are none.
+        error: a bound on the relative error of `power`, or None if there are no bounds.
         factorisations: the number of factorisations that this level took.
 
     Example:
@@ -52,6 +52,46 @@ class Level(NamedTuple):
     bounds: Bounds | None
     error: float | None
     factorisations: int
+
+    @property
+    def estimate(self) -> tuple[float, float] | None:
+        """An interval in place of `bounds` if some data can only be sampled. It is no guarantee."""
+        return None
+
+    @property
+    def estimated_error(self) -> float | None:
+        """The relative error that follows from `estimate`, in place of `error`."""
+        return None
+
+
+class EstimatedLevel(Level):
+    """A level with an estimate. It has the same five fields, since programs may unpack them."""
+
+    estimate: tuple[float, float] | None = None
+    estimated_error: float | None = None
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in level_entries(self).items())
+        return f"Level({fields})"
+
+
+def level_entries(level: Level) -> dict[str, Any]:
+    """The fields of a level by name, followed by its estimate if it has one."""
+    entries = level._asdict()
+    if level.estimate is not None:
+        entries |= {"estimate": level.estimate, "estimated_error": level.estimated_error}
+    return entries
+
+
+def level_from_values(values: Sequence[Any]) -> Level:
+    """The level with these values of `level_entries`, which may have been stored as JSON."""
+    cells, power, bounds, error, factorisations, *estimated = values
+    if not estimated:
+        return Level(cells, power, bounds and Bounds(*bounds), error, factorisations)
+    level = EstimatedLevel(cells, power, None, None, factorisations)
+    (lower, upper), level.estimated_error = estimated
+    level.estimate = (lower, upper)
+    return level
 
 
 class Resumption(NamedTuple):
@@ -73,11 +113,13 @@ class LevelEstimate(NamedTuple):
         is_final: whether the goal is met.
         bounds: the bounds on the exact power, if the goal is an accuracy.
         error: a bound on the relative error of the power, if the goal is an accuracy.
+        is_guaranteed: whether `bounds` and `error` are guaranteed, and not only estimates.
     """
 
     is_final: bool
     bounds: Bounds | None = None
     error: float | None = None
+    is_guaranteed: bool = True
 
 
 # An iterate, and the level that it completes, if any.
@@ -117,7 +159,8 @@ def adaptive_loop(
         else:
             assert start is not None
             state = with_status(problem, start, "converged", workspace)
-            if completed.error is not None and completed.error <= (options.accuracy or 0.0):
+            error = completed.estimated_error if completed.error is None else completed.error
+            if error is not None and error <= (options.accuracy or 0.0):
                 yield state, completed
                 return
 
@@ -187,10 +230,13 @@ def _level_record(
     state: MeshState, estimate: LevelEstimate, factorisations: int, completed: Level | None
 ) -> Level:
     """The record of a level. A level that a checkpoint had `completed` keeps its record."""
-    if completed is None:
-        cells = state.problem.domain.cell_count
-        return Level(cells, state.power, estimate.bounds, estimate.error, factorisations)
-    if estimate.is_final:
+    if completed is not None:
+        if not estimate.is_final:
+            return completed
         # The new bounds meet the goal, which the recorded bounds did not.
-        return completed._replace(bounds=estimate.bounds, error=estimate.error)
-    return completed
+        factorisations = completed.factorisations
+    cells = state.problem.domain.cell_count
+    if estimate.is_guaranteed or estimate.bounds is None:
+        return Level(cells, state.power, estimate.bounds, estimate.error, factorisations)
+    fields = (cells, state.power, None, None, factorisations)
+    return level_from_values([*fields, estimate.bounds, estimate.error])

@@ -21,6 +21,7 @@ from physarum_fem.base import geometry
 from physarum_fem.base.arrays import IntArray
 from physarum_fem.continuum.accuracy import AccuracyGoal
 from physarum_fem.continuum.coefficients import is_tied_to_mesh
+from physarum_fem.continuum.error_bounds import reason_for_sampling
 from physarum_fem.continuum.flux_metric import FluxMetric, MetricData
 from physarum_fem.continuum.levels import AdaptiveStep, Resumption, adaptive_loop
 from physarum_fem.continuum.problem import MeshState, Problem
@@ -70,7 +71,7 @@ def reason_against_remeshing(problem: Problem, options: Options) -> str | None:
         "an array, a Function or UFL belongs to its cells": is_tied_to_mesh(
             (*data, *conditions, problem.initial)
         ),
-        "a picture is constant on its cells": any(isinstance(each, ImageField) for each in data),
+        "a picture is constant on its cells": any(isinstance(each, ImageField) for each in data) and not reason_for_sampling(discretisation_of(problem)),
     }
     return next((reason for reason, applies in reasons.items() if applies), None)
 
@@ -183,9 +184,7 @@ class RemeshingGoal(AccuracyGoal):
             state.problem.mu,
             discretisation.delta.means,
             discretisation.space.to_space(solution_of(state).flux),
-            self._estimator.conforming_flux,
-            discretisation.space.to_space(self._estimator._system_without_leak.element_data.gradient(self._estimator._p1_dofs(self.gap.pressure))),
-            self.gap.indicator,
+            self.gap,
             location.nearest,
             np.unique(state.problem.domain.vertices[location.cells][at_dirac]),
         )
@@ -214,7 +213,7 @@ def _cell_classes(problem: Problem) -> IntArray:
     """A number for each cell, which differs between regions and across each jump of the data."""
     discretisation = discretisation_of(problem)
     anisotropy = discretisation.space.anisotropy
-    data = [discretisation.delta, *(each.values(0.0) for each in discretisation.source_term.distributed)]
+    data = [discretisation.delta, *(each.values(0.0) for each in discretisation.source_term.distributed if isinstance(each.source, DensitySource))]
     if anisotropy is not None:
         data += anisotropy.cell_means
     columns = [row_numbers(values.means[:, None]) for values in data if values.exact]

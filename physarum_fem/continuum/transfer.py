@@ -9,7 +9,12 @@ from functools import partial
 from typing import Any
 
 from physarum_fem.base.identity import Identity
-from physarum_fem.continuum.coefficients import Coefficient, cell_values, is_tied_to_mesh
+from physarum_fem.continuum.coefficients import (
+    Coefficient,
+    cell_values,
+    is_tied_to_mesh,
+    refined_coefficient,
+)
 from physarum_fem.continuum.distributed_sources import InheritedDensitySource, cell_density
 from physarum_fem.continuum.load_cases import transfer_load
 from physarum_fem.continuum.problem import MeshState, Problem
@@ -37,8 +42,9 @@ def transfer_problem(
 
     Args:
         refinement: a refinement of the problem's mesh.
-        resample: whether formulas and pictures are sampled again on the refined mesh. If not, each
-            cell inherits the mean of its parent.
+        resample: whether formulas and pictures are sampled again on the refined mesh. If not, the
+            exact problem is kept: data that are constant on each cell are inherited, and all other
+            data are sampled again, Functions and UFL too.
         onto: in place of a refinement, any other domain.
         changes: arguments of `Problem` to replace.
     """
@@ -115,7 +121,11 @@ class _ArgumentTransfer:
         anisotropy = self._discretisation.space.anisotropy
         if anisotropy is not None and problem.anisotropy is not None:
             arguments["anisotropy"] = self._coefficient(problem.anisotropy)
-            if is_tied_to_mesh(problem.direction) or not self._resample:
+            if self._refinement and not (self._resample or anisotropy.is_constant_on_cells):
+                arguments["direction"] = refined_coefficient(
+                    problem.domain, problem.direction, self._refinement
+                )
+            elif is_tied_to_mesh(problem.direction) or not self._resample:
                 components = anisotropy.stated_direction.T
                 arguments["direction"] = [self._coefficient(values) for values in components]
         arguments["loads"] = [
@@ -138,7 +148,10 @@ class _ArgumentTransfer:
 
     def _coefficient(self, coefficient: Coefficient) -> Any:
         if (refinement := self._inheriting_refinement(coefficient)) is not None:
-            return refinement.inherit(cell_values(self._problem.domain, coefficient).means)
+            values = cell_values(self._problem.domain, coefficient)
+            if values.exact or self._resample:
+                return refinement.inherit(values.means)
+            return refined_coefficient(self._problem.domain, coefficient, refinement)
         number = as_number(coefficient)
         return coefficient if number is None else number
 
@@ -151,6 +164,9 @@ class _ArgumentTransfer:
         means = refinement.inherit(density.values.means)
         if density.values.exact:
             return DensitySource(means, region=source.region)
+        if density.values.varying and not self._resample:
+            refined = refined_coefficient(self._problem.domain, source.density, refinement)
+            return replace(source, density=refined)
         integrals = CellIntegrals(*map(refinement.inherit, density.integrals))
         return InheritedDensitySource(means, region=source.region, integrals=integrals)
 

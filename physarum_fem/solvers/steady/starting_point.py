@@ -41,6 +41,10 @@ MAX_REUSABLE_FLUX_RESIDUAL = 3.0
 # A pressure is kept only if its work and its gradient fit the flux to within this factor. A
 # pressure of another scale would be a worse start than zero.
 MAX_PRESSURE_MISMATCH = 3.0
+# Nor is it kept if its gradient on any one element is more than this multiple of the steady one. A
+# pressure that was interpolated onto thin cells can be, and it then costs up to 70% more
+# iterations.
+MAX_LOCAL_GRADIENT_MISMATCH = 10.0
 # The margin of a warm start is this multiple of its relative error, within the limits below. With
 # too small a margin the first steps are short, and too large a margin wastes the start.
 START_MARGIN_FACTOR = 5.0
@@ -163,7 +167,8 @@ def _pressure_fits_flux(
     gradient_integral = element_data.integral(relative_gradient)
     gradient_fits = gradient_integral < MAX_PRESSURE_MISMATCH * total(comm, element_data.weights)
     work_fits = power / MAX_PRESSURE_MISMATCH < work < MAX_PRESSURE_MISMATCH * power
-    return gradient_fits and work_fits
+    has_no_spike = largest(comm, relative_gradient) < MAX_LOCAL_GRADIENT_MISMATCH
+    return gradient_fits and work_fits and has_no_spike
 
 
 def _cold_start(

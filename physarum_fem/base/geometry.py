@@ -85,6 +85,18 @@ def diameters(corners: FloatArray) -> FloatArray:
     return np.sqrt(largest_square)
 
 
+def widths(corners: FloatArray) -> FloatArray:
+    """The extent of each simplex across its longest edge. For a line it is the length.
+
+    It is the height of the largest triangle among the faces, over a base of the diameter's length.
+    """
+    if corners.shape[1] == 2:
+        return diameters(corners)
+    triangles = itertools.combinations(range(corners.shape[1]), 3)
+    areas = reduce(np.maximum, (volumes(corners[:, triangle]) for triangle in triangles))
+    return 2 * areas / diameters(corners)
+
+
 def barycentric_gradients(corners: FloatArray) -> FloatArray:
     """The gradient of each barycentric coordinate, with shape (cells, vertices, 3).
 

@@ -16,7 +16,7 @@ from physarum_fem.base.arrays import (
     lowest_connected_nodes,
     magnitude,
 )
-from physarum_fem.base.geometry import diameters
+from physarum_fem.base.geometry import diameters, widths
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 
 # A cell carries flow if more than this fraction of the weakest site's rate passes through it. It is
@@ -33,7 +33,12 @@ class CellGraph(NamedTuple):
 
     Attributes:
         centres: the centre of each node's cell, or the position of its source, (nodes, 3).
+        vertices: a global index for each corner of each node's cell, (nodes, corners). The cells of
+            a Dirac source are contracted to one vertex at the source. The first corner of any other
+            cell lies on the facet with the largest inflow or outflow.
+        corners: the coordinates of those vertices, (nodes, corners, 3).
         sizes: the mean diameter of each node's cells, (nodes,).
+        widths: the mean width of each node's cells, across their longest edges, (nodes,).
         volumes: the volume of each node, (nodes,).
         flux_integrals: the integral of |q| over each node, (nodes,).
         rates: the rate of the Dirac source at each node, or zero, (nodes,).
@@ -43,7 +48,10 @@ class CellGraph(NamedTuple):
     """
 
     centres: FloatArray
+    vertices: IntArray
+    corners: FloatArray
     sizes: FloatArray
+    widths: FloatArray
     volumes: FloatArray
     flux_integrals: FloatArray
     rates: FloatArray
@@ -63,7 +71,10 @@ class CellGraph(NamedTuple):
         is_link_kept = is_kept[self.tails] & is_kept[self.heads]
         return CellGraph(
             centres=self.centres[is_kept],
+            vertices=self.vertices[is_kept],
+            corners=self.corners[is_kept],
             sizes=self.sizes[is_kept],
+            widths=self.widths[is_kept],
             volumes=self.volumes[is_kept],
             flux_integrals=self.flux_integrals[is_kept],
             rates=self.rates[is_kept],
@@ -82,14 +93,15 @@ class _ActiveCells(NamedTuple):
         outflows: the rate that leaves the cell through each facet, with the same shape.
         facet_inflows: the rate that sources and fixed pressures put on each facet, likewise.
         sites: the site of the Dirac source in each cell, or -1.
+        vertices: the global index of the vertex opposite each facet.
     """
 
     facets: IntArray
     outflows: FloatArray
     facet_inflows: FloatArray
     sites: IntArray
-    centres: FloatArray
-    sizes: FloatArray
+    vertices: IntArray
+    corners: FloatArray
     volumes: FloatArray
     flux_norms: FloatArray
 
@@ -158,14 +170,14 @@ def gather_cell_graph(
         :cell_count
     ]
 
-    corners = space.domain.corners[is_active]
+    domain = space.domain
     local_cells = _ActiveCells(
         facets=element_data.nodes[:, :cell_count].T[is_active],
         outflows=outflows.T[is_active],
         facet_inflows=space.at_cells(element_data.outflow(flux)).T[is_active],
         sites=site_of_cell[is_active],
-        centres=corners.mean(axis=1),
-        sizes=diameters(corners),
+        vertices=domain.rows[0][domain.vertices[is_active]],
+        corners=domain.corners[is_active],
         volumes=space.volumes[is_active],
         flux_norms=magnitude(space.to_space(flux).T)[is_active],
     )
@@ -174,6 +186,28 @@ def gather_cell_graph(
         return None
     cells = _ActiveCells._make(map(np.concatenate, zip(*parts, strict=True)))
     return _dual_graph(cells, site_positions, site_rates)
+
+
+def _contracted_at_sites(
+    cells: _ActiveCells, site_positions: FloatArray
+) -> tuple[IntArray, FloatArray]:
+    """The arrays `vertices` and `corners` of a `CellGraph`, with a row for each cell."""
+    corner_count = cells.vertices.shape[1]
+    first_corners = np.abs(cells.facet_inflows).argmax(axis=1) + 1
+    order = (first_corners[:, None] + np.arange(corner_count)) % corner_count
+    vertices = np.take_along_axis(cells.vertices, order, axis=1)
+    corners = np.take_along_axis(cells.corners, order[:, :, None], axis=1)
+
+    has_site = cells.sites >= 0
+    own_sites = cells.sites[has_site, None]
+    site_of_vertex = np.full(vertices.max(initial=0) + 1, -1)
+    np.maximum.at(site_of_vertex, vertices[has_site], own_sites)
+    sites = site_of_vertex[vertices]
+    # The cells of two sites may share a vertex.
+    sites[has_site] = own_sites
+    is_contracted = sites >= 0
+    corners[is_contracted] = site_positions[sites[is_contracted]]
+    return np.where(is_contracted, -1 - sites, vertices), corners
 
 
 def _dual_graph(
@@ -200,9 +234,15 @@ def _dual_graph(
     site_of_node = np.maximum(-1 - keys, -1)
     source_positions = np.vstack([site_positions, np.zeros(3)])[site_of_node]
     facet_inflows = cells.facet_inflows.ravel()[owning_sides]
+    centres = cells.corners.mean(axis=1)[first_cell]
+    cell_counts = np.bincount(node_of_cell)
+    vertices, corners = _contracted_at_sites(cells, site_positions)
     return CellGraph(
-        centres=np.where(keys[:, None] < 0, source_positions, cells.centres[first_cell]),
-        sizes=np.bincount(node_of_cell, cells.sizes) / np.bincount(node_of_cell),
+        centres=np.where(keys[:, None] < 0, source_positions, centres),
+        vertices=vertices[first_cell],
+        corners=corners[first_cell],
+        sizes=np.bincount(node_of_cell, diameters(cells.corners)) / cell_counts,
+        widths=np.bincount(node_of_cell, widths(cells.corners)) / cell_counts,
         volumes=np.bincount(node_of_cell, cells.volumes),
         flux_integrals=np.bincount(node_of_cell, cells.volumes * cells.flux_norms),
         rates=np.append(site_rates, 0.0)[site_of_node],

@@ -7,7 +7,8 @@ paths that lie between the true tubes. Instead:
    particle then follows an absorbing Markov chain. The part of a link's flow that belongs to a pair
    is the probability that it comes from the source, times the probability that it ends in the sink.
 2. The caller extracts a tube graph from the flow of each pair.
-3. `superpose` adds those graphs, and merges the paths that run close together.
+3. `superpose` adds those graphs, and merges the paths that run close together. On stretched cells,
+   where the points of a path lie far apart, `superpose_polylines` does so.
 """
 
 import itertools
@@ -21,6 +22,7 @@ from scipy.spatial import KDTree
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.network.cell_graph import CellGraph
+from physarum_fem.network.polylines import project_onto_segment
 from physarum_fem.network.tubes import TubeGraph, tail_and_head
 
 # A pair is traced if it exchanges at least this fraction of the smaller of its two rates. It is a
@@ -112,6 +114,58 @@ def superpose(pairs: list[tuple[CellGraph, TubeGraph]], thickness: float) -> Tub
     return graph
 
 
+def superpose_polylines(pair_graphs: list[TubeGraph], tolerance: float) -> TubeGraph:
+    """The sum of the tube graphs of all pairs, as one graph of straight edges.
+
+    Every point of a path becomes a node, unless an earlier pair has a node within `tolerance`.
+    Each segment is then led through the nodes of other pairs that lie within `tolerance` of it.
+    """
+    graph: TubeGraph = nx.MultiGraph()
+    terminal_at: dict[tuple[float, ...], int] = {}
+    for pair_graph in pair_graphs:
+        for _, data in pair_graph.nodes(data=True):
+            if data["rate"] is not None:
+                _add_rate(graph, terminal_at, data["position"], data["rate"])
+    chains_by_pair = [_add_points(graph, each, terminal_at, tolerance) for each in pair_graphs]
+    positions = _node_positions(graph)
+    for chains in chains_by_pair:
+        own_nodes = [node for chain, _ in chains for node in chain]
+        others = np.setdiff1d(np.arange(len(positions)), own_nodes)
+        for chain, flux in chains:
+            for start, end in itertools.pairwise(chain):
+                places, distances = project_onto_segment(
+                    positions[others], *positions[[start, end]]
+                )
+                is_passed = (distances < tolerance) & (places > 0) & (places < 1)
+                passed = others[is_passed][np.argsort(places[is_passed])]
+                for tail, head in itertools.pairwise([start, *passed.tolist(), end]):
+                    _add_flux(graph, tail, head, flux)
+    return graph
+
+
+def _add_points(
+    graph: TubeGraph, pair_graph: TubeGraph, node_at: dict[tuple[float, ...], int], tolerance: float
+) -> list[tuple[list[int], float]]:
+    """Give a node to each point of a pair's paths. Return the nodes and the flux of each path.
+
+    `node_at` holds the node of each point that already has one, and is updated.
+    """
+    earlier_nodes = KDTree(_node_positions(graph))
+    chains = []
+    for *_, edge in pair_graph.edges(data=True):
+        path = edge["path"]
+        for point, distance, nearest in zip(path, *earlier_nodes.query(path), strict=True):
+            if tuple(point) not in node_at:
+                is_near = distance < tolerance
+                node_at[tuple(point)] = int(nearest) if is_near else _add_node(graph, point)
+        chains.append(([node_at[tuple(point)] for point in path], edge["flux"]))
+    return chains
+
+
+def _node_positions(graph: TubeGraph) -> FloatArray:
+    return np.reshape([position for _, position in graph.nodes(data="position")], (-1, 3))
+
+
 class _NodeSnapper:
     """Maps the points of one pair's paths to the nodes that earlier pairs have put in a graph.
 
@@ -122,7 +176,7 @@ class _NodeSnapper:
     def __init__(self, graph: TubeGraph, cells: CellGraph, max_distance: float) -> None:
         self._graph = graph
         self._max_distance = max_distance
-        positions = np.reshape([position for _, position in graph.nodes(data="position")], (-1, 3))
+        positions = _node_positions(graph)
         distances, nearest_cells = KDTree(cells.centres).query(positions)
         is_covered = distances < COVERED_CELL_DIAMETERS * cells.sizes[nearest_cells]
         self._candidates = np.flatnonzero(is_covered)

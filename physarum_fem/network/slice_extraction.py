@@ -2,13 +2,15 @@
 
 Such tubes may touch without joining, so the graph is built from the flows through the facets
 (`cell_graph`, `slices`). At mu = 1 each source-sink pair is traced alone (`flow_decomposition`).
+If the tubes lie in stretched cells, the slices cut through the cells (`level_slices`), and the
+width of a cell takes the place of its diameter in every tolerance.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from physarum_fem.base.arrays import IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.continuum.problem import MeshState
 from physarum_fem.network.cell_graph import (
     ACTIVE_FLOW_FRACTION,
@@ -18,11 +20,18 @@ from physarum_fem.network.cell_graph import (
     representative_sites,
 )
 from physarum_fem.network.diffuse import TUBE_FLUX_FRACTION, refuse_wide_tubes
-from physarum_fem.network.flow_decomposition import pair_flows, superpose
+from physarum_fem.network.flow_decomposition import (
+    MIN_THROUGHFLOW_FRACTION,
+    pair_flows,
+    superpose,
+    superpose_polylines,
+)
 from physarum_fem.network.inflows import StateInflows
+from physarum_fem.network.level_slices import level_slice_graph
+from physarum_fem.network.polylines import straightened
 from physarum_fem.network.simplification import simplified
 from physarum_fem.network.slices import SLICE_THICKNESS_CELLS, slice_graph
-from physarum_fem.network.tubes import TubeGraph, attach_source, flux_magnitude
+from physarum_fem.network.tubes import TubeGraph, all_edges, attach_source, flux_magnitude
 from physarum_fem.state import discretisation_of, solution_of
 
 # With more sites than this round number, the flow is not decomposed into pairs. The decomposition
@@ -31,6 +40,13 @@ MAX_DECOMPOSED_SITES = 100
 # For mu <= 1, distributed inflow is spread thinly over many cells. The least rate of a cell is then
 # divided by this round number, so that less of that flow is lost.
 DISTRIBUTED_RATE_DIVISOR = 10
+# The cells of the tubes are stretched if their typical diameter is more than this number of typical
+# widths. It is a round value. The ratio is at most 2 for the cells of the built-in meshes.
+MIN_STRETCHED_TUBE_ASPECT = 3
+# In stretched cells, the levels between slices are at least this fraction of a cell's width apart,
+# and a path is straightened within this fraction. The cells at a bend are narrower than the typical
+# cell, so a value near one would cut the corners. A much smaller one keeps the zigzag of the mesh.
+PATH_TOLERANCE_WIDTHS = 0.25
 
 
 def prepare_slice_extraction(
@@ -67,17 +83,13 @@ def prepare_slice_extraction(
 
     def extract_tubes() -> TubeGraph:
         assert cells is not None
-        cell_size = _cell_size(cells)
-        thickness = SLICE_THICKNESS_CELLS * cell_size
-
-        def trace(flow: CellGraph) -> TubeGraph:
-            return _reduced(slice_graph(flow, thickness, dimension), inflows, min_rate, thickness)
-
-        if decomposes:
-            graph = superpose([(flow, trace(flow)) for flow in pair_flows(cells)], thickness)
-            tubes = _reduced(graph, inflows, min_rate, thickness)
+        cell_size = _typical(cells.sizes, cells)
+        cell_width = _typical(cells.widths, cells)
+        if cell_size > MIN_STRETCHED_TUBE_ASPECT * cell_width:
+            cell_size = cell_width
+            tubes = _trace_stretched_cells(cells, inflows, min_rate, decomposes=decomposes)
         else:
-            tubes = trace(cells)
+            tubes = _trace_whole_cells(cells, inflows, min_rate, dimension, decomposes=decomposes)
         _separate_sites(tubes, representatives, inflows)
         refuse_wide_tubes(
             tubes,
@@ -103,12 +115,50 @@ def _min_rate(inflows: StateInflows, mu: float) -> float:
     return min_rate / DISTRIBUTED_RATE_DIVISOR
 
 
-def _cell_size(cells: CellGraph) -> float:
-    """The diameter such that cells up to it hold TUBE_FLUX_FRACTION of the integral of |q|."""
+def _typical(sizes: FloatArray, cells: CellGraph) -> float:
+    """The size such that cells up to it hold TUBE_FLUX_FRACTION of the integral of |q|."""
     weights = cells.flux_integrals
-    return float(
-        np.quantile(cells.sizes, TUBE_FLUX_FRACTION, weights=weights, method="inverted_cdf")
-    )
+    return float(np.quantile(sizes, TUBE_FLUX_FRACTION, weights=weights, method="inverted_cdf"))
+
+
+def _trace_whole_cells(
+    cells: CellGraph, inflows: StateInflows, min_rate: float, dimension: int, *, decomposes: bool
+) -> TubeGraph:
+    """The simplified tube graph, from slices that are a few cells thick."""
+    thickness = SLICE_THICKNESS_CELLS * _typical(cells.sizes, cells)
+
+    def trace(flow: CellGraph) -> TubeGraph:
+        return _reduced(slice_graph(flow, thickness, dimension), inflows, min_rate, thickness)
+
+    if not decomposes:
+        return trace(cells)
+    graph = superpose([(flow, trace(flow)) for flow in pair_flows(cells)], thickness)
+    return _reduced(graph, inflows, min_rate, thickness)
+
+
+def _trace_stretched_cells(
+    cells: CellGraph, inflows: StateInflows, min_rate: float, *, decomposes: bool
+) -> TubeGraph:
+    """The simplified tube graph, from slices that cut through the cells."""
+
+    def trace(flow: CellGraph) -> TubeGraph:
+        width = _typical(flow.widths, flow)
+        tolerance = PATH_TOLERANCE_WIDTHS * width
+        graph = level_slice_graph(flow, tolerance)
+        graph = _reduced(graph, inflows, min_rate, SLICE_THICKNESS_CELLS * width)
+        for edge in all_edges(graph):
+            edge["path"] = straightened(edge["path"], tolerance)
+        return graph
+
+    if not decomposes:
+        # An idle cell beside a thin tube may be wide enough to join it to another tube.
+        link_ends = np.concatenate([cells.tails, cells.heads])
+        throughflows = np.bincount(link_ends, np.tile(cells.link_rates, 2), len(cells.rates)) / 2
+        is_used = throughflows > MIN_THROUGHFLOW_FRACTION * inflows.weakest_rate
+        return trace(cells.subgraph(is_used | (cells.rates != 0)))
+    thickness = SLICE_THICKNESS_CELLS * _typical(cells.widths, cells)
+    graph = superpose_polylines([trace(flow) for flow in pair_flows(cells)], thickness)
+    return _reduced(graph, inflows, min_rate, thickness)
 
 
 def _reduced(

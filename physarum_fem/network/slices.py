@@ -49,7 +49,7 @@ def slice_graph(cells: CellGraph, thickness: float, dimension: int) -> TubeGraph
     return graph
 
 
-def _origins(cells: CellGraph) -> IntArray:
+def origin_nodes(cells: CellGraph) -> IntArray:
     """The nodes from which the distance is measured. Reversing the flow does not change them."""
     is_source = cells.rates != 0
     inflows = np.where(is_source, cells.rates, cells.inflows)
@@ -64,7 +64,7 @@ def _slices(cells: CellGraph, thickness: float) -> IntArray:
     """The index of the slice that each node of the cell graph belongs to."""
     link_lengths = np.linalg.norm(cells.centres[cells.tails] - cells.centres[cells.heads], axis=1)
     distances = dijkstra(
-        cells.adjacency(link_lengths), directed=False, indices=_origins(cells), min_only=True
+        cells.adjacency(link_lengths), directed=False, indices=origin_nodes(cells), min_only=True
     )
     # Cells that no origin reaches get the interval -1, and each Dirac source a lower one.
     intervals = np.nan_to_num(distances / thickness, posinf=-1).astype(int)

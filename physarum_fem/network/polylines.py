@@ -1,0 +1,33 @@
+"""Paths whose segments may be far longer than their tube is wide. A path has shape (points, 3)."""
+
+import numpy as np
+
+from physarum_fem.base.arrays import FloatArray
+
+
+def project_onto_segment(
+    points: FloatArray, start: FloatArray, end: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The nearest place to each point on a segment, from 0 to 1, and the distance to that place."""
+    direction = end - start
+    offsets = points - start
+    places = np.clip(offsets @ direction / (direction @ direction + 1e-300), 0, 1)
+    return places, np.linalg.norm(offsets - places[:, None] * direction, axis=1)
+
+
+def straightened(path: FloatArray, tolerance: float) -> FloatArray:
+    """The points of a path that the Douglas-Peucker algorithm keeps.
+
+    No point of the path is farther than `tolerance` from the result.
+    """
+    is_kept = np.zeros(len(path), dtype=bool)
+    is_kept[[0, -1]] = True
+    spans = [(0, len(path) - 1)]
+    while spans:
+        first, last = spans.pop()
+        _, distances = project_onto_segment(path[first:last], path[first], path[last])
+        if distances.max() > tolerance:
+            farthest = first + int(distances.argmax())
+            is_kept[farthest] = True
+            spans += [(first, farthest), (farthest, last)]
+    return path[is_kept]

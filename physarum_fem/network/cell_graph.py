@@ -34,8 +34,8 @@ class CellGraph(NamedTuple):
     Attributes:
         centres: the centre of each node's cell, or the position of its source, (nodes, 3).
         vertices: a global index for each corner of each node's cell, (nodes, corners). The cells of
-            a Dirac source are contracted to one vertex at the source. The first corner of any other
-            cell lies on the facet with the largest inflow or outflow.
+            a Dirac source are contracted to one vertex at the source. The last corner of any other
+            cell lies opposite the facet at which the most flow enters or leaves the domain.
         corners: the coordinates of those vertices, (nodes, corners, 3).
         sizes: the mean diameter of each node's cells, (nodes,).
         widths: the mean width of each node's cells, across their longest edges, (nodes,).

@@ -86,12 +86,16 @@ class _Pieces:
     def within_cells(self, between_cells: _Crossings) -> _Crossings:
         """The flow from each piece to the next piece of its cell.
 
-        If the flows through a cell's facets do not balance, the rest enters evenly along the cell.
+        If the flows through a cell's facets do not balance, the rest enters through the
+        facet of the cell's first corners.
         """
         nodes = self.nodes
         gains = np.bincount(between_cells.heads, between_cells.rates, len(nodes))
         gains = gains - np.bincount(between_cells.tails, between_cells.rates, len(nodes))
-        fractions = self._fractions(self._lows[nodes], self._highs[nodes], self.intervals)
+        inlets = self._distances[:, :-1]
+        fractions = self._fractions(
+            inlets.min(axis=1)[nodes], inlets.max(axis=1)[nodes], self.intervals
+        )
         # The gains of each cell now sum to zero, so one running sum serves all the cells.
         rates = np.cumsum(gains - np.bincount(nodes, gains)[nodes] * fractions)
         tails = np.flatnonzero(nodes[:-1] == nodes[1:])
@@ -107,10 +111,12 @@ class _Pieces:
         return np.clip(pieces, self._first_pieces[nodes], self._last_pieces[nodes])
 
     def _fractions(self, lows: FloatArray, highs: FloatArray, intervals: IntArray) -> FloatArray:
-        """The fraction of each range of distances that lies in an interval which it meets."""
+        """The fraction of each range of distances that lies in an interval."""
         starts = np.maximum(lows, self._levels[intervals])
         ends = np.minimum(highs, self._levels[intervals + 1])
-        return np.divide(ends - starts, highs - lows, out=np.ones(len(lows)), where=highs > lows)
+        # A range of length zero lies wholly in one interval.
+        fractions = (self._interval_of(lows) == intervals).astype(float)
+        return np.divide((ends - starts).clip(0), highs - lows, out=fractions, where=highs > lows)
 
     def _section_centres(self, nodes: IntArray, levels: FloatArray) -> FloatArray:
         """For each cell, the mean of the points at which a level crosses its edges, (cells, 3)."""

@@ -3,17 +3,20 @@
 The pressure uses its whole range, and the source density a range that is symmetric about zero.
 The conductance and the flux are singular at a Dirac source, where a few cells would take up most
 of the scale. So their linear scale ends at a quantile that is weighted by the field's integral.
+
+A thin tube can be far stronger than the other flow in its scene. If a linear scale would hide that
+flow, the scale is logarithmic even if that was not asked for.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
-from physarum_fem.base.geometry import volumes
-from physarum_fem.plotting.drawing.scene import Scene
+from physarum_fem.base.geometry import diameters, volumes
+from physarum_fem.plotting.drawing.scene import MAX_CELLS_DRAWN_AS_SHAPES, Scene, ThinTubes
 
 
 class ViewStyle(NamedTuple):
@@ -55,6 +58,14 @@ MAX_SCALE_CUT_FRACTION = 0.8
 MAX_CELLS_FOR_FULL_SCALE = 100
 # The quantile is taken over at most this number of cells, which bounds the cost of sorting them.
 MAX_SCALE_SAMPLE_CELLS = 200_000
+# Beside thin tubes, a value can be told from zero if it is this multiple of the lower end of a
+# logarithmic scale, or if this multiple of it reaches the upper end of a linear scale.
+VISIBLE_VALUE_RATIO = 10
+# A cell cannot be seen if its diameter is below this fraction of the scene, which is half a pixel.
+# Such cells do not set the end of a logarithmic scale if they hold less than the second fraction of
+# the field's integral, as they do round a Dirac source in a graded mesh.
+INVISIBLE_CELL_FRACTION = 6e-4
+MAX_INVISIBLE_INTEGRAL_FRACTION = 0.02
 
 
 def colour_scale(scenes: Sequence[Scene], view: str, log: bool) -> tuple[ScalarMappable, str]:
@@ -64,7 +75,7 @@ def colour_scale(scenes: Sequence[Scene], view: str, log: bool) -> tuple[ScalarM
 
     Returns:
         The map from values to colours, and the end of the scale beyond which some values lie.
-        That end is "min", "max" or "neither", as the argument `extend` of a colour bar takes it.
+        That end is "min", "max", "both" or "neither", as a colour bar's `extend` takes it.
     """
     style = VIEW_STYLES[view]
     low, high = _value_range(scenes, style.field)
@@ -73,16 +84,50 @@ def colour_scale(scenes: Sequence[Scene], view: str, log: bool) -> tuple[ScalarM
     if view == "pressure":
         top = high if high > low else low + 1
         return ScalarMappable(Normalize(low, top), style.colour_map), "neither"
-    if log and high > 0:
-        bottom = max(low, high / 10**LOG_SCALE_DECADES)
+    tubes = [scene.thin_tubes for scene in scenes if scene.thin_tubes is not None]
+    if tubes:
+        norm = _thin_tube_norm(tubes, _largest_weighted_quantile(scenes, style.field), log)
+    elif log and high > 0:
+        top = max(_largest_visible_value(scene, style.field) for scene in scenes)
         # A constant field still needs a scale of some length.
-        bottom = min(bottom, high / 2)
-        colours = ScalarMappable(LogNorm(bottom, high, clip=True), style.colour_map)
-        return colours, "min" if low < bottom else "neither"
-    quantile = _largest_weighted_quantile(scenes, style.field)
-    top = quantile if 0 < quantile < MAX_SCALE_CUT_FRACTION * high else high
-    colours = ScalarMappable(Normalize(0, top or 1.0), style.colour_map)
-    return colours, "max" if top < high else "neither"
+        bottom = min(max(low, top / 10**LOG_SCALE_DECADES), top / 2)
+        norm = LogNorm(bottom, top, clip=True)
+    else:
+        quantile = _largest_weighted_quantile(scenes, style.field)
+        top = quantile if 0 < quantile < MAX_SCALE_CUT_FRACTION * high else high
+        norm = Normalize(0, top or 1.0)
+    return ScalarMappable(norm, style.colour_map), _exceeded_ends(norm, low, high)
+
+
+def _exceeded_ends(norm: Any, low: float, high: float) -> str:
+    if low < norm.vmin:
+        return "both" if high > norm.vmax else "min"
+    return "max" if high > norm.vmax else "neither"
+
+
+def _thin_tube_norm(tubes: list[ThinTubes], top_of_cells: float, log: bool) -> Normalize:
+    """A scale on which the strongest tube, the faintest tube and any spread flow can be seen."""
+    top = max(top_of_cells, *(each.values.max() for each in tubes))
+    faintest = min(each.faintest for each in tubes)
+    bottom = faintest / VISIBLE_VALUE_RATIO
+    if log:
+        return LogNorm(min(bottom, top / 10**LOG_SCALE_DECADES), top, clip=True)
+    if VISIBLE_VALUE_RATIO * faintest < top:
+        return LogNorm(bottom, top, clip=True)
+    return Normalize(0, top)
+
+
+def _largest_visible_value(scene: Scene, field: str) -> float:
+    """The largest value of a field, without a peak that lies in cells too small to be seen."""
+    if scene.has_lines or len(scene.cells) > MAX_CELLS_DRAWN_AS_SHAPES:
+        return _value_range([scene], field)[1]
+    corners = scene.points[scene.cells]
+    values = scene.values(field)
+    integrals = values * volumes(corners)
+    is_small = diameters(corners) < INVISIBLE_CELL_FRACTION * np.ptp(scene.extent, axis=0).max()
+    if integrals[is_small].sum() < MAX_INVISIBLE_INTEGRAL_FRACTION * integrals.sum():
+        values = values[~is_small]
+    return float(values.max())
 
 
 def _value_range(scenes: Sequence[Scene], field: str) -> tuple[float, float]:

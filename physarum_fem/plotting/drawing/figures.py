@@ -22,6 +22,7 @@ from physarum_fem.plotting.drawing.colour_scale import VIEW_STYLES, colour_scale
 from physarum_fem.plotting.drawing.frames import frame_of
 from physarum_fem.plotting.drawing.lettering import choose_fonts, warn_of_missing_fonts
 from physarum_fem.plotting.drawing.scene import Scene
+from physarum_fem.plotting.drawing.thin_tubes import with_thin_tubes
 
 # A volume or a surface with more cells is projected, which takes seconds and little memory.
 # It is a round value: rendering copies the whole mesh to another process.
@@ -86,6 +87,9 @@ def draw_figures(
         render: turns frames into images. By default it is `render_in_subprocess`.
     """
     style = VIEW_STYLES[view]
+    if style.field in ("conductance", "flux"):
+        scenes = [with_thin_tubes(scene, style.field) for scene in scenes]
+    label = _colour_bar_label(scenes, style.label)
     colours, extend = colour_scale(scenes, view, log)
     images = _try_to_render(
         scenes, view, colours, render_in_subprocess if render is None else render
@@ -104,11 +108,18 @@ def draw_figures(
                 title += "  (largest along z)"
         axes.set_title(title, parse_math=False)
         if view != "sources" or scene.on_cells[style.field].any():
-            figure.colorbar(colours, ax=axes, label=style.label, extend=extend)
+            figure.colorbar(colours, ax=axes, label=label, extend=extend)
         add_legend(figure, scene)
         figure.missing_characters = choose_fonts(axes)
         warn_of_missing_fonts(figure.missing_characters)
         yield figure
+
+
+def _colour_bar_label(scenes: Sequence[Scene], name: str) -> str:
+    for scene in scenes:
+        if scene.thin_tubes is not None:
+            return f"{name}\n(thin tubes: mean over a width of {scene.thin_tubes.width:g})"
+    return name
 
 
 def render_in_subprocess(frames: list[dict[str, Any]]) -> list[np.ndarray]:
@@ -152,7 +163,7 @@ def _draw_from_above(axes: Axes, scene: Scene, view: str, colours: ScalarMappabl
     style = VIEW_STYLES[view]
     flat.draw_field(axes, scene, style.field, colours, outlines_cells=style.outlines_cells)
     if view == "flux" and scene.is_flat and scene.has_triangles:
-        flat.draw_streamlines(axes, scene)
+        flat.draw_streamlines(axes, scene, colours)
     flat.draw_overlays(axes, scene)
 
 

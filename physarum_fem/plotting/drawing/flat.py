@@ -6,16 +6,14 @@ import numpy as np
 import scipy
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import EllipseCollection, LineCollection, PolyCollection
 
-from physarum_fem.base.arrays import FloatArray, IntArray, unique_rows
-from physarum_fem.base.geometry import barycentric, diameters
-from physarum_fem.plotting.drawing.scene import Scene
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, unique_rows
+from physarum_fem.base.geometry import barycentric, diameters, widths
+from physarum_fem.plotting.drawing.scene import MAX_CELLS_DRAWN_AS_SHAPES, Scene, ThinTubes
 
 # All the numbers below are round values, which affect only the look and the cost of a picture.
 
-# With more cells than this, the cells are binned into pixels, because drawing each one is slow.
-MAX_CELLS_DRAWN_AS_SHAPES = 120_000
 # A binned image has about this number of pixels along its longer side, at most. That is a little
 # more than a saved figure can show.
 MAX_BINNED_IMAGE_PIXELS = 1200
@@ -29,6 +27,9 @@ STREAMLINE_GRID_POINTS = 400
 # There are no streamlines where the flux norm is below this fraction of its 99.9th percentile.
 # Much lower, streamlines would also fill the regions where the tubes have died.
 MIN_STREAMLINE_FLUX_FRACTION = 0.02
+# If a cell is longer than this number of its widths, the nearest centres may be those of other
+# cells.
+MAX_ASPECT_FOR_NEAREST_CENTRES = 4
 
 SOURCE_COLOUR = "#ff4d4d"
 SINK_COLOUR = "#4dc3ff"
@@ -69,6 +70,8 @@ def draw_field(
         # The cells with the largest values are drawn last, so they are on top in a projection.
         order = np.argsort(values, kind="stable")
         _draw_cells(axes, scene.points[scene.cells[order]], values[order], colours, outlines_cells)
+    if scene.thin_tubes is not None:
+        _draw_dots(axes, scene.thin_tubes, colours)
     margin = (0.08 if scene.has_lines else 0.02) * np.max(upper - lower)
     lower = lower - margin
     upper = upper + margin
@@ -91,6 +94,15 @@ def _draw_cells(
     )
     faces.set(facecolor=colours.to_rgba(values), rasterized=True)
     axes.add_collection(faces, autolim=False)
+
+
+def _draw_dots(axes: Axes, tubes: ThinTubes, colours: ScalarMappable) -> None:
+    """Draw the dots of the thin tubes, with the largest values on top."""
+    order = np.argsort(tubes.values, kind="stable")
+    dots = EllipseCollection(tubes.width, tubes.width, 0, units="xy", linewidths=0, rasterized=True)
+    dots.set(offsets=tubes.centres[order, :2], offset_transform=axes.transData)
+    dots.set(facecolor=colours.to_rgba(tubes.values[order]))
+    axes.add_collection(dots, autolim=False)
 
 
 def _draw_binned(axes: Axes, scene: Scene, name: str, colours: ScalarMappable) -> None:
@@ -135,11 +147,11 @@ def _least_pixel_size(scene: Scene) -> float:
 def _draw_graph(axes: Axes, scene: Scene, name: str, colours: ScalarMappable) -> None:
     """Draw the edges, coloured by a field and wider where the conductance is larger."""
     curves = _edge_curves(scene.points, scene.cells)
-    widths = _edge_widths(scene)
+    line_widths = _edge_widths(scene)
     values = scene.values(name)
     # The widest edges are drawn last, so they are on top.
-    order = np.argsort(widths, kind="stable")
-    lines = LineCollection(curves[order], linewidths=widths[order], capstyle="round")
+    order = np.argsort(line_widths, kind="stable")
+    lines = LineCollection(curves[order], linewidths=line_widths[order], capstyle="round")
     lines.set_color(colours.to_rgba(values[order]))  # type: ignore[arg-type]
     axes.add_collection(lines)
     axes.set_facecolor("#d9d9d9")
@@ -183,12 +195,8 @@ def _edge_widths(scene: Scene) -> FloatArray:
     return 0.15 * base_width * (1 - fractions) + largest_width * fractions
 
 
-def draw_streamlines(axes: Axes, scene: Scene) -> None:
-    """Draw streamlines of the flux on planar triangles, where the flux is not negligible.
-
-    Matplotlib needs the flux on a regular grid. Each point of that grid takes the mean over the
-    four cells with the nearest centres. The point is masked if none of those cells contains it.
-    """
+def draw_streamlines(axes: Axes, scene: Scene, colours: ScalarMappable) -> None:
+    """Draw streamlines of the flux on planar triangles, where the flux is not negligible."""
     lower = scene.extent[0]
     span = np.ptp(scene.extent, axis=0)
     counts = (STREAMLINE_GRID_POINTS * span / span.max()).astype(int) + 2
@@ -196,6 +204,26 @@ def draw_streamlines(axes: Axes, scene: Scene) -> None:
     y = lower[1] + span[1] * np.linspace(0, 1, counts[1])
     samples = np.stack(np.meshgrid(x, y, lower[2]), axis=3).reshape(-1, 3)
 
+    flux, is_inside = _sample_flux(scene, samples)
+    flux_norm = np.linalg.norm(flux, axis=1)
+    is_negligible = flux_norm <= MIN_STREAMLINE_FLUX_FRACTION * np.quantile(flux_norm, 0.999)
+    if scene.thin_tubes is not None:
+        # The cells may hold nothing but the error of the solver.
+        is_negligible |= colours.norm(flux_norm) < MIN_STREAMLINE_FLUX_FRACTION
+    is_masked = ~is_inside | is_negligible
+    if is_masked.all():
+        return
+    flux_x = np.ma.array(flux[:, 0], mask=is_masked).reshape(len(y), -1)
+    flux_y = np.ma.array(flux[:, 1], mask=is_masked).reshape(len(y), -1)
+    axes.streamplot(x, y, flux_x, flux_y, density=1.8, color="white", linewidth=0.6, arrowsize=0.6)
+
+
+def _sample_flux(scene: Scene, samples: FloatArray) -> tuple[FloatArray, BoolArray]:
+    """The flux at some points, with shape (points, 3), and whether each point lies in the mesh.
+
+    A point takes the mean over the four cells with the nearest centres, if one of those cells
+    contains it. Among stretched cells, it takes the flux of the cell that contains it.
+    """
     corners = scene.points[scene.cells]
     # With a list, unlike a count, the result of the query has two axes even for one neighbour.
     nearest = list(range(1, min(len(corners), 4) + 1))
@@ -203,16 +231,18 @@ def draw_streamlines(axes: Axes, scene: Scene) -> None:
     is_inside = np.any(
         [barycentric(corners[cell], samples).min(axis=1) > -1e-6 for cell in neighbours.T], axis=0
     )
-
     flux = scene.on_cells["flux"][neighbours].mean(axis=1)
-    flux_norm = np.linalg.norm(flux, axis=1)
-    is_negligible = flux_norm <= MIN_STREAMLINE_FLUX_FRACTION * np.quantile(flux_norm, 0.999)
-    is_masked = ~is_inside | is_negligible
-    if is_masked.all():
-        return
-    flux_x = np.ma.array(flux[:, 0], mask=is_masked).reshape(len(y), -1)
-    flux_y = np.ma.array(flux[:, 1], mask=is_masked).reshape(len(y), -1)
-    axes.streamplot(x, y, flux_x, flux_y, density=1.8, color="white", linewidth=0.6, arrowsize=0.6)
+
+    is_stretched = diameters(corners) > MAX_ASPECT_FOR_NEAREST_CENTRES * widths(corners)
+    if is_stretched.any() and len(corners) <= MAX_CELLS_DRAWN_AS_SHAPES:
+        import shapely
+
+        doubtful = np.flatnonzero(~is_inside | is_stretched[neighbours].any(axis=1))
+        tree = shapely.STRtree(shapely.points(samples[doubtful, :2]))
+        cells, found = tree.query(shapely.polygons(corners[:, :, :2]), "intersects")
+        flux[doubtful[found]] = scene.on_cells["flux"][cells]
+        is_inside[doubtful[found]] = True
+    return flux, is_inside
 
 
 def draw_overlays(axes: Axes, scene: Scene) -> None:

@@ -8,7 +8,8 @@ from matplotlib.cm import ScalarMappable
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.plotting.drawing.colour_scale import VIEW_STYLES
 from physarum_fem.plotting.drawing.flat import NETWORK_COLOUR, SINK_COLOUR, SOURCE_COLOUR
-from physarum_fem.plotting.drawing.scene import Scene
+from physarum_fem.plotting.drawing.scene import Scene, ThinTubes
+from physarum_fem.plotting.drawing.solid import MIN_VISIBLE_STRENGTH
 
 # All the numbers below are round values, which affect only the direction of view.
 
@@ -35,7 +36,11 @@ def frame_of(scene: Scene, view: str, colours: ScalarMappable) -> dict[str, Any]
         strength = np.abs(values) / (np.abs(values).max() or 1.0)
     else:
         strength = np.asarray(colours.norm(values))
-    has_streamlines = view == "flux" and not scene.has_lines
+    tubes = scene.thin_tubes
+    if tubes is None:
+        direction = _view_direction(scene, scene.points[scene.cells].mean(axis=1), strength)
+    else:
+        direction = _view_direction(scene, tubes.centres, np.asarray(colours.norm(tubes.values)))
     rates = scene.markers[:, 3]
     marker_groups = [(rates >= 0, SOURCE_COLOUR), (rates < 0, SINK_COLOUR)]
     return {
@@ -43,8 +48,8 @@ def frame_of(scene: Scene, view: str, colours: ScalarMappable) -> dict[str, Any]
         "cells": np.array(scene.cells),
         "colours": colours.to_rgba(values, bytes=True)[:, :3],
         "strength": None if view in ("pressure", "mesh") else strength,
-        "flux": np.array(scene.on_cells["flux"]) if has_streamlines else None,
-        "direction": _view_direction(scene, strength),
+        "flux": _streamline_flux(scene, strength) if view == "flux" else None,
+        "direction": direction,
         "edges": style.outlines_cells,
         "markers": [
             (scene.markers[in_group, :3], colour)
@@ -52,13 +57,33 @@ def frame_of(scene: Scene, view: str, colours: ScalarMappable) -> dict[str, Any]
             if in_group.any()
         ],
         "paths": [(path, NETWORK_COLOUR) for path, _ in scene.paths],
+        "dots": None if tubes is None else _dots(tubes, colours),
     }
 
 
-def _view_direction(scene: Scene, strength: FloatArray) -> FloatArray:
+def _streamline_flux(scene: Scene, strength: FloatArray) -> FloatArray | None:
+    """The vectors for streamlines. Beside thin tubes, they are zero on the idle cells."""
+    if scene.has_lines:
+        return None
+    flux = np.array(scene.on_cells["flux"])
+    if scene.thin_tubes is not None:
+        flux[strength < MIN_VISIBLE_STRENGTH] = 0
+    return flux
+
+
+def _dots(tubes: ThinTubes, colours: ScalarMappable) -> dict[str, Any]:
+    return {
+        "centres": tubes.centres,
+        "colours": colours.to_rgba(tubes.values, bytes=True)[:, :3],
+        "strength": np.asarray(colours.norm(tubes.values)),
+        "width": tubes.width,
+    }
+
+
+def _view_direction(scene: Scene, centres: FloatArray, strength: FloatArray) -> FloatArray:
     """A direction towards the camera, from which the tubes are well seen. It has shape (3,).
 
-    The tubes are located by the centroid and the principal axes of the cells, weighted by their
+    The tubes are located by the centroid and the principal axes of the `centres`, weighted by their
     `strength`. The first of these rules that applies gives the direction:
 
     1. If the tubes lie on one side of a surface, look at that side from outside.
@@ -69,7 +94,6 @@ def _view_direction(scene: Scene, strength: FloatArray) -> FloatArray:
     The first two rules add a little of the oblique direction, so that depth can be seen.
     """
     oblique = np.array(OBLIQUE_VIEW_DIRECTION)
-    centres = scene.points[scene.cells].mean(axis=1)
     # The small constant keeps the sum of the weights positive where the field is zero.
     weights = np.clip(strength, 0, 1) + 1e-9
 

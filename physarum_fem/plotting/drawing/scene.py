@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,26 @@ from physarum_fem.base.arrays import FloatArray, IntArray
 # The arrays of an output folder are memory-mapped, and are visited this number of cells at a time.
 # It is a round value: larger chunks need larger temporary arrays, and smaller ones more calls.
 SCENE_CHUNK_CELLS = 2**17
+# With more cells than this round number, a flat picture bins the cells into pixels, because drawing
+# each one is slow.
+MAX_CELLS_DRAWN_AS_SHAPES = 120_000
+
+
+class ThinTubes(NamedTuple):
+    """The tubes of one field that are too thin to be seen, as overlapping dots.
+
+    Attributes:
+        centres: the centre of each dot, with shape (dots, 3).
+        values: the mean of the field round each dot, with shape (dots,).
+        width: the diameter of a dot, which is also the width over which that mean is taken.
+        faintest: the value of the faintest tube, or of the spread flow on the cells if that is
+            less.
+    """
+
+    centres: FloatArray
+    values: FloatArray
+    width: float
+    faintest: float
 
 
 @dataclass(frozen=True)
@@ -27,6 +48,7 @@ class Scene:
         node_names: for a graph, the name of each node.
         paths: for each edge of an extracted network, its points, with shape (n, 3), and the
             magnitude of its flux.
+        thin_tubes: the tubes that have been taken out of the field to be drawn, if there are any.
     """
 
     points: FloatArray
@@ -37,6 +59,7 @@ class Scene:
     title: str
     node_names: list[str] | None = None
     paths: list[tuple[FloatArray, float]] = field(default_factory=list)
+    thin_tubes: ThinTubes | None = None
 
     @cached_property
     def extent(self) -> FloatArray:

@@ -39,6 +39,8 @@ def render(frames: list[dict[str, Any]]) -> list[np.ndarray]:
             - `direction`: the direction from the scene to the camera, with shape (3,).
             - `edges`: whether to outline the cells.
             - `markers` and `paths`: lists of pairs, each of points with shape (n, 3) and a colour.
+            - `dots`: the `centres`, `colours`, `strength` and `width` of the dots that form the
+              thin tubes, or None.
     """
     import pyvista
 
@@ -89,6 +91,8 @@ def _draw_frame(plotter: Any, frame: dict[str, Any]) -> None:
         _draw_coloured_cells(plotter, grid, opacity=1.0, show_edges=frame["edges"])
     if frame["flux"] is not None and frame["flux"].any():
         _draw_streamlines(plotter, grid, frame, is_volume)
+    if frame["dots"] is not None:
+        _draw_dots(plotter, frame["dots"], has_network=bool(frame["paths"]))
     for path, colour in frame["paths"]:
         plotter.add_mesh(pyvista.lines_from_points(path).tube(radius=diagonal / 250), color=colour)
     for points, colour in frame["markers"]:
@@ -101,6 +105,23 @@ def _draw_coloured_cells(plotter: Any, grid: Any, **options: Any) -> None:
     if grid.n_cells:
         style = {"scalars": "colours", "rgb": True, "ambient": 0.5, "diffuse": 0.5, "line_width": 3}
         plotter.add_mesh(grid, **options, **style)
+
+
+def _draw_dots(plotter: Any, dots: dict[str, Any], *, has_network: bool) -> None:
+    """Draw each dot as a ball without shading, so that the balls merge into an even line."""
+    import pyvista
+
+    is_visible = dots["strength"] > MIN_VISIBLE_STRENGTH
+    if not is_visible.any():
+        return
+    centres = pyvista.PolyData(dots["centres"][is_visible])
+    centres.point_data["colours"] = dots["colours"][is_visible]
+    # A scene in space fills about half of the picture, so the balls are drawn twice as wide. They
+    # would then hide a network.
+    radius = dots["width"] / 2 if has_network else dots["width"]
+    ball = pyvista.Icosphere(radius=radius, nsub=1)
+    balls = centres.glyph(geom=ball, scale=False, orient=False)
+    plotter.add_mesh(balls, scalars="colours", rgb=True, lighting=False)
 
 
 def _draw_volume(plotter: Any, grid: Any, frame: dict[str, Any]) -> None:
@@ -119,8 +140,8 @@ def _draw_volume(plotter: Any, grid: Any, frame: dict[str, Any]) -> None:
         _draw_coloured_cells(plotter, cutaway, opacity=1.0, show_edges=frame["edges"])
         return
 
-    # Streamlines and networks run inside the tubes, where opaque cells would hide them.
-    has_overlay = frame["flux"] is not None or bool(frame["paths"])
+    # Opaque cells would hide the streamlines, the networks and the thin tubes inside them.
+    has_overlay = frame["flux"] is not None or bool(frame["paths"]) or frame["dots"] is not None
     visible = grid.extract_cells(strength > MIN_VISIBLE_STRENGTH)
     opacity = 0.15 if has_overlay else 0.3
     _draw_coloured_cells(plotter, visible, opacity=opacity, show_edges=frame["edges"])

@@ -1,4 +1,4 @@
-"""Tensor grids that are graded towards some lines, so that tubes along those lines are very thin."""
+"""Tensor grids that are graded towards some lines, along which the tubes are then very thin."""
 
 import itertools
 
@@ -20,7 +20,7 @@ def graded(*places, finest=1e-6, ratio=3.0):
     return np.unique(np.concatenate([near[(near > 0) & (near < 1)], np.linspace(0, 1, 9)]))
 
 
-def grid_mesh(axes, move=lambda points: points, comm=WORLD):
+def grid_mesh(axes, move=lambda points: points):
     """Kuhn's triangulation of the tensor grid of some axes, whose points are then moved."""
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     numbers = np.arange(points[..., 0].size).reshape(points.shape[:-1])
@@ -29,8 +29,8 @@ def grid_mesh(axes, move=lambda points: points, comm=WORLD):
     paths = [np.cumsum([0, *order]) for order in itertools.permutations(steps)]
     cells = np.concatenate([origins[:, None] + path for path in paths])
     points = move(points.reshape(-1, len(axes)))
-    rows = slice(None if comm.rank == 0 else 0)
-    return distribute(comm, points[rows], cells[rows])[0]
+    rows = slice(None if WORLD.rank == 0 else 0)
+    return distribute(WORLD, points[rows], cells[rows])[0]
 
 
 def above_floor(points):
@@ -48,7 +48,8 @@ def folded(points):
 
 def bent_tube(shape, scale=1.0, offset=0.0, rate=1.0):
     """A problem whose tube has the length `scale` x FLOOR_LENGTH, and the corners of that tube."""
-    along = np.linspace(0, 1, 9)
+    # Short cells at the Dirac sources keep the loads of those sources close to them.
+    along = np.union1d(np.linspace(0, 1, 5), [1e-3, 0.1, 0.9, 1 - 1e-3])
     if shape == "plane":
         axes = [along, graded(0)]
     elif shape == "surface":
@@ -67,7 +68,8 @@ def bent_tube(shape, scale=1.0, offset=0.0, rate=1.0):
 
 def two_lines(sources, **model):
     """A problem in the unit square, whose cells are thin along y = 1/4 and y = 3/4."""
-    mesh = grid_mesh([np.linspace(0, 1, 17), graded(0.25, 0.75)])
+    along = np.union1d(np.linspace(0, 1, 9), np.add.outer([0.125, 0.875], [-1e-3, 1e-3]))
+    mesh = grid_mesh([along, graded(0.25, 0.75)])
     return pf.Problem(mesh, sources, **model)
 
 

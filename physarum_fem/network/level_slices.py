@@ -42,7 +42,7 @@ class _Crossings(NamedTuple):
     points: FloatArray
 
 
-class _Pieces:
+class _CutCells:
     """The pieces into which the levels of the distance cut the nodes of a cell graph.
 
     Interval k lies between the levels k and k + 1. The pieces of one node are consecutive.
@@ -133,7 +133,7 @@ class _Pieces:
 
 def level_slice_graph(cells: CellGraph, spacing: float) -> TubeGraph:
     """The tube graph of the slices between levels that are at least `spacing` apart."""
-    pieces = _Pieces(cells, spacing)
+    pieces = _CutCells(cells, spacing)
     between_cells = pieces.between_cells()
     within_cells = pieces.within_cells(between_cells)
     is_source = cells.rates[pieces.nodes] != 0

@@ -75,7 +75,7 @@ def prepare_slice_extraction(
         min_rate=min_rate,
         layers=0 if mu > 1 else ACTIVE_HALO_LAYERS,
     )
-    decomposes = (
+    decomposes = bool(
         problem.mu == 1
         and not inflows.is_distributed
         and 2 < np.count_nonzero(merged_rates) <= MAX_DECOMPOSED_SITES

@@ -209,7 +209,7 @@ def draw_streamlines(axes: Axes, scene: Scene, colours: ScalarMappable) -> None:
     is_negligible = flux_norm <= MIN_STREAMLINE_FLUX_FRACTION * np.quantile(flux_norm, 0.999)
     if scene.thin_tubes is not None:
         # The cells may hold nothing but the error of the solver.
-        is_negligible |= colours.norm(flux_norm) < MIN_STREAMLINE_FLUX_FRACTION
+        is_negligible |= np.asarray(colours.norm(flux_norm)) < MIN_STREAMLINE_FLUX_FRACTION
     is_masked = ~is_inside | is_negligible
     if is_masked.all():
         return
@@ -237,11 +237,11 @@ def _sample_flux(scene: Scene, samples: FloatArray) -> tuple[FloatArray, BoolArr
     if is_stretched.any() and len(corners) <= MAX_CELLS_DRAWN_AS_SHAPES:
         import shapely
 
-        doubtful = np.flatnonzero(~is_inside | is_stretched[neighbours].any(axis=1))
-        tree = shapely.STRtree(shapely.points(samples[doubtful, :2]))
+        uncertain = np.flatnonzero(~is_inside | is_stretched[neighbours].any(axis=1))
+        tree = shapely.STRtree(shapely.points(samples[uncertain, :2]))
         cells, found = tree.query(shapely.polygons(corners[:, :, :2]), "intersects")
-        flux[doubtful[found]] = scene.on_cells["flux"][cells]
-        is_inside[doubtful[found]] = True
+        flux[uncertain[found]] = scene.on_cells["flux"][cells]
+        is_inside[uncertain[found]] = True
     return flux, is_inside
 
 

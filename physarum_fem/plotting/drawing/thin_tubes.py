@@ -95,7 +95,7 @@ def with_thin_tubes(scene: Scene, field: str) -> Scene:
         corners[has_excess], (values - backgrounds)[has_excess], backgrounds[has_excess], line_width
     )
     means = _convolved(boxes, line_width) / line_width**dimension
-    integral = values @ cell_volumes
+    integral = float(values @ cell_volumes)
     least_mean = MIN_THIN_TUBE_STRENGTH * integral / (side * line_width ** (dimension - 1))
     is_visible = means > np.maximum(least_mean, MIN_DOT_CONTRAST * boxes.backgrounds)
     is_thin = is_visible & (boxes.excesses > MIN_THIN_TUBE_CONCENTRATION * means)

@@ -22,24 +22,37 @@ import networkx as nx
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
 
 from physarum_fem.base.arrays import FloatArray, IntArray, component_labels, unique_rows
 from physarum_fem.network.cell_graph import CellGraph
+from physarum_fem.network.polylines import straightened
 from physarum_fem.network.slices import origin_nodes
-from physarum_fem.network.tubes import TubeGraph
+from physarum_fem.network.tubes import TubeGraph, all_edges
 
 # The levels are spaced more widely until there are at most this number. It is a round value that
 # bounds the work. A bend then loses at most about 1e-4 of the length of the whole tube.
 MAX_DISTANCE_LEVELS = 4000
+# A path is straightened within this fraction of the width of the cells that it passes through. It
+# was measured on remeshed mazes: at 1 the paths cut the corners, and at 0.1 they keep the zigzag.
+PATH_TOLERANCE_WIDTHS = 0.25
 
 
 class _Crossings(NamedTuple):
-    """Flows from one piece to another, each with the point (crossings, 3) at which it passes."""
+    """Flows from one piece to another, or from one slice to another.
+
+    Attributes:
+        tails, heads: where each flow comes from and where it goes, (crossings,).
+        rates: the rate of each flow, (crossings,).
+        points: the point at which it passes, (crossings, 3).
+        widths: the width of the cells there, (crossings,).
+    """
 
     tails: IntArray
     heads: IntArray
     rates: FloatArray
     points: FloatArray
+    widths: FloatArray
 
 
 class _CutCells:
@@ -52,12 +65,12 @@ class _CutCells:
         intervals: the interval of each piece, (pieces,).
     """
 
-    def __init__(self, cells: CellGraph, spacing: float) -> None:
+    def __init__(self, cells: CellGraph) -> None:
         self._cells = cells
         self._distances = _corner_distances(cells)
         self._lows = self._distances.min(axis=1)
         self._highs = self._distances.max(axis=1)
-        self._levels = _levels(self._distances, spacing)
+        self._levels = _levels(self._distances, cells.widths.min())
         self._first_intervals = self._interval_of(self._lows)
         counts = self._interval_of(self._highs) - self._first_intervals + 1
         self._first_pieces = np.cumsum(counts) - counts
@@ -81,6 +94,7 @@ class _CutCells:
             rates=cells.link_rates[links] * self._fractions(lows[links], highs[links], intervals),
             # Such a flow leaves its slice only at a Dirac source.
             points=cells.centres[np.where(cells.rates[tails] != 0, tails, heads)],
+            widths=cells.widths[tails],
         )
 
     def within_cells(self, between_cells: _Crossings) -> _Crossings:
@@ -100,7 +114,7 @@ class _CutCells:
         rates = np.cumsum(gains - np.bincount(nodes, gains)[nodes] * fractions)
         tails = np.flatnonzero(nodes[:-1] == nodes[1:])
         points = self._section_centres(nodes[tails], self._levels[self.intervals[tails] + 1])
-        return _Crossings(tails, tails + 1, rates[tails], points)
+        return _Crossings(tails, tails + 1, rates[tails], points, self._cells.widths[nodes[tails]])
 
     def _interval_of(self, distances: FloatArray) -> IntArray:
         return np.searchsorted(self._levels, distances, side="right") - 1
@@ -131,39 +145,46 @@ class _CutCells:
         return np.einsum("nv,nvx->nx", weights, self._cells.corners[nodes])
 
 
-def level_slice_graph(cells: CellGraph, spacing: float) -> TubeGraph:
-    """The tube graph of the slices between levels that are at least `spacing` apart."""
-    pieces = _CutCells(cells, spacing)
-    between_cells = pieces.between_cells()
-    within_cells = pieces.within_cells(between_cells)
-    is_source = cells.rates[pieces.nodes] != 0
-    is_joined = ~(is_source[between_cells.tails] | is_source[between_cells.heads])
-    _, slice_of_piece = component_labels(
-        len(pieces.nodes), between_cells.tails[is_joined], between_cells.heads[is_joined]
-    )
-    crossings = _Crossings._make(map(np.concatenate, zip(between_cells, within_cells, strict=True)))
-    sections = _summed_by_section(crossings, slice_of_piece)
+class LevelSlices:
+    """The slices of a cell graph, and the cross-sections between them."""
 
-    slices = np.concatenate([sections.tails, sections.heads])
-    positions = _centroids(
-        slices,
-        np.tile(sections.rates, 2),
-        np.tile(sections.points, (2, 1)),
-        slice_of_piece.max() + 1,
-    )
-    sources = pieces.nodes[is_source]
-    source_slices = slice_of_piece[is_source]
-    positions[source_slices] = cells.centres[sources]
-    rate_of = dict(zip(source_slices.tolist(), cells.rates[sources].tolist(), strict=True))
+    def __init__(self, cells: CellGraph) -> None:
+        pieces = _CutCells(cells)
+        between_cells = pieces.between_cells()
+        within_cells = pieces.within_cells(between_cells)
+        is_source = cells.rates[pieces.nodes] != 0
+        is_joined = ~(is_source[between_cells.tails] | is_source[between_cells.heads])
+        self._count, slice_of_piece = component_labels(
+            len(pieces.nodes), between_cells.tails[is_joined], between_cells.heads[is_joined]
+        )
+        crossings = map(np.concatenate, zip(between_cells, within_cells, strict=True))
+        self._sections = _summed_by_section(_Crossings._make(crossings), slice_of_piece)
+        self._sources = cells.subgraph(cells.rates != 0)
+        self._source_slices = slice_of_piece[is_source]
 
-    graph: TubeGraph = nx.MultiGraph()
-    for node in np.union1d(slices, source_slices).tolist():
-        graph.add_node(node, position=positions[node], rate=rate_of.get(node), extent=0.0)
-    paths = np.stack([positions[sections.tails], sections.points, positions[sections.heads]], 1)
-    ends = np.column_stack([sections.tails, sections.heads]).tolist()
-    for (tail, head), flux, path in zip(ends, sections.rates.tolist(), paths, strict=True):
-        graph.add_edge(tail, head, tail=tail, flux=flux, path=path)
-    return graph
+    def graph(self) -> TubeGraph:
+        """The tube graph, with a node for each slice and an edge for each cross-section."""
+        tails, heads, fluxes, points, _ = self._sections
+        slices = np.concatenate([tails, heads])
+        positions = _means(slices, np.tile(fluxes, 2), np.tile(points, (2, 1)), self._count)
+        positions[self._source_slices] = self._sources.centres
+        rate_of = dict(zip(self._source_slices.tolist(), self._sources.rates.tolist(), strict=True))
+
+        graph: TubeGraph = nx.MultiGraph()
+        for node in np.union1d(slices, self._source_slices).tolist():
+            graph.add_node(node, position=positions[node], rate=rate_of.get(node), extent=0.0)
+        paths = np.stack([positions[tails], points, positions[heads]], axis=1)
+        edges = zip(tails.tolist(), heads.tolist(), fluxes.tolist(), paths, strict=True)
+        for tail, head, flux, path in edges:
+            graph.add_edge(tail, head, tail=tail, flux=flux, path=path)
+        return graph
+
+    def straighten(self, graph: TubeGraph) -> None:
+        """Remove the zigzag of the mesh from the paths of the graph, once that is simplified."""
+        tree = KDTree(self._sections.points)
+        for edge in all_edges(graph):
+            cell_widths = self._sections.widths[tree.query(edge["path"])[1]]
+            edge["path"] = straightened(edge["path"], PATH_TOLERANCE_WIDTHS * cell_widths)
 
 
 def _consecutive_ranges(counts: IntArray) -> tuple[IntArray, IntArray]:
@@ -188,7 +209,10 @@ def _corner_distances(cells: CellGraph) -> FloatArray:
 
 
 def _levels(distances: FloatArray, spacing: float) -> FloatArray:
-    """The multiples of the spacing that are next below and next above any of the distances."""
+    """The multiples of the spacing that are next below and next above any of the distances.
+
+    The spacing is doubled until there are few enough levels.
+    """
     distances = np.unique(distances)
     while True:
         below = np.floor(distances / spacing)
@@ -207,17 +231,19 @@ def _summed_by_section(crossings: _Crossings, slice_of_piece: IntArray) -> _Cros
     rates = crossings.rates[is_between] * np.sign(ends[:, 1] - ends[:, 0])
     ends.sort(axis=1)
     first_crossings, sections = unique_rows(ends)
+    count = len(first_crossings)
     return _Crossings(
         tails=ends[first_crossings, 0],
         heads=ends[first_crossings, 1],
         rates=np.bincount(sections, rates),
-        points=_centroids(sections, rates, crossings.points[is_between], len(first_crossings)),
+        points=_means(sections, rates, crossings.points[is_between], count),
+        widths=_means(sections, rates, crossings.widths[is_between, None], count)[:, 0],
     )
 
 
-def _centroids(groups: IntArray, rates: FloatArray, points: FloatArray, count: int) -> FloatArray:
-    """The centroid of each group of points, weighted by the magnitudes of the rates, (count, 3)."""
-    # The small constant gives a centroid to a group without any flow.
+def _means(groups: IntArray, rates: FloatArray, rows: FloatArray, count: int) -> FloatArray:
+    """The mean of each of `count` groups of rows, weighted by the magnitudes of the rates."""
+    # The small constant gives a mean to a group without any flow.
     weights = np.abs(rates) + 1e-12 * np.abs(rates).max(initial=1e-200)
     weights /= np.bincount(groups, weights)[groups]
-    return np.column_stack([np.bincount(groups, weights * x, count) for x in points.T])
+    return np.column_stack([np.bincount(groups, weights * x, count) for x in rows.T]).astype(float)

@@ -15,10 +15,10 @@ def project_onto_segment(
     return places, np.linalg.norm(offsets - places[:, None] * direction, axis=1)
 
 
-def straightened(path: FloatArray, tolerance: float) -> FloatArray:
+def straightened(path: FloatArray, tolerances: FloatArray) -> FloatArray:
     """The points of a path that the Douglas-Peucker algorithm keeps.
 
-    No point of the path is farther than `tolerance` from the result.
+    No point of the path is farther from the result than its own positive tolerance.
     """
     is_kept = np.zeros(len(path), dtype=bool)
     is_kept[[0, -1]] = True
@@ -26,8 +26,9 @@ def straightened(path: FloatArray, tolerance: float) -> FloatArray:
     while spans:
         first, last = spans.pop()
         _, distances = project_onto_segment(path[first:last], path[first], path[last])
-        if distances.max() > tolerance:
-            farthest = first + int(distances.argmax())
+        ratios = distances / tolerances[first:last]
+        if ratios.max() > 1:
+            farthest = first + int(ratios.argmax())
             is_kept[farthest] = True
             spans += [(first, farthest), (farthest, last)]
     return path[is_kept]

@@ -27,11 +27,10 @@ from physarum_fem.network.flow_decomposition import (
     superpose_polylines,
 )
 from physarum_fem.network.inflows import StateInflows
-from physarum_fem.network.level_slices import level_slice_graph
-from physarum_fem.network.polylines import straightened
+from physarum_fem.network.level_slices import LevelSlices
 from physarum_fem.network.simplification import simplified
 from physarum_fem.network.slices import SLICE_THICKNESS_CELLS, slice_graph
-from physarum_fem.network.tubes import TubeGraph, all_edges, attach_source, flux_magnitude
+from physarum_fem.network.tubes import TubeGraph, attach_source, flux_magnitude
 from physarum_fem.state import discretisation_of, solution_of
 
 # With more sites than this round number, the flow is not decomposed into pairs. The decomposition
@@ -43,10 +42,6 @@ DISTRIBUTED_RATE_DIVISOR = 10
 # The cells of the tubes are stretched if their typical diameter is more than this number of typical
 # widths. It is a round value. The ratio is at most 2 for the cells of the built-in meshes.
 MIN_STRETCHED_TUBE_ASPECT = 3
-# In stretched cells, the levels between slices are at least this fraction of a cell's width apart,
-# and a path is straightened within this fraction. The cells at a bend are narrower than the typical
-# cell, so a value near one would cut the corners. A much smaller one keeps the zigzag of the mesh.
-PATH_TOLERANCE_WIDTHS = 0.25
 
 
 def prepare_slice_extraction(
@@ -142,12 +137,10 @@ def _trace_stretched_cells(
     """The simplified tube graph, from slices that cut through the cells."""
 
     def trace(flow: CellGraph) -> TubeGraph:
-        width = _typical(flow.widths, flow)
-        tolerance = PATH_TOLERANCE_WIDTHS * width
-        graph = level_slice_graph(flow, tolerance)
-        graph = _reduced(graph, inflows, min_rate, SLICE_THICKNESS_CELLS * width)
-        for edge in all_edges(graph):
-            edge["path"] = straightened(edge["path"], tolerance)
+        slices = LevelSlices(flow)
+        half_width = SLICE_THICKNESS_CELLS * _typical(flow.widths, flow)
+        graph = _reduced(slices.graph(), inflows, min_rate, half_width)
+        slices.straighten(graph)
         return graph
 
     if not decomposes:

@@ -82,7 +82,7 @@ def test_a_spread_flow_in_stretched_cells_has_no_network():
 def test_a_straightened_path_agrees_with_shapely(seed):
     path = np.random.default_rng(seed).normal(size=(200, 2)).cumsum(axis=0)
     expected = shapely.simplify(shapely.LineString(path), 2.0, preserve_topology=False)
-    np.testing.assert_array_equal(straightened(path, 2.0), expected.coords)
+    np.testing.assert_array_equal(straightened(path, np.full(200, 2.0)), expected.coords)
 
 
 def test_the_width_of_a_simplex_is_its_extent_across_its_longest_edge():

@@ -16,7 +16,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
 from physarum_fem.base.geometry import diameters, volumes
-from physarum_fem.plotting.drawing.scene import MAX_CELLS_DRAWN_AS_SHAPES, Scene, ThinTubes
+from physarum_fem.plotting.drawing.faint_flow import faintest_flow
+from physarum_fem.plotting.drawing.scene import MAX_CELLS_DRAWN_AS_SHAPES, Scene
 
 
 class ViewStyle(NamedTuple):
@@ -61,6 +62,9 @@ MAX_SCALE_SAMPLE_CELLS = 200_000
 # Beside thin tubes, a value can be told from zero if it is this multiple of the lower end of a
 # logarithmic scale, or if this multiple of it reaches the upper end of a linear scale.
 VISIBLE_VALUE_RATIO = 10
+# A scale for thin tubes covers at most this number of powers of ten. In a volume, a tube is about
+# four of them above a spread flow of the same rate.
+MAX_THIN_TUBE_DECADES = 7
 # A cell cannot be seen if its diameter is below this fraction of the scene, which is half a pixel.
 # Such cells do not set the end of a logarithmic scale if they hold less than the second fraction of
 # the field's integral, as they do round a Dirac source in a graded mesh.
@@ -84,9 +88,8 @@ def colour_scale(scenes: Sequence[Scene], view: str, log: bool) -> tuple[ScalarM
     if view == "pressure":
         top = high if high > low else low + 1
         return ScalarMappable(Normalize(low, top), style.colour_map), "neither"
-    tubes = [scene.thin_tubes for scene in scenes if scene.thin_tubes is not None]
-    if tubes:
-        norm = _thin_tube_norm(tubes, _largest_weighted_quantile(scenes, style.field), log)
+    if any(scene.thin_tubes is not None for scene in scenes):
+        norm = _thin_tube_norm(scenes, style.field, log)
     elif log and high > 0:
         top = max(_largest_visible_value(scene, style.field) for scene in scenes)
         # A constant field still needs a scale of some length.
@@ -105,11 +108,15 @@ def _exceeded_ends(norm: Any, low: float, high: float) -> str:
     return "max" if high > norm.vmax else "neither"
 
 
-def _thin_tube_norm(tubes: list[ThinTubes], top_of_cells: float, log: bool) -> Normalize:
+def _thin_tube_norm(scenes: Sequence[Scene], field: str, log: bool) -> Normalize:
     """A scale on which the strongest tube, the faintest tube and any spread flow can be seen."""
-    top = max(top_of_cells, *(each.values.max() for each in tubes))
-    faintest = min(each.faintest for each in tubes)
-    bottom = faintest / VISIBLE_VALUE_RATIO
+    top = _largest_weighted_quantile(scenes, field)
+    faintest = np.inf
+    for scene in scenes:
+        if scene.thin_tubes is not None:
+            top = max(top, scene.thin_tubes.values.max())
+            faintest = min(faintest, faintest_flow(scene, field))
+    bottom = max(faintest / VISIBLE_VALUE_RATIO, top / 10**MAX_THIN_TUBE_DECADES)
     if log:
         return LogNorm(min(bottom, top / 10**LOG_SCALE_DECADES), top, clip=True)
     if VISIBLE_VALUE_RATIO * faintest < top:

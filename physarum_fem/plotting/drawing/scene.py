@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 
 # The arrays of an output folder are memory-mapped, and are visited this number of cells at a time.
 # It is a round value: larger chunks need larger temporary arrays, and smaller ones more calls.
@@ -23,15 +23,16 @@ class ThinTubes(NamedTuple):
     Attributes:
         centres: the centre of each dot, with shape (dots, 3).
         values: the mean of the field round each dot, with shape (dots,).
+        is_thin: whether the tube at each dot is much thinner than the dot, with shape (dots,).
         width: the diameter of a dot, which is also the width over which that mean is taken.
-        faintest: the value of the faintest tube, or of the spread flow on the cells if that is
-            less.
+        whole_integral: the integral of the field over the scene, with the tubes.
     """
 
     centres: FloatArray
     values: FloatArray
+    is_thin: BoolArray
     width: float
-    faintest: float
+    whole_integral: float
 
 
 @dataclass(frozen=True)

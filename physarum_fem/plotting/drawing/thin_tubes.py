@@ -40,8 +40,6 @@ MIN_THIN_TUBE_STRENGTH = 5e-5
 # A box becomes a dot only if its mean excess is above this fraction of its background. Otherwise
 # narrow cells in a spread flow would be covered by dots.
 MIN_DOT_CONTRAST = 0.5
-# The field outside the tubes counts as spread flow if it has this fraction of the whole integral.
-MIN_SPREAD_FLOW_FRACTION = 0.01
 # The number of boxes along one line width. With fewer, the edge of a line would be wavy.
 BOXES_PER_LINE_WIDTH = 3
 # A cell has this number of samples for each line width of its length, which makes a tube of one
@@ -106,20 +104,23 @@ def with_thin_tubes(scene: Scene, field: str) -> Scene:
     # A box beside a tube has a larger mean than excess. As a dot it would only widen the line.
     is_dot = is_visible & (boxes.excesses > means / 2)
     dot_values = means + boxes.backgrounds
-    remainder = np.where(
-        is_narrow, np.minimum(values, (1 + MIN_DOT_CONTRAST) * backgrounds), values
+    tubes = ThinTubes(
+        boxes.centres[is_dot], dot_values[is_dot], is_thin[is_dot], line_width, integral
     )
-    faintest = min(
-        _faintest_tube(dot_values[is_thin]), _spread_level(remainder, cell_volumes, integral)
-    )
-    tubes = ThinTubes(boxes.centres[is_dot], dot_values[is_dot], line_width, faintest)
-    factors = np.divide(remainder, values, out=np.ones(len(values)), where=values > 0)
+    ceilings = np.where(is_narrow, (1 + MIN_DOT_CONTRAST) * backgrounds, np.inf)
+    return replace(_capped(scene, field, ceilings), thin_tubes=tubes)
+
+
+def _capped(scene: Scene, field: str, ceilings: FloatArray) -> Scene:
+    """The scene with a field scaled down on each cell where it is above a ceiling."""
+    values = scene.values(field)
+    factors = np.divide(ceilings, values, out=np.ones(len(values)), where=values > ceilings)
     scaled = {
         name: (scene.on_cells[name].T * factors).T
         for name in (field, f"{field}_rms")
         if name in scene.on_cells
     }
-    return replace(scene, on_cells={**scene.on_cells, **scaled}, thin_tubes=tubes)
+    return replace(scene, on_cells={**scene.on_cells, **scaled})
 
 
 def _has_thin_cells(scene: Scene, field: str, line_width: float) -> bool:
@@ -209,16 +210,3 @@ def _is_in_long_chain(points: FloatArray, line_width: float) -> BoolArray:
     np.minimum.at(lower, chains, points)
     np.maximum.at(upper, chains, points)
     return np.linalg.norm(upper - lower, axis=1)[chains] > MIN_THIN_TUBE_LINE_WIDTHS * line_width
-
-
-def _faintest_tube(dot_values: FloatArray) -> float:
-    """The value that the faintest tube reaches. The dots at the ends of a tube are fainter."""
-    return float(np.sort(dot_values)[: MIN_THIN_TUBE_LINE_WIDTHS * BOXES_PER_LINE_WIDTH][-1])
-
-
-def _spread_level(values: FloatArray, cell_volumes: FloatArray, whole_integral: float) -> float:
-    """The median by integral of the field outside the tubes, or infinity if that is negligible."""
-    integrals = values * cell_volumes
-    if integrals.sum() < MIN_SPREAD_FLOW_FRACTION * whole_integral:
-        return np.inf
-    return float(np.quantile(values, 0.5, weights=integrals, method="inverted_cdf"))

@@ -23,7 +23,7 @@ from scipy.spatial import KDTree
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.network.cell_graph import CellGraph
 from physarum_fem.network.polylines import project_onto_segment
-from physarum_fem.network.tubes import TubeGraph, tail_and_head
+from physarum_fem.network.tubes import TubeGraph, all_edges, tail_and_head
 
 # A pair is traced if it exchanges at least this fraction of the smaller of its two rates. It is a
 # round value. Near zero, the slight mixing of neighbouring tubes would add paths of its own.
@@ -37,6 +37,9 @@ PATH_MERGE_FRACTION = 0.6
 # The flow of a pair covers a point that is within this number of diameters of the centre of one of
 # its cells. It is about the distance from the centre of a regular cell to a corner.
 COVERED_CELL_DIAMETERS = 0.6
+# In stretched cells, paths are merged where they are closer than this number of cell widths. It is
+# a round value, about half the width of a tube on an adapted mesh.
+POINT_REACH_WIDTHS = 2.5
 
 
 def pair_flows(cells: CellGraph) -> Iterator[CellGraph]:
@@ -114,20 +117,22 @@ def superpose(pairs: list[tuple[CellGraph, TubeGraph]], thickness: float) -> Tub
     return graph
 
 
-def superpose_polylines(pair_graphs: list[TubeGraph], tolerance: float) -> TubeGraph:
-    """The sum of the tube graphs of all pairs, as one graph of straight edges.
+def superpose_polylines(pair_graphs: list[TubeGraph]) -> TubeGraph:
+    """The sum of the straightened tube graphs of all pairs, as one graph of straight edges.
 
-    Every point of a path becomes a node, unless an earlier pair has a node within `tolerance`.
-    Each segment is then led through the nodes of other pairs that lie within `tolerance` of it.
+    Every point of a path becomes a node, unless an earlier pair has a node within its reach. Each
+    segment is then led through the nodes of other pairs that reach it. The reach of a point is a
+    few times the width of the cells there.
     """
     graph: TubeGraph = nx.MultiGraph()
-    terminal_at: dict[tuple[float, ...], int] = {}
+    node_at: dict[tuple[float, ...], int] = {}
     for pair_graph in pair_graphs:
         for _, data in pair_graph.nodes(data=True):
             if data["rate"] is not None:
-                _add_rate(graph, terminal_at, data["position"], data["rate"])
-    chains_by_pair = [_add_points(graph, each, terminal_at, tolerance) for each in pair_graphs]
+                _add_rate(graph, node_at, data["position"], data["rate"])
+    chains_by_pair = [_add_points(graph, pair_graph, node_at) for pair_graph in pair_graphs]
     positions = _node_positions(graph)
+    reaches = np.array([reach for _, reach in graph.nodes(data="reach", default=0.0)])
     for chains in chains_by_pair:
         own_nodes = [node for chain, _ in chains for node in chain]
         others = np.setdiff1d(np.arange(len(positions)), own_nodes)
@@ -136,7 +141,7 @@ def superpose_polylines(pair_graphs: list[TubeGraph], tolerance: float) -> TubeG
                 places, distances = project_onto_segment(
                     positions[others], *positions[[start, end]]
                 )
-                is_passed = (distances < tolerance) & (places > 0) & (places < 1)
+                is_passed = (distances < reaches[others]) & (places > 0) & (places < 1)
                 passed = others[is_passed][np.argsort(places[is_passed])]
                 for tail, head in itertools.pairwise([start, *passed.tolist(), end]):
                     _add_flux(graph, tail, head, flux)
@@ -144,7 +149,7 @@ def superpose_polylines(pair_graphs: list[TubeGraph], tolerance: float) -> TubeG
 
 
 def _add_points(
-    graph: TubeGraph, pair_graph: TubeGraph, node_at: dict[tuple[float, ...], int], tolerance: float
+    graph: TubeGraph, pair_graph: TubeGraph, node_at: dict[tuple[float, ...], int]
 ) -> list[tuple[list[int], float]]:
     """Give a node to each point of a pair's paths. Return the nodes and the flux of each path.
 
@@ -152,13 +157,19 @@ def _add_points(
     """
     earlier_nodes = KDTree(_node_positions(graph))
     chains = []
-    for *_, edge in pair_graph.edges(data=True):
+    for edge in all_edges(pair_graph):
         path = edge["path"]
-        for point, distance, nearest in zip(path, *earlier_nodes.query(path), strict=True):
-            if tuple(point) not in node_at:
-                is_near = distance < tolerance
-                node_at[tuple(point)] = int(nearest) if is_near else _add_node(graph, point)
-        chains.append(([node_at[tuple(point)] for point in path], edge["flux"]))
+        reaches = POINT_REACH_WIDTHS * edge["cell_widths"]
+        chain = []
+        for point, reach, distance, nearest in zip(
+            path, reaches, *earlier_nodes.query(path), strict=True
+        ):
+            key = tuple(point)
+            if key not in node_at:
+                node_at[key] = int(nearest) if distance < reach else _add_node(graph, point)
+            graph.nodes[node_at[key]].setdefault("reach", reach)
+            chain.append(node_at[key])
+        chains.append((chain, edge["flux"]))
     return chains
 
 

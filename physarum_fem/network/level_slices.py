@@ -26,7 +26,7 @@ from scipy.spatial import KDTree
 
 from physarum_fem.base.arrays import FloatArray, IntArray, component_labels, unique_rows
 from physarum_fem.network.cell_graph import CellGraph
-from physarum_fem.network.polylines import straightened
+from physarum_fem.network.polylines import douglas_peucker
 from physarum_fem.network.slices import origin_nodes
 from physarum_fem.network.tubes import TubeGraph, all_edges
 
@@ -180,11 +180,15 @@ class LevelSlices:
         return graph
 
     def straighten(self, graph: TubeGraph) -> None:
-        """Remove the zigzag of the mesh from the paths of the graph, once that is simplified."""
+        """Remove the zigzag of the mesh from the paths of the graph, once that is simplified.
+
+        Each edge also gets the attribute `cell_widths`, with a value for each point of its path.
+        """
         tree = KDTree(self._sections.points)
         for edge in all_edges(graph):
             cell_widths = self._sections.widths[tree.query(edge["path"])[1]]
-            edge["path"] = straightened(edge["path"], PATH_TOLERANCE_WIDTHS * cell_widths)
+            is_kept = douglas_peucker(edge["path"], PATH_TOLERANCE_WIDTHS * cell_widths)
+            edge.update(path=edge["path"][is_kept], cell_widths=cell_widths[is_kept])
 
 
 def _consecutive_ranges(counts: IntArray) -> tuple[IntArray, IntArray]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray
 
 
 def project_onto_segment(
@@ -15,8 +15,8 @@ def project_onto_segment(
     return places, np.linalg.norm(offsets - places[:, None] * direction, axis=1)
 
 
-def straightened(path: FloatArray, tolerances: FloatArray) -> FloatArray:
-    """The points of a path that the Douglas-Peucker algorithm keeps.
+def douglas_peucker(path: FloatArray, tolerances: FloatArray) -> BoolArray:
+    """Whether the Douglas-Peucker algorithm keeps each point of a path.
 
     No point of the path is farther from the result than its own positive tolerance.
     """
@@ -31,4 +31,4 @@ def straightened(path: FloatArray, tolerances: FloatArray) -> FloatArray:
             farthest = first + int(ratios.argmax())
             is_kept[farthest] = True
             spans += [(first, farthest), (farthest, last)]
-    return path[is_kept]
+    return is_kept

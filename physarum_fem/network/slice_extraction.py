@@ -150,7 +150,7 @@ def _trace_stretched_cells(
         is_used = throughflows > MIN_THROUGHFLOW_FRACTION * inflows.weakest_rate
         return trace(cells.subgraph(is_used | (cells.rates != 0)))
     thickness = SLICE_THICKNESS_CELLS * _typical(cells.widths, cells)
-    graph = superpose_polylines([trace(flow) for flow in pair_flows(cells)], thickness)
+    graph = superpose_polylines([trace(flow) for flow in pair_flows(cells)])
     return _reduced(graph, inflows, min_rate, thickness)
 
 

@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 import shapely
 from graded_meshes import FLOOR_LENGTH, along_line, bent_tube, graded, grid_mesh, two_lines
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 import physarum_fem as pf
 from physarum_fem.base.geometry import widths
-from physarum_fem.network.polylines import straightened
+from physarum_fem.network.admissible_region import admissible_region_of, visibility_graph_of
+from physarum_fem.network.polylines import douglas_peucker
+from physarum_fem.network.tubes import path_length
 
 
 def network_of(problem):
@@ -82,10 +86,36 @@ def test_a_spread_flow_in_stretched_cells_has_no_network():
 def test_a_straightened_path_agrees_with_shapely(seed):
     path = np.random.default_rng(seed).normal(size=(200, 2)).cumsum(axis=0)
     expected = shapely.simplify(shapely.LineString(path), 2.0, preserve_topology=False)
-    np.testing.assert_array_equal(straightened(path, np.full(200, 2.0)), expected.coords)
+    np.testing.assert_array_equal(path[douglas_peucker(path, np.full(200, 2.0))], expected.coords)
 
 
 def test_the_width_of_a_simplex_is_its_extent_across_its_longest_edge():
     corners = np.array([[(0, 0, 0), (5, 0, 0), (2, 1e-3, 0), (3, 0, 1e-6)]])
     assert widths(corners) == pytest.approx(1e-3)
     assert widths(corners[:, [0, 1, 3]]) == pytest.approx(1e-6)
+
+
+def shortest_length(problem):
+    """The length of the shortest path between two Dirac sources, from the visibility graph."""
+    graph = visibility_graph_of(admissible_region_of(problem))
+    start, end = (np.array(source.at[:2]) for source in problem.sources)
+    return path_length(np.vstack([start, graph.corners[graph.shortest_path(start, end)], end]))
+
+
+@pytest.mark.parametrize("name", ["maze", pytest.param("wall", marks=pytest.mark.ranks)])
+def test_the_network_on_an_adapted_mesh_is_the_shortest_path(name):
+    problem = pf.load_case(name).problem
+    network = pf.extract_network(pf.adapt(problem, accuracy=1e-4).state)
+    assert network.number_of_edges() == 1
+    assert network.graph["length"] == pytest.approx(shortest_length(problem), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_network_of_many_sources_on_an_adapted_mesh_is_the_optimal_assignment(seed):
+    points = np.random.default_rng(seed).uniform(0.05, 0.95, (8, 2))
+    sources = list(map(pf.PointSource, points, np.repeat([1.0, -1.0], 4)))
+    problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), 1 / 16), sources)
+    network = pf.extract_network(pf.adapt(problem, accuracy=1e-4).state)
+    distances = cdist(points[:4], points[4:])
+    expected = distances[linear_sum_assignment(distances)].sum()
+    assert network.graph["cost"] == pytest.approx(expected, rel=1e-3)

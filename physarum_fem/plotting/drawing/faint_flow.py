@@ -13,43 +13,42 @@ from physarum_fem.plotting.drawing.scene import Scene, ThinTubes
 STRAND_DISTANCE_LINE_WIDTHS = 3
 # The field at a Dirac source is the largest value on this number of the nearest cells.
 CELLS_AROUND_SOURCE = 8
-# The field on the cells counts as spread flow if it has the first of these fractions of the whole
-# integral. The second fraction of that integral may be too faint to see, or half of the spread flow
-# if that is less. With a much smaller one, the flanks of a tube would decide the scale.
-MIN_SPREAD_FLOW_FRACTION = 0.01
+# This fraction of the field's integral may be too faint to see. With a much smaller one, the flanks
+# of a tube would decide the scale.
 MAX_HIDDEN_INTEGRAL_FRACTION = 0.1
+# The median of the field outside the dots must be seen too, if it has this fraction of the
+# integral.
+MIN_SPREAD_FLOW_FRACTION = 0.01
 
 
 def faintest_flow(scene: Scene, field: str) -> float:
     """The least of the values of a field in a tube, at a Dirac source, and in a spread flow."""
     tubes = scene.thin_tubes
     assert tubes is not None
+    reach = STRAND_DISTANCE_LINE_WIDTHS * tubes.width
     values = scene.values(field)
     corners = scene.points[scene.cells]
     sources = scene.markers[scene.markers[:, 3] != 0, :3]
     # An adapted mesh may leave the tube of a weak source in wide cells, where it has no dots.
     count = min(CELLS_AROUND_SOURCE, len(values))
     nearest = scipy.spatial.KDTree(corners.mean(axis=1)).query(sources, range(1, count + 1))[1]
-    at_sources = np.maximum(values[nearest].max(axis=1), _strongest_dots(tubes, sources))
+    at_sources = np.maximum(values[nearest].max(axis=1), tubes.largest_near(sources, reach))
     return min(
-        float(_strongest_dots(tubes, tubes.centres[tubes.is_thin]).min()),
+        float(tubes.largest_near(tubes.centres[tubes.is_thin], reach).min()),
         float(at_sources.min(initial=np.inf)),
-        _spread_level(values, volumes(corners), tubes.whole_integral),
+        _spread_level(tubes, values, values * volumes(corners)),
     )
 
 
-def _strongest_dots(tubes: ThinTubes, points: FloatArray) -> FloatArray:
-    """The largest value of the dots near each point, or zero if there are none."""
-    distance = STRAND_DISTANCE_LINE_WIDTHS * tubes.width
-    neighbourhoods = scipy.spatial.KDTree(tubes.centres).query_ball_point(points, distance)
-    return np.array([tubes.values[dots].max(initial=0) for dots in neighbourhoods])
+def _spread_level(tubes: ThinTubes, values: FloatArray, integrals: FloatArray) -> float:
+    """A typical low value of a field, given its values and its integrals on the cells."""
+    all_values = np.concatenate([values, tubes.values])
+    all_integrals = np.concatenate([integrals, tubes.integrals])
+    level = _quantile(all_values, all_integrals, MAX_HIDDEN_INTEGRAL_FRACTION)
+    if integrals.sum() < MIN_SPREAD_FLOW_FRACTION * all_integrals.sum():
+        return level
+    return min(level, _quantile(values, integrals, 0.5))
 
 
-def _spread_level(values: FloatArray, cell_volumes: FloatArray, whole_integral: float) -> float:
-    """A typical low value of the field on the cells, or infinity if that field is negligible."""
-    integrals = values * cell_volumes
-    fraction = integrals.sum() / whole_integral
-    if fraction < MIN_SPREAD_FLOW_FRACTION:
-        return np.inf
-    quantile = min(MAX_HIDDEN_INTEGRAL_FRACTION / fraction, 0.5)
-    return float(np.quantile(values, quantile, weights=integrals, method="inverted_cdf"))
+def _quantile(values: FloatArray, weights: FloatArray, fraction: float) -> float:
+    return float(np.quantile(values, fraction, weights=weights, method="inverted_cdf"))

@@ -11,6 +11,10 @@ from physarum_fem.plotting.drawing.flat import NETWORK_COLOUR, SINK_COLOUR, SOUR
 from physarum_fem.plotting.drawing.scene import Scene, ThinTubes
 from physarum_fem.plotting.drawing.solid import MIN_VISIBLE_STRENGTH
 
+# A dot is rendered if it has this fraction of the largest value that it covers. It is a round
+# value. With a smaller one, the faint flanks of a tube would make its line wider.
+MIN_CORE_VALUE_FRACTION = 0.7
+
 # All the numbers below are round values, which affect only the direction of view.
 
 # The usual direction from the scene to the camera. It is oblique, so three sides of a box show.
@@ -72,10 +76,14 @@ def _streamline_flux(scene: Scene, strength: FloatArray) -> FloatArray | None:
 
 
 def _dots(tubes: ThinTubes, colours: ScalarMappable) -> dict[str, Any]:
+    """The dots to render. The outer dots of a tube hide its core, so they take the core's value."""
+    core_values = tubes.largest_near(tubes.centres, tubes.width / 2)
+    in_core = tubes.values > MIN_CORE_VALUE_FRACTION * core_values
+    values = core_values[in_core]
     return {
-        "centres": tubes.centres,
-        "colours": colours.to_rgba(tubes.values, bytes=True)[:, :3],
-        "strength": np.asarray(colours.norm(tubes.values)),
+        "centres": tubes.centres[in_core],
+        "colours": colours.to_rgba(values, bytes=True)[:, :3],
+        "strength": np.asarray(colours.norm(values)),
         "width": tubes.width,
     }
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 
@@ -23,16 +24,22 @@ class ThinTubes(NamedTuple):
     Attributes:
         centres: the centre of each dot, with shape (dots, 3).
         values: the mean of the field round each dot, with shape (dots,).
+        integrals: the integral of the field that each dot stands for, with shape (dots,).
         is_thin: whether the tube at each dot is much thinner than the dot, with shape (dots,).
         width: the diameter of a dot, which is also the width over which that mean is taken.
-        whole_integral: the integral of the field over the scene, with the tubes.
     """
 
     centres: FloatArray
     values: FloatArray
+    integrals: FloatArray
     is_thin: BoolArray
     width: float
-    whole_integral: float
+
+    def largest_near(self, points: FloatArray, distance: float) -> FloatArray:
+        """The largest value of the dots within a distance of each point, or zero if there is
+        none."""
+        neighbourhoods = scipy.spatial.KDTree(self.centres).query_ball_point(points, distance)
+        return np.array([self.values[dots].max(initial=0) for dots in neighbourhoods])
 
 
 @dataclass(frozen=True)

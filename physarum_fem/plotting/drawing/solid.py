@@ -17,6 +17,10 @@ RENDER_WINDOW_SIZE = [1000, 900]
 # faint cells would hide the tubes. Much higher, thin tubes would vanish.
 MIN_VISIBLE_STRENGTH = 0.04
 MIN_OPAQUE_STRENGTH = 5 * MIN_VISIBLE_STRENGTH
+# A spread flow lies in the lower half of a scale for thin tubes, and must not hide those tubes.
+MIN_OPAQUE_STRENGTH_BESIDE_DOTS = 0.5
+# The outline of a thin tube is this much wider than the tube. It is a round value, about one pixel.
+DOT_OUTLINE_RATIO = 1.25
 # The number of streamlines. It is a round value: many more would hide each other.
 RENDERED_STREAMLINE_COUNT = 60
 # VTK's codes of a line, a triangle and a tetrahedron, by the number of corners.
@@ -116,12 +120,14 @@ def _draw_dots(plotter: Any, dots: dict[str, Any], *, has_network: bool) -> None
         return
     centres = pyvista.PolyData(dots["centres"][is_visible])
     centres.point_data["colours"] = dots["colours"][is_visible]
-    # A scene in space fills about half of the picture, so the balls are drawn twice as wide. They
-    # would then hide a network.
-    radius = dots["width"] / 2 if has_network else dots["width"]
+    # Balls of the full width would hide a network.
+    radius = dots["width"] / (4 if has_network else 2)
     ball = pyvista.Icosphere(radius=radius, nsub=1)
     balls = centres.glyph(geom=ball, scale=False, orient=False)
     plotter.add_mesh(balls, scalars="colours", rgb=True, lighting=False)
+    # The far sides of larger balls outline the line, whose colour may be as pale as the background.
+    outlines = centres.glyph(geom=ball.scale(DOT_OUTLINE_RATIO), scale=False, orient=False)
+    plotter.add_mesh(outlines, color="black", culling="front", lighting=False)
 
 
 def _draw_volume(plotter: Any, grid: Any, frame: dict[str, Any]) -> None:
@@ -140,12 +146,13 @@ def _draw_volume(plotter: Any, grid: Any, frame: dict[str, Any]) -> None:
         _draw_coloured_cells(plotter, cutaway, opacity=1.0, show_edges=frame["edges"])
         return
 
-    # Opaque cells would hide the streamlines, the networks and the thin tubes inside them.
-    has_overlay = frame["flux"] is not None or bool(frame["paths"]) or frame["dots"] is not None
+    # Streamlines and networks run inside the tubes, where opaque cells would hide them.
+    has_overlay = frame["flux"] is not None or bool(frame["paths"])
     visible = grid.extract_cells(strength > MIN_VISIBLE_STRENGTH)
     opacity = 0.15 if has_overlay else 0.3
     _draw_coloured_cells(plotter, visible, opacity=opacity, show_edges=frame["edges"])
-    is_opaque = strength > MIN_OPAQUE_STRENGTH
+    has_dots = frame["dots"] is not None
+    is_opaque = strength > (MIN_OPAQUE_STRENGTH_BESIDE_DOTS if has_dots else MIN_OPAQUE_STRENGTH)
     if not has_overlay and is_opaque.any():
         _draw_coloured_cells(plotter, grid.extract_cells(is_opaque))
 

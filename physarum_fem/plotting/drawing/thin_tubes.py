@@ -27,10 +27,12 @@ from physarum_fem.plotting.drawing.scene import MAX_CELLS_DRAWN_AS_SHAPES, Scene
 # All the numbers below are round values, which affect only the look and the cost of a picture.
 
 # W is this fraction of the longest side of the scene, rounded to one digit. That is about six
-# pixels in a file, so a line can still be seen in a picture that is shown at a third of its size.
+# pixels in a file, so a line can still be seen in a picture that is shown at a third of its size. A
+# scene in space fills about half of its picture, so it has the second fraction.
 LINE_WIDTH_FRACTION = 0.008
-# A tube is thin where its cells have more than this multiple of their local mean. It is then about
-# two pixels wide. At a boundary, the mean of an even field is only half of its value.
+RENDERED_LINE_WIDTH_FRACTION = 0.02
+# A tube is thin where its cells have more than this multiple of their local mean. In a plane it is
+# then about two pixels wide. At a boundary, the mean of an even field is only half of its value.
 MIN_THIN_TUBE_CONCENTRATION = 3
 # A thin tube is at least this number of line widths long. The peak at a Dirac source is shorter.
 MIN_THIN_TUBE_LINE_WIDTHS = 3
@@ -76,9 +78,10 @@ class _Boxes(NamedTuple):
 def with_thin_tubes(scene: Scene, field: str) -> Scene:
     """The scene with the thin tubes of a field moved from its cells to `thin_tubes`, if any."""
     side = float(np.ptp(scene.extent, axis=0).max())
-    line_width = float(f"{LINE_WIDTH_FRACTION * side:.1g}")
-    if scene.has_lines or not _has_thin_cells(scene, field, line_width):
+    if scene.has_lines or not _has_thin_cells(scene, field, LINE_WIDTH_FRACTION * side):
         return scene
+    fraction = LINE_WIDTH_FRACTION if scene.is_flat else RENDERED_LINE_WIDTH_FRACTION
+    line_width = float(f"{fraction * side:.1g}")
     dimension = scene.cells.shape[1] - 1
     corners = scene.points[scene.cells]
     values = scene.values(field)
@@ -103,9 +106,12 @@ def with_thin_tubes(scene: Scene, field: str) -> Scene:
 
     # A box beside a tube has a larger mean than excess. As a dot it would only widen the line.
     is_dot = is_visible & (boxes.excesses > means / 2)
-    dot_values = means + boxes.backgrounds
     tubes = ThinTubes(
-        boxes.centres[is_dot], dot_values[is_dot], is_thin[is_dot], line_width, integral
+        centres=boxes.centres[is_dot],
+        values=(means + boxes.backgrounds)[is_dot],
+        integrals=boxes.integrals[is_dot],
+        is_thin=is_thin[is_dot],
+        width=line_width,
     )
     ceilings = np.where(is_narrow, (1 + MIN_DOT_CONTRAST) * backgrounds, np.inf)
     return replace(_capped(scene, field, ceilings), thin_tubes=tubes)

@@ -73,7 +73,8 @@ def plot(
 ) -> Figure | None:
     """Draw one field of a state. For a state, the call is collective.
 
-    The axes are in the mesh's unit of length.
+    The axes are in the mesh's unit of length. A tube that is too thin to be seen is drawn as a line
+    of a fixed width, in the colour of the field's mean over that width.
 
     Args:
         source: a state or an output folder. It may also be a graph from `image_graph`, which is
@@ -81,8 +82,9 @@ def plot(
         field: "conductance", "pressure", "flux" (with streamlines on a mesh) or "mesh" (the
             conductance, with the cells outlined).
         path: the file in which to save the figure, in the format that its suffix names.
-        log: whether the colour scale is logarithmic, over at most four powers of ten. The pressure
-            is always on a linear scale.
+        log: whether the colour scale is logarithmic, over at most four powers of ten. Beside thin
+            tubes, the scale is as long as the faintest flow needs, and is logarithmic whenever a
+            linear scale would hide that flow. The pressure is always on a linear scale.
         network: a graph from `extract_network` to draw over the field. True extracts the network
             of a state, or reads the network of a folder.
         index: which of a folder's saved states to draw. The first is 0, and the last is -1.

@@ -81,7 +81,7 @@ def test_spread_flow_shows_beside_a_thin_tube():
 def test_a_thin_tube_in_space_is_one_unbroken_line(shape, field):
     figure = pf.plot(pf.steady_state(bent_tube(shape)[0]), field)
     bar = colour_bar(figure)
-    value = 1 / LINE_WIDTH ** (2 if shape == "volume" else 1)
+    value = 1 / 0.02 ** (2 if shape == "volume" else 1)
     colours = bar.cmap(bar.norm(value * np.linspace(0.85, 1.15, 40)), bytes=True)[:, :3]
     pixels = np.asarray(figure.axes[0].images[0].get_array(), dtype=np.int16)
     # A volume is seen through its translucent boundary.

@@ -23,7 +23,7 @@ VIEWS = {
     "veins": ({}, {"log": True}),
     "tokyo": ({}, {}),
     "wasserstein": ({}, {"field": "flux"}),
-    "wall": ({"solve.accuracy": 0.015}, {"field": "mesh"}),
+    "wall": ({}, {"field": "mesh"}),
     "ring": (
         {"model.mu": 0.8, "source.2.at": [-0.85, 0.3]},
         {"field": "pressure", "network": True},
@@ -84,13 +84,18 @@ def field_only(figure: Figure) -> Figure:
     return figure
 
 
+def maze_path() -> Figure:
+    """The steady state of the example `maze` on an adapted mesh, where its tube is a thin line."""
+    return field_only(pf.plot(pf.adapt(pf.load_case("maze").problem, accuracy=1e-4).state))
+
+
 def fit() -> Figure:
     """The law that is fitted to the example `mould`."""
     return pf.graph.fit(pf.load_case("mould").problem).figure()
 
 
 # The pictures that do not come from the run of an example.
-OTHER_FIGURES = {"distance": distance, "mould": mould, "fit": fit}
+OTHER_FIGURES = {"distance": distance, "mould": mould, "fit": fit, "readme-maze-path": maze_path}
 # The examples that also have a small picture in the README.
 IN_README = ("maze", "leaf", "tokyo")
 

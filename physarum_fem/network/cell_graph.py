@@ -26,6 +26,9 @@ ACTIVE_FLOW_FRACTION = 1e-3
 # The layers of neighbours that are added around the cells that carry flow. For mu <= 1 a tube may
 # consist of several strands, and this small round number closes the gaps between them.
 ACTIVE_HALO_LAYERS = 2
+# Tubes lie in stretched cells if over a tenth of the flux is in cells with more than this ratio of
+# diameter to width. It is a round value. In the built-in meshes the ratio is about 2 or less.
+MIN_STRETCHED_TUBE_ASPECT = 3
 
 
 class CellGraph(NamedTuple):

@@ -21,7 +21,7 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.geometry import nearest_points
 from physarum_fem.base.identity import Identity
 from physarum_fem.network.conductance_surface import ConductanceSurface
-from physarum_fem.network.tubes import Edge, flux_magnitude, path_from
+from physarum_fem.network.tubes import Edge, flux_magnitude, path_from, path_length
 
 # Given an edge and some points, the distance in widths from each point to the nearest other edge.
 type Clearance = Callable[[Edge, FloatArray], FloatArray]
@@ -56,6 +56,9 @@ PROJECTION_CANDIDATES = 10
 # Two vertices are equally near to a point if their distances differ by less than this factor, so
 # that rounding errors do not choose between them.
 EQUAL_DISTANCE_FACTOR = 1.0001
+# A path is tested for thin holes at no more than this number of points. It is a round value that
+# bounds the work on a graded mesh. A path past still smaller cells is taken to cross a hole.
+MAX_HOLE_TEST_POINTS = 20_000
 
 
 class LeafBranch(NamedTuple):
@@ -160,7 +163,8 @@ class CentreLines:
 
         # A hole may be thinner than a cell. Across it, the vertices that are nearest to two
         # consecutive points have no neighbour in common.
-        close_points = self._resampled(path, on_path.cell_sizes.min() / 4)
+        step = max(on_path.cell_sizes.min() / 4, path_length(path) / MAX_HOLE_TEST_POINTS)
+        close_points = self._resampled(path, step)
         neighbours = self._vertex_adjacency[self._vertex_tree.query(close_points)[1]]
         crosses_thin_hole = not neighbours[1:].multiply(neighbours[:-1]).sum(axis=1).all()
         return bool(crosses_thin_hole or crosses_valley or leaves_mesh)

@@ -9,12 +9,16 @@ from collections.abc import Callable
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
-from physarum_fem.base.geometry import diameters
+from physarum_fem.base.geometry import diameters, widths
 from physarum_fem.base.parallel import threshold, total
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.problem import MeshState
-from physarum_fem.errors import NoNetworkError
-from physarum_fem.network.cell_graph import ACTIVE_FLOW_FRACTION, ACTIVE_HALO_LAYERS
+from physarum_fem.errors import NoNetworkError, log_once
+from physarum_fem.network.cell_graph import (
+    ACTIVE_FLOW_FRACTION,
+    ACTIVE_HALO_LAYERS,
+    MIN_STRETCHED_TUBE_ASPECT,
+)
 from physarum_fem.network.centre_lines import CentreLines
 from physarum_fem.network.diffuse import DIFFUSE_MESSAGE, TUBE_FLUX_FRACTION, refuse_wide_tubes
 from physarum_fem.network.inflows import StateInflows
@@ -65,7 +69,15 @@ def prepare_ridge_extraction(
     flux_integrals = flux_norms * volumes
     # Cells above this diameter hold only the part of the flux that does not count as tubes.
     outside_tubes = (1 - TUBE_FLUX_FRACTION) * total(comm, flux_integrals)
-    cell_size = threshold(comm, diameters(domain.corners), flux_integrals, outside_tubes)
+    sizes = diameters(domain.corners)
+    cell_size = threshold(comm, sizes, flux_integrals, outside_tubes)
+    is_stretched = sizes > MIN_STRETCHED_TUBE_ASPECT * widths(domain.corners)
+    if not problem.width and total(comm, flux_integrals[is_stretched]) > outside_tubes:
+        log_once(
+            comm,
+            "The tubes lie in stretched cells. Under several loads, the network may then miss its "
+            f"tubes by the length of a cell, which is {cell_size:.2g}. Use regular cells.",
+        )
     width = max(problem.width, cell_size) if problem.width else SLICE_THICKNESS_CELLS * cell_size
 
     cross_section = width ** (domain.dimension - 1)

@@ -8,6 +8,7 @@ width of a cell takes the place of its diameter in every tolerance.
 
 from collections.abc import Callable
 
+import networkx as nx
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, IntArray
@@ -15,6 +16,7 @@ from physarum_fem.continuum.problem import MeshState
 from physarum_fem.network.cell_graph import (
     ACTIVE_FLOW_FRACTION,
     ACTIVE_HALO_LAYERS,
+    MIN_STRETCHED_TUBE_ASPECT,
     CellGraph,
     gather_cell_graph,
     representative_sites,
@@ -39,9 +41,6 @@ MAX_DECOMPOSED_SITES = 100
 # For mu <= 1, distributed inflow is spread thinly over many cells. The least rate of a cell is then
 # divided by this round number, so that less of that flow is lost.
 DISTRIBUTED_RATE_DIVISOR = 10
-# The cells of the tubes are stretched if their typical diameter is more than this number of typical
-# widths. It is a round value. The ratio is at most 2 for the cells of the built-in meshes.
-MIN_STRETCHED_TUBE_ASPECT = 3
 
 
 def prepare_slice_extraction(
@@ -78,12 +77,16 @@ def prepare_slice_extraction(
 
     def extract_tubes() -> TubeGraph:
         assert cells is not None
-        cell_size = _typical(cells.sizes, cells)
-        cell_width = _typical(cells.widths, cells)
-        if cell_size > MIN_STRETCHED_TUBE_ASPECT * cell_width:
-            cell_size = cell_width
+        if not len(cells.rates):
+            # All the flow stays within single cells.
+            tubes: TubeGraph = nx.MultiGraph(marginal=0)
+            _separate_sites(tubes, representatives, inflows)
+            return tubes
+        if _typical(cells.sizes / cells.widths, cells) > MIN_STRETCHED_TUBE_ASPECT:
+            cell_size = _typical(cells.widths, cells)
             tubes = _trace_stretched_cells(cells, inflows, min_rate, decomposes=decomposes)
         else:
+            cell_size = _typical(cells.sizes, cells)
             tubes = _trace_whole_cells(cells, inflows, min_rate, dimension, decomposes=decomposes)
         _separate_sites(tubes, representatives, inflows)
         refuse_wide_tubes(

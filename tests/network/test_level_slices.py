@@ -119,3 +119,16 @@ def test_the_network_of_many_sources_on_an_adapted_mesh_is_the_optimal_assignmen
     distances = cdist(points[:4], points[4:])
     expected = distances[linear_sum_assignment(distances)].sum()
     assert network.graph["cost"] == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_source_and_a_sink_in_one_long_cell_are_joined():
+    network = network_of(two_lines(along_line(0.25 + 1e-7, 1, 0.33, 0.34)))
+    np.testing.assert_allclose(lengths_and_fluxes(network), [(0.01, 1)])
+
+
+def test_ridges_in_stretched_cells_come_with_a_warning(caplog):
+    source, sink = along_line(0.25, 1)
+    problem = two_lines([pf.PointSource(source.at, 1.0, deviation=0.3), sink])
+    network = pf.extract_network(pf.steady_state(problem, tolerance=1e-4))
+    assert "The tubes lie in stretched cells" in caplog.text
+    assert network.graph["length"] == pytest.approx(0.75, abs=1 / 8)

@@ -118,7 +118,7 @@ def draw_figures(
 def _colour_bar_label(scenes: Sequence[Scene], name: str) -> str:
     for scene in scenes:
         if scene.thin_tubes is not None:
-            return f"{name}\n(thin tubes: mean over a width of {scene.thin_tubes.width:g})"
+            return f"{name}\n(in thin tubes, the mean\nover a width of {scene.thin_tubes.width:g})"
     return name
 
 

@@ -46,7 +46,7 @@ def test_a_thin_tube_is_an_even_line_that_shows_its_flow(field, scale, offset, r
         width = LINE_WIDTH * scale
         np.testing.assert_allclose(shown_at(figure, points_along(corners)), rate / width, rtol=0.1)
         assert not shown_at(figure, points_along(corners + np.array([0, 0.03 * scale]))).any()
-        assert f"mean over a width of {width:g}" in figure.axes[1].get_ylabel()
+        assert f"over a width of {width:g}" in figure.axes[1].get_ylabel()
         assert not figure.axes[0].patches
 
 
@@ -77,7 +77,10 @@ def test_spread_flow_shows_beside_a_thin_tube():
     assert len(arrows) > 5
 
 
-@pytest.mark.parametrize("shape, field", [("surface", "conductance"), ("volume", "flux")])
+@pytest.mark.parametrize(
+    "shape, field",
+    [pytest.param("surface", "conductance", marks=pytest.mark.slow), ("volume", "flux")],
+)
 def test_a_thin_tube_in_space_is_one_unbroken_line(shape, field):
     figure = pf.plot(pf.steady_state(bent_tube(shape)[0]), field)
     bar = colour_bar(figure)

@@ -165,9 +165,7 @@ class FluxMetric:
 
         def mean_size(size_squares: FloatArray) -> FloatArray:
             terms = weights[:, None] * np.log(np.maximum(size_squares, rounding)) / 2
-            return np.exp(
-                np.bincount(mesh.cells.ravel(), terms.ravel()) / (self._incidence @ weights)
-            )
+            return np.exp(np.bincount(mesh.cells.ravel(), terms.ravel()) / (self._incidence @ weights))
 
         return mean_size(along_squares), mean_size(across_squares)
 

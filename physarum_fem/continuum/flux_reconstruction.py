@@ -135,9 +135,7 @@ def _raviart_thomas_norms(
     cells = np.flatnonzero(divergence)
     offsets = corners[cells] - centroids[cells, None]
     variations = (divergence[cells] / dimension)[:, None, None] * offsets
-    mean_costs[cells] = np.minimum(
-        mean_costs[cells], affine_cost(means[cells], variations, exponent)
-    )
+    mean_costs[cells] = np.minimum(mean_costs[cells], affine_cost(means[cells], variations, exponent))
     return (volumes * mean_costs) ** (1 / exponent)
 
 

@@ -33,12 +33,7 @@ from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.remeshing.insertion import ZERO_COORDINATE, with_points_inserted
 from physarum_fem.meshing.remeshing.metric import Metric
 from physarum_fem.meshing.remeshing.mmg import RemeshingError, remeshed, start_remesher
-from physarum_fem.meshing.remeshing.whole_mesh import (
-    WholeMesh,
-    domain_of,
-    row_numbers,
-    whole_mesh_of,
-)
+from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh, domain_of, row_numbers, whole_mesh_of
 from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
@@ -63,9 +58,7 @@ def reason_against_remeshing(problem: Problem, options: Options) -> str | None:
     domain = problem.domain
     data = [problem.delta, problem.anisotropy, problem.direction]
     data += [source.density for source in problem.sources if isinstance(source, DensitySource)]
-    conditions = [
-        each for pressure in problem.pressures for each in (pressure.value, pressure.where)
-    ]
+    conditions = [each for pressure in problem.pressures for each in (pressure.value, pressure.where)]
     reasons = {
         "remesh is false": not options.remesh,
         "it has one dimension": domain.dimension == 1,
@@ -221,10 +214,7 @@ def _cell_classes(problem: Problem) -> IntArray:
     """A number for each cell, which differs between regions and across each jump of the data."""
     discretisation = discretisation_of(problem)
     anisotropy = discretisation.space.anisotropy
-    data = [
-        discretisation.delta,
-        *(each.values(0.0) for each in discretisation.source_term.distributed),
-    ]
+    data = [discretisation.delta, *(each.values(0.0) for each in discretisation.source_term.distributed)]
     if anisotropy is not None:
         data += anisotropy.cell_means
     columns = [row_numbers(values.means[:, None]) for values in data if values.exact]

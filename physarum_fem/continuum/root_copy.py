@@ -106,9 +106,7 @@ class _ProblemPair(NamedTuple):
         with together(comm), quiet():
             if whole is not None:
                 ordered, rows, vertices = in_canonical_order(whole)
-                domain = domain_of(
-                    comm if comm.size == 1 else MPI.COMM_SELF, ordered, problem.domain
-                )
+                domain = domain_of(comm if comm.size == 1 else MPI.COMM_SELF, ordered, problem.domain)
                 cells = np.argsort(domain.rows[1])[rows]
                 pair = cls(problem, problem_on_same_shape(problem, domain), cells, vertices, counts)
         return pair

@@ -38,7 +38,7 @@ PATH_MERGE_FRACTION = 0.6
 # its cells. It is about the distance from the centre of a regular cell to a corner.
 COVERED_CELL_DIAMETERS = 0.6
 # In stretched cells, paths are merged where they are closer than this number of cell widths. It is
-# a round value, about half the width of a tube on an adapted mesh.
+# a round value, with the same effects as PATH_MERGE_FRACTION.
 POINT_REACH_WIDTHS = 2.5
 
 

@@ -34,7 +34,7 @@ from physarum_fem.network.tubes import TubeGraph, all_edges
 # bounds the work. A bend then loses at most about 1e-4 of the length of the whole tube.
 MAX_DISTANCE_LEVELS = 4000
 # A path is straightened within this fraction of the width of the cells that it passes through. It
-# was measured on remeshed mazes: at 1 the paths cut the corners, and at 0.1 they keep the zigzag.
+# is a round value. A much larger one cuts the corners, and a much smaller one keeps the zigzag.
 PATH_TOLERANCE_WIDTHS = 0.25
 
 

@@ -20,8 +20,8 @@ from physarum_fem.meshing.remeshing.geometric_model import (
     rounding_distance,
     sides_of,
 )
-from physarum_fem.meshing.remeshing.metric import Metric
 from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh, row_numbers
+from physarum_fem.meshing.remeshing.metric import Metric
 
 MMG_LIBRARY = "mmgpy"
 MMG_WORKER_FILE = str(Path(__file__).with_name("mmg_worker.py"))
@@ -62,7 +62,9 @@ def remeshed(
     """
     model = geometric_model(mesh)
     model = model._replace(corners=np.union1d(model.corners, required_points))
-    points, (cells, subdomains), (facets, patches) = _call_mmg(mesh, model, metric)
+    points, (cells, subdomains), (facets, patches) = _call_mmg(
+        mesh, model, metric
+    )
     cells = cells.astype(np.int64)
     subdomains = subdomains.astype(np.int64) - 1
     # MMG lists some facets twice, and some that lie in no patch.
@@ -75,9 +77,7 @@ def remeshed(
     _require_same_parts(
         "subdomain", mesh.points, mesh.cells, model.subdomains, points, cells, subdomains
     )
-    _require_same_parts(
-        "boundary", mesh.points, model.facets, model.patches, points, facets, patches
-    )
+    _require_same_parts("boundary", mesh.points, model.facets, model.patches, points, facets, patches)
 
     subdomain_labels = np.zeros(model.subdomains.max() + 1, dtype=np.int64)
     subdomain_labels[model.subdomains] = mesh.cell_labels

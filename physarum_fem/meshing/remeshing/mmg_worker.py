@@ -65,9 +65,7 @@ def _solid_mesh(
     return mesh
 
 
-def _triangle_mesh(
-    points: np.ndarray, cells: Entities, facets: Entities, frozen: np.ndarray
-) -> Any:
+def _triangle_mesh(points: np.ndarray, cells: Entities, facets: Entities, frozen: np.ndarray) -> Any:
     is_surface = points.shape[1] == 3
     mesh = mmgpy.MmgMeshS() if is_surface else mmgpy.MmgMesh2D()
     mesh.set_mesh_size(vertices=len(points), triangles=len(cells[0]), edges=len(facets[0]))

@@ -36,8 +36,7 @@ class ThinTubes(NamedTuple):
     width: float
 
     def largest_near(self, points: FloatArray, distance: float) -> FloatArray:
-        """The largest value of the dots within a distance of each point, or zero if there is
-        none."""
+        """The largest value of the dots within a distance of each point, or else zero."""
         neighbourhoods = scipy.spatial.KDTree(self.centres).query_ball_point(points, distance)
         return np.array([self.values[dots].max(initial=0) for dots in neighbourhoods])
 

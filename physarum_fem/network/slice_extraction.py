@@ -2,24 +2,34 @@
 
 Such tubes may touch without joining, so the graph is built from the flows through the facets
 (`cell_graph`, `slices`). At mu = 1 each source-sink pair is traced alone (`flow_decomposition`).
+If the tubes lie in stretched cells, the slices cut through the cells (`level_slices`), and the
+width of a cell takes the place of its diameter in every tolerance.
 """
 
 from collections.abc import Callable
 
+import networkx as nx
 import numpy as np
 
-from physarum_fem.base.arrays import IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.continuum.problem import MeshState
 from physarum_fem.network.cell_graph import (
     ACTIVE_FLOW_FRACTION,
     ACTIVE_HALO_LAYERS,
+    MIN_STRETCHED_TUBE_ASPECT,
     CellGraph,
     gather_cell_graph,
     representative_sites,
 )
 from physarum_fem.network.diffuse import TUBE_FLUX_FRACTION, refuse_wide_tubes
-from physarum_fem.network.flow_decomposition import pair_flows, superpose
+from physarum_fem.network.flow_decomposition import (
+    MIN_THROUGHFLOW_FRACTION,
+    pair_flows,
+    superpose,
+    superpose_polylines,
+)
 from physarum_fem.network.inflows import StateInflows
+from physarum_fem.network.level_slices import LevelSlices
 from physarum_fem.network.simplification import simplified
 from physarum_fem.network.slices import SLICE_THICKNESS_CELLS, slice_graph
 from physarum_fem.network.tubes import TubeGraph, attach_source, flux_magnitude
@@ -59,7 +69,7 @@ def prepare_slice_extraction(
         min_rate=min_rate,
         layers=0 if mu > 1 else ACTIVE_HALO_LAYERS,
     )
-    decomposes = (
+    decomposes = bool(
         problem.mu == 1
         and not inflows.is_distributed
         and 2 < np.count_nonzero(merged_rates) <= MAX_DECOMPOSED_SITES
@@ -67,17 +77,17 @@ def prepare_slice_extraction(
 
     def extract_tubes() -> TubeGraph:
         assert cells is not None
-        cell_size = _cell_size(cells)
-        thickness = SLICE_THICKNESS_CELLS * cell_size
-
-        def trace(flow: CellGraph) -> TubeGraph:
-            return _reduced(slice_graph(flow, thickness, dimension), inflows, min_rate, thickness)
-
-        if decomposes:
-            graph = superpose([(flow, trace(flow)) for flow in pair_flows(cells)], thickness)
-            tubes = _reduced(graph, inflows, min_rate, thickness)
+        if not len(cells.rates):
+            # All the flow stays within single cells.
+            tubes: TubeGraph = nx.MultiGraph(marginal=0)
+            _separate_sites(tubes, representatives, inflows)
+            return tubes
+        if _typical(cells.sizes / cells.widths, cells) > MIN_STRETCHED_TUBE_ASPECT:
+            cell_size = _typical(cells.widths, cells)
+            tubes = _trace_stretched_cells(cells, inflows, min_rate, decomposes=decomposes)
         else:
-            tubes = trace(cells)
+            cell_size = _typical(cells.sizes, cells)
+            tubes = _trace_whole_cells(cells, inflows, min_rate, dimension, decomposes=decomposes)
         _separate_sites(tubes, representatives, inflows)
         refuse_wide_tubes(
             tubes,
@@ -103,12 +113,48 @@ def _min_rate(inflows: StateInflows, mu: float) -> float:
     return min_rate / DISTRIBUTED_RATE_DIVISOR
 
 
-def _cell_size(cells: CellGraph) -> float:
-    """The diameter such that cells up to it hold TUBE_FLUX_FRACTION of the integral of |q|."""
+def _typical(sizes: FloatArray, cells: CellGraph) -> float:
+    """The size such that cells up to it hold TUBE_FLUX_FRACTION of the integral of |q|."""
     weights = cells.flux_integrals
-    return float(
-        np.quantile(cells.sizes, TUBE_FLUX_FRACTION, weights=weights, method="inverted_cdf")
-    )
+    return float(np.quantile(sizes, TUBE_FLUX_FRACTION, weights=weights, method="inverted_cdf"))
+
+
+def _trace_whole_cells(
+    cells: CellGraph, inflows: StateInflows, min_rate: float, dimension: int, *, decomposes: bool
+) -> TubeGraph:
+    """The simplified tube graph, from slices that are a few cells thick."""
+    thickness = SLICE_THICKNESS_CELLS * _typical(cells.sizes, cells)
+
+    def trace(flow: CellGraph) -> TubeGraph:
+        return _reduced(slice_graph(flow, thickness, dimension), inflows, min_rate, thickness)
+
+    if not decomposes:
+        return trace(cells)
+    graph = superpose([(flow, trace(flow)) for flow in pair_flows(cells)], thickness)
+    return _reduced(graph, inflows, min_rate, thickness)
+
+
+def _trace_stretched_cells(
+    cells: CellGraph, inflows: StateInflows, min_rate: float, *, decomposes: bool
+) -> TubeGraph:
+    """The simplified tube graph, from slices that cut through the cells."""
+
+    def trace(flow: CellGraph) -> TubeGraph:
+        slices = LevelSlices(flow)
+        half_width = SLICE_THICKNESS_CELLS * _typical(flow.widths, flow)
+        graph = _reduced(slices.graph(), inflows, min_rate, half_width)
+        slices.straighten(graph)
+        return graph
+
+    if not decomposes:
+        # An idle cell beside a thin tube may be wide enough to join it to another tube.
+        link_ends = np.concatenate([cells.tails, cells.heads])
+        throughflows = np.bincount(link_ends, np.tile(cells.link_rates, 2), len(cells.rates)) / 2
+        is_used = throughflows > MIN_THROUGHFLOW_FRACTION * inflows.weakest_rate
+        return trace(cells.subgraph(is_used | (cells.rates != 0)))
+    thickness = SLICE_THICKNESS_CELLS * _typical(cells.widths, cells)
+    graph = superpose_polylines([trace(flow) for flow in pair_flows(cells)])
+    return _reduced(graph, inflows, min_rate, thickness)
 
 
 def _reduced(

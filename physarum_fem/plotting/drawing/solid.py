@@ -17,6 +17,10 @@ RENDER_WINDOW_SIZE = [1000, 900]
 # faint cells would hide the tubes. Much higher, thin tubes would vanish.
 MIN_VISIBLE_STRENGTH = 0.04
 MIN_OPAQUE_STRENGTH = 5 * MIN_VISIBLE_STRENGTH
+# A spread flow lies in the lower half of a scale for thin tubes, and must not hide those tubes.
+MIN_OPAQUE_STRENGTH_BESIDE_DOTS = 0.5
+# The outline of a thin tube is this much wider than the tube. It is a round value, about one pixel.
+DOT_OUTLINE_RATIO = 1.25
 # The number of streamlines. It is a round value: many more would hide each other.
 RENDERED_STREAMLINE_COUNT = 60
 # VTK's codes of a line, a triangle and a tetrahedron, by the number of corners.
@@ -39,6 +43,8 @@ def render(frames: list[dict[str, Any]]) -> list[np.ndarray]:
             - `direction`: the direction from the scene to the camera, with shape (3,).
             - `edges`: whether to outline the cells.
             - `markers` and `paths`: lists of pairs, each of points with shape (n, 3) and a colour.
+            - `dots`: the `centres`, `colours`, `strength` and `width` of the dots that form the
+              thin tubes, or None.
     """
     import pyvista
 
@@ -89,6 +95,8 @@ def _draw_frame(plotter: Any, frame: dict[str, Any]) -> None:
         _draw_coloured_cells(plotter, grid, opacity=1.0, show_edges=frame["edges"])
     if frame["flux"] is not None and frame["flux"].any():
         _draw_streamlines(plotter, grid, frame, is_volume)
+    if frame["dots"] is not None:
+        _draw_dots(plotter, frame["dots"], has_network=bool(frame["paths"]))
     for path, colour in frame["paths"]:
         plotter.add_mesh(pyvista.lines_from_points(path).tube(radius=diagonal / 250), color=colour)
     for points, colour in frame["markers"]:
@@ -101,6 +109,25 @@ def _draw_coloured_cells(plotter: Any, grid: Any, **options: Any) -> None:
     if grid.n_cells:
         style = {"scalars": "colours", "rgb": True, "ambient": 0.5, "diffuse": 0.5, "line_width": 3}
         plotter.add_mesh(grid, **options, **style)
+
+
+def _draw_dots(plotter: Any, dots: dict[str, Any], *, has_network: bool) -> None:
+    """Draw each dot as a ball without shading, so that the balls merge into an even line."""
+    import pyvista
+
+    is_visible = dots["strength"] > MIN_VISIBLE_STRENGTH
+    if not is_visible.any():
+        return
+    centres = pyvista.PolyData(dots["centres"][is_visible])
+    centres.point_data["colours"] = dots["colours"][is_visible]
+    # Balls of the full width would hide a network.
+    radius = dots["width"] / (4 if has_network else 2)
+    ball = pyvista.Icosphere(radius=radius, nsub=1)
+    balls = centres.glyph(geom=ball, scale=False, orient=False)
+    plotter.add_mesh(balls, scalars="colours", rgb=True, lighting=False)
+    # The far sides of larger balls outline the line, whose colour may be as pale as the background.
+    outlines = centres.glyph(geom=ball.scale(DOT_OUTLINE_RATIO), scale=False, orient=False)
+    plotter.add_mesh(outlines, color="black", culling="front", lighting=False)
 
 
 def _draw_volume(plotter: Any, grid: Any, frame: dict[str, Any]) -> None:
@@ -124,7 +151,8 @@ def _draw_volume(plotter: Any, grid: Any, frame: dict[str, Any]) -> None:
     visible = grid.extract_cells(strength > MIN_VISIBLE_STRENGTH)
     opacity = 0.15 if has_overlay else 0.3
     _draw_coloured_cells(plotter, visible, opacity=opacity, show_edges=frame["edges"])
-    is_opaque = strength > MIN_OPAQUE_STRENGTH
+    has_dots = frame["dots"] is not None
+    is_opaque = strength > (MIN_OPAQUE_STRENGTH_BESIDE_DOTS if has_dots else MIN_OPAQUE_STRENGTH)
     if not has_overlay and is_opaque.any():
         _draw_coloured_cells(plotter, grid.extract_cells(is_opaque))
 

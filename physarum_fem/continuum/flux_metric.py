@@ -56,6 +56,9 @@ MAX_RELATIVE_SIZE = 0.2
 # The cells at all Dirac sources together may have this fraction of the next gap. It is a round
 # value. A much smaller one gives tiny cells, which slow the solver.
 DIRAC_GAP_FRACTION = 0.1
+ABSENT_FLUX_FRACTION = 0.1
+MAX_GAP_PER_LOSS = 3
+ZIGZAG_ANGLE = 0.3
 # No cell is thinner than this fraction of the domain, nor than this multiple of the distance that
 # rounding blurs. They are round values, beyond which MMG and the solver begin to fail.
 MIN_RELATIVE_SIZE = 1e-10
@@ -109,10 +112,9 @@ class FluxMetric:
         flows = flux_norms * self._volumes
         self._flows = flows / (flows.max() or 1.0) + MIN_RELATIVE_FLOW
 
-        self._gaps = self._incidence @ data.gap.indicator / width + self._conforming_gaps()
-        self._data_gaps = self._incidence @ data.gap.data_indicator / width
         self._directions, self._aspect_ratios = self._shapes()
         self._along, self._across = self._present_sizes()
+        self._gaps, self._data_gaps = self._vertex_gaps()
 
     def for_reduction(self, reduction: float) -> Metric:
         """The metric that is expected to multiply the gap by this factor."""
@@ -131,19 +133,34 @@ class FluxMetric:
         along = np.clip(along, across, largest)
         return Metric(self._directions, along, across).graded(self._mesh)
 
-    def _conforming_gaps(self) -> FloatArray:
-        """The indicator of the conforming flux at each vertex. Its sum is at most the gap."""
+    def _vertex_gaps(self) -> tuple[FloatArray, FloatArray]:
+        """The indicator eta at each vertex, and the part of it that is due to the data."""
         data = self._data
-        flux = data.gap.flux
-        exponent = 2 - data.mu
-        weights = data.delta * self._volumes
+        gap = data.gap
+        width = self._mesh.dimension + 1
+        costs, losses = self._costs_and_losses(data.flux)
+        conforming_costs, conforming_losses = self._costs_and_losses(gap.flux)
+        total = (gap.bounds.upper - gap.bounds.lower) / (2 - data.mu)
+
+        of_mesh = self._incidence @ (gap.indicator - gap.data_indicator) / width
+        is_alone = conforming_costs < ABSENT_FLUX_FRACTION * costs
+        of_mesh[is_alone] = np.minimum(of_mesh, MAX_GAP_PER_LOSS * losses)[is_alone]
+
+        is_alone = costs < ABSENT_FLUX_FRACTION * conforming_costs
+        angles = ZIGZAG_ANGLE * np.minimum(self._across / self._along, 1.0)
+        conforming_losses[is_alone] += (conforming_costs * angles**2 / 2)[is_alone]
+        of_data = _limited(self._incidence @ gap.data_indicator / width, total)
+        return of_mesh + _limited(conforming_losses, total) + of_data, of_data
+
+    def _costs_and_losses(self, flux: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The cost of a flux at each vertex, and how much less its mean there would cost."""
+        exponent = 2 - self._data.mu
+        weights = self._data.delta * self._volumes / (exponent * (self._mesh.dimension + 1))
         patch_weights = self._incidence @ weights
         means = self._incidence @ (weights[:, None] * flux) / patch_weights[:, None]
         costs = self._incidence @ (weights * np.linalg.norm(flux, axis=1) ** exponent)
         losses = costs - patch_weights * np.linalg.norm(means, axis=1) ** exponent
-        losses = np.maximum(losses, 0.0) / (exponent * (self._mesh.dimension + 1))
-        gap = data.gap.indicator.sum()
-        return losses * gap / losses.sum() if losses.sum() > gap else losses
+        return costs, np.maximum(losses, 0.0)
 
     def _shapes(self) -> tuple[FloatArray, FloatArray]:
         """The direction and the aspect ratio at each vertex."""
@@ -209,3 +226,8 @@ class FluxMetric:
         ratios = np.full(len(gaps), MAX_SIZE_FACTOR**order)
         np.divide(allowed, gaps, out=ratios, where=gaps * ratios > allowed)
         return np.maximum(ratios ** (1 / order), MIN_SIZE_FACTOR_AT_DIRAC)
+
+
+def _limited(values: FloatArray, limit: float) -> FloatArray:
+    """The values, scaled down if their sum exceeds a limit."""
+    return values * (limit / values.sum()) if values.sum() > limit else values

@@ -46,7 +46,7 @@ from physarum_fem.state import discretisation_of, solution_of, state_of
 # level takes about a minute. Larger meshes are refined on all ranks.
 MAX_REMESHED_CELLS = {2: 1_000_000, 3: 200_000}
 MIN_GAP_REDUCTION = 0.05
-MIN_MODEL_EFFICIENCY = 0.7
+MIN_MODEL_EFFICIENCY = 0.4
 ACCURACY_MARGIN = 0.6
 MAX_CELL_GROWTH = 4
 MIN_CELL_BUDGET = 3000
@@ -163,9 +163,12 @@ class RemeshingGoal(AccuracyGoal):
         limit = min(self._options.max_cells, MAX_REMESHED_CELLS[mesh.dimension])
         budget = max(MAX_CELL_GROWTH * len(mesh.cells), MIN_CELL_BUDGET)
         budget = min(budget, CELL_BUDGET_MARGIN * limit)
-        reduction = MIN_GAP_REDUCTION
-        if self.error <= self._previous_error * self._reduction**MIN_MODEL_EFFICIENCY:
-            reduction = max(reduction, ACCURACY_MARGIN * self._accuracy / self.error)
+        efficiency = 1.0
+        if self._reduction < 1:
+            efficiency = math.log(self.error / self._previous_error) / math.log(self._reduction)
+        efficiency = min(max(efficiency, MIN_MODEL_EFFICIENCY), 1.0)
+        needed = ACCURACY_MARGIN * self._accuracy / self.error
+        reduction = max(needed ** (1 / efficiency**2), MIN_GAP_REDUCTION)
         reduction **= 0.7**self._level_failures
         while reduction < 0.9:
             metric = metrics.for_reduction(reduction)

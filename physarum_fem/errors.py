@@ -145,6 +145,8 @@ class StackError(PhysarumError):
 
 def log_once(comm: "MPI.Comm", message: str, level: int = logging.WARNING) -> None:
     """Log a message once, however many ranks there are."""
+    if level >= logging.WARNING and _is_quiet.get():
+        return
     if level >= logging.WARNING and (heard := _heard.get()) is not None:
         if message in heard:
             return
@@ -155,8 +157,6 @@ def log_once(comm: "MPI.Comm", message: str, level: int = logging.WARNING) -> No
 
 def warn_about_input(message: str) -> None:
     """Warn of something in the input that is being read, after the name that `located` gave it."""
-    if _is_quiet.get():
-        return
     log_once(_speaker.get() or import_module("mpi4py.MPI").COMM_WORLD, with_place(message))
 
 
@@ -172,7 +172,7 @@ def warnings_from(comm: "MPI.Comm") -> AbstractContextManager[None]:
 
 
 def quiet() -> AbstractContextManager[None]:
-    """Within the block there are no warnings about input. Use it if the input is read again."""
+    """Within the block there are no warnings. Use it if the input is read again."""
     return _holding(_is_quiet, True)
 
 

@@ -165,7 +165,6 @@ def _steps_to_accuracy(
     resumption: Resumption,
 ) -> Iterator[AdaptiveStep]:
     """Remesh for as long as that works, and then refine if the accuracy is still not reached."""
-    completed = resumption.level
     reason = reason_against_remeshing(problem, options)
     if reason is None:
         loop = partial(remeshing_loop, options=options, workspace=workspace, resumption=resumption)
@@ -173,7 +172,7 @@ def _steps_to_accuracy(
             yield state, level
             if level is not None:
                 start = state
-                completed = level
+                resumption = Resumption(level)
         assert start is not None
         if start.status == "converged":
             return
@@ -181,9 +180,9 @@ def _steps_to_accuracy(
     elif options.remesh:
         log_once(problem.comm, f"The mesh is refined, and not remeshed: {reason}.", logging.INFO)
 
-    goal = AccuracyGoal(problem, options, None if completed is None else completed.bounds)
-    steps = adaptive_loop(goal, problem, options, workspace, start, Resumption(completed))
+    goal = AccuracyGoal(problem, options, resumption.bounds)
+    steps = adaptive_loop(goal, problem, options, workspace, start, resumption)
     if reason is None:
         # The first step repeats the last level. It is news only if it reaches the accuracy.
-        steps = itertools.dropwhile(lambda step: step[1] is completed, steps)
+        steps = itertools.dropwhile(lambda step: step[1] is resumption.level, steps)
     yield from steps

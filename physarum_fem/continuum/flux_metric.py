@@ -10,7 +10,8 @@ flux, which zigzags from facet to facet.
 **The aspect ratio** h_t / h_n is inversely proportional to the spread of the directions, which is
 theta = sqrt(lambda_2 / lambda_1) for the two largest eigenvalues of T. So the cells are long in a
 straight tube, and short in a bend or a fan. For mu < 1 the cost also depends on the variation of
-|q| along the flux, with 1 - mu times the weight of a bend. So the ratio is at most 1 / sqrt(1 - mu).
+|q| along the flux, with 1 - mu times the weight of a bend. So the ratio is at most 1 / sqrt(1 -
+mu).
 
 **The size** h_n is the present one times a factor s. If eta is the gap of a cell, the model is that
 the gap of its successors sums to eta s^2. The fewest cells then reach a given total gap if
@@ -23,25 +24,29 @@ limits h_t by the same formula.
 **At a Dirac source** the gap falls only like s^alpha, with alpha = d - (d - 1)(2 - mu). But a
 smaller size there costs only about log(1 / s) cells. So the size is made as small as that needs.
 
-**The conforming flux** of the lower bound counts too. It can take a false short cut through coarse
-cells, where the true flux is zero and the gap therefore shows nothing. Its indicator is the part of
-its cost that is lost if it is averaged at the vertices.
+**The conforming flux** of the lower bound counts too, because it may take another route. That route
+is either a false short cut through coarse cells, or a shorter route that is too coarse for the
+computed flux. The gap then appears on the route of the computed flux, where smaller cells would not
+help. So where that flux runs alone, its eta is limited by the cost that it loses if it is averaged
+at the vertices. And the conforming flux adds its own such loss to eta. Where it runs alone, it also
+adds the cost of the zigzag that the computed flux would make there.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from physarum_fem.base import geometry
-from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.continuum.error_bounds import DualityGap
+from physarum_fem.continuum.problem import MeshState
 from physarum_fem.meshing.remeshing.geometric_model import rounding_distance
+from physarum_fem.meshing.remeshing.insertion import ZERO_COORDINATE
 from physarum_fem.meshing.remeshing.metric import Metric
-from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh
+from physarum_fem.meshing.remeshing.whole_mesh import whole_mesh_of
+from physarum_fem.state import discretisation_of, solution_of
 
-# The following five constants were chosen in trials with Dirac and spread sources in 2D, by the time
-# to an accuracy of 1e-3 to 1e-6. That time changes little if any one of them changes by a third.
+# The following five constants were chosen in trials with Dirac and spread sources in 2D, by the
+# time to an accuracy of 1e-3 to 1e-6. That time changes little if any one of them changes by a
+# third.
 #
 # The aspect ratio is this number divided by theta.
 ASPECT_RATIO_FACTOR = 0.4
@@ -56,8 +61,13 @@ MAX_RELATIVE_SIZE = 0.2
 # The cells at all Dirac sources together may have this fraction of the next gap. It is a round
 # value. A much smaller one gives tiny cells, which slow the solver.
 DIRAC_GAP_FRACTION = 0.1
+# One flux runs alone at a vertex if the other has less than this fraction of its cost there. It is
+# a round value, which allows for the different widths of their tubes.
 ABSENT_FLUX_FRACTION = 0.1
+# In a tube that both fluxes take, the gap was measured as up to about twice the loss by averaging.
+# The computed flux alone is charged no more than this multiple of its loss.
 MAX_GAP_PER_LOSS = 3
+# On round cells the computed flux zigzags by about this angle in radians, which costs it 4.5%.
 ZIGZAG_ANGLE = 0.3
 # No cell is thinner than this fraction of the domain, nor than this multiple of the distance that
 # rounding blurs. They are round values, beyond which MMG and the solver begin to fail.
@@ -74,33 +84,33 @@ MIN_RELATIVE_FLOW = 1e-30
 LOG_SCALE_RANGE = (-20.0, 1.0)
 
 
-class MetricData(NamedTuple):
-    """What the metric is derived from.
+class FluxMetric:
+    """The metrics that one solution suggests, for any wanted reduction of the gap.
+
+    Args:
+        state: a steady state on one rank.
+        gap: its duality gap.
 
     Attributes:
-        mu: the exponent of the growth.
-        delta: the decay rate on each cell.
-        flux: the computed flux, with shape (cells, 3).
-        gap: the duality gap, with the conforming flux and pressure.
-        diracs: the positions of the Dirac sources, with shape (sources, 3).
-        dirac_vertices: the vertices at which a Dirac source lies.
+        mesh: the mesh of the state, at whose points the metrics are given.
     """
 
-    mu: float
-    delta: FloatArray
-    flux: FloatArray
-    gap: DualityGap
-    diracs: FloatArray
-    dirac_vertices: IntArray
+    def __init__(self, state: MeshState, gap: DualityGap) -> None:
+        problem = state.problem
+        assert problem.mu is not None
+        discretisation = discretisation_of(problem)
+        mesh = whole_mesh_of(problem.domain)
+        self.mesh = mesh
+        self._mu = problem.mu
+        self._gap = gap
+        self._delta = discretisation.delta.means
+        self._volumes = discretisation.space.volumes
+        self._flux = discretisation.space.to_space(solution_of(state).flux)
+        location = discretisation.source_term.points.location
+        self._diracs = location.nearest
+        is_at_dirac = location.coordinates > 1 - ZERO_COORDINATE
+        self._dirac_vertices = np.unique(mesh.cells[location.cells][is_at_dirac])
 
-
-class FluxMetric:
-    """The metrics that one solution suggests, for any wanted reduction of the gap."""
-
-    def __init__(self, mesh: WholeMesh, data: MetricData) -> None:
-        self._mesh = mesh
-        self._data = data
-        self._volumes = geometry.volumes(mesh.corners)
         width = mesh.dimension + 1
         cells = np.repeat(np.arange(len(mesh.cells)), width)
         shape = (len(mesh.points), len(mesh.cells))
@@ -108,7 +118,7 @@ class FluxMetric:
         self._incidence = scipy.sparse.csr_array(
             (np.ones(len(cells)), (mesh.cells.ravel(), cells)), shape=shape
         )
-        flux_norms = np.linalg.norm(data.flux, axis=1) + np.linalg.norm(data.gap.flux, axis=1)
+        flux_norms = np.linalg.norm(self._flux, axis=1) + np.linalg.norm(gap.flux, axis=1)
         flows = flux_norms * self._volumes
         self._flows = flows / (flows.max() or 1.0) + MIN_RELATIVE_FLOW
 
@@ -118,7 +128,7 @@ class FluxMetric:
 
     def for_reduction(self, reduction: float) -> Metric:
         """The metric that is expected to multiply the gap by this factor."""
-        points = self._mesh.points
+        points = self.mesh.points
         extent = np.ptp(points, axis=0).max()
         largest = MAX_RELATIVE_SIZE * extent
         smallest = max(
@@ -127,20 +137,19 @@ class FluxMetric:
         across_factors, along_factors = self._size_factors(reduction * self._gaps.sum())
         across = np.clip(self._across * across_factors, smallest, largest)
         along = np.minimum(across * self._aspect_ratios, self._along * along_factors)
-        if len(self._data.diracs):
-            distances, _ = scipy.spatial.KDTree(self._data.diracs).query(points)
+        if len(self._diracs):
+            distances, _ = scipy.spatial.KDTree(self._diracs).query(points)
             along = np.minimum(along, distances)
         along = np.clip(along, across, largest)
-        return Metric(self._directions, along, across).graded(self._mesh)
+        return Metric(self._directions, along, across).graded(self.mesh)
 
     def _vertex_gaps(self) -> tuple[FloatArray, FloatArray]:
         """The indicator eta at each vertex, and the part of it that is due to the data."""
-        data = self._data
-        gap = data.gap
-        width = self._mesh.dimension + 1
-        costs, losses = self._costs_and_losses(data.flux)
+        gap = self._gap
+        width = self.mesh.dimension + 1
+        costs, losses = self._costs_and_losses(self._flux)
         conforming_costs, conforming_losses = self._costs_and_losses(gap.flux)
-        total = (gap.bounds.upper - gap.bounds.lower) / (2 - data.mu)
+        total = (gap.bounds.upper - gap.bounds.lower) / (2 - self._mu)
 
         of_mesh = self._incidence @ (gap.indicator - gap.data_indicator) / width
         is_alone = conforming_costs < ABSENT_FLUX_FRACTION * costs
@@ -154,8 +163,8 @@ class FluxMetric:
 
     def _costs_and_losses(self, flux: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The cost of a flux at each vertex, and how much less its mean there would cost."""
-        exponent = 2 - self._data.mu
-        weights = self._data.delta * self._volumes / (exponent * (self._mesh.dimension + 1))
+        exponent = 2 - self._mu
+        weights = self._delta * self._volumes / (exponent * (self.mesh.dimension + 1))
         patch_weights = self._incidence @ weights
         means = self._incidence @ (weights[:, None] * flux) / patch_weights[:, None]
         costs = self._incidence @ (weights * np.linalg.norm(flux, axis=1) ** exponent)
@@ -164,7 +173,7 @@ class FluxMetric:
 
     def _shapes(self) -> tuple[FloatArray, FloatArray]:
         """The direction and the aspect ratio at each vertex."""
-        descent = self._data.gap.descent
+        descent = self._gap.descent
         norms = np.linalg.norm(descent, axis=1, keepdims=True)
         units = descent / np.where(norms > 0, norms, 1.0)
         products = self._flows[:, None, None] * units[:, :, None] * units[:, None, :]
@@ -172,13 +181,13 @@ class FluxMetric:
         values, vectors = np.linalg.eigh(tensors)
         squares = np.ones(len(values))
         np.divide(values[:, 1], values[:, 2], out=squares, where=values[:, 2] > 0)
-        limit = 1 / np.sqrt(max(1 - self._data.mu, MAX_ASPECT_RATIO**-2))
+        limit = 1 / np.sqrt(max(1 - self._mu, MAX_ASPECT_RATIO**-2))
         spreads = np.sqrt(np.maximum(squares, (ASPECT_RATIO_FACTOR / limit) ** 2))
         return vectors[:, :, 2], np.maximum(ASPECT_RATIO_FACTOR / spreads, 1.0)
 
     def _present_sizes(self) -> tuple[FloatArray, FloatArray]:
         """The sizes along and across the direction, as geometric means weighted by the flow."""
-        mesh = self._mesh
+        mesh = self.mesh
         corners = mesh.corners
         offsets = corners - corners.mean(axis=1, keepdims=True)
         # For a regular simplex, both squares are the square of the edge.
@@ -196,21 +205,22 @@ class FluxMetric:
         return mean_size(along_squares), mean_size(across_squares)
 
     def _size_factors(self, target: float) -> tuple[FloatArray, FloatArray]:
-        """The factors on h_n, and the limits of those on h_t, for which the model predicts a gap."""
+        """The factors on h_n, and the limits of those on h_t, for which the model predicts a
+        gap."""
         cell_counts = self._incidence.sum(axis=1)
         largest_gap = (self._gaps / cell_counts).max() or 1.0
-        diracs = self._data.dirac_vertices
+        diracs = self._dirac_vertices
         dirac_factors = self._dirac_factors(target)
 
         def factors(gaps: FloatArray, log_scale: float) -> FloatArray:
             relative_gaps = gaps / (cell_counts * largest_gap) + np.finfo(float).tiny
-            values = np.exp(log_scale) * relative_gaps ** (-1 / (self._mesh.dimension + 2))
+            values = np.exp(log_scale) * relative_gaps ** (-1 / (self.mesh.dimension + 2))
             values = np.clip(values, MIN_SIZE_FACTOR, MAX_SIZE_FACTOR)
             values[diracs] = np.minimum(values[diracs], dirac_factors)
             return values
 
         def excess(log_scale: float) -> float:
-            return self._gaps @ factors(self._gaps, log_scale) ** 2 - target
+            return float(self._gaps @ factors(self._gaps, log_scale) ** 2) - target
 
         log_scale, highest = LOG_SCALE_RANGE
         if excess(log_scale) < 0 < excess(highest):
@@ -219,9 +229,9 @@ class FluxMetric:
 
     def _dirac_factors(self, target: float) -> FloatArray:
         """The factor at each Dirac source that leaves it its part of the next gap."""
-        dimension = self._mesh.dimension
-        gaps = self._gaps[self._data.dirac_vertices]
-        order = dimension - (dimension - 1) * (2 - self._data.mu)
+        dimension = self.mesh.dimension
+        gaps = self._gaps[self._dirac_vertices]
+        order = dimension - (dimension - 1) * (2 - self._mu)
         allowed = DIRAC_GAP_FRACTION * target / max(len(gaps), 1)
         ratios = np.full(len(gaps), MAX_SIZE_FACTOR**order)
         np.divide(allowed, gaps, out=ratios, where=gaps * ratios > allowed)

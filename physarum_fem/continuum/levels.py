@@ -105,6 +105,11 @@ class Resumption(NamedTuple):
     level: Level | None = None
     width: float | None = None
 
+    @property
+    def bounds(self) -> Bounds | None:
+        """The bounds that are known already."""
+        return None if self.level is None else self.level.bounds
+
 
 class LevelEstimate(NamedTuple):
     """The outcome of the estimate on one level.

@@ -3,9 +3,9 @@
 Each level has a new mesh of the same domain, which MMG fits to the metric of
 `physarum_fem.continuum.flux_metric`. The error is that of `physarum_fem.continuum.accuracy`.
 
-If MMG fails, or the solver fails on its mesh, the last level is remeshed again with a milder
-metric. The loop ends short of the accuracy after a few such failures, or if the error stops
-falling. The caller then refines the mesh of the last level.
+If MMG fails, or the solver fails on its mesh, the last level is remeshed again with larger cells.
+The loop ends short of the accuracy after a few such failures, if the error stops falling, or if the
+mesh would be too large. The caller then refines the mesh of the last level.
 
 `reason_against_remeshing` is collective. Everything else runs on one rank.
 """
@@ -15,27 +15,19 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
-from physarum_fem.base import geometry
-from physarum_fem.base.arrays import IntArray
 from physarum_fem.continuum.accuracy import AccuracyGoal
 from physarum_fem.continuum.coefficients import is_tied_to_mesh
 from physarum_fem.continuum.error_bounds import reason_for_sampling
-from physarum_fem.continuum.flux_metric import FluxMetric, MetricData
+from physarum_fem.continuum.flux_metric import FluxMetric
 from physarum_fem.continuum.levels import AdaptiveStep, Resumption, adaptive_loop
 from physarum_fem.continuum.problem import MeshState, Problem
+from physarum_fem.continuum.remeshed_problem import remeshed_problem
 from physarum_fem.continuum.sources import DensitySource
-from physarum_fem.continuum.transfer import problem_on_same_shape
 from physarum_fem.errors import FINAL_ERRORS, ConvergenceError, log_once
 from physarum_fem.inputs.rasters.images import ImageField
 from physarum_fem.machine.signals import asked_to_stop
-from physarum_fem.meshing.domain import Domain
-from physarum_fem.meshing.remeshing.insertion import ZERO_COORDINATE, PointsInCells
 from physarum_fem.meshing.remeshing.metric import Metric
 from physarum_fem.meshing.remeshing.mmg import RemeshingError, start_remesher
-from physarum_fem.meshing.remeshing.remesh import remeshed
-from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh, domain_of, row_numbers, whole_mesh_of
 from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
@@ -45,33 +37,53 @@ from physarum_fem.state import discretisation_of, solution_of, state_of
 # The most cells that one rank remeshes and solves, by dimension. They are round values, at which a
 # level takes about a minute. Larger meshes are refined on all ranks.
 MAX_REMESHED_CELLS = {2: 1_000_000, 3: 200_000}
+# A level asks that the gap be multiplied by no less than this. It was chosen in trials with Dirac
+# sources, whose error then falls about five times. Twice the value takes a quarter more levels.
 MIN_GAP_REDUCTION = 0.05
-MIN_MODEL_EFFICIENCY = 0.4
+# The last level aims at this fraction of the accuracy. It is a round value, for which that level
+# seldom falls short.
 ACCURACY_MARGIN = 0.6
+# The efficiency of a level is the logarithm of the reduction that it reached, over that of the
+# reduction that it asked for. It counts as no less than this, which is a round value.
+MIN_REDUCTION_EFFICIENCY = 0.4
+# A mesh may be expected to have this multiple of the cells of the mesh before, or the second number
+# of cells if that is more. They are round values. A mesh that grows faster wastes cells, because
+# its metric comes from too coarse a solution.
 MAX_CELL_GROWTH = 4
 MIN_CELL_BUDGET = 3000
-CELL_BUDGET_MARGIN = 0.8
+# The expected number of cells may be this fraction of a limit, since it can be a little too low.
+CELL_LIMIT_MARGIN = 0.8
+# If a metric asks for too many cells or MMG fails, the reduction is raised to this power. A
+# reduction above the second value is not worth a level. Both are round values.
+MILDER_REDUCTION_EXPONENT = 0.8
+MAX_GAP_REDUCTION = 0.9
+# Remeshing ends after this number of failures on one level, or after more than the second number of
+# levels that have not halved the error. They are round values. The error need not fall on each
+# level, because a new mesh can lose a route that the next one finds again.
 MAX_REMESHING_FAILURES = 3
 MAX_STAGNANT_LEVELS = 5
 
 
 def reason_against_remeshing(problem: Problem, options: Options) -> str | None:
     """Why the mesh should be refined and not remeshed, or None if it can be remeshed."""
-    domain = problem.domain
-    data = [problem.delta, problem.anisotropy, problem.direction]
-    data += [source.density for source in problem.sources if isinstance(source, DensitySource)]
-    conditions = [each for pressure in problem.pressures for each in (pressure.value, pressure.where)]
+    dimension = problem.domain.dimension
+    densities = [each.density for each in _sources_of(problem) if isinstance(each, DensitySource)]
+    data = [problem.delta, problem.anisotropy, problem.direction, *densities]
+    conditions = [(pressure.value, pressure.where) for pressure in problem.pressures]
+    has_picture = any(isinstance(each, ImageField) for each in data)
+    is_sampled = reason_for_sampling(discretisation_of(problem)) is not None
     reasons = {
         "remesh is false": not options.remesh,
-        "it has one dimension": domain.dimension == 1,
-        "it is too large for one rank": domain.cell_count
-        > MAX_REMESHED_CELLS.get(domain.dimension, 0),
-        "it is periodic in 3D": bool(problem.periodic) and domain.dimension == 3,
-        "multigrid does not suit stretched cells": options.linear_solver == "multigrid",
-        "an array, a Function or UFL belongs to its cells": is_tied_to_mesh(
-            (*data, *conditions, problem.initial)
+        "its cells are intervals": dimension == 1,
+        "it is too large for one rank": (
+            problem.domain.cell_count > MAX_REMESHED_CELLS.get(dimension, 0)
         ),
-        "a picture is constant on its cells": any(isinstance(each, ImageField) for each in data) and not reason_for_sampling(discretisation_of(problem)),
+        "it is periodic in 3D": dimension == 3 and bool(problem.periodic),
+        "multigrid does not suit stretched cells": options.linear_solver == "multigrid",
+        "an array, a Function or UFL belongs to its cells": (
+            is_tied_to_mesh((*data, *conditions, problem.initial))
+        ),
+        "its cells follow the pixels of a picture": has_picture and not is_sampled,
     }
     return next((reason for reason, applies in reasons.items() if applies), None)
 
@@ -86,8 +98,7 @@ def remeshing_loop(
 ) -> Iterator[AdaptiveStep]:
     """The steps of an adaptive solve on one rank. They end early if remeshing does not work."""
     start_remesher()
-    known = None if resumption.level is None else resumption.level.bounds
-    goal = RemeshingGoal(problem, options, known)
+    goal = RemeshingGoal(problem, options, resumption.bounds)
     while True:
         try:
             yield from adaptive_loop(goal, problem, options, workspace, start, resumption)
@@ -116,108 +127,78 @@ class RemeshingGoal(AccuracyGoal):
         super().__init__(problem, options, known)
         self.last_state: MeshState | None = None
         self._reduction = 1.0
-        self._level_failures = 0
+        self._failures = 0
         self._stagnation = Stagnation(MAX_STAGNANT_LEVELS, factor=0.5)
 
     def next_start(self, state: MeshState, workspace: Workspace) -> MeshState | None:
         """The state on a new mesh, or None if remeshing should end."""
         self.last_state = state
-        self._level_failures = 0
+        self._failures = 0
         self._stagnation.record(self.error)
         if self._stagnation.has_stalled:
-            message = "Remeshing has stopped reducing the error, so the last mesh is refined."
-            log_once(state.problem.comm, message, logging.INFO)
+            self._report_end("the error has stopped falling")
             return None
+        self._reduction = self._wanted_reduction()
         return self._remeshed_start(state, workspace)
 
     def after_failure(self, reason: str, workspace: Workspace) -> MeshState | None:
         """The last state on another new mesh, or None after too many failures."""
         assert self.last_state is not None
-        comm = self.last_state.problem.comm
-        self._level_failures += 1
-        if self._level_failures >= MAX_REMESHING_FAILURES:
-            log_once(comm, f"Remeshing failed, so the last mesh is refined instead: {reason}.")
+        self._failures += 1
+        if self._failures >= MAX_REMESHING_FAILURES:
+            self._report_end(reason, logging.WARNING)
             return None
-        log_once(comm, f"Remeshing is tried again with larger cells: {reason}.", logging.INFO)
+        self._reduction **= MILDER_REDUCTION_EXPONENT
         return self._remeshed_start(self.last_state, workspace)
+
+    def _wanted_reduction(self) -> float:
+        """The factor on the gap that is expected to reach the accuracy, within its range.
+
+        A thin tube gains less than is asked for, and less still if little is asked for. So the
+        efficiency of the last level counts twice.
+        """
+        if not math.isfinite(self.error):
+            return MIN_GAP_REDUCTION
+        efficiency = 1.0
+        if self._reduction < 1 and math.isfinite(self._previous_error):
+            efficiency = math.log(self.error / self._previous_error) / math.log(self._reduction)
+        efficiency = min(max(efficiency, MIN_REDUCTION_EFFICIENCY), 1.0)
+        needed = ACCURACY_MARGIN * self._accuracy / self.error
+        return max(needed ** (1 / efficiency**2), MIN_GAP_REDUCTION)
 
     def _remeshed_start(self, state: MeshState, workspace: Workspace) -> MeshState | None:
         problem = state.problem
-        mesh = whole_mesh_of(problem.domain)
-        metric = self._affordable_metric(mesh, state)
+        metric = self._affordable_metric(state)
         if metric is None:
+            self._report_end("a better mesh would have too many cells")
             return None
         try:
-            domain = _remeshed_domain(problem, mesh, metric)
+            new = remeshed_problem(problem, metric, self._options.max_cells)
         except RemeshingError as error:
             return self.after_failure(str(error), workspace)
-        if domain.cell_count > self._options.max_cells:
-            return None
-        new = problem_on_same_shape(problem, domain)
         solution = discretisation_of(new).adopted(discretisation_of(problem), solution_of(state))
         return state_of(new, replace(solution, residual=min(self.error, 1.0)), workspace)
 
-    def _affordable_metric(self, mesh: WholeMesh, state: MeshState) -> Metric | None:
-        """The metric for the wanted reduction of the gap, or a milder one if that is too large."""
-        metrics = FluxMetric(mesh, self._metric_data(state))
-        limit = min(self._options.max_cells, MAX_REMESHED_CELLS[mesh.dimension])
-        budget = max(MAX_CELL_GROWTH * len(mesh.cells), MIN_CELL_BUDGET)
-        budget = min(budget, CELL_BUDGET_MARGIN * limit)
-        efficiency = 1.0
-        if self._reduction < 1:
-            efficiency = math.log(self.error / self._previous_error) / math.log(self._reduction)
-        efficiency = min(max(efficiency, MIN_MODEL_EFFICIENCY), 1.0)
-        needed = ACCURACY_MARGIN * self._accuracy / self.error
-        reduction = max(needed ** (1 / efficiency**2), MIN_GAP_REDUCTION)
-        reduction **= 0.7**self._level_failures
-        while reduction < 0.9:
-            metric = metrics.for_reduction(reduction)
-            if metric.expected_cells(mesh) <= budget:
-                self._reduction = reduction
+    def _affordable_metric(self, state: MeshState) -> Metric | None:
+        """The metric for the wanted reduction, which is made milder until the cells are few
+        enough."""
+        domain = state.problem.domain
+        limit = min(self._options.max_cells, MAX_REMESHED_CELLS[domain.dimension])
+        budget = max(MAX_CELL_GROWTH * domain.cell_count, MIN_CELL_BUDGET)
+        metrics = FluxMetric(state, self.gap)
+        while self._reduction < MAX_GAP_REDUCTION:
+            metric = metrics.for_reduction(self._reduction)
+            if metric.expected_cells(metrics.mesh) <= min(budget, CELL_LIMIT_MARGIN * limit):
                 return metric
-            reduction **= 0.8
+            self._reduction **= MILDER_REDUCTION_EXPONENT
         return None
 
-    def _metric_data(self, state: MeshState) -> MetricData:
-        discretisation = discretisation_of(state.problem)
-        location = discretisation.source_term.points.location
-        at_dirac = location.coordinates > 1 - ZERO_COORDINATE
-        assert state.problem.mu is not None
-        return MetricData(
-            state.problem.mu,
-            discretisation.delta.means,
-            discretisation.space.to_space(solution_of(state).flux),
-            self.gap,
-            location.nearest,
-            np.unique(state.problem.domain.vertices[location.cells][at_dirac]),
-        )
+    def _report_end(self, reason: str, level: int = logging.INFO) -> None:
+        assert self.last_state is not None
+        message = f"The last mesh is refined from here on, and not remeshed: {reason}."
+        log_once(self.last_state.problem.comm, message, level)
 
 
-def _remeshed_domain(problem: Problem, mesh: WholeMesh, metric: Metric) -> Domain:
-    """A mesh that fits the metric, has vertices at the Dirac sources, and follows all jumps."""
-    discretisation = discretisation_of(problem)
-    space = discretisation.space
-    points = discretisation.source_term.points
-    location = points.location
-    is_periodic = np.zeros(mesh.cells.shape, dtype=bool)
-    if space.periods is not None:
-        is_periodic = space.periods.is_on_periodic_face.T
-        image_numbers, _ = space.points
-        metric = metric.shared(image_numbers)
-    rows = ~np.isin(location.points, points.on_facets(is_periodic.T))
-    diracs = PointsInCells(location.points[rows], location.cells[rows], location.coordinates[rows])
-    new = remeshed(mesh, metric, diracs, _cell_classes(problem), is_periodic)
-    halvings = math.log2(np.ptp(new.points, axis=0).max() / geometry.diameters(new.corners).min())
-    refinements = max(problem.domain.refinements + 1, math.ceil(halvings))
-    return domain_of(problem.comm, new, replace(problem.domain, refinements=refinements))
-
-
-def _cell_classes(problem: Problem) -> IntArray:
-    """A number for each cell, which differs between regions and across each jump of the data."""
-    discretisation = discretisation_of(problem)
-    anisotropy = discretisation.space.anisotropy
-    data = [discretisation.delta, *(each.values(0.0) for each in discretisation.source_term.distributed if isinstance(each.source, DensitySource))]
-    if anisotropy is not None:
-        data += anisotropy.cell_means
-    columns = [row_numbers(values.means[:, None]) for values in data if values.exact]
-    return row_numbers(np.column_stack([problem.domain.cell_labels, *columns]))
+def _sources_of(problem: Problem) -> list[object]:
+    """The sources of a problem, which may stand in a single load."""
+    return [*problem.sources, *(source for load in problem.loads for source in load.sources)]

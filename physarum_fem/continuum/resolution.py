@@ -22,8 +22,6 @@ from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.transfer import transfer_problem
 from physarum_fem.continuum.width import MIN_CELLS_ACROSS_WIDTH, TubeWidth
 from physarum_fem.errors import InputError
-from physarum_fem.meshing.refinement import Refinement
-from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.state import discretisation_of, features_of, solution_of

@@ -19,7 +19,7 @@ from physarum_fem.continuum.levels import AdaptiveStep, Level, with_status
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.transfer import problem_on_same_shape
 from physarum_fem.discrete.system import Solution
-from physarum_fem.errors import ConvergenceError, quiet
+from physarum_fem.errors import ConvergenceError
 from physarum_fem.meshing.remeshing.whole_mesh import (
     domain_of,
     gathered_mesh,
@@ -103,10 +103,12 @@ class _ProblemPair(NamedTuple):
         counts = comm.allgather(len(problem.domain.cell_labels))
         whole = gathered_mesh(problem.domain)
         pair = cls(problem, None, np.empty(0, dtype=np.int64), np.empty(0, dtype=np.int64), counts)
-        with together(comm), quiet():
+        with together(comm):
             if whole is not None:
                 ordered, rows, vertices = in_canonical_order(whole)
-                domain = domain_of(comm if comm.size == 1 else MPI.COMM_SELF, ordered, problem.domain)
+                domain = domain_of(
+                    comm if comm.size == 1 else MPI.COMM_SELF, ordered, problem.domain
+                )
                 cells = np.argsort(domain.rows[1])[rows]
                 pair = cls(problem, problem_on_same_shape(problem, domain), cells, vertices, counts)
         return pair
@@ -119,8 +121,7 @@ class _ProblemPair(NamedTuple):
         whole = None if serial is None else whole_mesh_of(serial.domain)
         refinements = comm.bcast(None if serial is None else serial.domain.refinements)
         domain = domain_of(comm, whole, replace(self.problem.domain, refinements=refinements))
-        with quiet():
-            problem = problem_on_same_shape(self.problem, domain)
+        problem = problem_on_same_shape(self.problem, domain)
         cells = np.concatenate(comm.gather(domain.rows[1]) or [domain.rows[1][:0]])
         vertices = np.tile(np.arange(domain.dimension + 1), (len(cells), 1))
         return _ProblemPair(problem, serial, cells, vertices, comm.allgather(len(domain.rows[1])))
@@ -140,7 +141,8 @@ class _ProblemPair(NamedTuple):
                 (scalars, {name: values[end - count : end] for name, values in rows.items()})
                 for count, end in zip(self.counts, ends, strict=True)
             ]
-        return _unpacked(self.problem, *comm.scatter(messages), workspace)
+        scalars, own_rows = comm.scatter(messages)
+        return _unpacked(self.problem, scalars, own_rows, workspace)
 
     def gathered(self, state: MeshState, workspace: Workspace) -> MeshState | None:
         """A state of the problem as a state of the copy, or None on the other ranks."""

@@ -22,7 +22,7 @@ from physarum_fem.continuum.sources import DensitySource, PointSource, Source
 from physarum_fem.continuum.spaces import cell_function
 from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.discrete.system import Solution
-from physarum_fem.errors import InputError, each_once
+from physarum_fem.errors import InputError, each_once, quiet
 from physarum_fem.inputs.converters import as_number
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.integrals import CellIntegrals
@@ -68,13 +68,15 @@ def problem_on_same_shape(problem: Problem, domain: Domain) -> Problem:
     """The same problem on another mesh of exactly the same domain. It need not be collective.
 
     No argument may be tied to the cells of the old mesh. Formulas and pictures are sampled again.
+    The user has not chosen that mesh, so there are no warnings about it.
     """
     loads = [
         transfer_load(problem.domain, load, partial(_at_placed_position, problem))
         for load in problem.loads
     ]
     sources = [_at_placed_position(problem, source) for source in problem.sources]
-    return problem.replace(mesh=domain, sources=sources, loads=loads)
+    with quiet():
+        return problem.replace(mesh=domain, sources=sources, loads=loads)
 
 
 def _at_placed_position(problem: Problem, source: Source) -> Source:

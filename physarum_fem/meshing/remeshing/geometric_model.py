@@ -35,6 +35,7 @@ class GeometricModel(NamedTuple):
         patch_labels: the facet label of each patch.
         ridges: the two points of each ridge. A mesh of triangles has none.
         corners: the points that are corners.
+        has_inner_patch: whether some patch has one subdomain on both its sides.
     """
 
     subdomains: IntArray
@@ -43,6 +44,7 @@ class GeometricModel(NamedTuple):
     patch_labels: IntArray
     ridges: IntArray
     corners: IntArray
+    has_inner_patch: bool
 
 
 class Sides(NamedTuple):
@@ -84,21 +86,27 @@ def geometric_model(mesh: WholeMesh) -> GeometricModel:
     on_other_side = subdomains[sides.last // width]
     labels = np.zeros(len(sides.counts), dtype=np.int64)
     np.maximum.at(labels, sides.numbers, mesh.facet_labels)
-    is_kept = (sides.counts != 2) | (on_one_side != on_other_side) | (labels != 0)
+    is_inner = (sides.counts == 2) & (on_one_side == on_other_side)
+    is_kept = ~is_inner | (labels != 0)
 
     facets = sides.vertices[is_kept]
     patches, ends = flat_components(mesh.points, facets, labels[is_kept])
     patch_labels = np.zeros(patches.max(initial=-1) + 1, dtype=np.int64)
     patch_labels[patches] = labels[is_kept]
-    ridges = np.empty((0, 2), dtype=np.int64)
+    ridges: IntArray = np.empty((0, 2), dtype=np.int64)
     if mesh.dimension == 3:
         ridges = ends
         _, ends = flat_components(mesh.points, ridges, np.zeros(len(ridges), dtype=np.int64))
-    return GeometricModel(subdomains, facets, patches, patch_labels, ridges, ends.ravel())
+    corners = np.unique(ends)
+    has_inner_patch = bool((is_inner & is_kept).any())
+    return GeometricModel(
+        subdomains, facets, patches, patch_labels, ridges, corners, has_inner_patch
+    )
 
 
 def flat_directions(corners: FloatArray, parts: IntArray) -> tuple[FloatArray, FloatArray]:
-    """The unit tangent of each straight set of edges, or the unit normal of each flat set of triangles.
+    """The unit tangent of each straight set of edges, or the unit normal of each flat set of
+    triangles.
 
     Returns:
         That vector, and a point of the part. Both have the shape (parts, 3).

@@ -74,7 +74,8 @@ class Metric(NamedTuple):
     def with_vertices(self, parents: IntArray, weights: FloatArray) -> Self:
         """The metric with further vertices, which are weighted means of old vertices.
 
-        Their sizes are interpolated. Each takes the direction of the parent with the thinnest cells.
+        Their sizes are interpolated. Each takes the direction of the parent with the thinnest
+        cells.
         """
         thinnest = np.where(weights > 0, self.across[parents], np.inf).argmin(axis=1)
         directions = self.directions[parents[np.arange(len(parents)), thinnest]]
@@ -84,11 +85,11 @@ class Metric(NamedTuple):
             across=np.append(self.across, np.sum(weights * self.across[parents], axis=1)),
         )
 
-    def shared(self, groups: IntArray) -> Self:
+    def shared(self, groups: IntArray) -> "Metric":
         """The metric in which all vertices of a group copy the one with the thinnest cells."""
         order = np.lexsort([self.across, groups])
         thinnest = order[np.searchsorted(groups[order], groups)]
-        return self._make(array[thinnest] for array in self)
+        return Metric(self.directions[thinnest], self.along[thinnest], self.across[thinnest])
 
 
 def _edges_both_ways(mesh: WholeMesh) -> tuple[IntArray, IntArray]:

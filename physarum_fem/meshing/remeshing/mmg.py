@@ -15,8 +15,8 @@ from physarum_fem.errors import StackError
 from physarum_fem.machine.isolation import OverrunError, call_isolated, has_server, preload
 from physarum_fem.meshing.remeshing.geometric_model import (
     GeometricModel,
-    geometric_model,
     flat_directions,
+    geometric_model,
     rounding_distance,
     sides_of,
 )
@@ -66,7 +66,9 @@ def call_mmg(
     """
     model = geometric_model(mesh)
     frozen = np.flatnonzero(np.isin(model.patch_labels[model.patches], frozen_labels))
-    model = model._replace(corners=np.union1d(model.corners, np.append(required, model.facets[frozen])))
+    model = model._replace(
+        corners=np.union1d(model.corners, np.append(required, model.facets[frozen]))
+    )
     seconds = BASE_MMG_SECONDS + MMG_SECONDS_PER_CELL * (len(mesh.cells) + expected_cells)
     points, cell_entities, facet_entities = _run_worker(mesh, model, tensors, frozen, seconds)
     cells, subdomains = _numbered_from_zero(*cell_entities)
@@ -106,6 +108,7 @@ def _run_worker(
             model.corners,
             scale**2 * tensors[:, *np.triu_indices(dimension)],
             frozen if dimension == 2 else model.ridges,
+            model.has_inner_patch,
             limits=(seconds, np.inf),
         )
     except OverrunError as error:

@@ -3,6 +3,8 @@
 Each entity of a mesh has an integer *reference*, which its successors in the new mesh inherit.
 """
 
+from typing import Any
+
 import mmgpy
 import numpy as np
 
@@ -11,9 +13,16 @@ type Entities = tuple[np.ndarray, np.ndarray]
 
 # MMG gets a mesh of about unit size, and a metric that is complete. These options keep it from
 # limiting the sizes, from grading them, and from refining for the sake of a curved boundary.
-MMG_OPTIONS = {"hmin": 1e-14, "hmax": 2.0, "hgrad": -1, "hgradreq": -1, "nosizreq": 1, "hausd": 1.0}
-# MMG keeps the interior facets that it is given, and takes a bend of 0.001 degrees for a corner.
-MMG_OPTIONS |= {"opnbdy": 1, "ar": 1e-3, "verbose": -1}
+MMG_OPTIONS: dict[str, Any] = {
+    "hmin": 1e-14,
+    "hmax": 2.0,
+    "hgrad": -1,
+    "hgradreq": -1,
+    "nosizreq": 1,
+    "hausd": 1.0,
+}
+# With these it takes a bend of 0.001 degrees for a corner, and prints nothing.
+MMG_OPTIONS |= {"ar": 1e-3, "verbose": -1}
 
 
 def remeshed_triangles(
@@ -23,6 +32,7 @@ def remeshed_triangles(
     required: np.ndarray,
     metric: np.ndarray,
     frozen: np.ndarray,
+    has_inner_facets: bool,
 ) -> tuple[np.ndarray, Entities, Entities]:
     """The points, the cells and the kept facets of a plane mesh that fits a metric.
 
@@ -31,6 +41,7 @@ def remeshed_triangles(
         required: the points that must stay.
         metric: the upper triangle of the tensor at each point, row by row.
         frozen: the indices of the facets that must stay undivided.
+        has_inner_facets: whether some of the facets lie between cells with one reference.
     """
     mesh = mmgpy.MmgMesh2D()
     mesh.set_mesh_size(vertices=len(points), triangles=len(cells[0]), edges=len(facets[0]))
@@ -38,7 +49,7 @@ def remeshed_triangles(
     mesh.set_triangles(_indices(cells[0]), cells[1])
     mesh.set_edges(_indices(facets[0]), facets[1])
     mesh.set_required_edges(_indices(frozen))
-    _remesh(mesh, facets, required, metric)
+    _remesh(mesh, facets, required, metric, has_inner_facets)
     return mesh.get_vertices(), mesh.get_triangles_with_refs(), mesh.get_edges_with_refs()
 
 
@@ -49,6 +60,7 @@ def remeshed_tetrahedra(
     required: np.ndarray,
     metric: np.ndarray,
     ridges: np.ndarray,
+    has_inner_facets: bool,
 ) -> tuple[np.ndarray, Entities, Entities]:
     """The same for tetrahedra. The `ridges` are the edges at which the kept facets bend."""
     mesh = mmgpy.MmgMesh3D()
@@ -60,7 +72,7 @@ def remeshed_tetrahedra(
     mesh.set_triangles(_indices(facets[0]), facets[1])
     mesh.set_edges(_indices(ridges), np.ones(len(ridges), dtype=np.int64))
     mesh.set_ridge_edges(_indices(np.arange(len(ridges))))
-    _remesh(mesh, facets, required, metric)
+    _remesh(mesh, facets, required, metric, has_inner_facets)
     return mesh.get_vertices(), mesh.get_tetrahedra_with_refs(), mesh.get_triangles_with_refs()
 
 
@@ -69,11 +81,12 @@ def _remesh(
     facets: Entities,
     required: np.ndarray,
     metric: np.ndarray,
+    has_inner_facets: bool,
 ) -> None:
     mesh.set_corners(_indices(required[np.isin(required, facets[0])]))
     mesh.set_required_vertices(_indices(required))
     mesh.set_field("tensor", np.ascontiguousarray(metric))
-    mesh.remesh(**MMG_OPTIONS)  # type: ignore[arg-type]
+    mesh.remesh(opnbdy=int(has_inner_facets), **MMG_OPTIONS)
 
 
 def _indices(values: np.ndarray) -> np.ndarray:

@@ -4,6 +4,8 @@ The steps between the old and the new mesh keep only the labels of cells and fac
 else must pass through them is coded in those labels, and is decoded at the end.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, IntArray
@@ -16,58 +18,56 @@ from physarum_fem.meshing.remeshing.unfolding import Unfolding
 from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh, row_numbers
 
 
-def remeshed(
-    mesh: WholeMesh,
-    metric: Metric,
-    points: PointsInCells,
-    classes: IntArray,
-    is_periodic: BoolArray,
-) -> WholeMesh:
-    """A mesh whose edges have about unit length in a metric.
+class Constraints(NamedTuple):
+    """What a new mesh must keep, beside the domain with its regions and its named boundaries.
 
-    Args:
+    Attributes:
         points: the points that should be vertices. None may lie on a periodic boundary.
-        classes: a number for each cell. No new cell crosses from one class to another.
-        is_periodic: which sides of the cells lie on a periodic boundary. Only triangles may have
-            such sides, and the metric must be the same at a point and at its images.
+        cell_classes: a number for each cell. No new cell crosses from one class to another.
+        is_marked: some sides of the cells, with shape (cells, d + 1), whose union is kept.
+        is_periodic: the sides that lie on a periodic boundary. Only triangles may have such sides,
+            and the metric must be the same at a point and at its images.
+    """
+
+    points: PointsInCells
+    cell_classes: IntArray
+    is_marked: BoolArray
+    is_periodic: BoolArray
+
+
+def remeshed(mesh: WholeMesh, metric: Metric, constraints: Constraints) -> WholeMesh:
+    """A mesh whose edges have about unit length in a metric.
 
     Raises:
         RemeshingError: if MMG fails.
     """
     expected_cells = metric.expected_cells(mesh)
     is_surface = mesh.dimension == 2 and np.ptp(mesh.points[:, 2]) > 0
-    faces = np.zeros(len(mesh.cells), dtype=np.int64)
-    is_seam = is_periodic
+    faces: IntArray = np.zeros(len(mesh.cells), dtype=np.int64)
+    is_seam = constraints.is_periodic
     if is_surface:
         faces, _ = flat_components(mesh.points, mesh.cells, faces)
         is_seam = is_seam | _is_fold(mesh, faces)
 
-    cell_codes = row_numbers(np.column_stack([mesh.cell_labels, classes, faces]))
-    _, examples = np.unique(cell_codes, return_index=True)
-    # A seam has an odd code. Any other facet without a label keeps the code zero.
-    facet_labels = np.append(0, np.setdiff1d(mesh.facet_labels, 0))
-    order = np.argsort(facet_labels)
-    facet_codes = 2 * order[np.searchsorted(facet_labels, mesh.facet_labels, sorter=order)] + is_seam
+    cell_codes = row_numbers(np.column_stack([mesh.cell_labels, constraints.cell_classes, faces]))
+    _, cell_examples = np.unique(cell_codes, return_index=True)
+    facet_codes, facet_labels, seam_codes = _coded_facets(mesh, constraints.is_marked, is_seam)
     coded = mesh._replace(cell_labels=cell_codes, facet_labels=facet_codes)
-    coded, metric, required = with_points_inserted(coded, metric, points)
-    if is_seam.any():
-        coded, metric = with_seams_divided(coded, metric, coded.facet_labels % 2 == 1)
+    coded, metric, required = with_points_inserted(coded, metric, constraints.points)
+    if len(seam_codes):
+        coded, metric = with_seams_divided(coded, metric, np.isin(coded.facet_labels, seam_codes))
 
-    seam_codes = np.unique(facet_codes[is_seam])
     if is_surface:
-        unfolding = Unfolding(coded, faces[examples])
-        originals = unfolding.originals
-        is_required = np.isin(originals, required) | (np.bincount(originals)[originals] > 1)
+        unfolding = Unfolding(coded, faces[cell_examples])
         tensors = unfolding.flat_tensors(metric.tensors())
-        flat = call_mmg(
-            unfolding.flat, tensors, np.flatnonzero(is_required), seam_codes, expected_cells
-        )
+        flat_required = unfolding.copies_and_joints(required)
+        flat = call_mmg(unfolding.flat, tensors, flat_required, seam_codes, expected_cells)
         new = unfolding.folded(flat)
     else:
         new = call_mmg(coded, metric.tensors(), required, seam_codes, expected_cells)
     return new._replace(
-        cell_labels=mesh.cell_labels[examples][new.cell_labels],
-        facet_labels=facet_labels[new.facet_labels // 2],
+        cell_labels=mesh.cell_labels[cell_examples][new.cell_labels],
+        facet_labels=facet_labels[new.facet_labels],
     )
 
 
@@ -76,3 +76,21 @@ def _is_fold(mesh: WholeMesh, faces: IntArray) -> BoolArray:
     sides = sides_of(mesh.cells)
     is_fold = (sides.counts > 2) | (faces[sides.first // 3] != faces[sides.last // 3])
     return is_fold[sides.numbers]
+
+
+def _coded_facets(
+    mesh: WholeMesh, is_marked: BoolArray, is_seam: BoolArray
+) -> tuple[IntArray, IntArray, IntArray]:
+    """The code of each side, the label of each code, and the codes of the seams.
+
+    A side that has no label, and is neither marked nor a seam, has the code zero.
+    """
+    is_coded = (mesh.facet_labels != 0) | is_marked | is_seam
+    labels = mesh.facet_labels[is_coded]
+    codes = np.zeros(is_coded.shape, dtype=np.int64)
+    codes[is_coded] = 1 + row_numbers(
+        np.column_stack([labels, is_marked[is_coded], is_seam[is_coded]])
+    )
+    code_labels = np.zeros(codes.max() + 1, dtype=np.int64)
+    code_labels[codes[is_coded]] = labels
+    return codes, code_labels, np.unique(codes[is_seam])

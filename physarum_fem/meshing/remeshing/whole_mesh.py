@@ -1,14 +1,12 @@
 """A mesh that one rank holds as plain arrays, and its conversion to and from a `Domain`."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.base.arrays import FloatArray, IntArray, in_space
-from physarum_fem.base.parallel import Scatter, block_range
+from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.meshing.conformity.defects import assume_conforming
 from physarum_fem.meshing.domain import Domain, distribute
 
@@ -79,7 +77,9 @@ def in_canonical_order(mesh: WholeMesh) -> tuple[WholeMesh, IntArray, IntArray]:
     used = used[np.argsort(first_uses)]
     numbers = np.zeros(len(mesh.points), dtype=np.int64)
     numbers[used] = np.arange(len(used))
-    ordered = WholeMesh(mesh.points[used], numbers[cells], mesh.cell_labels[cell_order], facet_labels)
+    ordered = WholeMesh(
+        mesh.points[used], numbers[cells], mesh.cell_labels[cell_order], facet_labels
+    )
     return ordered, np.argsort(cell_order), np.argsort(vertex_order, axis=1)
 
 

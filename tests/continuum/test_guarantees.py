@@ -114,13 +114,17 @@ PROBLEM_FAMILIES = [polygon, pages, prism, box, drained]
 
 
 @pytest.mark.ranks
+@pytest.mark.parametrize("remesh", [True, False])
 @pytest.mark.parametrize(
     "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 200))]
 )
-def test_the_requested_accuracy_is_reached(seed):
+def test_the_requested_accuracy_is_reached(seed, remesh):
     problem, power = PROBLEM_FAMILIES[seed % len(PROBLEM_FAMILIES)](np.random.default_rng(seed))
-    accuracy = 0.15 if problem.domain.dimension == 3 else 0.03
-    result = pf.adapt(problem, accuracy)
+    is_solid = problem.domain.dimension == 3
+    accuracy = 0.15 if is_solid else 0.03
+    if remesh:
+        accuracy = 0.05 if is_solid else 1e-4
+    result = pf.adapt(problem, accuracy, remesh=remesh)
     for level in result.levels:
         assert level.bounds.lower <= power <= level.bounds.upper
     assert result.bounds.upper <= (1 + accuracy) * result.bounds.lower

@@ -97,6 +97,7 @@ def _run_worker(
     # MMG has absolute thresholds, so it gets a mesh of about unit size.
     origin = mesh.points.min(axis=0)
     scale = 2.0 ** np.ceil(np.log2(np.ptp(mesh.points, axis=0).max()))
+    last_arguments = [frozen] if dimension == 2 else [model.ridges, model.has_inner_patch]
     try:
         result = call_isolated(
             MMG_LIBRARY,
@@ -107,8 +108,7 @@ def _run_worker(
             (model.facets, model.patches + 1),
             model.corners,
             scale**2 * tensors[:, *np.triu_indices(dimension)],
-            frozen if dimension == 2 else model.ridges,
-            model.has_inner_patch,
+            *last_arguments,
             limits=(seconds, np.inf),
         )
     except OverrunError as error:

@@ -32,7 +32,6 @@ def remeshed_triangles(
     required: np.ndarray,
     metric: np.ndarray,
     frozen: np.ndarray,
-    has_inner_facets: bool,
 ) -> tuple[np.ndarray, Entities, Entities]:
     """The points, the cells and the kept facets of a plane mesh that fits a metric.
 
@@ -41,7 +40,6 @@ def remeshed_triangles(
         required: the points that must stay.
         metric: the upper triangle of the tensor at each point, row by row.
         frozen: the indices of the facets that must stay undivided.
-        has_inner_facets: whether some of the facets lie between cells with one reference.
     """
     mesh = mmgpy.MmgMesh2D()
     mesh.set_mesh_size(vertices=len(points), triangles=len(cells[0]), edges=len(facets[0]))
@@ -49,7 +47,7 @@ def remeshed_triangles(
     mesh.set_triangles(_indices(cells[0]), cells[1])
     mesh.set_edges(_indices(facets[0]), facets[1])
     mesh.set_required_edges(_indices(frozen))
-    _remesh(mesh, facets, required, metric, has_inner_facets)
+    _remesh(mesh, facets, required, metric)
     return mesh.get_vertices(), mesh.get_triangles_with_refs(), mesh.get_edges_with_refs()
 
 
@@ -62,7 +60,13 @@ def remeshed_tetrahedra(
     ridges: np.ndarray,
     has_inner_facets: bool,
 ) -> tuple[np.ndarray, Entities, Entities]:
-    """The same for tetrahedra. The `ridges` are the edges at which the kept facets bend."""
+    """The same for tetrahedra.
+
+    Args:
+        ridges: the edges at which the kept facets bend.
+        has_inner_facets: whether some of the facets lie between cells with one reference. MMG keeps
+            these only in a mode in which it may lose the references of other interior facets.
+    """
     mesh = mmgpy.MmgMesh3D()
     mesh.set_mesh_size(
         vertices=len(points), tetrahedra=len(cells[0]), triangles=len(facets[0]), edges=len(ridges)
@@ -72,7 +76,7 @@ def remeshed_tetrahedra(
     mesh.set_triangles(_indices(facets[0]), facets[1])
     mesh.set_edges(_indices(ridges), np.ones(len(ridges), dtype=np.int64))
     mesh.set_ridge_edges(_indices(np.arange(len(ridges))))
-    _remesh(mesh, facets, required, metric, has_inner_facets)
+    _remesh(mesh, facets, required, metric, opnbdy=int(has_inner_facets))
     return mesh.get_vertices(), mesh.get_tetrahedra_with_refs(), mesh.get_triangles_with_refs()
 
 
@@ -81,12 +85,12 @@ def _remesh(
     facets: Entities,
     required: np.ndarray,
     metric: np.ndarray,
-    has_inner_facets: bool,
+    **options: int,
 ) -> None:
     mesh.set_corners(_indices(required[np.isin(required, facets[0])]))
     mesh.set_required_vertices(_indices(required))
     mesh.set_field("tensor", np.ascontiguousarray(metric))
-    mesh.remesh(opnbdy=int(has_inner_facets), **MMG_OPTIONS)
+    mesh.remesh(**(MMG_OPTIONS | options))
 
 
 def _indices(values: np.ndarray) -> np.ndarray:

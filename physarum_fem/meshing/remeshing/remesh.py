@@ -44,13 +44,14 @@ def remeshed(mesh: WholeMesh, metric: Metric, constraints: Constraints) -> Whole
     expected_cells = metric.expected_cells(mesh)
     is_surface = mesh.dimension == 2 and np.ptp(mesh.points[:, 2]) > 0
     faces: IntArray = np.zeros(len(mesh.cells), dtype=np.int64)
-    is_seam = constraints.is_periodic
     if is_surface:
         faces, _ = flat_components(mesh.points, mesh.cells, faces)
-        is_seam = is_seam | _is_fold(mesh, faces)
 
     cell_codes = row_numbers(np.column_stack([mesh.cell_labels, constraints.cell_classes, faces]))
     _, cell_examples = np.unique(cell_codes, return_index=True)
+    is_seam = constraints.is_periodic
+    if mesh.dimension == 2:
+        is_seam = is_seam | _inner_seams(mesh, constraints.is_marked, faces, cell_codes)
     facet_codes, facet_labels, seam_codes = _coded_facets(mesh, constraints.is_marked, is_seam)
     coded = mesh._replace(cell_labels=cell_codes, facet_labels=facet_codes)
     coded, metric, required = with_points_inserted(coded, metric, constraints.points)
@@ -71,11 +72,21 @@ def remeshed(mesh: WholeMesh, metric: Metric, constraints: Constraints) -> Whole
     )
 
 
-def _is_fold(mesh: WholeMesh, faces: IntArray) -> BoolArray:
-    """Whether each side of each triangle joins two faces, or more than two triangles."""
+def _inner_seams(
+    mesh: WholeMesh, is_marked: BoolArray, faces: IntArray, cell_codes: IntArray
+) -> BoolArray:
+    """Whether each side of each triangle is a fold, or is a boundary within one subdomain.
+
+    MMG would drop such a boundary, unless it is told to leave its edges as they are.
+    """
     sides = sides_of(mesh.cells)
-    is_fold = (sides.counts > 2) | (faces[sides.first // 3] != faces[sides.last // 3])
-    return is_fold[sides.numbers]
+    first = sides.first // 3
+    last = sides.last // 3
+    is_fold = (sides.counts > 2) | (faces[first] != faces[last])
+    is_kept = np.zeros(len(first), dtype=bool)
+    is_kept[sides.numbers[is_marked | (mesh.facet_labels != 0)]] = True
+    is_inner = (sides.counts == 2) & (cell_codes[first] == cell_codes[last])
+    return (is_fold | (is_kept & is_inner))[sides.numbers]
 
 
 def _coded_facets(

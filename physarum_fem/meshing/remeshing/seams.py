@@ -1,8 +1,9 @@
 """The division of seams in a mesh of triangles. Nothing here is collective.
 
 A *seam* is an edge that must stay the same in parts of a mesh that MMG sees apart: a fold of a
-surface, or an edge on a periodic boundary. So a seam is divided here, to fit the metric, and MMG
-must then leave it as it is. Seams are never coarsened.
+surface, or an edge on a periodic boundary. A named boundary within a region is treated alike. So a
+seam is divided here, to fit the metric, and MMG must then leave it as it is. Seams are never
+coarsened.
 """
 
 import numpy as np

@@ -61,7 +61,9 @@ def bounds(scene, view):
 
 
 def to_accuracy(scene, view):
-    result = pf.adapt(scene.problem(view), 0.2 if scene.shape == "solid" else 0.04)
+    # A change in the last digit gives MMG another mesh, so only nested meshes can be compared.
+    accuracy = 0.2 if scene.shape == "solid" else 0.04
+    result = pf.adapt(scene.problem(view), accuracy, remesh=False)
     lower, upper = (scene.power(view, bound) for bound in result.bounds)
     power = scene.power(view, result.state.power)
     return {"power": power, "lower": lower, "upper": upper, "cells": result.levels[-1].cells}

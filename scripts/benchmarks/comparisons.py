@@ -1,10 +1,11 @@
-"""The package against the simpler methods that it replaces: forward Euler and uniform meshes."""
+"""The package against the simpler methods that it replaces: forward Euler and nested meshes."""
 
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
+import adaptive_cases as cases
 import physarum_fem as pf
 from benchmarks.baseline import ForwardEuler
 from benchmarks.common import (
@@ -134,27 +135,17 @@ def dynamics(scale: float) -> Iterator[str]:
 
 
 def adaptive(scale: float) -> Iterator[str]:
-    """The example `wall` adapted from h = 1/16 to a guaranteed 3e-3, against uniform meshes."""
-    accuracy = 3e-3 if scale == 1 else 3e-2
-    domain = pf.polygon_mesh(SQUARE, 1 / 16, holes=[[(0.4, 0), (0.6, 0), (0.6, 0.7), (0.4, 0.7)]])
-    sources = [pf.PointSource((0.1, 0.1), 1.0), pf.PointSource((0.9, 0.1), -1.0)]
-    result, our_seconds = timed(lambda: pf.adapt(pf.Problem(domain, sources), accuracy))
-    last = result.levels[-1]
-    yield f"adaptive: {last.cells} cells, error {last.error:.2e}, {our_seconds:.1f} s"
-    cold = pf.adapt(result.state.problem, accuracy).levels[0]
-    yield f"last level: {last.factorisations} factorisations warm, {cold.factorisations} cold"
-
-    while True:
-        # With an accuracy of nearly one, `adapt` stops at its first level. The tolerance is that of
-        # the adaptive run.
-        problem = pf.Problem(domain, sources)
-        one_level, seconds = timed(partial(pf.adapt, problem, 0.99, tolerance=accuracy / 10))
-        error = one_level.levels[0].error
-        yield f"uniform: {domain.cell_count} cells, error {error:.2e}, {seconds:.1f} s"
-        if error <= accuracy or domain.cell_count > 500_000:
-            break
-        domain = pf.refine(domain)
-    yield f"adaptivity is {seconds / our_seconds:.1f} times sooner than that last level alone"
+    """Remeshing against nested refinement, to a guaranteed accuracy of 1e-3."""
+    accuracy = 1e-3 if scale == 1 else 5e-2
+    for case in (cases.wall, cases.maze, cases.geodesic, cases.uniform_sink, cases.gaussian):
+        problem, _ = case()
+        remeshed, seconds = timed(partial(pf.adapt, problem, accuracy), repeats=2)
+        refined, nested_seconds = timed(partial(pf.adapt, problem, accuracy, remesh=False))
+        yield (
+            f"{case.__name__}: remeshing {remeshed.levels[-1].cells} cells in {seconds:.1f} s, "
+            f"refinement {refined.levels[-1].cells} cells in {nested_seconds:.1f} s, "
+            f"ratio {nested_seconds / seconds:.1f}"
+        )
 
 
 BENCHMARKS = {

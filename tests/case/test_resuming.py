@@ -108,7 +108,8 @@ def test_a_finished_run_is_extended_or_left_as_it_is(folder):
         ("a.toml", {"model.mu": 0.5}, 2),
         ("a.toml", {"model.mu": 1.5}, 5),
         ("a.toml", {"output.every": 2.0}, 9),
-        ("a.toml", {"solve.accuracy": 0.02}, 25),
+        ("a.toml", {"solve.accuracy": 0.02, "solve.remesh": False}, 25),
+        ("a.toml", {"solve.accuracy": 1e-3}, 25),
         ("a.toml", WITH_WIDTH, 18),
         ("a.toml", WITH_WIDTH | {"output.every": 5.0}, 9),
         ("a.toml", WITH_WIDTH | {"model.width": 0.2, "solve.resolution": 3}, 30),
@@ -129,7 +130,8 @@ def test_a_steady_solve_resumes(folder, case, overrides, after):
 
 
 GOALS = {
-    "accuracy": {"solve.accuracy": 0.04},
+    "accuracy": {"solve.accuracy": 0.04, "solve.remesh": False},
+    "remeshing": {"solve.accuracy": 4e-3},
     "resolution": WITH_WIDTH | {"mesh.size": 0.25, "model.width": 0.25, "solve.resolution": 3},
 }
 
@@ -182,6 +184,9 @@ def test_a_run_that_is_stopped_after_any_level_repeats_no_level(folder, goal):
         if goal == "accuracy":
             assert cells_of(resumed) == sorted(set(cells_of(resumed)))
             assert resumed.summary["error"] <= 0.04
+        elif goal == "remeshing":
+            assert len(set(cells_of(resumed))) == len(cells_of(resumed))
+            assert resumed.summary["error"] <= 4e-3
         else:
             assert cells_of(resumed) == cells_of(uninterrupted)
             assert resumed.state.power == pytest.approx(uninterrupted.state.power, rel=1e-5)

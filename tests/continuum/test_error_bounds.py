@@ -101,7 +101,7 @@ def test_no_bounds_are_given_without_a_guarantee(model, reason):
 
 
 def test_the_wall_example_is_refined_to_its_accuracy_from_warm_starts():
-    result = pf.adapt(exact.wall(1 / 16), 3e-3)
+    result = pf.adapt(exact.wall(1 / 16), 3e-3, remesh=False)
     last = result.levels[-1]
     lower, upper = result.bounds
     assert last.cells <= 40_000

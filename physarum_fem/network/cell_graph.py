@@ -27,8 +27,12 @@ ACTIVE_FLOW_FRACTION = 1e-3
 # consist of several strands, and this small round number closes the gaps between them.
 ACTIVE_HALO_LAYERS = 2
 # Tubes lie in stretched cells if over a tenth of the flux is in cells with more than this ratio of
-# diameter to width. It is a round value. In the built-in meshes the ratio is about 2 or less.
-MIN_STRETCHED_TUBE_ASPECT = 3
+# diameter to width. It is a round value. In the built-in meshes the ratio is about 2 or less, in
+# distorted ones it reaches 4, and remeshing to an accuracy of 1e-2 gives 9 or more.
+MIN_STRETCHED_TUBE_ASPECT = 5
+# Two inflows count as equal if they differ by this fraction of the flow through their cell. It is a
+# round value, far above the error of the solver.
+EQUAL_FACET_INFLOW_FRACTION = 1e-3
 
 
 class CellGraph(NamedTuple):
@@ -191,12 +195,24 @@ def gather_cell_graph(
     return _dual_graph(cells, site_positions, site_rates)
 
 
+def _inlet_facets(cells: _ActiveCells) -> IntArray:
+    """The facet of each cell at which the most flow enters or leaves the domain.
+
+    Of facets with about equal inflows, it is the one whose opposite vertex is nearest the centroid.
+    """
+    inflows = np.abs(cells.facet_inflows)
+    margins = EQUAL_FACET_INFLOW_FRACTION * (inflows + np.abs(cells.outflows)).max(axis=1)
+    is_largest = inflows >= (inflows.max(axis=1) - margins)[:, None]
+    distances = np.linalg.norm(cells.corners - cells.corners.mean(axis=1, keepdims=True), axis=2)
+    return np.where(is_largest, distances, np.inf).argmin(axis=1)
+
+
 def _contracted_at_sites(
     cells: _ActiveCells, site_positions: FloatArray
 ) -> tuple[IntArray, FloatArray]:
     """The arrays `vertices` and `corners` of a `CellGraph`, with a row for each cell."""
     corner_count = cells.vertices.shape[1]
-    first_corners = np.abs(cells.facet_inflows).argmax(axis=1) + 1
+    first_corners = _inlet_facets(cells) + 1
     order = (first_corners[:, None] + np.arange(corner_count)) % corner_count
     vertices = np.take_along_axis(cells.vertices, order, axis=1)
     corners = np.take_along_axis(cells.corners, order[:, :, None], axis=1)

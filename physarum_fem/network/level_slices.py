@@ -206,7 +206,7 @@ def _corner_distances(cells: CellGraph) -> FloatArray:
     tails, heads = edges[unique_rows(edges)[0]].T
     lengths = np.linalg.norm(points[tails] - points[heads], axis=1)
     adjacency = csr_array((lengths, (tails, heads)), shape=(len(points), len(points)))
-    origins = vertices[origin_nodes(cells), 0]
+    origins = np.unique(vertices[origin_nodes(cells), :-1])
     distances = dijkstra(adjacency, directed=False, indices=origins, min_only=True)
     # A component that no origin reaches becomes a single slice.
     return np.nan_to_num(distances, posinf=0.0)[vertices]

@@ -26,16 +26,19 @@ def affine_cost(means: FloatArray, variations: FloatArray, exponent: float) -> F
         variations: q - m at the vertices, with shape (cells, d + 1, 3).
         exponent: r.
     """
-    costs = np.mean(np.linalg.norm(means[:, None] + variations, axis=2) ** exponent, axis=1)
-    norms = np.linalg.norm(means, axis=1)
+    vertex_count = variations.shape[1]
+    at_vertices = means[:, None] + variations
+    vertex_norms = np.sqrt(np.einsum("nvx,nvx->vn", at_vertices, at_vertices))
+    costs = np.einsum("vn->n", vertex_norms**exponent) / vertex_count
+    norms = np.sqrt(np.einsum("nx,nx->n", means, means))
     directions = means / np.where(norms > 0, norms, 1.0)[:, None]
     along = np.einsum("nvx,nx->nv", variations, directions)
     across = variations - along[:, :, None] * directions[:, None]
     # An affine function with the mean zero has this multiple of the sum of its squares at the
     # vertices as its mean square.
-    vertex_count = variations.shape[1]
     weight = 1 / (vertex_count * (vertex_count + 1))
-    squares = np.sum(across**2, axis=(1, 2)) + (exponent - 1) * np.sum(along**2, axis=1)
+    squares = np.einsum("nvx,nvx->n", across, across)
+    squares += (exponent - 1) * np.einsum("nv,nv->n", along, along)
 
     lowest = norms + along.min(axis=1)
     cells = np.flatnonzero(lowest > 0)

@@ -89,7 +89,7 @@ class DistributedSourceTerm:
 
     def profile(self, time: float) -> Means:
         """Like `values`, but before the scaling to any rate."""
-        return self._current_profile(time).values
+        return self.current_profile(time).values
 
     def rate_at(self, time: float) -> float | None:
         """The rate to which the profile is scaled, if the source states one."""
@@ -130,7 +130,7 @@ class DistributedSourceTerm:
         space = self._space
         comm = space.domain.comm
         count, _ = space.element_data.components
-        profile = self._current_profile(time)
+        profile = self.current_profile(time)
         rate = self.rate_at(time)
         inflows = profile.values.means * space.volumes
         local = [np.bincount(components, np.maximum(s * inflows, 0.0), count) for s in (1, -1)]
@@ -156,7 +156,8 @@ class DistributedSourceTerm:
             subject = f"{100 * fraction:.3g}% of {subject}"
         log_once(comm, lost_inflow_warning(subject))
 
-    def _current_profile(self, time: float) -> CellDensity:
+    def current_profile(self, time: float) -> CellDensity:
+        """The profile at a time, with its integrals. It is kept until the time changes."""
         if self.profile_varies and time != self._time:
             self._profile = self._profile_at(time)
             self._time = time

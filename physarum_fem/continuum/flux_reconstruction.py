@@ -226,12 +226,14 @@ def _raviart_thomas_costs(
     Args:
         deviation: the standard deviation of delta over its mean.
     """
-    centroids = corners.mean(axis=1)
+    centroids = np.einsum("nvx->nx", corners) / corners.shape[1]
     variances = slopes**2 * _mean_square_distance(corners, centroids)
     costs = (np.sum(means**2, axis=1) + variances) ** (exponent / 2)
     cells = np.flatnonzero(slopes)
     offsets = slopes[cells, None, None] * (corners[cells] - centroids[cells, None])
     costs[cells] = np.minimum(costs[cells], affine_cost(means[cells], offsets, exponent))
+    if not deviation.any():
+        return costs
     # The covariance of delta and |q|^r is at most the product of their standard deviations.
     largest_flux = np.linalg.norm(means[cells, None] + offsets, axis=2).max(axis=1)
     cost_deviations = exponent * largest_flux ** (exponent - 1) * np.sqrt(variances[cells])
@@ -287,5 +289,6 @@ def _mean_square_distance(corners: FloatArray, points: FloatArray) -> FloatArray
     """The mean over each simplex of the squared distance to a point, with shape (simplices,)."""
     offsets = corners - points[:, None]
     count = corners.shape[1]
-    squares = np.sum(offsets**2, axis=(1, 2)) + np.sum(offsets.sum(axis=1) ** 2, axis=1)
+    sums = np.einsum("nvx->nx", offsets)
+    squares = np.einsum("nvx,nvx->n", offsets, offsets) + np.einsum("nx,nx->n", sums, sums)
     return squares / (count * (count + 1))

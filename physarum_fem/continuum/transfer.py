@@ -24,6 +24,7 @@ from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.discrete.system import Solution
 from physarum_fem.errors import InputError, each_once, quiet
 from physarum_fem.inputs.converters import as_number
+from physarum_fem.meshing.densities import CellDensity
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.integrals import CellIntegrals
 from physarum_fem.meshing.refinement import Refinement
@@ -102,6 +103,11 @@ def prolong_solution(state: MeshState, refinement: Refinement, fine: Problem) ->
     return replace(solution, **discretisation_of(fine).unpack(rows))
 
 
+def _density_key(source: DensitySource) -> tuple[Identity, str | int | None]:
+    """What two sources share if they have the same density before it is scaled to a rate."""
+    return Identity(source.density), source.region
+
+
 class _ArgumentTransfer:
     """Transfers the arguments of a problem that depend on its mesh. See `transfer_problem`."""
 
@@ -162,7 +168,7 @@ class _ArgumentTransfer:
         refinement = self._inheriting_refinement(source.density)
         if refinement is None:
             return replace(source, density=self._coefficient(source.density))
-        density = cell_density(self._problem.domain, source, 0.0)
+        density = self._cell_density(source)
         means = refinement.inherit(density.values.means)
         if density.values.exact:
             return DensitySource(means, region=source.region)
@@ -171,6 +177,15 @@ class _ArgumentTransfer:
             return replace(source, density=refined)
         integrals = CellIntegrals(*map(refinement.inherit, density.integrals))
         return InheritedDensitySource(means, region=source.region, integrals=integrals)
+
+    def _cell_density(self, source: DensitySource) -> CellDensity:
+        """The density on the old mesh. The problem has usually computed it already."""
+        for term in self._discretisation.source_term.distributed:
+            if not isinstance(term.source, DensitySource) or term.profile_varies:
+                continue
+            if _density_key(term.source) == _density_key(source):
+                return term.current_profile(0.0)
+        return cell_density(self._problem.domain, source, 0.0)
 
     def _initial(self) -> Any:
         """The initial conductance, which is a vector Function in some orthotropic problems."""
@@ -184,7 +199,7 @@ class _ArgumentTransfer:
 
     def _source(self, source: Source) -> Source:
         if isinstance(source, DensitySource):
-            key = (Identity(source.density), source.region)
+            key = _density_key(source)
             if key not in self._densities:
                 self._densities[key] = self._density(source)
             return replace(self._densities[key], rate=source.rate, name=source.name)

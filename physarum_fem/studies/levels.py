@@ -69,7 +69,7 @@ def case_for_study(case: Case, until: float | None, tolerance: float | None) -> 
     """The case with this end time and tolerance, and without the keys that a study cannot use."""
     data = settings_of(case).model_dump(exclude={"output": True}, exclude_none=True)
     solve = data["solve"]
-    unused_keys = [*GOALS, "max_cells"]
+    unused_keys = [*GOALS, "remesh", "max_cells"]
     if until is not None and solve["until"] == "steady":
         unused_keys += ["tolerance", "step_tolerance", "max_iterations"]
     removed = [f"solve.{key}" for key in unused_keys if solve.pop(key, None) is not None]

@@ -89,6 +89,15 @@ def test_the_papers_results_are_reproduced(folder):
     assert Path("out/paper.png").exists()
 
 
+def test_the_table_of_adaptive_meshes_holds_its_guarantees(folder):
+    lines = run_script("adaptive_accuracy.py", "--out", "out").splitlines()
+    rows = [[entry.strip() for entry in line.split("|")[2:5]] for line in lines[2:]]
+    assert len(rows) == 11
+    for accuracy, guaranteed_error, true_error in rows:
+        assert float(true_error or 0) <= float(guaranteed_error) <= float(accuracy)
+    assert Path("out/adaptive-accuracy.png").exists()
+
+
 def test_lattices_converge_to_their_continuum_limits(folder):
     run_script("convergence.py", "--out", "out")
     differences = defaultdict(list)

@@ -3,6 +3,7 @@
 import cProfile
 import pstats
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import physarum_fem as pf
 from benchmarks.common import PAIR, SOLID_PAIR, cube, final, square
@@ -38,7 +39,8 @@ def checks(scale: float) -> Iterator[str]:
         yield f"{name}: {_time_in_checks(lambda problem=problem: pf.steady_state(problem))}"
     yield f"to t = 1: {_time_in_checks(lambda: final(steady['mu = 1'], 1.0))}"
     example = pf.load_case("wall").problem
-    yield f"to an accuracy: {_time_in_checks(lambda: pf.adapt(example, 1e-3 / scale**0.75, remesh=False))}"
+    refine = partial(pf.adapt, example, 1e-3 / scale**0.75, remesh=False)
+    yield f"to an accuracy: {_time_in_checks(refine)}"
 
 
 BENCHMARKS = {"checks": checks}

@@ -11,7 +11,6 @@ from benchmarks.baseline import ForwardEuler
 from benchmarks.common import (
     CORNERS,
     PAIR,
-    SQUARE,
     final,
     gmsh_square,
     jittered_square,

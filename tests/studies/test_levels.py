@@ -101,6 +101,13 @@ def test_each_rank_may_run_a_study_of_its_own(folder):
         assert len(pf.converge(slab(square(2, MPI.COMM_SELF)), out="alone").rows) == 3
 
 
+def test_a_study_leaves_out_the_keys_of_an_adaptive_solve(folder, caplog):
+    case = write("a.toml", CASE + "solve = {accuracy = 1e-3, remesh = true, max_cells = 9000}\n")
+    coarse, fine = pf.converge(case, 2).rows
+    assert fine.h == pytest.approx(coarse.h / 2)
+    assert "leaves out the case's solve.accuracy, solve.remesh, solve.max_cells" in caplog.text
+
+
 def test_an_end_time_replaces_that_of_a_case_and_d_is_measured_there(folder, caplog):
     case = write("a.toml", CASE + f"exact.power = {POWER}\n")
     study = pf.converge(case, 3, until=0.1)

@@ -85,7 +85,7 @@ def _remesh(
     facets: Entities,
     required: np.ndarray,
     metric: np.ndarray,
-    **options: int,
+    **options: Any,
 ) -> None:
     mesh.set_corners(_indices(required[np.isin(required, facets[0])]))
     mesh.set_required_vertices(_indices(required))

@@ -66,6 +66,7 @@ from physarum_fem.discrete.system import Solution, last
 from physarum_fem.errors import log_once, positive
 from physarum_fem.inputs.validation import validated
 from physarum_fem.meshing.conformity.defects import defects_of, defects_text
+from physarum_fem.meshing.enclosures import Enclosure
 from physarum_fem.meshing.quadrature import Means
 from physarum_fem.solvers.bounds import BOUND_ROUNDING_MARGIN, Bounds
 from physarum_fem.solvers.linear.workspace import Workspace
@@ -103,6 +104,7 @@ class DualityGap(NamedTuple):
         flux: the mean flux of the last conforming solve, with shape (cells, 3). Before any such
             solve, it is the equilibrated flux.
         descent: the flux that the pressure would drive through a unit conductance.
+        delta: the enclosure of delta.
     """
 
     bounds: Bounds
@@ -112,6 +114,7 @@ class DualityGap(NamedTuple):
     data_indicator: FloatArray
     flux: FloatArray
     descent: FloatArray
+    delta: Enclosure
 
 
 @validated()
@@ -213,14 +216,15 @@ class DualityEstimator:
         self._workspace = workspace
         self.reason_for_estimate = reason_for_sampling(discretisation)
         try:
-            minorant = self._bound_from_above(by_samples=False)
+            self._bound_from_above(by_samples=False)
         except NoEnclosureError as error:
             self.reason_for_estimate = str(error)
-            minorant = self._bound_from_above(by_samples=True)
+            self._bound_from_above(by_samples=True)
 
         if degree is None:
             degree = 1 if _data_means(discretisation).exact else 2
         self._space = CONFORMING_SPACES[degree](discretisation.space)
+        minorant = self._delta.minorant
         self._dual = DualProblem(discretisation, self._space, problem.mu, minorant, self._sources)
         # `solve_pressure` replaces these by the flux of the conforming solve and its norm.
         self._flux = np.tile(self._equilibrated.flux, self._space.elements_per_cell)
@@ -265,7 +269,7 @@ class DualityEstimator:
         is_guaranteed = self.reason_for_estimate is None
         descent = self._discretisation.space.to_space(-dual.gradient)
         indicator = np.maximum(gaps, of_data)
-        return DualityGap(bounds, indicator, pressure, is_guaranteed, of_data, flux, descent)
+        return DualityGap(bounds, indicator, pressure, is_guaranteed, of_data, flux, descent, self._delta)
 
     def jump_indicator(self) -> FloatArray:
         """A second indicator, which measures the nonconformity of the pressure on each cell.
@@ -284,18 +288,17 @@ class DualityEstimator:
         cross_sections = cells.volumes ** (1 - 1 / cells.domain.dimension)
         return jumps * space.by_cell(self._flux_norm).mean(axis=0) * cross_sections
 
-    def _bound_from_above(self, *, by_samples: bool) -> FloatArray:
-        """Enclose the data, and find the costs of the flux. The result is a minorant of delta."""
+    def _bound_from_above(self, *, by_samples: bool) -> None:
+        """Enclose the data, and find the costs of the flux."""
         discretisation = self._discretisation
-        delta = enclose_delta(discretisation, by_samples=by_samples)
-        self._weights = CostWeights.of(delta, closes_cells=not by_samples)
+        self._delta = enclose_delta(discretisation, by_samples=by_samples)
+        self._weights = CostWeights.of(self._delta, closes_cells=not by_samples)
         self._sources = BalancedSources.of(discretisation, by_samples=by_samples)
         self._equilibrate()
         weights = self._weights.along(discretisation.space, self._equilibrated.flux, self._exponent)
         self._costs = equilibrated_flux_costs(
             discretisation, self._exponent, self._sources, weights, self._equilibrated
         )
-        return delta.minorant
 
     def _equilibrate(self) -> None:
         """Make the flux fit the sources. It keeps out of idle barriers if it can."""

@@ -36,28 +36,20 @@ import numpy as np
 import scipy
 
 from physarum_fem.base.arrays import FloatArray
+from physarum_fem.continuum.delta_metric import DeltaMetric
 from physarum_fem.continuum.error_bounds import DualityGap
 from physarum_fem.continuum.problem import MeshState
-from physarum_fem.meshing.remeshing.geometric_model import rounding_distance
 from physarum_fem.meshing.remeshing.insertion import ZERO_COORDINATE
-from physarum_fem.meshing.remeshing.metric import Metric
+from physarum_fem.meshing.remeshing.metric import MIN_SIZE_FACTOR, Metric, size_range
+from physarum_fem.meshing.remeshing.vertex_means import MAX_ASPECT_RATIO, VertexMeans
 from physarum_fem.meshing.remeshing.whole_mesh import whole_mesh_of
 from physarum_fem.state import discretisation_of, solution_of
 
-# The following five constants were chosen in trials with Dirac and spread sources in 2D, by the
-# time to an accuracy of 1e-3 to 1e-6. That time changes little if any one of them changes by a
-# third.
-#
-# The aspect ratio is this number divided by theta.
-ASPECT_RATIO_FACTOR = 0.4
-# In one level, a size changes by a factor between these two.
-MIN_SIZE_FACTOR = 0.15
+# A size grows by at most the first factor in one level, and at a Dirac source it may fall by the
+# second. They were chosen in trials with Dirac and spread sources in 2D. The time to an accuracy
+# changes little if either changes by a third.
 MAX_SIZE_FACTOR = 2.0
-# At a Dirac source, the size may fall by this factor in one level.
 MIN_SIZE_FACTOR_AT_DIRAC = 0.01
-# No cell is longer than this fraction of the domain.
-MAX_RELATIVE_SIZE = 0.2
-
 # The cells at all Dirac sources together may have this fraction of the next gap. It is a round
 # value. A much smaller one gives tiny cells, which slow the solver.
 DIRAC_GAP_FRACTION = 0.1
@@ -69,16 +61,6 @@ ABSENT_FLUX_FRACTION = 0.1
 MAX_GAP_PER_LOSS = 3
 # On round cells the computed flux zigzags by about this angle in radians, which costs it 4.5%.
 ZIGZAG_ANGLE = 0.3
-# No cell is thinner than this fraction of the domain, nor than this multiple of the distance that
-# rounding blurs. They are round values, beyond which MMG and the solver begin to fail.
-MIN_RELATIVE_SIZE = 1e-10
-MIN_SIZE_IN_ROUNDING_DISTANCES = 100
-# The matrix of the pressure equation contains the square of the aspect ratio. This round limit
-# leaves half of the digits.
-MAX_ASPECT_RATIO = 1e4
-# Each cell has at least this fraction of the largest flow as its weight, so that a mean over idle
-# cells is defined. Any tiny value would do.
-MIN_RELATIVE_FLOW = 1e-30
 # The logarithm of c is sought between these values, for a largest eta of one. All factors are the
 # smallest at the first value, and the largest at the second.
 LOG_SCALE_RANGE = (-20.0, 1.0)
@@ -111,29 +93,21 @@ class FluxMetric:
         is_at_dirac = location.coordinates > 1 - ZERO_COORDINATE
         self._dirac_vertices = np.unique(mesh.cells[location.cells][is_at_dirac])
 
-        width = mesh.dimension + 1
-        cells = np.repeat(np.arange(len(mesh.cells)), width)
-        shape = (len(mesh.points), len(mesh.cells))
-        # The product with this matrix sums values on the cells at the vertices.
-        self._incidence = scipy.sparse.csr_array(
-            (np.ones(len(cells)), (mesh.cells.ravel(), cells)), shape=shape
-        )
         flux_norms = np.linalg.norm(self._flux, axis=1) + np.linalg.norm(gap.flux, axis=1)
-        flows = flux_norms * self._volumes
-        self._flows = flows / (flows.max() or 1.0) + MIN_RELATIVE_FLOW
-
-        self._directions, self._aspect_ratios = self._shapes()
-        self._along, self._across = self._present_sizes()
+        vertex_means = VertexMeans(mesh, flux_norms * self._volumes)
+        self._incidence = vertex_means.incidence
+        limit = 1 / np.sqrt(max(1 - self._mu, MAX_ASPECT_RATIO**-2))
+        self._directions, self._aspect_ratios = vertex_means.shapes(gap.descent, limit)
+        self._along, self._across = vertex_means.sizes(self._directions)
+        self._of_delta = None
+        if mesh.dimension == 2 and not discretisation.delta.exact and self._flux.any():
+            self._of_delta = DeltaMetric(mesh, self._flux, gap)
         self._gaps, self._data_gaps = self._vertex_gaps()
 
     def for_reduction(self, reduction: float) -> Metric:
         """The metric that is expected to multiply the gap by this factor."""
         points = self.mesh.points
-        extent = np.ptp(points, axis=0).max()
-        largest = MAX_RELATIVE_SIZE * extent
-        smallest = max(
-            MIN_RELATIVE_SIZE * extent, MIN_SIZE_IN_ROUNDING_DISTANCES * rounding_distance(points)
-        )
+        smallest, largest = size_range(points)
         across_factors, along_factors = self._size_factors(reduction * self._gaps.sum())
         across = np.clip(self._across * across_factors, smallest, largest)
         along = np.minimum(across * self._aspect_ratios, self._along * along_factors)
@@ -141,7 +115,9 @@ class FluxMetric:
             distances, _ = scipy.spatial.KDTree(self._diracs).query(points)
             along = np.minimum(along, distances)
         along = np.clip(along, across, largest)
-        return Metric(self._directions, along, across).graded(self.mesh)
+        metric = Metric(self._directions, along, across).graded(self.mesh)
+        of_delta = self._of_delta and self._of_delta.for_reduction(reduction)
+        return metric if of_delta is None else metric.intersected(of_delta)
 
     def _vertex_gaps(self) -> tuple[FloatArray, FloatArray]:
         """The indicator eta at each vertex, and the part of it that is due to the data."""
@@ -158,7 +134,10 @@ class FluxMetric:
         is_alone = costs < ABSENT_FLUX_FRACTION * conforming_costs
         angles = ZIGZAG_ANGLE * np.minimum(self._across / self._along, 1.0)
         conforming_losses[is_alone] += (conforming_costs * angles**2 / 2)[is_alone]
-        of_data = _limited(self._incidence @ gap.data_indicator / width, total)
+        data_indicator = gap.data_indicator
+        if self._of_delta is not None:
+            data_indicator = np.where(gap.delta.is_rough, 0.0, data_indicator)
+        of_data = _limited(self._incidence @ data_indicator / width, total)
         return of_mesh + _limited(conforming_losses, total) + of_data, of_data
 
     def _costs_and_losses(self, flux: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -170,39 +149,6 @@ class FluxMetric:
         costs = self._incidence @ (weights * np.linalg.norm(flux, axis=1) ** exponent)
         losses = costs - patch_weights * np.linalg.norm(means, axis=1) ** exponent
         return costs, np.maximum(losses, 0.0)
-
-    def _shapes(self) -> tuple[FloatArray, FloatArray]:
-        """The direction and the aspect ratio at each vertex."""
-        descent = self._gap.descent
-        norms = np.linalg.norm(descent, axis=1, keepdims=True)
-        units = descent / np.where(norms > 0, norms, 1.0)
-        products = self._flows[:, None, None] * units[:, :, None] * units[:, None, :]
-        tensors = (self._incidence @ products.reshape(-1, 9)).reshape(-1, 3, 3)
-        values, vectors = np.linalg.eigh(tensors)
-        squares = np.ones(len(values))
-        np.divide(values[:, 1], values[:, 2], out=squares, where=values[:, 2] > 0)
-        limit = 1 / np.sqrt(max(1 - self._mu, MAX_ASPECT_RATIO**-2))
-        spreads = np.sqrt(np.maximum(squares, (ASPECT_RATIO_FACTOR / limit) ** 2))
-        return vectors[:, :, 2], np.maximum(ASPECT_RATIO_FACTOR / spreads, 1.0)
-
-    def _present_sizes(self) -> tuple[FloatArray, FloatArray]:
-        """The sizes along and across the direction, as geometric means weighted by the flow."""
-        mesh = self.mesh
-        corners = mesh.corners
-        offsets = corners - corners.mean(axis=1, keepdims=True)
-        # For a regular simplex, both squares are the square of the edge.
-        projections = np.einsum("nvx,nwx->nvw", self._directions[mesh.cells], offsets)
-        along_squares = 2 * np.sum(projections**2, axis=2)
-        squares = 2 * np.sum(offsets**2, axis=(1, 2))[:, None]
-        across_squares = (squares - along_squares) / (mesh.dimension - 1)
-        rounding = np.finfo(float).eps * squares
-
-        def mean_size(size_squares: FloatArray) -> FloatArray:
-            terms = self._flows[:, None] * np.log(np.maximum(size_squares, rounding)) / 2
-            sums = np.bincount(mesh.cells.ravel(), terms.ravel())
-            return np.exp(sums / (self._incidence @ self._flows))
-
-        return mean_size(along_squares), mean_size(across_squares)
 
     def _size_factors(self, target: float) -> tuple[FloatArray, FloatArray]:
         """The factors on h_n, and the limits of those on h_t, for which the model predicts a

@@ -43,6 +43,9 @@ MAX_RELATIVE_MODEL_RADIUS = 1e-3
 # The slope of a minorant is the best of these multiples of the slope of the function. They are
 # round values. The smaller ones serve at jumps and poles, where the full slope would reach zero.
 MINORANT_SLOPE_FACTORS = (1.0, 0.5, 0.1, 0.0)
+# A function is rough on a cell if its distance from its affine part exceeds this multiple of that
+# part's deviation. It is a round value. At a jump the multiple is 0.5 or more, on any cell.
+ROUGH_RESIDUAL_RATIO = 0.3
 # A function without models is sampled at about this number of points, or else on one level of
 # pieces in each cell. It is a round value that bounds the time.
 ESTIMATE_SAMPLE_BUDGET = 2**18
@@ -91,6 +94,11 @@ class Enclosure(NamedTuple):
     def oscillation(self) -> FloatArray:
         """Bounds on the mean absolute deviation and on the standard deviation of f, (2, cells)."""
         return affine_deviation(self.affine) + self.residual
+
+    @property
+    def is_rough(self) -> BoolArray:
+        """Whether f is far from affine on each cell, as it is at a jump, a ridge or a valley."""
+        return ~(self.residual[1] <= ROUGH_RESIDUAL_RATIO * affine_deviation(self.affine))
 
 
 class ModelledPieces(NamedTuple):
@@ -323,7 +331,7 @@ def _combined(pieces: ModelledPieces, count: int) -> Enclosure:
     )
     magnitude = [pieces.cell_means(bound, count) for bound in (least_magnitude, greatest_magnitude)]
     low = pieces.cell_minima(pieces.low, count)
-    return Enclosure(
+    enclosure = Enclosure(
         affine=affine,
         mean_error=pieces.cell_means(pieces.mean_radius, count),
         residual=np.array([pieces.cell_means(distances**n, count) ** (1 / n) for n in (1, 2)]),
@@ -332,6 +340,8 @@ def _combined(pieces: ModelledPieces, count: int) -> Enclosure:
         magnitude=np.array(magnitude),
         minorant=_minorant(pieces, affine, low),
     )
+    # Beside a jump, a sloping minorant would lie below the lower side however small the cell is.
+    return enclosure._replace(minorant=np.where(enclosure.is_rough, low, enclosure.minorant))
 
 
 def _minorant(pieces: ModelledPieces, affine: FloatArray, low: FloatArray) -> FloatArray:

@@ -15,8 +15,18 @@ import numpy as np
 
 from physarum_fem.base import geometry
 from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.meshing.remeshing.geometric_model import rounding_distance
 from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh
 
+# In one level a size falls by at most the first factor, and no cell is longer than the second
+# fraction of the domain. They were chosen in trials with Dirac and spread sources in 2D. The time to
+# an accuracy changes little if either changes by a third.
+MIN_SIZE_FACTOR = 0.15
+MAX_RELATIVE_SIZE = 0.2
+# No cell is thinner than this fraction of the domain, nor than this multiple of the distance that
+# rounding blurs. They are round values, beyond which MMG and the solver begin to fail.
+MIN_RELATIVE_SIZE = 1e-10
+MIN_SIZE_IN_ROUNDING_DISTANCES = 100
 # A size may grow by this multiple of the distance from a vertex that has a smaller size. It was
 # chosen in trials with Dirac sources. Half the value doubles the cells, and gains no accuracy.
 SIZE_GRADATION = 0.7
@@ -71,6 +81,21 @@ class Metric(NamedTuple):
         across = _graded(np.minimum(self.across, along), tails, heads, SIZE_GRADATION * distances)
         return self._replace(along=along, across=across)
 
+    def intersected(self, other: "Metric") -> "Metric":
+        """A metric for triangles whose cells fit into those of both metrics.
+
+        Its axes are those of the sum of the tensors. On each axis it has the smaller size.
+        """
+        tensors = np.stack([self.tensors(), other.tensors()])
+        _, axes = np.linalg.eigh(tensors.sum(axis=0))
+        directions = axes[:, :, 0]
+        along_terms = np.einsum("nx,knxy,ny->kn", directions, tensors, directions)
+        # The sum of the terms of two perpendicular axes in the plane of a cell is always the same.
+        traces = np.stack([each.along**-2 + each.across**-2 for each in (self, other)])
+        along = along_terms.max(axis=0) ** -0.5
+        across = (traces - along_terms).max(axis=0) ** -0.5
+        return Metric(directions, along, np.minimum(across, along))
+
     def with_vertices(self, parents: IntArray, weights: FloatArray) -> Self:
         """The metric with further vertices, which are weighted means of old vertices.
 
@@ -90,6 +115,13 @@ class Metric(NamedTuple):
         order = np.lexsort([self.across, groups])
         thinnest = order[np.searchsorted(groups[order], groups)]
         return Metric(self.directions[thinnest], self.along[thinnest], self.across[thinnest])
+
+
+def size_range(points: FloatArray) -> tuple[float, float]:
+    """The smallest and the largest size that a mesh of these points may ask for."""
+    extent = np.ptp(points, axis=0).max()
+    rounding = MIN_SIZE_IN_ROUNDING_DISTANCES * rounding_distance(points)
+    return max(MIN_RELATIVE_SIZE * extent, rounding), MAX_RELATIVE_SIZE * extent
 
 
 def _edges_both_ways(mesh: WholeMesh) -> tuple[IntArray, IntArray]:

@@ -1,70 +1,92 @@
-"""The metric for the jumps and thin ridges of delta, on triangles. Nothing here is collective.
+"""The metric for the jumps and thin ridges of delta, on triangles. The mesh must have one rank.
 
 The lower bound replaces delta by a minorant, so its route saves in each cell that does not resolve
 delta. The duality gap shows only the cells of the present route. If these alone were made smaller,
 the route would move to their neighbours on each level. So this metric limits what *any* route could
 save, with cells that are long along the level lines of delta.
 
-**The saving** of a route that crosses a cell K is
+**The saving** of a unit flow that crosses a cell K is
 
-    e_K = (mean of delta - mean of the minorant) * (width of K along grad delta).
+    e_K = deficit * (width of K along grad delta),  deficit = mean of (delta - minorant).
 
-In a barrier that the flow avoids, only the relative deficit counts. So e_K is scaled down where
-delta exceeds the largest value that the computed flux passes through.
+Beside a barrier, a route saves only its detour. So the deficit is scaled down where delta exceeds
+the largest value that the computed flux passes through.
 
-**The limit** of e_K is the wanted gap, plus the cost of a detour to K. That cost grows with the
-square of the distance from the nearest flow. A saving is taken to fall with the square of the width.
+**The limit** of e_K is the wanted gap, plus the cost of a detour to K, which grows with the square
+of the distance from the flow. The limit is lower if the present route saves in many cells, or if it
+crosses a barrier. The new widths follow from the model that e_K falls with the square of the width.
 """
 
 import numpy as np
 import scipy
 
 from physarum_fem.base import geometry
-from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.continuum.coefficients import cell_samples
+from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.error_bounds import DualityGap
+from physarum_fem.meshing.enclosures import Enclosure
 from physarum_fem.meshing.remeshing.metric import MIN_SIZE_FACTOR, Metric, size_range
 from physarum_fem.meshing.remeshing.vertex_means import VertexMeans
 from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh
 
-ALLOWED_SAVING_FRACTION = 1.0
+# A detour to a point at a distance r from a route of length L is taken to cost this multiple of
+# (r / L)^2 of the route. It is a round value below the true one of 2, since the route may be wrong.
 DETOUR_COST_FACTOR = 0.05
-NEGLIGIBLE_FLOW_FRACTION = 0.01
-SAVING_ORDER = 2.0
+# The cells that carry this fraction of the flow do not count as its route. It is a round value.
+OFF_ROUTE_FLOW_FRACTION = 0.01
+# A vertex asks for no size if its saving is below this fraction of its limit. It is a round value.
+NEGLIGIBLE_SAVING_FRACTION = 0.01
+# A cell lies on the edge of a barrier if its deficit is above this fraction of its mean delta. It is
+# a round value. Such a cell never grows, or else the lower bound would lose the barrier again.
+BARRIER_DEFICIT_FRACTION = 0.5
+# The mean of delta on an edge comes from this number of samples. It is a round value, for which the
+# aspect ratio along a straight jump can grow about ten times in a level.
+SAMPLES_PER_EDGE = 24
+TYP = 2.0
+BARRIER_GROWTH = 1.0
 
 
 class DeltaMetric:
-    """The metrics that the variation of delta asks for, for any wanted reduction of the gap.
+    """The metrics that delta asks for, for any wanted reduction of the gap.
 
     Args:
-        flux: the computed flux, with shape (cells, 3).
+        flux: the computed flux, with shape (cells, 3). It must not be zero everywhere.
     """
 
-    def __init__(self, mesh: WholeMesh, flux: FloatArray, gap: DualityGap) -> None:
+    def __init__(
+        self, discretisation: MeshDiscretisation, mesh: WholeMesh, flux: FloatArray, gap: DualityGap
+    ) -> None:
         self._mesh = mesh
         corners = mesh.corners
-        volumes = geometry.volumes(corners)
-        flows = np.linalg.norm(flux, axis=1) * volumes
-        conforming_flows = np.linalg.norm(gap.flux, axis=1) * volumes
+        flows = np.linalg.norm(flux, axis=1) * discretisation.space.volumes
+        conforming_flows = np.linalg.norm(gap.flux, axis=1) * discretisation.space.volumes
         means = gap.delta.mean
         deficits = np.maximum(means - gap.delta.minorant.mean(axis=0), 0.0)
-        largest_used = _weighted_quantile(means, flows * means, 1 - NEGLIGIBLE_FLOW_FRACTION)
+        largest_used = _weighted_quantile(means, flows * means, 1 - OFF_ROUTE_FLOW_FRACTION)
         scaled_deficits = deficits * np.minimum(largest_used / means, 1.0)
-
-        gradients = np.einsum("vn,nvx->nx", gap.delta.affine, geometry.barycentric_gradients(corners))
+        gradients = _mean_gradients(discretisation, gap.delta)
         savings = scaled_deficits * _widths_along(corners, gradients)
         self._savings = np.zeros(len(mesh.points))
         np.maximum.at(self._savings, mesh.cells, savings[:, None])
+        self._is_at_barrier = np.zeros(len(mesh.points), dtype=bool)
+        self._is_at_barrier[mesh.cells[deficits > BARRIER_DEFICIT_FRACTION * means]] = True
 
         distances, length = _distances_from_flow(mesh, flows + conforming_flows)
         cost = flows @ means
         route_cost = length * cost / flows.sum()
         self._detour_costs = DETOUR_COST_FACTOR * route_cost * (distances / length) ** 2
         relative_gap = 1 - gap.bounds.lower / gap.bounds.upper
+        limits = [route_cost * relative_gap]
         saved = conforming_flows @ deficits / cost
-        scaled_saved = conforming_flows @ scaled_deficits / cost
         if saved > 0:
-            relative_gap = min(relative_gap, scaled_saved * max(relative_gap / saved, 1.0))
-        self._gap_cost = ALLOWED_SAVING_FRACTION * route_cost * relative_gap
+            scaled_saved = conforming_flows @ scaled_deficits / cost
+            limits.append(route_cost * scaled_saved * max(relative_gap / saved, 1.0))
+        weights = conforming_flows * scaled_deficits * ~gap.delta.is_rough
+        if weights.any():
+            typical = np.average(savings, weights=weights)
+            limits.append(TYP * typical * max(relative_gap * cost / weights.sum(), 1.0))
+        self._limit = min(limits)
 
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         vertex_means = VertexMeans(mesh, savings)
@@ -72,19 +94,45 @@ class DeltaMetric:
         _, self._across = vertex_means.sizes(self._directions)
 
     def for_reduction(self, reduction: float) -> Metric | None:
-        """The metric that limits the savings to this fraction of the gap, or None if none is needed."""
+        """The metric that suits this factor on the gap, or None if delta asks for no sizes."""
         points = self._mesh.points
         smallest, largest = size_range(points)
-        limits = reduction * self._gap_cost + self._detour_costs
-        rough = np.flatnonzero(self._savings > 0.01 * limits)
-        if not len(rough):
+        limits = reduction * self._limit + self._detour_costs
+        is_asking = self._is_at_barrier | (self._savings > NEGLIGIBLE_SAVING_FRACTION * limits)
+        asking = np.flatnonzero(is_asking)
+        if not len(asking):
             return None
-        factors = np.maximum((limits[rough] / self._savings[rough]) ** (1 / SAVING_ORDER), MIN_SIZE_FACTOR)
+        largest_factors = np.where(self._is_at_barrier[asking], BARRIER_GROWTH, np.inf)
+        factors = np.sqrt(limits[asking] / self._savings[asking])
+        factors = np.clip(factors, MIN_SIZE_FACTOR, largest_factors)
         across = np.full(len(points), largest)
-        across[rough] = np.clip(self._across[rough] * factors, smallest, largest)
+        across[asking] = np.clip(self._across[asking] * factors, smallest, largest)
         along = np.minimum(across * self._aspect_ratios, largest)
-        _, nearest = scipy.spatial.KDTree(points[rough]).query(points)
-        return Metric(self._directions[rough[nearest]], along, across).graded(self._mesh)
+        _, nearest = scipy.spatial.KDTree(points[asking]).query(points)
+        return Metric(self._directions[asking[nearest]], along, across).graded(self._mesh)
+
+
+def _mean_gradients(discretisation: MeshDiscretisation, delta: Enclosure) -> FloatArray:
+    """The mean gradient of delta on each cell, with shape (cells, 3).
+
+    On a rough cell it comes from the means on the edges, by the divergence theorem. It is then
+    normal to a straight jump, which the gradient of the affine part is not.
+    """
+    domain = discretisation.space.domain
+    at_vertices = delta.affine.T.copy()
+    places = (np.arange(SAMPLES_PER_EDGE) + 0.5) / SAMPLES_PER_EDGE
+    on_first_edge = np.column_stack([np.zeros_like(places), places, 1 - places])
+    points = np.vstack([np.roll(on_first_edge, edge, axis=1) for edge in range(3)])
+    is_rough: BoolArray = delta.is_rough & (delta.high > delta.low)
+    for part in discretisation.delta.varying:
+        cells = part.cells[is_rough[part.cells]]
+        samples = cell_samples(domain, part._replace(cells=cells), points, is_density=False)
+        edge_means = samples.reshape(len(cells), 3, SAMPLES_PER_EDGE).mean(axis=2)
+        is_finite = np.isfinite(edge_means).all(axis=1)
+        # Up to a constant, the affine function with these means on the edges has these values.
+        at_vertices[cells[is_finite]] = -2 * edge_means[is_finite]
+    differences = at_vertices - at_vertices[:, :1]
+    return np.einsum("nv,nvx->nx", differences, geometry.barycentric_gradients(domain.corners))
 
 
 def _weighted_quantile(values: FloatArray, weights: FloatArray, fraction: float) -> float:
@@ -100,7 +148,7 @@ def _widths_along(corners: FloatArray, vectors: FloatArray) -> FloatArray:
 
 def _distances_from_flow(mesh: WholeMesh, flows: FloatArray) -> tuple[FloatArray, float]:
     """The distance of each vertex from the cells that carry the flow, and their extent."""
-    is_used = flows >= _weighted_quantile(flows, flows, NEGLIGIBLE_FLOW_FRACTION)
+    is_used = flows >= _weighted_quantile(flows, flows, OFF_ROUTE_FLOW_FRACTION)
     points = mesh.points[np.unique(mesh.cells[is_used])]
     distances, _ = scipy.spatial.KDTree(points).query(mesh.points)
     return distances, float(np.linalg.norm(np.ptp(points, axis=0)))

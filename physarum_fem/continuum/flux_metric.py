@@ -101,7 +101,7 @@ class FluxMetric:
         self._along, self._across = vertex_means.sizes(self._directions)
         self._of_delta = None
         if mesh.dimension == 2 and not discretisation.delta.exact and self._flux.any():
-            self._of_delta = DeltaMetric(mesh, self._flux, gap)
+            self._of_delta = DeltaMetric(discretisation, mesh, self._flux, gap)
         self._gaps, self._data_gaps = self._vertex_gaps()
 
     def for_reduction(self, reduction: float) -> Metric:

@@ -12,16 +12,19 @@ save, with cells that are long along the level lines of delta.
 Beside a barrier, a route saves only its detour. So the deficit is scaled down where delta exceeds
 the largest value that the computed flux passes through.
 
-**The limit** of e_K is the wanted gap, plus the cost of a detour to K, which grows with the square
-of the distance from the flow. The limit is lower if the present route saves in many cells, or if it
-crosses a barrier. The new widths follow from the model that e_K falls with the square of the width.
+**The limit** of e_K is the wanted gap. It is lower if the present route crosses a barrier, or saves
+in many cells. Far from the flow, a cell need only be made smaller if e_K also exceeds the cost of a
+detour to it. But it may not grow above the limit, since the route may once have passed there.
+
+**The new width** follows from the model that e_K is proportional to the width in a rough cell, and
+to the square of the width in any other cell.
 """
 
 import numpy as np
 import scipy
 
 from physarum_fem.base import geometry
-from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.continuum.coefficients import cell_samples
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.error_bounds import DualityGap
@@ -37,14 +40,15 @@ DETOUR_COST_FACTOR = 0.05
 OFF_ROUTE_FLOW_FRACTION = 0.01
 # A vertex asks for no size if its saving is below this fraction of its limit. It is a round value.
 NEGLIGIBLE_SAVING_FRACTION = 0.01
-# A cell lies on the edge of a barrier if its deficit is above this fraction of its mean delta. It is
-# a round value. Such a cell never grows, or else the lower bound would lose the barrier again.
-BARRIER_DEFICIT_FRACTION = 0.5
 # The mean of delta on an edge comes from this number of samples. It is a round value, for which the
 # aspect ratio along a straight jump can grow about ten times in a level.
 SAMPLES_PER_EDGE = 24
-TYP = 2.0
-BARRIER_GROWTH = 1.0
+# The savings of the smooth cells may reach this multiple of their mean on the route. It is a round
+# value that allows for their scatter.
+SAVING_SCATTER_FACTOR = 2.0
+# The sizes grow by this multiple of the distance from a jump. It was chosen in trials. At twice the
+# value, MMG lets its thinnest cells drift away from the jump.
+GRADATION_AT_JUMPS = 0.35
 
 
 class DeltaMetric:
@@ -58,36 +62,27 @@ class DeltaMetric:
         self, discretisation: MeshDiscretisation, mesh: WholeMesh, flux: FloatArray, gap: DualityGap
     ) -> None:
         self._mesh = mesh
+        self._gap = gap
         corners = mesh.corners
         flows = np.linalg.norm(flux, axis=1) * discretisation.space.volumes
-        conforming_flows = np.linalg.norm(gap.flux, axis=1) * discretisation.space.volumes
+        self._conforming_flows = np.linalg.norm(gap.flux, axis=1) * discretisation.space.volumes
         means = gap.delta.mean
+        self._cost = float(flows @ means)
+        distances, length = _distances_from_flow(mesh, flows + self._conforming_flows)
+        self._route_cost = length * self._cost / flows.sum()
+        self._detour_costs = DETOUR_COST_FACTOR * self._route_cost * (distances / length) ** 2
+
         deficits = np.maximum(means - gap.delta.minorant.mean(axis=0), 0.0)
         largest_used = _weighted_quantile(means, flows * means, 1 - OFF_ROUTE_FLOW_FRACTION)
         scaled_deficits = deficits * np.minimum(largest_used / means, 1.0)
         gradients = _mean_gradients(discretisation, gap.delta)
         savings = scaled_deficits * _widths_along(corners, gradients)
+        self._limit = self._present_limit(deficits, scaled_deficits, savings)
+
         self._savings = np.zeros(len(mesh.points))
         np.maximum.at(self._savings, mesh.cells, savings[:, None])
-        self._is_at_barrier = np.zeros(len(mesh.points), dtype=bool)
-        self._is_at_barrier[mesh.cells[deficits > BARRIER_DEFICIT_FRACTION * means]] = True
-
-        distances, length = _distances_from_flow(mesh, flows + conforming_flows)
-        cost = flows @ means
-        route_cost = length * cost / flows.sum()
-        self._detour_costs = DETOUR_COST_FACTOR * route_cost * (distances / length) ** 2
-        relative_gap = 1 - gap.bounds.lower / gap.bounds.upper
-        limits = [route_cost * relative_gap]
-        saved = conforming_flows @ deficits / cost
-        if saved > 0:
-            scaled_saved = conforming_flows @ scaled_deficits / cost
-            limits.append(route_cost * scaled_saved * max(relative_gap / saved, 1.0))
-        weights = conforming_flows * scaled_deficits * ~gap.delta.is_rough
-        if weights.any():
-            typical = np.average(savings, weights=weights)
-            limits.append(TYP * typical * max(relative_gap * cost / weights.sum(), 1.0))
-        self._limit = min(limits)
-
+        self._is_rough = np.zeros(len(mesh.points), dtype=bool)
+        self._is_rough[mesh.cells[gap.delta.is_rough & (deficits > 0)]] = True
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         vertex_means = VertexMeans(mesh, savings)
         self._directions, self._aspect_ratios = vertex_means.shapes(np.cross(normals, gradients))
@@ -96,20 +91,40 @@ class DeltaMetric:
     def for_reduction(self, reduction: float) -> Metric | None:
         """The metric that suits this factor on the gap, or None if delta asks for no sizes."""
         points = self._mesh.points
-        smallest, largest = size_range(points)
-        limits = reduction * self._limit + self._detour_costs
-        is_asking = self._is_at_barrier | (self._savings > NEGLIGIBLE_SAVING_FRACTION * limits)
-        asking = np.flatnonzero(is_asking)
-        if not len(asking):
+        limit = reduction * self._limit
+        vertices = np.flatnonzero(self._savings > NEGLIGIBLE_SAVING_FRACTION * limit)
+        if not (limit > 0 and len(vertices)):
             return None
-        largest_factors = np.where(self._is_at_barrier[asking], BARRIER_GROWTH, np.inf)
-        factors = np.sqrt(limits[asking] / self._savings[asking])
-        factors = np.clip(factors, MIN_SIZE_FACTOR, largest_factors)
+        savings = self._savings[vertices]
+        ratios = np.clip(savings, limit, limit + self._detour_costs[vertices]) / savings
+        factors = np.where(self._is_rough[vertices] & (ratios < 1), ratios, np.sqrt(ratios))
+        factors = np.maximum(factors, MIN_SIZE_FACTOR)
+
+        smallest, largest = size_range(points)
         across = np.full(len(points), largest)
-        across[asking] = np.clip(self._across[asking] * factors, smallest, largest)
+        across[vertices] = np.clip(self._across[vertices] * factors, smallest, largest)
         along = np.minimum(across * self._aspect_ratios, largest)
-        _, nearest = scipy.spatial.KDTree(points[asking]).query(points)
-        return Metric(self._directions[asking[nearest]], along, across).graded(self._mesh)
+        _, nearest = scipy.spatial.KDTree(points[vertices]).query(points)
+        metric = Metric(self._directions[vertices[nearest]], along, across)
+        return metric.graded(self._mesh, GRADATION_AT_JUMPS)
+
+    def _present_limit(
+        self, deficits: FloatArray, scaled_deficits: FloatArray, savings: FloatArray
+    ) -> float:
+        """The saving of one cell that corresponds to the present gap."""
+        flows = self._conforming_flows
+        lower, upper = self._gap.bounds
+        gap = float(self._cost * (1 - lower / upper))
+        limits = [self._route_cost * gap / self._cost]
+        if (saved := float(flows @ deficits)) > 0:
+            # If the route crosses a barrier, its scaled saving is far smaller than the gap.
+            scaled_gap = float(flows @ scaled_deficits) * max(gap / saved, 1.0)
+            limits.append(self._route_cost * scaled_gap / self._cost)
+        in_smooth_cells = flows * scaled_deficits * ~self._gap.delta.is_rough
+        if in_smooth_cells.any():
+            largest = SAVING_SCATTER_FACTOR * np.average(savings, weights=in_smooth_cells)
+            limits.append(largest * max(gap / in_smooth_cells.sum(), 1.0))
+        return float(min(limits))
 
 
 def _mean_gradients(discretisation: MeshDiscretisation, delta: Enclosure) -> FloatArray:
@@ -123,7 +138,7 @@ def _mean_gradients(discretisation: MeshDiscretisation, delta: Enclosure) -> Flo
     places = (np.arange(SAMPLES_PER_EDGE) + 0.5) / SAMPLES_PER_EDGE
     on_first_edge = np.column_stack([np.zeros_like(places), places, 1 - places])
     points = np.vstack([np.roll(on_first_edge, edge, axis=1) for edge in range(3)])
-    is_rough: BoolArray = delta.is_rough & (delta.high > delta.low)
+    is_rough = delta.is_rough & (delta.high > delta.low)
     for part in discretisation.delta.varying:
         cells = part.cells[is_rough[part.cells]]
         samples = cell_samples(domain, part._replace(cells=cells), points, is_density=False)

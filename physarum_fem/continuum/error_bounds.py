@@ -269,7 +269,9 @@ class DualityEstimator:
         is_guaranteed = self.reason_for_estimate is None
         descent = self._discretisation.space.to_space(-dual.gradient)
         indicator = np.maximum(gaps, of_data)
-        return DualityGap(bounds, indicator, pressure, is_guaranteed, of_data, flux, descent, self._delta)
+        return DualityGap(
+            bounds, indicator, pressure, is_guaranteed, of_data, flux, descent, self._delta
+        )
 
     def jump_indicator(self) -> FloatArray:
         """A second indicator, which measures the nonconformity of the pressure on each cell.

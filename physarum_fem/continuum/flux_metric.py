@@ -3,15 +3,13 @@
 The gap decides how thin the cells are, and the flux decides how long they are. Each quantity below
 is summed over the cells at a vertex.
 
-**The direction** t is the first eigenvector of the tensor T = sum of |K| |q| u u^T. Here u is the
-unit vector in which the conforming pressure drives the flux. It is far smoother than the computed
-flux, which zigzags from facet to facet.
+**The direction** t is the mean direction in which the conforming pressure drives the flux, with the
+flow as its weight. It is far smoother than the computed flux, which zigzags from facet to facet.
 
-**The aspect ratio** h_t / h_n is inversely proportional to the spread of the directions, which is
-theta = sqrt(lambda_2 / lambda_1) for the two largest eigenvalues of T. So the cells are long in a
-straight tube, and short in a bend or a fan. For mu < 1 the cost also depends on the variation of
-|q| along the flux, with 1 - mu times the weight of a bend. So the ratio is at most 1 / sqrt(1 -
-mu).
+**The aspect ratio** h_t / h_n is inversely proportional to the spread of those directions. So the
+cells are long in a straight tube, and short in a bend or a fan. For mu < 1 the cost also depends on
+the variation of |q| along the flux, with 1 - mu times the weight of a bend. So the ratio is at most
+1 / sqrt(1 - mu).
 
 **The size** h_n is the present one times a factor s. If eta is the gap of a cell, the model is that
 the gap of its successors sums to eta s^2. The fewest cells then reach a given total gap if
@@ -19,7 +17,8 @@ the gap of its successors sums to eta s^2. The fewest cells then reach a given t
     s = c eta^(-1 / (d + 2)),
 
 with one number c for the whole mesh. The part of the gap that is due to the variation of the data
-limits h_t by the same formula.
+limits h_t by the same formula. On triangles, the cells in which delta is rough are left to
+`physarum_fem.continuum.delta_metric`, and the two metrics are intersected.
 
 **At a Dirac source** the gap falls only like s^alpha, with alpha = d - (d - 1)(2 - mu). But a
 smaller size there costs only about log(1 / s) cells. So the size is made as small as that needs.
@@ -99,7 +98,7 @@ class FluxMetric:
         limit = 1 / np.sqrt(max(1 - self._mu, MAX_ASPECT_RATIO**-2))
         self._directions, self._aspect_ratios = vertex_means.shapes(gap.descent, limit)
         self._along, self._across = vertex_means.sizes(self._directions)
-        self._of_delta = None
+        self._of_delta: DeltaMetric | None = None
         if mesh.dimension == 2 and not discretisation.delta.exact and self._flux.any():
             self._of_delta = DeltaMetric(discretisation, mesh, self._flux, gap)
         self._gaps, self._data_gaps = self._vertex_gaps()
@@ -116,7 +115,7 @@ class FluxMetric:
             along = np.minimum(along, distances)
         along = np.clip(along, across, largest)
         metric = Metric(self._directions, along, across).graded(self.mesh)
-        of_delta = self._of_delta and self._of_delta.for_reduction(reduction)
+        of_delta = None if self._of_delta is None else self._of_delta.for_reduction(reduction)
         return metric if of_delta is None else metric.intersected(of_delta)
 
     def _vertex_gaps(self) -> tuple[FloatArray, FloatArray]:

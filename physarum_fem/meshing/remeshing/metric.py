@@ -19,8 +19,8 @@ from physarum_fem.meshing.remeshing.geometric_model import rounding_distance
 from physarum_fem.meshing.remeshing.whole_mesh import WholeMesh
 
 # In one level a size falls by at most the first factor, and no cell is longer than the second
-# fraction of the domain. They were chosen in trials with Dirac and spread sources in 2D. The time to
-# an accuracy changes little if either changes by a third.
+# fraction of the domain. They were chosen in trials with Dirac and spread sources in 2D. The time
+# to an accuracy changes little if either changes by a third.
 MIN_SIZE_FACTOR = 0.15
 MAX_RELATIVE_SIZE = 0.2
 # No cell is thinner than this fraction of the domain, nor than this multiple of the distance that
@@ -65,10 +65,13 @@ class Metric(NamedTuple):
         cell_volumes = UNIT_CELL_VOLUMES[dimension] * along * across ** (dimension - 1)
         return float(np.sum(geometry.volumes(mesh.corners) / cell_volumes))
 
-    def graded(self, mesh: WholeMesh) -> Self:
+    def graded(self, mesh: WholeMesh, gradation: float = SIZE_GRADATION) -> Self:
         """The metric with its sizes reduced until they grow slowly from each vertex to the next.
 
         MMG has its own gradation, but that can make long cells short, and then multiplies them.
+
+        Args:
+            gradation: the multiple of the distance by which the size across may grow.
         """
         tails, heads = _edges_both_ways(mesh)
         edges = mesh.points[heads] - mesh.points[tails]
@@ -78,7 +81,7 @@ class Metric(NamedTuple):
         along_squares = np.einsum("nx,nx->n", edges, self.directions[tails]) ** 2
         shortening = 1 - np.minimum(self.across / along, 1.0)[tails] ** 2
         distances = np.sqrt(np.maximum(lengths**2 - shortening * along_squares, 0.0))
-        across = _graded(np.minimum(self.across, along), tails, heads, SIZE_GRADATION * distances)
+        across = _graded(np.minimum(self.across, along), tails, heads, gradation * distances)
         return self._replace(along=along, across=across)
 
     def intersected(self, other: "Metric") -> "Metric":

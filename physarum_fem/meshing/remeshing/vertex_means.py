@@ -1,7 +1,7 @@
 """Directions and sizes at the vertices of a mesh, from its cells. Nothing here is collective.
 
-**The direction** t at a vertex is the first eigenvector of the weighted sum of u u^T over its cells,
-where u is a unit vector on each cell. The sign of u does not count.
+**The direction** t at a vertex is the first eigenvector of the weighted sum of u u^T over its
+cells, where u is a unit vector on each cell. The sign of u does not count.
 
 **The spread** of those vectors is theta = sqrt(lambda_2 / lambda_1), for the two largest
 eigenvalues. The aspect ratio of the new cells is inversely proportional to it.

@@ -21,6 +21,7 @@ from functools import partial
 
 from physarum_fem.base import limits
 from physarum_fem.continuum.accuracy import AccuracyGoal
+from physarum_fem.continuum.dirichlet import warn_of_divided_facets
 from physarum_fem.continuum.error_bounds import require_estimator
 from physarum_fem.continuum.levels import AdaptiveStep, Level, Resumption, adaptive_loop
 from physarum_fem.continuum.problem import MeshState, Problem
@@ -32,8 +33,12 @@ from physarum_fem.inputs.validation import validated
 from physarum_fem.solvers.bounds import Bounds
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import MAX_CELLS, Options, default_tolerance
+from physarum_fem.state import discretisation_of
 
 __all__ = ["AdaptiveResult", "Level", "Resumption", "adapt", "adaptive_states"]
+
+# Shortest paths in 2D reached this accuracy in trials, and stalled at a tenth of it or less.
+MIN_RELIABLE_ACCURACY = 1e-7
 
 
 @dataclass(frozen=True)
@@ -154,7 +159,19 @@ def adaptive_states(
         goal = ResolutionGoal(problem, options)
         return adaptive_loop(goal, problem, options, workspace, start, resumption)
     require_estimator(problem)
+    warn_of_divided_facets(discretisation_of(problem).space, problem.pressures)
+    _warn_if_out_of_reach(problem, options.accuracy, options.tolerance)
     return _steps_to_accuracy(problem, options, workspace, start, resumption)
+
+
+def _warn_if_out_of_reach(problem: Problem, accuracy: float, tolerance: float) -> None:
+    if accuracy < MIN_RELIABLE_ACCURACY:
+        cause = f"rounding errors may stop the bounds at about {MIN_RELIABLE_ACCURACY:g}"
+    elif tolerance > accuracy:
+        cause = f"each level is solved only to the tolerance {tolerance:g}"
+    else:
+        return
+    log_once(problem.comm, f"The accuracy {accuracy:g} may not be reached, because {cause}.")
 
 
 def _steps_to_accuracy(

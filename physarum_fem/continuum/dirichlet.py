@@ -18,12 +18,18 @@ from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.errors import InputError, located, log_once, point_text
 from physarum_fem.inputs.converters import as_number
 from physarum_fem.inputs.functions import function_of_points
+from physarum_fem.meshing.enclosures import gauss_points
 
 # Two pressures on one facet are equal if they differ by at most this fraction of the largest fixed
 # pressure. It is a round value, which leaves a margin for the rounding errors of two expressions.
 SAME_PRESSURE_TOLERANCE = 1e-12
 # A formula that should vanish, such as sin(pi * x) at x = 1, gives less than this round value.
 FORMULA_ROUNDING = 1e-14
+# A `where` divides a facet if the choice of the facet is wrong for more than this fraction of it.
+# It is a round value, which lets "x > 0.999" stand for the side of a square with cells above 0.01.
+MIN_DIVIDED_FACET_FRACTION = 0.1
+# That fraction is sampled after this round number of uniform subdivisions.
+WHERE_SAMPLE_LEVELS = 3
 
 
 class _Condition(NamedTuple):
@@ -62,6 +68,35 @@ def dirichlet_data(
     if len(conditions) > 1:
         _warn_of_contradictions(space, conditions, holders, values)
     return holders >= 0, values
+
+
+def warn_of_divided_facets(space: CrouzeixRaviartSpace, pressures: Sequence[FixedPressure]) -> None:
+    """Warn of each `where` that would select another part of the boundary on a finer mesh."""
+    domain = space.domain
+    if domain.dimension == 1:
+        return
+    exterior = space.at_cells(space.cells_at_facet == 1)
+    corners = space.facet_corners(exterior)
+    coordinates = gauss_points(domain.dimension - 1, WHERE_SAMPLE_LEVELS)
+    for number, pressure in enumerate(pressures, 1):
+        if pressure.where is None or is_tied_to_mesh(pressure.where):
+            continue
+        is_selected = _condition_holds(space, pressure.where, exterior)
+        with together(domain.comm):
+            # With differences, a coordinate that is constant on a facet stays exactly so.
+            points = corners[:, :1] + coordinates @ (corners - corners[:, :1])
+            function = function_of_points(pressure.where, None, domain.chart)
+            holds = function(points.reshape(-1, 3).T).reshape(points.shape[:2]) > 0
+        is_divided = (holds != is_selected[:, None]).mean(axis=1) > MIN_DIVIDED_FACET_FRACTION
+        centres = np.vstack(domain.comm.allgather(corners[is_divided].mean(axis=1)))
+        if len(centres):
+            place = point_text(min(centres.tolist())[: domain.mesh.geometry.dim])
+            log_once(
+                domain.comm,
+                f"The `where` of pressure {number} holds on only a part of the facet at {place}. "
+                "Each level fixes the pressure on whole facets, and its bounds hold only for that "
+                "choice. Use a named boundary, or give the mesh a vertex where the condition ends.",
+            )
 
 
 def _condition(space: CrouzeixRaviartSpace, pressure: FixedPressure, number: int) -> _Condition:

@@ -342,3 +342,34 @@ def test_the_cost_of_an_affine_flux_is_bounded_from_above(seed):
 def test_a_flux_that_varies_only_along_itself_costs_its_mean():
     variations = np.array([[[-0.9, 0, 0], [0.2, 0, 0], [0.7, 0, 0]]])
     assert affine_cost(np.array([[1.0, 0, 0]]), variations, 1.0) == pytest.approx([1.0], rel=1e-15)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "where, place",
+    [
+        ("x > 0.999 and y > 0.57", "(1, 0.55)"),
+        ("x > 0.999 and (y > 0.8 or 0.11 < y < 0.14)", "(1, 0.15)"),
+        ("x > 0.999 and y > 0.6", None),
+        ("x == 1", None),
+    ],
+)
+def test_an_outlet_that_ends_within_a_facet_gives_a_warning(where, place, caplog):
+    domain = pf.box_mesh((0, 0), (1, 1), 0.1)
+    sources = [pf.PointSource((0.33, 0.11), 1.0)]
+    pf.adapt(pf.Problem(domain, sources, pressures=[pf.FixedPressure(where=where)]), 0.5)
+    warnings = [message for message in caplog.messages if "only a part of the facet" in message]
+    assert len(warnings) == (place is not None and WORLD.rank == 0)
+    assert all(place in message for message in warnings)
+
+
+@pytest.mark.parametrize(
+    "options, cause",
+    [({"accuracy": 5e-8}, "rounding errors"), ({"accuracy": 1e-3, "tolerance": 0.1}, "tolerance")],
+)
+def test_an_accuracy_out_of_reach_gives_a_warning_at_once(options, cause, caplog):
+    problem = exact.wall(1 / 8)
+    with pytest.raises(pf.ConvergenceError, match="max_cells"):
+        pf.adapt(problem, max_cells=problem.domain.cell_count, **options)
+    (warning,) = [message for message in caplog.messages if "may not be reached" in message]
+    assert cause in warning

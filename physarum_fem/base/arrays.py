@@ -30,6 +30,11 @@ def magnitude(field: FloatArray) -> FloatArray:
     return np.sqrt(dot(field, field))
 
 
+def weighted_quantile(values: FloatArray, weights: FloatArray, fraction: float) -> float:
+    """The least of the values that has this fraction of the weights at or below it."""
+    return float(np.quantile(values, fraction, weights=weights, method="inverted_cdf"))
+
+
 def in_space(points: FloatArray) -> FloatArray:
     """Points with up to three coordinates each, padded with zeros to the shape (points, 3)."""
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))

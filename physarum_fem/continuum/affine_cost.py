@@ -15,7 +15,7 @@ whole error. So the bound here is the smaller of two others.
 
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray, magnitude
 
 
 def affine_cost(means: FloatArray, variations: FloatArray, exponent: float) -> FloatArray:
@@ -30,7 +30,7 @@ def affine_cost(means: FloatArray, variations: FloatArray, exponent: float) -> F
     at_vertices = means[:, None] + variations
     vertex_norms = np.sqrt(np.einsum("nvx,nvx->vn", at_vertices, at_vertices))
     costs = np.einsum("vn->n", vertex_norms**exponent) / vertex_count
-    norms = np.sqrt(np.einsum("nx,nx->n", means, means))
+    norms = magnitude(means.T)
     directions = means / np.where(norms > 0, norms, 1.0)[:, None]
     along = np.einsum("nvx,nx->nv", variations, directions)
     across = variations - along[:, :, None] * directions[:, None]

@@ -31,7 +31,7 @@ from physarum_fem.errors import InputError, counted, located, log_once, point_te
 from physarum_fem.inputs import converters
 from physarum_fem.inputs.functions import function_of_points, vector_function_of_points
 from physarum_fem.meshing.domain import Domain, required_coordinate_count
-from physarum_fem.meshing.quadrature import Means
+from physarum_fem.meshing.means import Means
 
 # A direction counts as normal to a cell if its tangential part is at most this fraction of it.
 # Vertices in single precision tilt a cell by a tenth of this.

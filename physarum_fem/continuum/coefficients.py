@@ -29,12 +29,8 @@ from physarum_fem.inputs.geo.systems import is_same_system, system_name
 from physarum_fem.inputs.rasters.images import ImageField, Overlay
 from physarum_fem.inputs.rasters.pixels import name_of
 from physarum_fem.meshing.domain import Domain, file_order_of
-from physarum_fem.meshing.quadrature import (
-    DEFAULT_QUADRATURE_BUDGET,
-    Means,
-    Quadrature,
-    VaryingPart,
-)
+from physarum_fem.meshing.means import Means, VaryingPart
+from physarum_fem.meshing.quadrature import DEFAULT_QUADRATURE_BUDGET, Quadrature
 from physarum_fem.meshing.refinement import Refinement
 
 type Coefficient = (

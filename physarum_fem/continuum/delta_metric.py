@@ -24,7 +24,7 @@ import numpy as np
 import scipy
 
 from physarum_fem.base import geometry
-from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray, weighted_quantile
 from physarum_fem.continuum.coefficients import cell_samples
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.error_bounds import DualityGap
@@ -73,7 +73,7 @@ class DeltaMetric:
         self._detour_costs = DETOUR_COST_FACTOR * self._route_cost * (distances / length) ** 2
 
         deficits = np.maximum(means - gap.delta.minorant.mean(axis=0), 0.0)
-        largest_used = _weighted_quantile(means, flows * means, 1 - OFF_ROUTE_FLOW_FRACTION)
+        largest_used = weighted_quantile(means, flows * means, 1 - OFF_ROUTE_FLOW_FRACTION)
         scaled_deficits = deficits * np.minimum(largest_used / means, 1.0)
         gradients = _mean_gradients(discretisation, gap.delta)
         savings = scaled_deficits * _widths_along(corners, gradients)
@@ -150,10 +150,6 @@ def _mean_gradients(discretisation: MeshDiscretisation, delta: Enclosure) -> Flo
     return np.einsum("nv,nvx->nx", differences, geometry.barycentric_gradients(domain.corners))
 
 
-def _weighted_quantile(values: FloatArray, weights: FloatArray, fraction: float) -> float:
-    return float(np.quantile(values, fraction, weights=weights, method="inverted_cdf"))
-
-
 def _widths_along(corners: FloatArray, vectors: FloatArray) -> FloatArray:
     """The extent of each cell along its vector, or its diameter if that vector is zero."""
     norms = np.linalg.norm(vectors, axis=1)
@@ -163,7 +159,7 @@ def _widths_along(corners: FloatArray, vectors: FloatArray) -> FloatArray:
 
 def _distances_from_flow(mesh: WholeMesh, flows: FloatArray) -> tuple[FloatArray, float]:
     """The distance of each vertex from the cells that carry the flow, and their extent."""
-    is_used = flows >= _weighted_quantile(flows, flows, OFF_ROUTE_FLOW_FRACTION)
+    is_used = flows >= weighted_quantile(flows, flows, OFF_ROUTE_FLOW_FRACTION)
     points = mesh.points[np.unique(mesh.cells[is_used])]
     distances, _ = scipy.spatial.KDTree(points).query(mesh.points)
     return distances, float(np.linalg.norm(np.ptp(points, axis=0)))

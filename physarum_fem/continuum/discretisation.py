@@ -29,7 +29,7 @@ from physarum_fem.discrete.leak import Leak
 from physarum_fem.discrete.load_cases import LoadCases
 from physarum_fem.discrete.system import Solution, System
 from physarum_fem.meshing.domain import grid_of
-from physarum_fem.meshing.quadrature import Means
+from physarum_fem.meshing.means import Means
 from physarum_fem.model.law import Law
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure.equation import PressureSolver

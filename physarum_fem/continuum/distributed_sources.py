@@ -21,7 +21,7 @@ from physarum_fem.inputs.rates import Rates
 from physarum_fem.meshing.densities import CellDensity, component_errors
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.integrals import CellIntegrals
-from physarum_fem.meshing.quadrature import Means
+from physarum_fem.meshing.means import Means
 
 # A density counts as having both signs if the integral of its magnitude exceeds the magnitude of
 # its integral by this fraction. It is a round value, so that slight noise gives no warning.

@@ -30,7 +30,7 @@ from physarum_fem.errors import InputError, located
 from physarum_fem.meshing import enclosures
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.enclosures import Enclosure, affine_deviation, affine_rms
-from physarum_fem.meshing.quadrature import Means, VaryingPart
+from physarum_fem.meshing.means import Means, VaryingPart
 
 
 class NoEnclosureError(InputError):

@@ -67,7 +67,7 @@ from physarum_fem.errors import log_once, positive
 from physarum_fem.inputs.validation import validated
 from physarum_fem.meshing.conformity.defects import defects_of, defects_text
 from physarum_fem.meshing.enclosures import Enclosure
-from physarum_fem.meshing.quadrature import Means
+from physarum_fem.meshing.means import Means
 from physarum_fem.solvers.bounds import BOUND_ROUNDING_MARGIN, Bounds
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import STEADY_TOLERANCE

@@ -18,7 +18,8 @@ from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.errors import InputError, StackError
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.functions import new_function
-from physarum_fem.meshing.quadrature import Means, Quadrature, UniformIntegrand
+from physarum_fem.meshing.means import Means, UniformIntegrand
+from physarum_fem.meshing.quadrature import Quadrature
 from physarum_fem.meshing.refinement import Refinement
 
 # The degree of the Gauss-Jacobi rule that averages a UFL expression, with three points along each

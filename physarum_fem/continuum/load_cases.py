@@ -144,10 +144,10 @@ class _MeshSourceCatalogue(SourceCatalogue):
         return on_root(self._domain.comm, lambda: sites_of(pairs, self.frame))
 
     def _term(self, source: Source) -> tuple[int, float]:
-        return self.term(_source_key(source), source.rate, lambda rate: replace(source, rate=rate))
+        return self.term(source_key(source), source.rate, lambda rate: replace(source, rate=rate))
 
 
-def _source_key(source: Source) -> Hashable:
+def source_key(source: Source) -> Hashable:
     """A key that is the same for two sources if only their rates and names differ."""
     if isinstance(source, PointSource):
         return tuple(source.at)

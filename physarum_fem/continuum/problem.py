@@ -44,8 +44,8 @@ from physarum_fem.inputs.loads import Load, as_loads, check_loads
 from physarum_fem.inputs.validation import validated
 from physarum_fem.meshing.conformity.defects import naming_defects
 from physarum_fem.meshing.domain import Domain, as_domain
+from physarum_fem.meshing.means import Means
 from physarum_fem.meshing.periods import Periods, as_axes
-from physarum_fem.meshing.quadrature import Means
 from physarum_fem.model.growth_law import Growth, element_law
 from physarum_fem.model.law import Law
 from physarum_fem.solvers.linear.workspace import Workspace

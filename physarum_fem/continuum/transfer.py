@@ -4,11 +4,11 @@ Adaptive refinement and refinement studies both use it. On a refined mesh, a fie
 on each cell is inherited by the children of the cell, and a linear field is interpolated.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from physarum_fem.base.identity import Identity
 from physarum_fem.continuum.coefficients import (
     Coefficient,
     cell_values,
@@ -16,7 +16,7 @@ from physarum_fem.continuum.coefficients import (
     refined_coefficient,
 )
 from physarum_fem.continuum.distributed_sources import InheritedDensitySource, cell_density
-from physarum_fem.continuum.load_cases import transfer_load
+from physarum_fem.continuum.load_cases import source_key, transfer_load
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.sources import DensitySource, PointSource, Source
 from physarum_fem.continuum.spaces import cell_function
@@ -103,11 +103,6 @@ def prolong_solution(state: MeshState, refinement: Refinement, fine: Problem) ->
     return replace(solution, **discretisation_of(fine).unpack(rows))
 
 
-def _density_key(source: DensitySource) -> tuple[Identity, str | int | None]:
-    """What two sources share if they have the same density before it is scaled to a rate."""
-    return Identity(source.density), source.region
-
-
 class _ArgumentTransfer:
     """Transfers the arguments of a problem that depend on its mesh. See `transfer_problem`."""
 
@@ -120,7 +115,7 @@ class _ArgumentTransfer:
         self._resample = resample
         self._onto = onto
         # Load cases recognise a common density by its identity, so each is transferred only once.
-        self._densities: dict[tuple[Identity, str | int | None], DensitySource] = {}
+        self._densities: dict[Hashable, DensitySource] = {}
 
     def arguments(self) -> dict[str, Any]:
         """The transferred arguments of `Problem`, by name."""
@@ -181,9 +176,7 @@ class _ArgumentTransfer:
     def _cell_density(self, source: DensitySource) -> CellDensity:
         """The density on the old mesh. The problem has usually computed it already."""
         for term in self._discretisation.source_term.distributed:
-            if not isinstance(term.source, DensitySource) or term.profile_varies:
-                continue
-            if _density_key(term.source) == _density_key(source):
+            if source_key(term.source) == source_key(source) and not term.profile_varies:
                 return term.current_profile(0.0)
         return cell_density(self._problem.domain, source, 0.0)
 
@@ -199,7 +192,7 @@ class _ArgumentTransfer:
 
     def _source(self, source: Source) -> Source:
         if isinstance(source, DensitySource):
-            key = _density_key(source)
+            key = source_key(source)
             if key not in self._densities:
                 self._densities[key] = self._density(source)
             return replace(self._densities[key], rate=source.rate, name=source.name)

@@ -15,7 +15,8 @@ from mpi4py import MPI
 from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.errors import counted, log_once
 from physarum_fem.inputs.expressions import Expression
-from physarum_fem.meshing.quadrature import DEFAULT_QUADRATURE_BUDGET, Means, Quadrature
+from physarum_fem.meshing.means import Means
+from physarum_fem.meshing.quadrature import DEFAULT_QUADRATURE_BUDGET, Quadrature
 
 type PointFunction = Callable[[FloatArray], Any]
 

@@ -16,12 +16,8 @@ from physarum_fem.meshing.integrals import (
     AdaptiveIntegration,
     CellIntegrals,
 )
-from physarum_fem.meshing.quadrature import (
-    COMPOSITE_RULE_LEVELS,
-    Integrand,
-    Means,
-    UniformIntegrand,
-)
+from physarum_fem.meshing.means import Integrand, Means, UniformIntegrand
+from physarum_fem.meshing.quadrature import COMPOSITE_RULE_LEVELS
 from physarum_fem.meshing.stratified_sampling import mean_and_variance, paired_strata, random_points
 
 # The means of the rough cells are replaced only if there are at most this many. It is a round

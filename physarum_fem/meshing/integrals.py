@@ -25,13 +25,13 @@ from mpi4py import MPI
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.geometry import volumes
 from physarum_fem.base.parallel import anywhere, largest, smallest, together, total
+from physarum_fem.meshing.means import Integrand
 from physarum_fem.meshing.newton_cotes import NEWTON_COTES_LEVELS, newton_cotes_rule, shrunk
 from physarum_fem.meshing.quadrature import (
     COMPOSITE_RULE_LEVELS,
     MAX_ADAPTIVE_LEVELS,
     MISSED_FEATURE_RANGE_RATIO,
     SAMPLES_PER_BATCH,
-    Integrand,
 )
 from physarum_fem.meshing.stratified_sampling import (
     HashArray,

@@ -28,7 +28,7 @@ ACTIVE_FLOW_FRACTION = 1e-3
 ACTIVE_HALO_LAYERS = 2
 # Tubes lie in stretched cells if over a tenth of the flux is in cells with more than this ratio of
 # diameter to width. It is a round value. In the built-in meshes the ratio is about 2 or less, in
-# distorted ones it reaches 4, and remeshing to an accuracy of 1e-2 gives 9 or more.
+# distorted ones it can exceed 3, and remeshing to an accuracy of 1e-2 gives about 9 or more.
 MIN_STRETCHED_TUBE_ASPECT = 5
 # Two inflows count as equal if they differ by this fraction of the flow through their cell. It is a
 # round value, far above the error of the solver.

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import networkx as nx
 import numpy as np
 
-from physarum_fem.base.arrays import FloatArray, IntArray
+from physarum_fem.base.arrays import FloatArray, IntArray, weighted_quantile
 from physarum_fem.continuum.problem import MeshState
 from physarum_fem.network.cell_graph import (
     ACTIVE_FLOW_FRACTION,
@@ -115,8 +115,7 @@ def _min_rate(inflows: StateInflows, mu: float) -> float:
 
 def _typical(sizes: FloatArray, cells: CellGraph) -> float:
     """The size such that cells up to it hold TUBE_FLUX_FRACTION of the integral of |q|."""
-    weights = cells.flux_integrals
-    return float(np.quantile(sizes, TUBE_FLUX_FRACTION, weights=weights, method="inverted_cdf"))
+    return weighted_quantile(sizes, cells.flux_integrals, TUBE_FLUX_FRACTION)
 
 
 def _trace_whole_cells(

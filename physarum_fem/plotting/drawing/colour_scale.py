@@ -15,6 +15,7 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
+from physarum_fem.base.arrays import weighted_quantile
 from physarum_fem.base.geometry import diameters, volumes
 from physarum_fem.plotting.drawing.faint_flow import faintest_flow
 from physarum_fem.plotting.drawing.scene import MAX_CELLS_DRAWN_AS_SHAPES, Scene
@@ -163,10 +164,7 @@ def _largest_weighted_quantile(scenes: Sequence[Scene], field: str) -> float:
         if sample.any() and len(sample) > MAX_CELLS_FOR_FULL_SCALE:
             # An edge from a node to itself has no length, but the weights must not all be zero.
             integrals = sample * (volumes(scene.points[scene.cells[rows]]) + 1e-100)
-            quantile = np.quantile(
-                sample, SCALE_INTEGRAL_FRACTION, weights=integrals, method="inverted_cdf"
-            )
-            largest = max(largest, quantile)
+            largest = max(largest, weighted_quantile(sample, integrals, SCALE_INTEGRAL_FRACTION))
     return largest
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.arrays import FloatArray, weighted_quantile
 from physarum_fem.base.geometry import volumes
 from physarum_fem.plotting.drawing.scene import Scene, ThinTubes
 
@@ -44,11 +44,7 @@ def _spread_level(tubes: ThinTubes, values: FloatArray, integrals: FloatArray) -
     """A typical low value of a field, given its values and its integrals on the cells."""
     all_values = np.concatenate([values, tubes.values])
     all_integrals = np.concatenate([integrals, tubes.integrals])
-    level = _quantile(all_values, all_integrals, MAX_HIDDEN_INTEGRAL_FRACTION)
+    level = weighted_quantile(all_values, all_integrals, MAX_HIDDEN_INTEGRAL_FRACTION)
     if integrals.sum() < MIN_SPREAD_FLOW_FRACTION * all_integrals.sum():
         return level
-    return min(level, _quantile(values, integrals, 0.5))
-
-
-def _quantile(values: FloatArray, weights: FloatArray, fraction: float) -> float:
-    return float(np.quantile(values, fraction, weights=weights, method="inverted_cdf"))
+    return min(level, weighted_quantile(values, integrals, 0.5))

@@ -70,7 +70,12 @@ class Discretisation(ABC):
 
     @abstractmethod
     def problem_data(self, time: float) -> Fields:
-        """The problem's own data, to save beside the fields. Only `source` may change in time."""
+        """The problem's own data, to save beside the fields."""
+
+    @property
+    def changing_data(self) -> tuple[str, ...]:
+        """The names of those `problem_data` that depend on the time. Not collective."""
+        return ("source",) if self.system.varies else ()
 
     @abstractmethod
     def derivatives(self, by_load: FloatArray, by_delta: FloatArray) -> Fields:

@@ -196,10 +196,8 @@ class Series:
         problem = state.problem
         discretisation = discretisation_of(problem)
         problem_blocks = self._blocks(problem_data)
-        # A source term that depends on time is saved with each state.
-        changing_blocks = {}
-        if discretisation.system.varies:
-            changing_blocks["source"] = problem_blocks.pop("source")
+        # Data that depend on time are saved with each state.
+        changing_blocks = {name: problem_blocks.pop(name) for name in discretisation.changing_data}
         constant_blocks = redistribution.mesh()
         constant_blocks |= {f"problem/{name}": block for name, block in problem_blocks.items()}
         needs_format_2 = "flux_rms" in field_shapes or "leak" in field_shapes or problem.mu is None

@@ -7,14 +7,14 @@ from .continuum.problem import MeshState as MeshState
 from .continuum.problem import Problem as Problem
 from .continuum.sources import BoundarySource as BoundarySource
 from .continuum.sources import DensitySource as DensitySource
-from .continuum.sources import FixedPressure as FixedPressure
-from .continuum.sources import PointSource as PointSource
 from .errors import ConvergenceError as ConvergenceError
 from .errors import InputError as InputError
 from .errors import NoNetworkError as NoNetworkError
 from .errors import NoSteadyStateError as NoSteadyStateError
 from .errors import OutputError as OutputError
 from .errors import PhysarumError as PhysarumError
+from .inputs.conditions import FixedPressure as FixedPressure
+from .inputs.conditions import PointSource as PointSource
 from .inputs.loads import Load as Load
 from .inputs.rasters.images import ImageField as ImageField
 from .meshing.boxes import box_mesh as box_mesh
@@ -36,6 +36,7 @@ from .solve import steady_state as steady_state
 from .studies.convergence import converge as converge
 from .studies.sensitivity import sensitivity as sensitivity
 from .studies.stability import stability as stability
+from .time_stepper import TimeStepper as TimeStepper
 from .transport.distance import wasserstein as wasserstein
 from .transport.matrix import wasserstein_matrix as wasserstein_matrix
 

@@ -40,6 +40,13 @@ class Feature(Enum):
     MEAN_GROWTH = 'average = "growth"'
     VARYING_SOURCES = "sources that depend on t"
     DIFFERENT_PRESSURES = "fixed pressures that differ"
+    MOVING_SOURCES = "Dirac sources that move"
+    VARYING_DELTA = "a delta or a field that depends on t"
+    VARYING_PRESSURES = "fixed pressures that depend on t"
+    ROBIN = "a fixed pressure with a resistance"
+    REGION_PRESSURE = "a fixed pressure on a region"
+    INFLOW_PROFILE = "a density on a boundary"
+    FIELDS = "named fields"
 
 
 type Features = AbstractSet[Feature]
@@ -130,17 +137,25 @@ _CONCAVE_COSTS = {_F.MU_BETWEEN_1_AND_2, _F.MU_2, _F.MU_ABOVE_2}
 _LAWS = _CONVEX_COSTS | _CONCAVE_COSTS | {_F.GROWTH}
 _OPTIONS = {_F.WIDTH, _F.LEAK, _F.ORTHOTROPIC, _F.DIRECTION, _F.PERIODIC}
 _LOAD_CASES = {_F.LOADS, _F.DEVIATIONS, _F.EQUAL_LOADS}
-_FORCING = _LOAD_CASES | {_F.MEAN_GROWTH, _F.VARYING_SOURCES, _F.DIFFERENT_PRESSURES}
-_ON_MESHES = _MESHES | _LAWS | _OPTIONS | _FORCING
+# Each feature that makes the data depend on time, with the clause that says so.
+_VARYING = {
+    _F.MOVING_SOURCES: "a source moves",
+    _F.VARYING_SOURCES: "the sources depend on t",
+    _F.VARYING_DELTA: "delta or a field depends on t",
+    _F.VARYING_PRESSURES: "a fixed pressure depends on t",
+}
+_NOT_STEADY = {each: f"{clause}, so there is no steady state" for each, clause in _VARYING.items()}
+_FORCING = _LOAD_CASES | {*_VARYING, _F.MEAN_GROWTH, _F.DIFFERENT_PRESSURES, _F.ROBIN, _F.FIELDS}
+_MESH_DATA = {_F.REGION_PRESSURE, _F.INFLOW_PROFILE}
+_ON_MESHES = _MESHES | _LAWS | _OPTIONS | _FORCING | _MESH_DATA
 _ON_GRAPHS = _LAWS | _FORCING | {_F.GRAPH, _F.LEAK}
 _ANYWHERE = _ON_MESHES | _ON_GRAPHS
-
-_SOURCES_VARY = "the sources depend on t"
 
 WIDTH = Operation(
     "`width`",
     "a width cannot be used",
     accepts=_FORCING
+    | _MESH_DATA
     | {_F.MESH, _F.CURVED, _F.MU_BETWEEN_1_AND_2}
     | (_OPTIONS - {_F.ORTHOTROPIC, _F.LEAK}),
     reasons={
@@ -167,7 +182,8 @@ LEAK = Operation(
     "a leak cannot be used",
     accepts=_MESHES
     | _LOAD_CASES
-    | {_F.GRAPH, _F.MU_1, _F.VARYING_SOURCES}
+    | _MESH_DATA
+    | {_F.GRAPH, _F.MU_1, _F.VARYING_SOURCES, _F.FIELDS}
     | (_OPTIONS - {_F.WIDTH}),
     reasons={
         **dict.fromkeys(
@@ -175,6 +191,11 @@ LEAK = Operation(
             "it needs mu = 1. Only then does a flow cost in proportion to the length of its path",
         ),
         _F.MEAN_GROWTH: 'under several loads it needs their rms flux, which is average = "rms"',
+        **{
+            each: f"it is defined only for steady states, and {_VARYING[each]}"
+            for each in (_F.MOVING_SOURCES, _F.VARYING_DELTA, _F.VARYING_PRESSURES)
+        },
+        _F.ROBIN: "the cost of a flow through a resistance is not that of a path",
         _F.DIFFERENT_PRESSURES: "it drains to one pressure, so all fixed pressures must be equal",
     },
 )
@@ -212,8 +233,8 @@ PERIODIC = Operation(
 STEADY_STATE = Operation(
     "Steady state",
     "there is no steady state",
-    accepts=_ANYWHERE - {_F.VARYING_SOURCES},
-    reasons={_F.VARYING_SOURCES: _SOURCES_VARY},
+    accepts=_ANYWHERE - {*_VARYING},
+    reasons=_VARYING,
     covers="`steady_state`, and any run or study without an end time",
 )
 
@@ -240,7 +261,7 @@ MODES = Operation(
 BOUNDS = Operation(
     "Bounds",
     "no bounds can be guaranteed",
-    accepts=_MESHES | _CONVEX_COSTS | {_F.LEAK, _F.DIRECTION, _F.PERIODIC},
+    accepts=_MESHES | _CONVEX_COSTS | {_F.LEAK, _F.DIRECTION, _F.PERIODIC, _F.REGION_PRESSURE},
     reasons={
         _F.GRAPH: "a graph has no continuum limit to bound",
         _F.GROWTH: "only the growth q^mu minimises a cost",
@@ -248,7 +269,10 @@ BOUNDS = Operation(
         **dict.fromkeys(_CONCAVE_COSTS, "for mu > 1 the power has no mesh-independent limit"),
         **dict.fromkeys(_LOAD_CASES | {_F.MEAN_GROWTH}, "there are several loads"),
         _F.ORTHOTROPIC: "the model is orthotropic",
-        _F.VARYING_SOURCES: _SOURCES_VARY,
+        **_VARYING,
+        _F.ROBIN: "with a resistance the steady flux does not minimise the power",
+        _F.INFLOW_PROFILE: "the bounds need an inflow that is uniform on each boundary",
+        _F.FIELDS: "the formulas see only the mean of each field on a cell",
         _F.DIFFERENT_PRESSURES: "the fixed pressures differ",
     },
     covers="`power_bounds`, `solve.bounds`, and `adapt` or a run with an `accuracy`",
@@ -257,10 +281,10 @@ BOUNDS = Operation(
 RESOLUTION = Operation(
     "Resolution",
     "the mesh cannot be refined to a resolution",
-    accepts=WIDTH.accepts - {_F.VARYING_SOURCES},
+    accepts=WIDTH.accepts - {*_VARYING},
     reasons={
         _F.GRAPH: "a graph has no cells to refine",
-        _F.VARYING_SOURCES: f"{_SOURCES_VARY}, so there is no steady state",
+        **_NOT_STEADY,
     },
     needs={_F.WIDTH: "a resolution counts the cells across a width, and the model has no width"},
     covers="`adapt` or a run with a `resolution`",
@@ -272,14 +296,16 @@ SENSITIVITY = Operation(
     accepts=_MESHES
     | _CONVEX_COSTS
     | _LOAD_CASES
-    | {_F.GRAPH, _F.DIFFERENT_PRESSURES}
+    | _MESH_DATA
+    | {_F.GRAPH, _F.DIFFERENT_PRESSURES, _F.FIELDS}
     | (_OPTIONS - {_F.WIDTH}),
     reasons={
         **dict.fromkeys(
             _CONCAVE_COSTS | {_F.GROWTH, _F.WIDTH}, "the power is a least cost only for mu <= 1"
         ),
         _F.MEAN_GROWTH: "under several loads the power is a least cost only for their rms flux",
-        _F.VARYING_SOURCES: f"{_SOURCES_VARY}, so there is no steady state",
+        _F.ROBIN: "with a resistance the steady flux does not minimise the power",
+        **_NOT_STEADY,
     },
     conflicts={
         (_F.DIFFERENT_PRESSURES, other): "fixed pressures that differ need mu < 1 and one load"
@@ -327,7 +353,11 @@ OPTIMISATION = Operation(
         _F.WIDTH,
         _F.LEAK,
         _F.VARYING_SOURCES,
+        _F.MOVING_SOURCES,
+        _F.VARYING_PRESSURES,
+        _F.REGION_PRESSURE,
         _F.DIFFERENT_PRESSURES,
+        _F.INFLOW_PROFILE,
     },
     reasons={
         _F.GRAPH: "the nodes of a graph cannot move",
@@ -344,6 +374,11 @@ OPTIMISATION = Operation(
         _F.ORTHOTROPIC: "in the orthotropic model a length depends on its direction",
         _F.DIRECTION: "with an anisotropy the cost of a step depends on its direction",
         _F.PERIODIC: "on a periodic domain its edges would have to cross the periodic faces",
+        **dict.fromkeys(
+            [_F.VARYING_DELTA, _F.FIELDS],
+            "its edges need a delta that depends only on the position",
+        ),
+        _F.ROBIN: "its cost leaves out the power that is lost in a resistance",
     },
     covers="`optimise_network` and `output.optimise`",
 )
@@ -351,11 +386,15 @@ OPTIMISATION = Operation(
 FIT = Operation(
     "Fit",
     "no law can be fitted",
-    accepts=_ON_GRAPHS - {_F.LEAK, _F.VARYING_SOURCES},
+    accepts=_ON_GRAPHS - {_F.LEAK, _F.ROBIN, *_VARYING},
     reasons={
         _F.MESH: "a fit needs the edges of a graph",
         _F.LEAK: "a leak holds mu at one",
-        _F.VARYING_SOURCES: f"{_SOURCES_VARY}, so the network has no steady state",
+        _F.ROBIN: "a fit leaves the scale of the conductance free, and a resistance depends on it",
+        **{
+            each: f"{clause}, so the network has no steady state"
+            for each, clause in _VARYING.items()
+        },
     },
     covers="`graph.fit` and `physarum fit`",
 )
@@ -363,10 +402,15 @@ FIT = Operation(
 FUNCTIONALS = Operation(
     "Energies",
     "this functional is not defined",
-    accepts=_ON_GRAPHS - {_F.LEAK},
+    accepts=_ON_GRAPHS - {_F.LEAK, _F.ROBIN, _F.VARYING_DELTA, _F.VARYING_PRESSURES},
     reasons={
         _F.MESH: "it is a sum over the edges of a graph",
         _F.LEAK: "it holds the flow to Kirchhoff's law, which a leak breaks",
+        _F.ROBIN: "it has no term for the power that is lost in a resistance",
+        **{
+            each: f"it needs constant coefficients and boundary values, but {_VARYING[each]}"
+            for each in (_F.VARYING_DELTA, _F.VARYING_PRESSURES)
+        },
     },
     covers="`graph.kirchhoff`, `power`, `free_energy`, `free_energy_gradient` and `gradient_flow`",
 )

@@ -10,7 +10,7 @@ from typing import Any
 
 from physarum_fem import capabilities
 from physarum_fem.base.parallel import anywhere, require_same_ranks
-from physarum_fem.discrete.system import Solution
+from physarum_fem.discrete.system import Solution, System
 from physarum_fem.errors import (
     ConvergenceError,
     StalledError,
@@ -72,10 +72,10 @@ def _petsc_value(name: str, value: Any) -> Any:
 
 
 petsc_options = mapped(_petsc_value)
-_as_start = instance(State, StoredState, wanted="a state of a solver or of load_state")
+as_start = instance(State, StoredState, wanted="a state of a solver or of load_state")
 
 
-@validated(start=_as_start, petsc_options=petsc_options)
+@validated(start=as_start, petsc_options=petsc_options)
 def steady_state[S: State[Any]](
     problem: Model[S, Any],
     *,
@@ -116,7 +116,7 @@ def steady_state[S: State[Any]](
     Raises:
         NoSteadyStateError: fixed pressures drive the conductance without bound.
         ConvergenceError: the tolerance was not reached. Its `state` is the last one.
-        InputError: the sources depend on t, or `start` is a state of another domain or graph.
+        InputError: the data depend on t, or `start` is a state of another domain or graph.
 
     Example:
         At mu = 1 all the flow takes the shortest path, and the power is the length of that path.
@@ -143,7 +143,7 @@ def steady_state[S: State[Any]](
     return state
 
 
-@validated(times=listed(number), start=_as_start, petsc_options=petsc_options)
+@validated(times=listed(number), start=as_start, petsc_options=petsc_options)
 def evolve[S: State[Any]](
     problem: Model[S, Any],
     until: float,
@@ -168,7 +168,7 @@ def evolve[S: State[Any]](
         every: yield the states at the multiples of this interval, and at the end time.
         times: yield the states at just these times.
         tolerance: the relative L1 error in the conductance of each step.
-        max_step: the longest step, for sources that change faster than the conductance decays.
+        max_step: the longest step, for data that change faster than the conductance decays.
         start: the state from whose conductance and time to continue. It may be any state that
             `steady_state` takes as its start. If its time is None, the time begins at zero.
         modes, linear_solver, petsc_options: as for `steady_state`.
@@ -224,32 +224,50 @@ def states[S: State[Any]](
         law: a law to use in place of the problem's own. The table of capabilities does not know it,
             so the caller must make sure that it suits the problem.
     """
-    discretisation = discretisation_of(problem)
     workspace = workspace or options.workspace()
     operation = capabilities.STEADY_STATE if options.until is None else capabilities.EVOLVE
     operation.require(features_of(problem))
 
+    system, modes = system_to_solve(problem, options, workspace, law)
+    first = starting_solution(problem, start, modes)
+    if first is not None:
+        first = discretisation_of(problem).with_outlets(first)
+    solver = solve_steady if options.until is None else integrate_in_time
+    iterates = solver(system, options, workspace, first)
+    if first is None:
+        iterates = with_warning_of_zeros(problem, iterates)
+    iterates = (each if each.modes == modes else replace(each, modes=modes) for each in iterates)
+    return reported_states(problem, system, iterates, options, workspace)
+
+
+def system_to_solve(
+    problem: Model[Any, Any], options: Options, workspace: Workspace, law: Law | None = None
+) -> tuple[System[Law], int | None]:
+    """The system that the solvers take, and its number of random combinations. Collective."""
     # With a leak, the solvers see further elements: the outlets of the leak.
-    system = discretisation.system_in(workspace)
+    system = discretisation_of(problem).system_in(workspace)
     if law is not None:
         system = replace(system, law=law)
     modes = system.random_combination_count(options.modes)
     if modes is not None:
         capabilities.MODES.require(features_of(problem))
         system = system.with_random_combinations(modes)
+    return system, modes
 
-    first = _starting_solution(problem, start, modes)
-    if first is not None:
-        first = discretisation.with_outlets(first)
-    solver = solve_steady if options.until is None else integrate_in_time
-    iterates = solver(system, options, workspace, first)
 
+def reported_states[S: State[Any]](
+    problem: Model[S, Any],
+    system: System[Law],
+    iterates: Iterator[Solution],
+    options: Options,
+    workspace: Workspace,
+) -> Iterator[S]:
+    """The iterates of a solver as states, with the final check and the warnings. Collective."""
     # Each line below wraps the iterator in one more stage. Nothing runs until a state is requested.
     iterates = verified(system, iterates, options)
     iterates = on_one_thread(iterates)
-    if first is None:
-        iterates = _with_warning_of_zeros(problem, iterates)
-    iterates = (_as_users_see_it(problem, solution, modes) for solution in iterates)
+    if (leak := discretisation_of(problem).leak) is not None:
+        iterates = map(leak.without_outlets, iterates)
     if not options.resolution:
         iterates = _with_warnings_of_result(problem, iterates)
     steps = _as_states(problem, iterates, workspace)
@@ -262,14 +280,6 @@ def requested_states[S: State[Any]](steps: Iterator[S], options: Options) -> Ite
     """The states at the times that the options name, or all if they name none."""
     wants_all = options.every is None and options.times is None
     return (state for state in steps if wants_all or solution_of(state).requested)
-
-
-def _as_users_see_it(problem: Model[Any, Any], solution: Solution, modes: int | None) -> Solution:
-    """A solver's solution without the outlets of any leak, and with its number of modes."""
-    leak = discretisation_of(problem).leak
-    if leak is not None:
-        solution = leak.without_outlets(solution)
-    return solution if solution.modes == modes else replace(solution, modes=modes)
 
 
 def _with_warnings_of_result(
@@ -326,7 +336,7 @@ def _as_states[S: State[Any]](
         raise plain from None
 
 
-def _starting_solution(
+def starting_solution(
     problem: Model[Any, Any], start: State[Any] | StoredState | None, modes: int | None
 ) -> Solution | None:
     """A state of any problem on the same graph or domain, in the arrays of this one."""
@@ -353,7 +363,7 @@ def _starting_solution(
     return replace(adopted, residual=max(solution.residual, FOREIGN_START_ERROR), step=None)
 
 
-def _with_warning_of_zeros(
+def with_warning_of_zeros(
     problem: Model[Any, Any], iterates: Iterator[Solution]
 ) -> Iterator[Solution]:
     """The same iterates, after a warning if tubes that start at zero may grow back."""

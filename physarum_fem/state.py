@@ -6,9 +6,13 @@ through the functions at the end of this module.
 
 import math
 from abc import abstractmethod
+from collections.abc import Collection, Hashable, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
+import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.grids import Fields, Grid
@@ -16,10 +20,29 @@ from physarum_fem.capabilities import Features
 from physarum_fem.discrete.discretisation import Discretisation
 from physarum_fem.discrete.system import Solution, Status
 from physarum_fem.errors import FrozenError, InputError, each_once, suggestion
+from physarum_fem.inputs import converters
 from physarum_fem.inputs.growth import GivenGrowth
+from physarum_fem.inputs.validation import validated
 from physarum_fem.plotting.display.notebook import Card, Shown
 from physarum_fem.plotting.display.snapshot import Snapshot
 from physarum_fem.solvers.linear.workspace import Workspace
+
+# The fields that `State.integral` takes.
+INTEGRABLE_FIELDS = ("conductance", "pressure", "flux", "flux_rms")
+
+
+def _as_points(name: str, value: Any) -> FloatArray:
+    """Convert one point to the shape (coordinates,), or several to (points, coordinates)."""
+    with suppress(InputError):
+        if np.isfinite(coordinates := np.array(converters.point(name, value))).all():
+            return coordinates
+    points = converters.points(name, value)
+    if points.size and points.shape[1] > 3:
+        raise InputError(
+            f"{name} has the shape {points.shape}, but needs one row for each point, with at most "
+            "three coordinates."
+        )
+    return points if points.size else np.empty((0, 3))
 
 
 class Model[StateType: "State[Any]", D: Discretisation](Shown):
@@ -97,6 +120,10 @@ class Model[StateType: "State[Any]", D: Discretisation](Shown):
                 f"problem.replace({key}=...) gives a new one."
             )
 
+    def _refreshed(self, changed: Collection[str]) -> Self:
+        """A new problem, after the Functions and Constants of some arguments have changed."""
+        return self.replace()
+
     @abstractmethod
     def _state(self, solution: Solution, workspace: Workspace) -> StateType: ...
 
@@ -165,12 +192,112 @@ class State[ProblemType: Model[Any, Any]](Snapshot):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.status}, time={self.time}, power={self.power:.8g}>"
 
+    @validated(points=_as_points)
+    def at(self, points: ArrayLike) -> dict[str, Any]:
+        """The fields at some points. Each rank gives all points and gets all values. Collective.
+
+        A point on a facet or a vertex takes the mean over the cells that contain it. On a graph, a
+        point takes the values of the nearest edge, along which the pressure is linear.
+
+        Args:
+            points: one point, or several with shape (points, coordinates). On a map in degrees,
+                the coordinates are the longitude and the latitude.
+
+        Returns:
+            The "conductance", the "pressure" and the "flux", and under several loads the
+            "flux_rms". Each has one row for each point, unless only one point was given. On a mesh
+            the flux is a vector, and on a graph it is the rate from the tail to the head.
+
+        Raises:
+            InputError: a point lies outside the mesh, or far from the graph.
+
+        Example:
+            >>> import physarum_fem as pf
+            >>> square = pf.box_mesh((0, 0), (1, 1), size=0.25)
+            >>> outlet = pf.FixedPressure(0.0, boundary="right")
+            >>> problem = pf.Problem(square, [pf.BoundarySource("left", 2.0)], pressures=[outlet])
+            >>> values = pf.steady_state(problem).at([(0.25, 0.4), (0.5, 0.4)])
+            >>> values["pressure"].round(3).tolist()
+            [0.75, 0.5]
+        """
+        given = np.asarray(points)
+        if given.ndim == 1:
+            return {name: rows[0] for name, rows in self._at(given[None], ["the point"]).items()}
+        return self._at(given, [f"point {number}" for number in range(1, len(given) + 1)])
+
+    @validated(name=converters.node_name)
+    def outflow(self, name: Hashable) -> float:
+        """The flow that leaves the domain through a boundary, as a volume per time. Collective.
+
+        It is exact: the outflows of all the boundaries sum to the Dirac sources and the densities,
+        up to rounding. An inflow is negative. Under several loads it is their mean.
+
+        Args:
+            name: the name or number of a boundary, or of a region with a fixed pressure. On a graph
+                it is a node, and the flow is that which its edges bring to it.
+
+        Returns:
+            The flow, on every rank.
+
+        Raises:
+            InputError: there is no such boundary, region or node.
+
+        Example:
+            >>> import physarum_fem as pf
+            >>> square = pf.box_mesh((0, 0), (1, 1), size=0.25)
+            >>> outlet = pf.FixedPressure(0.0, boundary="right")
+            >>> state = pf.steady_state(pf.Problem(square, [pf.DensitySource(3)], pressures=outlet))
+            >>> round(state.outflow("right"), 10)
+            3.0
+        """
+        return self._outflow(name)
+
+    @validated(region=converters.label)
+    def integral(self, field: str, region: str | int | None = None) -> float:
+        """The integral of a field over the domain, or over one region. Collective.
+
+        On a graph, each edge counts with its length times its cross-section.
+
+        Args:
+            field: "conductance", "pressure", "flux" or "flux_rms". The flux counts with its norm.
+            region: the name or number of a region of a mesh.
+
+        Returns:
+            The integral, on every rank.
+
+        Raises:
+            InputError: there is no such field or region.
+
+        Example:
+            >>> import physarum_fem as pf
+            >>> ring = pf.graph.ring([2.0, 3.0])
+            >>> problem = pf.graph.GraphProblem(ring, {"source": 1, "sink": -1})
+            >>> round(pf.steady_state(problem).integral("conductance"), 3)
+            2.0
+        """
+        if field not in INTEGRABLE_FIELDS:
+            raise InputError(
+                f"there is no field '{field}' to integrate.{suggestion(field, INTEGRABLE_FIELDS)} "
+                f"The fields are {', '.join(INTEGRABLE_FIELDS)}."
+            )
+        return self._integral(field, region)
+
+    @abstractmethod
+    def _at(self, points: FloatArray, names: Sequence[str]) -> dict[str, FloatArray]:
+        """The fields at points with shape (points, coordinates), which messages call `names`."""
+
+    @abstractmethod
+    def _outflow(self, name: Any) -> float: ...
+
+    @abstractmethod
+    def _integral(self, field: str, region: str | int | None) -> float: ...
+
     def _edited_conductance(self) -> FloatArray | None:
         """D on each element, if the user has changed it in place. Collective."""
         return None
 
     def _fields(self) -> tuple[MPI.Comm, Grid, Fields]:
-        discretisation = discretisation_of(self.problem)
+        discretisation = discretisation_of(self.problem).at(self.time)
         return self.problem.comm, discretisation.grid(), discretisation.fields(self._solution)
 
     def _card(self) -> Card:
@@ -210,6 +337,19 @@ def discretisation_of[D: Discretisation](problem: Model[Any, D]) -> D:
 def features_of(problem: Model[Any, Any]) -> Features:
     """The features of a problem, by which `physarum_fem.capabilities` accepts or refuses it."""
     return problem._features  # noqa: SLF001
+
+
+def arguments_of(problem: Model[Any, Any]) -> dict[str, Any]:
+    """The arguments from which a problem was made, by name."""
+    return problem._arguments  # noqa: SLF001
+
+
+def refreshed[M: Model[Any, Any]](problem: M, changed: Collection[str]) -> M:
+    """A new problem, after the Functions and Constants of some arguments have changed. Collective.
+
+    A field is named "fields." and its name.
+    """
+    return problem._refreshed(changed)  # noqa: SLF001
 
 
 def warnings_of(problem: Model[Any, Any]) -> frozenset[str]:

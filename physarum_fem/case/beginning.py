@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from physarum_fem import capabilities
 from physarum_fem.base.parallel import on_root
 from physarum_fem.case.case import Case, settings_of
+from physarum_fem.case.probes import check_probes
 from physarum_fem.case.schema import MeshSection, Settings
 from physarum_fem.case.settings import flattened, is_file_entry, solve_options
 from physarum_fem.discrete.system import Solution
@@ -158,6 +159,7 @@ def check_request(case: Case, problem: Any) -> None:
     output = settings.output
     with located(case.path.name):
         states(problem, options)
+        check_probes(settings.probe, problem)
         if options.adapts:
             from physarum_fem.continuum.adaptivity import adaptive_states
 

@@ -54,6 +54,9 @@ def check(case: Case, picture: Path | None = None) -> str:
     dirichlet_count = int(total(system.element_data.comm, system.dirichlet))
     if dirichlet_count:
         rows["pressure"] = f"fixed on {dirichlet_count} {node_noun}"
+    if system.robin is not None:
+        robin_count = int(total(system.element_data.comm, system.robin > 0))
+        rows["resistance"] = f"on {robin_count} {node_noun}"
     if problem.leak is not None:
         rows["leak"] = f"at the cost of a path {problem.leak:.6g} long"
     if settings_of(case).solve.bounds:

@@ -2,23 +2,28 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.case.schema import GraphSection, PressureSection, Settings, SourceSection
-from physarum_fem.case.sections import law_arguments, loads_of
-from physarum_fem.errors import InputError, located, log_once
+from physarum_fem.case.schema import GraphSection, Settings, SourceSection
+from physarum_fem.case.sections import fixed_pressures, law_arguments, loads_of
+from physarum_fem.errors import InputError, located
 from physarum_fem.graph import families
 from physarum_fem.graph.densities import DensitySum, SampledDensity, nodal_inflow
 from physarum_fem.graph.every_node import equal_rates
+from physarum_fem.graph.fixed_pressures import NodePressure, pressures_by_node
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.io.edge_lists import read_graph
 from physarum_fem.graph.joining import with_all_nodes
 from physarum_fem.graph.node_values import table_inflows
+from physarum_fem.graph.placed_sources import SourcePoint
 from physarum_fem.graph.problem import GraphProblem
+from physarum_fem.inputs.conditions import FixedPressure
+from physarum_fem.inputs.paths import moves, position
 from physarum_fem.inputs.rates import Rates
 
 # A density can be scaled to a rate only if its sum exceeds this fraction of the sum of its absolute
@@ -49,7 +54,7 @@ def build_graph(section: GraphSection, traced_graph: Any) -> Graph:
 def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
     """The problem of a case on a graph."""
     unjoined_graph = with_all_nodes(graph)
-    pressures = _fixed_pressures(graph, settings.pressure)
+    pressures = pressures_by_node(graph, fixed_pressures(settings.pressure))
     model = settings.model
     if isinstance(model.delta, dict) or isinstance(model.initial, dict):
         raise InputError("a graph has no regions. Give delta or initial as a column of its edges.")
@@ -62,32 +67,16 @@ def graph_problem(settings: Settings, graph: Graph) -> GraphProblem:
         **law_arguments(model),
         delta=model.delta,
         initial=model.initial,
-        pressures=pressures,
+        pressures={node: _without_place(pressure) for node, pressure in pressures.items()},
     )
 
 
-def _fixed_pressures(graph: Graph, sections: Sequence[PressureSection]) -> dict[Any, Any]:
-    """The value of each fixed pressure, by the name of its node."""
-    pressures: dict[str, float] = {}
-    # The number of the latest section that names each node.
-    numbers: dict[str, int] = {}
-    for number, section in enumerate(sections, 1):
-        with located(f"pressure {number}"):
-            if section.node is None or isinstance(section.value, str):
-                raise InputError("on a graph it needs a node, and a number as its value.")
-            # This call refuses an unknown node.
-            graph.index(section.node)
-        node = str(section.node)
-        if pressures.get(node, section.value) != section.value:
-            log_once(
-                MPI.COMM_WORLD,
-                f"The pressure {numbers[node]} and the pressure {number} give different values to "
-                f"the node '{node}': {pressures[node]:.12g} and {section.value:.12g}. The later "
-                "one holds there. Keep only one of them.",
-            )
-        pressures[node] = section.value
-        numbers[node] = number
-    return pressures
+def _without_place(pressure: NodePressure) -> NodePressure:
+    """A condition as the value of a mapping by node. A steady Dirichlet condition is a number."""
+    assert isinstance(pressure, FixedPressure)
+    if pressure.resistance is None and isinstance(pressure.value, int | float):
+        return pressure.value
+    return replace(pressure, node=None, at=None)
 
 
 class _NodalSources:
@@ -122,16 +111,17 @@ def _source_arguments(
             if section.kind == "density" and section.region is None:
                 densities.append(_sampled_density(graph, section))
             elif not section.every_node:
-                for node, rate, deviation in _point_sources(graph, section):
+                for node, rate, deviation in _point_sources(graph, section, f"source {number}"):
                     sources.add(node, rate, deviation)
     density = DensitySum(graph, densities) if densities else None
 
     # `every_node` comes last, since it applies only to the nodes that have no other source.
     occupied_nodes = [*sources.rates, *dirichlet_nodes]
     for number, section in enumerate(sections, 1):
-        if section.every_node and section.rate is not None:
+        if section.every_node:
+            total_rate = 0.0 if section.rate is None else section.rate
             with located(f"source {number}: every_node"):
-                for node, rate in equal_rates(graph, section.rate, occupied_nodes, density).items():
+                for node, rate in equal_rates(graph, total_rate, occupied_nodes, density).items():
                     sources.add(node, rate, section.deviation)
     return {"sources": sources.rates, "density": density, "deviation": sources.deviations}
 
@@ -152,12 +142,16 @@ def _sampled_density(graph: Graph, section: SourceSection) -> SampledDensity:
     return SampledDensity(formula, inflow, rate(0.0)[0])
 
 
-def _point_sources(graph: Graph, section: SourceSection) -> Iterator[tuple[Any, Any, Any]]:
+def _point_sources(
+    graph: Graph, section: SourceSection, name: str
+) -> Iterator[tuple[Any, Any, Any]]:
     """The node, the rate and the deviation of each source in a section."""
     if section.node is not None:
         yield graph.nodes[graph.index(section.node)], section.rate, section.deviation
     elif section.at is not None:
-        yield graph.nearest(section.at), section.rate, section.deviation
+        at = position("at", section.at)
+        place = SourcePoint(at, name) if moves(at) else graph.nearest(at)
+        yield place, section.rate, section.deviation
     elif section.table is not None:
         for node, rate, deviation in table_inflows(graph, section.table):
             yield graph.nodes[graph.index(node)], rate, deviation

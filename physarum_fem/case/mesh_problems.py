@@ -11,17 +11,16 @@ from mpi4py import MPI
 from physarum_fem.base.geometry import volumes
 from physarum_fem.base.parallel import on_root, total
 from physarum_fem.case.schema import IMAGE_OPTIONS, MeshSection, Settings, SourceSection
-from physarum_fem.case.sections import law_arguments, loads_of
+from physarum_fem.case.sections import fixed_pressures, law_arguments, loads_of
 from physarum_fem.continuum.load_cases import site_frame_of
 from physarum_fem.continuum.problem import Problem
 from physarum_fem.continuum.sources import (
     BoundarySource,
     DensitySource,
-    FixedPressure,
     PointSource,
     Source,
 )
-from physarum_fem.errors import InputError
+from physarum_fem.errors import InputError, located
 from physarum_fem.inputs.rasters.images import ImageField
 from physarum_fem.inputs.tables.sites import read_inflows
 from physarum_fem.meshing.boxes import box_mesh
@@ -75,7 +74,7 @@ def mesh_problem(settings: Settings, domain: Domain) -> Problem:
     for number, pressure in enumerate(settings.pressure, 1):
         if pressure.node is not None:
             raise InputError(
-                f"pressure {number}: a mesh has no named nodes. Use boundary or where."
+                f"pressure {number}: a mesh has no named nodes. Use boundary, where or region."
             )
     return Problem(
         domain,
@@ -84,10 +83,7 @@ def mesh_problem(settings: Settings, domain: Domain) -> Problem:
         **law_arguments(model),
         delta=_coefficient(model.delta, default=1.0),
         initial=_coefficient(model.initial, default=1.0),
-        pressures=[
-            FixedPressure(pressure.value, boundary=pressure.boundary, where=pressure.where)
-            for pressure in settings.pressure
-        ],
+        pressures=fixed_pressures(settings.pressure),
         orthotropic=model.orthotropic,
         width=model.width,
         direction=model.direction,
@@ -120,13 +116,15 @@ def _section_sources(section: SourceSection, name: str, domain: Domain) -> Itera
     if section.every_node:
         raise InputError(f"{name}: every_node is for a graph. On a mesh, use density = 1.")
     if section.at is not None:
-        yield PointSource(section.at, rate, name=name, deviation=section.deviation)
+        with located(name):
+            source = PointSource(section.at, rate, name=name, deviation=section.deviation)
+        yield source
     elif section.table is not None:
         read = partial(read_inflows, section.table, site_frame_of(domain))
         for point, row_rate, deviation, row_name in on_root(domain.comm, read):
             yield PointSource(point, row_rate, name=row_name, deviation=deviation)
     elif section.boundary is not None:
-        yield BoundarySource(section.boundary, rate, name=name)
+        yield BoundarySource(section.boundary, rate, name=name, density=section.density)
     elif section.image is not None:
         image = ImageField(section.image, invert=bool(section.invert), extent=section.extent)
         yield DensitySource(image, rate, region=section.region, name=name)

@@ -24,6 +24,7 @@ from physarum_fem.case.beginning import Beginning
 from physarum_fem.case.case import Case, settings_of
 from physarum_fem.case.picture import prepare_picture
 from physarum_fem.case.postprocessing import postprocess
+from physarum_fem.case.probes import probe_values
 from physarum_fem.case.settings import solve_options
 from physarum_fem.discrete.system import Solution
 from physarum_fem.errors import (
@@ -115,7 +116,8 @@ class Recorder:
         prepare_picture(case, beginning.problem)
         with self._timing("output"):
             on_root(self._comm, lambda: (path / "summary.json").unlink(missing_ok=True))
-            self._history = on_root(self._comm, lambda: History(path, self._iteration))
+            probe_names = [probe.name for probe in self._settings.probe]
+            self._history = on_root(self._comm, lambda: History(path, self._iteration, probe_names))
             on_root(self._comm, self._write_case_file)
             self._open_series(beginning.problem, keep=counters.get("states", 0))
 
@@ -240,7 +242,10 @@ class Recorder:
     def _record(self, state: State[Any]) -> None:
         """Add a state to the history, and save its fields if its time was requested."""
         cell_count = discretisation_of(state.problem).cell_count
-        on_root(self._comm, lambda: self._history.append(self._iteration, state, cell_count))
+        probes = probe_values(self._settings.probe, state)
+        on_root(
+            self._comm, lambda: self._history.append(self._iteration, state, cell_count, probes)
+        )
         self._iteration += 1
         if solution_of(state).requested:
             self._series.append(state)
@@ -336,6 +341,8 @@ class Recorder:
         if state.modes is not None:
             entries["modes"] = state.modes
         entries |= {name: getattr(state, name) for name in SUMMARY_STATE_ATTRIBUTES}
+        if self._settings.probe:
+            entries["probes"] = probe_values(self._settings.probe, state)
         return entries | self._work_counters()
 
     def _work_counters(self) -> dict[str, int]:

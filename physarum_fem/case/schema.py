@@ -20,6 +20,9 @@ from pydantic import (
     model_validator,
 )
 
+from physarum_fem.output.records import HISTORY_COLUMNS
+from physarum_fem.state import INTEGRABLE_FIELDS
+
 
 def _absolute_path(name: str, info: ValidationInfo) -> str:
     """The absolute path of a file that is named relative to the case file."""
@@ -74,6 +77,19 @@ def _direction(value: Any) -> Any:
     return [_formula(entry) for entry in value]
 
 
+def _position(value: Any) -> Any:
+    """Validate the coordinates of a point, each of which may be an expression in t."""
+    if not (isinstance(value, list) and 0 < len(value) <= 3):
+        raise ValueError(f"must list one to three coordinates, not {value!r}")
+    return [entry if isinstance(_formula(entry), str) else float(entry) for entry in value]
+
+
+def _resistance(value: Any) -> Any:
+    if _is_number(value) and value < 0:
+        raise ValueError(f"must not be negative, but is {value!r}")
+    return _formula(value)
+
+
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
 Count = Annotated[int, Field(gt=0)]
@@ -82,6 +98,7 @@ File = Annotated[str, AfterValidator(_absolute_path)]
 Formula = Annotated[Any, PlainValidator(_formula)]
 Name = Annotated[Any, PlainValidator(_name)]
 Coefficient = Annotated[Any, PlainValidator(_coefficient)]
+Point = Annotated[list[float], Field(min_length=1, max_length=3)]
 Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 Ring = Annotated[list[Pair], Field(min_length=3)]
 Corners = Annotated[list[list[float]], Field(min_length=2, max_length=2)]
@@ -258,9 +275,9 @@ class ModelSection(Section):
 SOURCE_TYPE_OPTIONS = {
     "at": ["deviation"],
     "node": ["deviation"],
-    "every_node": ["deviation"],
+    "every_node": ["deviation", "rate"],
     "table": [],
-    "boundary": [],
+    "boundary": ["density", "rate"],
     "image": ["invert", "extent", "region", "rate"],
     "density": ["region", "rate"],
     "region": ["rate", "deviation"],
@@ -270,7 +287,7 @@ SOURCE_TYPE_OPTIONS = {
 class SourceSection(Section):
     """One section [[source]] or [[load.source]]."""
 
-    at: Annotated[list[float], Field(min_length=1, max_length=3)] | None = None
+    at: Annotated[Any, PlainValidator(_position)] = None
     node: Name | None = None
     every_node: Literal[True] | None = None
     table: File | None = None
@@ -288,6 +305,9 @@ class SourceSection(Section):
         """The key that defines the type of this source."""
         # Beside a key of another type, `region` only confines the source.
         other_types = [key for key in SOURCE_TYPE_OPTIONS if key != "region"]
+        if self.boundary is not None:
+            # Beside `boundary`, a density is the profile of its inflow.
+            other_types.remove("density")
         if self.given(other_types):
             return self.one_of(*other_types)
         return self.one_of(*SOURCE_TYPE_OPTIONS)
@@ -295,7 +315,12 @@ class SourceSection(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         main_key = self.kind
-        needs_rate = main_key in ("at", "node", "every_node", "boundary")
+        needs_rate = {
+            "at": True,
+            "node": True,
+            "every_node": self.deviation is None,
+            "boundary": self.density is None,
+        }.get(main_key, False)
         needed = [main_key, "rate"] if needs_rate else [main_key]
         self.allow(f"'{main_key}'", needed, SOURCE_TYPE_OPTIONS[main_key])
         return self
@@ -319,16 +344,41 @@ class LoadSection(Section):
 
 
 class PressureSection(Section):
-    """One section [[pressure]], which is a Dirichlet condition."""
+    """One section [[pressure]], which is a Dirichlet or a Robin condition."""
 
     boundary: Name | None = None
     where: str | None = None
+    region: Name | None = None
     node: Name | None = None
+    at: Point | None = None
     value: Formula = 0.0
+    resistance: Annotated[Any, PlainValidator(_resistance)] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.one_of("boundary", "where", "node")
+        self.one_of("boundary", "where", "region", "node", "at")
+        return self
+
+
+class ProbeSection(Section):
+    """One section [[probe]], which is a column of history.csv."""
+
+    name: str
+    outflow: Name | None = None
+    field: Literal[*INTEGRABLE_FIELDS] | None = None  # type: ignore[valid-type]
+    at: Point | None = None
+    region: Name | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not (self.name.isprintable() and self.name.strip() == self.name != ""):
+            raise ValueError(f"needs a name that can head a column, not {self.name!r}")
+        if self.name in HISTORY_COLUMNS:
+            raise ValueError(f"has the name '{self.name}', which history.csv uses already")
+        if self.one_of("outflow", "field") == "outflow":
+            self.allow("'outflow'", ["name", "outflow"], [])
+        elif self.at is not None:
+            self.allow("'at'", ["name", "field", "at"], [])
         return self
 
 
@@ -391,6 +441,7 @@ class Settings(Section):
     source: list[SourceSection] = []
     load: list[LoadSection] = []
     pressure: list[PressureSection] = []
+    probe: list[ProbeSection] = []
     solve: SolveSection = SolveSection()
     output: OutputSection = OutputSection()
     exact: ExactSection | None = None
@@ -400,6 +451,9 @@ class Settings(Section):
         self.one_of("mesh", "graph")
         if self.source and self.load:
             raise ValueError("has both [[source]] and [[load]]. Put steady sources into every load")
+        names = [probe.name for probe in self.probe]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"has two probes with the name '{repeated[0]}'")
         goals = self.solve.given(GOALS)
         if goals and self.output.every:
             raise ValueError(

@@ -3,14 +3,20 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from physarum_fem.case.schema import LoadSection, ModelSection, SourceSection
+from physarum_fem.case.schema import LoadSection, ModelSection, PressureSection, SourceSection
 from physarum_fem.errors import InputError, located
+from physarum_fem.inputs.conditions import FixedPressure
 from physarum_fem.inputs.loads import Load
 
 
 def law_arguments(model: ModelSection) -> dict[str, Any]:
     """The arguments `mu`, `growth`, `average` and `leak`, as far as the section sets them."""
     return model.stated(("mu", "growth", "average", "leak"))
+
+
+def fixed_pressures(sections: Sequence[PressureSection]) -> list[FixedPressure]:
+    """A `FixedPressure` for each [[pressure]] section."""
+    return [FixedPressure(**section.model_dump()) for section in sections]
 
 
 def loads_of(

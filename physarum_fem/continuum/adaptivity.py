@@ -21,8 +21,8 @@ from functools import partial
 
 from physarum_fem.base import limits
 from physarum_fem.continuum.accuracy import AccuracyGoal
-from physarum_fem.continuum.dirichlet import warn_of_divided_facets
 from physarum_fem.continuum.error_bounds import require_estimator
+from physarum_fem.continuum.fixed_pressures import warn_of_divided_facets
 from physarum_fem.continuum.levels import AdaptiveStep, Level, Resumption, adaptive_loop
 from physarum_fem.continuum.problem import MeshState, Problem
 from physarum_fem.continuum.remeshing import reason_against_remeshing, remeshing_loop

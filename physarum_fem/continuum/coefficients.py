@@ -7,7 +7,7 @@ converts an argument to one of these forms, and `cell_values` computes the means
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -61,6 +61,12 @@ FILE_ORDER_HINT = (
 
 # The coordinate system of the first raster that was laid on each mesh without a chart.
 _first_raster_systems: WeakKeyDictionary[object, str] = WeakKeyDictionary()
+
+
+class CellFormula(NamedTuple):
+    """A coefficient that computes its own means on some cells, which is collective."""
+
+    means_on: Callable[[IntArray], Means]
 
 
 def as_coefficient(name: str, value: Any) -> Any:
@@ -120,6 +126,8 @@ def cell_values(
     is_density = time is not None
     if (number := converters.as_number(coefficient)) is not None:
         values = Means(np.full(len(cells), float(number)), exact=True)
+    elif isinstance(coefficient, CellFormula):
+        values = coefficient.means_on(cells)
     elif isinstance(coefficient, np.ndarray):
         values = _from_array(domain, coefficient, cells, is_density)
     elif isinstance(coefficient, Mapping):

@@ -5,20 +5,22 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, in_space, magnitude
 from physarum_fem.base.grids import Fields, Grid
-from physarum_fem.base.parallel import Scatter, largest
+from physarum_fem.base.parallel import Scatter, anywhere, largest
 from physarum_fem.continuum.carrying import (
     MeshFields,
     carried_rows,
     have_same_cells,
     with_tube_profile,
 )
-from physarum_fem.continuum.load_vector import MeshSourceTerm
+from physarum_fem.continuum.fixed_pressures import MeshPressures
+from physarum_fem.continuum.law_coefficients import MeshLawCoefficients
+from physarum_fem.continuum.load_vector import ElementLoads, MeshSourceTerm
 from physarum_fem.continuum.sources import DensitySource
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.continuum.width import TubeWidth, law_in_workspace
@@ -28,11 +30,14 @@ from physarum_fem.discrete.discretisation import Discretisation
 from physarum_fem.discrete.leak import Leak
 from physarum_fem.discrete.load_cases import LoadCases
 from physarum_fem.discrete.system import Solution, System
+from physarum_fem.errors import InputError
+from physarum_fem.inputs.converters import label
 from physarum_fem.meshing.domain import grid_of
 from physarum_fem.meshing.means import Means
 from physarum_fem.model.law import Law
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.pressure.equation import PressureSolver
+from physarum_fem.solvers.pressure.projection import FluxProjection
 
 # The tolerance of an iterative pressure solve that recovers a flux from a finished solution. It is
 # a round value, a hundredth of the default tolerance of a steady solve.
@@ -49,12 +54,15 @@ MESH_BOUND_FIELDS = ("state_variable", "flux_rms", "work", "response", "leak")
 class MeshDiscretisation(Discretisation):
     """A system on the Crouzeix-Raviart space, with the data from which it was built.
 
-    Methods are collective unless they say otherwise.
+    Methods are collective unless they say otherwise. `delta` holds the means at t = 0, or at the
+    time of `at`.
     """
 
     unit = "cells"
     space: CrouzeixRaviartSpace
     source_term: MeshSourceTerm
+    pressures: MeshPressures
+    coefficients: MeshLawCoefficients
     delta: Means
     width: TubeWidth | None
     balance: Balance
@@ -65,6 +73,31 @@ class MeshDiscretisation(Discretisation):
 
     def __post_init__(self) -> None:
         self.cell_count = self.space.domain.cell_count
+        self.projection = FluxProjection()
+
+    def at(self, time: float | None) -> Self:
+        frozen = super().at(time)
+        if frozen is not self:
+            frozen.source_term = self.source_term.at(time or 0.0)
+            frozen.delta = self.delta_at(time or 0.0)
+        return frozen
+
+    def delta_at(self, time: float) -> Means:
+        """The means of delta on the cells at a time."""
+        if not self.coefficients.varies:
+            return self.delta
+        means = self.system.at(time).law.delta[: len(self.space.volumes)]
+        return Means(means, exact=False)
+
+    def balanced_loads(self, time: float) -> ElementLoads:
+        """The element loads after the sinks are scaled, or their means over listed load cases."""
+        multiples = None if self.load_cases is None else self.load_cases.multiples
+        loads = self.source_term.element_loads(time, multiples)
+        if multiples is None:
+            sink_scales = self.sink_scales(time)
+            for _, sinks in loads:
+                sinks *= sink_scales
+        return loads
 
     def grid(self) -> Grid:
         points = self.source_term.points
@@ -184,26 +217,45 @@ class MeshDiscretisation(Discretisation):
 
     def balanced_strengths(self, time: float) -> FloatArray:
         """The rate in each row of the point sources' `Location`, after the sinks are scaled."""
-        points = self.source_term.points
+        points = self.source_term.points.at(time)
         sink_scales = self.sink_scales(time)
         strengths = points.strengths(time)
         return np.where(strengths < 0, sink_scales[points.location.cells], 1.0) * strengths
 
     def problem_data(self, time: float) -> Fields:
         space = self.space
-        multiples = None if self.load_cases is None else self.load_cases.multiples
-        sources, sinks = self.source_term.cell_inflows(time, multiples)
-        if multiples is None:
-            sinks *= self.sink_scales(time)
         regions = space.domain.names.region_numbers(space.domain.cell_labels)
-        density = (sources + sinks) / space.volumes
-        return Fields({"region": regions, "delta": self.delta.means, "source": density}, {})
+        density = self.balanced_loads(time).cell_inflows.sum(axis=0) / space.volumes
+        return Fields(
+            {"region": regions, "delta": self.delta_at(time).means, "source": density}, {}
+        )
 
     def derivatives(self, by_load: FloatArray, by_delta: FloatArray) -> Fields:
         space = self.space
         by_source = crouzeix_raviart.cell_means(space.at_cells(by_load))
         by_cell_delta = space.by_cell(by_delta).sum(axis=1)
         return Fields({"source": by_source, "delta": by_cell_delta}, {})
+
+    def require_outlet(self, name: Any) -> None:
+        space = self.space
+        domain = space.domain
+        if self.pressures.has_region(label("name", name)):
+            return
+        if domain.names.has("region", name) and not domain.names.has("boundary", name):
+            raise InputError(
+                f"'{name}' is a region without a fixed pressure, so no flow leaves there. Name a "
+                f"boundary. The mesh has: {domain.names.listing('boundary') or 'none'}."
+            )
+        may_pass = space.at_cells((space.cells_at_facet == 1) | self.system.open_nodes)
+        may_pass |= self.source_term.boundary_source_facets()
+        if space.periods is not None:
+            may_pass |= space.periods.is_on_periodic_face
+        if not anywhere(domain.comm, may_pass & domain.boundary(name).T):
+            raise InputError(
+                f"'{name}' lies inside the mesh and has no fixed pressure, so no flow leaves "
+                "there. For the flow across it, integrate the state's `conservative_flux` against "
+                "a normal of your choice."
+            )
 
     def region_names(self) -> dict[str, str]:
         numbers = self.space.domain.names.numbered_regions()
@@ -244,7 +296,8 @@ class MeshDiscretisation(Discretisation):
             return
         if solution.modes is not None:
             load_cases = load_cases.with_random_combinations(solution.modes)
-        solver = PressureSolver(self.system_with_outlets, Workspace(), FLUX_RECOVERY_TOLERANCE)
+        system = self.system_with_outlets.at(solution.time)
+        solver = PressureSolver(system, Workspace(), FLUX_RECOVERY_TOLERANCE)
         solver.assemble(self.with_outlets(solution).conductance)
         for _, loads in load_cases.mode_loads(solution.time or 0.0, None):
             for pressure in solver.solve_block(loads).pressures.T:

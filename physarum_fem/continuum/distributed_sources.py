@@ -1,21 +1,30 @@
 """A density on the cells or an inflow through a boundary, as element loads. All is collective."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.parallel import anywhere, summed, together, total
+from physarum_fem.continuum.boundary_inflow import boundary_inflow
 from physarum_fem.continuum.coefficients import cell_values, unresolved_warning
-from physarum_fem.continuum.dirichlet import boundary_facets
 from physarum_fem.continuum.sources import BoundarySource, DensitySource
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.discrete.balance import lost_inflow_warning
 from physarum_fem.discrete.imbalance import QuadratureErrors
+from physarum_fem.discrete.schedule import JumpSearch
 from physarum_fem.errors import InputError, located, log_once
-from physarum_fem.inputs.converters import as_number, is_ufl
-from physarum_fem.inputs.functions import variables_of, varies_in_time
+from physarum_fem.inputs.converters import as_number
+from physarum_fem.inputs.functions import (
+    function_of_points,
+    is_formula,
+    parsed,
+    variables_of,
+    varies_in_time,
+)
+from physarum_fem.inputs.jumps import jumps_of
 from physarum_fem.inputs.rasters.images import ImageField
 from physarum_fem.inputs.rates import Rates
 from physarum_fem.meshing.densities import CellDensity, component_errors
@@ -60,32 +69,70 @@ class DistributedSourceTerm:
 
     It is a profile in space. If the source states a rate, the profile is scaled to that integral.
 
+    Args:
+        earlier: a term on the same space whose profile is known to be the same, if there is one.
+
     Attributes:
         varies, profile_varies: whether the source depends on time, and whether its profile does.
         is_inexact: whether its integral on some component may have an error of quadrature.
     """
 
-    def __init__(self, space: CrouzeixRaviartSpace, source: DensitySource | BoundarySource) -> None:
+    def __init__(
+        self,
+        space: CrouzeixRaviartSpace,
+        source: DensitySource | BoundarySource,
+        earlier: "DistributedSourceTerm | None" = None,
+    ) -> None:
         self._space = space
         self.source = source
         self.name = str(source.name)
         self._rate = None if source.rate is None else Rates([source.rate], [self.name])
-        self.profile_varies = False
-        if isinstance(source, DensitySource):
-            with located(self.name):
-                self.profile_varies = varies_in_time(source.density)
+        with located(self.name):
+            self.profile_varies = varies_in_time(source.density)
         self.varies = self.profile_varies or (self._rate is not None and self._rate.varies)
         self._has_warned_of_resolution = False
         self._has_warned_of_signs = False
         self._time = 0.0
-        self._profile = self._profile_at(0.0)
+        self._facet_errors = np.empty(0)
+        if earlier is None or isinstance(source, BoundarySource):
+            self._profile = self._profile_at(0.0)
+        else:
+            self._profile = earlier.current_profile(0.0)
         self._errors: QuadratureErrors | None = None
         has_exact_total = self._rate is not None and space.element_data.components[0] == 1
         has_exact_means = self._profile.values.exact and not self.profile_varies
-        is_exact = isinstance(source, BoundarySource) or has_exact_total or has_exact_means
-        self.is_inexact = not is_exact
+        if isinstance(source, BoundarySource):
+            has_exact_means = source.density is None or as_number(source.density) is not None
+        self.is_inexact = not (has_exact_total or has_exact_means)
         if not self.varies:
             self._warn_if_zero()
+
+    def jumps(self) -> list[JumpSearch]:
+        """The searches for the jumps in time of the rate and of the profile."""
+        comm = self._space.domain.comm
+        searches = [] if self._rate is None else list(self._rate.jumps(comm))
+        if self.profile_varies:
+            density = parsed(self.source.density)
+            searches += jumps_of(comm, density, self._samples, waits_for_rejection=True)
+        return searches
+
+    def _samples(self, time: float) -> FloatArray:
+        """The profile at the centres of its cells or facets. Not collective."""
+        with located(self.name):
+            function = function_of_points(self.source.density, time, self._space.domain.chart)
+            return function(self._centres)
+
+    @cached_property
+    def _centres(self) -> FloatArray:
+        domain = self._space.domain
+        source = self.source
+        if isinstance(source, BoundarySource):
+            corners = self._space.facet_corners(domain.boundary(source.boundary).T)
+        elif source.region is not None:
+            corners = domain.corners[domain.region(source.region)]
+        else:
+            corners = domain.corners
+        return corners.mean(axis=1).T
 
     def profile(self, time: float) -> Means:
         """Like `values`, but before the scaling to any rate."""
@@ -109,7 +156,7 @@ class DistributedSourceTerm:
         net = total(comm, inflows)
         gross = total(comm, np.abs(inflows))
         if not abs(net) > MIN_NET_DENSITY_FRACTION * gross:
-            cause = "sums to zero" if gross else "is zero on the whole mesh"
+            cause = "sums to zero" if gross else f"is zero on {self._support}"
             raise InputError(f"{self.name} {cause}, so it cannot be scaled to a rate.")
         self._warn_of_mixed_signs(rate, net, gross)
         return profile._replace(means=profile.means * (rate / net))
@@ -132,7 +179,14 @@ class DistributedSourceTerm:
         count, _ = space.element_data.components
         profile = self.current_profile(time)
         rate = self.rate_at(time)
-        inflows = profile.values.means * space.volumes
+        inflows = profile.values.means
+        if isinstance(self.source, BoundarySource):
+            components = np.broadcast_to(components, inflows.shape).ravel()
+            inflows = inflows.ravel()
+            margins = np.bincount(components, self._facet_errors.ravel(), count).astype(float)
+            self._errors = QuadratureErrors(np.zeros((2, count)), summed(comm, margins))
+        else:
+            inflows = inflows * space.volumes
         local = [np.bincount(components, np.maximum(s * inflows, 0.0), count) for s in (1, -1)]
         flows = summed(comm, np.array(local, dtype=float))
         if self._errors is None:
@@ -147,7 +201,7 @@ class DistributedSourceTerm:
         comm = self._space.domain.comm
         if not isinstance(source, BoundarySource) or as_number(source.rate) == 0:
             return
-        areas = self._profile.values.means
+        areas = np.abs(self._profile.values.means)
         if not anywhere(comm, areas[dirichlet_facets]):
             return
         subject = f"{self.name} on '{source.boundary}'"
@@ -170,9 +224,8 @@ class DistributedSourceTerm:
         source = self.source
         with located(self.name):
             if isinstance(source, BoundarySource):
-                areas = space.facet_areas(boundary_facets(space, source.boundary))
-                # The cells at an interior facet share its area.
-                profile = Means(areas / space.at_cells(space.cells_at_facet), exact=False)
+                inflows, self._facet_errors = boundary_inflow(space, source, time)
+                profile = Means(inflows, exact=False)
                 return CellDensity(domain.comm, lambda: domain.corners, profile, improves=False)
             density = cell_density(domain, source, time)
         values = density.values
@@ -181,21 +234,25 @@ class DistributedSourceTerm:
             log_once(domain.comm, unresolved_warning(f"The density of {self.name}", values))
         return density
 
+    @property
+    def _support(self) -> str:
+        return "its whole boundary" if isinstance(self.source, BoundarySource) else "the whole mesh"
+
     def _warn_if_zero(self) -> None:
         """Warn of a formula or a picture that gives no inflow. With a rate, it is refused."""
-        density = getattr(self.source, "density", None)
+        density = self.source.density
         comm = self._space.domain.comm
-        is_formula = isinstance(density, str) or (callable(density) and not is_ufl(density))
-        may_miss_mesh = isinstance(density, ImageField) or (is_formula and variables_of(density))
+        depends_on_place = is_formula(density) and variables_of(density)
+        may_miss_mesh = isinstance(density, ImageField) or depends_on_place
         values = self._profile.values
         is_zero = not values.is_unresolved and not anywhere(comm, values.means)
         if self._rate is None and may_miss_mesh and is_zero:
-            log_once(comm, f"The density of {self.name} is zero on the whole mesh.")
+            log_once(comm, f"The density of {self.name} is zero on {self._support}.")
 
     def _warn_of_mixed_signs(self, rate: float, net: float, gross: float) -> None:
         """Warn once of a density with both signs, if it is a picture or the rate flips its sign."""
         has_both_signs = gross > (1 + MIXED_SIGN_TOLERANCE) * abs(net)
-        is_picture = isinstance(getattr(self.source, "density", None), ImageField)
+        is_picture = isinstance(self.source.density, ImageField)
         if has_both_signs and (is_picture or rate * net < 0) and not self._has_warned_of_signs:
             self._has_warned_of_signs = True
             log_once(

@@ -17,6 +17,7 @@ from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.enclosed_data import BalancedSources
 from physarum_fem.discrete.balance import Balance, SteadySourceTerm
 from physarum_fem.discrete.leak import Leak, at_nodes
+from physarum_fem.discrete.pressure_conditions import PressureConditions
 from physarum_fem.discrete.system import System
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.model.protocols import PowerCostLaw
@@ -89,12 +90,11 @@ class DualProblem:
         dirichlet = element_data.at_nodes(space.on_facets(dirichlet_facets)) > 0
         leak = discretisation.leak
         source_term = SteadySourceTerm(np.stack(load_vectors))
-        balance = Balance(element_data, source_term, dirichlet, leaks=leak is not None)
+        conditions = PressureConditions.homogeneous(dirichlet)
+        balance = Balance(element_data, source_term, conditions, leaks=leak is not None)
         law = PowerLaw(mu, self.delta, element_data.weights)
         initial = np.tile(discretisation.system.initial, space.elements_per_cell)
-        self.system: System[PowerCostLaw] = balance.system(
-            law, initial, np.zeros(element_data.owned)
-        )
+        self.system: System[PowerCostLaw] = balance.system(law, initial)
         if leak is not None:
             self.system = _with_leak(self.system, leak.outlets.length, space.interpolate(minorant))
 

@@ -25,6 +25,7 @@ from physarum_fem.continuum.enclosed_data import BalancedSources, NoEnclosureErr
 from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.discrete.balance import Balance, SteadySourceTerm
 from physarum_fem.discrete.classification import has_convex_cost
+from physarum_fem.discrete.pressure_conditions import PressureConditions
 from physarum_fem.discrete.system import Solution, System
 from physarum_fem.model.law import Law
 from physarum_fem.solvers.barriers import MIN_BARRIER_CONTRAST
@@ -67,7 +68,7 @@ def idle_barriers(discretisation: MeshDiscretisation, solution: Solution) -> Boo
         space.volumes, space.element_data.basis, solution.flux
     )
     is_idle = np.abs(flows).max(axis=0) <= MAX_IDLE_FLOW_FRACTION * total(comm, load)
-    sources, sinks = discretisation.source_term.cell_inflows(0.0, None)
+    sources, sinks = discretisation.source_term.element_loads(0.0, None).cell_inflows
     return is_barrier & is_idle & (sources == 0) & (sinks == 0)
 
 
@@ -140,13 +141,14 @@ def _on_open_cells(
     element_data, nodes = whole.element_data.restricted(is_used)
     load = whole.load_vector(0.0)[nodes]
     source_term = SteadySourceTerm(np.stack([np.maximum(load, 0.0), np.minimum(load, 0.0)]))
-    balance = Balance(element_data, source_term, whole.dirichlet[nodes], leaks=whole.leaks)
+    conditions = PressureConditions.homogeneous(whole.dirichlet[nodes])
+    balance = Balance(element_data, source_term, conditions, leaks=whole.leaks)
     # The errors of the inflows balance only over a whole component, so none may be split.
     is_split = balance.floating.sum() > discretisation.balance.floating.sum()
     if (is_split and not (may_split and sources.variation is None)) or not balance.is_exact():
         raise refusal
     law = whole.law.restricted(is_used)
-    return balance.system(law, whole.initial[is_used], np.zeros(element_data.owned))
+    return balance.system(law, whole.initial[is_used])
 
 
 def _error_flows(

@@ -13,8 +13,8 @@ import ufl
 import dolfinx
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.geometry import facet_vertices
 from physarum_fem.base.parallel import anywhere, largest
-from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.errors import InputError, StackError
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.functions import new_function
@@ -75,15 +75,37 @@ def refined_field(domain: Domain, field: Any, refinement: Refinement) -> Any:
 
 def facet_values(domain: Domain, field: Any, selected: BoolArray) -> FloatArray:
     """The values at the midpoints of the facets that a mask (d + 1, cells) selects. Collective."""
+    midpoint = np.full((1, domain.dimension), 1 / domain.dimension)
+    return _facet_samples(domain, field, selected, midpoint)[:, 0]
+
+
+def facet_means(domain: Domain, field: Any, selected: BoolArray) -> FloatArray:
+    """The means on the facets that a mask (d + 1, cells) selects. Collective."""
+    if domain.dimension == 1:
+        return facet_values(domain, field, selected)
+    facet_type = basix.CellType.interval if domain.dimension == 2 else basix.CellType.triangle
+    points, weights = map(np.array, basix.make_quadrature(facet_type, UFL_QUADRATURE_DEGREE))
+    barycentric = np.column_stack([1 - points.sum(axis=1), points])
+    return _facet_samples(domain, field, selected, barycentric) @ (weights / weights.sum())
+
+
+def _facet_samples(
+    domain: Domain, field: Any, selected: BoolArray, points: FloatArray
+) -> FloatArray:
+    """The values at barycentric points (points, d) of some facets, with shape (facets, points)."""
     _require_scalar_on_mesh(domain, field)
     facets, cells = np.nonzero(selected)
-    midpoints = crouzeix_raviart.facet_midpoints(domain.dimension)
+    dimension = domain.dimension
+    # These are the barycentric coordinates in the cell, with shape (d + 1, points, d + 1).
+    in_cell = points @ np.eye(dimension + 1)[facet_vertices(dimension)]
     if isinstance(field, dolfinx.fem.Function):
-        points = np.einsum("nv,nvx->nx", midpoints[facets], domain.corners[cells])
-        return _evaluate_function(field, points, cells)
+        x = (in_cell[facets] @ domain.corners[cells]).reshape(-1, 3)
+        values = _evaluate_function(field, x, cells.repeat(len(points)))
+        return values.reshape(len(cells), len(points))
     # The coordinates on the reference cell are the barycentric coordinates but the first.
-    values = _evaluate_expression(domain, field, midpoints[:, 1:], cells)
-    return values[np.arange(len(cells)), facets]
+    reference = in_cell.reshape(-1, dimension + 1)[:, 1:]
+    values = _evaluate_expression(domain, field, reference, cells)
+    return values.reshape(len(cells), *in_cell.shape[:2])[np.arange(len(cells)), facets]
 
 
 def _require_scalar_on_mesh(domain: Domain, field: Any) -> None:

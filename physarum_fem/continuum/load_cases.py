@@ -6,7 +6,6 @@ A source that occurs in many load cases is discretised only once. Everything her
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.identity import Identity
 from physarum_fem.base.parallel import largest, on_root, together, total
 from physarum_fem.continuum.load_vector import MeshSourceTerm
+from physarum_fem.continuum.point_sources import PointSourceTerm
 from physarum_fem.continuum.sources import BoundarySource, DensitySource, PointSource, Source
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.discrete.imbalance import QuadratureErrors
@@ -25,6 +25,7 @@ from physarum_fem.errors import InputError, not_negative
 from physarum_fem.inputs.converters import instance, is_path, listed, point
 from physarum_fem.inputs.geo.maps import in_range
 from physarum_fem.inputs.loads import Load, SourceCatalogue, combinations_of, single_load
+from physarum_fem.inputs.paths import present_position
 from physarum_fem.inputs.rates import Rate
 from physarum_fem.inputs.tables.sites import Site, SiteFrame, sites_of
 from physarum_fem.meshing.domain import Domain
@@ -80,6 +81,8 @@ class MeshPatterns:
     def __init__(self, space: CrouzeixRaviartSpace, source_term: MeshSourceTerm) -> None:
         self._space = space
         self._source_term = source_term
+        # The point sources at their last location, and their columns.
+        self._kept: tuple[PointSourceTerm, csc_array] | None = None
         self.varies = source_term.varies
         self.density_varies = source_term.density_varies
         self.is_inexact = source_term.is_inexact
@@ -92,7 +95,10 @@ class MeshPatterns:
         with together(space.domain.comm):
             amounts = self._source_term.points.rates(time).tolist()
         point_count = len(amounts)
-        columns = [self._point_columns]
+        points = self._source_term.points.at(time)
+        if self._kept is None or self._kept[0] is not points:
+            self._kept = points, self._point_columns(time)
+        columns = [self._kept[1]]
         source_numbers = list(range(point_count))
         for number, term in enumerate(self._source_term.distributed, point_count):
             loads = term.loads(time)
@@ -103,24 +109,24 @@ class MeshPatterns:
                 amounts.append(sign)
         return Patterns(hstack(columns, format="csc"), np.array(source_numbers), np.array(amounts))
 
-    @cached_property
-    def _point_columns(self) -> csc_array:
+    def _point_columns(self, time: float) -> csc_array:
         """The load vector of each point source at unit rate, with shape (facets, sources)."""
         element_data = self._space.element_data
-        location = self._source_term.points.location
+        location = self._source_term.points.at(time).location
         count = len(self._source_term.points.names)
         if self._source_term.width is not None and count > 0:
-            return hstack([self._smoothed_column(index) for index in range(count)], format="csc")
+            smoothed = [self._smoothed_column(index, time) for index in range(count)]
+            return hstack(smoothed, format="csc")
         values = location.fractions * location.shape_values.T
         dofs = element_data.nodes[:, location.cells].ravel()
         columns = np.tile(location.points, len(values))
         return element_data.sparse_columns(dofs, columns, values.ravel(), count)
 
-    def _smoothed_column(self, index: int) -> csc_array:
+    def _smoothed_column(self, index: int, time: float) -> csc_array:
         comm = self._space.domain.comm
-        location = self._source_term.points.location
+        location = self._source_term.points.at(time).location
         strengths = location.fractions * (location.points == index)
-        inflow = self._space.at_facets(self._source_term.dirac_loads(strengths))
+        inflow = self._space.at_facets(self._source_term.dirac_loads(strengths, time))
         inflow *= inflow > SMOOTHED_SOURCE_CUTOFF * largest(comm, inflow)
         return _column(inflow / total(comm, inflow))
 
@@ -150,20 +156,27 @@ class _MeshSourceCatalogue(SourceCatalogue):
 def source_key(source: Source) -> Hashable:
     """A key that is the same for two sources if only their rates and names differ."""
     if isinstance(source, PointSource):
-        return tuple(source.at)
+        at = present_position(source.at)
+        return Identity(at) if callable(at) else tuple(at)
+    is_plain = source.density is None or isinstance(source.density, str | int | float)
+    density: Any = source.density if is_plain else Identity(source.density)
     if isinstance(source, BoundarySource):
-        return ("boundary", source.boundary)
-    if isinstance(source.density, str | int | float):
-        return ("density", source.density, source.region)
-    return ("density", Identity(source.density), source.region)
+        return ("boundary", density, source.boundary)
+    return ("density", density, source.region)
 
 
 def _named(sources: Sequence[Source], prefix: str) -> list[Source]:
-    """The sources with a prefix before each name. A source without a name gets its number."""
-    return [
-        replace(source, name=prefix + (source.name or f"source {number}"))
-        for number, source in enumerate(sources, 1)
-    ]
+    """The sources with a prefix before each name. A source without a name gets its number.
+
+    Any DOLFINx Constant in a position is read.
+    """
+    named: list[Source] = []
+    for number, source in enumerate(sources, 1):
+        changes: dict[str, Any] = {"name": prefix + (source.name or f"source {number}")}
+        if isinstance(source, PointSource):
+            changes["at"] = present_position(source.at)
+        named.append(replace(source, **changes))
+    return named
 
 
 def _deviations(sources: Sequence[Source]) -> Deviations | None:

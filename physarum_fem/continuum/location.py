@@ -8,7 +8,8 @@
 """
 
 import itertools
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -71,14 +72,35 @@ class Location(NamedTuple):
         return values / values.sum(axis=1, keepdims=True)
 
 
-def locate(domain: Domain, points: FloatArray) -> Location:
+class SearchCells:
+    """The cells of this rank, as the search needs them. Keep them to locate points repeatedly."""
+
+    def __init__(self, corners: FloatArray) -> None:
+        self.corners = corners
+        self.diameters = geometry.diameters(corners)
+        self.centroids = np.einsum("nvx->nx", corners) / corners.shape[1]
+
+    @cached_property
+    def trees(self) -> list[tuple[IntArray, Any]]:
+        """Groups of cells, each with a k-d tree of its centroids.
+
+        One tree for each power of two of the diameter keeps the search local on a graded mesh.
+        """
+        exponents = np.frexp(self.diameters)[1]
+        groups = [np.flatnonzero(exponents == exponent) for exponent in np.unique(exponents)]
+        tree_of = partial(scipy.spatial.KDTree, balanced_tree=False, compact_nodes=False)
+        return [(cells, tree_of(self.centroids[cells])) for cells in groups]
+
+
+def locate(domain: Domain, points: FloatArray, cells: SearchCells | None = None) -> Location:
     """Locate points with shape (points, 3), which must be the same on all ranks. Collective."""
     comm = domain.comm
     count = len(points)
-    corners = domain.corners if count else np.empty((0, domain.dimension + 1, 3))
-    diameters = geometry.diameters(corners)
-    centroids = np.einsum("nvx->nx", corners) / corners.shape[1]
-    point, cell = _candidates(comm, centroids, diameters, points)
+    if cells is None:
+        cells = SearchCells(domain.corners if count else np.empty((0, domain.dimension + 1, 3)))
+    corners = cells.corners
+    diameters = cells.diameters
+    point, cell = _candidates(comm, cells, points)
     projections = geometry.nearest_points(corners[cell], points[point])
     distances = np.linalg.norm(projections - points[point], axis=1)
 
@@ -105,15 +127,19 @@ def locate(domain: Domain, points: FloatArray) -> Location:
     return Location(nearest, distance / max_diameters, point, cell, coordinates, fractions)
 
 
-def locate_periodic(domain: Domain, periods: Periods, points: FloatArray) -> Location:
-    """Locate points in a periodic domain. Collective.
+def locate_periodic(
+    domain: Domain, periods: Periods | None, points: FloatArray, cells: SearchCells | None = None
+) -> Location:
+    """Locate points in a domain that may be periodic. Collective.
 
     A point outside the box is wrapped into it. A point on a periodic face lies in the cells on
     both sides of the box.
     """
-    location = locate(domain, periods.wrapped(points))
+    if periods is None:
+        return locate(domain, points, cells)
+    location = locate(domain, periods.wrapped(points), cells)
     originals, images = periods.images(location.nearest)
-    of_images = locate(domain, images)
+    of_images = locate(domain, images, cells)
     point = np.append(location.points, originals[of_images.points])
     cell_counts = summed(domain.comm, np.bincount(point, minlength=len(points)))
     return location._replace(
@@ -125,14 +151,16 @@ def locate_periodic(domain: Domain, periods: Periods, points: FloatArray) -> Loc
 
 
 def _candidates(
-    comm: MPI.Comm, centroids: FloatArray, diameters: FloatArray, points: FloatArray
+    comm: MPI.Comm, cells: SearchCells, points: FloatArray
 ) -> tuple[IntArray, IntArray]:
     """The indices of the pairs of a point and a cell that may be nearest to it.
 
     The nearest centroid lies in the mesh, so its distance bounds the distance to the mesh.
     """
     if len(points) > MAX_POINTS_WITHOUT_TREE:
-        return _candidates_from_trees(comm, centroids, diameters, points)
+        return _candidates_from_trees(comm, cells, points)
+    centroids = cells.centroids
+    diameters = cells.diameters
     distances = [np.sqrt(np.einsum("nx,nx->n", centroids - x, centroids - x)) for x in points]
     bound = np.array([row.min(initial=np.inf) for row in distances])
     comm.Allreduce(MPI.IN_PLACE, bound, op=MPI.MIN)
@@ -141,27 +169,20 @@ def _candidates(
 
 
 def _candidates_from_trees(
-    comm: MPI.Comm, centroids: FloatArray, diameters: FloatArray, points: FloatArray
+    comm: MPI.Comm, cells: SearchCells, points: FloatArray
 ) -> tuple[IntArray, IntArray]:
-    # One k-d tree for each power of two of the diameter keeps the search local on a graded mesh.
-    exponents = np.frexp(diameters)[1]
-    groups = [np.flatnonzero(exponents == exponent) for exponent in np.unique(exponents)]
-    trees = [
-        scipy.spatial.KDTree(centroids[cells], balanced_tree=False, compact_nodes=False)
-        for cells in groups
-    ]
     bound = np.full(len(points), np.inf)
-    for tree in trees:
+    for _, tree in cells.trees:
         bound = np.minimum(bound, tree.query(points)[0])
     comm.Allreduce(MPI.IN_PLACE, bound, op=MPI.MIN)
 
     point = [np.empty(0, dtype=int)]
     cell = [np.empty(0, dtype=int)]
-    for cells, tree in zip(groups, trees, strict=True):
-        radii = bound + CENTROID_SEARCH_RADIUS * diameters[cells].max()
+    for group, tree in cells.trees:
+        radii = bound + CENTROID_SEARCH_RADIUS * cells.diameters[group].max()
         neighbours = tree.query_ball_point(points, radii)
         point.append(np.repeat(np.arange(len(points)), list(map(len, neighbours))))
-        cell.append(cells[np.fromiter(itertools.chain.from_iterable(neighbours), dtype=int)])
+        cell.append(group[np.fromiter(itertools.chain.from_iterable(neighbours), dtype=int)])
     return np.concatenate(point), np.concatenate(cell)
 
 

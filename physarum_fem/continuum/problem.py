@@ -1,53 +1,38 @@
 """`Problem`, which states the model on a mesh, and `MeshState`, which holds a solution of it."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Any, cast
-
-import numpy as np
+from typing import Any, Self, cast
 
 import dolfinx
 
-from physarum_fem.base.arrays import BoolArray, FloatArray
+from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.parallel import anywhere
-from physarum_fem.capabilities import Feature, Features, law_feature, present, require_consistent
-from physarum_fem.continuum.anisotropy import anisotropy_of, as_direction
+from physarum_fem.continuum import facet_flows, probes
+from physarum_fem.continuum.anisotropy import as_direction
+from physarum_fem.continuum.assembly import Earlier, build_space, discretise
 from physarum_fem.continuum.coefficients import (
     Coefficient,
     as_coefficient,
-    cell_values,
-    require_on_cells,
-    unresolved_warning,
 )
-from physarum_fem.continuum.dirichlet import dirichlet_data
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.initial import initial_conductance, initial_on_own_mesh
-from physarum_fem.continuum.load_cases import MeshPatterns, as_sources, sources_and_combinations
-from physarum_fem.continuum.load_vector import MeshSourceTerm
+from physarum_fem.continuum.load_cases import as_sources
 from physarum_fem.continuum.sources import FixedPressure, Source
 from physarum_fem.continuum.spaces import (
-    CrouzeixRaviartSpace,
     cell_function,
     facet_function,
-    is_curved,
 )
-from physarum_fem.continuum.width import TubeWidth
-from physarum_fem.discrete.balance import Balance
-from physarum_fem.discrete.classification import forcing_features
-from physarum_fem.discrete.leak import Leak, at_centres_of_mass
-from physarum_fem.discrete.system import Solution, System
+from physarum_fem.discrete.system import Solution
 from physarum_fem.errors import located, log_once
-from physarum_fem.inputs.converters import anything, instance, listed
+from physarum_fem.inputs.converters import anything, as_number, instance, listed
+from physarum_fem.inputs.fields import as_fields
 from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
+from physarum_fem.inputs.live_data import live_number
 from physarum_fem.inputs.loads import Load, as_loads, check_loads
 from physarum_fem.inputs.validation import validated
-from physarum_fem.meshing.conformity.defects import naming_defects
 from physarum_fem.meshing.domain import Domain, as_domain
-from physarum_fem.meshing.means import Means
-from physarum_fem.meshing.periods import Periods, as_axes
-from physarum_fem.model.growth_law import Growth, element_law
-from physarum_fem.model.law import Law
+from physarum_fem.meshing.periods import as_axes
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.state import Model, State, discretisation_of
 
@@ -66,7 +51,10 @@ REPLACEABLE_ATTRIBUTES = (
     "anisotropy",
     "periodic",
     "leak",
+    "fields",
 )
+# If only these arguments change, the finite-element space and the form of the law stay the same.
+DATA_ARGUMENTS = ("sources", "loads", "pressures", "delta", "fields")
 
 
 def _as_initial(name: str, value: Any) -> Any:
@@ -92,11 +80,11 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             expression in x, y and z, a function of points with shape (3, points), a DOLFINx
             Function or Constant, a UFL expression, an array over the cells that this rank owns, an
             array from a state's `to_numpy`, a picture as an `ImageField` or an array, or a mapping
-            from regions to values. Each cell takes the mean. For `initial`, a Function, or a UFL
-            expression of one, may be on any mesh of the domain. The attribute is then its
-            projection.
-        pressures: the `FixedPressure` objects, which are Dirichlet conditions. No flux crosses the
-            rest of the boundary.
+            from regions to values. Each cell takes the mean. A formula for `delta` may also use t
+            and the `fields`. For `initial`, a Function, or a UFL expression of one, may be on any
+            mesh of the domain. The attribute is then its projection.
+        pressures: the `FixedPressure` objects, which are Dirichlet or Robin conditions. No flux
+            crosses the rest of the boundary.
         orthotropic: whether each axis has its own conductance, as in a square lattice.
         width: for 1 < mu < 2, the width of the tubes, which makes them independent of the mesh.
         growth: a growth to replace |q|^mu. It is an expression in q, D, t, x, y and z, a function
@@ -113,6 +101,8 @@ class Problem(Model["MeshState", MeshDiscretisation]):
             identified.
         leak: at mu = 1, a length. Flow may then vanish or appear anywhere, at the cost of a path
             of this length, and the sources need not balance.
+        fields: further coefficients by name, which `growth` and `delta` may use as variables. Each
+            takes any form that `delta` does, and the formulas see its mean on each cell.
 
     Attributes:
         domain: the `Domain`, which holds the mesh with the names of its regions and boundaries.
@@ -147,6 +137,9 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         direction=as_direction,
         anisotropy=as_coefficient,
         periodic=as_axes,
+        mu=live_number,
+        width=live_number,
+        fields=as_fields(as_coefficient),
     )
     def __init__(
         self,
@@ -166,8 +159,10 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         anisotropy: Coefficient | None = None,
         periodic: Sequence[str] = (),
         leak: float | None = None,
+        fields: Mapping[str, Coefficient] | None = None,
     ) -> None:
-        growth_term = stated_growth(mu, growth, average)
+        self.fields = {} if fields is None else fields
+        growth_term = stated_growth(mu, growth, average, self.fields)
         self.domain = cast(Domain, mesh)
         self.mesh = self.domain.mesh
         self.comm = self.domain.comm
@@ -178,7 +173,7 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         self.sources = tuple(sources)
         self.pressures = tuple(pressures)
         self.orthotropic = orthotropic
-        self.width = width
+        self.width = as_number(width)
         self.leak = leak
         self.growth = growth
         self.average = average
@@ -187,16 +182,26 @@ class Problem(Model["MeshState", MeshDiscretisation]):
         self.anisotropy = anisotropy
         self.periodic = tuple(periodic)
 
-        space, features = _build_space(self)
-        self._discretisation, self._features = _discretise(self, growth_term, space, features)
+        self._growth_term = growth_term
+        self._discretisation, self._features = discretise(self, growth_term, build_space(self))
         _warn_of_infinite_power(self)
 
         attributes = {name: getattr(self, name) for name in REPLACEABLE_ATTRIBUTES}
-        self._freeze(mesh=self.domain, mu=mu, **(attributes | {"initial": initial}))
+        self._freeze(mesh=self.domain, mu=mu, **(attributes | {"initial": initial, "width": width}))
 
     def __getstate__(self) -> None:
         # A mesh cannot be pickled, and the domain raises the error that explains it.
         self.domain.__getstate__()
+
+    def _refreshed(self, changed: Collection[str]) -> Self:
+        if any(name.partition(".")[0] not in DATA_ARGUMENTS for name in changed):
+            return super()._refreshed(changed)
+        old = self._discretisation
+        new = object.__new__(type(self))
+        vars(new).update(vars(self))
+        discretised = discretise(self, self._growth_term, old.space, Earlier(old, changed))
+        new._discretisation, new._features = discretised
+        return new
 
     def _state(self, solution: Solution, workspace: Workspace) -> "MeshState":
         return MeshState(self, solution, workspace)
@@ -258,6 +263,28 @@ class MeshState(State[Problem]):
         values = discretisation.pressure(self._solution)
         return facet_function(discretisation.space, "pressure", values)
 
+    @cached_property
+    def conservative_flux(self) -> "dolfinx.fem.Function[Any]":
+        """The flux in the Raviart-Thomas space of lowest order, for the transport of a solute.
+
+        Its normal component is continuous, and its divergence is the mean of S on each cell. On a
+        mesh in 1D or on a surface in space, the same field is given in DG1.
+        """
+        return facet_flows.raviart_thomas_function(discretisation_of(self.problem), self._flows)
+
+    @cached_property
+    def _flows(self) -> facet_flows.FacetFlows:
+        return facet_flows.facet_flows(discretisation_of(self.problem), self._solution)
+
+    def _at(self, points: FloatArray, names: Sequence[str]) -> dict[str, FloatArray]:
+        return probes.values_at(discretisation_of(self.problem), self._solution, points, names)
+
+    def _outflow(self, name: Any) -> float:
+        return facet_flows.outflow(discretisation_of(self.problem), self._flows, name)
+
+    def _integral(self, field: str, region: str | int | None) -> float:
+        return probes.integral(discretisation_of(self.problem), self._solution, field, region)
+
     def _edited_conductance(self) -> FloatArray | None:
         if "conductance" not in vars(self):
             # The Function has not been built, so nobody has changed it.
@@ -276,132 +303,6 @@ class MeshState(State[Problem]):
 def workspace_of(state: MeshState) -> Workspace:
     """The workspace of the run that gave a state, for further solves that belong to that run."""
     return state._workspace  # noqa: SLF001
-
-
-def _build_space(problem: Problem) -> tuple[CrouzeixRaviartSpace, Features]:
-    """The finite-element space, and the checked features that are known before the sources."""
-    domain = problem.domain
-    periods = _periods(problem)
-    anisotropy = anisotropy_of(domain, problem.direction, problem.anisotropy)
-    features = present(
-        {
-            Feature.MESH: True,
-            Feature.INTERVALS: domain.dimension == 1,
-            Feature.CURVED: is_curved(domain),
-            law_feature(problem.mu): True,
-            Feature.WIDTH: problem.width is not None,
-            Feature.LEAK: problem.leak is not None,
-            Feature.ORTHOTROPIC: problem.orthotropic,
-            Feature.DIRECTION: anisotropy is not None,
-            Feature.PERIODIC: periods is not None,
-        }
-    )
-    require_consistent(features)
-    space = CrouzeixRaviartSpace(
-        domain, orthotropic=problem.orthotropic, anisotropy=anisotropy, periods=periods
-    )
-    return space, features
-
-
-def _discretise(
-    problem: Problem, growth_term: Growth, space: CrouzeixRaviartSpace, features: Features
-) -> tuple[MeshDiscretisation, Features]:
-    """The discrete problem on a space, and the features with those of the sources added."""
-    # The coefficients.
-    delta = _decay_rate(problem)
-    tube_width = _tube_width(problem, space, delta)
-    if delta.is_unresolved:
-        log_once(problem.comm, unresolved_warning("Delta", delta))
-    with located("initial"):
-        initial = initial_conductance(space, problem.initial)
-
-    # The right-hand side and the boundary conditions.
-    sources, combinations = sources_and_combinations(problem.domain, problem.sources, problem.loads)
-    source_term = MeshSourceTerm(space, sources, tube_width)
-    dirichlet, dirichlet_values = dirichlet_data(space, problem.pressures)
-    source_term.drop_sources_on(dirichlet)
-    balance = Balance(space.element_data, source_term, dirichlet, leaks=problem.leak is not None)
-    patterns = MeshPatterns(space, source_term)
-    with naming_defects(problem.mesh, is_connected=balance.count == 1):
-        load_cases = balance.load_cases(patterns, combinations, dirichlet_values)
-
-    # The adaptation law, and the system that the solvers take.
-    each_load = problem.average == "growth" and load_cases is not None
-    law = _adaptation_law(growth_term, space, delta, tube_width, dirichlet, each_load)
-    has_single_load = bool(problem.loads) and combinations is None
-    with (
-        naming_defects(problem.mesh, is_connected=balance.count == 1),
-        located("load 1" if has_single_load else None),
-    ):
-        system = balance.system(law, initial, dirichlet_values, load_cases)
-    system = replace(system, keys=space.element_keys)
-    features = features | forcing_features(system, load_cases)
-    require_consistent(features)
-
-    has_deviation = any(getattr(source, "deviation", None) is not None for source in sources)
-    discretisation = MeshDiscretisation(
-        space,
-        source_term,
-        delta,
-        tube_width,
-        balance,
-        system,
-        load_cases,
-        shows_rms=bool(problem.loads) or has_deviation,
-        leak=_leak(problem.leak, system, source_term),
-    )
-    return discretisation, features
-
-
-def _periods(problem: Problem) -> Periods | None:
-    if problem.periodic:
-        return Periods(problem.domain, problem.periodic)
-    if problem.domain.names.is_periodic:
-        log_once(
-            problem.comm,
-            "The mesh's file declares periodic boundaries, but the model does not, so they are "
-            'taken as no-flux boundaries. To join them, give `periodic` its axes, such as ["x"].',
-        )
-    return None
-
-
-def _decay_rate(problem: Problem) -> Means:
-    with located("delta"):
-        delta = cell_values(problem.domain, problem.delta)
-        require_on_cells(problem.domain, delta.means > 0, delta.means, "positive")
-    return delta
-
-
-def _tube_width(problem: Problem, space: CrouzeixRaviartSpace, delta: Means) -> TubeWidth | None:
-    if problem.width is None or problem.mu is None:
-        return None
-    return TubeWidth(space, problem.mu, problem.width, delta.means)
-
-
-def _adaptation_law(
-    growth_term: Growth,
-    space: CrouzeixRaviartSpace,
-    delta: Means,
-    tube_width: TubeWidth | None,
-    dirichlet: BoolArray,
-    each_load: bool,
-) -> Law:
-    """The law for dD/dt. With `each_load`, the growth is averaged over the load cases."""
-    if tube_width is not None:
-        return tube_width.law(dirichlet, each_load)
-
-    def centroids() -> FloatArray:
-        return np.tile(space.domain.corners.mean(axis=1).T, space.elements_per_cell)
-
-    decay = np.tile(delta.means, space.elements_per_cell)
-    weights = space.element_data.weights
-    return element_law(space.domain.comm, growth_term, decay, weights, centroids, each_load)
-
-
-def _leak(length: float | None, system: System[Law], source_term: MeshSourceTerm) -> Leak | None:
-    if length is None:
-        return None
-    return Leak(system, at_centres_of_mass(length, source_term.absolute_vertex_loads()))
 
 
 def _warn_of_infinite_power(problem: Problem) -> None:

@@ -1,49 +1,21 @@
-"""The sources and the fixed pressures that a user states for a problem on a mesh.
+"""The sources that a user states for a problem on a mesh.
 
-These classes only hold the statement. `load_vector` and `dirichlet` discretise it.
+These classes only hold the statement, and `load_vector` discretises it. Dirac sources and fixed
+pressures serve graphs too, and are defined in `physarum_fem.inputs.conditions`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from physarum_fem.continuum.coefficients import Coefficient, as_coefficient
-from physarum_fem.inputs.converters import formula, label, point
+from physarum_fem.errors import InputError
+from physarum_fem.inputs.conditions import FixedPressure, PointSource
+from physarum_fem.inputs.converters import formula, label
 from physarum_fem.inputs.rates import Rate, rate
 from physarum_fem.inputs.validation import validated
 
-
-@validated(at=point, rate=rate)
-@dataclass(frozen=True)
-class PointSource:
-    """A Dirac source anywhere in the domain or on its boundary.
-
-    The point need not be a vertex. If several cells contain it, they share the rate equally. Each
-    argument is an attribute of the same name.
-
-    Args:
-        at: the coordinates, in the unit of the mesh. On a mesh in degrees, they are the longitude
-            and the latitude.
-        rate: the inflow in volume per time, which is negative for a sink. It is a number, an
-            expression in t or a function of t.
-        name: the name of the source in messages.
-        deviation: the standard deviation of an independent fluctuation of the rate.
-
-    Example:
-        At mu = 1 the power is the rate times the distance, up to the error of the mesh.
-
-        >>> import physarum_fem as pf
-        >>> square = pf.box_mesh((0, 0), (1, 1), size=0.05)
-        >>> ends = [pf.PointSource((0.1, 0.1), 1.0), pf.PointSource((0.9, 0.7), -1.0)]
-        >>> round(pf.steady_state(pf.Problem(square, ends)).power, 1)
-        1.0
-    """
-
-    at: Sequence[float]
-    rate: Rate
-    _: KW_ONLY
-    name: str | None = None
-    deviation: float | None = None
+__all__ = ["BoundarySource", "DensitySource", "FixedPressure", "PointSource", "Source"]
 
 
 @validated(density=as_coefficient, rate=rate, region=label)
@@ -80,18 +52,21 @@ class DensitySource:
     name: str | None = None
 
 
-@validated(boundary=label, rate=rate)
+@validated(boundary=label, rate=rate, density=formula)
 @dataclass(frozen=True)
 class BoundarySource:
-    """A uniform inflow through a named boundary, which is a Neumann condition.
+    """An inflow through a named boundary, which is a Neumann condition.
 
-    Each argument is an attribute of the same name.
+    Give a rate, a density, or both. Each argument is an attribute of the same name.
 
     Args:
         boundary: the name or number of the boundary.
         rate: the total inflow in volume per time, which is negative for an outflow. It is a number,
-            an expression in t or a function of t.
+            an expression in t or a function of t. A density is scaled to this integral.
         name: the name of the source in messages.
+        density: the inflow per unit of length or area, which is uniform by default. It is a number,
+            an expression in x, y, z and t, a function of points and perhaps t, a Function or UFL.
+            Each facet takes its integral.
 
     Example:
         A flow of rate 2 crosses a unit square, so at mu = 1 the power is 2.
@@ -104,41 +79,14 @@ class BoundarySource:
     """
 
     boundary: str | int
-    rate: Rate
+    rate: Rate | None = None
     _: KW_ONLY
     name: str | None = None
+    density: float | str | Callable[..., Any] | None = None
 
-
-@validated(value=formula, boundary=label, where=formula)
-@dataclass(frozen=True)
-class FixedPressure:
-    """A Dirichlet condition: the pressure on a part of the boundary, which flow may then cross.
-
-    Give exactly one of `boundary` and `where`. If two conditions give one facet different values,
-    the later one holds there, with a warning. Each argument is an attribute of the same name.
-
-    Args:
-        value: the pressure, as a number, an expression in x, y and z, a function of points with
-            shape (3, points), a Function or UFL. It is evaluated at the midpoint of each facet.
-        boundary: the name or number of the boundary.
-        where: a condition that selects exterior facets, as an expression or a function. It must
-            hold at the midpoint of a facet, or at all its vertices.
-
-    Example:
-        The outlet takes whatever flows in, so the sources need not balance.
-
-        >>> import physarum_fem as pf
-        >>> square = pf.box_mesh((0, 0), (1, 1), size=0.25)
-        >>> outlet = pf.FixedPressure(0.0, where="x > 0.999")
-        >>> problem = pf.Problem(square, [pf.BoundarySource("left", 1.0)], pressures=[outlet])
-        >>> round(pf.steady_state(problem).power, 3)
-        1.0
-    """
-
-    value: float | str | Callable[..., Any] = 0.0
-    _: KW_ONLY
-    boundary: str | int | None = None
-    where: str | Callable[..., Any] | None = None
+    def __post_init__(self) -> None:
+        if self.rate is None and self.density is None:
+            raise InputError("a BoundarySource needs a rate, a density, or both.")
 
 
 type Source = PointSource | DensitySource | BoundarySource

@@ -18,12 +18,14 @@ from physarum_fem.continuum.coefficients import (
 from physarum_fem.continuum.distributed_sources import InheritedDensitySource, cell_density
 from physarum_fem.continuum.load_cases import source_key, transfer_load
 from physarum_fem.continuum.problem import MeshState, Problem
-from physarum_fem.continuum.sources import DensitySource, PointSource, Source
+from physarum_fem.continuum.sources import BoundarySource, DensitySource, PointSource, Source
 from physarum_fem.continuum.spaces import cell_function
 from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.discrete.system import Solution
 from physarum_fem.errors import InputError, each_once, quiet
 from physarum_fem.inputs.converters import as_number
+from physarum_fem.inputs.fields import variables_in
+from physarum_fem.inputs.paths import moves, present_position
 from physarum_fem.meshing.densities import CellDensity
 from physarum_fem.meshing.domain import Domain
 from physarum_fem.meshing.integrals import CellIntegrals
@@ -54,7 +56,7 @@ def transfer_problem(
     else:
         domain = problem.domain if onto is None else onto
     if domain is not problem.domain and any(
-        is_tied_to_mesh(pressure.value) or is_tied_to_mesh(pressure.where)
+        is_tied_to_mesh((pressure.value, pressure.where, pressure.resistance))
         for pressure in problem.pressures
     ):
         raise InputError(
@@ -82,10 +84,10 @@ def problem_on_same_shape(problem: Problem, domain: Domain) -> Problem:
 
 def _at_placed_position(problem: Problem, source: Source) -> Source:
     """A source that was moved onto the mesh keeps that position on every mesh of that shape."""
-    if not isinstance(source, PointSource):
+    if not isinstance(source, PointSource) or moves(source.at):
         return source
-    points = discretisation_of(problem).source_term.points
-    return replace(source, at=points.position_on_mesh(source.at))
+    placement = discretisation_of(problem).source_term.points.placement
+    return replace(source, at=placement.position_on_mesh(present_position(source.at)))
 
 
 def prolong_solution(state: MeshState, refinement: Refinement, fine: Problem) -> Solution:
@@ -121,6 +123,7 @@ class _ArgumentTransfer:
         """The transferred arguments of `Problem`, by name."""
         problem = self._problem
         arguments = {"delta": self._coefficient(problem.delta), "initial": self._initial()}
+        arguments["fields"] = {k: self._coefficient(v) for k, v in problem.fields.items()}
         anisotropy = self._discretisation.space.anisotropy
         if anisotropy is not None and problem.anisotropy is not None:
             arguments["anisotropy"] = self._coefficient(problem.anisotropy)
@@ -151,6 +154,10 @@ class _ArgumentTransfer:
 
     def _coefficient(self, coefficient: Coefficient) -> Any:
         if (refinement := self._inheriting_refinement(coefficient)) is not None:
+            field_names = self._problem.fields
+            if variables_in("it", coefficient, field_names) & {"t", *field_names}:
+                # A formula in the time or the fields has no means of its own to inherit.
+                return refined_coefficient(self._problem.domain, coefficient, refinement)
             values = cell_values(self._problem.domain, coefficient)
             if values.exact or self._resample:
                 return refinement.inherit(values.means)
@@ -196,4 +203,9 @@ class _ArgumentTransfer:
             if key not in self._densities:
                 self._densities[key] = self._density(source)
             return replace(self._densities[key], rate=source.rate, name=source.name)
+        if isinstance(source, BoundarySource) and source.density is not None:
+            density = source.density
+            if (refinement := self._inheriting_refinement(density)) is not None:
+                density = refined_coefficient(self._problem.domain, density, refinement)
+            return replace(source, density=density)
         return _at_placed_position(self._problem, source) if self._onto is None else source

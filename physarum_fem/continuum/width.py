@@ -9,6 +9,7 @@ A high-contrast barrier is a region in which delta is far above its harmonic mea
 
 import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import largest, smallest, summed, threshold, total
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.discrete import crouzeix_raviart
+from physarum_fem.discrete.element_data import ElementData
 from physarum_fem.errors import positive
 from physarum_fem.model.law import Law
 from physarum_fem.model.width_law import WidthLaw, barrier_scales, decay_length
@@ -43,6 +45,27 @@ MAX_COARSE_POWER_FRACTION = 0.2
 HELMHOLTZ_WORK = Work(1, 200, 4000)
 
 
+class _SharedSolver:
+    """One linear solver for the operators that differ only in their weight. It is made on use."""
+
+    def __init__(self, element_data: ElementData, workspace: Workspace) -> None:
+        self._element_data = element_data
+        self._workspace = workspace
+        self._diffusivity: FloatArray | None = None
+
+    def solve(self, diffusivity: FloatArray, mass: FloatArray, load: FloatArray) -> FloatArray:
+        """The solution for the matrix with these coefficients."""
+        if diffusivity is not self._diffusivity:
+            self._linear.assemble(diffusivity, diagonal=mass)
+            self._diffusivity = diffusivity
+        return self._linear.solve(load)
+
+    @cached_property
+    def _linear(self) -> LinearSolver:
+        constrained = np.zeros(self._element_data.owned, dtype=bool)
+        return LinearSolver(self._element_data, constrained, self._workspace, HELMHOLTZ_WORK)
+
+
 class P1Helmholtz:
     """A `HelmholtzOperator` in the P1 space, with lumped mass matrices. Its bilinear form is
 
@@ -61,22 +84,34 @@ class P1Helmholtz:
         length: float,
         robin_facets: BoolArray | None = None,
     ) -> None:
+        self._space = space
         self._element_data = space.p1_element_data
-        self._workspace = Workspace()
-        self._diffusivity = weight * length**2
-        self._lumped_mass = self.load_vector(weight)
+        self._length = length
+        self._robin_facets = robin_facets
         self._volume = total(self._element_data.comm, space.volumes)
-        if robin_facets is not None:
+        self._solver = _SharedSolver(self._element_data, Workspace())
+        self._set_weight(weight)
+
+    def _set_weight(self, weight: FloatArray) -> None:
+        space = self._space
+        self._diffusivity = weight * self._length**2
+        self._lumped_mass = self.load_vector(weight)
+        if self._robin_facets is not None:
             # Each of the d vertices of a facet gets an equal part of its integral.
-            masses = space.facet_areas(robin_facets) * (length * weight / space.domain.dimension)
+            masses_per_area = self._length * weight / space.domain.dimension
+            masses = space.facet_areas(self._robin_facets) * masses_per_area
             at_vertices = crouzeix_raviart.sum_at_vertices(masses)
             self._lumped_mass += self._element_data.at_nodes(at_vertices)
 
     def in_workspace(self, workspace: Workspace) -> "P1Helmholtz":
         """The same operator, whose solves follow the choices of a run and count as its work."""
         operator = copy.copy(self)
-        vars(operator).pop("_solver", None)
-        vars(operator)["_workspace"] = workspace
+        vars(operator)["_solver"] = _SharedSolver(self._element_data, workspace)
+        return operator
+
+    def with_weight(self, weight: FloatArray) -> Self:
+        operator = copy.copy(self)
+        operator._set_weight(weight)  # noqa: SLF001
         return operator
 
     def apply(self, values: FloatArray) -> FloatArray:
@@ -85,7 +120,7 @@ class P1Helmholtz:
         return self._lumped_mass * values - self._element_data.outflow(weighted_gradient)
 
     def solve(self, load: FloatArray) -> FloatArray:
-        return self._solver.solve(load)
+        return self._solver.solve(self._diffusivity, self._lumped_mass, load)
 
     def on_cells(self, values: FloatArray) -> FloatArray:
         return self._element_data.at_elements(values).mean(axis=0)
@@ -100,13 +135,6 @@ class P1Helmholtz:
 
     def largest(self, values: FloatArray) -> float:
         return largest(self._element_data.comm, values)
-
-    @cached_property
-    def _solver(self) -> LinearSolver:
-        constrained = np.zeros(self._element_data.owned, dtype=bool)
-        solver = LinearSolver(self._element_data, constrained, self._workspace, HELMHOLTZ_WORK)
-        solver.assemble(self._diffusivity, diagonal=self._lumped_mass)
-        return solver
 
 
 class TubeWidth:
@@ -123,11 +151,11 @@ class TubeWidth:
         self._smoothing_weights = _smoothing_weights(space, mu, delta, radius)
         self._smoothing = P1Helmholtz(space, self._smoothing_weights, radius)
 
-    def law(self, dirichlet: BoolArray, each_load: bool) -> Law:
-        """The law. Its boundary term acts on the no-flux boundary, and not on Dirichlet facets."""
+    def law(self, is_open: BoolArray, each_load: bool) -> Law:
+        """The law. Its boundary term acts on the exterior facets that have no fixed pressure."""
         space = self._space
         length = decay_length(self._mu, self.width)
-        no_flux_facets = space.at_cells((space.cells_at_facet == 1) & ~dirichlet)
+        no_flux_facets = space.at_cells((space.cells_at_facet == 1) & ~is_open)
         operator = P1Helmholtz(space, self._delta ** (2 / self._mu), length, no_flux_facets)
         return WidthLaw(self._mu, self._delta, operator, each_load)
 

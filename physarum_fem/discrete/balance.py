@@ -32,6 +32,8 @@ from physarum_fem.discrete.load_cases import (
     SeparableSourceTerm,
 )
 from physarum_fem.discrete.pinned_dofs import component_maxima, thickest_nodes
+from physarum_fem.discrete.pressure_conditions import PressureConditions
+from physarum_fem.discrete.schedule import CoefficientSchedule, JumpSearch, Schedule
 from physarum_fem.discrete.system import System
 from physarum_fem.errors import InputError, counted, log_once
 from physarum_fem.model.law import Law
@@ -94,26 +96,27 @@ class Balance:
     """The balance of the sources in each connected component. All methods are collective.
 
     Args:
-        dirichlet: which owned nodes have a fixed pressure.
+        conditions: the fixed pressures.
         leaks: whether the problem has a leak. No component is then floating.
 
     Attributes:
         count: the number of components.
+        conditions: the argument.
     """
 
     def __init__(
         self,
         element_data: ElementData,
         source_term: SourceTerm,
-        dirichlet: BoolArray,
+        conditions: PressureConditions,
         *,
         leaks: bool = False,
     ) -> None:
         self.element_data = element_data
         self._source_term = source_term
-        self._dirichlet = dirichlet
+        self.conditions = conditions
         self.count, self._labels = element_data.components
-        self._floating = (self._sums(dirichlet) == 0) & (not leaks)
+        self._floating = (self._sums(conditions.open_nodes) == 0) & (not leaks)
         self._warned = False
 
     @property
@@ -141,24 +144,21 @@ class Balance:
         return np.where(np.abs(load) > LOAD_CANCELLATION_TOLERANCE * np.abs(loads[0]), load, 0.0)
 
     def load_cases(
-        self,
-        source_term: SeparableSourceTerm,
-        loads: LoadCombinations | Deviations | None,
-        values: FloatArray,
+        self, source_term: SeparableSourceTerm, loads: LoadCombinations | Deviations | None
     ) -> LoadCases | None:
-        """The load cases of some loads or deviations, if any. `values` are the fixed pressures."""
+        """The load cases of some loads or deviations, if any."""
         if loads is None:
             return None
         return LoadCases(
-            self.element_data, source_term, loads, self._floating, self._is_inhomogeneous(values)
+            self.element_data, source_term, loads, self._floating, self._is_inhomogeneous()
         )
 
     def system[L: Law](
-        self, law: L, initial: FloatArray, values: FloatArray, load_cases: LoadCases | None = None
+        self, law: L, initial: FloatArray, load_cases: LoadCases | None = None
     ) -> System[L]:
-        """The system with these fixed pressures, and a pinned node in each floating component."""
+        """The system at t = 0, with a pinned node in each floating component."""
         element_data = self.element_data
-        dirichlet = self._dirichlet
+        dirichlet = self.conditions.dirichlet
         varies = self._source_term.varies
         load: Callable[[float], FloatArray] = self.load_vector
         if load_cases is not None and not load_cases.is_normal:
@@ -175,7 +175,7 @@ class Balance:
             if not (varies or (statistics.modes.rank and drives_flow)):
                 load_cases = None
         pinned = self._pinned(law, strength)
-        pressure_offset, dirichlet_values = self._offset_and_values(values)
+        pressure_offset, dirichlet_values = self._offset_and_values(self.conditions.values)
         system = System(
             element_data=element_data,
             law=law,
@@ -186,15 +186,35 @@ class Balance:
             pinned=pinned,
             pressure_offset=pressure_offset,
             dirichlet_values=dirichlet_values,
-            inhomogeneous_dirichlet=self._is_inhomogeneous(values),
+            inhomogeneous_dirichlet=self._is_inhomogeneous(),
             load_cases=load_cases,
             min_rate=sizes[sizes > NEGLIGIBLE_RATE_FRACTION * sizes.max(initial=0)].min(
                 initial=np.inf
             ),
             max_rate=sizes.max(initial=0),
             min_nonzero_rate=sizes[sizes > 0].min(initial=np.inf),
+            robin=self.conditions.robin,
         )
         return replace(system, law=law.for_sources(system.rate_ratio))
+
+    def with_schedule[L: Law](
+        self,
+        system: System[L],
+        coefficients: CoefficientSchedule | None,
+        jumps: tuple[JumpSearch, ...],
+    ) -> System[L]:
+        """A result of `system`, with any coefficients and fixed pressures that depend on time."""
+        pressures = None if self.conditions.values_at is None else self._pressures_at
+        if coefficients is None and pressures is None:
+            return replace(system, jumps=jumps)
+        first = None if coefficients is None else coefficients(0.0)
+        schedule = Schedule(coefficients, pressures)
+        return replace(system, schedule=schedule, coefficients=first, jumps=jumps)
+
+    def _pressures_at(self, time: float) -> tuple[FloatArray, FloatArray]:
+        """The `pressure_offset` and the `dirichlet_values` of the system at a time."""
+        values_at = self.conditions.values_at
+        return self._offset_and_values(values_at(time) if values_at else self.conditions.values)
 
     def gauged(self, pressure: FloatArray, conductance: FloatArray) -> FloatArray:
         """The pressure with mean zero, weighted by conductance, in each floating component."""
@@ -224,14 +244,17 @@ class Balance:
 
     def _offset_and_values(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The lowest fixed pressure in each node's component, and the fixed pressures minus it."""
-        lowest = -component_maxima(self.element_data, np.where(self._dirichlet, -values, -np.inf))
+        is_open = self.conditions.open_nodes
+        lowest = -component_maxima(self.element_data, np.where(is_open, -values, -np.inf))
         pressure_offset = np.where(np.isinf(lowest), 0.0, lowest)
         heights = values - pressure_offset
         is_higher = heights > EQUAL_PRESSURE_TOLERANCE * np.abs(pressure_offset)
-        return pressure_offset, heights * (self._dirichlet & is_higher)
+        return pressure_offset, heights * (is_open & is_higher)
 
-    def _is_inhomogeneous(self, values: FloatArray) -> bool:
-        return anywhere(self.element_data.comm, self._offset_and_values(values)[1])
+    def _is_inhomogeneous(self) -> bool:
+        if self.conditions.values_at is not None:
+            return True
+        return anywhere(self.element_data.comm, self._offset_and_values(self.conditions.values)[1])
 
     def _totals(self, loads: FloatArray) -> FloatArray:
         return np.stack([self._sums(loads[0]), -self._sums(loads[1])]) + 0.0

@@ -23,6 +23,7 @@ from typing import TypeGuard
 
 from physarum_fem.capabilities import Feature, present
 from physarum_fem.discrete.load_cases import LoadCases
+from physarum_fem.discrete.schedule import Schedule
 from physarum_fem.discrete.system import System
 from physarum_fem.model.law import Law
 from physarum_fem.model.protocols import GradientEnergyLaw, PowerCostLaw
@@ -54,12 +55,13 @@ def has_general_law(system: System[Law]) -> bool:
 
 
 def forcing_features(system: System[Law], stated: LoadCases | None) -> frozenset[Feature]:
-    """The features of a problem that follow from its sources and its fixed pressures.
+    """The features of a problem that follow from its sources, its fixed pressures and the time.
 
     Args:
         stated: the load cases that the user has stated. The system has none if they act as one.
     """
     load_cases = system.load_cases
+    schedule = Schedule() if system.schedule is None else system.schedule
     return present(
         {
             Feature.LOADS: load_cases is not None and not load_cases.is_normal,
@@ -67,6 +69,9 @@ def forcing_features(system: System[Law], stated: LoadCases | None) -> frozenset
             Feature.EQUAL_LOADS: load_cases is None and stated is not None,
             Feature.MEAN_GROWTH: system.law.traits.each_load,
             Feature.VARYING_SOURCES: system.varies,
+            Feature.VARYING_DELTA: schedule.coefficients is not None,
+            Feature.VARYING_PRESSURES: schedule.pressures is not None,
+            Feature.ROBIN: system.robin is not None,
             Feature.DIFFERENT_PRESSURES: system.inhomogeneous_dirichlet,
         }
     )

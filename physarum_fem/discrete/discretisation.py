@@ -1,8 +1,9 @@
 """The base class of what a `Problem` or a `GraphProblem` wraps."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -44,6 +45,14 @@ class Discretisation(ABC):
         """The system with the outlets of any leak. Not collective."""
         return self.system if self.leak is None else self.leak.system
 
+    def at(self, time: float | None) -> Self:
+        """The same discretisation with the data of a time, for the analysis of one state."""
+        if not self.system.depends_on_time:
+            return self
+        frozen = copy.copy(self)
+        frozen.system = self.system.at(time)
+        return frozen
+
     def system_in(self, workspace: Any) -> System[Law]:
         """The `system_with_outlets` for one run, whose law solves in that run's `Workspace`."""
         return self.system_with_outlets
@@ -75,7 +84,9 @@ class Discretisation(ABC):
     @property
     def changing_data(self) -> tuple[str, ...]:
         """The names of those `problem_data` that depend on the time. Not collective."""
-        return ("source",) if self.system.varies else ()
+        schedule = self.system.schedule
+        has_varying_delta = schedule is not None and schedule.coefficients is not None
+        return ("source",) * self.system.varies + ("delta",) * has_varying_delta
 
     @abstractmethod
     def derivatives(self, by_load: FloatArray, by_delta: FloatArray) -> Fields:
@@ -110,6 +121,10 @@ class Discretisation(ABC):
             "on that graph, and a state of a mesh only a problem on a mesh."
         )
 
+    @abstractmethod
+    def require_outlet(self, name: Any) -> None:
+        """Raise an `InputError` unless an outflow has a meaning at the place with this name."""
+
     def region_names(self) -> dict[str, str]:
         """The name of each number in the field `region` of `problem_data`."""
         return {}
@@ -124,7 +139,8 @@ class Discretisation(ABC):
 
     def pressure(self, solution: Solution) -> FloatArray:
         """The pressure, whose mean weighted by D is zero wherever none is fixed."""
-        return self.balance.gauged(self.system.nodal(solution.pressure), solution.conductance)
+        nodal = self.system.at(solution.time).nodal(solution.pressure)
+        return self.balance.gauged(nodal, solution.conductance)
 
     def mean_density(self) -> FloatArray:
         """The density of the spread sources on each cell at the start."""

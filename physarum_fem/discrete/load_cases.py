@@ -341,19 +341,26 @@ class LoadCases:
         """The statistics under deviations, with one mode for each source that has a deviation.
 
         In a floating component, the sources without a deviation balance each fluctuation, in
-        proportion to their rates. Together they are one more terminal of the modes.
+        proportion to their rates. If they have no rates, the fluctuating sources do so themselves,
+        in proportion to their variances, which conditions the fluctuations on a sum of zero.
+        Together, the sources that balance a component are one more terminal of the modes.
         """
         count = len(self._floating)
         own = deviations.values[sources]
         steady = np.abs(amounts) * np.isnan(own)
         capacity = np.bincount(components, steady, count)
         moving = np.flatnonzero(own > 0)
-        stuck = moving[(self._floating & (capacity == 0))[components[moving]]]
+        is_conditioned = (self._floating & (capacity == 0))[components[moving]]
+        is_alone = np.bincount(components[moving], minlength=count)[components[moving]] == 1
+        stuck = moving[is_conditioned & is_alone]
         if len(stuck):
             raise InputError(
                 f"nothing can balance the fluctuation of {deviations.name(sources[stuck[0]])}. "
-                "Fix a pressure, or leave a source that is joined to it without a deviation."
+                "Fix a pressure, or join it to another source."
             )
+        conditioned = moving[is_conditioned]
+        steady[conditioned] = (own * totals)[conditioned] ** 2
+        capacity = np.bincount(components, steady, count)
         _, column = np.unique(sources[moving], return_inverse=True)
         sizes = (own * totals)[moving]
         shape = (len(amounts), column.max() + 1)

@@ -12,14 +12,17 @@ from physarum_fem.base.arrays import BoolArray, FloatArray, magnitude
 from physarum_fem.base.parallel import anywhere, inner_product, largest, smallest, total
 from physarum_fem.discrete.element_data import ElementData
 from physarum_fem.discrete.load_cases import LoadCases
+from physarum_fem.discrete.schedule import JumpSearch, Schedule
 from physarum_fem.errors import counted, log_once, positive
-from physarum_fem.model.law import Law, PressureSolution
+from physarum_fem.model.law import Law, LawCoefficients, PressureSolution
 from physarum_fem.model.protocols import GradientEnergyLaw
 
 Status = Literal["running", "converged", "reached_time", "not_converged"]
 # The frequency of the sine that turns keys into pseudo-random values. It is high enough to leave no
 # pattern between neighbours, and low enough to amplify rounding errors only to 1e-8.
 NOISE_FREQUENCY = 1e3
+# The relative error with which a pressure is stored: about ten times the machine epsilon.
+STORED_PRESSURE_ERROR = 2e-15
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,9 @@ class Solution:
 class System[LawType: Law]:
     """A discrete problem: the elements, the law, the initial value and the boundary data.
 
+    If there is a `schedule`, the law and the fixed pressures are those of one time, which is at
+    first t = 0. The method `at` gives the system of another time.
+
     Attributes:
         element_data: the elements and their discrete gradient.
         law: the adaptation law.
@@ -93,9 +99,10 @@ class System[LawType: Law]:
         pinned: a mask of one node, held at zero, in each component that has no fixed pressure.
         pressure_offset: the lowest fixed pressure in each node's component, or zero. The solvers
             subtract it from all pressures, since small differences would be lost beside it.
-        dirichlet_values: the fixed pressures minus the offset, and zero at all other nodes.
-        inhomogeneous_dirichlet: whether the fixed pressures differ within a component, and so drive
-            a flow.
+        dirichlet_values: the fixed pressures minus the offset, and zero at all other nodes. At a
+            Robin node it is the pressure beyond the resistance.
+        inhomogeneous_dirichlet: whether those values may differ within a component, and so drive a
+            flow.
         load_cases: the load cases, if the loads vary about their mean.
         min_rate, max_rate: the least and the greatest rate of a source, or its rms. Rates that may
             be rounding errors do not count.
@@ -103,6 +110,11 @@ class System[LawType: Law]:
         leaks: whether some elements are the outlets of a leak.
         keys: gives a number for each element that identifies it on any partition. Without it, the
             index of the element does so.
+        robin: the transfer coefficients of the Robin conditions at the nodes, if there are any.
+            `physarum_fem.discrete.pressure_conditions` defines them.
+        schedule: the law's coefficients and the fixed pressures in time, if they change.
+        coefficients: the coefficients from which the law was made, if they change.
+        jumps: a search for the discontinuities of each datum that depends on time.
     """
 
     element_data: ElementData
@@ -121,6 +133,38 @@ class System[LawType: Law]:
     min_nonzero_rate: float = math.inf
     leaks: bool = False
     keys: Callable[[], FloatArray] | None = None
+    robin: FloatArray | None = None
+    schedule: Schedule | None = None
+    coefficients: LawCoefficients | None = None
+    jumps: tuple[JumpSearch, ...] = ()
+
+    def at(self, time: float | None) -> "System[LawType]":
+        """The system with the law and the fixed pressures of a time, or of zero. Collective."""
+        system = self
+        if self.schedule is None:
+            return system
+        if self.schedule.coefficients is not None:
+            coefficients = self.schedule.coefficients(time or 0.0)
+            if coefficients is not self.coefficients:
+                law = self.law.with_coefficients(coefficients)
+                system = replace(system, law=law, coefficients=coefficients)
+        if self.schedule.pressures is not None:
+            offset, values = self.schedule.pressures(time or 0.0)
+            system = replace(system, pressure_offset=offset, dirichlet_values=values)
+        return system
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether the load vector, the law's coefficients or the fixed pressures change."""
+        return self.varies or self.schedule is not None
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether the boundary data allow the pressure to be scaled.
+
+        The power of a steady flux is then proportional to the cost that the flux minimises.
+        """
+        return not self.inhomogeneous_dirichlet and self.robin is None
 
     @property
     def rate_ratio(self) -> float:
@@ -138,6 +182,28 @@ class System[LawType: Law]:
     def dirichlet(self) -> BoolArray:
         """The nodes whose pressure the user fixed."""
         return self.constrained & ~self.pinned
+
+    @property
+    def open_nodes(self) -> BoolArray:
+        """The Dirichlet nodes and the Robin nodes, at which any flow may leave or enter."""
+        return self.dirichlet if self.robin is None else self.dirichlet | (self.robin > 0)
+
+    def robin_outflow(self, pressure: FloatArray) -> FloatArray | float:
+        """The flow that leaves at each node through a Robin condition. Not collective."""
+        return 0.0 if self.robin is None else self.robin * (pressure - self.dirichlet_values)
+
+    def robin_power(self, pressure: FloatArray) -> float:
+        """The power that one pressure dissipates in the Robin conditions. Collective."""
+        if self.robin is None:
+            return 0.0
+        return total(self.element_data.comm, self.robin * (pressure - self.dirichlet_values) ** 2)
+
+    def work(self, load: FloatArray, pressure: FloatArray) -> float:
+        """The product of a load vector and its pressure, minus half the `robin_power`. Collective.
+
+        With this, P/2 - work is the Dirichlet functional of the pressure.
+        """
+        return total(self.element_data.comm, load * pressure) - self.robin_power(pressure) / 2
 
     @property
     def mode_count(self) -> int:
@@ -186,9 +252,27 @@ class System[LawType: Law]:
             return 0.0
         return self.element_data.integral(self.law.delta * self.initial)
 
-    def conservation_residual(self, flux: FloatArray) -> FloatArray:
-        """The residual of div q = S at the free nodes, for steady sources. Collective."""
-        return (self.load_vector(0.0) - self.element_data.outflow(flux)) * ~self.constrained
+    def net_load(self, pressure: FloatArray) -> FloatArray:
+        """The steady load vector, minus the `robin_outflow` under a pressure. Collective."""
+        load = self.load_vector(0.0)
+        return load if self.robin is None else load - self.robin_outflow(pressure)
+
+    def conservation_residual(self, flux: FloatArray, pressure: FloatArray) -> FloatArray:
+        """The residual of div q = S at the free nodes, for steady sources. Collective.
+
+        Only a Robin condition needs the pressure.
+        """
+        return (self.net_load(pressure) - self.element_data.outflow(flux)) * ~self.constrained
+
+    def lost_flow(self, residual: FloatArray, pressure: FloatArray) -> float:
+        """The L1 norm of such a residual, beyond what the pressure's rounding explains. Collective.
+
+        A low resistance turns the rounding of the pressure into a large flow.
+        """
+        errors = np.abs(residual)
+        if self.robin is not None:
+            errors = np.maximum(errors - STORED_PRESSURE_ERROR * self.robin * np.abs(pressure), 0.0)
+        return total(self.element_data.comm, errors[~self.constrained])
 
     def integral(self, values: FloatArray) -> float:
         """The integral of a field that is discretised like the state variable. Collective."""
@@ -213,7 +297,7 @@ class System[LawType: Law]:
         conductance = solution.conductance
         gradient = self.element_data.gradient(solution.pressure) if gradient is None else gradient
         if (work := solution.work) is None:
-            work = total(self.element_data.comm, self.load_vector(time) * solution.pressure)
+            work = self.work(self.load_vector(time), solution.pressure)
         gradient_norm = magnitude(gradient) if self.load_cases is None else solution.gradient_norm
         return PressureSolution(
             time,

@@ -6,7 +6,7 @@ graph exactly as they treat a mesh. The flux that they hold is Q / w, per unit o
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -24,6 +24,7 @@ from physarum_fem.graph.joining import closed_edges
 from physarum_fem.graph.load_vector import GraphSourceTerm
 from physarum_fem.graph.nesting import with_nested_unknowns
 from physarum_fem.model.law import Law
+from physarum_fem.solvers.pressure.projection import FluxProjection
 
 # A picture marks the sources only if there are at most this many, and likewise the sinks. It is a
 # round value. More sources stand for a density, and their markers would hide the graph.
@@ -90,13 +91,20 @@ class GraphDiscretisation(Discretisation):
     def __post_init__(self) -> None:
         self.cell_count = len(self.graph.tails)
         self.inflow = self.system.load_vector
+        self.projection = FluxProjection()
         if self.leak is None:
             self.system = with_nested_unknowns(self.system)
+
+    def at(self, time: float | None) -> Self:
+        frozen = super().at(time)
+        if frozen is not self:
+            frozen.source_term = self.source_term.at(time or 0.0)
+        return frozen
 
     @property
     def sites(self) -> IntArray:
         """The indices of the nodes at which flow enters or leaves."""
-        is_site = (self.inflow(0.0) != 0) | self.system.dirichlet
+        is_site = (self.inflow(self.source_term.time) != 0) | self.system.open_nodes
         if self.load_cases is not None:
             is_site |= self.load_cases.at(0.0).strength > 0
         # A rate that varies in time may be zero only at the start.
@@ -130,7 +138,10 @@ class GraphDiscretisation(Discretisation):
         return conductance
 
     def problem_data(self, time: float) -> Fields:
-        return Fields({"delta": self.system.law.delta}, {"source": self.inflow(time)})
+        return Fields({"delta": self.system.at(time).law.delta}, {"source": self.inflow(time)})
+
+    def require_outlet(self, name: Any) -> None:
+        self.graph.index(name)
 
     def pack(self, solution: Solution) -> dict[str, FloatArray]:
         element_data = self.balance.element_data

@@ -4,7 +4,7 @@ Such an argument is a number, an array, a mapping from pairs of nodes, or a form
 use the midpoint of the edge and its radius.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -56,9 +56,9 @@ def on_edges(graph: Graph, name: str, values: EdgeValues | None) -> FloatArray:
     return one_each(name, values, len(graph.tails), "edges")
 
 
-def uses_radius(values: EdgeValues | None) -> bool:
-    """Whether the result of `edge_values` is a formula in the radius of the edges."""
-    return _is_formula(values) and "radius" in variables_of(values, ["radius"])
+def uses_radius(values: EdgeValues | None, fields: Iterable[str]) -> bool:
+    """Whether the result of `edge_values` is a formula in the radius. It may also use `fields`."""
+    return _is_formula(values) and "radius" in variables_of(values, ["radius", *fields])
 
 
 def _is_formula(values: object) -> bool:
@@ -87,11 +87,11 @@ def _evaluated(graph: Graph, name: str, value: Any) -> ArrayLike:
     """The values of an expression or a function on the edges."""
     with located(name):
         variables = set(variables_of(value, ["radius"]))
-    uses_position = bool(variables - {"radius"})
+    uses_position = bool(variables - {"radius", "t"})
     points = edge_midpoints(graph, name) if uses_position else np.zeros((3, len(graph.tails)))
     with located(name):
         if "radius" in variables:
-            return values_of(value, points, graph.chart, {"radius": _radii(graph)})
+            return values_of(value, points, graph.chart, {"radius": radii_of(graph)})
         if not variables:
             return parse_expression(value).at_time(0.0)
         field = field_of(value, graph.chart)
@@ -101,7 +101,7 @@ def _evaluated(graph: Graph, name: str, value: Any) -> ArrayLike:
     return values
 
 
-def _radii(graph: Graph) -> FloatArray:
+def radii_of(graph: Graph) -> FloatArray:
     """A copy of the radii of the edges, which must all be present and positive."""
     radii = graph.edge_data.get("radius")
     if radii is None:

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
+from physarum_fem.base.arrays import IntArray
 from physarum_fem.discrete.load_cases import Deviations
-from physarum_fem.errors import InputError, located
+from physarum_fem.discrete.pressure_conditions import PressureConditions
+from physarum_fem.errors import located
 from physarum_fem.graph.densities import Density
+from physarum_fem.graph.fixed_pressures import NodePressure, pressure_conditions
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.load_vector import GraphSourceTerm, source_term_of
 from physarum_fem.inputs.loads import Load
@@ -25,7 +27,7 @@ class IndexedForcing(NamedTuple):
 
     source_term: GraphSourceTerm
     has_one_load_case: bool
-    pressures: dict[int, float]
+    pressures: dict[int, NodePressure]
 
     @property
     def sites(self) -> IntArray:
@@ -39,15 +41,13 @@ class DiscreteForcing(NamedTuple):
     Attributes:
         source_term: the sources.
         combinations: the loads or the deviations, if there are several load cases.
-        is_dirichlet: whether each node has a fixed pressure, with shape (nodes,).
-        dirichlet_values: that pressure or zero, with shape (nodes,).
+        conditions: the fixed pressures.
         shows_rms: whether loads or deviations were stated.
     """
 
     source_term: GraphSourceTerm
     combinations: LoadCombinations | Deviations | None
-    is_dirichlet: BoolArray
-    dirichlet_values: FloatArray
+    conditions: PressureConditions
     shows_rms: bool
 
 
@@ -66,7 +66,7 @@ class NamedForcing(NamedTuple):
     density: Density | None
     deviations: Mapping[Any, float]
     loads: Sequence[Load]
-    pressures: Mapping[Any, float]
+    pressures: Mapping[Any, NodePressure]
 
     def source_term(
         self, graph: Graph
@@ -84,22 +84,5 @@ class NamedForcing(NamedTuple):
     def discretised(self, graph: Graph) -> DiscreteForcing:
         """The same forcing as arrays over this graph's nodes."""
         shows_rms = bool(self.loads or self.deviations)
-        return DiscreteForcing(*self.source_term(graph), *self._dirichlet_data(graph), shows_rms)
-
-    def _dirichlet_data(self, graph: Graph) -> tuple[BoolArray, FloatArray]:
-        """Whether each node has a fixed pressure, and that pressure or zero. Both are (nodes,)."""
-        is_dirichlet = np.zeros(len(graph.nodes), dtype=bool)
-        values = np.zeros(len(graph.nodes))
-        names: dict[int, Any] = {}
-        for node, value in self.pressures.items():
-            with located("pressures"):
-                index = graph.index(node)
-            first_name = names.setdefault(index, node)
-            if is_dirichlet[index] and values[index] != value:
-                raise InputError(
-                    f"'{node}' is one node with another, '{first_name}', but their fixed "
-                    f"pressures differ: {value:g} and {values[index]:g}. Keep only one of them."
-                )
-            is_dirichlet[index] = True
-            values[index] = value
-        return is_dirichlet, values
+        conditions = pressure_conditions(graph, self.pressures)
+        return DiscreteForcing(*self.source_term(graph), conditions, shows_rms)

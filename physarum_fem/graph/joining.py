@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from physarum_fem.base.arrays import BoolArray, lowest_connected_nodes
 from physarum_fem.errors import counted, log_once
+from physarum_fem.graph.fixed_pressures import pressure_text
 from physarum_fem.graph.forcing import IndexedForcing, NamedForcing
 from physarum_fem.graph.graph import Graph, graph_of_checked_edges, origin_of
 from physarum_fem.graph.io.raw_edges import CheckedEdges
@@ -105,9 +106,13 @@ def _tiny_edges_affect_power(
         len(uncontracted.nodes), uncontracted.tails[is_short], uncontracted.heads[is_short]
     )
     dirichlet_clusters = cluster[list(forcing.pressures)]
-    cluster_pressures = {(cluster[node], value) for node, value in forcing.pressures.items()}
+    cluster_pressures = {
+        (cluster[node], pressure_text(pressure)) for node, pressure in forcing.pressures.items()
+    }
     if len(cluster_pressures) > len(set(dirichlet_clusters)):
         # Two different pressures are fixed within one cluster.
+        return True
+    if forcing.source_term.moves:
         return True
     if forcing.source_term.varies or not forcing.has_one_load_case:
         # At some time, or under some load, two sites of one cluster may balance each other.

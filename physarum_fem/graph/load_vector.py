@@ -1,7 +1,8 @@
 """The source term of a problem on a graph, under one load case or several."""
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from physarum_fem.base.identity import Identity
 from physarum_fem.discrete.balance import Balance, lost_inflow_warning
 from physarum_fem.discrete.imbalance import TOLERATED_IMBALANCE, QuadratureErrors
 from physarum_fem.discrete.load_cases import Deviations, Patterns
+from physarum_fem.discrete.schedule import JumpSearch
 from physarum_fem.errors import InputError, located, log_once, not_negative
 from physarum_fem.graph.densities import (
     Density,
@@ -25,6 +27,7 @@ from physarum_fem.graph.densities import (
 )
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.node_values import site_frame_of
+from physarum_fem.graph.placed_sources import MovingSites, SourcePoint, moving_point, source_index
 from physarum_fem.inputs.converters import as_number, is_list
 from physarum_fem.inputs.loads import Load, SourceCatalogue, combinations_of, single_load
 from physarum_fem.inputs.rates import Rate, Rates
@@ -38,10 +41,24 @@ BALANCE_PROBE_TIMES = (0.0137, 1.37, 137.0)
 
 
 class NodeSource(NamedTuple):
-    """A point source: the index of a node, and the rate that enters there."""
+    """A point source: the index of a node, and the rate that enters there.
+
+    If the source moves, it has a `point`, and the node is that of t = 0.
+    """
 
     node: int
     rate: Rate
+    point: SourcePoint | None = None
+
+    @property
+    def place(self) -> int | SourcePoint:
+        """What two sources have in common if they are always at the same node."""
+        return self.node if self.point is None else self.point
+
+
+def _node_source(graph: Graph, key: Hashable, rate: Rate) -> NodeSource:
+    """The source for one entry of a mapping of rates."""
+    return NodeSource(source_index(graph, key), rate, moving_point(key))
 
 
 class GraphSourceTerm:
@@ -56,10 +73,12 @@ class GraphSourceTerm:
         formulas: those densities as they were stated, if that is known.
 
     Attributes:
-        sites: the index of the node of each point source.
+        sites: the index of the node of each point source, at the `time`.
+        time: zero, or the argument of `at`.
+        moves: whether any point source moves.
         names: what messages call each point source.
         rates: the rates of the point sources, as a function of time.
-        varies: whether any rate depends on time.
+        varies: whether any source depends on time.
     """
 
     density_varies = False
@@ -77,16 +96,45 @@ class GraphSourceTerm:
     ) -> None:
         self._formulas = formulas
         self.is_inexact = bool(formulas)
+        self._sources = sources
         self._stated_rates = [source.rate for source in sources]
         self._graph = graph
         self._density_inflows = density_inflows
-        self.sites = np.array([source.node for source in sources], dtype=np.int64)
-        self.names = [f"the node '{graph.nodes[source.node]}'" for source in sources]
+        self.sites: IntArray = np.array([source.node for source in sources], dtype=np.int64)
+        self.time = 0.0
+        self.names = [
+            f"the node '{graph.nodes[node]}'" if point is None else point.name
+            for node, _, point in sources
+        ]
         self.rates = Rates(self._stated_rates, self.names)
-        self.varies = self.rates.varies
+        points = {index: each.point for index, each in enumerate(sources) if each.point is not None}
+        self._moving = list(points)
+        self._moving_sites = MovingSites(graph, list(points.values())) if points else None
+        self.moves = bool(points)
+        self.sites = self._sites_at(0.0)
+        self.varies = self.rates.varies or self.moves
+
+    def at(self, time: float) -> "GraphSourceTerm":
+        """The same sources, with their `sites` at a time."""
+        source_term = copy.copy(self)
+        source_term.sites = self._sites_at(time)
+        source_term.time = time
+        return source_term
+
+    def jumps(self) -> list[JumpSearch]:
+        """The searches for the jumps of the load vector in time."""
+        of_sites = [] if self._moving_sites is None else self._moving_sites.jumps()
+        return [*self.rates.jumps(MPI.COMM_SELF), *of_sites]
+
+    def _sites_at(self, time: float) -> IntArray:
+        if self._moving_sites is None:
+            return self.sites
+        sites = self.sites.copy()
+        sites[self._moving] = self._moving_sites.at(time)
+        return sites
 
     def loads(self, time: float) -> FloatArray:
-        point_inflow = np.bincount(self.sites, self.rates(time), len(self._graph.nodes))
+        point_inflow = np.bincount(self._sites_at(time), self.rates(time), len(self._graph.nodes))
         net = sum(self._density_inflows) + point_inflow
         return np.stack([np.maximum(net, 0.0), np.minimum(net, 0.0)])
 
@@ -107,8 +155,7 @@ class GraphSourceTerm:
         """The same sources, with the integrals of the densities in place of their nodal values."""
         sampled = map(SampledDensity, self._formulas, self._density_inflows)
         densities = [integrated(self._graph, density) for density in sampled]
-        sources = list(map(NodeSource, self.sites.tolist(), self._stated_rates))
-        return _source_term(self._graph, sources, densities)
+        return _source_term(self._graph, self._sources, densities)
 
     def needs_integrals(
         self, combinations: LoadCombinations | Deviations | None, balance: Balance
@@ -177,7 +224,7 @@ class GraphSourceTerm:
         density_count = len(self._density_inflows)
         point_numbers = np.arange(point_count)
         point_columns = csc_array(
-            (np.ones(point_count), (self.sites, point_numbers)),
+            (np.ones(point_count), (self._sites_at(time), point_numbers)),
             (len(self._graph.nodes), point_count),
         )
         # A density has two patterns: its positive part, and its negative part with the amount -1.
@@ -215,11 +262,11 @@ def source_term_of(
         point_count = sum(isinstance(source, NodeSource) for source in distinct)
         return _source_term(graph, distinct[:point_count], distinct[point_count:]), combinations
 
-    node_deviations = _deviations_by_index(graph, deviation)
+    node_deviations = _deviations_by_place(graph, deviation)
     rates = graph.rates if sources is None else sources
     with located("sources"):
-        point_sources = [NodeSource(graph.index(node), rate) for node, rate in rates.items()]
-    nodes_without_rate = node_deviations.keys() - {source.node for source in point_sources}
+        point_sources = [_node_source(graph, key, rate) for key, rate in rates.items()]
+    nodes_without_rate = node_deviations.keys() - {source.place for source in point_sources}
     point_sources += [NodeSource(node, 0.0) for node in sorted(nodes_without_rate)]
     densities = [] if density is None else [_sampled(graph, density)]
     source_term = _source_term(graph, point_sources, densities)
@@ -241,19 +288,19 @@ def _sampled(graph: Graph, density: Density) -> SampledDensity:
     return SampledDensity(density, nodal_inflow(graph, density))
 
 
-def _deviations_by_index(graph: Graph, deviation: Mapping[Any, float]) -> dict[int, float]:
-    """The standard deviation at each node. Where two names find one node, the variances add."""
-    by_index: dict[int, float] = {}
+def _deviations_by_place(graph: Graph, deviation: Mapping[Any, float]) -> dict[Any, float]:
+    """The standard deviation at each `place`. Where two names find one node, the variances add."""
+    by_place: dict[Any, float] = {}
     for node, value in deviation.items():
         checked = not_negative(f"the deviation at '{node}'", value)
         with located("deviation"):
-            index = graph.index(node)
-        by_index[index] = math.hypot(by_index.get(index, 0.0), checked)
-    return by_index
+            place = _node_source(graph, node, 0.0).place
+        by_place[place] = math.hypot(by_place.get(place, 0.0), checked)
+    return by_place
 
 
 def _deviations_of_sources(
-    sources: Sequence[NodeSource], node_deviations: Mapping[int, float]
+    sources: Sequence[NodeSource], node_deviations: Mapping[Any, float]
 ) -> FloatArray:
     """The standard deviation of each point source, or NaN, followed by NaN for the density.
 
@@ -263,8 +310,8 @@ def _deviations_of_sources(
     values = np.full(len(sources) + 1, np.nan)
     unassigned = dict(node_deviations)
     for number, source in enumerate(sources):
-        if source.node in node_deviations:
-            values[number] = unassigned.pop(source.node, 0.0)
+        if source.place in node_deviations:
+            values[number] = unassigned.pop(source.place, 0.0)
     return values
 
 
@@ -278,7 +325,7 @@ class _GraphCatalogue(SourceCatalogue):
     def terms(self, load: Load, name: str) -> list[tuple[int, float]]:
         graph = self._graph
         rates = dict(load.sources)
-        terms = [self._node_term(graph.index(node), rate) for node, rate in rates.items()]
+        terms = [self._node_term(node, rate) for node, rate in rates.items()]
         density = load.density
         if density is not None:
             key = density if isinstance(density, str) else Identity(density)
@@ -293,10 +340,11 @@ class _GraphCatalogue(SourceCatalogue):
             is_node_name = isinstance(place, tuple) and place in graph.nodes
             if is_list(place) and not is_node_name:
                 place = graph.nearest(place)
-            return self._node_term(graph.index(place), rate)
+            return self._node_term(place, rate)
 
     def trips(self, trips: Any) -> Trips:
         return read_trips(trips, self._graph.index)
 
-    def _node_term(self, node: int, rate: Rate) -> tuple[int, float]:
-        return self.term(node, rate, lambda rate: NodeSource(node, rate))
+    def _node_term(self, key: Hashable, rate: Rate) -> tuple[int, float]:
+        source = _node_source(self._graph, key, rate)
+        return self.term(source.place, rate, lambda rate: source._replace(rate=rate))

@@ -124,7 +124,8 @@ def measures(
 def _network_to_measure(network: "GraphState | nx.Graph[Any]") -> _NetworkToMeasure:
     if isinstance(network, GraphState):
         problem = network.problem
-        return _NetworkToMeasure(problem.graph, discretisation_of(problem).sites, network.flux_rms)
+        discretisation = discretisation_of(problem).at(network.time)
+        return _NetworkToMeasure(problem.graph, discretisation.sites, network.flux_rms)
     if not isinstance(network, nx.Graph):
         raise InputError("measures take a network or a state on a graph. On a mesh, extract one.")
     graph = Graph.from_networkx(network)

@@ -108,7 +108,9 @@ def with_nested_unknowns(system: System[Law]) -> System[Law]:
     with np.errstate(divide="ignore"):
         resistances = system.law.delta / (plain.weights * plain.basis[0, 1] ** 2)
     tails, heads = plain.local
-    representatives = _representatives(tails, heads, resistances, system.constrained)
+    # A Robin condition needs the pressure of its node as the unknown, as a constraint does.
+    is_absolute = system.constrained | system.open_nodes
+    representatives = _representatives(tails, heads, resistances, is_absolute)
     if len(representatives) == 1:
         return system
 

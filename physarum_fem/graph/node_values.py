@@ -10,7 +10,9 @@ import numpy as np
 
 from physarum_fem.errors import InputError, located, warn_about_input
 from physarum_fem.graph.graph import Graph
+from physarum_fem.graph.placed_sources import SourcePoint
 from physarum_fem.inputs import converters
+from physarum_fem.inputs.conditions import PointSource
 from physarum_fem.inputs.converters import Converter
 from physarum_fem.inputs.geo.maps import in_range
 from physarum_fem.inputs.loads import Load
@@ -34,6 +36,32 @@ def node_values(name: str, value: Any) -> Any:
     if converters.is_list(value) and not (is_pairs or converters.is_series(value)):
         return converters.masked_array(name, value)
     return converters.mapped()(name, value)
+
+
+def as_node_sources(name: str, value: Any) -> Any:
+    """The converter of `sources`, which may also be `PointSource`s, beside any pairs in a list."""
+    if isinstance(value, PointSource):
+        return [value]
+    return list(value) if _has_point_sources(value) else node_values(name, value)
+
+
+def _has_point_sources(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(isinstance(each, PointSource) for each in value)
+
+
+def _placed(sources: Any) -> tuple[dict[Any, Any], dict[Any, float]]:
+    """The rates and the deviations of a list of `PointSource`s and pairs of a node and a rate."""
+    pairs = []
+    deviations = {}
+    for number, source in enumerate(sources, 1):
+        if not isinstance(source, PointSource):
+            pairs.append(source)
+            continue
+        point = SourcePoint(source.at, source.name or f"source {number}")
+        pairs.append((point, source.rate))
+        if source.deviation is not None:
+            deviations[point] = source.deviation
+    return converters.mapped(rate)("sources", pairs), deviations
 
 
 def by_node(
@@ -88,6 +116,12 @@ def rates_and_deviations(
                     "the table of sources has a column 'deviation', so give no other deviation."
                 )
             return rates, table_deviations
+    elif _has_point_sources(sources):
+        rates, own_deviations = _placed(sources)
+        if own_deviations:
+            if deviation is not None:
+                raise InputError("a PointSource has its own deviation, so give no other deviation.")
+            return rates, own_deviations
     elif sources is not None:
         rates = by_node("sources", sources, graph, "rate", rate)
     if (number := converters.as_number(deviation)) is not None:
@@ -135,9 +169,12 @@ def with_sources_by_node(load: Load, graph: Graph) -> Load:
     """A load with its sources, if it has any, as a dict from the names of nodes to rates."""
     if len(load.sources) == 0:
         return load
-    if isinstance(load.sources, tuple) and converters.as_number(load.sources[0]) is None:
-        raise InputError("on a graph, a load's sources map the names of nodes to rates.")
-    sources = node_values("a load's sources", load.sources)
+    is_listed = isinstance(load.sources, tuple) and converters.as_number(load.sources[0]) is None
+    if is_listed and not all(isinstance(source, PointSource) for source in load.sources):
+        raise InputError(
+            "on a graph, a load's sources map the names of nodes to rates, or are PointSources."
+        )
+    sources = as_node_sources("a load's sources", load.sources)
     rates, deviations = rates_and_deviations(graph, sources, None)
     if deviations:
         raise InputError("a deviation belongs to sources, and loads take none.")

@@ -1,7 +1,7 @@
 """The public classes for the model on a graph: `GraphProblem` and `GraphState`."""
 
 import pickle
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -11,8 +11,10 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.capabilities import Feature, law_feature, present, require_consistent
 from physarum_fem.discrete.balance import Balance
 from physarum_fem.discrete.classification import forcing_features
+from physarum_fem.discrete.schedule import CoefficientSchedule
 from physarum_fem.discrete.system import Solution
 from physarum_fem.errors import each_once, located, log_once
+from physarum_fem.graph import probes
 from physarum_fem.graph.densities import Density
 from physarum_fem.graph.discretisation import GraphDiscretisation, edge_element_data, leak_of
 from physarum_fem.graph.edge_values import (
@@ -23,28 +25,34 @@ from physarum_fem.graph.edge_values import (
     uses_radius,
 )
 from physarum_fem.graph.every_node import equal_rates
+from physarum_fem.graph.fixed_pressures import NodePressure, as_pressures, pressures_by_node
 from physarum_fem.graph.forcing import DiscreteForcing, NamedForcing
 from physarum_fem.graph.graph import Graph, radii_name
 from physarum_fem.graph.io.edge_lists import graph_of_table, read_graph
 from physarum_fem.graph.joining import variant_for_forcing, with_all_nodes
+from physarum_fem.graph.law_coefficients import GraphLawCoefficients
 from physarum_fem.graph.node_values import (
-    by_node,
+    as_node_sources,
     node_values,
     rates_and_deviations,
     with_sources_by_node,
 )
+from physarum_fem.graph.placed_sources import source_index
 from physarum_fem.graph.released_pickles import read_released
+from physarum_fem.inputs.conditions import FixedPressure, PointSource
 from physarum_fem.inputs.converters import (
     FilePath,
     anything,
     as_number,
-    finite,
     formula,
     is_networkx,
     is_path,
     refusal,
 )
-from physarum_fem.inputs.growth import Average, GivenGrowth, stated_growth
+from physarum_fem.inputs.fields import as_fields, unused_fields_warning
+from physarum_fem.inputs.growth import Average, GivenGrowth, growth_jumps, stated_growth
+from physarum_fem.inputs.jumps import in_search_order
+from physarum_fem.inputs.live_data import live_number
 from physarum_fem.inputs.loads import Load, as_loads, check_loads
 from physarum_fem.inputs.rates import Rate, rate
 from physarum_fem.inputs.tables.reader import is_table
@@ -85,27 +93,33 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         graph: a `Graph`, a NetworkX graph, or a file or table that `read_graph` takes.
         sources: the rate that enters at each named node, which is negative for a sink. A rate is a
             number, an expression in t or a function of t. A table with the columns `node` and
-            `rate` serves too, and so does an array with shape (nodes,). The default is the graph's
-            own `rates`.
+            `rate` serves too, and so does an array with shape (nodes,). So does a list of
+            `PointSource`s, each of which feeds its nearest node and may move. Such a list may also
+            hold pairs of a node and a rate. The default is the graph's own `rates`.
         density: for a lattice, a further inflow per unit of area. It is an expression, or a
             function of points with shape (3, n).
         delta, initial: the rate of decay, and the conductance at the start. Each is one number, an
             array with shape (edges,), or a mapping from the pair of ends of each edge. It may also
             be an expression or a function of the midpoints of the edges, with shape (3, edges), or
-            of their `radius`, such as "radius^4". The default is the graph's own `edge_data`, or
-            else 1.
-        pressures: the fixed pressure at each of some named nodes.
+            of their `radius`, such as "radius^4". A formula for `delta` may also use t and the
+            `fields`. The default is the graph's own `edge_data`, or else 1.
+        pressures: the fixed pressure at each of some named nodes, as a number, an expression in t,
+            a function of t, or a `FixedPressure` with a resistance. Or a list of `FixedPressure`s,
+            each with its `node` or its point `at`.
         mu, growth, loads, average, leak: as for a `Problem`. In a `growth`, q is |Q / w|.
         deviation: for some of the `sources`, the standard deviation of an independent fluctuation
             of the rate. One number applies to each source. If `every_node` is given, one number
             applies to each of its nodes instead.
         every_node: a rate that is divided equally among all nodes that are connected to a source or
-            a fixed pressure, and have neither of their own.
+            a fixed pressure, and have neither of their own. If there is no source and no fixed
+            pressure, the rate must be zero, and all nodes fluctuate by the `deviation`.
+        fields: further coefficients by name, which `growth` and `delta` may use as variables. Each
+            takes any form that `delta` does.
 
     Attributes:
         graph: the `Graph` that is solved on. The arrays of a state follow its order. It differs
             from the argument if zones have been closed, or if tiny edges have been kept.
-        delta, initial: their values on the edges, as read-only arrays with shape (edges,).
+        delta, initial: their values on the edges at t = 0, as read-only arrays with shape (edges,).
         mu: the exponent, or None if a `growth` takes its place.
 
     Raises:
@@ -121,42 +135,49 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         13.0
     """
 
+    delta: FloatArray
+
     @validated(
         graph=_as_graph,
-        sources=node_values,
+        sources=as_node_sources,
         density=formula,
         delta=edge_values,
         initial=edge_values,
-        pressures=node_values,
+        pressures=as_pressures,
         growth=anything,
         loads=as_loads,
         deviation=node_values,
         every_node=rate,
+        mu=live_number,
+        fields=as_fields(edge_values),
     )
     def __init__(
         self,
         graph: "Graph | nx.Graph[Any] | FilePath",
-        sources: Mapping[Any, Rate] | None = None,
+        sources: Mapping[Any, Rate] | Sequence[PointSource] | None = None,
         *,
         density: str | Callable[[FloatArray], Any] | None = None,
         mu: float | None = None,
         delta: EdgeValues | None = None,
         initial: EdgeValues | None = None,
-        pressures: Mapping[Any, float] | None = None,
+        pressures: Mapping[Any, Rate | FixedPressure] | Sequence[FixedPressure] | None = None,
         growth: GivenGrowth | None = None,
         loads: Sequence[Load] = (),
         average: Average = "rms",
         deviation: Mapping[Any, float] | float | None = None,
         leak: float | None = None,
         every_node: Rate | None = None,
+        fields: Mapping[str, EdgeValues] | None = None,
     ) -> None:
         graph = cast(Graph, graph)
-        stated_law = stated_growth(mu, growth, average)
+        self.fields = {} if fields is None else fields
+        self.growth = growth
+        stated_law = stated_growth(mu, growth, average, self.fields)
         self.comm = MPI.COMM_SELF
         self.mu = stated_law.mu
         self.leak = leak
 
-        fixed_pressures = by_node("pressures", pressures, graph, "pressure", finite)
+        fixed_pressures = pressures_by_node(graph, pressures)
         rates, deviations = _point_sources(
             graph, sources, deviation, every_node, density, fixed_pressures
         )
@@ -165,10 +186,12 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         forcing = NamedForcing(rates, density, deviations, node_loads, fixed_pressures)
 
         self.graph = variant_for_forcing(graph, forcing)
-        delta_values, initial_values = _delta_and_initial(self.graph, delta, initial)
-        self.delta = delta_values
-        self.initial = initial_values
-        self._discretise(forcing.discretised(self.graph), stated_law, average)
+        coefficients = GraphLawCoefficients(self.graph, delta, self.fields)
+        self.initial = _initial(self.graph, initial, [delta, *self.fields.values()], self.fields)
+        used = stated_law.uses | coefficients.used_by_delta
+        if (warning := unused_fields_warning(self.fields, used)) is not None:
+            log_once(MPI.COMM_WORLD, warning)
+        self._discretise(forcing.discretised(self.graph), coefficients, stated_law, average)
         self._freeze(
             graph=graph,
             sources=sources,
@@ -183,36 +206,58 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
             deviation=deviation,
             leak=leak,
             every_node=every_node,
+            fields=self.fields,
         )
 
-    def _discretise(self, forcing: DiscreteForcing, stated_law: Growth, average: Average) -> None:
+    def _discretise(
+        self,
+        forcing: DiscreteForcing,
+        coefficients: GraphLawCoefficients,
+        stated_law: Growth,
+        average: Average,
+    ) -> None:
         """Build the discretisation, and record the features of the problem."""
         graph = self.graph
-        source_term, combinations, is_dirichlet, dirichlet_values, shows_rms = forcing
+        first = coefficients.at(0.0)
+        vars(self)["delta"] = first.delta.copy()
+        self.delta.flags.writeable = False
+        source_term, combinations, conditions, shows_rms = forcing
         element_data = edge_element_data(graph)
         has_leak = self.leak is not None
-        balance = Balance(element_data, source_term, is_dirichlet, leaks=has_leak)
+        balance = Balance(element_data, source_term, conditions, leaks=has_leak)
         if source_term.needs_integrals(combinations, balance):
             source_term = source_term.with_integrated_densities()
-            balance = Balance(element_data, source_term, is_dirichlet, leaks=has_leak)
-        source_term.warn_of_sources_on(is_dirichlet, combinations, balance)
-        load_cases = balance.load_cases(source_term, combinations, dirichlet_values)
+            balance = Balance(element_data, source_term, conditions, leaks=has_leak)
+        source_term.warn_of_sources_on(conditions.dirichlet, combinations, balance)
+        load_cases = balance.load_cases(source_term, combinations)
 
         averages_growth = average == "growth" and load_cases is not None
         law = element_law(
             self.comm,
             stated_law,
-            self.delta.copy(),
+            first,
             element_data.weights,
             lambda: edge_midpoints(graph, "growth"),
             averages_growth,
         )
         has_single_load = bool(self.loads) and combinations is None
         with located("load 1" if has_single_load else None):
-            system = balance.system(law, self.initial.copy(), dirichlet_values, load_cases)
+            system = balance.system(law, self.initial.copy(), load_cases)
+        schedule = None
+        if coefficients.varies:
+            schedule = CoefficientSchedule(self.comm, coefficients.at, first)
+        jumps = [*source_term.jumps(), *conditions.jumps, *coefficients.jumps()]
+        jumps += growth_jumps(self.comm, self.growth, law, self.fields)
+        system = balance.with_schedule(system, schedule, in_search_order(jumps))
 
         self._features = forcing_features(system, load_cases) | present(
-            {Feature.GRAPH: True, law_feature(self.mu): True, Feature.LEAK: has_leak}
+            {
+                Feature.GRAPH: True,
+                law_feature(self.mu): True,
+                Feature.LEAK: has_leak,
+                Feature.FIELDS: self.fields,
+                Feature.MOVING_SOURCES: source_term.moves,
+            }
         )
         require_consistent(self._features)
         leak = None if self.leak is None else leak_of(system, self.leak)
@@ -236,11 +281,13 @@ class GraphProblem(Model["GraphState", GraphDiscretisation]):
         else:
             # Only the pickles of the release a46a928 lack the features.
             attributes, forcing = read_released(own)
-            vars(self).update(attributes | others)
+            vars(self).update(attributes | others, fields={})
+            self._arguments["fields"] = {}
             average = attributes["average"]
             stated_law = stated_growth(self._arguments["mu"], self.growth, average)
             with each_once(self._heard):
-                self._discretise(forcing, stated_law, average)
+                coefficients = GraphLawCoefficients(self.graph, self.delta, {})
+                self._discretise(forcing, coefficients, stated_law, average)
         self.delta.flags.writeable = False
         self.initial.flags.writeable = False
 
@@ -267,7 +314,7 @@ def _point_sources(
     deviation: Any,
     every_node: Rate | None,
     density: Density | None,
-    pressures: Mapping[Any, float],
+    pressures: Mapping[Any, NodePressure],
 ) -> tuple[Mapping[Any, Rate] | None, dict[Any, float]]:
     """The result of `rates_and_deviations`, with the sources of `every_node` added."""
     if every_node is None:
@@ -284,7 +331,7 @@ def _point_sources(
     for argument, nodes in (("sources", rates), ("pressures", pressures)):
         with located(argument):
             for node in nodes:
-                full_graph.index(node)
+                source_index(full_graph, node)
     with located("every_node"):
         added_rates = equal_rates(full_graph, every_node, [*rates, *pressures], density)
     if common_deviation is not None:
@@ -292,25 +339,25 @@ def _point_sources(
     return {**rates, **added_rates}, deviations
 
 
-def _delta_and_initial(
-    graph: Graph, delta: EdgeValues | None, initial: EdgeValues | None
-) -> tuple[FloatArray, FloatArray]:
-    """The arguments `delta` and `initial` as checked, read-only arrays with shape (edges,)."""
-    delta_values = on_edges(graph, "delta", delta)
-    graph.require_positive("delta", delta_values)
-    initial_values = on_edges(graph, "initial", initial)
+def _initial(
+    graph: Graph, initial: EdgeValues | None, others: Sequence[Any], fields: Collection[str]
+) -> FloatArray:
+    """The argument `initial` as a checked, read-only array with shape (edges,).
 
+    `others` are the other coefficients, which may use the `fields`.
+    """
+    initial_values = on_edges(graph, "initial", initial)
     states_initial = initial is not None or "initial" in graph.edge_data
-    if "radius" in graph.edge_data and not (states_initial or uses_radius(delta)):
+    is_radius_used = states_initial or any(uses_radius(each, fields) for each in others)
+    if "radius" in graph.edge_data and not is_radius_used:
         advice = 'For Poiseuille flow, set initial = "radius^4".'
         log_once(MPI.COMM_WORLD, f"{radii_name(graph)} is not used. {advice}")
 
     # Some zeros are allowed, because a saved steady state with dead edges is a valid start.
     without_zeros = np.where(initial_values == 0, initial_values.max(), initial_values)
     graph.require_positive("initial", without_zeros)
-    delta_values.flags.writeable = False
     initial_values.flags.writeable = False
-    return delta_values, initial_values
+    return initial_values
 
 
 class GraphState(State[GraphProblem]):
@@ -356,6 +403,15 @@ class GraphState(State[GraphProblem]):
         """
         return discretisation_of(self.problem).pressure(self._solution)
 
+    def _at(self, points: FloatArray, names: Sequence[str]) -> dict[str, FloatArray]:
+        return probes.values_at(discretisation_of(self.problem), self._solution, points, names)
+
+    def _outflow(self, name: Any) -> float:
+        return probes.outflow(discretisation_of(self.problem), self._solution, name)
+
+    def _integral(self, field: str, region: str | int | None) -> float:
+        return probes.integral(discretisation_of(self.problem), self._solution, field, region)
+
     def to_networkx(self) -> "nx.MultiGraph[Any]":
         """The graph with the fields of this state, as a NetworkX multigraph.
 
@@ -366,7 +422,7 @@ class GraphState(State[GraphProblem]):
             true.
         """
         graph = self.problem.graph
-        discretisation = discretisation_of(self.problem)
+        discretisation = discretisation_of(self.problem).at(self.time)
         fields = discretisation.fields(self._solution)
         result = graph.to_networkx(**fields.on_cells)
         for site in discretisation.sites.tolist():

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from physarum_fem.discrete.load_cases import Deviations
+from physarum_fem.discrete.pressure_conditions import PressureConditions
 from physarum_fem.graph.forcing import DiscreteForcing
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.load_vector import GraphSourceTerm, NodeSource
@@ -66,7 +67,8 @@ def read_released(data: bytes) -> tuple[dict[str, Any], DiscreteForcing]:
     combinations = None
     if old["ensemble"] is not None:
         combinations = _combinations(vars(old["ensemble"]), source_term.names.__getitem__)
-    forcing = DiscreteForcing(source_term, combinations, is_dirichlet, values, old["shows_rms"])
+    conditions = PressureConditions(is_dirichlet, values)
+    forcing = DiscreteForcing(source_term, combinations, conditions, old["shows_rms"])
     return attributes, forcing
 
 

@@ -128,6 +128,11 @@ class Expression:
         self.variables: set[str] = set()
         self._check(allowed)
 
+    @property
+    def tree(self) -> ast.expr:
+        """The syntax tree, which must not be changed."""
+        return self._tree.body
+
     def __call__(self, x: FloatArray, t: float = 0.0) -> FloatArray:
         """The values at the points x, which have shape (3, points), and at the time t."""
         value = self.evaluate(x=x[0], y=x[1], z=x[2], t=np.float64(t))

@@ -44,18 +44,26 @@ def parse_expression(text: str, time: float | None = None, more: Iterable[str] =
     return Expression(text, [*allowed, *more])
 
 
-def varies_in_time(value: object) -> bool:
+def is_formula(value: object) -> bool:
+    """Whether the value is an expression or a Python function."""
+    return isinstance(value, str) or (callable(value) and not is_ufl(value))
+
+
+def varies_in_time(value: object, more: Iterable[str] = ()) -> bool:
     """Whether the value is an expression that uses t, or a function that needs a time."""
-    if isinstance(value, str):
-        return "t" in parse_expression(value, 0.0).variables
-    return callable(value) and not is_ufl(value) and "t" in _argument_names(value)
+    return is_formula(value) and "t" in variables_of(value, more)
 
 
 def variables_of(value: object, more: Iterable[str] = ()) -> tuple[str, ...]:
     """The variables that an expression or a function needs. `more` names further variables."""
     if isinstance(value, str):
-        return tuple(parse_expression(value, None, more).variables)
+        return tuple(parse_expression(value, 0.0, more).variables)
     return _argument_names(value, more)
+
+
+def parsed(value: object, more: Iterable[str] = ()) -> object:
+    """A text as an `Expression`, which may use t. Any other value is returned unchanged."""
+    return parse_expression(value, 0.0, more) if isinstance(value, str) else value
 
 
 def field_of(value: object, chart: Chart | None) -> PointFunction:
@@ -103,10 +111,7 @@ def function_of_points(
                 return np.full(x.shape[1], float(values.item()))
         elif values.squeeze().shape == x.shape[1:]:
             return values.ravel().astype(float)
-        raise InputError(
-            f"it must be one number at each point, but for {x.shape[1]} points the function gave "
-            f"the shape {values.shape}. The points have the shape (3, n), so x is their row 0."
-        )
+        raise _shape_error(values, x)
 
     return function
 
@@ -130,14 +135,32 @@ def vector_function_of_points(function: Callable[..., Any], chart: Chart | None)
 
 
 def values_of(
-    value: object, x: FloatArray, chart: Chart | None, more: Mapping[str, FloatArray]
+    value: object,
+    x: FloatArray,
+    chart: Chart | None,
+    more: Mapping[str, FloatArray],
+    time: float | None = None,
 ) -> FloatArray:
     """Evaluate an expression or a function at the points x, which have shape (3, points).
 
-    `more` holds the values of further variables by name.
+    Args:
+        more: the values of further variables at those points, by name.
+        time: if it is not None, the value may use t.
+
+    Returns:
+        The values, with shape (points,).
     """
-    call = _bind_arguments(value, None, chart, more)
-    return array("what the function returns", call(x))
+    values = array("what the function returns", _bind_arguments(value, time, chart, more)(x))
+    if values.size != 1 and values.squeeze().shape != x.shape[1:]:
+        raise _shape_error(values, x)
+    return np.broadcast_to(values.ravel(), x.shape[1]).copy()
+
+
+def _shape_error(values: FloatArray, x: FloatArray) -> InputError:
+    return InputError(
+        f"it must be one number at each point, but for {x.shape[1]} points the function gave "
+        f"the shape {values.shape}. The points have the shape (3, n), so x is their row 0."
+    )
 
 
 def _bind_arguments(
@@ -190,14 +213,13 @@ def _argument_names(function: Any, more: Iterable[str] = ()) -> tuple[str, ...]:
     Besides the coordinates and t, the function may ask for the variables in `more` by name.
     """
     required = _required_parameters(function)
-    lower_case = tuple(name.lower() for name in required)
-    names = set(lower_case)
-    further = set(more)
-    takes_coordinates = names - {"t", *further} in COORDINATE_NAME_SETS
-    if takes_coordinates or (names and names <= further):
-        return lower_case
-    if len(names) == 2 and names & further and "t" not in names:
-        return tuple(name if name in further else "points" for name in lower_case)
+    known = {"t", *more}
+    names = tuple(name if name in known else name.lower() for name in required)
+    others = [name for name in names if name not in known]
+    if set(others) in COORDINATE_NAME_SETS or (names and not others):
+        return names
+    if len(others) == 1:
+        return tuple(name if name in known else "points" for name in names)
     if len(required) > 2:
         raise InputError(f"the function needs ({', '.join(required)}). {FUNCTION_USAGE}")
     return ("points", "t") if len(required) == 2 else ("points",)

@@ -1,16 +1,21 @@
 """The growth term that a user states as an exponent, an expression or a function."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
+from mpi4py import MPI
 
 from physarum_fem.base.arrays import FloatArray
+from physarum_fem.discrete.schedule import JumpSearch
 from physarum_fem.errors import InputError, located, positive
-from physarum_fem.inputs.converters import is_ufl, refusal
+from physarum_fem.inputs.converters import as_number, is_ufl, refusal
 from physarum_fem.inputs.expressions import Expression
-from physarum_fem.model.growth_law import Growth
+from physarum_fem.inputs.jumps import jumps_of
+from physarum_fem.model.growth_law import Growth, GrowthLaw
+from physarum_fem.model.law import Law
 
 type Average = Literal["rms", "growth"]
 type GivenGrowth = str | Callable[..., Any]
@@ -19,26 +24,52 @@ type GivenGrowth = str | Callable[..., Any]
 GROWTH_VARIABLES = ("q", "D", "t", "x")
 
 
-def stated_growth(mu: float | None, growth: GivenGrowth | None, average: Average) -> Growth:
-    """Check the arguments `mu`, `growth` and `average` of a problem, and build its growth term."""
+def stated_growth(
+    mu: float | None, growth: GivenGrowth | None, average: Average, fields: Collection[str] = ()
+) -> Growth:
+    """Check the arguments `mu`, `growth` and `average` of a problem, and build its growth term.
+
+    `fields` are the names of the problem's fields, which the growth may use.
+    """
     if average not in ("rms", "growth"):
         raise InputError(f"average is 'rms' or 'growth', not {average!r}.")
     if growth is None:
-        exponent = positive("mu", 1.0 if mu is None else mu)
+        exponent = positive("mu", 1.0 if mu is None else as_number(mu))
         return Growth(lambda q, *_: q**exponent, frozenset("q"), exponent)
     if mu is not None:
         raise InputError("give growth or mu, not both: mu stands for the growth q^mu.")
     with located("growth"):
         if isinstance(growth, str):
-            return _from_expression(Expression(growth, (*GROWTH_VARIABLES, "y", "z")))
+            return _from_expression(_expression(growth, fields))
         if not callable(growth) or is_ufl(growth):
             raise refusal("it", "an expression or a function", growth)
-        return _from_function(growth)
+        return _from_function(growth, fields)
+
+
+def growth_jumps(
+    comm: MPI.Comm, growth: GivenGrowth | None, law: Law, fields: Collection[str]
+) -> tuple[JumpSearch, ...]:
+    """The searches for the jumps in time of the growth from which a law was made."""
+    if not (isinstance(law, GrowthLaw) and law.traits.varies):
+        return ()
+    value = _expression(growth, fields) if isinstance(growth, str) else growth
+    return jumps_of(comm, value, law.at_unit_flux, waits_for_rejection=True)
+
+
+def _expression(text: str, fields: Collection[str]) -> Expression:
+    return Expression(text, (*GROWTH_VARIABLES, "y", "z", *fields))
 
 
 def _from_expression(expression: Expression) -> Growth:
-    def function(q: FloatArray, conductance: FloatArray, t: float, x: FloatArray) -> FloatArray:
-        value = expression.evaluate(q=q, D=conductance, t=np.float64(t), x=x[0], y=x[1], z=x[2])
+    def function(
+        q: FloatArray,
+        conductance: FloatArray,
+        t: float,
+        x: FloatArray,
+        fields: Mapping[str, FloatArray],
+    ) -> FloatArray:
+        position = {"x": x[0], "y": x[1], "z": x[2]}
+        value = expression.evaluate(q=q, D=conductance, t=np.float64(t), **position, **fields)
         return np.broadcast_to(np.asarray(value, dtype=float), q.shape)
 
     # To a `Growth`, "x" is the whole position.
@@ -46,10 +77,16 @@ def _from_expression(expression: Expression) -> Growth:
     return Growth(function, variables, expression.power_of("q"))
 
 
-def _from_function(user_function: Callable[..., Any]) -> Growth:
-    names = _keyword_names(user_function)
+def _from_function(user_function: Callable[..., Any], field_names: Collection[str]) -> Growth:
+    names = _keyword_names(user_function, field_names)
 
-    def function(q: FloatArray, conductance: FloatArray, t: float, x: FloatArray) -> FloatArray:
+    def function(
+        q: FloatArray,
+        conductance: FloatArray,
+        t: float,
+        x: FloatArray,
+        fields: Mapping[str, FloatArray],
+    ) -> FloatArray:
         # The last axis of q runs over the elements. The user's function gets flat arrays, so the
         # conductance and the points are repeated for the other axes, but only if it needs them.
         copies = int(np.prod(q.shape[:-1]))
@@ -58,6 +95,7 @@ def _from_function(user_function: Callable[..., Any]) -> Growth:
             "D": lambda: np.tile(conductance, copies),
             "t": lambda: t,
             "x": lambda: np.tile(x, copies),
+            **{name: partial(np.tile, values, copies) for name, values in fields.items()},
         }
         with np.errstate(all="ignore"):
             if names:
@@ -72,8 +110,17 @@ def _from_function(user_function: Callable[..., Any]) -> Growth:
 
 def _check_result(value: Any, count: int, *, uses_points: bool) -> None:
     """Refuse the result of a growth function unless it is one real number, or `count` of them."""
+    first = value.flat[0] if isinstance(value, np.ndarray) and value.size else value
+    if is_ufl(first):
+        raise InputError(
+            "growth must return numbers, but gave UFL objects. To use a DOLFINx Function, give it "
+            'a name, as in Problem(..., growth="c * q", fields={"c": function}).'
+        )
     if np.shape(value) in ((), (count,)) and np.asarray(value).dtype.kind in "biuf":
         return
+    if np.shape(value) in ((), (count,)):
+        entry_type = type(first).__name__
+        raise InputError(f"growth must return real numbers, but gave the type {entry_type}.")
     message = (
         f"growth must return one number for each of the {count} fluxes, but gave "
         f"{type(value).__name__} of shape {np.shape(value)}."
@@ -83,24 +130,25 @@ def _check_result(value: Any, count: int, *, uses_points: bool) -> None:
     raise InputError(message)
 
 
-def _keyword_names(function: Callable[..., Any]) -> list[str]:
+def _keyword_names(function: Callable[..., Any], fields: Collection[str]) -> list[str]:
     """The keywords to call a growth function with. The list is empty if it takes only the flux."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except ValueError:
         return []
+    variables = {*GROWTH_VARIABLES, *fields}
     names = [
         parameter.name
         for parameter in parameters
         if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
-        and (parameter.default is parameter.empty or parameter.name in GROWTH_VARIABLES)
+        and (parameter.default is parameter.empty or parameter.name in variables)
     ]
-    # A single parameter is the flux whatever its name is, unless the name is D or t.
-    if parameters and len(names) <= 1 and not {"D", "t"} & set(names):
+    # A single parameter is the flux whatever its name is, unless that is D, t or a field.
+    if parameters and len(names) <= 1 and not {"D", "t", *fields} & set(names):
         return []
-    if not names or not set(names) <= set(GROWTH_VARIABLES):
+    if not names or not set(names) <= variables:
         raise InputError(
             f"a function takes the flux alone, or any of q, D, t and the points x by those names, "
-            f"not ({', '.join(names)})."
+            f"not ({', '.join(names)}). It may also take any of the problem's `fields` by name."
         )
     return names

@@ -1,16 +1,20 @@
 """Rates of inflow, in volume per time, which may depend on the time."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.identity import Identity
+from physarum_fem.discrete.schedule import JumpSearch
 from physarum_fem.errors import InputError, located
 from physarum_fem.inputs.converters import as_number, is_ufl, number, refusal
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.inputs.functions import usage_on_failure
+from physarum_fem.inputs.jumps import ExpressionJumps, SampledJumps
 
 type Rate = float | str | Callable[[float], float]
 
@@ -24,7 +28,18 @@ def rate(name: str, value: Any) -> Any:
     is_function = callable(value) and not is_ufl(value)
     if not (isinstance(value, str) or is_function):
         raise refusal(name, RATE_DESCRIPTION, value)
+    if inspect.isfunction(value) and (coordinate := _coordinate_parameter(value)) is not None:
+        raise InputError(
+            f"{name} is a function of '{coordinate}', but a rate can depend only on the time t. "
+            'An inflow that varies in space is a `density`, such as density="1 + sin(pi * y)".'
+        )
     return value
+
+
+def _coordinate_parameter(function: Callable[..., Any]) -> str | None:
+    """The name of the first parameter, if it is that of a coordinate."""
+    first = next(iter(inspect.signature(function).parameters), None)
+    return first if first in ("x", "y", "z", "lon", "lat") else None
 
 
 class Rates:
@@ -61,6 +76,14 @@ class Rates:
             else:
                 raise refusal(f"the rate of {names[index]}", RATE_DESCRIPTION, rate)
         self.varies = bool(self._functions)
+
+    def jumps(self, comm: MPI.Comm) -> tuple[JumpSearch, ...]:
+        """The searches for the jumps of the rates."""
+        texts = [key for key in self._functions if isinstance(key, str)]
+        searches: list[JumpSearch] = [ExpressionJumps(Expression(text, "t")) for text in texts]
+        if len(texts) < len(self._functions):
+            searches.append(SampledJumps(comm, self, waits_for_rejection=True))
+        return tuple(searches)
 
     def __call__(self, time: float) -> FloatArray:
         """The rates at a time, with shape (sources,). A rate that is not finite is refused."""

@@ -1,9 +1,10 @@
 """The general law dD/dt = f(q, D, t, x) - delta D, where q is the flux norm and f is any growth.
 
-`element_law` is where a problem gets its law, unless the problem has a width.
+The growth may also use the user's own fields. `element_law` is where a problem gets its law, unless
+the problem has a width.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from mpi4py import MPI
 from physarum_fem.base.arrays import FloatArray, IntArray
 from physarum_fem.base.parallel import anywhere, largest, smallest, together
 from physarum_fem.errors import InputError, point_text
-from physarum_fem.model.law import Law, PressureSolution, Traits
+from physarum_fem.model.law import Law, LawCoefficients, PressureSolution, Traits
 from physarum_fem.model.power_law import ROUNDING_SENSITIVE_EXPONENT, PowerLaw
 
 # For weak fluxes, the growth is taken to be a power of the flux. Its values at these two fluxes
@@ -29,18 +30,24 @@ PROBE_DELAYS = np.pi ** np.arange(26.0)
 TIME_LIMIT_TOLERANCE = 1e-6
 
 
+type GrowthFunction = Callable[
+    [FloatArray, FloatArray, float, FloatArray, Mapping[str, FloatArray]], FloatArray
+]
+
+
 class Growth(NamedTuple):
     """The growth f(q, D, t, x) that a user has stated.
 
     Attributes:
-        function: f. The points x have the shape (3, ...), and the arguments broadcast together.
-        uses: the names of the arguments on which f depends.
+        function: f, with the user's fields by name as its last argument. The points x have the
+            shape (3, ...), and the arguments broadcast together.
+        uses: the names of the arguments and of the fields on which f depends.
         mu: the exponent, if f is q^mu.
         is_formula: whether f is an expression. An expression can safely be evaluated at any flux,
             but a user's Python function cannot.
     """
 
-    function: Callable[[FloatArray, FloatArray, float, FloatArray], FloatArray]
+    function: GrowthFunction
     uses: frozenset[str]
     mu: float | None = None
     is_formula: bool = True
@@ -56,7 +63,7 @@ class Growth(NamedTuple):
 def element_law(
     comm: MPI.Comm,
     growth: Growth,
-    delta: FloatArray,
+    coefficients: LawCoefficients,
     volumes: FloatArray,
     places: Callable[[], FloatArray],
     each_load: bool,
@@ -69,9 +76,9 @@ def element_law(
     """
     mu = growth.exponent(each_load=each_load)
     if mu is not None:
-        return PowerLaw(mu, delta, volumes)
-    centres = places() if "x" in growth.uses else np.broadcast_to(0.0, (3, len(delta)))
-    return GrowthLaw(comm, growth, delta, volumes, centres, each_load)
+        return PowerLaw(mu, coefficients.delta, volumes)
+    centres = places() if "x" in growth.uses else np.broadcast_to(0.0, (3, len(volumes)))
+    return GrowthLaw(comm, growth, coefficients, volumes, centres, each_load)
 
 
 class GrowthLaw(Law):
@@ -87,7 +94,7 @@ class GrowthLaw(Law):
         self,
         comm: MPI.Comm,
         growth: Growth,
-        delta: FloatArray,
+        coefficients: LawCoefficients,
         volumes: FloatArray,
         places: FloatArray,
         each_load: bool,
@@ -95,7 +102,8 @@ class GrowthLaw(Law):
         self._comm = comm
         self._growth = growth
         self._places = places
-        self.delta = delta
+        self.delta = coefficients.delta
+        self._fields = coefficients.fields
         self.volumes = volumes
         self._delays = PROBE_DELAYS[:0]
         exponents = self._exponents_of_weak_fluxes()
@@ -124,7 +132,8 @@ class GrowthLaw(Law):
     ) -> FloatArray:
         own = conductance[indices]
         places = self._places[:, indices]
-        values = self._growth.function(flux_norm, own, time, places)
+        fields = {name: values[indices] for name, values in self._fields.items()}
+        values = self._growth.function(flux_norm, own, time, places, fields)
         if values.size and not (values.min() >= 0 and values.max() < np.inf):
             bad = tuple(np.argwhere(~((values >= 0) & (values < np.inf)))[0])
             arguments = {
@@ -132,6 +141,7 @@ class GrowthLaw(Law):
                 "D": f"{own[bad[-1]]:.6g}",
                 "t": f"{time:.6g}",
                 "x": point_text(places[:, bad[-1]]),
+                **{name: f"{field[bad[-1]]:.6g}" for name, field in fields.items()},
             }
             used = [f"{k} = {v}" for k, v in arguments.items() if k in self._growth.uses]
             where = f" at {', '.join(used)}" if used else ""
@@ -145,8 +155,13 @@ class GrowthLaw(Law):
         if not self._growth.is_formula or not self._growth.uses <= {"q", "t"}:
             return None
         return lambda flux_norm: self._growth.function(
-            flux_norm, np.ones(1), time, np.zeros((3, 1))
+            flux_norm, np.ones(1), time, np.zeros((3, 1)), {}
         )
+
+    def with_coefficients(self, coefficients: LawCoefficients) -> Self:
+        law = super().with_coefficients(coefficients)
+        law._fields = coefficients.fields
+        return law
 
     def for_steady_solve(self, conductance: FloatArray) -> Self:
         law = super().for_steady_solve(conductance)
@@ -182,6 +197,11 @@ class GrowthLaw(Law):
                 drift = np.fmax(drift, np.abs(later - present))
         return drift
 
+    def at_unit_flux(self, time: float) -> FloatArray:
+        """The unchecked growth at q = 1 and D = 1, to show its jumps in time. Not collective."""
+        ones = np.ones_like(self.delta)
+        return self._unchecked(ones, ones, time)
+
     def _exponents_of_weak_fluxes(self) -> FloatArray:
         """The power of a weak flux to which the growth is proportional, where it has one."""
         ones = np.ones_like(self.delta)
@@ -192,4 +212,4 @@ class GrowthLaw(Law):
         return np.round(exponents[np.isfinite(exponents) & (exponents > MIN_PROBED_EXPONENT)], 3)
 
     def _unchecked(self, flux_norm: FloatArray, conductance: FloatArray, time: float) -> FloatArray:
-        return self._growth.function(flux_norm, conductance, time, self._places)
+        return self._growth.function(flux_norm, conductance, time, self._places, self._fields)

@@ -15,7 +15,7 @@ shortest example, and the manual's page on development lists the remaining steps
 
 import copy
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self
 
@@ -44,7 +44,8 @@ class PressureSolution(NamedTuple):
         gradient: the mean of grad p over the load cases, with shape (components, elements).
         flux_norm: the rms of |q| over the load cases, with shape (elements,).
         gradient_norm: the rms of |grad p| over the load cases, with shape (elements,).
-        work: the mean over the load cases of the product of the load vector and the pressure.
+        work: the mean over the load cases of the product of the load vector and the pressure, minus
+            half the power in any Robin conditions.
         response: the mean over the load cases of the law's `response`, if the law has the trait
             `each_load`.
     """
@@ -57,6 +58,18 @@ class PressureSolution(NamedTuple):
     gradient_norm: FloatArray
     work: float
     response: FloatArray | None = None
+
+
+class LawCoefficients(NamedTuple):
+    """The coefficients of a law at one time. Each array has the shape (elements,).
+
+    Attributes:
+        delta: the rate of decay.
+        fields: the user's further coefficients, by name.
+    """
+
+    delta: FloatArray
+    fields: Mapping[str, FloatArray]
 
 
 class MeanResponse(NamedTuple):
@@ -269,6 +282,12 @@ class Law(Protocol):
         The function does not check its values. Not collective.
         """
         return None
+
+    def with_coefficients(self, coefficients: LawCoefficients) -> Self:
+        """The same law with the coefficients of another time."""
+        law = copy.copy(self)
+        law.delta = coefficients.delta
+        return law
 
     def for_sources(self, rate_ratio: float) -> Self:
         """The law to use if the weakest source has this fraction of the rate of the strongest."""

@@ -63,6 +63,9 @@ class HelmholtzOperator(Protocol):
     def largest(self, values: FloatArray) -> float:
         """The largest value on any rank."""
 
+    def with_weight(self, weight: FloatArray) -> Self:
+        """The same operator with another coefficient k on the cells."""
+
 
 @runtime_checkable
 class GradientEnergyLaw(Law, Protocol):

@@ -25,7 +25,13 @@ from typing import Self
 import numpy as np
 
 from physarum_fem.base.arrays import FloatArray, IntArray, beta
-from physarum_fem.model.law import Linearised, MeanResponse, PressureSolution, Traits
+from physarum_fem.model.law import (
+    LawCoefficients,
+    Linearised,
+    MeanResponse,
+    PressureSolution,
+    Traits,
+)
 from physarum_fem.model.protocols import GradientEnergyLaw, HelmholtzOperator
 
 # The far tails of a source would grow tubes that are too thin to matter, and that slow the solver
@@ -99,22 +105,31 @@ class WidthLaw(GradientEnergyLaw):
     ) -> None:
         self.traits = Traits(lowest_exponent=mu, each_load=each_load)
         self._mu = mu
-        self.delta = delta
         self.operator = operator
         self.exponent = (2 - mu) / mu
         # This is g mu / 4, so that u^(mu/2) = D^damping. It is part of the law, and no free choice.
         self.damping = (2 - mu) / 4
         self.volumes = operator.load_vector(np.ones_like(delta))
-        contrast = delta * operator.mean(1 / delta)
-        self._floor_scales = np.minimum(BACKGROUND_FLOOR_BARRIER_CONTRAST / contrast, 1.0)
-        self._background_scales = barrier_scales(mu, contrast)
-        self._last: _Material | None = None
+        self._set_delta(delta)
         self.held = None
-        self._decay = self.state_variable(delta)
         fraction = BACKGROUND_MATERIAL_FRACTION ** (2 / self.exponent)
         # Below the background floor, the uniform one would carry nothing, and would still attract
         # u.
         self._background_fraction = fraction if fraction > BACKGROUND_FLOOR_FRACTION else 0.0
+
+    def _set_delta(self, delta: FloatArray) -> None:
+        self.delta = delta
+        contrast = delta * self.operator.mean(1 / delta)
+        self._floor_scales = np.minimum(BACKGROUND_FLOOR_BARRIER_CONTRAST / contrast, 1.0)
+        self._background_scales = barrier_scales(self._mu, contrast)
+        self._last: _Material | None = None
+        self._decay = self.state_variable(delta)
+
+    def with_coefficients(self, coefficients: LawCoefficients) -> Self:
+        law = copy.copy(self)
+        law.operator = self.operator.with_weight(coefficients.delta ** (2 / self._mu))
+        law._set_delta(coefficients.delta)  # noqa: SLF001
+        return law
 
     def for_sources(self, rate_ratio: float) -> Self:
         law = copy.copy(self)

@@ -70,7 +70,7 @@ def extract_network(state: MeshState) -> "nx.MultiGraph[Any]":
     """
     problem = state.problem
     capabilities.EXTRACTION.require(features_of(problem))
-    discretisation = discretisation_of(problem)
+    discretisation = discretisation_of(problem).at(state.time)
     inflows = StateInflows(discretisation, solution_of(state))
     if not (state.power > 0 and inflows.total_rate > 0):
         raise NoNetworkError("nothing flows." if state.total_conductance else "the tubes died out.")

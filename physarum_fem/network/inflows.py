@@ -61,7 +61,7 @@ class StateInflows:
         first_sources, self.site_of_source = unique_rows(source_positions.view(np.int64))
         self.site_positions = source_positions[first_sources]
         self.is_distributed = (
-            bool(source_term.distributed) or total(self._comm, system.dirichlet) > 0
+            bool(source_term.distributed) or total(self._comm, system.open_nodes) > 0
         )
         self.has_density = any(isinstance(x.source, DensitySource) for x in source_term.distributed)
 
@@ -108,7 +108,7 @@ class StateInflows:
         statistics = load_cases.at(self._time)
         is_dirac = statistics.sources < len(self.site_of_source)
         solver = None
-        if total(self._comm, system.dirichlet):
+        if total(self._comm, system.open_nodes):
             # Only a pressure solve tells how much of a mode leaves at each fixed pressure.
             solver = PressureSolver(system, Workspace(), FLUX_RECOVERY_TOLERANCE)
             solver.assemble(self._solution.conductance)

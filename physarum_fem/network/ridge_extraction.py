@@ -60,7 +60,7 @@ def prepare_ridge_extraction(
         A function that gives the simplified tube graph, and that only rank 0 may call.
     """
     problem = state.problem
-    discretisation = discretisation_of(problem)
+    discretisation = discretisation_of(problem).at(state.time)
     solution = solution_of(state)
     domain = problem.domain
     comm = domain.comm

@@ -52,7 +52,7 @@ def prepare_slice_extraction(
         A function that gives the simplified tube graph, and that only rank 0 may call.
     """
     problem = state.problem
-    discretisation = discretisation_of(problem)
+    discretisation = discretisation_of(problem).at(state.time)
     dimension = problem.domain.dimension
     min_rate = _min_rate(inflows, mu)
     # Sites that share a cell are traced as one, and are separated afterwards.

@@ -2,11 +2,12 @@
 
 import csv
 import importlib.metadata
+import io
 import json
 import math
 import platform
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -25,25 +26,38 @@ HISTORY_COLUMNS = ("iteration", *HISTORY_STATE_COLUMNS, "cells")
 class History:
     """The writer of history.csv, which has one row for each time step or iteration.
 
-    The first `keep` rows of an existing file are kept, so that a resumed run continues them.
+    Args:
+        keep: the number of rows of an existing file that a resumed run continues.
+        probes: the names of the probes, whose columns follow the others. A probe that a resumed run
+            has added is empty in the earlier rows, and one that it has dropped keeps its column.
     """
 
-    def __init__(self, folder: Path, keep: int) -> None:
+    def __init__(self, folder: Path, keep: int, probes: Sequence[str] = ()) -> None:
         self._path = folder / "history.csv"
-        kept_rows = []
+        rows: list[list[str]] = []
         if keep and self._path.exists():
-            lines = self._path.read_text().splitlines(keepends=True)
+            text = self._path.read_text(encoding="utf-8")
             # A killed run may have left its last row incomplete.
-            kept_rows = [line for line in lines[1 : keep + 1] if line.endswith("\n")]
-        heading = ",".join(HISTORY_COLUMNS) + "\n"
-        write_text(self._path, heading + "".join(kept_rows))
+            rows = list(csv.reader(text[: text.rfind("\n") + 1].splitlines()))[: keep + 1]
+        earlier_probes = rows[0][len(HISTORY_COLUMNS) :] if rows else []
+        self._probes = list(dict.fromkeys([*earlier_probes, *probes]))
+        padding = [""] * (len(self._probes) - len(earlier_probes))
+        table = [[*HISTORY_COLUMNS, *self._probes], *(row + padding for row in rows[1:])]
+        write_text(self._path, _csv_text(table))
 
-    def append(self, iteration: int, state: Any, cells: int) -> None:
+    def append(self, iteration: int, state: Any, cells: int, probes: Mapping[str, float]) -> None:
         """Add the row of a state. The time is empty for the iterates of a steady solver."""
         values = [iteration, *(getattr(state, name) for name in HISTORY_STATE_COLUMNS), cells]
-        row = ",".join("" if value is None else str(value) for value in values)
+        values += [probes.get(name) for name in self._probes]
+        row = ["" if value is None else str(value) for value in values]
         with writing(self._path), self._path.open("a") as file:
-            file.write(row + "\n")
+            file.write(_csv_text([row]))
+
+
+def _csv_text(rows: Sequence[Sequence[str]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 def read_history(folder: Path) -> dict[str, list[float]]:
@@ -52,7 +66,7 @@ def read_history(folder: Path) -> dict[str, list[float]]:
     A last row that is still being written is left out.
     """
     try:
-        text = (folder / "history.csv").read_text()
+        text = (folder / "history.csv").read_text(encoding="utf-8")
         complete_lines = text[: text.rfind("\n")].splitlines()
         rows = list(csv.DictReader(complete_lines))
         return {name: [float(row[name] or "nan") for row in rows] for name in HISTORY_COLUMNS}

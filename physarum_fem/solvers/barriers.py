@@ -5,7 +5,7 @@ a small source through a barrier can dissipate more power than all other flow to
 so small that the solvers lose it in rounding. This module detects that case by a duality argument:
 
 1. Remove the barrier elements. The other elements then fall into enclosed components.
-2. The net load of a component without a Dirichlet dof must cross the barrier. Test Kirchhoff's law
+2. The net load of a component without a fixed pressure must cross the barrier. Test Kirchhoff's law
    with a function v that is constant on each component. That gives
    rate <= sum of cross_section x |q|, where an element's cross-section is its weight x |grad v|.
 3. Minimise the power, the sum of weight x delta |q|^(2 - mu), under this one constraint.
@@ -85,16 +85,16 @@ class _EnclosedComponents:
             self._is_outside_barrier = element_data.at_nodes(dependencies) > 0
 
     def net_loads(self, load: FloatArray) -> FloatArray:
-        """For each unknown, the net load of its component, or zero if that has a Dirichlet dof."""
+        """For each unknown, the net load of its component, or zero if that has an open node."""
         system = self._system
         is_outside = self._is_outside_barrier
-        net_loads = load * ~system.dirichlet
+        net_loads = load * ~system.open_nodes
         if not system.element_data.is_nodal:
             return net_loads * ~is_outside
         net = self._component_sums(load)
         gross = self._component_sums(np.abs(load))
-        dirichlet_counts = self._component_sums(system.dirichlet)
-        must_cross = (np.abs(net) > IMBALANCE_ROUNDING * gross) & (dirichlet_counts == 0)
+        open_counts = self._component_sums(system.open_nodes)
+        must_cross = (np.abs(net) > IMBALANCE_ROUNDING * gross) & (open_counts == 0)
         net_loads[is_outside] = (net * must_cross)[self._labels]
         return net_loads
 

@@ -69,9 +69,31 @@ def conservation_error(
         outflow = system.element_data.outflow(solution.flux)
     residual = np.abs(load - outflow)
     rates = np.abs(load) if system.load_cases is None else system.load_cases.at(time).strength
-    # At a Dirichlet dof, the residual is the flow that enters or leaves the domain there.
-    throughput = total(comm, np.where(system.dirichlet, residual, rates))
-    return safe_ratio(total(comm, residual[~system.dirichlet]), throughput)
+    # At an open node, the residual is the flow that enters or leaves the domain there.
+    is_open = system.open_nodes
+    throughput = total(comm, np.where(is_open, residual, rates))
+    lost_flow = total(comm, residual[~is_open])
+    if system.robin is not None:
+        throughput = max(throughput, total(comm, rates))
+        lost_flow += _robin_error(system.at(time), solution.pressure, load - outflow, throughput)
+    return safe_ratio(lost_flow, throughput)
+
+
+def _robin_error(
+    system: System[Law], pressure: FloatArray, leaving: FloatArray, throughput: float
+) -> float:
+    """The L1 norm of the difference of the flow that leaves and the flow of the Robin conditions.
+
+    A low resistance turns a small error of the pressure into a large flow. The difference is then
+    scaled so that it measures the relative error of the pressure instead.
+    """
+    assert system.robin is not None
+    comm = system.element_data.comm
+    is_robin = system.robin > 0
+    errors = np.abs(leaving - system.robin_outflow(pressure))[is_robin]
+    largest_flows = system.robin[is_robin] * largest(comm, np.abs(pressure)) * total(comm, is_robin)
+    scales = throughput / np.maximum(largest_flows, max(throughput, np.finfo(float).tiny))
+    return total(comm, errors * scales)
 
 
 def safe_ratio(numerator: float, denominator: float) -> float:
@@ -165,6 +187,8 @@ def collapse_cause(
         causes.append("the growth jumps or is very steep there")
     if system.varies:
         causes.append("a source changes too quickly there")
+    if system.schedule is not None:
+        causes.append("delta or a fixed pressure changes too quickly there")
     if causes:
         return f", because {', or '.join(causes)}. Make it smoother, or loosen the tolerance."
     if unresolved_delta:

@@ -4,7 +4,7 @@ The check uses only the fields of the solution and the data of the problem. It d
 solver's own residual, and it solves no pressure equation. It tests these conditions, in this order:
 
 1. In a steady state, no flow through a high-contrast barrier has been lost (see `barriers`).
-2. Kirchhoff's law, div q = S.
+2. Kirchhoff's law, div q = S, together with any Robin conditions.
 3. The constitutive law, q = -D grad p.
 4. The power balance: the power equals the sum of rate x pressure, and the integral of |q| |grad p|.
 5. In a steady state, the adaptation law: growth = decay x state variable.
@@ -23,7 +23,7 @@ import numpy as np
 from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import largest, smallest, total
 from physarum_fem.discrete.classification import has_concave_cost, has_convex_cost
-from physarum_fem.discrete.system import Solution, System
+from physarum_fem.discrete.system import STORED_PRESSURE_ERROR, Solution, System
 from physarum_fem.errors import FINAL_ERRORS, ConvergenceError, StalledError, log_once
 from physarum_fem.model.law import Law
 from physarum_fem.solvers.barriers import missing_barrier_power
@@ -50,8 +50,6 @@ POWER_ERROR_FACTOR = 100
 # At mu = 1, |grad p| / delta may exceed one by this multiple of the error that a field may have.
 # This condition is tested in the maximum norm, and the others in the L1 norm.
 DUAL_INFEASIBILITY_FACTOR = 10
-# The relative error with which a pressure is stored: about ten times the machine epsilon.
-STORED_PRESSURE_ERROR = 2e-15
 # The check treats any tighter tolerance as this one, so that it does not refuse rounding error. A
 # round value.
 MIN_VERIFIED_TOLERANCE = 1e-8
@@ -139,6 +137,7 @@ def _with_explained_errors(
 def verification_failure(system: System[Law], solution: Solution, options: Options) -> str | None:
     """The reason why a solution fails the final check, or None if it passes."""
     tolerance = max(options.tolerance, MIN_VERIFIED_TOLERANCE)
+    system = system.at(solution.time)
     with np.errstate(all="ignore"):
         missing_power = 0.0
         if solution.status == "converged":
@@ -222,7 +221,9 @@ def _equation_checks(
     if system.load_cases is not None and solution.work is None:
         # A checkpoint holds only the means over the load cases.
         return
-    yield _power_balance_check(system, solution, tolerance, outflow, lost_fraction)
+    if system.load_cases is None or system.robin is None:
+        # A solution does not hold the power that each load case loses in a Robin condition.
+        yield _power_balance_check(system, solution, tolerance, outflow, lost_fraction)
 
     if not is_steady:
         return
@@ -255,6 +256,9 @@ def _power_balance_check(
     load = system.load_vector(time)
     work = total(comm, load * solution.pressure) if solution.work is None else solution.work
     work += total(comm, (outflow - load) * system.dirichlet_values)
+    # The work of the sources also pays for the power in the Robin conditions.
+    robin_power = system.robin_power(solution.pressure)
+    work -= robin_power
     allowed = allowed_field_error(tolerance)
     if system.load_cases is None:
         allowed = min(POWER_ERROR_FACTOR * tolerance, allowed)
@@ -269,7 +273,7 @@ def _power_balance_check(
         work = power
 
     dissipation = element_data.integral(solution.flux_norm * solution.gradient_norm)
-    error = safe_ratio(max(abs(power - work), abs(power - dissipation)), power)
+    error = safe_ratio(max(abs(power - work), abs(power - dissipation)), power + robin_power)
     return _EquationCheck("the power differs from the sum of rate x pressure", error, allowed)
 
 

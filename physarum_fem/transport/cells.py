@@ -12,6 +12,7 @@ from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.discrete.balance import Balance, SteadySourceTerm
 from physarum_fem.discrete.element_data import ElementData, Vertices
 from physarum_fem.discrete.leak import Leak, Outlets
+from physarum_fem.discrete.pressure_conditions import PressureConditions
 from physarum_fem.discrete.system import System
 from physarum_fem.model.power_law import PowerLaw
 from physarum_fem.model.protocols import PowerCostLaw
@@ -103,9 +104,10 @@ def transport_system(
         load -= imbalances[components] * np.abs(load)
     source_term = SteadySourceTerm(np.stack([load.clip(0), load.clip(None, 0)]))
     is_dirichlet = np.zeros(len(load), dtype=bool)
-    balance = Balance(element_data, source_term, is_dirichlet, leaks=outlets is not None)
+    conditions = PressureConditions.homogeneous(is_dirichlet)
+    balance = Balance(element_data, source_term, conditions, leaks=outlets is not None)
     law: PowerCostLaw = PowerLaw(1.0, delta, element_data.weights)
-    system = balance.system(law, np.ones(len(delta)), np.zeros(len(load)))
+    system = balance.system(law, np.ones(len(delta)))
     if outlets is None:
         return system
     system = Leak(system, outlets).system

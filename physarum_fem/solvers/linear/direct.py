@@ -89,7 +89,8 @@ class DirectSolver(Solver):
         element_data = self._element_data
 
         def product(pressure: FloatArray) -> FloatArray:
-            return -element_data.outflow(matrix.conductance * element_data.gradient(pressure))
+            result = -element_data.outflow(matrix.conductance * element_data.gradient(pressure))
+            return result if matrix.diagonal is None else result + matrix.diagonal * pressure
 
         max_steps = 2 * self._cost_in_steps
         pressure, steps = conjugate_gradients(

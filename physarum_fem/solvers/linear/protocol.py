@@ -36,19 +36,24 @@ class MatrixCoefficients(NamedTuple):
     diagonal: FloatArray | None = None
 
     @property
-    def has_only_conductance(self) -> bool:
-        """Whether the matrix is that of -div(conductance grad p)."""
-        return self.stiffening is None and self.direction is None and self.diagonal is None
+    def is_isotropic(self) -> bool:
+        """Whether the tensor T is a multiple of the identity."""
+        return self.stiffening is None and self.direction is None
 
     def condition_bound(self, comm: MPI.Comm, earlier: "MatrixCoefficients | None") -> float:
         """A bound on the condition number if an earlier matrix preconditions this one. Collective.
 
-        The eigenvalues lie between the smallest and the largest ratio of the two conductances. If
-        either matrix has other coefficients too, the bound is infinite.
+        The eigenvalues lie between the smallest and the largest ratio of the two conductances, and
+        a common diagonal has the ratio one. If the matrices differ in any other way, or are not
+        isotropic, the bound is infinite.
         """
-        if earlier is None or not (self.has_only_conductance and earlier.has_only_conductance):
+        if earlier is None or not (self.is_isotropic and earlier.is_isotropic):
+            return math.inf
+        if self.diagonal is not earlier.diagonal:
             return math.inf
         ratio = self.conductance / earlier.conductance
+        if self.diagonal is not None:
+            ratio = np.append(ratio, 1.0)
         min_ratio = smallest(comm, ratio)
         return largest(comm, ratio) / min_ratio if min_ratio > 0 else math.inf
 

@@ -90,7 +90,7 @@ class LinearSolver:
     """Solves -div(T grad p) + c p = b with p = 0 at the constrained dofs.
 
     T is a symmetric tensor on each element, and c is a diagonal matrix. `MatrixCoefficients`
-    defines both. For the pressure equation, T is the conductance and c is zero.
+    defines both. For the pressure equation, T is the conductance, and c holds the Robin conditions.
 
     All methods are collective. The sparsity pattern is analysed once. A factorisation or a
     multigrid hierarchy preconditions later matrices for as long as that is cheaper than renewing

@@ -95,7 +95,10 @@ class TreeSolver(Solver):
         shape = (element_data.owned, element_data.owned)
         off_diagonal = csr_array((-edge_weights, tuple(element_data.local)), shape)
         off_diagonal = (off_diagonal + off_diagonal.T)[free][:, free]
-        diagonal = diags_array((1 + DIAGONAL_SHIFT) * element_data.at_nodes(edge_weights)[free])
+        entries = (1 + DIAGONAL_SHIFT) * element_data.at_nodes(edge_weights)
+        if matrix.diagonal is not None:
+            entries += matrix.diagonal
+        diagonal = diags_array(entries[free])
         self._matrix = (diagonal + off_diagonal).tocsr()
 
         # The off-diagonal entries are negative, so their minimum tree has the largest weights.

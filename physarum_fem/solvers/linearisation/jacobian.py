@@ -61,6 +61,7 @@ class Jacobian:
         *,
         keeps_pressure: bool = False,
     ) -> None:
+        system = system.at(solution.time)
         law = system.law
         self._system = system
         self._time = solution.time or 0.0

@@ -6,6 +6,7 @@ With the source term S and the outer normal n,
 
     -div(D grad p) = S     in the domain,           q = -D grad p,
                  p = p_D   on the Dirichlet boundary (a fixed pressure),
+       p - r q . n = p_D   on the Robin boundary (a fixed pressure behind a resistance r),
       D grad p . n = f_N   on the rest of the boundary.
 
 The Neumann data f_N are an inflow per unit of area. They are inhomogeneous where a `BoundarySource`
@@ -15,7 +16,8 @@ Weak form
 ---------
 Find p, equal to p_D on the Dirichlet boundary, such that
 
-    (D grad p, grad v) = (S, v) + (f_N, v) over the Neumann boundary
+    (D grad p, grad v) + ((p - p_D) / r, v) over the Robin boundary
+        = (S, v) + (f_N, v) over the Neumann boundary
 
 for each v that vanishes on the Dirichlet boundary. So both kinds of Neumann condition are natural:
 f_N only adds to the load vector b, which `System.load_vector` gives.
@@ -35,20 +37,22 @@ the nodes. With w_e = a L, and G_ei = -1/L at the tail and 1/L at the head, A is
 with the edge weights a D / L. Then A p = b is Kirchhoff's current law.
 
 `ElementData` holds w and G, so the code is the same for both. In its terms, A p is the `outflow` of
-the flux -D grad p. In A, each D_e is raised to a lower bound, which `floor` describes.
+the flux -D grad p. In A, each D_e is raised to a lower bound, which `floor` describes. The
+Robin conditions add a diagonal matrix C: see `physarum_fem.discrete.pressure_conditions`.
 
 Constrained dofs
 ----------------
-Dirichlet data are imposed by lifting. The lifting p_D is extended by zero to all other dofs, and
-p = p_0 + p_D. The linear solver finds p_0, which is zero at the constrained dofs, from
-A p_0 = b - A p_D at the free dofs. All pressures are measured from `System.pressure_offset`.
+Dirichlet data are imposed by lifting. The lifting p_D has the given values at the Dirichlet dofs
+and the Robin dofs, and is zero at all others. With p = p_0 + p_D, the linear solver finds p_0,
+which is zero at the constrained dofs, from (A + C) p_0 = b - A p_D at the free dofs. All pressures
+are measured from `System.pressure_offset`.
 
-A connected component without a Dirichlet dof is a pure Neumann problem. Its sources must sum to
+A connected component without a fixed pressure is a pure Neumann problem. Its sources must sum to
 zero, which `physarum_fem.discrete.balance` ensures, and its pressure is determined only up to a
 constant. One pinned dof in the component is therefore constrained to p = 0. If the sources vary in
 time, the pinned dof follows the thickest tubes: see `physarum_fem.discrete.pinned_dofs`.
 
-With these constraints, A is symmetric and positive definite on the free dofs.
+With these constraints, A + C is symmetric and positive definite on the free dofs.
 `physarum_fem.solvers.linear` solves the linear system.
 """
 
@@ -106,36 +110,48 @@ class PressureSolver:
     """Solves the pressure equation for one conductance after another. All methods are collective.
 
     Attributes:
-        system: the discrete problem.
+        system: the discrete problem, with the data of the time of the last solve.
         tolerance: the relative tolerance of iterative solves. It may be changed between solves.
         floor: the lower bound on the conductance in the matrix.
     """
 
     def __init__(self, system: System[Law], workspace: Workspace, tolerance: float) -> None:
-        element_data = system.element_data
-        comm = element_data.comm
         self.system = system
         self.tolerance = tolerance
         self._workspace = workspace
         self._is_steep = system.law.traits.highest_exponent > STEEP_LAW_EXPONENT
         self._create_linear_solver(system.pinned)
-        self._pinned_dofs_may_move = system.varies and anywhere(comm, system.pinned)
-        self._lifting_gradient: FloatArray | None = None
-        if anywhere(comm, system.dirichlet_values):
-            self._lifting_gradient = element_data.gradient(system.dirichlet_values)
         self.floor = Floor(system, is_robust=self._linear.is_robust)
-
-        contrast = system.contrast
-        self._tolerance_factor = (
-            float(np.clip(MODERATE_DELTA_CONTRAST / contrast, 1 / HIGH_DELTA_CONTRAST, 1.0)) ** 0.5
-        )
-        self._has_barriers = contrast > HIGH_DELTA_CONTRAST
-        # The accuracy is checked only if the live tubes may come to differ widely in conductance.
-        self._checks_accuracy = system.law.traits.highest_exponent > 1 or (
-            contrast > 1 and not has_gradient_energy(system)
-        )
         self._floored_conductance = system.initial
-        self._min_turnover = system.min_decay_integral()
+        self._robin_power = 0.0
+        self._read_sources()
+        self._read_dirichlet_values()
+        self._read_delta()
+
+    def change_system(self, system: System[Law]) -> bool:
+        """Take other data and keep the linear solver, if the matrix has the same structure.
+
+        Returns:
+            Whether it has. If not, nothing is changed.
+        """
+        old = self.system
+        has_same_structure = (
+            system.element_data is old.element_data
+            and (system.robin is None) == (old.robin is None)
+            and not anywhere(system.element_data.comm, system.dirichlet != old.dirichlet)
+            and not anywhere(system.element_data.comm, system.open_nodes != old.open_nodes)
+        )
+        if not has_same_structure:
+            return False
+        self.system = system
+        self._is_steep = system.law.traits.highest_exponent > STEEP_LAW_EXPONENT
+        self._create_accelerators()
+        self.floor = self.floor.for_system(system)
+        self._read_sources()
+        self._pinned_dofs_may_move = anywhere(system.element_data.comm, system.pinned)
+        self._read_dirichlet_values()
+        self._read_delta()
+        return True
 
     @property
     def stops_early(self) -> bool:
@@ -149,11 +165,12 @@ class PressureSolver:
         return is_ill_conditioned and self._linear.is_robust
 
     def solve(self, state_variable: FloatArray, time: float = 0.0) -> PressureSolution:
-        """The pressure and the flux for a state variable, with the sources at the given time.
+        """The pressure and the flux for a state variable, with the data of the given time.
 
         If the result is not accurate enough, it is computed again by a more accurate method. That
         method then serves all later solves too.
         """
+        self._move_to(time)
         pressure_solution = self._solve_once(state_variable, time)
         while self._increase_accuracy(pressure_solution):
             pressure_solution = self._solve_once(state_variable, time)
@@ -164,7 +181,7 @@ class PressureSolver:
         self._floored_conductance = np.maximum(conductance, self.floor.values(conductance))
         if self._pinned_dofs_may_move:
             self._move_pinned_dofs()
-        self._linear.assemble(self._floored_conductance)
+        self._linear.assemble(self._floored_conductance, diagonal=self.system.robin)
         return self._floored_conductance
 
     def solve_block(self, loads: FloatArray) -> PressureBlock:
@@ -177,11 +194,14 @@ class PressureSolver:
         if self.refines:
             return self._refined_block(loads, pressures)
         if self._needs_residual_correction:
-            pressures += self._linear.solve_block(loads - self.outflows(pressures))
+            residuals = loads - self.outflows(pressures)
+            if self.system.robin is not None:
+                residuals -= self.system.robin[:, None] * pressures
+            pressures += self._linear.solve_block(residuals)
         return PressureBlock(pressures)
 
     def outflows(self, pressures: FloatArray) -> FloatArray:
-        """The product of the last matrix with pressures of shape (owned dofs, columns)."""
+        """The product of the last A with pressures of shape (owned dofs, columns)."""
         element_data = self.system.element_data
         columns = [
             element_data.outflow(self._floored_conductance * element_data.gradient(pressure))
@@ -210,7 +230,8 @@ class PressureSolver:
     def power_error(self, pressure_solution: PressureSolution) -> float:
         """The absolute error of the last solve in the energy identity.
 
-        The weak form with v = p - p_D gives that identity: p . A p = b . p + p_D . A p - b . p_D.
+        The weak form with v = p - p_D gives that identity. With the power R in the Robin
+        conditions, it is p . A p + R = b . p + p_D . A p - b . p_D.
         """
         element_data = self.system.element_data
         floored = self._floored_conductance
@@ -222,7 +243,7 @@ class PressureSolver:
             load = self.system.load_vector(pressure_solution.time)
             work -= total(element_data.comm, load * self.system.dirichlet_values)
         power = element_data.integral(floored * pressure_solution.gradient_norm**2)
-        return abs(power - work)
+        return abs(power + self._robin_power / 2 - work)
 
     def solution(
         self,
@@ -265,6 +286,45 @@ class PressureSolver:
             response=pressure_solution.response,
         )
 
+    # What follows from the data of the system.
+
+    def _read_sources(self) -> None:
+        system = self.system
+        has_pinned_dofs = anywhere(system.element_data.comm, system.pinned)
+        self._pinned_dofs_may_move = system.depends_on_time and has_pinned_dofs
+        self._min_turnover = system.min_decay_integral()
+
+    def _read_dirichlet_values(self) -> None:
+        system = self.system
+        self._lifting_gradient: FloatArray | None = None
+        if anywhere(system.element_data.comm, system.dirichlet_values):
+            self._lifting_gradient = system.element_data.gradient(system.dirichlet_values)
+
+    def _read_delta(self) -> None:
+        system = self.system
+        contrast = system.contrast
+        self._tolerance_factor = (
+            float(np.clip(MODERATE_DELTA_CONTRAST / contrast, 1 / HIGH_DELTA_CONTRAST, 1.0)) ** 0.5
+        )
+        self._has_barriers = contrast > HIGH_DELTA_CONTRAST
+        # The accuracy is checked only if the live tubes may come to differ widely in conductance,
+        # or if a high resistance may make the matrix nearly singular.
+        self._checks_accuracy = (
+            system.law.traits.highest_exponent > 1
+            or (contrast > 1 and not has_gradient_energy(system))
+            or system.robin is not None
+        )
+
+    def _move_to(self, time: float) -> None:
+        """Take the law and the fixed pressures of a time."""
+        old = self.system
+        self.system = old.at(time)
+        self.floor.system = self.system
+        if self.system.law is not old.law:
+            self._read_delta()
+        if self.system.dirichlet_values is not old.dirichlet_values:
+            self._read_dirichlet_values()
+
     # The steps of one solve.
 
     def _solve_once(self, state_variable: FloatArray, time: float) -> PressureSolution:
@@ -279,9 +339,12 @@ class PressureSolver:
         pressure, gradient = self._corrected(load, pressure + system.dirichlet_values)
         gradient_norm = magnitude(gradient)
         work = total(element_data.comm, load * pressure)
+        self._robin_power = system.robin_power(pressure)
         if averages is not None:
             gradient_norm = np.sqrt(gradient_norm**2 + averages.variance)
             work = work + averages.work
+            self._robin_power += averages.robin_power
+        work = work - self._robin_power / 2
 
         noise = None
         if system.law.traits.is_sublinear:
@@ -304,7 +367,7 @@ class PressureSolver:
     def _solve_lifted(
         self, load: FloatArray, time: float
     ) -> tuple[FloatArray, LoadAverages | None]:
-        """Solve A p_0 = b - A p_D for the mean load vector b, and solve for any load modes."""
+        """Solve (A + C) p_0 = b - A p_D for the mean load vector b, and for any load modes."""
         element_data = self.system.element_data
         floored = self._floored_conductance
         lifted_load = load
@@ -335,8 +398,9 @@ class PressureSolver:
             and anywhere(element_data.comm, load)
         )
         mean_load = load if joins_block else None
+        traits = system.law.traits
         return LoadAverages(
-            element_data, system.load_cases, time, self.solve_block, system.law.traits, mean_load
+            element_data, system.load_cases, time, self.solve_block, traits, mean_load, system.robin
         )
 
     @property
@@ -349,10 +413,11 @@ class PressureSolver:
         element_data = self.system.element_data
         floored = self._floored_conductance
         if self.refines:
-            return self._refinement(floored, load, pressure)
+            return self._refinement(floored, load, pressure, self.system.dirichlet_values)
         gradient = element_data.gradient(pressure)
         if self._needs_residual_correction:
             residual = load + element_data.outflow(floored * gradient)
+            residual -= self.system.robin_outflow(pressure)
             pressure = pressure + self._linear.solve(residual)
             gradient = element_data.gradient(pressure)
         return pressure, gradient
@@ -382,8 +447,12 @@ class PressureSolver:
         self._linear = LinearSolver(
             element_data, constrained, self._workspace, work, blocks=modes >= MIN_MODES_FOR_BLOCKS
         )
-        self._refinement = IterativeRefinement(element_data, self._linear)
-        self._initial_guess = InitialGuess(element_data)
+        self._create_accelerators()
+
+    def _create_accelerators(self) -> None:
+        system = self.system
+        self._refinement = IterativeRefinement(system.element_data, self._linear, system.robin)
+        self._initial_guess = InitialGuess(system.element_data, system.robin)
 
     def _move_pinned_dofs(self) -> None:
         """Move the pinned dofs if their tubes have decayed. A direct solver stays direct."""

@@ -100,6 +100,7 @@ class Floor:
     Attributes:
         fraction: the floor over the `reference_conductance`.
         flux_fraction: the smallest flux that may pass through the floor, over the largest flux.
+        system: the system. It must be replaced when delta changes.
     """
 
     def __init__(self, system: System[Law], *, is_robust: bool) -> None:
@@ -124,16 +125,23 @@ class Floor:
         if has_gradient_energy(system):
             # Such a law has a background conductance, and a floor would put a kink in its energy.
             self.fraction = 0.0
-        self._system = system
+        self.system = system
         self._max_fraction = self.fraction
         self._min_value = MIN_FLOOR_VALUE if system.has_sources() else 0.0
         # The floored conductance over the reference, at the last estimate of the condition number.
         self._at_last_estimate: FloatArray | None = None
         self._max_growth = _max_growth(system) if is_robust else math.inf
 
+    def for_system(self, system: System[Law]) -> "Floor":
+        """The floor for other data, which stays as low as `adjust` has moved this one."""
+        floor = Floor(system, is_robust=self.is_robust)
+        floor.fraction = min(floor.fraction, self.fraction)
+        floor._at_last_estimate = self._at_last_estimate
+        return floor
+
     def values(self, conductance: FloatArray) -> FloatArray:
         """The floor on each element."""
-        system = self._system
+        system = self.system
         floor = self.fraction * reference_conductance(system, conductance)
         if self._max_growth < math.inf:
             # The initial conductance may be far larger than the flow can sustain. Barriers shrink
@@ -145,7 +153,7 @@ class Floor:
 
     def default_values(self, conductance: FloatArray) -> FloatArray:
         """The floor that each element would have at the default fraction."""
-        return DEFAULT_FLOOR_FRACTION * reference_conductance(self._system, conductance)
+        return DEFAULT_FLOOR_FRACTION * reference_conductance(self.system, conductance)
 
     def is_well_above(self, conductance: FloatArray) -> BoolArray:
         """Where the conductance is so high that the floor does not change the flux."""
@@ -157,8 +165,8 @@ class Floor:
         Args:
             condition_numbers: estimates the condition number of the pressure on each element.
         """
-        comm = self._system.element_data.comm
-        relative = conductance / reference_conductance(self._system, conductance)
+        comm = self.system.element_data.comm
+        relative = conductance / reference_conductance(self.system, conductance)
         min_relative = smallest(comm, relative)
         if min_relative > MAX_FLOOR_DRIFT * NEAR_FLOOR_FACTOR * self._max_fraction:
             return False
@@ -178,7 +186,7 @@ class Floor:
         """Whether the matrix is still near the one whose condition number was last estimated."""
         if self._at_last_estimate is None:
             return False
-        comm = self._system.element_data.comm
+        comm = self.system.element_data.comm
         drift = floored_relative / self._at_last_estimate
         return largest(comm, drift) < MAX_FLOOR_DRIFT * smallest(comm, drift)
 
@@ -186,7 +194,7 @@ class Floor:
         self, condition_numbers: FloatArray, floored_relative: FloatArray, min_relative: float
     ) -> float:
         """The fraction at which the condition number is expected to be acceptable."""
-        comm = self._system.element_data.comm
+        comm = self.system.element_data.comm
         worst = largest(comm, condition_numbers)
         if worst > MAX_FLOOR_CONDITION_NUMBER:
             # Some part is almost cut off, so the conductance of that part sets the floor.
@@ -201,10 +209,10 @@ class Floor:
 def _max_growth(system: System[Law]) -> float:
     """The growth if the strongest source passed through the narrowest element. Collective.
 
-    This bound is used only for a concave cost with steady sources and homogeneous Dirichlet data.
-    Otherwise the result is infinite.
+    This bound is used only for a concave cost with steady data and homogeneous Dirichlet
+    conditions. Otherwise the result is infinite.
     """
-    if not has_concave_cost(system) or system.inhomogeneous_dirichlet or system.varies:
+    if not has_concave_cost(system) or system.inhomogeneous_dirichlet or system.depends_on_time:
         return math.inf
     element_data = system.element_data
     cross_sections = element_data.flow_through(np.ones_like(system.law.delta))

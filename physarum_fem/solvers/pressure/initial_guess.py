@@ -25,8 +25,9 @@ GUESS_RANK_TOLERANCE = 1e-12
 class InitialGuess:
     """The last few pressures, whose best linear combination starts the next solve."""
 
-    def __init__(self, element_data: ElementData) -> None:
+    def __init__(self, element_data: ElementData, diagonal: FloatArray | None) -> None:
         self._element_data = element_data
+        self._diagonal = diagonal
         self._last: FloatArray | None = None
         self._differences: deque[FloatArray] = deque(maxlen=MAX_PRESSURE_DIFFERENCES)
 
@@ -45,8 +46,11 @@ class InitialGuess:
         gradients = element_data.gradient(basis)
         gradients *= np.sqrt(conductance * element_data.weights)[:, None]
         gradients = gradients.reshape(-1, basis.shape[1])
+        own_matrix = gradients.T @ gradients
+        if self._diagonal is not None:
+            own_matrix += basis.T @ (self._diagonal[:, None] * basis)
         # One reduction serves both the projected matrix and the projected load vector.
-        products = summed(element_data.comm, np.vstack([gradients.T @ gradients, load @ basis]))
+        products = summed(element_data.comm, np.vstack([own_matrix, load @ basis]))
         if not np.isfinite(products).all():
             return None
         matrix = products[:-1]

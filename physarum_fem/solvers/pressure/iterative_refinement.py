@@ -42,20 +42,32 @@ class _SearchDirection(NamedTuple):
 
 
 class IterativeRefinement:
-    """Improves the solutions of a linear solver that has a factorisation."""
+    """Improves the solutions of a linear solver that has a factorisation.
 
-    def __init__(self, element_data: ElementData, linear: LinearSolver) -> None:
+    Args:
+        robin: the transfer coefficients on the diagonal of its matrix, if there are any.
+    """
+
+    def __init__(
+        self, element_data: ElementData, linear: LinearSolver, robin: FloatArray | None
+    ) -> None:
         self._element_data = element_data
         self._linear = linear
+        self._robin = robin
 
     def __call__(
-        self, conductance: FloatArray, load: FloatArray, pressure: FloatArray
+        self,
+        conductance: FloatArray,
+        load: FloatArray,
+        pressure: FloatArray,
+        outer_pressure: FloatArray | float = 0.0,
     ) -> tuple[FloatArray, FloatArray]:
         """The refined pressure and its gradient, which has the shape (components, elements).
 
         Args:
             conductance: the conductance in the matrix of the linear solver.
             pressure: an approximate solution that satisfies the Dirichlet conditions.
+            outer_pressure: the pressure beyond the resistance of each Robin condition.
         """
         element_data = self._element_data
         gradient = self._gradient(pressure)
@@ -63,12 +75,15 @@ class IterativeRefinement:
         for _ in range(MAX_ITERATIVE_REFINEMENT_STEPS):
             # This is minus the flux.
             scaled_gradient = conductance * gradient
-            correction = self._linear.solve(load + element_data.outflow(scaled_gradient))
+            net_load = load
+            if self._robin is not None:
+                net_load = load - self._robin * (pressure - outer_pressure)
+            correction = self._linear.solve(net_load + element_data.outflow(scaled_gradient))
             direction = self._conjugate_direction(conductance, correction, directions)
             del correction
             if not direction.energy > 0:
                 break
-            load_term = inner_product(element_data.comm, load, direction.pressure)
+            load_term = inner_product(element_data.comm, net_load, direction.pressure)
             matrix_term = element_data.integral(dot(scaled_gradient, direction.gradient))
             length = (load_term - matrix_term) / direction.energy
             pressure = pressure + length * direction.pressure
@@ -83,14 +98,22 @@ class IterativeRefinement:
     ) -> _SearchDirection:
         """A step, made A-orthogonal to the earlier directions by classical Gram-Schmidt."""
         element_data = self._element_data
+        original = step
         scaled_gradient = conductance * self._gradient(step)
         for earlier in directions:
             product = element_data.integral(dot(scaled_gradient, earlier.gradient))
+            product += self._robin_product(original, earlier.pressure)
             step = step - product / earlier.energy * earlier.pressure
         # With the gradient of the step as it was rounded, the line search cannot diverge.
         gradient = self._gradient(step)
         energy = element_data.integral(conductance * dot(gradient, gradient))
-        return _SearchDirection(step, gradient, energy)
+        return _SearchDirection(step, gradient, energy + self._robin_product(step, step))
+
+    def _robin_product(self, first: FloatArray, second: FloatArray) -> float:
+        """The part of first . A second that comes from the Robin conditions."""
+        if self._robin is None:
+            return 0.0
+        return inner_product(self._element_data.comm, self._robin * first, second)
 
     def _has_converged(
         self,

@@ -80,11 +80,13 @@ class LoadAverages:
         solve: solves for a block of load vectors.
         traits: the traits of the law. `mean_of` may be called only under `each_load`.
         mean_load: the mean load vector, if it may be solved for in a block with the modes.
+        robin: the transfer coefficients of the Robin conditions, if there are any.
 
     Attributes:
         mean_pressure: the pressure for the `mean_load`, if it was solved for.
         variance: the mean square of the gradient's fluctuation, with shape (elements,).
         work: the mean of the load's fluctuation times the pressure's fluctuation.
+        robin_power: the mean power of that fluctuation in the Robin conditions.
         pressure_size: a bound on the rms fluctuation of the pressure, as
             `ElementData.pressure_norm` measures it. It is zero unless the law is sublinear.
         evaluation_count: the number of responses in a mean over listed load cases, on all elements
@@ -99,8 +101,10 @@ class LoadAverages:
         solve: Callable[[FloatArray], PressureBlock],
         traits: Traits,
         mean_load: FloatArray | None,
+        robin: FloatArray | None = None,
     ) -> None:
         self._element_data = element_data
+        self._robin = robin
         self._load_cases = load_cases
         self._solve = solve
         self._statistics = load_cases.at(time)
@@ -118,6 +122,7 @@ class LoadAverages:
         self.mean_pressure: FloatArray | None = None
         self.evaluation_count = 0 if load_cases.is_normal else element_count * len(modes.weights)
         self._local_work = 0.0
+        self.robin_power = 0.0
         self._squared_size = 0.0
         for block, loads in load_cases.mode_loads(time, mean_load):
             self._add_modes(block, loads, mean_load, measures_size=traits.is_sublinear)
@@ -184,6 +189,10 @@ class LoadAverages:
             self.variance += (solved.gradients(element_data, count) ** 2).sum(axis=(0, 2))
 
         self._local_work += float(np.vdot(loads, with_ghosts[: element_data.owned]))
+        if self._robin is not None:
+            self.robin_power += total(
+                element_data.comm, self._robin @ solved.pressures[:, :count] ** 2
+            )
         if mean_load is not None and loads.shape[1] > count:
             self.mean_pressure = solved.pressures[:, count].copy()
             self._local_work -= float(mean_load @ self.mean_pressure)

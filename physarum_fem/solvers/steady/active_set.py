@@ -23,6 +23,7 @@ import numpy as np
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import total
 from physarum_fem.discrete.balance import Balance, SteadySourceTerm
+from physarum_fem.discrete.pressure_conditions import PressureConditions
 from physarum_fem.discrete.system import Solution, System
 from physarum_fem.model.protocols import PowerCostLaw
 
@@ -52,7 +53,7 @@ def select_active_elements(
     """
     element_data = whole.element_data
     comm = element_data.comm
-    if whole.load_cases is not None or not element_data.is_nodal:
+    if whole.load_cases is not None or whole.robin is not None or not element_data.is_nodal:
         return None
     if element_data.element_count < MIN_ELEMENTS_FOR_ACTIVE_SET:
         return None
@@ -111,10 +112,11 @@ class ActiveSet:
         load = restricted.load_vector(0.0)
         sources_and_sinks = np.stack([np.maximum(load, 0.0), np.minimum(load, 0.0)])
         source_term = SteadySourceTerm(sources_and_sinks)
-        balance = Balance(restricted.element_data, source_term, self._dirichlet)
+        conditions = PressureConditions(self._dirichlet, restricted.dirichlet_values)
+        balance = Balance(restricted.element_data, source_term, conditions)
         if not balance.is_exact():
             return None
-        system = balance.system(restricted.law, restricted.initial, restricted.dirichlet_values)
+        system = balance.system(restricted.law, restricted.initial)
         return replace(system, min_rate=restricted.min_rate, max_rate=restricted.max_rate)
 
     def interface_residual(self, outflow: FloatArray) -> float:

@@ -115,7 +115,8 @@ def one_admm_iteration(
         system, linear, workspace, tolerance, None, penalty_factor=ONE_ITERATION_PENALTY_FACTOR
     )
     state.iterate()
-    solution = steady_solution(system, state.pressure, state.project(state.trial_flux))
+    flux, _ = state.project(state.trial_flux, state.pressure)
+    solution = steady_solution(system, state.pressure, flux)
     return replace(solution, residual=ONE_ITERATION_ERROR)
 
 

@@ -152,7 +152,7 @@ class AdmmState:
         system = self._system
         element_data = system.element_data
         for _ in range(CYCLES_PER_ITERATION):
-            residual = system.conservation_residual(self.trial_flux)
+            residual = system.conservation_residual(self.trial_flux, self.pressure)
             correction = self._pressure_correction(residual)
             # To save memory, `proximal_step` turns this gradient into the new trial flux.
             self.trial_flux = element_data.gradient(correction)
@@ -170,12 +170,16 @@ class AdmmState:
                 1 - system.law.mu,
             )
 
-    def project(self, flux: FloatArray) -> FloatArray:
-        """The inexact projection of a flux onto div q = S, in the norm with the weight 1 / r."""
+    def project(self, flux: FloatArray, pressure: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The inexact projection of a flux onto div q = S, in the norm with the weight 1 / r.
+
+        The pressure sets the flow through any Robin conditions. It is corrected and returned too.
+        """
         system = self._system
-        residual = system.conservation_residual(flux)
+        residual = system.conservation_residual(flux, pressure)
         correction = self._linear.solve(residual, None, ADMM_PROJECTION_TOLERANCE)
-        return flux - self._penalty * system.element_data.gradient(correction)
+        projected = flux - self._penalty * system.element_data.gradient(correction)
+        return projected, pressure + correction
 
     def update_penalty(self, *, adapts: bool, change: float = math.inf) -> None:
         """Set the penalty from the present flux, and assemble the matrix of the pressure step.
@@ -210,7 +214,7 @@ class AdmmState:
             self._regularisation / self._regularisation_decrease, self._min_regularisation
         )
         self._is_penalty_new = True
-        self._linear.assemble(self._penalty)
+        self._linear.assemble(self._penalty, diagonal=self._system.robin)
         self.trial_flux = self.flux - self._penalty * (self.gradient - self.auxiliary)
 
     def _balance_residuals(self) -> None:
@@ -253,6 +257,8 @@ class AdmmState:
         curvature = element_data.integral(
             self._penalty * dot(correction_gradient, correction_gradient)
         )
+        if self._system.robin is not None:
+            curvature += total(element_data.comm, self._system.robin * correction**2)
         if curvature == 0:
             return 1.0
         # A longer step would make the over-relaxation of the proximal step oscillate.

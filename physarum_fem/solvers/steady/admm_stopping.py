@@ -164,7 +164,7 @@ class AdmmStoppingTest:
         last_flux_norm = self._last_flux_norm
         mismatch = np.abs(gradient_norm - magnitude(self._state.auxiliary))
         error = remaining * integral(np.abs(flux_norm - last_flux_norm) * mismatch)
-        if system.inhomogeneous_dirichlet:
+        if not system.is_homogeneous:
             # The power is then not the objective, so its error is of first order.
             error += remaining * abs(solution.power - self._power(last_flux_norm))
         return error
@@ -186,9 +186,11 @@ class AdmmStoppingTest:
         if throughput == 0:
             throughput = 1.0
         error = math.inf
+        pressure = self._state.pressure
         for _ in range(MAX_ADMM_PROJECTIONS):
-            flux = self._state.project(flux)
-            error = total(comm, np.abs(system.conservation_residual(flux))) / throughput
+            flux, pressure = self._state.project(flux, pressure)
+            residual = system.conservation_residual(flux, pressure)
+            error = system.lost_flow(residual, pressure) / throughput
             if error <= self._tolerance:
                 break
             # If the gap is too large, only the test for unboundedness needs an accurate flux.
@@ -212,7 +214,7 @@ class AdmmStoppingTest:
         feasible_work = self._work(feasible_flux)
         gap = feasible_power - power - (1 + gradient_exponent) * (feasible_work - work)
         imbalance = abs(feasible_power - feasible_work)
-        if system.inhomogeneous_dirichlet and not law.has_linear_cost:
+        if not system.is_homogeneous and not law.has_linear_cost:
             imbalance /= max(gradient_exponent, MIN_SCALE_SENSITIVITY)
         return max(abs(gap), imbalance) / self._power_scale
 

@@ -196,7 +196,7 @@ def _admm_start_pays(system: System[PowerCostLaw]) -> bool:
     For spread sources at mu = 1, the few solves of that iteration share one factorisation, and they
     save two or three interior point iterations.
     """
-    if not system.law.has_linear_cost or system.inhomogeneous_dirichlet:
+    if not (system.law.has_linear_cost and system.is_homogeneous):
         return False
     comm = system.element_data.comm
     load = np.abs(system.load_vector(0.0))

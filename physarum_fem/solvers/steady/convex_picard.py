@@ -23,8 +23,8 @@ Algorithm
 Stopping test
     The residual is the larger of the relative duality gap between the two bounds, and the square of
     an estimate of the relative error in D. The method has converged when the residual is at most
-    the tolerance. The lower bound scales the pressures, which inhomogeneous Dirichlet data forbid.
-    With such data, the relative error of the scale is added to the gap.
+    the tolerance. The lower bound scales the pressures, which inhomogeneous Dirichlet data and
+    Robin conditions forbid. With those, the relative error of the scale is added to the gap.
 
 All functions are collective.
 """
@@ -87,8 +87,8 @@ def convex_picard(
         flux_norm = pressure_solution.flux_norm
         upper_bound = element_data.integral(flux_norm * law.steady_gradient_norm(flux_norm))
         new_bound, scale_error = _lower_bound(system, pressure_solution, upper_bound)
-        # With inhomogeneous Dirichlet data, a bound holds only together with its own scale error.
-        lower_bound = new_bound if system.inhomogeneous_dirichlet else max(lower_bound, new_bound)
+        # If the pressure cannot be scaled, a bound holds only together with its own scale error.
+        lower_bound = max(lower_bound, new_bound) if system.is_homogeneous else new_bound
         gap = max(1 - lower_bound / upper_bound, 0.0) + scale_error
 
         target = law.steady_conductance(flux_norm)
@@ -96,7 +96,7 @@ def convex_picard(
         error = _conductance_error(system, pressure_solution, target, previous, total_target)
         previous = target
         residual = max(gap, min(error**2, 1.0))
-        work = pressure_solution.work if system.inhomogeneous_dirichlet else upper_bound
+        work = upper_bound if system.is_homogeneous else pressure_solution.work
         solution = replace(
             picard.pressure_solver.solution(
                 pressure_solution.conductance, pressure_solution, residual
@@ -143,7 +143,7 @@ def _lower_bound(
 
     Returns:
         The bound, and the relative error of the scale of the pressures. That error is returned as
-        zero unless inhomogeneous Dirichlet data forbid the scaling.
+        zero unless the boundary data forbid the scaling.
     """
     law = system.law
     element_data = system.element_data
@@ -161,7 +161,7 @@ def _lower_bound(
         dual_norm *= relative_integral ** (1 / conjugate)
     work = pressure_solution.work
     scale_error = 0.0
-    if system.inhomogeneous_dirichlet:
+    if not system.is_homogeneous:
         work = element_data.integral(pressure_solution.flux_norm * gradient_norm)
         scale_error = abs(dual_norm / upper_bound ** (1 - 1 / exponent) - 1)
     return (work / dual_norm) ** exponent, scale_error

@@ -1,15 +1,20 @@
 """What the interior point method and ADMM share. Both functions are collective."""
 
+import numpy as np
+
 from physarum_fem.base.arrays import FloatArray, dot, magnitude
 from physarum_fem.base.parallel import total
 from physarum_fem.discrete.system import Solution, System
 from physarum_fem.errors import NoSteadyStateError
 from physarum_fem.model.protocols import PowerCostLaw
-from physarum_fem.solvers.diagnosis import UNBOUNDED_BY_PRESSURES_CAUSE
+from physarum_fem.solvers.diagnosis import UNBOUNDED_BY_PRESSURES_CAUSE, safe_ratio
 
 # The work on a flux must exceed its cost by this fraction to prove that the problem is unbounded. A
 # round value, which keeps rounding from refusing a problem in which the two are equal.
 UNBOUNDEDNESS_TOLERANCE = 1e-7
+# If a part of that flux passes through Robin conditions, the fraction grows by this multiple of
+# that part. It is a round safety factor.
+ROBIN_FLOW_MARGIN = 100
 
 
 def raise_if_unbounded(
@@ -28,7 +33,13 @@ def raise_if_unbounded(
     element_data = system.element_data
     work = -element_data.integral(dot(direction, gradient))
     cost = element_data.integral(system.law.delta * magnitude(direction))
-    if work > (1 + UNBOUNDEDNESS_TOLERANCE) * cost > 0:
+    margin = UNBOUNDEDNESS_TOLERANCE
+    if system.robin is not None:
+        # A flow through a resistance has a quadratic cost, so it cannot grow without bound.
+        flows = np.abs(element_data.outflow(direction))
+        robin_flow = total(element_data.comm, flows[system.robin > 0])
+        margin += ROBIN_FLOW_MARGIN * safe_ratio(robin_flow, total(element_data.comm, flows))
+    if work > (1 + margin) * cost > 0 and margin < 1:
         raise NoSteadyStateError(
             f"there is no steady state: {UNBOUNDED_BY_PRESSURES_CAUSE}, since at mu = 1 they may "
             "differ by at most delta times their distance. Lower the difference, raise delta, or "
@@ -48,7 +59,7 @@ def steady_solution(
     flux_norm = magnitude(flux)
     conductance = law.steady_conductance(flux_norm)
     power = element_data.integral(flux_norm * law.steady_gradient_norm(flux_norm))
-    work = total(element_data.comm, system.load_vector(0.0) * pressure)
+    work = system.work(system.load_vector(0.0), pressure)
     return Solution(
         conductance=conductance,
         pressure=pressure,

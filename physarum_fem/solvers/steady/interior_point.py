@@ -5,9 +5,9 @@ Problem
 
         minimise  integral of delta t^(2 - mu) / (2 - mu)   subject to  |q| <= t,  div q = S.
 
-    Inhomogeneous Dirichlet data add a linear term to the objective. At mu = 1 this is Beckmann's
-    problem of optimal transport. The dual variables are the pressure p and a bound z on its
-    gradient. The optimality conditions are
+    Inhomogeneous Dirichlet data add a linear term to the objective, and Robin conditions add a
+    quadratic one. At mu = 1 this is Beckmann's problem of optimal transport. The dual variables are
+    the pressure p and a bound z on its gradient. The optimality conditions are
 
         div q = S                                        Kirchhoff's law,
         z = delta t^(1 - mu)                             the adaptation law,
@@ -146,10 +146,12 @@ def interior_point(
         if system.inhomogeneous_dirichlet and system.law.has_linear_cost:
             gradient = element_data.gradient(solution.pressure)
             raise_if_unbounded(system, solution.flux - first_flux, gradient)
-            max_ratio = largest(element_data.comm, magnitude(gradient) / system.law.delta)
-            if max_ratio < 1 and not has_sources:
+            # Without a flow, no pressure is lost in the resistance of a Robin condition.
+            pressure = np.where(system.open_nodes, system.dirichlet_values, solution.pressure)
+            ratios = magnitude(element_data.gradient(pressure)) / system.law.delta
+            if largest(element_data.comm, ratios) < 1 and not has_sources:
                 # This pressure is strictly feasible, which proves that the optimal flux is zero.
-                yield system.decayed_solution(solution.pressure)
+                yield system.decayed_solution(pressure)
                 return
         if solution.residual <= tolerance and needs_conductance:
             # The duality gap hardly depends on the pressure where delta is very low.
@@ -223,9 +225,7 @@ class _PathFollowing:
         """The iterates from a point. They end only if the active set proves to be too small."""
         system = self._system
         is_whole = self._active_set is None
-        may_restrict = (
-            is_whole and system.law.has_linear_cost and not system.inhomogeneous_dirichlet
-        )
+        may_restrict = is_whole and system.law.has_linear_cost and system.is_homogeneous
         restriction_error = ACTIVE_SET_START_ERROR
         previous_conductance = None
         interface_residuals = [np.inf, np.inf]
@@ -310,9 +310,8 @@ class _PathFollowing:
         else:
             dual_residual = element_data.integral(law_residual * flux_bound) / cost
 
-        load = system.load_vector(0.0)
         outflow = element_data.outflow(point.primal[1:])
-        lost_flow = total(comm, np.abs(load - outflow)[~system.constrained])
+        lost_flow = system.lost_flow(system.net_load(point.pressure) - outflow, point.pressure)
         interface_residual = 0.0
         if self._active_set is not None:
             interface_residual = self._active_set.interface_residual(outflow)

@@ -97,7 +97,7 @@ class NewtonSystem:
             self._inverse_pivot = 1 / (1 + self._head_entry * self._curvature)
             self._reduced_coupling = self._inverse_pivot * self._coupling
             self._rank_one *= (1 - ratio * self._curvature) * self._inverse_pivot
-        linear.assemble(ratio, self._rank_one, w[1:])
+        linear.assemble(ratio, self._rank_one, w[1:], system.robin)
 
     def predictor_corrector_step(self, *, is_far: bool) -> PrimalDualPoint:
         """The next iterate, by Mehrotra's predictor-corrector method.
@@ -158,7 +158,7 @@ class NewtonSystem:
             target[0] = self._inverse_pivot * (target[0] + self._head_entry * self._law_residual)
             tail_factor = self._coupling * (self._law_residual - self._curvature * target[0])
             target[1:] += tail_factor * scaling.scaling_point[1:]
-        residual = self._system.load_vector(0.0)
+        residual = self._system.net_load(self._point.pressure)
         if not cancels_flux:
             residual = residual - element_data.outflow(self._point.primal[1:] + target[1:])
         pressure_change = self._linear.solve(residual)
@@ -175,8 +175,9 @@ class NewtonSystem:
         comm = self._system.element_data.comm
         local_inverses = self._point.scaling.inverse_max_steps(primal_change, dual_change)
         primal_inverse, dual_inverse = (largest(comm, inverse) for inverse in local_inverses)
-        if not self._system.law.has_linear_cost:
-            # The adaptation law ties z to t, so the two steps must have the same length.
+        if not self._system.law.has_linear_cost or self._system.robin is not None:
+            # The adaptation law ties z to t, and a Robin condition ties p to q. So the two steps
+            # must have the same length.
             primal_inverse = max(primal_inverse, dual_inverse)
             dual_inverse = primal_inverse
         return fraction / max(primal_inverse, fraction), fraction / max(dual_inverse, fraction)

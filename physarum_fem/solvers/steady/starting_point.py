@@ -108,7 +108,7 @@ def starting_point(
         tolerance: the tolerance of iterative linear solves.
     """
     solution = _usable_start(solution)
-    if solution is None or system.inhomogeneous_dirichlet or not system.has_sources():
+    if solution is None or not system.is_homogeneous or not system.has_sources():
         return _cold_start(system, linear, tolerance)
     return _warm_start(system, linear, solution, tolerance)
 
@@ -133,14 +133,15 @@ def _warm_start(
     pressure = solution.pressure * ~system.dirichlet
     start = StartingPoint(solution.flux, pressure, typical_flux=0.0, error=solution.residual)
 
-    residual_norm = total(comm, np.abs(system.conservation_residual(solution.flux)))
+    residual_norm = total(comm, np.abs(system.conservation_residual(solution.flux, pressure)))
     relative_residual = residual_norm / total(comm, np.abs(load))
     if relative_residual > MAX_REUSABLE_FLUX_RESIDUAL:
         start = start._replace(flux=np.zeros_like(solution.flux))
     if relative_residual > MAX_START_RESIDUAL:
         weights = solution.flux_norm + flux_margin(system, solution.flux_norm, start.margin)
         linear.assemble(weights)
-        correction = linear.solve(system.conservation_residual(start.flux), None, tolerance)
+        residual = system.conservation_residual(start.flux, pressure)
+        correction = linear.solve(residual, None, tolerance)
         start = start._replace(flux=start.flux - weights * element_data.gradient(correction))
 
     flux_norm = magnitude(start.flux)
@@ -178,7 +179,7 @@ def _cold_start(
     element_data = system.element_data
     comm = element_data.comm
     law = system.law
-    linear.assemble(1 / law.delta)
+    linear.assemble(1 / law.delta, diagonal=system.robin)
     flux = -element_data.gradient(linear.solve(system.load_vector(0.0), None, tolerance))
     flux /= law.delta
 

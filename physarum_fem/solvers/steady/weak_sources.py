@@ -49,7 +49,7 @@ def with_floor_for_weak_sources(
     if solution.power != 0:
         missing_power = _power_of_tails(system, solution.conductance <= floor_values)
     has_tails = missing_power > 0
-    if system.element_data.is_nodal and not system.inhomogeneous_dirichlet:
+    if system.element_data.is_nodal and system.is_homogeneous:
         # A load that passes through the floor does work, of which the true D dissipates nothing.
         excess_work = system.pressure_solution(solution).work - solution.power
         missing_power = max(missing_power, excess_work)
@@ -75,7 +75,7 @@ def _power_of_tails(system: System[Law], is_at_floor: BoolArray) -> float:
         load = system.load_vector(0.0)
     else:
         load = system.load_cases.at(0.0).strength
-    isolated_load = np.abs(load) * ~system.dirichlet * ~element_data.touched(~is_at_floor)
+    isolated_load = np.abs(load) * ~system.open_nodes * ~element_data.touched(~is_at_floor)
     # Each element is taken to carry the largest such load of its nodes.
     rates = element_data.at_elements(isolated_load).max(axis=0)
     cross_sections = element_data.flow_through(np.ones_like(law.delta))

@@ -1,6 +1,6 @@
 """The test that rejects a time step in which the free energy rises.
 
-For a gradient flow with steady sources, the exact free energy never rises. A computed rise shows
+For a gradient flow with steady data, the exact free energy never rises. A computed rise shows
 that the step was too long, unless rounding, the linear solver or the floor accounts for it.
 """
 
@@ -39,7 +39,7 @@ def energy_rises(
     """
     system = pressure_solver.system
     law = system.law
-    if system.varies or not law.traits.is_gradient_flow:
+    if system.depends_on_time or not law.traits.is_gradient_flow:
         return False
     if after.free_energy <= before.free_energy:
         return False

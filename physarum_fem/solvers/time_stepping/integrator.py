@@ -4,7 +4,8 @@ The scheme is an exponential Runge-Kutta method of order three, based on Heun's 
 embedded error estimate of order two. `runge_kutta` has its formulae. One step goes as follows:
 
 1. The length h is the least of the controller's proposal, the maximum step, and the limits from
-   `step_control` and `stiffness`. Near a requested time, h is adjusted to land on that time.
+   `step_control` and `stiffness`. Near a requested time, h is adjusted to land on that time. If the
+   data jump within the step, it ends at the jump.
 2. The scheme takes the step, and `step_control` gives the norm of its estimated error.
 3. The controller proposes h * safety * (tolerance / error)^(1/3) for the next attempt. If the error
    is above the tolerance, the step is rejected.
@@ -26,7 +27,10 @@ in time (`is_timed`)                             The same. Where faint elements 
                                                  as rounding allows (`_adapts_floor`).
 ===============================================  =================================================
 
-A run ends with an error if D grows without bound, or if the steps collapse (`collapse`).
+A step that ends at a jump sees only the data from before the jump. The pressure is then solved for
+again, so that the next step sees only the data from after it.
+
+A run ends with an error if D grows without bound, or if the steps collapse (`breakdown`).
 
 When flow returns to a part that has long been dead, D may grow by many orders of magnitude within
 the rounding error of the time. Such a transient is integrated in a local time that starts from
@@ -42,19 +46,16 @@ import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere, largest
-from physarum_fem.discrete.classification import has_general_law, has_gradient_energy
+from physarum_fem.discrete.classification import has_gradient_energy
+from physarum_fem.discrete.schedule import Jump, first_jump
 from physarum_fem.discrete.system import Solution, System
-from physarum_fem.errors import ConvergenceError, NoSteadyStateError
+from physarum_fem.errors import ConvergenceError
 from physarum_fem.model.law import Law, PressureSolution
-from physarum_fem.solvers.diagnosis import (
-    UNBOUNDED_BY_GROWTH_CAUSE,
-    UNBOUNDED_BY_PRESSURES_CAUSE,
-    collapse_cause,
-)
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.pressure.equation import PressureSolver
 from physarum_fem.solvers.pressure.floor import growth_below_floor
+from physarum_fem.solvers.time_stepping.breakdown import Breakdown, RegrowthTest
 from physarum_fem.solvers.time_stepping.collapse import StepProgress
 from physarum_fem.solvers.time_stepping.energy_check import energy_rises
 from physarum_fem.solvers.time_stepping.runge_kutta import (
@@ -68,6 +69,7 @@ from physarum_fem.solvers.time_stepping.step_control import (
     MIN_STEP_RATIO,
     StepControl,
     step_ratio,
+    step_towards,
 )
 from physarum_fem.solvers.time_stepping.stiffness import StiffLimit
 
@@ -75,18 +77,12 @@ from physarum_fem.solvers.time_stepping.stiffness import StiffLimit
 # residual, whichever is smaller. It is a round value. Solves that are looser than the residual keep
 # the dynamics from settling.
 LINEAR_TOLERANCE_FRACTION = 0.02
-# The longest step, in decay times, if the sources or the law vary in time. It is a round value: a
-# pulse that is much shorter may fall between two stages and be missed.
+# The longest step, in decay times, if any data vary in time other than by known jumps. It is a
+# round value: a pulse that is much shorter may fall between two stages and be missed.
 MAX_SAMPLING_STEP = 0.25
 # A run whose times are not shown follows small growth only if its tolerance is at most this round
 # value. With a looser tolerance it only has to stay in the right basin of attraction.
 MAX_GROWTH_FOLLOWING_TOLERANCE = 1e-3
-
-# A requested time that is less than this number of steps away is reached in equal steps, and not in
-# full steps and one very short step. It is a round value.
-MAX_LANDING_STEPS = 4
-# Those steps may together exceed the allowed length by this fraction of a step, to save one step.
-LANDING_OVERRUN_FRACTION = 0.05
 
 # The time cannot resolve a step shorter than this number of units in its last place (ulps).
 MIN_STEP_ULPS = 16
@@ -94,20 +90,9 @@ MIN_STEP_ULPS = 16
 # values. The interval is only about 2e-13 of the time, so freezing the sources in it is harmless.
 FAST_TRANSIENT_ULPS = 1024
 
-# Growth that may be unbounded ends the run once the total conductance has grown by this factor. It
-# is a round value, safely below overflow.
-BLOW_UP_FACTOR = 1e100
-# If the steps collapse after such growth by this round factor, the cause is a blow-up too.
-COLLAPSED_BLOW_UP_FACTOR = 100
 # While varying sources carry no flow, the largest conductance is kept at this value or above. It is
 # well above the lower bound on D, so the network keeps its shape for the return of the flow.
 MIN_DORMANT_CONDUCTANCE = 1e-100
-
-REGROWTH_WARNING = (
-    "By t = {:.3g}, tubes have grown back that had been too thin for the pressure equation, "
-    "which saw them no lower than its floor. Their route and their timing may be wrong. A shorter "
-    "pause in their flow, or a little flow during the pause, avoids that."
-)
 
 
 class Integrator:
@@ -136,51 +121,55 @@ class Integrator:
         *,
         is_timed: bool = True,
     ) -> None:
-        self._system = system
         self._workspace = workspace
         self._tolerance = tolerance
-        self._may_blow_up = system.inhomogeneous_dirichlet or has_general_law(system)
+        self._requested_max_step = max_step
+        self._is_timed = is_timed
+        self._time = 0.0 if start is None else (start.time or 0.0)
+        self.accurate_step = 0.0
+        system = system.at(self._time)
+        values = np.maximum(system.state_variable(start), MIN_STATE_VARIABLE)
+        residual = 1.0 if start is None else start.residual
+        self._pressure_solver = PressureSolver(system, workspace, self._linear_tolerance(residual))
+        self._begin(system, values, None if start is None else start.step)
+        self._regrowth_test = RegrowthTest(workspace, len(values), tolerance)
+
+    def change_system(self, system: System[Law]) -> bool:
+        """Go on with other data, and keep the linear solver and the length of the step.
+
+        Returns:
+            Whether that is possible, which needs the same elements and the same constraints.
+        """
+        system = system.at(self._time)
+        if not self._pressure_solver.change_system(system):
+            return False
+        self._begin(system, self._start.values, self._step)
+        return True
+
+    def _begin(self, system: System[Law], values: FloatArray, step: float | None) -> None:
+        """Set up the control of the steps, solve for the first state, and choose the first step."""
+        is_timed = self._is_timed
+        self._system = system
         self._has_gradient_energy = has_gradient_energy(system)
-        follows_growth = is_timed or tolerance <= MAX_GROWTH_FOLLOWING_TOLERANCE
-        self._control = StepControl(system, tolerance, follows_growth=follows_growth)
-        self._stiff_limit = StiffLimit(system, workspace, self._control, is_timed=is_timed)
+        follows_growth = is_timed or self._tolerance <= MAX_GROWTH_FOLLOWING_TOLERANCE
+        self._control = StepControl(system, self._tolerance, follows_growth=follows_growth)
+        self._stiff_limit = StiffLimit(system, self._workspace, self._control, is_timed=is_timed)
         self._adapts_floor = (
             is_timed and self._control.tracks_faint_elements and not self._has_gradient_energy
         )
-        residual = 1.0 if start is None else start.residual
-        self._pressure_solver = PressureSolver(system, workspace, self._linear_tolerance(residual))
-        self._begin(start)
-
-        traits = system.law.traits
-        self._varies = system.varies or (traits.varies and not traits.in_steady_solve)
-        self._requested_max_step = max_step
-        self._first_decay_time = self._start.decay_time
-        self._max_step = max_step
-        if self._varies:
-            self._max_step = min(max_step, MAX_SAMPLING_STEP * self._first_decay_time)
-        self.accurate_step = 0.0
-
-    def _begin(self, start: Solution | None) -> None:
-        """Solve for the first state, and choose the first step."""
-        system = self._system
-        self._time = 0.0 if start is None else (start.time or 0.0)
-        values = np.maximum(system.state_variable(start), MIN_STATE_VARIABLE)
-        self._was_below_floor = np.zeros(len(values), dtype=bool)
-        self._has_reported_regrowth = False
+        self._jump: Jump | None = None
         self._move_to(values, self._pressure_solver.solve(values, self._time))
 
-        # A blow-up is measured against this total. The first state alone may be almost dead.
+        self._first_decay_time = self._start.decay_time
         relative_rate = max(self.solution.residual, 1.0)
-        self._reference_total = max(
-            self.solution.total_conductance * relative_rate,
-            system.element_data.integral(system.initial),
-        )
-        if start is not None and start.step:
-            self._step = start.step
-        else:
-            self._step = self._tolerance ** (1 / 3) * self._start.decay_time / relative_rate
+        self._step = step or self._tolerance ** (1 / 3) * self._first_decay_time / relative_rate
         self.solution: Solution = replace(self.solution, time=self._time, step=self._step)
+        self._breakdown = Breakdown(system, self.solution)
         self._progress = StepProgress(system, self._time, values)
+        self._needs_sampling = _needs_sampling(system)
+        self._max_step = self._requested_max_step
+        if self._needs_sampling:
+            self._max_step = min(self._max_step, MAX_SAMPLING_STEP * self._first_decay_time)
 
     def through(self, times: Iterable[float], end: float = math.inf) -> Iterator[Solution]:
         """The solution after each step, up to the last of some increasing times.
@@ -204,10 +193,11 @@ class Integrator:
             time = self._pass_fast_transient(target)
         self._time = time
         self.solution = replace(self.solution, time=time, step=self._step)
-        if self._varies:
+        if self._needs_sampling:
             self._adjust_sampling()
-        if self._adapts_floor and not self._has_reported_regrowth:
-            self._report_regrowth()
+        if self._adapts_floor:
+            floor = self._pressure_solver.floor
+            self._regrowth_test.check(floor, self._start.values, self._is_above_floor, time)
         return self.solution
 
     # One step.
@@ -227,18 +217,53 @@ class Integrator:
         longest = min(self._step, self._max_step, self.limit, remaining)
         stiff_limit = self._stiff_limit(self._start, self.solution, self._is_above_floor, longest)
         while True:
-            if self._has_blown_up(BLOW_UP_FACTOR):
+            if self._breakdown.has_blown_up(self.solution):
                 raise self._breakdown_error()
             allowed = min(self._step, self._max_step, self.limit, stiff_limit)
             if allowed < min(MIN_STEP_ULPS * math.ulp(time), remaining):
                 return None
-            length, end = _step_towards(time, target, allowed)
             if frozen_time is None:
-                stage_times = [time + length / 3, time + 2 * length / 3, end]
+                reached = self._attempt_up_to_jump(target, allowed)
             else:
-                stage_times = [frozen_time] * 3
-            if self._attempt(length, stage_times, allowed):
-                return end
+                length, end = step_towards(time, target, allowed)
+                reached = end if self._attempt(length, [frozen_time] * 3, allowed) else None
+            if reached is not None:
+                return reached
+
+    def _attempt_up_to_jump(self, target: float, allowed: float) -> float | None:
+        """Try one step that passes no jump, and return the time at its end if it was accepted."""
+        time = self._time
+        # After a jump at the start of the step, the data are those of a slightly later time.
+        earliest = self.solution.time or 0.0
+        if self._jump is None:
+            _, end = step_towards(time, target, allowed)
+            self._jump = self._first_jump(earliest, end, was_rejected=False)
+        jump = self._jump
+        if jump is not None and jump.before <= earliest:
+            self._jump = None
+            self._solve_again_at(jump.after)
+            return None
+
+        length, end = step_towards(time, min(target, jump.time if jump else target), allowed)
+        latest = jump.before if jump else math.inf
+        thirds = (time + length / 3, time + 2 * length / 3, end)
+        stage_times = [min(max(third, earliest), latest) for third in thirds]
+        if not self._attempt(length, stage_times, allowed):
+            found = self._first_jump(earliest, stage_times[-1], was_rejected=True)
+            if found is not None:
+                # The jump explains the error, so the step need not be shorter.
+                self._jump = found
+                self._step = allowed
+            return None
+        if stage_times[-1] != end:
+            self._jump = None
+            self._solve_again_at(end)
+        return end
+
+    def _first_jump(self, begin: float, end: float, *, was_rejected: bool) -> Jump | None:
+        """The first jump that the searches find which are made before a step, or after it fails."""
+        searches = [each for each in self._system.jumps if each.waits_for_rejection == was_rejected]
+        return first_jump(searches, begin, end)
 
     def _attempt(self, length: float, stage_times: Sequence[float], allowed: float) -> bool:
         """Try one step, set the length of the next attempt, and return whether it was accepted.
@@ -282,7 +307,7 @@ class Integrator:
         """The step, scaled up if a network without any flow has decayed too far."""
         comm = self._system.element_data.comm
         largest_value = largest(comm, step.values)
-        if not self._system.varies or largest_value >= MIN_DORMANT_CONDUCTANCE:
+        if not self._system.depends_on_time or largest_value >= MIN_DORMANT_CONDUCTANCE:
             return step
         if anywhere(comm, step.pressure_solution.flux_norm):
             return step
@@ -302,8 +327,8 @@ class Integrator:
         solution: Solution | None = None,
     ) -> None:
         """Make a state the start of the next step. A missing `solution` is computed."""
-        system = self._system
         solver = self._pressure_solver
+        system = solver.system
         while self._adapts_floor and solver.adjust_floor(values):
             pressure_solution = solver.solve(values, pressure_solution.time)
             solution = None
@@ -321,13 +346,13 @@ class Integrator:
     def _growth(
         self, values: FloatArray, pressure_solution: PressureSolution, decay: FloatArray
     ) -> FloatArray:
-        law = self._system.law
+        law = self._pressure_solver.system.law
         growth = law.growth(values, pressure_solution, decay)
         return growth_below_floor(law, pressure_solution, growth) if self._adapts_floor else growth
 
     def _far_above_floor(self, values: FloatArray) -> BoolArray:
         """Which values of the state variable the floor does not affect."""
-        law = self._system.law
+        law = self._pressure_solver.system.law
         floor = self._pressure_solver.floor
         if self._has_gradient_energy:
             # Such a law has no floor, but values below the default floor are too small to control.
@@ -335,10 +360,10 @@ class Integrator:
         return floor.is_well_above(values)
 
     def _adjust_sampling(self) -> None:
-        """Sample the sources less often once the flow keeps out of the elements that decay fast."""
+        """Sample the data less often once the flow keeps out of the elements that decay fast."""
         element_data = self._system.element_data
         flux_norm = self.solution.flux_norm
-        weighted_flux = element_data.integral(self._system.law.delta * flux_norm)
+        weighted_flux = element_data.integral(self._pressure_solver.system.law.delta * flux_norm)
         if weighted_flux > 0:
             decay_time_of_flow = element_data.integral(flux_norm) / weighted_flux
             decay_time = max(decay_time_of_flow, self._first_decay_time)
@@ -364,25 +389,14 @@ class Integrator:
             else:
                 raise self._breakdown_error()
             self._require_progress(math.inf)
+        self._jump = None
         self._solve_again_at(end)
         return end
 
     def _solve_again_at(self, time: float) -> None:
-        """Keep the state variable, but evaluate the sources and the law at another time."""
+        """Keep the state variable, but evaluate the data at another time."""
         values = self._start.values
         self._move_to(values, self._pressure_solver.solve(values, time))
-
-    # Warnings and failures.
-
-    def _report_regrowth(self) -> None:
-        """Warn if elements that were once below the floor have come to matter."""
-        system = self._system
-        values = self._start.values
-        regrown = system.integral(values * (self._was_below_floor & self._is_above_floor))
-        self._was_below_floor |= values < self._pressure_solver.floor.values(values)
-        if regrown > self._tolerance * system.integral(values):
-            self._has_reported_regrowth = True
-            self._workspace.warn_once(system.element_data.comm, REGROWTH_WARNING.format(self._time))
 
     def _require_progress(self, end: float) -> None:
         """Raise an error if the steps have collapsed, on the way to this end time."""
@@ -397,38 +411,19 @@ class Integrator:
         if has_collapsed:
             raise self._breakdown_error()
 
-    def _has_blown_up(self, factor: float) -> bool:
-        """Whether growth may be unbounded, and has passed this factor."""
-        has_grown = self.solution.total_conductance > factor * self._reference_total
-        return has_grown and self._may_blow_up
-
     def _breakdown_error(self) -> ConvergenceError:
-        """The error for a run that cannot go on, with its cause."""
-        system = self._system
-        if self._has_blown_up(COLLAPSED_BLOW_UP_FACTOR):
-            cause = (
-                UNBOUNDED_BY_GROWTH_CAUSE
-                if has_general_law(system)
-                else UNBOUNDED_BY_PRESSURES_CAUSE
-            )
-            return NoSteadyStateError(f"{cause}: it blows up at t = {self._time:.6g}.")
         unresolved_decay = self._stiff_limit.unresolved_decay
-        cause = collapse_cause(system, self.solution, self._tolerance, unresolved_decay)
-        return ConvergenceError(
-            f"the time step fell to nothing ({self._step:.1g}) at t = {self._time:.6g}{cause}"
-        )
+        return self._breakdown.error(self.solution, self._step, self._tolerance, unresolved_decay)
 
 
-def _step_towards(time: float, target: float, allowed: float) -> tuple[float, float]:
-    """The length and the end of the next step, such that equal steps land exactly on the target."""
-    remaining = target - time
-    if not remaining < MAX_LANDING_STEPS * allowed:
-        return allowed, time + allowed
-    count = math.ceil(remaining / allowed - LANDING_OVERRUN_FRACTION)
-    if count <= 1:
-        return remaining, target
-    length = remaining / count
-    return length, time + length
+def _needs_sampling(system: System[Law]) -> bool:
+    """Whether the data may change in a way that only short steps would notice."""
+    traits = system.law.traits
+    varies = system.depends_on_time or (traits.varies and not traits.in_steady_solve)
+    changes_only_by_jumps = system.jumps and all(
+        search.is_piecewise_constant for search in system.jumps
+    )
+    return varies and not changes_only_by_jumps
 
 
 def integrate_in_time(

@@ -35,16 +35,24 @@ constant f, and takes k = 1. A faint element beside a live tube has a prescribed
 so that f is about proportional to D. It takes a small k, for which y is in effect ln D. The first
 stage, which has k = 1, tells these two cases apart. That keeps the order, since Heun's method needs
 its first stage only to first order.
+
+A delta that depends on time
+----------------------------
+Each element is then stepped in its own time tau, with d tau = (delta / delta_0) dt. In that time
+its rate of decay is the constant delta_0, and its growth is f delta_0 / delta. The stages lie at
+the values of tau that a cubic interpolant of delta gives. They differ from the thirds of the step
+only by O(h^2), which keeps the order. The error estimate takes tau from the trapezoidal rule.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from physarum_fem.base.arrays import BoolArray, FloatArray
 from physarum_fem.base.parallel import anywhere, largest
-from physarum_fem.model.law import PressureSolution
+from physarum_fem.discrete.system import System
+from physarum_fem.model.law import Law, PressureSolution
 from physarum_fem.solvers.pressure.equation import PressureSolver
 
 # The lower bound that keeps a dead element positive. Its square does not underflow.
@@ -68,6 +76,10 @@ NEAR_STEADY_GROWTH_RATIO = 4.0
 # Below this z, phi_2 is taken from its Taylor series, because its formula would cancel. The errors
 # of the two are then both below 1e-9.
 PHI_SERIES_THRESHOLD = 1e-4
+
+# The integral of a cubic over each third of an interval of length one, from its values at the ends
+# of the thirds.
+CUBIC_WEIGHTS_BY_THIRD = np.array([[9, 19, -5, 1], [-1, 13, 13, -1], [1, -5, 19, 9]]) / 72
 
 # Gives the growth f from the state variable, its pressure solution and its rate of decay.
 type GrowthEvaluation = Callable[[FloatArray, PressureSolution, FloatArray], FloatArray]
@@ -110,6 +122,14 @@ class StepResult(NamedTuple):
     error: FloatArray
 
 
+class _Stage(NamedTuple):
+    """The time of a stage, its distance tau from the start of the step, and the rate of decay."""
+
+    time: float
+    span: FloatArray | float
+    decay: FloatArray
+
+
 def take_step(
     pressure_solver: PressureSolver,
     growth_of: GrowthEvaluation,
@@ -123,30 +143,57 @@ def take_step(
 
     Args:
         length: the step length h.
-        times: the times at which the three stages evaluate the sources and the law.
+        times: the times at which the three stages evaluate the data.
         fits_exponent: whether to fit k to each element. Otherwise k = 1.
     """
     comm = pressure_solver.system.element_data.comm
+    stages = _stages(pressure_solver.system, start, length, times)
     # These are G_0, G_i, s_i and k.
     start_forcing = start.growth / start.values
     stage_forcing = start_forcing
     slope: FloatArray | float = 0.0
     exponent: FloatArray | float = 1.0
     with np.errstate(over="ignore", invalid="ignore"):
-        for stage, time in enumerate(times, 1):
-            span = length * stage / 3
+        for number, (time, span, decay) in enumerate(stages, 1):
             values = _advanced(start, exponent, span, start_forcing, slope, stage_forcing)
             if not largest(comm, values) < MAX_STAGE_VALUE:
                 return None
             pressure_solution = pressure_solver.solve(values, time)
-            growth = growth_of(values, pressure_solution, start.decay)
-            if stage == 1 and fits_exponent and anywhere(comm, _growth_has_changed(start, growth)):
+            growth = growth_of(values, pressure_solution, decay)
+            if decay is not start.decay:
+                growth = growth * (start.decay / decay)
+            if number == 1 and fits_exponent and anywhere(comm, _growth_has_changed(start, growth)):
                 exponent = _fitted_exponent(start, values, growth, length)
             stage_forcing = growth / start.values * (values / start.values) ** (exponent - 1)
             slope = (stage_forcing - start_forcing) / span
-        second_order = _advanced(start, exponent, length, start_forcing, slope, stage_forcing)
+        if any(stage.decay is not start.decay for stage in stages):
+            span = length * (1 + decay / start.decay) / 2
+            slope = (stage_forcing - start_forcing) / span
+        second_order = _advanced(start, exponent, span, start_forcing, slope, stage_forcing)
         error = np.abs(second_order - values)
     return StepResult(values, pressure_solution, growth, error)
+
+
+def _stages(
+    system: System[Law], start: StepStart, length: float, times: Sequence[float]
+) -> list[_Stage]:
+    """The three stages of a step. Collective."""
+    decays = [start.decay] * 3
+    if system.schedule is not None:
+        for number, time in enumerate(times):
+            system = system.at(time)
+            decay = system.law.decay(start.values)
+            if not np.array_equal(decay, start.decay):
+                decays[number] = decay
+    if all(decay is start.decay for decay in decays):
+        spans: Any = [length * number / 3 for number in (1, 2, 3)]
+    else:
+        ratios = np.array([start.decay, *decays]) / start.decay
+        # A cubic through the values of a rough delta may be negative between them.
+        least_thirds = np.minimum(ratios[:-1], ratios[1:]) / 6
+        thirds = np.maximum(CUBIC_WEIGHTS_BY_THIRD @ ratios, least_thirds)
+        spans = length * np.cumsum(thirds, axis=0)
+    return list(map(_Stage, times, spans, decays))
 
 
 def _growth_has_changed(start: StepStart, growth: FloatArray) -> BoolArray:
@@ -185,7 +232,7 @@ def _fitted_exponent(
 def _advanced(
     start: StepStart,
     exponent: FloatArray | float,
-    span: float,
+    span: FloatArray | float,
     start_forcing: FloatArray,
     slope: FloatArray | float,
     stage_forcing: FloatArray,

@@ -78,6 +78,12 @@ STEADY_ELEMENT_FRACTION = 1e-2
 # may be only the error of its difference quotient.
 MIN_AMPLIFYING_ELASTICITY = 1e-6
 
+# A requested time that is less than this number of steps away is reached in equal steps, and not in
+# full steps and one very short step. It is a round value.
+MAX_LANDING_STEPS = 4
+# Those steps may together exceed the allowed length by this fraction of a step, to save one step.
+LANDING_OVERRUN_FRACTION = 0.05
+
 # An element is stiff if it decays this many times faster than D does as a whole. It is a round
 # value. The number of steps that resolve the other elements may grow in proportion to it.
 STIFF_DECAY_RATIO = 30
@@ -97,6 +103,18 @@ def step_ratio(error: float, tolerance: float) -> float:
     It includes the safety factor, but not the bounds on the ratio.
     """
     return STEP_SAFETY_FACTOR * (tolerance / max(error, 1e-300)) ** (1 / 3)
+
+
+def step_towards(time: float, target: float, allowed: float) -> tuple[float, float]:
+    """The length and the end of the next step, such that equal steps land exactly on the target."""
+    remaining = target - time
+    if not remaining < MAX_LANDING_STEPS * allowed:
+        return allowed, time + allowed
+    count = math.ceil(remaining / allowed - LANDING_OVERRUN_FRACTION)
+    if count <= 1:
+        return remaining, target
+    length = remaining / count
+    return length, time + length
 
 
 class StepControl:

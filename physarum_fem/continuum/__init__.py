@@ -10,21 +10,30 @@ The same solvers can therefore work on a graph, or on any subset of the cells.
 
 What the user states:
     problem              `Problem` and `MeshState`. Start with `Problem.__init__`.
-    sources              Point, density and boundary sources, and fixed pressures.
+    sources              Density and boundary sources.
 
 The discrete problem:
+    assembly             The steps from the arguments of a problem to its discretisation.
     spaces               The Crouzeix-Raviart and P1 spaces: dof numbers and shape gradients.
     coefficients         The mean on each cell of a coefficient, in any of its forms.
+    law_coefficients     Delta and the user's fields, which may depend on time.
     expressions          The evaluation of DOLFINx Functions and UFL expressions.
     location             The cells that contain given points.
+    placement            The checks of the points that a user states.
+    point_sources        The Dirac sources, which may move.
+    boundary_inflow      The inflow of a boundary source through each facet.
     load_vector          The right-hand side (S, v) of the pressure equation.
     load_cases           Several right-hand sides, as combinations of distinct sources.
     initial              The conductance at the start, which may come from another mesh.
-    dirichlet            The Dirichlet dofs and their values.
+    fixed_pressures      The Dirichlet and the Robin conditions.
     anisotropy           A cost that depends on the direction.
     width                The Helmholtz operators for tubes with a width.
     discretisation       The assembled problem, and the conversion of its solutions to fields.
     carrying             The fields of a state as a start on any mesh of the domain.
+
+The analysis of a state:
+    probes               Values at points, and integrals.
+    facet_flows          The conservative flows through the facets, and the Raviart-Thomas flux.
 
 Error control:
     error_bounds         The a posteriori duality estimator: guaranteed bounds on the power.

@@ -9,6 +9,8 @@ from the pressures at its nodes to a gradient. This package knows no solver and 
 - `system`: a problem as the solvers see it, and the `Solution` that they return.
 - `classification`: which class of law a system has.
 - `balance`: the compatibility condition of the sources, and the Dirichlet data.
+- `pressure_conditions`: the Dirichlet and the Robin conditions at the nodes.
+- `schedule`: the data that depend on time, and their jumps.
 - `pinned_dofs`: the node that is held at zero where no pressure is fixed.
 - `load_cases`: several loads, as a mean and modes of variation.
 - `leak`: further elements through which flow may vanish or appear.

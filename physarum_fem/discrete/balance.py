@@ -194,6 +194,7 @@ class Balance:
             max_rate=sizes.max(initial=0),
             min_nonzero_rate=sizes[sizes > 0].min(initial=np.inf),
             robin=self.conditions.robin,
+            is_flow_limited=self._is_flow_limited(dirichlet_values),
         )
         return replace(system, law=law.for_sources(system.rate_ratio))
 
@@ -255,6 +256,16 @@ class Balance:
         if self.conditions.values_at is not None:
             return True
         return anywhere(self.element_data.comm, self._offset_and_values(self.conditions.values)[1])
+
+    def _is_flow_limited(self, values: FloatArray) -> bool:
+        """Whether there are Robin conditions, and no component has two Dirichlet values."""
+        dirichlet = self.conditions.dirichlet
+        if self.conditions.robin is None:
+            return False
+        if self.conditions.values_at is not None:
+            return bool(self._sums(dirichlet).max() <= 1)
+        highest = component_maxima(self.element_data, np.where(dirichlet, values, -np.inf))
+        return not anywhere(self.element_data.comm, dirichlet & (values < highest))
 
     def _totals(self, loads: FloatArray) -> FloatArray:
         return np.stack([self._sums(loads[0]), -self._sums(loads[1])]) + 0.0

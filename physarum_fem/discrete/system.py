@@ -112,6 +112,8 @@ class System[LawType: Law]:
             index of the element does so.
         robin: the transfer coefficients of the Robin conditions at the nodes, if there are any.
             `physarum_fem.discrete.pressure_conditions` defines them.
+        is_flow_limited: whether every flow between different fixed pressures passes through the
+            resistance of a Robin condition, so that it cannot grow without bound.
         schedule: the law's coefficients and the fixed pressures in time, if they change.
         coefficients: the coefficients from which the law was made, if they change.
         jumps: a search for the discontinuities of each datum that depends on time.
@@ -134,6 +136,7 @@ class System[LawType: Law]:
     leaks: bool = False
     keys: Callable[[], FloatArray] | None = None
     robin: FloatArray | None = None
+    is_flow_limited: bool = False
     schedule: Schedule | None = None
     coefficients: LawCoefficients | None = None
     jumps: tuple[JumpSearch, ...] = ()
@@ -157,6 +160,11 @@ class System[LawType: Law]:
     def depends_on_time(self) -> bool:
         """Whether the load vector, the law's coefficients or the fixed pressures change."""
         return self.varies or self.schedule is not None
+
+    @property
+    def may_drive_unbounded_flow(self) -> bool:
+        """Whether the fixed pressures drive a flow that rises without bound with the conductance."""
+        return self.inhomogeneous_dirichlet and not self.is_flow_limited
 
     @property
     def is_homogeneous(self) -> bool:
@@ -334,6 +342,8 @@ class System[LawType: Law]:
         zero = np.zeros_like(self.initial)
         energy = self.free_energy(self.law.state_variable(zero), 0.0, 0.0)
         flux = np.zeros(self.element_data.basis.shape[::2])
+        # Without a flow, no pressure is lost in the resistance of a Robin condition.
+        pressure = np.where(self.open_nodes, self.dirichlet_values, pressure)
         return Solution(zero, pressure, flux, 0.0, energy, 0.0, residual=0.0, status="converged")
 
 

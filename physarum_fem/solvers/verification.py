@@ -30,13 +30,13 @@ from physarum_fem.solvers.barriers import missing_barrier_power
 from physarum_fem.solvers.diagnosis import conservation_error, rounding_cause, safe_ratio
 from physarum_fem.solvers.linear.petsc_options import tuning_options, user_options
 from physarum_fem.solvers.options import Options
-from physarum_fem.solvers.pressure.equation import HIGH_DELTA_CONTRAST, STEEP_LAW_EXPONENT
 from physarum_fem.solvers.pressure.floor import (
     DEFAULT_FLOOR_FRACTION,
     FLOOR_FLUX_FRACTION,
     NEAR_FLOOR_FACTOR,
     reference_conductance,
 )
+from physarum_fem.solvers.pressure.matrix import HIGH_DELTA_CONTRAST, STEEP_LAW_EXPONENT
 
 # The next three factors are round safety factors. Much smaller ones would refuse correct solutions,
 # and much larger ones would pass wrong solutions.

@@ -11,7 +11,7 @@ import scipy
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, magnitude, places_in
 from physarum_fem.discrete import crouzeix_raviart
-from physarum_fem.solvers.pressure.equation import HIGH_DELTA_CONTRAST
+from physarum_fem.solvers.pressure.matrix import HIGH_DELTA_CONTRAST
 from physarum_fem.transport.cells import TransportCells
 from physarum_fem.transport.cost_field import COST_STEP_RATIO
 from physarum_fem.transport.level import LevelSolution

@@ -30,6 +30,8 @@ def raise_if_unbounded(
         direction: a divergence-free flux, with shape (components, elements).
         gradient: the gradient of any pressure that takes the Dirichlet values, of the same shape.
     """
+    if not system.may_drive_unbounded_flow:
+        return
     element_data = system.element_data
     work = -element_data.integral(dot(direction, gradient))
     cost = element_data.integral(system.law.delta * magnitude(direction))

@@ -146,12 +146,10 @@ def interior_point(
         if system.inhomogeneous_dirichlet and system.law.has_linear_cost:
             gradient = element_data.gradient(solution.pressure)
             raise_if_unbounded(system, solution.flux - first_flux, gradient)
-            # Without a flow, no pressure is lost in the resistance of a Robin condition.
-            pressure = np.where(system.open_nodes, system.dirichlet_values, solution.pressure)
-            ratios = magnitude(element_data.gradient(pressure)) / system.law.delta
-            if largest(element_data.comm, ratios) < 1 and not has_sources:
-                # This pressure is strictly feasible, which proves that the optimal flux is zero.
-                yield system.decayed_solution(pressure)
+            if not has_sources and _is_optimal(
+                system, decayed := system.decayed_solution(solution.pressure)
+            ):
+                yield decayed
                 return
         if solution.residual <= tolerance and needs_conductance:
             # The duality gap hardly depends on the pressure where delta is very low.
@@ -162,6 +160,12 @@ def interior_point(
             yield replace(solution, status="converged")
             return
         yield solution
+
+
+def _is_optimal(system: System[PowerCostLaw], decayed: Solution) -> bool:
+    """Whether its pressure is strictly feasible, which proves that the optimal flux is zero."""
+    gradient_norm = magnitude(system.element_data.gradient(decayed.pressure))
+    return largest(system.element_data.comm, gradient_norm / system.law.delta) < 1
 
 
 def _interior_starting_point(system: System[PowerCostLaw], start: StartingPoint) -> PrimalDualPoint:

@@ -13,7 +13,7 @@ Algorithm
     2. Once the error has allowed enough steps of that length, change to the Picard iteration with
        Nesterov's momentum (see `picard`). A law that allows such steps is not stiff, so the
        iteration is usually stable. The change is made under a general law, and under a concave cost
-       unless fixed pressures differ.
+       unless fixed pressures may drive an unbounded flow.
     3. A general law has no free energy to safeguard the iteration. So the change also needs a small
        residual. If the residual then rises, return to step 1, and ask for twice as many long steps.
 
@@ -158,7 +158,7 @@ class PseudoTransient:
 
 def _required_long_steps(system: System[Law]) -> float:
     """The number of long steps after which the Picard iteration takes over. It may be infinite."""
-    is_concave_and_bounded = has_concave_cost(system) and not system.inhomogeneous_dirichlet
+    is_concave_and_bounded = has_concave_cost(system) and not system.may_drive_unbounded_flow
     if not (has_general_law(system) or is_concave_and_bounded):
         return math.inf
     if system.law.traits.highest_exponent < MAX_MU_FOR_EARLY_PICARD:

@@ -100,7 +100,7 @@ class StagnationTest:
             self._total_limit = (
                 UNBOUNDED_GROWTH_FACTOR * solution.total_conductance * max(solution.residual, 1.0)
             )
-        may_blow_up = system.inhomogeneous_dirichlet and not system.law.traits.is_bounded
+        may_blow_up = system.may_drive_unbounded_flow and not system.law.traits.is_bounded
         if may_blow_up and solution.total_conductance > self._total_limit:
             raise NoSteadyStateError(
                 f"there is no steady state: {UNBOUNDED_BY_PRESSURES_CAUSE}. Lower their "

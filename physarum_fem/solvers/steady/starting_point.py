@@ -11,6 +11,7 @@ here, so that no method needs to know where it came from. There are two forms:
 All functions that take a system are collective.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,14 @@ MAX_LOCAL_GRADIENT_MISMATCH = 10.0
 START_MARGIN_FACTOR = 5.0
 MIN_START_MARGIN = 1e-4
 MAX_START_MARGIN = 0.5
+# Under Robin conditions, the scale of the cold start needs only the right order of magnitude. These
+# are the tolerance of its logarithm, the limits on the number and the length of the Newton steps,
+# the least derivative that a step assumes, and the least scale.
+SCALE_TOLERANCE = 0.7
+MAX_SCALE_ITERATIONS = 12
+MAX_SCALE_STEP = 7.0
+MIN_SCALE_DERIVATIVE = 0.01
+MIN_START_SCALE = 1e-43
 
 
 class StartingPoint(NamedTuple):
@@ -108,7 +117,9 @@ def starting_point(
         tolerance: the tolerance of iterative linear solves.
     """
     solution = _usable_start(solution)
-    if solution is None or not system.is_homogeneous or not system.has_sources():
+    if system.robin is not None:
+        return _start_with_resistances(system, linear, tolerance)
+    if solution is None or system.inhomogeneous_dirichlet or not system.has_sources():
         return _cold_start(system, linear, tolerance)
     return _warm_start(system, linear, solution, tolerance)
 
@@ -179,7 +190,7 @@ def _cold_start(
     element_data = system.element_data
     comm = element_data.comm
     law = system.law
-    linear.assemble(1 / law.delta, diagonal=system.robin)
+    linear.assemble(1 / law.delta)
     flux = -element_data.gradient(linear.solve(system.load_vector(0.0), None, tolerance))
     flux /= law.delta
 
@@ -193,10 +204,51 @@ def _cold_start(
     if system.inhomogeneous_dirichlet:
         gradient_norm = magnitude(element_data.gradient(pressure))
         if not law.has_linear_cost:
-            # This is the mean of |grad p| / delta, weighted by |grad p|.
-            weighted_sum = element_data.integral(gradient_norm**2 / law.delta)
-            mean_ratio = weighted_sum / element_data.integral(gradient_norm)
-            typical_flux += law.steady_flux_norm(mean_ratio)
+            typical_flux += law.steady_flux_norm(_mean_excess(system, gradient_norm))
         elif typical_flux == 0:
             typical_flux = element_data.integral(system.initial * gradient_norm) / volume
     return StartingPoint(flux, pressure, typical_flux)
+
+
+def _mean_excess(system: System[PowerCostLaw], gradient_norm: FloatArray) -> float:
+    """The mean of |grad p| / delta, weighted by |grad p|."""
+    integral = system.element_data.integral
+    return integral(gradient_norm**2 / system.law.delta) / integral(gradient_norm)
+
+
+def _start_with_resistances(
+    system: System[PowerCostLaw], linear: LinearSolver, tolerance: float
+) -> StartingPoint:
+    """A cold start under Robin conditions: the flux and the pressure for D = s / delta.
+
+    The scale s decides how the pressure is divided between the tubes and the resistances. It is
+    found by Newton's method for ln s, so that s is the growth from the typical flux. The derivative
+    of the logarithm of that flux is about the fraction of the power that the tubes dissipate.
+    """
+    element_data = system.element_data
+    law = system.law
+    volume = total(element_data.comm, element_data.weights)
+    lifting_gradient = element_data.gradient(system.dirichlet_values)
+    scale = element_data.integral(law.delta * system.initial) / volume
+    for _ in range(MAX_SCALE_ITERATIONS):
+        conductance = scale / law.delta
+        linear.assemble(conductance, diagonal=system.robin)
+        load = system.load_vector(0.0) + element_data.outflow(conductance * lifting_gradient)
+        pressure = system.dirichlet_values + linear.solve(load, None, tolerance**3)
+        gradient = element_data.gradient(pressure)
+        gradient_norm = magnitude(gradient)
+        power = element_data.integral(conductance * gradient_norm**2)
+        if power == 0:
+            return StartingPoint(gradient, pressure, 0.0)
+        excess = _mean_excess(system, gradient_norm)
+        mismatch = law.mu * math.log(scale * excess) - math.log(scale)
+        in_tubes = power / (power + system.robin_power(pressure))
+        sensitivity = in_tubes if system.inhomogeneous_dirichlet else 0.0
+        step = mismatch / max(1 - law.mu * sensitivity, MIN_SCALE_DERIVATIVE)
+        dies_out = law.has_linear_cost and not system.has_sources() and mismatch < 0
+        if abs(step) < SCALE_TOLERANCE or (dies_out and in_tubes > 1 - MIN_SCALE_DERIVATIVE):
+            break
+        # The mismatch is concave in ln s, so only a step upwards can overshoot.
+        scale = max(scale * math.exp(min(step, MAX_SCALE_STEP)), MIN_START_SCALE)
+    flux = -conductance * gradient
+    return StartingPoint(flux, pressure, element_data.integral(magnitude(flux)) / volume)

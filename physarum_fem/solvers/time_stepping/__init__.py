@@ -8,6 +8,7 @@ Module              Job
 `stiffness`         The limit on the step from elements that decay fast
 `energy_check`      The test that rejects a step in which the free energy rises
 `collapse`          The test of whether the steps have become too short to make progress
+`breakdown`         The errors of a run that cannot go on, and the warning of regrowth
 `integrator`        The loop that accepts and rejects steps, and lands on the requested times
 ==================  =========================================================================
 """

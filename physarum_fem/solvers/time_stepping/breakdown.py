@@ -36,7 +36,7 @@ class Breakdown:
 
     def __init__(self, system: System[Law], first: Solution) -> None:
         self._system = system
-        self._may_blow_up = system.inhomogeneous_dirichlet or has_general_law(system)
+        self._may_blow_up = system.may_drive_unbounded_flow or has_general_law(system)
         # A blow-up is measured against this total. The first state alone may be almost dead.
         self._reference_total = max(
             first.total_conductance * max(first.residual, 1.0),

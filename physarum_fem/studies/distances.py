@@ -1,4 +1,4 @@
-"""The relative L1 distance of a conductance from an exact one, or from that on a coarser level."""
+"""The relative L1 distance of a conductance from exact cell means, or from a coarser level."""
 
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from physarum_fem.continuum.problem import MeshState
 from physarum_fem.graph.graph import Graph
 from physarum_fem.inputs.functions import function_of_points
 from physarum_fem.state import State, discretisation_of, solution_of
+from physarum_fem.studies.exact import exact_time
 
 # Two meshes are compared on about this many cells of the finer one. The sampling error falls like
 # one over the root of this number, so the distance is found to about a per cent.
@@ -22,12 +23,12 @@ COMPARISON_SAMPLE_CELLS = 10_000
 EDGE_DIRECTION_WEIGHT = 10
 
 
-class ConductanceDistance(NamedTuple):
-    """The error of a conductance, and the length against which its order is measured.
+class FieldDistance(NamedTuple):
+    """The error of a field, and the length against which its order is measured.
 
     Attributes:
-        distance: the relative L1 distance from the exact conductance, or from the coarser level.
-        size: h for the distance from the exact conductance. Between two levels it is the mean
+        distance: the relative distance from the exact solution, or from the coarser level.
+        size: h for the distance from the exact solution. Between two levels it is the mean
             distance between the centroids of the cells that are compared. The distance falls with
             that length, whether or not the meshes are nested.
     """
@@ -40,10 +41,11 @@ def exact_distance(state: State[Any], exact: Any) -> float:
     """The distance from a field's mean on each cell, or value at each edge's middle. Collective."""
     problem = state.problem
     discretisation = discretisation_of(problem)
-    time = np.inf if state.status == "converged" else state.time
+    time = exact_time(state)
     if isinstance(state, MeshState):
-        means = cell_values(problem.domain, exact, time).means
-        values = np.tile(means, discretisation.space.elements_per_cell)
+        fields = exact if isinstance(exact, tuple) else (exact,)
+        means = np.concatenate([cell_values(problem.domain, each, time).means for each in fields])
+        values = np.tile(means, discretisation.space.elements_per_cell // len(fields))
     else:
         midpoints = _edge_ends(problem.graph).mean(axis=0)
         values = function_of_points(exact, time, problem.graph.chart)(midpoints.T)
@@ -53,7 +55,7 @@ def exact_distance(state: State[Any], exact: Any) -> float:
     return error / norm if norm else error
 
 
-def level_distance(coarse: State[Any], fine: State[Any]) -> ConductanceDistance | None:
+def level_distance(coarse: State[Any], fine: State[Any]) -> FieldDistance | None:
     """The distance between two levels, or None if they cannot be compared. Collective."""
     if not fine.total_conductance > 0:
         return None
@@ -62,7 +64,7 @@ def level_distance(coarse: State[Any], fine: State[Any]) -> ConductanceDistance 
     return _distance_on_lattices(coarse, fine)
 
 
-def _distance_on_meshes(coarse: MeshState, fine: MeshState) -> ConductanceDistance | None:
+def _distance_on_meshes(coarse: MeshState, fine: MeshState) -> FieldDistance | None:
     """The distance by importance sampling.
 
     For the coarse conductance a and the fine conductance b, |a - b| = a - b + 2 max(b - a, 0). The
@@ -86,7 +88,7 @@ def _distance_on_meshes(coarse: MeshState, fine: MeshState) -> ConductanceDistan
     offsets = centroids - coarse_domain.corners[location.cells].mean(axis=1)
     masses = (weights * values).sum(axis=1)
     mean_offset = total(comm, masses * np.linalg.norm(offsets, axis=1)) / total(comm, masses)
-    return ConductanceDistance(distance, mean_offset)
+    return FieldDistance(distance, mean_offset)
 
 
 def _samples(state: MeshState) -> FloatArray:
@@ -118,7 +120,7 @@ def _samples(state: MeshState) -> FloatArray:
     return np.column_stack([points.reshape(-1, 3), np.repeat(by_cell, points_per_cell, axis=0)])
 
 
-def _distance_on_lattices(coarse: State[Any], fine: State[Any]) -> ConductanceDistance | None:
+def _distance_on_lattices(coarse: State[Any], fine: State[Any]) -> FieldDistance | None:
     """Compare each fine edge with the nearest coarse edge that has the same direction."""
     coarse_graph = coarse.problem.graph
     fine_graph = fine.problem.graph
@@ -132,7 +134,7 @@ def _distance_on_lattices(coarse: State[Any], fine: State[Any]) -> ConductanceDi
     integral = discretisation_of(fine.problem).system.element_data.integral
     distance = integral(change) / fine.total_conductance
     mean_offset = integral(conductance * offsets) / fine.total_conductance
-    return ConductanceDistance(distance, mean_offset)
+    return FieldDistance(distance, mean_offset)
 
 
 def _edge_ends(graph: Graph) -> FloatArray:

@@ -25,6 +25,7 @@ from physarum_fem.meshing.domain import Domain, as_domain
 from physarum_fem.meshing.formats.reader import read_mesh
 from physarum_fem.meshing.refinement import Refinement, check_refinable, halve
 from physarum_fem.state import Model, discretisation_of
+from physarum_fem.studies.exact import uses_time
 
 # A mesh that is generated at half the size must have cells that are smaller by this factor, or else
 # the mesh before is refined uniformly instead. It is about the geometric mean of one and two.
@@ -73,8 +74,8 @@ def case_for_study(case: Case, until: float | None, tolerance: float | None) -> 
     if until is not None and solve["until"] == "steady":
         unused_keys += ["tolerance", "step_tolerance", "max_iterations"]
     removed = [f"solve.{key}" for key in unused_keys if solve.pop(key, None) is not None]
-    if until is not None and solve["until"] != until and data.pop("exact", None):
-        removed.append("[exact], which is for another time")
+    if until is not None and solve["until"] != until:
+        removed += _drop_exact_of_one_time(data.get("exact", {}))
     if removed:
         log_once(case.comm, f"The study leaves out the case's {', '.join(removed)}.")
     if until is not None:
@@ -82,6 +83,17 @@ def case_for_study(case: Case, until: float | None, tolerance: float | None) -> 
     if tolerance is not None:
         solve["tolerance"] = tolerance
     return replace(case, _settings=Settings.model_validate(data))
+
+
+def _drop_exact_of_one_time(exact: dict[str, Any]) -> list[str]:
+    """Remove the entries of [exact] that do not use t, and describe them for a warning."""
+    with located("exact"):
+        dropped = [name for name, value in exact.items() if not uses_time(value)]
+    for name in dropped:
+        del exact[name]
+    if not dropped:
+        return []
+    return [f"[exact] {' and '.join(dropped)}, stated for another time"]
 
 
 def _checked_count(levels: object) -> int:

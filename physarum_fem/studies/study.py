@@ -1,15 +1,14 @@
 """The result of a refinement study: its errors and orders, as a table, sentences and a figure."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from physarum_fem.plotting.drawing.figures import Picture
-from physarum_fem.solvers.options import Options
 from physarum_fem.studies.limit_checks import LimitCheck
 from physarum_fem.studies.orders import (
     LimitEstimate,
@@ -17,12 +16,14 @@ from physarum_fem.studies.orders import (
     observed_orders,
     three_level_orders,
 )
+from physarum_fem.studies.tolerances import Tolerances
 
-# The relative error of a power that is due to the solver, as a multiple of its tolerance: for a
-# steady state, and at an end time. Both are round estimates. With much smaller ones, orders would
-# be fitted to the solver's error, and with much larger ones true orders would be hidden.
-STEADY_POWER_ERROR_PER_TOLERANCE = 2.0
-TRANSIENT_POWER_ERROR_PER_TOLERANCE = 0.2
+# The columns with the errors of the fields by quadrature. Each has a column of orders beside it.
+FIELD_ERROR_COLUMNS = ("conductance_L1", "conductance_L2", "pressure_L2", "pressure_H1", "flux_L2")
+# The printed table continues in a new block beyond this number of characters, as in a terminal.
+MAX_TABLE_WIDTH = 80
+# Each curve of the figure has its own marker, since curves may lie on top of each other.
+ERROR_CURVE_MARKERS = "oDs^vx+"
 
 NOT_ASYMPTOTIC_ADVICE = "the levels are not yet in the asymptotic range. Add finer ones."
 NEGATIVE_LIMIT_REASON = (
@@ -41,9 +42,24 @@ class Row(NamedTuple):
         power_error: the relative error of the power, against the study's `reference`. It is the
             absolute error if the reference is zero.
         power_order: the observed order of the power in h, up to this level.
-        conductance_error: the relative L1 error of the conductance. Without an exact conductance,
-            it is the change from the level before.
-        conductance_order: the observed order of that error, from the level before to this one.
+        conductance_error, conductance_order: other names for `conductance_vs_means` and its order.
+            Without an exact conductance, they are `conductance_change` and its order.
+        conductance_L1, conductance_L2: the error of the conductance in these norms.
+        pressure_L2: the error of the pressure. In each component without a fixed pressure, both
+            pressures are first shifted to the mean zero.
+        pressure_H1: the error of the pressure in the broken H1 seminorm. That is the L2 norm of the
+            gradient, which is taken on each cell.
+        flux_L2: the error of the flux.
+        conductance_vs_means: the L1 distance of the conductance from the mean of the exact one on
+            each cell, or from its value at the middle of each edge.
+        conductance_change: without an exact conductance, the L1 distance from the level before.
+        conductance_L1_order, conductance_L2_order, pressure_L2_order, pressure_H1_order: the
+            observed order of each error, from the level before to this one.
+        flux_L2_order, conductance_vs_means_order, conductance_change_order: likewise.
+        tolerance: the tolerance to which the level was solved.
+
+    Each error of a field is relative to the same norm of the exact field, or absolute if that norm
+    is zero.
 
     Example:
         >>> import physarum_fem as pf
@@ -61,6 +77,64 @@ class Row(NamedTuple):
     power_order: float | None = None
     conductance_error: float | None = None
     conductance_order: float | None = None
+    conductance_L1: float | None = None
+    conductance_L1_order: float | None = None
+    conductance_L2: float | None = None
+    conductance_L2_order: float | None = None
+    pressure_L2: float | None = None
+    pressure_L2_order: float | None = None
+    pressure_H1: float | None = None
+    pressure_H1_order: float | None = None
+    flux_L2: float | None = None
+    flux_L2_order: float | None = None
+    conductance_vs_means: float | None = None
+    conductance_vs_means_order: float | None = None
+    conductance_change: float | None = None
+    conductance_change_order: float | None = None
+    tolerance: float | None = None
+
+
+class _Errors(NamedTuple):
+    """One kind of error, with its value and its order on each level."""
+
+    name: str
+    sizes: list[float]
+    values: list[float | None]
+    orders: list[float | None]
+
+    @staticmethod
+    def of(rows: list[Row], name: str, value_column: str, order_column: str) -> "_Errors":
+        """The errors in two columns of the rows."""
+        columns = ("h", value_column, order_column)
+        return _Errors(name, *([getattr(row, column) for row in rows] for column in columns))
+
+    def lines(self) -> list[str]:
+        """The heading and the entries of its two columns in the printed table."""
+        return _side_by_side(
+            _column(self.name, ".2e", self.values), _column("order", ".2f", self.orders)
+        )
+
+    def plot(self, axes: Axes, marker: str) -> None:
+        """Plot the errors against h, if at least two of them are not zero."""
+        points = [(h, error) for h, error in zip(self.sizes, self.values, strict=True) if error]
+        if len(points) < 2:
+            return
+        order = self.orders[-1]
+        label = self.name if order is None else f"{self.name}, order {order:.2f}"
+        axes.plot(*np.transpose(points), marker=marker, label=label)
+
+
+def _column(heading: str, spec: str, values: Sequence[float | None]) -> list[str]:
+    """The lines of a column, all of one width. There are none if it has no value."""
+    if all(value is None for value in values):
+        return []
+    entries = [heading, *("" if value is None else format(value, spec) for value in values)]
+    width = max(map(len, entries))
+    return [entry.rjust(width) for entry in entries]
+
+
+def _side_by_side(*columns: list[str]) -> list[str]:
+    return ["  ".join(line) for line in zip(*filter(None, columns), strict=True)]
 
 
 @dataclass(frozen=True)
@@ -79,6 +153,7 @@ class Study:
         asymptotic: whether the order has settled, as the extrapolation assumes.
         between_levels: whether each conductance was compared with the level before, and not with
             an exact conductance.
+        states: with `keep_states`, the last state of each level, in the order of the rows.
 
     Example:
         The exact flux is sin(pi x)^2, so the exact power is 4 / (3 pi) = 0.4244.
@@ -101,20 +176,25 @@ class Study:
     uncertainty: float | None = None
     asymptotic: bool | None = None
     between_levels: bool = False
+    states: list[Any] | None = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:
-        headings = ("h", self.unit, "power", "error", "order", self._conductance_heading, "order")
-        formats = (".4g", "", ".8g", ".2e", ".2f", ".2e", ".2f")
-        values_by_column = zip(*self.rows, strict=True)
-        columns = []
-        for heading, spec, values in zip(headings, formats, values_by_column, strict=True):
-            if all(value is None for value in values):
-                continue
-            entries = [heading, *("" if value is None else format(value, spec) for value in values)]
-            width = max(map(len, entries))
-            columns.append([entry.rjust(width) for entry in entries])
-        lines = ["  ".join(line).rstrip() for line in zip(*columns, strict=True)]
-        return "\n".join([*lines, self.note])
+        sizes = _column("h", ".4g", [row.h for row in self.rows])
+        first = _side_by_side(
+            sizes,
+            _column(self.unit, "", [row.cells for row in self.rows]),
+            _column("power", ".8g", [row.power for row in self.rows]),
+            _Errors.of(self.rows, "error", "power_error", "power_order").lines(),
+        )
+        blocks = [first]
+        for lines in filter(None, (errors.lines() for errors in self._field_errors)):
+            wider = _side_by_side(blocks[-1], lines)
+            if len(wider[0]) <= MAX_TABLE_WIDTH:
+                blocks[-1] = wider
+            else:
+                blocks.append(_side_by_side(sizes, lines))
+        table = "\n\n".join("\n".join(line.rstrip() for line in block) for block in blocks)
+        return f"{table}\n{self.note}"
 
     def figure(self) -> Figure:
         """Plot the errors against h on logarithmic axes. Without errors, plot the power.
@@ -125,8 +205,9 @@ class Study:
         figure = Picture(figsize=(6, 4.5), dpi=150, layout="constrained")
         axes = figure.add_subplot(xscale="log", yscale="log", xlabel="h", ylabel="relative error")
         axes.set_title(self._title, fontsize="medium")
-        self._plot_errors(axes, "power", "power")
-        self._plot_errors(axes, "conductance", f"{self._conductance_heading} (L1)")
+        series = [_Errors.of(self.rows, "power", "power_error", "power_order"), *self._field_errors]
+        for errors, marker in zip(series, ERROR_CURVE_MARKERS, strict=True):
+            errors.plot(axes, marker)
         has_errors = len(axes.lines) > 0
         sizes = [row.h for row in self.rows]
         if not has_errors:
@@ -136,12 +217,18 @@ class Study:
         axes.set_xticks(sizes, [f"{size:.3g}" for size in sizes])
         axes.set_xticks([], minor=True)
         axes.grid(which="both", alpha=0.3)
-        axes.legend(loc="lower right" if has_errors else "best")
+        figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize="small")
         return figure
 
     @property
-    def _conductance_heading(self) -> str:
-        return "change of D" if self.between_levels else "error of D"
+    def _field_errors(self) -> list[_Errors]:
+        # The rows of an old pickle have this distance only under its old name.
+        name = "conductance_change" if self.between_levels else "conductance_vs_means"
+        distances = _Errors.of(self.rows, name, "conductance_error", "conductance_order")
+        errors = [
+            _Errors.of(self.rows, each, each, f"{each}_order") for each in FIELD_ERROR_COLUMNS
+        ]
+        return [distances, *errors]
 
     @property
     def _title(self) -> str:
@@ -152,29 +239,18 @@ class Study:
             return f"{title}, if asymptotic"
         return title if self.asymptotic else f"{title}, not yet asymptotic"
 
-    def _plot_errors(self, axes: Axes, quantity: str, label: str) -> None:
-        """Plot the errors of "power" or "conductance", if at least two of them are not zero."""
-        errors = [getattr(row, f"{quantity}_error") for row in self.rows]
-        points = [(row.h, error) for row, error in zip(self.rows, errors, strict=True) if error]
-        if len(points) < 2:
-            return
-        order = getattr(self.rows[-1], f"{quantity}_order")
-        if order is not None:
-            label += f", order {order:.2f}"
-        axes.plot(*np.transpose(points), "o-", label=label)
 
-
-def assess(rows: list[Row], exact: float | None, check: LimitCheck, options: Options) -> Study:
+def assess(
+    rows: list[Row], exact: float | None, check: LimitCheck, tolerances: Tolerances
+) -> Study:
     """The study of some solved levels, with the errors, the orders and the limit of their power.
 
     Args:
         exact: the exact power, if it is known.
     """
     powers = [row.power for row in rows]
-    if options.until is None:
-        noise = options.tolerance * STEADY_POWER_ERROR_PER_TOLERANCE
-    else:
-        noise = options.tolerance * TRANSIENT_POWER_ERROR_PER_TOLERANCE
+    # The limit comes from the last three levels.
+    noise = max(tolerances.power_noise(row.tolerance or tolerances.loosest) for row in rows[-3:])
     orders, limit = _orders_and_limit(rows, exact, check, noise)
 
     reason = check.reason
@@ -197,7 +273,7 @@ def assess(rows: list[Row], exact: float | None, check: LimitCheck, options: Opt
     return Study(
         assessed,
         reference,
-        note,
+        "\n".join([note, *_sentences_on_tolerance(rows[-1], tolerances)]).strip(),
         limit=limit.value,
         uncertainty=limit.uncertainty,
         asymptotic=limit.asymptotic,
@@ -239,6 +315,16 @@ def _note(rows: list[Row], exact: float | None, limit: LimitEstimate) -> str:
         *_sentences_on_order(rows, limit),
     ]
     return "\n".join(sentences)
+
+
+def _sentences_on_tolerance(row: Row, tolerances: Tolerances) -> Iterator[str]:
+    tolerance = row.tolerance or tolerances.loosest
+    if tolerance < tolerances.loosest:
+        yield f"As the errors fell, the solver's tolerance was tightened to {tolerance:.2g}."
+    errors = (getattr(row, name) for name in (*FIELD_ERROR_COLUMNS, "conductance_vs_means"))
+    solver_error = tolerances.field_error(tolerance)
+    if any(error is not None and error < solver_error for error in errors):
+        yield f"An error of a field below {solver_error:.0e} may come from the solver."
 
 
 def _sentences_on_errors(

@@ -47,7 +47,6 @@ from physarum_fem.studies.exact import (
     as_exact_flux,
 )
 from physarum_fem.studies.levels import case_for_study, study_levels
-from physarum_fem.studies.limit_checks import check_limit
 from physarum_fem.studies.measurement import Measurement
 from physarum_fem.studies.study import Row, Study, assess
 from physarum_fem.studies.tolerances import Tolerances
@@ -179,9 +178,8 @@ def converge(
     with nullcontext() if out is None else Folder(comm, Path(out), STUDY_FILES) as folder:
         for level in itertools.chain([first], remaining):
             measurement.add(level)
-            limit_check = check_limit(level.problem, measurement.reason)
             study = replace(
-                assess(rows, exact.power, limit_check, tolerances),
+                assess(rows, exact.power, measurement.limit_check, tolerances),
                 unit=unit,
                 between_levels=exact.conductance is None,
                 states=measurement.states,

@@ -29,8 +29,8 @@ from physarum_fem.errors import located, log_once
 from physarum_fem.meshing.means import Sampler
 from physarum_fem.state import State, discretisation_of, solution_of
 from physarum_fem.studies.error_quadrature import (
-    PieceMeans,
     CellPieces,
+    PieceMeans,
     Rule,
     integrate,
     mean_magnitude,

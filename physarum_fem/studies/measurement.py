@@ -6,6 +6,7 @@ cannot reach is loosened, at most to that of a single solve.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,7 +23,12 @@ from physarum_fem.studies.distances import FieldDistance, exact_distance, level_
 from physarum_fem.studies.exact import ExactSolution, check_exact
 from physarum_fem.studies.field_errors import field_errors
 from physarum_fem.studies.levels import StudyLevel
-from physarum_fem.studies.limit_checks import growing_volume_reason, mismatch_reason
+from physarum_fem.studies.limit_checks import (
+    LimitCheck,
+    check_limit,
+    growing_volume_reason,
+    mismatch_reason,
+)
 from physarum_fem.studies.orders import FORMAL_ORDER, observed_orders
 from physarum_fem.studies.study import Row
 from physarum_fem.studies.tolerances import LeastErrors, Tolerances
@@ -57,7 +63,7 @@ class Measurement:
     Attributes:
         rows: a row for each level, without the error and the order of its power.
         states: the state of each level if they are kept, and otherwise None.
-        reason: the first reason that was found against a limit.
+        limit_check: what the problems so far say about a limit.
     """
 
     def __init__(
@@ -69,7 +75,9 @@ class Measurement:
         self._previous: _Measured | None = None
         self.rows: list[Row] = []
         self.states: list[State[Any]] | None = [] if keep_states else None
-        self.reason: str | None = None
+        # The first reason against a limit that the comparison of two levels has given.
+        self._reason: str | None = None
+        self.limit_check = LimitCheck(None, is_smooth=True)
 
     def add(self, level: StudyLevel) -> None:
         """Solve and measure the next level."""
@@ -78,26 +86,33 @@ class Measurement:
         tolerance = self._tolerances.loosest
         if previous is not None:
             _require_finer(len(self.rows), previous.level.problem, problem)
-            if self.reason is None:
-                self.reason = mismatch_reason(previous.level.problem, problem, previous.size)
+            if self._reason is None:
+                self._reason = mismatch_reason(previous.level.problem, problem, previous.size)
             fall = (_mesh_size(problem) / previous.size) ** FORMAL_ORDER
             predicted = LeastErrors(*(fall * error for error in previous.least))
             tolerance = min(self._tolerances.wanted(predicted), previous.tolerance)
         check_exact(self._exact, problem, self._options.end)
+        self.limit_check = check_limit(problem, self._reason)
 
         measured = self._resolved(self._solved(level, tolerance, previous), previous)
-        if previous is not None and len(self.rows) == 1 and self._exact.power is None:
+        if previous is not None and len(self.rows) == 1:
             previous, measured = self._with_first_resolved(previous, measured)
-        if previous is not None and self.reason is None:
-            self.reason = growing_volume_reason(previous.state, measured.state)
+        if previous is not None and self._reason is None:
+            self._reason = growing_volume_reason(previous.state, measured.state)
+            if self._reason is not None:
+                self.limit_check = check_limit(problem, self._reason)
         self._record(len(self.rows), measured, previous)
         self._previous = measured
 
     def _with_first_resolved(
         self, first: _Measured, second: _Measured
     ) -> tuple[_Measured, _Measured]:
-        """Only the second level shows how accurate the power of the first must be."""
-        least = first.least._replace(power=second.least.power)
+        """Only the changes to the second level show how accurate the first must be."""
+        least = first.least
+        if self._exact.power is None:
+            least = least._replace(power=second.least.power)
+        if (change := second.errors.get("conductance_change")) is not None:
+            least = least._replace(field=_least([least.field, change.distance]))
         if not self._tolerances.is_too_loose(first.tolerance, least):
             return first, second
         first = self._solved(first.level, second.tolerance, None, first)
@@ -150,12 +165,12 @@ class Measurement:
         power_error = math.inf
         if exact.power is not None:
             power_error = abs(state.power - exact.power) / (abs(exact.power) or 1.0)
-        elif previous is not None:
+        elif previous is not None and self.limit_check.reason is None:
             # This power must also be accurate enough for the change to the next level.
             fall = (size / previous.size) ** FORMAL_ORDER
             power_error = fall * abs(state.power - previous.state.power) / (state.power or 1.0)
-        field_error = min((error.distance for error in errors.values()), default=math.inf)
-        least = LeastErrors(field_error, power_error)
+        field_error = _least(error.distance for error in errors.values())
+        least = LeastErrors(field_error, _least([power_error]))
         return _Measured(level, state, tolerance, size, errors, least)
 
     def _record(self, index: int, measured: _Measured, previous: _Measured | None) -> None:
@@ -188,6 +203,11 @@ def _start(level: StudyLevel, previous: _Measured | None, options: Options) -> M
     assert isinstance(previous.state, MeshState)
     solution = prolong_solution(previous.state, refinement, problem)
     return state_of(problem, solution, options.workspace())
+
+
+def _least(errors: Iterable[float]) -> float:
+    """The least error that is above rounding. A tighter tolerance cannot resolve the others."""
+    return min((error for error in errors if error > MIN_ERROR_WITH_ORDER), default=math.inf)
 
 
 def _order(coarse: FieldDistance | None, fine: FieldDistance) -> float | None:

@@ -323,7 +323,7 @@ def _sentences_on_tolerance(row: Row, tolerances: Tolerances) -> Iterator[str]:
         yield f"As the errors fell, the solver's tolerance was tightened to {tolerance:.2g}."
     errors = (getattr(row, name) for name in (*FIELD_ERROR_COLUMNS, "conductance_vs_means"))
     solver_error = tolerances.field_error(tolerance)
-    if any(error is not None and error < solver_error for error in errors):
+    if any(error and error < solver_error for error in errors):
         yield f"An error of a field below {solver_error:.0e} may come from the solver."
 
 

@@ -105,6 +105,7 @@ def test_lattices_converge_to_their_continuum_limits(folder):
     for row in csv.DictReader(Path("out/convergence.csv").read_text().splitlines()):
         differences[row["series"]].append(float(row["difference"]))
         orders[row["series"]] = float(row["order"])
+    assert [orders["flux_L2"], orders["pressure_L2"]] == pytest.approx([1, 2], abs=0.03)
     assert orders["square, frozen D: pressure"] >= 1.8
     assert orders["triangular, mu = 2/3, to isotropic: steady power"] >= 1.8
     for quantity in ("steady power", "power on the way"):

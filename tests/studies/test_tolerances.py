@@ -60,6 +60,12 @@ def test_large_errors_keep_the_tolerance_of_a_single_solve():
     assert [row.tolerance for row in study.rows] == [1e-6] * 3
 
 
+def test_levels_that_differ_only_by_rounding_keep_the_tolerance_of_a_single_solve():
+    ends = [pf.BoundarySource("left", 2.0), pf.BoundarySource("right", -2.0)]
+    problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.5), ends, mu=0.5)
+    assert [row.tolerance for row in pf.converge(problem, until=1.0).rows] == [1e-4] * 3
+
+
 def test_the_tolerance_of_a_case_is_kept(folder):
     case = pf.load_case("lattice", {"graph.divisions": 2, "solve.tolerance": 1e-5})
     assert [row.tolerance for row in pf.converge(case).rows] == [1e-5] * 3

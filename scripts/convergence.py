@@ -21,6 +21,8 @@ import dolfinx
 import exact_cases as exact
 import physarum_fem as pf
 from physarum_fem import graph
+from physarum_fem.solvers.options import STEADY_TOLERANCE, STEP_TOLERANCE
+from physarum_fem.studies.study import FIELD_ERROR_COLUMNS
 
 LATTICE_PANEL = "Lattices against finite elements"
 
@@ -73,7 +75,58 @@ def finite_elements(levels: int) -> Iterator[Series]:
         panel = "Finite elements against exact answers"
         yield Series(panel, f"{name}: power", divisions, [row.power_error for row in rows])
         if conductance is not None:
-            yield Series(panel, f"{name}: D", divisions, [row.conductance_error for row in rows])
+            yield Series(panel, f"{name}: D", divisions, [row.conductance_L1 for row in rows])
+            from_means = [row.conductance_vs_means for row in rows]
+            yield Series(panel, f"{name}: D against cell means", divisions, from_means)
+
+
+def fountain(divisions: list[int], mu: float, **options: object) -> list:
+    """The rows of a study of the steady flux (x, y) / 2, with the pressure fixed all round."""
+    pressure = f"-2^({mu} - 1) / (2 - {mu}) * hypot(x, y)^(2 - {mu})"
+    rim = pf.FixedPressure(pressure, where="x > 0")
+    squares = [pf.box_mesh((0.2, 0.2), (1.2, 1.2), 1 / n) for n in divisions]
+    return pf.converge(
+        [pf.Problem(each, [pf.DensitySource(1.0)], mu=mu, pressures=[rim]) for each in squares],
+        exact_conductance=f"(hypot(x, y) / 2)^{mu}",
+        exact_pressure=pressure,
+        exact_flux=["x / 2", "y / 2"],
+        **options,
+    ).rows
+
+
+def rising_flow(divisions: list[int], mu: float, **options: object) -> list:
+    """The rows of a study of the flux ((1 + x) exp(t), 0), at t = 1."""
+    sources = [pf.DensitySource("exp(t)"), pf.BoundarySource("left", "exp(t)")]
+    conductance = f"(1 + x)^{mu} / (1 + {mu})"
+    model = {"mu": mu, "initial": conductance, "pressures": [pf.FixedPressure(boundary="right")]}
+    drop = f"(2^(2 - {mu}) - (1 + x)^(2 - {mu})) / (2 - {mu})"
+    return pf.converge(
+        [pf.Problem(pf.box_mesh((0, 0), (1, 1), 1 / n), sources, **model) for n in divisions],
+        until=1.0,
+        exact_conductance=f"{conductance} * exp({mu} * t)",
+        exact_pressure=f"{drop} * (1 + {mu}) * exp((1 - {mu}) * t)",
+        exact_flux=["(1 + x) * exp(t)", 0],
+        **options,
+    ).rows
+
+
+def field_errors(divisions: list[int]) -> Iterator[Series]:
+    """The errors of all fields against a smooth solution."""
+    rows = fountain(divisions, 0.5)
+    for name in (*FIELD_ERROR_COLUMNS, "conductance_vs_means"):
+        yield Series("Errors of the fields", name, divisions, [getattr(row, name) for row in rows])
+
+
+def print_orders_by_tolerance() -> None:
+    """Print the last orders with the tolerance of a single solve, and with that of a study."""
+    print("\n| Case | mu | Tolerance | pressure_L2 | conductance_vs_means |\n|---|---|---|---|---|")
+    steady = [(fountain, [32, 64, 128], mu, STEADY_TOLERANCE) for mu in (0.2, 0.5, 0.8, 0.95)]
+    in_time = [(rising_flow, [16, 32, 64], mu, STEP_TOLERANCE) for mu in (0.5, 1.0, 1.5)]
+    for study, divisions, mu, single in steady + in_time:
+        for tolerance in (single, None):
+            row = study(divisions, mu, tolerance=tolerance)[-1]
+            orders = f"{row.pressure_L2_order:.2f} | {row.conductance_vs_means_order:.2f}"
+            print(f"| {study.__name__} | {mu} | {row.tolerance:g} | {orders} |")
 
 
 def widths(levels: int) -> Iterator[Series]:
@@ -191,7 +244,7 @@ def by_panel(table: list[Series]) -> dict[str, list[Series]]:
 def draw(table: list[Series]) -> Figure:
     """A log-log panel for each group of series."""
     panels = by_panel(table)
-    figure = Figure(figsize=(17, 6), dpi=100, layout="constrained")
+    figure = Figure(figsize=(19, 6.5), dpi=100, layout="constrained")
     for axes, panel in zip(figure.subplots(1, len(panels)), panels, strict=True):
         for series in panels[panel]:
             axes.loglog(1 / np.array(series.divisions), series.differences, "o-", label=series.name)
@@ -238,13 +291,15 @@ def main() -> None:
     logging.disable(logging.WARNING)
     divisions = [16, 32, 64] if options.quick else [16, 32, 64, 128]
     studies = (frozen_pressure, square_lattice, triangular_lattice, distances)
-    table = [*finite_elements(len(divisions)), *widths(len(divisions))]
+    table = [*finite_elements(len(divisions)), *field_errors(divisions), *widths(len(divisions))]
     table += [series for study in studies for series in study(divisions)]
 
     options.out.mkdir(parents=True, exist_ok=True)
     draw(table).savefig(options.out / "convergence.png")
     write_csv(table, options.out / "convergence.csv")
     print_markdown(table)
+    if not options.quick:
+        print_orders_by_tolerance()
 
 
 if __name__ == "__main__":

@@ -43,8 +43,8 @@ from physarum_fem.studies.exact import (
 )
 
 # The step of a central difference, as a fraction of the edges of a piece. It is a round value below
-# the least barycentric coordinate of any rule, so both points lie in the piece. The error of the
-# quotient is then about 1e-5 h times the error of the gradient that is being measured.
+# the least barycentric coordinate of any rule, so both points lie in the piece. The quotient is of
+# second order in that step, so its error is far below the error that is being measured.
 DIFFERENCE_STEP = 4e-3
 # The quadrature does not try to resolve a relative error below this, which may be rounding noise.
 # It is a round value. Such an error is still measured, by the first rule.

@@ -33,10 +33,11 @@ class SolverErrorModel(NamedTuple):
     min_tolerance: float
 
 
-# C and a bound the errors that were measured against exact solutions, for mu from 0.2 to 1.5. The
-# power factors are round estimates. With much smaller ones, orders would be fitted to the solver's
-# error, and with much larger ones true orders would be hidden. Rounding stops many steady solves at
-# 1e-12. A run in time takes about 25 times as many steps at 1e-10 as at its default.
+# C and a are rough fits to the largest errors that were measured against exact solutions, for
+# mu from 0.2 to 1.5. The power factors are round estimates. With much smaller ones, orders would be
+# fitted to the solver's error, and with much larger ones true orders would be hidden. Rounding
+# stops many steady solves at 1e-12. A run in time takes about 25 times as many steps at 1e-10 as at
+# its default.
 STEADY_SOLVER_ERROR = SolverErrorModel(0.05, 0.5, power_factor=2.0, min_tolerance=1e-11)
 TRANSIENT_SOLVER_ERROR = SolverErrorModel(0.15, 0.75, power_factor=0.2, min_tolerance=1e-10)
 

@@ -44,6 +44,11 @@ def _formula(value: Any) -> Any:
     return value
 
 
+def _formulas(value: Any) -> Any:
+    """Validate one formula, or a list with one for each axis."""
+    return _direction(value) if isinstance(value, list) else _formula(value)
+
+
 def _name(value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, int | str):
         raise ValueError(f"must be a name in quotes or a whole number, not {value!r}")
@@ -96,6 +101,7 @@ Count = Annotated[int, Field(gt=0)]
 Tolerance = Annotated[float, Field(gt=0, lt=1)]
 File = Annotated[str, AfterValidator(_absolute_path)]
 Formula = Annotated[Any, PlainValidator(_formula)]
+Formulas = Annotated[Any, PlainValidator(_formulas)]
 Name = Annotated[Any, PlainValidator(_name)]
 Coefficient = Annotated[Any, PlainValidator(_coefficient)]
 Point = Annotated[list[float], Field(min_length=1, max_length=3)]
@@ -429,7 +435,9 @@ class ExactSection(Section):
     """The section [exact], with the exact solution for a refinement study."""
 
     power: float | None = None
-    conductance: Formula | None = None
+    conductance: Formulas | None = None
+    pressure: Formula | None = None
+    flux: Formulas | None = None
 
 
 class Settings(Section):

@@ -116,12 +116,14 @@ def function_of_points(
     return function
 
 
-def vector_function_of_points(function: Callable[..., Any], chart: Chart | None) -> PointFunction:
+def vector_function_of_points(
+    function: Callable[..., Any], chart: Chart | None, time: float | None = None
+) -> PointFunction:
     """A user's vector-valued function, as a function from (3, points) to (axes, points).
 
-    The user's function may return a constant for any component.
+    The user's function may return a constant for any component. With a `time`, it may use t.
     """
-    call = _bind_arguments(function, None, chart)
+    call = _bind_arguments(function, time, chart)
 
     def vector_function(x: FloatArray) -> FloatArray:
         result = call(x)

@@ -205,6 +205,7 @@ def public_names():
 
 
 # Every argument must refuse these forms, except `nodes`, since any hashable value can name a node.
+# An exact flux may be a vector.
 INVALID_FORMS = ("object", "complex", "complex array", "masked number", "vector of UFL")
 
 
@@ -224,7 +225,8 @@ def test_any_value_is_accepted_or_refused_with_the_name_of_the_argument(folder, 
             use(result)
             if isinstance(result, Iterator):
                 list(result)
-            if form in INVALID_FORMS and argument != "nodes":
+            is_vector = (argument, form) == ("exact_flux", "vector of UFL")
+            if form in INVALID_FORMS and argument != "nodes" and not is_vector:
                 faults.append(f"{argument} takes {form}")
         except pf.PhysarumError as error:
             if form in INVALID_FORMS and argument not in str(error):

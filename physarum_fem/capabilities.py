@@ -243,7 +243,7 @@ EVOLVE = Operation(
     "the dynamics cannot be followed to an end time",
     accepts=_ANYWHERE - {_F.LEAK},
     reasons={_F.LEAK: "a leak is defined only for steady states"},
-    covers="`evolve`, and any run or study with an end time",
+    covers="`evolve`, `TimeStepper`, and any run or study with an end time",
 )
 
 MODES = Operation(

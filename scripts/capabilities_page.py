@@ -20,8 +20,11 @@ try the entries on small problems.
 `average = "growth"` counts as a feature only under several loads or deviations. At mu = 2 and
 without a width, it is the same as the default, and does not count.
 
-A problem may have both a leak and sources that depend on t, but no solver accepts it. The leak
-rules out the dynamics, and those sources rule out a steady state.
+A source that moves also counts as one that depends on t, and fixed pressures that depend on t also
+count as pressures that differ.
+
+A problem may have both a leak and rates that depend on t, but no solver accepts it. The leak
+rules out the dynamics, and those rates rule out a steady state.
 
 The tables cover the kind of problem. Some operations also have conditions on the data, which the
 pages on [accuracy](accuracy.md), [networks](networks.md) and [graphs](graphs.md) give.

@@ -18,6 +18,7 @@ import capabilities_page
 import physarum_fem as pf
 from physarum_fem import capabilities
 from physarum_fem.capabilities import ALTERNATIVES, MODEL_OPTIONS, OPERATIONS, Feature
+from physarum_fem.meshing.names import Names
 from physarum_fem.state import features_of
 from support import SMALL_CASE, write
 
@@ -34,8 +35,12 @@ OPTIONS = {
     F.DIRECTION: {"direction": [1, 0, 0], "anisotropy": 2},
     F.PERIODIC: {"periodic": ["x"]},
     F.MEAN_GROWTH: {"average": "growth"},
+    F.VARYING_DELTA: {"delta": "1 + t"},
+    F.FIELDS: {"delta": "c", "fields": {"c": 2}},
 } | {feature: {"mu": mu} for feature, mu in EXPONENTS.items()}
 MESH_ONLY = {F.MESH, F.INTERVALS, F.CURVED, F.WIDTH, F.ORTHOTROPIC, F.DIRECTION, F.PERIODIC}
+MESH_ONLY |= {F.REGION_PRESSURE, F.INFLOW_PROFILE}
+IN_TIME = {F.VARYING_SOURCES, F.VARYING_DELTA, F.VARYING_PRESSURES}
 GRAPH_OPERATIONS = (
     capabilities.FIT,
     capabilities.FUNCTIONALS,
@@ -53,6 +58,10 @@ def completed(wanted, on_graph=False):
         features.add(F.MU_BETWEEN_1_AND_2 if F.WIDTH in features else F.MU_1)
     if F.MEAN_GROWTH in features and not features & {F.LOADS, F.EQUAL_LOADS}:
         features.add(F.DEVIATIONS)
+    if F.MOVING_SOURCES in features:
+        features.add(F.VARYING_SOURCES)
+    if F.VARYING_PRESSURES in features:
+        features.add(F.DIFFERENT_PRESSURES)
     return frozenset(features)
 
 
@@ -73,6 +82,30 @@ def mesh_with(features):
     return dolfinx.mesh.create_mesh(MPI.COMM_SELF, flat.geometry.dofmaps[0], cell, points)
 
 
+def with_names(mesh):
+    """The mesh with the region "drain" at x > 0.9, and the boundary "end" at y = 0 or x = 0."""
+    domain = pf.Domain.from_mesh(mesh)
+    corners = domain.corners
+    in_drain = corners[:, :, 0].mean(axis=1) > 0.9
+    is_at_end = corners[:, :, min(domain.dimension - 1, 1)] == 0
+    on_end = (is_at_end.sum(axis=1) == domain.dimension)[:, None] & ~is_at_end
+    return pf.Domain(mesh, 1 * in_drain, 1 * on_end, Names({"drain": [1]}, {"end": [1]}))
+
+
+def pressures_with(features, places):
+    """The fixed pressures at two places, each of which is given by its keyword arguments."""
+    values = []
+    if F.DIFFERENT_PRESSURES in features:
+        values = [0.0, "0.1 + t" if F.VARYING_PRESSURES in features else 0.1]
+    elif F.ROBIN in features:
+        values = [0.0]
+    resistance = 0.5 if F.ROBIN in features else None
+    return [
+        pf.FixedPressure(value, resistance=resistance, **place)
+        for value, place in zip(values, places, strict=False)
+    ]
+
+
 def rates_with(features):
     """For each load, the rate at each of the three sites."""
     rate = "1 + t" if F.VARYING_SOURCES in features else "1"
@@ -86,6 +119,8 @@ def mesh_problem(features, arguments):
     places = [(x, y, 0.01 * y * (F.CURVED in features)) for x, y in POINTS]
     if F.INTERVALS in features:
         places = [(x, 0, 0) for x, _ in POINTS]
+    if F.MOVING_SOURCES in features:
+        places[0] = ("0.21 + t", *places[0][1:])
     deviations = [None, 0.3, 0.2] if F.DEVIATIONS in features else [None] * 3
     loads = [
         [
@@ -94,15 +129,17 @@ def mesh_problem(features, arguments):
         ]
         for rates in rates_with(features)
     ]
-    if F.DIFFERENT_PRESSURES in features:
-        axis = "x" if F.INTERVALS in features else "y"
-        arguments["pressures"] = [
-            pf.FixedPressure(value=0.1 * side, where=f"abs({axis} - {side}) < 1e-9")
-            for side in (0, 1)
-        ]
+    if F.INFLOW_PROFILE in features:
+        loads = [[*load, pf.BoundarySource("end", 0.0, density="1 + x")] for load in loads]
+    axis = "x" if F.INTERVALS in features else "y"
+    sides = [{"where": f"abs({axis} - {side}) < 1e-9"} for side in (0, 1)]
+    arguments["pressures"] = pressures_with(features, sides)
+    if F.REGION_PRESSURE in features:
+        arguments["pressures"].insert(0, pf.FixedPressure(region="drain"))
+    domain = with_names(mesh_with(features))
     if len(loads) > 1:
-        return pf.Problem(mesh_with(features), loads=list(map(pf.Load, loads)), **arguments)
-    return pf.Problem(mesh_with(features), loads[0], **arguments)
+        return pf.Problem(domain, loads=list(map(pf.Load, loads)), **arguments)
+    return pf.Problem(domain, loads[0], **arguments)
 
 
 def graph_problem(features, arguments):
@@ -112,8 +149,10 @@ def graph_problem(features, arguments):
     loads = [dict(zip((0, 15, 12), rates, strict=True)) for rates in rates_with(features)]
     if F.DEVIATIONS in features:
         arguments["deviation"] = {15: 0.3, 12: 0.2}
-    if F.DIFFERENT_PRESSURES in features:
-        arguments["pressures"] = {3: 0.0, 13: 0.1}
+    arguments["pressures"] = pressures_with(features, [{"node": 3}, {"node": 13}])
+    if F.MOVING_SOURCES in features:
+        nx.set_node_attributes(graph, {node: divmod(node, 4) for node in graph}, "pos")
+        loads = [[pf.PointSource(("10 * t", 0), load.pop(0)), *load.items()] for load in loads]
     if len(loads) > 1:
         return pf.graph.GraphProblem(graph, loads=list(map(pf.Load, loads)), **arguments)
     return pf.graph.GraphProblem(graph, loads[0], **arguments)
@@ -130,7 +169,7 @@ def problem_with(features):
 @functools.cache
 def state_of(problem):
     """The steady state if the problem has one, and otherwise an early state."""
-    if F.VARYING_SOURCES in features_of(problem):
+    if IN_TIME & features_of(problem):
         return list(pf.evolve(problem, 0.1))[-1]
     return pf.steady_state(problem, tolerance=1e-5)
 
@@ -151,7 +190,7 @@ def fit(problem):
     if F.DIFFERENT_PRESSURES in features_of(problem):
         problem = problem.replace(sources={})
     measured = 1.0
-    if problem.leak is None:
+    if capabilities.FUNCTIONALS.allows(features_of(problem)):
         measured = pf.graph.kirchhoff(problem, 1.0).flux_rms + 1e-3
     pf.graph.fit(problem.replace(initial=measured))
 

@@ -123,6 +123,13 @@ for option, shapes, names in (
     ("leak", MESHES, ["bounds-transport"]),
 ):
     METHODS |= {f"{name} {option}": (*METHODS[name][:3], shapes) for name in names}
+METHODS |= {
+    "robin": (steady, (0.3, 0.9), "robin", SHAPES),
+    "robin-transport": (steady, 1.0, "robin", SHAPES),
+    "robin-in-time": (in_time, (0.5, 1.8), "robin", SHAPES),
+    "region": (steady, (0.3, 0.95), "region", MESHES),
+    "changing": (in_time, (0.5, 1.5), "changing", SHAPES),
+}
 
 
 def relative_distances(first, second):

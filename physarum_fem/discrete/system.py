@@ -163,7 +163,7 @@ class System[LawType: Law]:
 
     @property
     def may_drive_unbounded_flow(self) -> bool:
-        """Whether the fixed pressures drive a flow that rises without bound with the conductance."""
+        """Whether the fixed pressures drive a flow that may rise without bound."""
         return self.inhomogeneous_dirichlet and not self.is_flow_limited
 
     @property

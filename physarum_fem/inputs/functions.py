@@ -152,6 +152,13 @@ def values_of(
     Returns:
         The values, with shape (points,).
     """
+    if callable(value) and "t" in _argument_names(value, more):
+        parameters = _required_parameters(value)
+        if not {"t", "time"} & {name.lower() for name in parameters}:
+            raise InputError(
+                f"the function needs ({', '.join(parameters)}). {FUNCTION_USAGE} If it also takes "
+                "the time, call that argument t."
+            )
     values = array("what the function returns", _bind_arguments(value, time, chart, more)(x))
     if values.size != 1 and values.squeeze().shape != x.shape[1:]:
         raise _shape_error(values, x)

@@ -12,6 +12,7 @@ Refinement studies:
     distances         The distance of a conductance from exact cell means, or from another level.
     orders            Observed orders, Richardson extrapolation and the grid convergence index.
     limit_checks      The reasons why a sequence of levels may have no limit.
+    rows              `Row`, the results of one level.
     study             `Study`, the result, as a table, as sentences and as a figure.
 
 Studies of one state:

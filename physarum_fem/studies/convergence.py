@@ -48,7 +48,8 @@ from physarum_fem.studies.exact import (
 )
 from physarum_fem.studies.levels import case_for_study, study_levels
 from physarum_fem.studies.measurement import Measurement
-from physarum_fem.studies.study import Row, Study, assess
+from physarum_fem.studies.rows import ROW_COLUMNS, Row
+from physarum_fem.studies.study import Study, assess
 from physarum_fem.studies.tolerances import Tolerances
 
 STUDY_TABLE_FILE = "convergence.csv"
@@ -171,7 +172,7 @@ def converge(
         comm = _ranks_of_folder(comm, out, first.problem)
 
     unit = discretisation_of(first.problem).unit
-    is_driven = discretisation_of(first.problem).system.inhomogeneous_dirichlet
+    is_driven = not discretisation_of(first.problem).system.is_homogeneous
     tolerances = Tolerances(options, is_stated=tolerance is not None, is_driven=is_driven)
     measurement = Measurement(options, tolerances, exact, keep_states)
     rows = measurement.rows
@@ -238,7 +239,7 @@ def _ranks_of_folder(comm: MPI.Comm, out: FilePath, problem: Model[Any, Any]) ->
 
 def _write(study: Study, folder: Path) -> None:
     table = io.StringIO()
-    write_table(table, Row._fields, study.rows)
+    write_table(table, ROW_COLUMNS, [list(row._asdict().values()) for row in study.rows])
     write_text(folder / STUDY_TABLE_FILE, table.getvalue())
     names = ("reference", "limit", "uncertainty", "asymptotic", "note")
     summary = {name: getattr(study, name) for name in names}

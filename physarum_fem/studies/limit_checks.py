@@ -133,5 +133,5 @@ def _terminal_positions(problem: GraphProblem) -> FloatArray:
     if positions is None:
         return np.empty((0, 3))
     discretisation = discretisation_of(problem)
-    dirichlet_nodes = np.flatnonzero(discretisation.system.dirichlet)
+    dirichlet_nodes = np.flatnonzero(discretisation.system.open_nodes)
     return positions[np.union1d(discretisation.source_term.sites, dirichlet_nodes).astype(int)]

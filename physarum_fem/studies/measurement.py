@@ -30,7 +30,7 @@ from physarum_fem.studies.limit_checks import (
     mismatch_reason,
 )
 from physarum_fem.studies.orders import FORMAL_ORDER, observed_orders
-from physarum_fem.studies.study import Row
+from physarum_fem.studies.rows import Row
 from physarum_fem.studies.tolerances import LeastErrors, Tolerances
 
 # A relative error of a field below this is given no order, since it may be nothing but rounding. It

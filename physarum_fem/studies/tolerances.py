@@ -55,7 +55,7 @@ class Tolerances:
     Args:
         options: those of a single solve, with the stated tolerance or else the default.
         is_stated: whether the user stated the tolerance, which is then kept.
-        is_driven: whether fixed pressures drive a flow.
+        is_driven: whether fixed pressures drive a flow, or have a resistance.
 
     Attributes:
         loosest: the tolerance of the options.

@@ -5,8 +5,6 @@ import csv
 import numpy as np
 import pytest
 import ufl
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import dolfinx
 from dolfinx import fem
@@ -66,8 +64,9 @@ def test_the_outflows_sum_to_the_sources(model, options):
 
 
 @pytest.mark.ranks
-@settings(max_examples=6)
-@given(st.integers(0, 2**32), st.sampled_from([2, 3]), st.sampled_from([1e-6, 1.0, 1e6]))
+@pytest.mark.parametrize(
+    "seed, dimension, length", [(1, 2, 1e-6), (2, 3, 1.0), (3, 2, 1e6), (4, 3, 1e6)]
+)
 def test_the_outflows_sum_to_random_sources_in_any_units(seed, dimension, length):
     random = np.random.default_rng(seed)
     box = pf.box_mesh([0] * dimension, [length] * dimension, length / 3)

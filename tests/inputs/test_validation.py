@@ -20,6 +20,7 @@ import dolfinx
 import physarum_fem as pf
 from physarum_fem import graph
 from physarum_fem.inputs.geo.maps import Chart
+from physarum_fem.state import State
 from support import write
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
@@ -130,6 +131,12 @@ def calls():
         pf.Load: ({"pairs": ["source", "sink"]}, on_graph),
         pf.steady_state: {"problem": example.ring},
         pf.evolve: {"problem": example.ring, "until": 0.1},
+        pf.TimeStepper: ({"problem": example.ring}, lambda stepper: stepper.advance(0.1)),
+        pf.TimeStepper(example.ring).advance: {"time": 0.1},
+        pf.TimeStepper(example.ring).update: {},
+        example.state.at: {"points": (0.5, 0.5)},
+        example.state.outflow: {"name": "left"},
+        example.state.integral: {"field": "flux"},
         pf.power_bounds: {"state": example.state},
         pf.adapt: {"problem": example.problem, "accuracy": 0.9, "max_cells": 50},
         pf.converge: {"subject": example.problem, "levels": 2},
@@ -201,7 +208,8 @@ def public_names():
             names.append(name)
             if inspect.isclass(member):
                 names += [f"{name}.{method}" for method in methods_with_arguments(member)]
-    return [*names, "Chart.to_plane", "Chart.to_degrees"]
+    of_states = [f"State.{method}" for method in methods_with_arguments(State)]
+    return [*names, *of_states, "Chart.to_plane", "Chart.to_degrees"]
 
 
 # Every argument must refuse these forms, except `nodes`, since any hashable value can name a node.
@@ -294,7 +302,7 @@ def test_masked_cells_are_zero_in_a_density_and_refused_in_a_coefficient():
         (lambda x: 1 + np.linalg.norm(x), r"one number at each point.*shape \(\)"),
         ("cost.tif", "names a file"),
         (lambda x: 1 + x, "one number at each point"),
-        (lambda x, t: 1.0, "may not depend on time"),
+        (lambda u, v: 1 + v, r"needs \(u, v\).*call that argument t"),
         (lambda a, b, c: 1.0, r"needs \(a, b, c\)"),
         (lambda x: 1 if x[0] > 0.5 else 2, "failed with ValueError.*array of points"),
         (lambda x: np.ma.masked_less(x[0], 0.5), "masked or missing"),
@@ -303,7 +311,7 @@ def test_masked_cells_are_zero_in_a_density_and_refused_in_a_coefficient():
     ],
 )
 def test_the_error_for_a_function_of_the_wrong_form_states_the_right_form(delta, message):
-    with pytest.raises(pf.InputError, match=f"delta: .*{message}"):
+    with pytest.raises(pf.InputError, match=f"delta( at t = 0)?: .*{message}"):
         pf.Problem(examples().box, delta=delta)
 
 

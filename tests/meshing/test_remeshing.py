@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import shapely
 from mpi4py import MPI
+from scene_meshes import book, distributed_mesh
 from scipy.spatial import KDTree
 
 import physarum_fem as pf
@@ -22,7 +23,6 @@ from physarum_fem.meshing.remeshing.whole_mesh import (
     in_canonical_order,
     whole_mesh_of,
 )
-from scenes import book, distributed_mesh
 
 SELF = MPI.COMM_SELF
 

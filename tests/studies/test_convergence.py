@@ -1,6 +1,7 @@
 """Refinement studies against exact solutions, and the scripts that verify the package."""
 
 import csv
+import pickle
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -131,3 +132,12 @@ def test_every_level_is_really_finer(folder):
     assert [row.cells for row in rows] == [18, 72, 288]
     with pytest.raises(pf.InputError, match="level 1 is no finer"):
         pf.converge(lambda level: exact.diagonal(0.5), 2)
+
+
+def test_a_row_unpacks_into_its_seven_leading_columns_and_keeps_the_others_in_a_pickle():
+    ends = [pf.BoundarySource("left", 1.0), pf.BoundarySource("right", -1.0)]
+    problem = pf.Problem(pf.box_mesh((0, 0), (1, 1), 0.5), ends, mu=0.5)
+    row = pf.converge(problem, levels=2, exact_conductance="1 + x").rows[-1]
+    _, cells, _, _, _, conductance_error, _ = row
+    assert (cells, conductance_error) == (32, row.conductance_vs_means)
+    assert pickle.loads(pickle.dumps(row)).conductance_L1 == pytest.approx(1 / 3, rel=1e-3)

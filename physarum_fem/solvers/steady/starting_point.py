@@ -22,6 +22,7 @@ from physarum_fem.discrete.classification import has_gradient_energy
 from physarum_fem.discrete.system import Solution, System
 from physarum_fem.model.law import Law
 from physarum_fem.model.protocols import PowerCostLaw
+from physarum_fem.solvers.diagnosis import safe_ratio
 from physarum_fem.solvers.linear.solver import LinearSolver
 
 # The constants of this module are round values.
@@ -222,8 +223,9 @@ def _start_with_resistances(
     """A cold start under Robin conditions: the flux and the pressure for D = s / delta.
 
     The scale s decides how the pressure is divided between the tubes and the resistances. It is
-    found by Newton's method for ln s, so that s is the growth from the typical flux. The derivative
-    of the logarithm of that flux is about the fraction of the power that the tubes dissipate.
+    found by Newton's method for ln s, so that s is the growth from the typical flux. Only the flow
+    that the fixed pressures drive depends on s. The derivative of its logarithm is about the
+    fraction of its power that the tubes dissipate.
     """
     element_data = system.element_data
     law = system.law
@@ -233,8 +235,9 @@ def _start_with_resistances(
     for _ in range(MAX_SCALE_ITERATIONS):
         conductance = scale / law.delta
         linear.assemble(conductance, diagonal=system.robin)
-        load = system.load_vector(0.0) + element_data.outflow(conductance * lifting_gradient)
-        pressure = system.dirichlet_values + linear.solve(load, None, tolerance**3)
+        lifted_load = element_data.outflow(conductance * lifting_gradient)
+        driven = system.dirichlet_values + linear.solve(lifted_load, None, tolerance**3)
+        pressure = driven + linear.solve(system.load_vector(0.0), None, tolerance**3)
         gradient = element_data.gradient(pressure)
         gradient_norm = magnitude(gradient)
         power = element_data.integral(conductance * gradient_norm**2)
@@ -242,13 +245,17 @@ def _start_with_resistances(
             return StartingPoint(gradient, pressure, 0.0)
         excess = _mean_excess(system, gradient_norm)
         mismatch = law.mu * math.log(scale * excess) - math.log(scale)
-        in_tubes = power / (power + system.robin_power(pressure))
-        sensitivity = in_tubes if system.inhomogeneous_dirichlet else 0.0
+        driven_power = element_data.integral(
+            conductance * magnitude(element_data.gradient(driven)) ** 2
+        )
+        in_tubes = safe_ratio(driven_power, driven_power + system.robin_power(driven))
+        sensitivity = in_tubes * min(driven_power / power, 1.0)
         step = mismatch / max(1 - law.mu * sensitivity, MIN_SCALE_DERIVATIVE)
         dies_out = law.has_linear_cost and not system.has_sources() and mismatch < 0
         if abs(step) < SCALE_TOLERANCE or (dies_out and in_tubes > 1 - MIN_SCALE_DERIVATIVE):
             break
-        # The mismatch is concave in ln s, so only a step upwards can overshoot.
-        scale = max(scale * math.exp(min(step, MAX_SCALE_STEP)), MIN_START_SCALE)
+        # Without sources the mismatch is concave in ln s, so only a step upwards can overshoot.
+        least_step = -MAX_SCALE_STEP if system.has_sources() else -math.inf
+        scale = max(scale * math.exp(np.clip(step, least_step, MAX_SCALE_STEP)), MIN_START_SCALE)
     flux = -conductance * gradient
     return StartingPoint(flux, pressure, element_data.integral(magnitude(flux)) / volume)

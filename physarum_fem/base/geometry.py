@@ -50,6 +50,15 @@ def facet_vertices(dimension: int) -> IntArray:
     return np.array([[vertex for vertex in vertices if vertex != facet] for facet in vertices])
 
 
+def reordered_facets(rows: np.ndarray) -> np.ndarray:
+    """Convert rows (cells, facets) between DOLFINx's order of facets and that of this package.
+
+    Here facet i lies opposite vertex i. DOLFINx differs only on an interval, whose facet i is
+    vertex i.
+    """
+    return rows[:, ::-1] if rows.shape[1] == 2 else rows
+
+
 def child_corners(dimension: int) -> FloatArray:
     """The barycentric coordinates of the corners of each child, (children, vertices, vertices)."""
     return np.eye(dimension + 1)[child_ends(dimension)].mean(axis=2)

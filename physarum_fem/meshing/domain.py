@@ -10,31 +10,30 @@ from weakref import WeakKeyDictionary
 
 import basix.ufl
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 import dolfinx
 
 from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray
 from physarum_fem.base.file_order import FileOrder, cell_checksum
-from physarum_fem.base.geometry import diameters, volumes
+from physarum_fem.base.geometry import diameters, reordered_facets, volumes
 from physarum_fem.base.grids import Fields, Grid
 from physarum_fem.base.parallel import Scatter, largest, require_communicators, smallest, total
-from physarum_fem.errors import InputError, PhysarumError, point_text
+from physarum_fem.errors import PhysarumError, point_text
 from physarum_fem.inputs.converters import anything, instance, label, points, refusal
 from physarum_fem.inputs.geo.maps import Chart
 from physarum_fem.inputs.validation import validated
 from physarum_fem.machine.stack import require_dolfinx
+from physarum_fem.meshing import measures
 from physarum_fem.meshing.conformity.defects import defects_of, warn_of_defects
+from physarum_fem.meshing.mesh_tags import check_mesh_and_tags, labels_from_tags
 from physarum_fem.meshing.names import Names
+from physarum_fem.meshing.partition import DOLFINX_CELL_NAMES, cell_partitioner
 from physarum_fem.plotting.display.notebook import Card, Shown
 
 require_dolfinx()
 
-# The name that DOLFINx gives to the simplex of each dimension.
-DOLFINX_CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
-# Graph partitioners can fail when the ranks would get very few cells. Below this round number of
-# cells for each rank, the cells stay on the ranks that hold them.
-MIN_CELLS_PER_RANK_TO_PARTITION = 16
 # These fields of `Names` describe the file that a mesh was read from, and are not saved with it.
 UNSAVED_NAME_FIELDS = ("astray", "is_periodic")
 
@@ -127,7 +126,7 @@ class Domain(Shown):
         Raises:
             InputError: if the cells are not simplices, or the tags have the wrong dimension.
         """
-        _check_mesh_and_tags(mesh, cell_tags, facet_tags)
+        check_mesh_and_tags(mesh, cell_tags, facet_tags)
         warn_of_defects(mesh)
         topology = mesh.topology
         dimension = topology.dim
@@ -136,16 +135,16 @@ class Domain(Shown):
         cell_labels = np.zeros(count, dtype=np.int64)
         regions: dict[str, list[int]] = {}
         if cell_tags is not None:
-            labels, regions = _labels_from_tags(mesh, cell_tags)
+            labels, regions = labels_from_tags(mesh, cell_tags)
             cell_labels = labels[:count]
 
         facet_labels = np.zeros((count, dimension + 1), dtype=np.int64)
         boundaries: dict[str, list[int]] = {}
         if facet_tags is not None:
-            labels, boundaries = _labels_from_tags(mesh, facet_tags)
+            labels, boundaries = labels_from_tags(mesh, facet_tags)
             topology.create_connectivity(dimension, dimension - 1)
             facets = topology.connectivity(dimension, dimension - 1).array
-            facet_labels = labels[facets.reshape(-1, dimension + 1)[:count]]
+            facet_labels = labels[reordered_facets(facets.reshape(-1, dimension + 1)[:count])]
 
         names = Names(regions, boundaries)
         return cls(mesh, cell_labels, facet_labels, names, **_map_positions.get(mesh, {}))
@@ -234,6 +233,52 @@ class Domain(Shown):
             InputError: if the mesh has no such boundary.
         """
         return np.isin(self.facet_labels, self.names.labels("boundary", name))
+
+    @validated(name=label)
+    def dx(self, name: str | int | None = None) -> ufl.Measure:
+        """The UFL measure of a region, for forms of your own.
+
+        One form may hold any measures of this domain, and also `ufl.dx` and `ufl.ds`. Call a
+        measure to set its quadrature, as in `domain.dx("shade")(degree=4)`.
+
+        Args:
+            name: the name or the number of the region. The default is the whole mesh.
+
+        Returns:
+            A measure over the cells of the region.
+
+        Raises:
+            InputError: if the mesh has no such region.
+        """
+        return measures.named_measure("dx", self.mesh, self._region_subdomains, name)
+
+    @validated(name=label)
+    def ds(self, name: str | int | None = None) -> ufl.Measure:
+        """The UFL measure of a boundary, for forms of your own. Collective on first use.
+
+        A facet inside the mesh counts once, with the mean of the integrand over its cells. It has
+        no outward normal, so an integrand with `ufl.FacetNormal` is refused on such a boundary.
+
+        Args:
+            name: the name or the number of the boundary. The default is all facets that have only
+                one cell, as for `ufl.ds`.
+
+        Returns:
+            A measure over the facets of the boundary.
+
+        Raises:
+            InputError: if the mesh has no such boundary.
+        """
+        return measures.named_measure("ds", self.mesh, self._boundary_subdomains, name)
+
+    @cached_property
+    def _region_subdomains(self) -> measures.Subdomains:
+        return measures.region_subdomains(self.names, self.cell_labels)
+
+    @cached_property
+    def _boundary_subdomains(self) -> measures.Subdomains:
+        facets = cell_entities(self, self.dimension - 1)
+        return measures.boundary_subdomains(self.mesh, self.names, self.facet_labels, facets)
 
     @cached_property
     def rows(self) -> tuple[IntArray, IntArray]:
@@ -359,6 +404,8 @@ def distribute(
 ) -> tuple["dolfinx.mesh.Mesh[Any]", Callable[[np.ndarray], np.ndarray]]:
     """Make a distributed mesh from blocks of points and cells, in rank order. Collective.
 
+    Each rank also gets the neighbours of its cells across their facets, as ghost cells.
+
     Args:
         comm: the ranks over which the mesh is distributed.
         points: this rank's block of the coordinates, with shape (points, coordinates).
@@ -372,68 +419,22 @@ def distribute(
     """
     dimension = cells.shape[1] - 1
     cell_name = DOLFINX_CELL_NAMES[dimension]
-    count = int(total(comm, len(cells)))
+    cells = cells.astype(np.int64, copy=False)
     require_communicators(comm)
     element = basix.ufl.element("Lagrange", cell_name, 1, shape=(points.shape[1],))
-    is_small = count < MIN_CELLS_PER_RANK_TO_PARTITION * comm.size
-    partitioner = _partitioner(comm, dimension, keep_partition or is_small)
+    partitioner = cell_partitioner(comm, cells, len(points), keep_partition)
     # A surface in space may branch, so that a facet has any number of cells.
     max_cells_at_facet: Any = None if points.shape[1] > dimension else 2
     # DOLFINx reads the cells as one flat list, whatever their shape. But its Python binding first
     # tries each row as an array of its own, so that many rows would treble the time.
-    single_row = cells.astype(np.int64, copy=False).reshape(1, -1)
+    single_row = cells.reshape(1, -1)
     mesh = dolfinx.mesh.create_mesh(
         comm, single_row, element, points, partitioner, max_cells_at_facet
     )
-    return mesh, Scatter(comm, np.asarray(mesh.topology.original_cell_index), len(cells)).fetch
+    return mesh, Scatter(comm, input_rows_of_cells(mesh), len(cells)).fetch
 
 
-def _partitioner(comm: MPI.Comm, dimension: int, keep_partition: bool) -> Callable[..., Any] | None:
-    """The function that tells DOLFINx the owner of each cell. One rank needs none."""
-    if comm.size == 1:
-        return None
-
-    def keep_on_this_rank(_: Any, size: int, types: Any, topology: list[IntArray]) -> Any:
-        cell_count = len(topology[0]) // (dimension + 1)
-        owners = np.full((cell_count, 1), comm.rank, dtype=np.int32)
-        # DOLFINx accepts only the private object here, and has no public way to keep a partition.
-        return dolfinx.graph.adjacencylist(owners)._cpp_object  # noqa: SLF001
-
-    if keep_partition:
-        return keep_on_this_rank
-    # If it is told that a facet may have more than two cells, DOLFINx partitions in quadratic time.
-    # The links that it misses with a limit of two only make the partition a little worse.
-    return dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, 2)  # type: ignore[call-arg]
-
-
-def _check_mesh_and_tags(
-    mesh: Any,
-    cell_tags: "dolfinx.mesh.MeshTags | None",
-    facet_tags: "dolfinx.mesh.MeshTags | None",
-) -> None:
-    """Raise an InputError unless the mesh has simplices and the tags have the right dimensions."""
-    if not isinstance(mesh, dolfinx.mesh.Mesh):
-        raise refusal("mesh", "a DOLFINx mesh or a Domain", mesh)
-    topology = mesh.topology
-    if topology.cell_name() not in DOLFINX_CELL_NAMES.values():
-        raise InputError(
-            f"the mesh has {topology.cell_name()} cells, but simplices are needed. "
-            "read_mesh splits the cells of a file."
-        )
-    for name, tags, dimension in (
-        ("cell_tags", cell_tags, topology.dim),
-        ("facet_tags", facet_tags, topology.dim - 1),
-    ):
-        if tags is not None and tags.dim != dimension:
-            raise InputError(f"{name} must have the dimension {dimension}, not {tags.dim}.")
-
-
-def _labels_from_tags(
-    mesh: "dolfinx.mesh.Mesh[Any]", tags: "dolfinx.mesh.MeshTags"
-) -> tuple[IntArray, dict[str, list[int]]]:
-    """The label of each local entity (0 if untagged), and the label of each value. Collective."""
-    values = np.unique(np.concatenate(mesh.comm.allgather(np.unique(tags.values))))
-    labels = dolfinx.la.vector(mesh.topology.index_map(tags.dim), dtype=np.int64)
-    labels.array[tags.indices] = 1 + np.searchsorted(values, tags.values)
-    labels.scatter_forward()
-    return labels.array.copy(), {str(value): [1 + index] for index, value in enumerate(values)}
+def input_rows_of_cells(mesh: "dolfinx.mesh.Mesh[Any]") -> IntArray:
+    """The row that each owned cell had in the input from which the mesh was made."""
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    return np.asarray(mesh.topology.original_cell_index)[:owned]

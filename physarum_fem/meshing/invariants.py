@@ -82,12 +82,9 @@ def _compute_invariants(domain: Domain) -> Invariants:
     comm = domain.comm
     dimension = domain.dimension
     corners = domain.corners
-    local_facets = cell_entities(domain, dimension - 1)
+    local_facets = geometry.reordered_facets(cell_entities(domain, dimension - 1))
     index_map = domain.mesh.topology.index_map(dimension - 1)
     facets = index_map.local_to_global(local_facets.ravel()).reshape(local_facets.shape).T
-    if dimension == 1:
-        # In DOLFINx, facet i of an interval is vertex i. Here it must lie opposite vertex i.
-        facets = facets[::-1]
     volumes = geometry.volumes(corners)
     no_gradients = np.empty((0, *facets.shape))
     element_data = ElementData(comm, facets, no_gradients, volumes, index_map.size_local, dimension)

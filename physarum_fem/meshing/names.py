@@ -41,6 +41,11 @@ class Names:
         key = str(name)
         return key in self._labels_by_name(category) or key in self.numbers.get(category, {})
 
+    def keys(self, category: str) -> list[str]:
+        """The names of the regions or of the boundaries, and then their numbers."""
+        names_and_numbers = [*self._labels_by_name(category), *self.numbers.get(category, {})]
+        return list(dict.fromkeys(names_and_numbers))
+
     def labels(self, category: str, name: str | int) -> list[int]:
         """The labels of the region or the boundary that has this name or number."""
         known = self._labels_by_name(category)

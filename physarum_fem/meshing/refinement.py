@@ -218,9 +218,12 @@ def _build_refinement(
     inherit_defects(mesh, coarse.mesh)
 
     facet_labels = np.zeros(cells.shape, dtype=np.int64)
+    near = np.flatnonzero(coarse.facet_labels.any(axis=1)[parents])
+    is_zero = coordinates[near] == 0
     for facet, vertices in enumerate(facet_vertices(coarse.dimension)):
         # A facet lies on facet i of the parent if coordinate i is zero at all its vertices.
-        child, parent_facet = np.nonzero((coordinates[:, vertices] == 0).all(axis=1))
+        row, parent_facet = np.nonzero(is_zero[:, vertices].all(axis=1))
+        child = near[row]
         facet_labels[child, facet] = coarse.facet_labels[parents[child], parent_facet]
     domain = replace(
         coarse,

@@ -11,7 +11,7 @@ To find equal cells or facets in parallel, all copies are sent to the rank whose
 lowest node modulo the number of ranks.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -47,7 +47,7 @@ FLAT_CELL_TOLERANCE = 1e-13
 # A surface lies in the plane z = 0 if |z| stays within this fraction of its extent. This is about
 # the rounding error of single precision.
 PLANAR_SURFACE_TOLERANCE = 1e-7
-# The warning about dropped facets names this number of groups at most, so that it stays short.
+# A warning names this number of groups at most, so that it stays short.
 MAX_GROUPS_IN_WARNING = 5
 
 
@@ -127,9 +127,7 @@ def build_domain(comm: MPI.Comm, raw: RawSimplices, subject: str | None = None) 
     points = in_space(raw.points)
     changes = list(raw.changes)
     point_count = int(total(comm, len(points)))
-    with together(comm):
-        if raw.cells.size and not 0 <= raw.cells.min() <= raw.cells.max() < point_count:
-            raise InputError("a cell refers to a node that the file does not have.")
+    _check_node_numbers(comm, raw.cells, point_count)
 
     cells, cell_labels, region_pairs = _distinct_cells(comm, raw)
     repeated_count = int(total(comm, len(raw.cells) - len(cells) - raw.tag_only_cell_count))
@@ -175,13 +173,38 @@ def are_flat(corners: FloatArray) -> BoolArray:
     return volumes(corners) <= FLAT_CELL_TOLERANCE * diameters(corners) ** dimension
 
 
+def check_nodes(comm: MPI.Comm, raw: RawSimplices) -> None:
+    """Refuse cells whose nodes are missing or not finite, as `build_domain` does. Collective."""
+    _check_node_numbers(comm, raw.cells, int(total(comm, len(raw.points))))
+    to_points = Scatter(comm, raw.cells.ravel(), len(raw.points))
+    is_used = to_points.deliver(np.ones(raw.cells.size, dtype=bool))
+    _check_finite(comm, in_space(raw.points[is_used]))
+
+
+def listing_of(groups: Iterable[Group]) -> str:
+    """The names of the first few groups, for a message."""
+    names = list(dict.fromkeys(group.name for group in groups))
+    listing = ", ".join(f"'{name}'" for name in names[:MAX_GROUPS_IN_WARNING])
+    return f"{listing} and more" if len(names) > MAX_GROUPS_IN_WARNING else listing
+
+
+def _check_node_numbers(comm: MPI.Comm, cells: IntArray, point_count: int) -> None:
+    with together(comm):
+        if cells.size and not 0 <= cells.min() <= cells.max() < point_count:
+            raise InputError("a cell refers to a node that the file does not have.")
+
+
+def _check_finite(comm: MPI.Comm, points: FloatArray) -> None:
+    with together(comm):
+        not_finite = np.flatnonzero(~np.isfinite(points).all(axis=1))
+        if len(not_finite):
+            position = point_text(points[not_finite[0]])
+            raise InputError(f"a node has the coordinates {position}; all must be finite numbers.")
+
+
 def _check_cells(comm: MPI.Comm, corners: FloatArray) -> None:
     """Refuse coordinates that are not finite, and flat cells. Collective."""
-    with together(comm):
-        not_finite = np.argwhere(~np.isfinite(corners).all(axis=2))
-        if len(not_finite):
-            position = point_text(corners[tuple(not_finite[0])])
-            raise InputError(f"a node has the coordinates {position}; all must be finite numbers.")
+    _check_finite(comm, corners.reshape(-1, 3))
     is_flat = are_flat(corners)
     count = int(total(comm, is_flat))
     with together(comm):
@@ -204,9 +227,7 @@ def _without_z_if_planar(comm: MPI.Comm, points: FloatArray, dimension: int) -> 
 
 
 def _warn_of_unmatched_facets(comm: MPI.Comm, groups: list[Group]) -> None:
-    listing = ", ".join(f"'{group.name}'" for group in groups[:MAX_GROUPS_IN_WARNING])
-    if len(groups) > MAX_GROUPS_IN_WARNING:
-        listing += " and more"
+    listing = listing_of(groups)
     with warnings_from(comm):
         warn_about_input(f"lines or faces that do not follow the cells are dropped, in {listing}.")
 

@@ -70,6 +70,39 @@ class MeshioMesh:
     cell_tags: dict[int, list[str]] = field(default_factory=dict)
 
 
+class FileBlocks(NamedTuple):
+    """The cells of all dimensions in a file, as the file has them.
+
+    Attributes:
+        points: the coordinates, or None if the file refers to the nodes of another file.
+        blocks: the cells, with their groups.
+        tag_arrays: the names of the arrays from which groups were made. The plain numbers come
+            from the first.
+        changes: phrases that tell the user what the reader has skipped.
+    """
+
+    points: np.ndarray | None
+    blocks: list[CellBlock]
+    tag_arrays: list[str]
+    changes: list[str]
+
+
+def with_signed_unset_tags(values: np.ndarray) -> np.ndarray:
+    """Tags as floats, with -1 for the largest size_t, which legacy DOLFIN gives to unset values."""
+    values = values.astype(float)
+    return np.where(values == 2.0**64, -1.0, values)
+
+
+def tag_arrays_of(mesh: MeshioMesh) -> list[str]:
+    """The names of the arrays that hold tags. The one that gives the plain numbers is the first."""
+    preferred_first = sorted(mesh.cell_data, key=lambda name: name not in PREFERRED_TAG_ARRAYS)
+    return [
+        name
+        for name in preferred_first
+        if name not in IGNORED_TAG_ARRAYS and _are_tags(mesh.cell_data[name])
+    ]
+
+
 def sets_by_name(blocks: list[MeshioBlock], names: list[Any]) -> dict[str, list[np.ndarray]]:
     """The `cell_sets` in which each whole block belongs to the set of its name, if it has one."""
     return {
@@ -123,12 +156,7 @@ def _add_groups_from_tags(blocks: list[CellBlock], mesh: MeshioMesh) -> None:
         for name, value in mesh.field_data.items()
         if np.shape(value) == (2,)
     }
-    preferred_first = sorted(mesh.cell_data, key=lambda name: name not in PREFERRED_TAG_ARRAYS)
-    tag_arrays = [
-        name
-        for name in preferred_first
-        if name not in IGNORED_TAG_ARRAYS and _are_tags(mesh.cell_data[name])
-    ]
+    tag_arrays = tag_arrays_of(mesh)
 
     def groups_of(array: str, number: int, block: CellBlock) -> list[Group]:
         if array != tag_arrays[0]:

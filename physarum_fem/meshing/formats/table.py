@@ -21,6 +21,11 @@ from physarum_fem.machine.libraries import failed_load
 from physarum_fem.meshing.blocks import CellBlock
 from physarum_fem.meshing.formats import checks, vtk_reader
 from physarum_fem.meshing.formats.abaqus import read_abaqus
+from physarum_fem.meshing.formats.dolfin_xml import (
+    DOLFIN_XML_SUFFIXES,
+    read_dolfin_facets,
+    read_dolfin_xml,
+)
 from physarum_fem.meshing.formats.exodus import read_exodus
 from physarum_fem.meshing.formats.gmsh_model import read_with_gmsh, run_script
 from physarum_fem.meshing.formats.line_cells import LineMesh, to_line_mesh
@@ -28,7 +33,13 @@ from physarum_fem.meshing.formats.medit import read_binary_medit, read_medit
 from physarum_fem.meshing.formats.meshio_reader import read_with_meshio
 from physarum_fem.meshing.formats.plane_tables import read_freefem, read_triangle
 from physarum_fem.meshing.formats.polygon_lists import read_off, read_text_ply
-from physarum_fem.meshing.formats.raw import MeshioMesh, TruncatedFileError, blocks_of
+from physarum_fem.meshing.formats.raw import (
+    FileBlocks,
+    MeshioMesh,
+    TruncatedFileError,
+    blocks_of,
+    tag_arrays_of,
+)
 from physarum_fem.meshing.formats.universal import read_universal
 from physarum_fem.meshing.formats.wavefront import read_obj
 from physarum_fem.meshing.formats.xdmf import XDMF_SUFFIXES, XdmfMesh
@@ -38,7 +49,7 @@ from physarum_fem.meshing.subdivision import to_simplices
 # A reader returns a mesh in meshio's form, or the points and the blocks with their groups.
 type FileContents = MeshioMesh | tuple[FloatArray, list[CellBlock]]
 type MeshReader = Callable[[Path], FileContents]
-# Turns the contents of a file into simplices or into lines.
+# Turns the contents of a file into simplices, lines or blocks.
 type Conversion[T] = Callable[[Path, MeshFormat, FileContents], T]
 
 # Several programs write files with these suffixes, so the contents decide the format.
@@ -110,7 +121,7 @@ MESH_FORMATS = {
     (".cas",): FLUENT_FORMAT,
     (".ele", ".node"): MeshFormat("Triangle or TetGen", [read_triangle]),
     (".med",): MeshFormat("MED", [_meshio("med")]),
-    (".xml",): MeshFormat("DOLFIN", [_meshio("dolfin-xml")]),
+    DOLFIN_XML_SUFFIXES: MeshFormat("DOLFIN", [read_dolfin_xml]),
     (".vol", ".vol.gz"): MeshFormat("Netgen", [_meshio("netgen")]),
     (".dato", ".post", ".dato.gz", ".post.gz"): MeshFormat("PERMAS", [_meshio("permas")]),
     (".dat", ".tec"): MeshFormat("Tecplot", [_meshio("tecplot")]),
@@ -145,6 +156,14 @@ def read_lines(path: Path) -> LineMesh:
     if suffix in XDMF_SUFFIXES:
         return XdmfMesh(path).read_lines()
     return _read_by_suffix(path, _convert_to_lines)
+
+
+def read_facet_blocks(path: Path, mesh_path: Path) -> FileBlocks:
+    """The cells in a file of the facets of a mesh. It may have any format apart from XDMF."""
+    if path.name.lower().endswith(DOLFIN_XML_SUFFIXES):
+        reader = partial(read_dolfin_facets, mesh_path=mesh_path)
+        return _try_readers(path, MeshFormat("DOLFIN", [reader]), _convert_to_blocks)
+    return _read_by_suffix(path, _convert_to_blocks)
 
 
 def _read_by_suffix[T](path: Path, convert: Conversion[T]) -> T:
@@ -246,6 +265,18 @@ def _points_and_blocks(contents: FileContents) -> tuple[FloatArray, list[CellBlo
     return contents
 
 
+def _convert_to_blocks(path: Path, mesh_format: MeshFormat, contents: FileContents) -> FileBlocks:
+    points, blocks = _points_and_blocks(contents)
+    if mesh_format is NASTRAN_FORMAT:
+        checks.check_nastran_cells(path, _count_faces_and_solids(blocks))
+    arrays = tag_arrays_of(contents) if isinstance(contents, MeshioMesh) else []
+    return FileBlocks(points, blocks, arrays, [])
+
+
+def _count_faces_and_solids(blocks: list[CellBlock]) -> int:
+    return sum(len(block.nodes) for block in blocks if block.dimension > 1)
+
+
 def _convert_to_lines(path: Path, mesh_format: MeshFormat, contents: FileContents) -> LineMesh:
     points, blocks = _points_and_blocks(contents)
     if isinstance(contents, MeshioMesh):
@@ -259,8 +290,7 @@ def _convert_to_simplices(
     """The simplices, after the checks that need both the file and what was read from it."""
     points, blocks = _points_and_blocks(contents)
     if mesh_format is NASTRAN_FORMAT:
-        cell_count = sum(len(block.nodes) for block in blocks if block.dimension > 1)
-        checks.check_nastran_cells(path, cell_count)
+        checks.check_nastran_cells(path, _count_faces_and_solids(blocks))
     if mesh_format.merge_nodes and not any(len(block.nodes) for block in blocks):
         raise ValueError("it has no faces")
 

@@ -24,7 +24,12 @@ from physarum_fem.errors import InputError, counted, warn_about_input
 from physarum_fem.machine.job import on_this_host
 from physarum_fem.meshing.blocks import CellBlock, check_node_indices
 from physarum_fem.meshing.formats.line_cells import LineMesh, to_line_mesh
-from physarum_fem.meshing.formats.raw import IGNORED_TAG_ARRAYS, MAX_DISTINCT_TAGS
+from physarum_fem.meshing.formats.raw import (
+    IGNORED_TAG_ARRAYS,
+    MAX_DISTINCT_TAGS,
+    FileBlocks,
+    with_signed_unset_tags,
+)
 from physarum_fem.meshing.formats.xdmf_data import data_item, open_data, read_rows
 from physarum_fem.meshing.formats.xdmf_elements import XdmfElement
 from physarum_fem.meshing.formats.xdmf_grid import XdmfGrid
@@ -59,15 +64,22 @@ class _GridTags(NamedTuple):
 class XdmfMesh:
     """The first mesh in a file, and the grids that tag its entities. No method is collective.
 
+    Args:
+        path: the file.
+        needs_points: whether to refuse a file that has no points. DOLFINx writes such a file for
+            MeshTags without their mesh, and only `read_all_cells` can read it.
+
     Attributes:
         is_simplicial: whether the mesh is one grid of first-order triangles or tetrahedra, and its
             tag grids hold first-order simplices of no higher dimension.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, *, needs_points: bool = True) -> None:
         with _as_input_errors():
             self._root = XdmfElement.of_file(path)
-            self._mesh_grids, self._tag_grids, mesh_count = _classify_grids(self._root)
+            self._mesh_grids, self._tag_grids, mesh_count = _classify_grids(
+                self._root, needs_points
+            )
             dimensions = [grid.simplex_dimension for grid in self._all_grids]
             self._changes = [text for grid in self._all_grids for text in _discrepancies(grid)]
         self.is_simplicial = (
@@ -86,7 +98,7 @@ class XdmfMesh:
         """The whole mesh, split into simplices."""
         with _as_input_errors():
             points, blocks = self._points_and_blocks()
-            segmented = [part for block in blocks for part in _with_segments(block)]
+            segmented = [part for block in blocks for part in with_segments(block)]
             raw = to_simplices(points, segmented, merge_nodes=len(self._mesh_grids) > 1)
         if self._tag_grids:
             # A tag grid repeats cells only to give them tags.
@@ -110,6 +122,22 @@ class XdmfMesh:
         if self._changes:
             warn_about_input(f"{'; '.join(dict.fromkeys(self._changes))}.")
         return lines
+
+    def read_all_cells(self, dimension: int) -> FileBlocks:
+        """All the cells as the file has them, and the arrays that tag those of one dimension."""
+        with _as_input_errors():
+            points = None
+            if _points_key(self._mesh_grids[0]) is None:
+                blocks = [block for each in self._tags(MPI.COMM_SELF) for block in _blocks(*each)]
+            else:
+                points, blocks = self._points_and_blocks()
+            arrays = [
+                attribute.name
+                for grid, attributes in self._tag_attributes.items()
+                if any(block.dimension == dimension for block in _blocks(grid, []))
+                for attribute in attributes
+            ]
+        return FileBlocks(points, blocks, list(dict.fromkeys(arrays)), list(self._changes))
 
     def read_block(self, comm: MPI.Comm) -> RawSimplices:
         """This rank's block of a mesh that `is_simplicial`."""
@@ -155,15 +183,7 @@ class XdmfMesh:
         point_counts = dict(zip(self._mesh_grids, map(len, points), strict=True))
         blocks = []
         for grid, all_tags in self._tags(MPI.COMM_SELF):
-            own_blocks = []
-            for cell_type, nodes, rows in grid.cells:
-                block = CellBlock(cell_type, nodes)
-                block.groups = [
-                    (group, np.flatnonzero(tags.group_indices[rows] == index))
-                    for tags in all_tags
-                    for index, group in enumerate(tags.groups)
-                ]
-                own_blocks.append(block)
+            own_blocks = _blocks(grid, all_tags)
             check_node_indices(own_blocks, point_counts.get(grid, len(points[0])))
             offset = offset_of_grid.get(grid, 0)
             blocks += [replace(block, nodes=offset + block.nodes) for block in own_blocks]
@@ -206,7 +226,8 @@ class XdmfMesh:
             all_tags = []
             for position, (_, item, values) in enumerate(attributes[grid]):
                 groups = [group_of(grid, position, number) for number in values.tolist()]
-                group_indices = np.searchsorted(values, read_rows(item, 1, comm)[:, 0])
+                tags = with_signed_unset_tags(read_rows(item, 1, comm)[:, 0])
+                group_indices = np.searchsorted(values, tags)
                 all_tags.append(_GridTags(groups, group_indices))
             result.append((grid, all_tags))
         return result
@@ -234,6 +255,20 @@ class XdmfMesh:
             self._changes.append(f"skipped the attribute '{attribute_name}' ({cause})")
 
 
+def _blocks(grid: XdmfGrid, all_tags: list[_GridTags]) -> list[CellBlock]:
+    """The cells of a grid by their types, with their groups."""
+    blocks = []
+    for cell_type, nodes, rows in grid.cells:
+        block = CellBlock(cell_type, nodes)
+        block.groups = [
+            (group, np.flatnonzero(tags.group_indices[rows] == index))
+            for tags in all_tags
+            for index, group in enumerate(tags.groups)
+        ]
+        blocks.append(block)
+    return blocks
+
+
 def _may_hold_tags(attribute: XdmfElement) -> bool:
     is_on_cells = attribute.keyword("Center") == "cell"
     is_vector = attribute.keyword("AttributeType", "Type").startswith(("vector", "tensor"))
@@ -249,7 +284,7 @@ def _distinct_integers(item: XdmfElement, cell_count: int) -> IntArray | None:
         if data.size != cell_count:
             return None
         for start in range(0, len(data), XDMF_ROWS_PER_CHUNK):
-            chunk = np.unique(data[start : start + XDMF_ROWS_PER_CHUNK]).astype(float)
+            chunk = with_signed_unset_tags(np.unique(data[start : start + XDMF_ROWS_PER_CHUNK]))
             # From 2**53 on, every floating-point number is a whole number.
             if not (np.abs(chunk) < 2**53).all() or (chunk != np.round(chunk)).any():
                 return None
@@ -270,7 +305,7 @@ def _discrepancies(grid: XdmfGrid) -> Iterator[str]:
         yield "did not add the Origin of its geometry to the coordinates"
 
 
-def _with_segments(block: CellBlock) -> list[CellBlock]:
+def with_segments(block: CellBlock) -> list[CellBlock]:
     """A block of polylines as one block for each of their segments. Other blocks stay whole."""
     if block.cell_type != "polyline":
         return [block]
@@ -278,7 +313,9 @@ def _with_segments(block: CellBlock) -> list[CellBlock]:
     return [CellBlock("line", block.nodes[:, start : start + 2], block.groups) for start in starts]
 
 
-def _classify_grids(root: XdmfElement) -> tuple[list[XdmfGrid], list[XdmfGrid], int]:
+def _classify_grids(
+    root: XdmfElement, needs_points: bool
+) -> tuple[list[XdmfGrid], list[XdmfGrid], int]:
     """The grids of the first mesh in a file, its tag grids, and the number of meshes."""
     grids = list(_grids(root, None))
     if not grids:
@@ -286,7 +323,8 @@ def _classify_grids(root: XdmfElement) -> tuple[list[XdmfGrid], list[XdmfGrid], 
     first_grid, mesh_collection = grids[0]
     if first_grid.geometry is None:
         first_grid.element.require_includes()
-        raise InputError("it holds no mesh, since its first grid has no points.")
+        if needs_points:
+            raise InputError("it holds no mesh, since its first grid has no points.")
     mesh_points = _points_key(first_grid)
 
     mesh_grids = [first_grid]

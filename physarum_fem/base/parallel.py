@@ -205,7 +205,9 @@ class Scatter:
             return
         block_starts = np.cumsum([0, *comm.allgather(held)])
         owners = np.searchsorted(block_starts, indices, side="right") - 1
-        roots = np.column_stack([owners, indices - block_starts[owners]]).astype(PETSc.IntType)
+        roots = np.empty((len(indices), 2), dtype=PETSc.IntType)
+        roots[:, 0] = owners
+        roots[:, 1] = indices - block_starts.take(owners)
         self._forest = PETSc.SF().create(persistent_communicator(comm))
         self._forest.setGraph(held, None, roots.ravel())
 

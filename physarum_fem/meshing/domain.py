@@ -64,7 +64,7 @@ class Domain(Shown):
     of the constructor.
 
     Attributes:
-        mesh: the DOLFINx mesh.
+        mesh: the DOLFINx mesh. It has ghost cells across facets, if the package has made it.
         cell_labels: an integer label for each cell, with shape (cells,). A label stands for the
             combination of regions that contain the cell.
         facet_labels: an integer label for the facet opposite each vertex of each cell, with shape

@@ -174,7 +174,9 @@ def are_flat(corners: FloatArray) -> BoolArray:
 
 
 def check_nodes(comm: MPI.Comm, raw: RawSimplices) -> None:
-    """Refuse cells whose nodes are missing or not finite, as `build_domain` does. Collective."""
+    """Refuse a mesh without cells, and nodes that are missing or not finite. Collective."""
+    if not total(comm, len(raw.cells)):
+        raise InputError("it holds no cells.")
     _check_node_numbers(comm, raw.cells, int(total(comm, len(raw.points))))
     to_points = Scatter(comm, raw.cells.ravel(), len(raw.points))
     is_used = to_points.deliver(np.ones(raw.cells.size, dtype=bool))

@@ -41,7 +41,8 @@ def read_facets(path: Path, mesh_path: Path, dimension: int) -> TaggedFacets:
         blocks = [replace(block, groups=[(Group(path.stem), slice(None))]) for block in blocks]
     if _group_names([block for block in all_blocks if block.dimension == dimension]):
         changes.append("did not read the tags on its cells, since regions come from the mesh file")
-    if example := next((name for name in names if name.rpartition(":")[0] in arrays), None):
+    prefixes = tuple(f"{array}:" for array in arrays)
+    if example := next((name for name in names if name.startswith(prefixes)), None):
         listing = ", ".join(f"'{array}'" for array in arrays)
         changes.append(
             f"found the arrays of tags {listing}. A plain number refers to the first array, or to "

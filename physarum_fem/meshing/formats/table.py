@@ -86,6 +86,14 @@ def _gmsh(suffix: str) -> MeshReader:
     return partial(read_with_gmsh, suffix=suffix)
 
 
+def _read_vtk(path: Path) -> MeshioMesh:
+    """Read a file of VTK. In a .vtk file, meshio gives small integers a type that VTK refuses."""
+    is_legacy = path.suffix.lower() == ".vtk"
+    if is_legacy and re.search(rb" vtktypeu?int(8|16|32)\r?\n", path.read_bytes()):
+        return read_with_meshio("vtk", path)
+    return vtk_reader.read_vtk(path)
+
+
 GMSH_2_FORMAT = MeshFormat("Gmsh", [_meshio("gmsh")])
 GMSH_4_FORMAT = MeshFormat("Gmsh", [_gmsh(".msh")])
 FLUENT_FORMAT = MeshFormat("Fluent", [vtk_reader.read_fluent])
@@ -96,7 +104,7 @@ NASTRAN_FORMAT = MeshFormat(
 )
 # The formats by their suffixes. Messages name the first suffix of each format.
 MESH_FORMATS = {
-    (".vtk", ".vtu", ".vtp"): MeshFormat("VTK", [vtk_reader.read_vtk]),
+    (".vtk", ".vtu", ".vtp"): MeshFormat("VTK", [_read_vtk]),
     (".stl",): MeshFormat(
         "STL", [_meshio("stl"), _gmsh(".stl")], merge_nodes=True, check=checks.check_stl
     ),

@@ -76,6 +76,7 @@ def require_warning(caplog, *phrases):
         ("facets.xdmf", "name_to_read", {}),
         ("facets.xdmf", "gmsh:physical", {"data_format": "XML"}),
         ("facets.vtu", "tags", {}),
+        ("facets.vtk", "tags", {}),
         ("facets.mesh", "medit:ref", {}),
         ("facets.msh", "gmsh:physical", {"file_format": "gmsh22"}),
     ],
@@ -334,6 +335,12 @@ def test_a_faulty_mesh_function_is_refused(folder, message, dimension, values):
 def test_a_fault_of_the_mesh_file_is_not_blamed_on_the_facets(folder):
     with pytest.raises(pf.InputError, match=r"^mesh\.xdmf: a node has the coordinates"):
         pf.read_mesh(mesh_file(np.where(POINTS == 2, np.nan, POINTS)), boundaries=facet_file())
+
+
+def test_a_mesh_without_cells_is_refused(folder):
+    mesh = meshio_file("mesh.xdmf", POINTS, [("triangle", CELLS[:0])])
+    with pytest.raises(pf.InputError, match=r"^mesh\.xdmf: it holds no cells"):
+        pf.read_mesh(mesh, boundaries=facet_file())
 
 
 CASE = """

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from mpi4py import MPI
-from scene_conditions import CONDITION_CATEGORIES, with_conditions
-from scene_meshes import distributed_mesh, geometry
 
 import physarum_fem as pf
 from physarum_fem.base.geometry import volumes
+from scene_conditions import CONDITION_CATEGORIES, with_conditions
+from scene_meshes import distributed_mesh, geometry
 
 SHAPES = ["flat", "surface", "branching", "solid", "graph"]
 

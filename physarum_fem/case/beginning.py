@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 # The sections of a case file that define the problem, and may not change when a run resumes.
 PROBLEM_SECTIONS = ("mesh", "graph", "model", "source", "load", "pressure")
+# The keys of the files that are identified by the mesh which they give.
+MESH_FILE_KEYS = ("mesh.file", "mesh.boundaries")
 # The refusal of a checkpoint names at most this many differences, and cuts each value to this many
 # characters. They are round values that keep the message to a few lines.
 MAX_LISTED_DIFFERENCES = 3
@@ -182,7 +184,8 @@ def _checked_identity(
     with located(case.path.name):
         identity = on_root(case.comm, lambda: _identity(case))
         if mesh_fingerprint is not None:
-            identity["mesh.file"] = mesh_fingerprint
+            # The fingerprint covers the boundaries too, from whichever file they come.
+            identity |= {key: mesh_fingerprint for key in MESH_FILE_KEYS if key in identity}
         if checkpoint is not None:
             _require_same_identity(checkpoint.run["identity"], identity, settings_of(case))
     return identity
@@ -194,7 +197,7 @@ def _identity(case: Case) -> dict[str, Any]:
     sections = {name: settings[name] for name in PROBLEM_SECTIONS if name in settings}
     identity = {}
     for key, value in flattened(sections):
-        is_hashed = is_file_entry(key, value) and key != "mesh.file"
+        is_hashed = is_file_entry(key, value) and key not in MESH_FILE_KEYS
         identity[key] = _file_identity(Path(value)) if is_hashed else value
         if is_hashed and key.endswith("image"):
             with located(Path(value).name):

@@ -40,7 +40,9 @@ def base_domain(section: MeshSection, comm: MPI.Comm) -> Domain:
     if section.file is not None:
         from physarum_fem.meshing.formats.reader import read_mesh
 
-        return read_mesh(section.file, size=section.size, degrees=section.degrees, comm=comm)
+        return read_mesh(
+            section.file, **section.stated(("size", "degrees", "boundaries")), comm=comm
+        )
     if section.image is not None:
         from physarum_fem.meshing.outlines import image_mesh
 

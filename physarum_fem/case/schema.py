@@ -114,7 +114,7 @@ GOALS = ("accuracy", "resolution")
 # The keys that say how the `image` of a mesh or a graph is read.
 IMAGE_OPTIONS = ("width", "threshold", "invert")
 # The keys, in any section, whose value is the path of a file.
-FILE_KEYS = ("file", "image", "table", "edges", "nodes", "pairs", "trips")
+FILE_KEYS = ("file", "image", "table", "edges", "nodes", "pairs", "trips", "boundaries")
 
 
 class Section(BaseModel):
@@ -171,6 +171,7 @@ class MeshSection(Section):
     """The section [mesh], or [graph.mesh] for a graph of a mesh's edges."""
 
     file: File | None = None
+    boundaries: File | None = None
     polygon: Ring | None = None
     holes: list[Ring] | None = None
     regions: dict[str, Ring] | None = None
@@ -188,7 +189,9 @@ class MeshSection(Section):
         main_key = self.one_of("file", "polygon", "box", "image")
         needed = [main_key, "size"] if main_key in ("polygon", "box") else [main_key]
         optional = ["size", "refine", "degrees"]
-        if main_key == "polygon":
+        if main_key == "file":
+            optional += ["boundaries"]
+        elif main_key == "polygon":
             optional += ["holes", "regions"]
         elif main_key == "image":
             optional += IMAGE_OPTIONS
@@ -251,6 +254,8 @@ class GraphSection(Section):
     def _check_family(self, family: str) -> None:
         needed = ["family", *FAMILY_KEYS[family]]
         self.allow(f"the family {family}", needed, FAMILY_OPTIONS.get(family, []))
+        if self.mesh is not None and self.mesh.boundaries is not None:
+            raise ValueError("has no use for mesh.boundaries, since a graph has no facets")
         if self.lengths is not None and len(self.lengths) != FAMILY_EDGE_COUNTS[family]:
             raise ValueError(f"with the family {family} needs {FAMILY_EDGE_COUNTS[family]} lengths")
 

@@ -70,5 +70,5 @@ def _facet_means(
     integrals = means.integrals
     return (
         integrals.means,
-        integrals.errors + TRUSTED_STANDARD_DEVIATIONS * integrals.variances** 0.5,
+        integrals.errors + TRUSTED_STANDARD_DEVIATIONS * integrals.variances**0.5,
     )

@@ -228,6 +228,12 @@ def _from_array(domain: Domain, array: Any, cells: IntArray, is_density: bool) -
         _require_file_order(domain, order)
         return Means(np.asarray(array, dtype=float)[domain.rows[1][cells]], exact=True)
 
+    # The array of a DG0 Function goes on with the ghost cells. But if each rank holds all cells,
+    # such an array cannot be told from one in the order of the file.
+    owned = len(domain.cell_labels)
+    held = owned + domain.mesh.topology.index_map(domain.dimension).num_ghosts
+    if anywhere(domain.comm, held < domain.cell_count) and array.shape == (held,):
+        array = array[:owned]
     with together(domain.comm):
         if array.shape != domain.cell_labels.shape:
             hint = f" {FILE_ORDER_HINT}" if array.shape == (domain.cell_count,) else ""

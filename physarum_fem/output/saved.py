@@ -25,7 +25,7 @@ from physarum_fem.graph.graph import grid_of as graph_grid
 from physarum_fem.inputs.geo.maps import Chart
 from physarum_fem.inputs.validation import validated
 from physarum_fem.meshing.conformity.defects import restore_defects
-from physarum_fem.meshing.domain import Domain, distribute, grid_of
+from physarum_fem.meshing.domain import Domain, distribute, grid_of, input_rows_of_cells
 from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.names import Names
 from physarum_fem.output.series import TIME_COLUMN, choose_state, open_fields
@@ -321,8 +321,7 @@ def restore_domain(
         )
         _restored_domains[key] = domain
     assert domain is not None
-    file_rows = np.asarray(domain.mesh.topology.original_cell_index)
-    return domain, Scatter(comm, file_rows, len(cells)).fetch
+    return domain, Scatter(comm, input_rows_of_cells(domain.mesh), len(cells)).fetch
 
 
 def _pressure_function(domain: Domain, block: FloatArray) -> "dolfinx.fem.Function[Any]":

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import ufl
-from scene_meshes import distributed_mesh, lattice
 
 import dolfinx
 
 import exact_cases as exact
 import physarum_fem as pf
+from scene_meshes import distributed_mesh, lattice
 from support import WORLD, final, write
 
 ENDS = np.array([[0.15, 0.2, 0.3], [0.8, 0.7, 0.75]])

@@ -6,10 +6,10 @@ import networkx as nx
 import numpy as np
 import pytest
 import shapely
-from scene_meshes import book, distributed_mesh, lattice, welded
 from scipy.optimize import linear_sum_assignment
 
 import physarum_fem as pf
+from scene_meshes import book, distributed_mesh, lattice, welded
 from scenes import View
 from support import WORLD
 

@@ -2,13 +2,13 @@
 
 import math
 
-import manufactured
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
+import manufactured
 import physarum_fem as pf
 from physarum_fem.inputs.expressions import Expression
 from physarum_fem.inputs.jumps import ExpressionJumps

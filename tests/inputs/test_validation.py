@@ -120,6 +120,8 @@ def calls():
         pf.Domain.from_mesh: {"mesh": box.mesh},
         box.region: {"name": "what"},
         box.boundary: {"name": "left"},
+        box.dx: {},
+        box.ds: {"name": "left"},
         chart.to_plane: {"degrees": (10, 50)},
         chart.to_degrees: {"metres": (10, 50)},
         pf.Problem: {"mesh": box},

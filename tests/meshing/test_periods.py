@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from scene_meshes import distributed_mesh, lattice
 
 import dolfinx
 
 import exact_cases as exact
 import physarum_fem as pf
+from scene_meshes import distributed_mesh, lattice
 from support import WORLD, final, write
 
 pytestmark = pytest.mark.ranks

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import shapely
 from mpi4py import MPI
-from scene_meshes import book, distributed_mesh
 from scipy.spatial import KDTree
 
 import physarum_fem as pf
@@ -23,6 +22,7 @@ from physarum_fem.meshing.remeshing.whole_mesh import (
     in_canonical_order,
     whole_mesh_of,
 )
+from scene_meshes import book, distributed_mesh
 
 SELF = MPI.COMM_SELF
 

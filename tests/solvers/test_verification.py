@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scene_meshes import book, distributed_mesh
 
 import exact_cases as exact
 import physarum_fem as pf
@@ -14,6 +13,7 @@ from physarum_fem.meshing.invariants import require_same_shape
 from physarum_fem.solvers.options import Options
 from physarum_fem.solvers.verification import verification_failure
 from physarum_fem.state import discretisation_of, solution_of
+from scene_meshes import book, distributed_mesh
 from scenes import SHAPES, Scene, View
 from support import WORLD, final, physarum, summary, write
 

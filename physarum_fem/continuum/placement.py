@@ -25,7 +25,7 @@ MIN_REPORTED_PROJECTION_DISTANCE = 100 * CONTAINMENT_TOLERANCE
 MAX_SOURCE_COORDINATE = 1e150
 
 
-class Placement:
+class PlacedPoints:
     """Some points in a mesh. A point just outside is moved onto the mesh, with a warning.
 
     Args:

@@ -13,7 +13,7 @@ from physarum_fem.continuum.location import (
     SearchCells,
     locate_periodic,
 )
-from physarum_fem.continuum.placement import Placement, in_mesh_coordinates
+from physarum_fem.continuum.placement import PlacedPoints, in_mesh_coordinates
 from physarum_fem.continuum.sources import PointSource
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.discrete.schedule import JumpSearch
@@ -96,7 +96,7 @@ class PointSourceTerm:
         with together(self._space.domain.comm):
             for index, path in self._paths.items():
                 stated[index] = path(time)
-        self.placement = Placement(self._space, stated, self.names, "sources", self._search_cells)
+        self.placement = PlacedPoints(self._space, stated, self.names, "sources", self._search_cells)
         self.location = self.placement.location
         if self._dirichlet_facets is not None:
             self.drop_on(self._dirichlet_facets)

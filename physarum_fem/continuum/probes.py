@@ -9,7 +9,7 @@ from physarum_fem.base.arrays import FloatArray, magnitude
 from physarum_fem.base.parallel import summed, total
 from physarum_fem.continuum.discretisation import MeshDiscretisation
 from physarum_fem.continuum.location import Location
-from physarum_fem.continuum.placement import Placement
+from physarum_fem.continuum.placement import PlacedPoints
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.discrete import crouzeix_raviart
 from physarum_fem.discrete.system import Solution
@@ -54,7 +54,7 @@ def _location(space: CrouzeixRaviartSpace, points: FloatArray, names: Sequence[s
     kept = _kept_locations.setdefault(space, {})
     key = (points.shape, points.tobytes())
     if key not in kept:
-        kept[key] = Placement(space, points.tolist(), names, "points").location
+        kept[key] = PlacedPoints(space, points.tolist(), names, "points").location
         if len(kept) > MAX_KEPT_LOCATIONS:
             del kept[next(iter(kept))]
     return kept[key]

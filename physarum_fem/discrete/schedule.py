@@ -36,12 +36,9 @@ class JumpSearch(Protocol):
     """The search for the discontinuities in time of one datum.
 
     Attributes:
-        is_piecewise_constant: whether the search finds every jump, and the datum is constant
-            between its jumps.
         waits_for_rejection: whether the search is made only after a time step has been rejected.
     """
 
-    is_piecewise_constant: bool
     waits_for_rejection: bool
 
     def first(self, begin: float, end: float) -> Jump | None:

@@ -8,6 +8,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,11 @@ def parse_expression(text: str, time: float | None = None, more: Iterable[str] =
         allowed.append("t")
     if re.search(r"\b(lon|lat)\b", text):
         allowed += ["lon", "lat"]
-    return Expression(text, [*allowed, *more])
+    return _cached_expression(text, (*allowed, *more))
+
+
+# A formula in t is evaluated at each stage of a time step, and parsing would take most of the time.
+_cached_expression = lru_cache(maxsize=256)(Expression)
 
 
 def is_formula(value: object) -> bool:

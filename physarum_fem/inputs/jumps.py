@@ -85,7 +85,6 @@ class ExpressionJumps:
         switches = switches_of(expression)
         self._switches = switches.expressions
         self.finds_all = switches.are_all
-        self.is_piecewise_constant = switches.are_only_change
 
     def first(self, begin: float, end: float) -> Jump | None:
         jump = None
@@ -98,8 +97,6 @@ class ExpressionJumps:
 
 class SampledJumps:
     """The jumps that make up much of a datum's change in a step. It is collective."""
-
-    is_piecewise_constant = False
 
     def __init__(self, comm: MPI.Comm, samples: Samples, *, waits_for_rejection: bool) -> None:
         self._comm = comm
@@ -156,7 +153,6 @@ class LabelJumps:
             result must be the same on all ranks.
     """
 
-    is_piecewise_constant = False
     waits_for_rejection = False
 
     def __init__(self, labels: Callable[[FloatArray], np.ndarray]) -> None:

@@ -16,6 +16,9 @@ class _LeadingColumns(NamedTuple):
 class Row(_LeadingColumns):
     """One level of a refinement study. What is unknown is None.
 
+    Args:
+        leading, columns: the attributes, by position and by name.
+
     Attributes:
         h: the mean diameter of the cells, or the mean length of the edges, in the mesh's unit.
         cells: the number of cells or edges.

@@ -239,7 +239,7 @@ def test_many_points_are_located_like_few():
         ({"mu": np.nan}, "mu must be a positive"),
         ({"delta": "0.9 - x"}, "delta: it is -.* near .* must be positive"),
         ({"delta": "sqrt(x - 0.9)"}, "delta: it is nan"),
-        ({"delta": "1 + t"}, "uses 't'"),
+        ({"initial": "1 + t"}, "uses 't'"),
         ({"initial": 0.0}, "initial: it is zero everywhere"),
         ({"pressures": [pf.FixedPressure(where="x > 2")]}, "holds on no boundary facet"),
         ({"pressures": [pf.FixedPressure(boundary="outre")]}, "Did you mean 'outer'"),

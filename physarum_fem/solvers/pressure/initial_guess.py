@@ -25,7 +25,7 @@ GUESS_RANK_TOLERANCE = 1e-12
 class InitialGuess:
     """The last few pressures, whose best linear combination starts the next solve."""
 
-    def __init__(self, element_data: ElementData, diagonal: FloatArray | None) -> None:
+    def __init__(self, element_data: ElementData, diagonal: FloatArray | None = None) -> None:
         self._element_data = element_data
         self._diagonal = diagonal
         self._last: FloatArray | None = None

@@ -77,8 +77,9 @@ from physarum_fem.solvers.time_stepping.stiffness import StiffLimit
 # residual, whichever is smaller. It is a round value. Solves that are looser than the residual keep
 # the dynamics from settling.
 LINEAR_TOLERANCE_FRACTION = 0.02
-# The longest step, in decay times, if any data vary in time other than by known jumps. It is a
-# round value: a pulse that is much shorter may fall between two stages and be missed.
+# The longest step, in decay times, if any data vary in time. It is a round value. A pulse that is
+# much shorter may fall between two stages and be missed, unless its jumps are known. Much longer
+# steps would also lose the sizes of the faint tubes in a barrier, which a later jump may revive.
 MAX_SAMPLING_STEP = 0.25
 # A run whose times are not shown follows small growth only if its tolerance is at most this round
 # value. With a looser tolerance it only has to stay in the right basin of attraction.
@@ -166,9 +167,10 @@ class Integrator:
         self.solution: Solution = replace(self.solution, time=self._time, step=self._step)
         self._breakdown = Breakdown(system, self.solution)
         self._progress = StepProgress(system, self._time, values)
-        self._needs_sampling = _needs_sampling(system)
+        traits = system.law.traits
+        self._varies = system.depends_on_time or (traits.varies and not traits.in_steady_solve)
         self._max_step = self._requested_max_step
-        if self._needs_sampling:
+        if self._varies:
             self._max_step = min(self._max_step, MAX_SAMPLING_STEP * self._first_decay_time)
 
     def through(self, times: Iterable[float], end: float = math.inf) -> Iterator[Solution]:
@@ -193,7 +195,7 @@ class Integrator:
             time = self._pass_fast_transient(target)
         self._time = time
         self.solution = replace(self.solution, time=time, step=self._step)
-        if self._needs_sampling:
+        if self._varies:
             self._adjust_sampling()
         if self._adapts_floor:
             floor = self._pressure_solver.floor
@@ -414,16 +416,6 @@ class Integrator:
     def _breakdown_error(self) -> ConvergenceError:
         unresolved_decay = self._stiff_limit.unresolved_decay
         return self._breakdown.error(self.solution, self._step, self._tolerance, unresolved_decay)
-
-
-def _needs_sampling(system: System[Law]) -> bool:
-    """Whether the data may change in a way that only short steps would notice."""
-    traits = system.law.traits
-    varies = system.depends_on_time or (traits.varies and not traits.in_steady_solve)
-    changes_only_by_jumps = system.jumps and all(
-        search.is_piecewise_constant for search in system.jumps
-    )
-    return varies and not changes_only_by_jumps
 
 
 def integrate_in_time(

@@ -15,6 +15,7 @@ from benchmarks import (
     commands,
     comparisons,
     distances,
+    experiments,
     layers,
     loads,
     measured,
@@ -23,7 +24,19 @@ from benchmarks import (
     scale,
 )
 
-MODULES = (commands, comparisons, peers, distances, measured, loads, scale, layers, reading, checks)
+MODULES = (
+    commands,
+    comparisons,
+    peers,
+    distances,
+    measured,
+    loads,
+    scale,
+    layers,
+    reading,
+    checks,
+    experiments,
+)
 BENCHMARKS = {name: task for module in MODULES for name, task in module.BENCHMARKS.items()}
 # The factor on the numbers of cells under --quick. It is a round value, too small for useful times.
 QUICK_SCALE = 0.02

@@ -1,6 +1,9 @@
 #!/usr/bin/env python
 """Make the pictures in docs/images. Arguments name the pictures, and the default is all."""
 
+import re
+import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -32,6 +35,7 @@ VIEWS = {
     "torus": ({}, {}),
     "cube": ({"mesh.size": 0.045}, {}),
     "sphere": ({}, {}),
+    "light": ({}, {}),
     "graph": ({}, {}),
     "lattice": ({}, {"log": True}),
 }
@@ -114,11 +118,22 @@ def draw_example(name: str, scratch: Path) -> None:
         pf.plot(folder, **view).savefig(IMAGES / f"{name}.png", dpi=100)
 
 
+def draw_worked_examples(scratch: Path) -> None:
+    """Run the worked examples in the scratch folder, and keep their pictures."""
+    page = (IMAGES.parent / "worked-examples.md").read_text()
+    for script in re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL):
+        subprocess.run([sys.executable, "-c", script], cwd=scratch, check=True)
+    for picture in scratch.glob("*.png"):
+        shutil.copy(picture, IMAGES)
+
+
 def main() -> None:
     IMAGES.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[1:] or [*VIEWS, *OTHER_FIGURES]:
-            if name in OTHER_FIGURES:
+        for name in sys.argv[1:] or [*VIEWS, *OTHER_FIGURES, "worked-examples"]:
+            if name == "worked-examples":
+                draw_worked_examples(Path(scratch))
+            elif name in OTHER_FIGURES:
                 OTHER_FIGURES[name]().savefig(IMAGES / f"{name}.png", dpi=100)
             else:
                 draw_example(name, Path(scratch))

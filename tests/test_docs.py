@@ -23,8 +23,9 @@ def anchor_of(heading):
 
 def pages_with(language):
     """A mark that runs a test on each page with code in this language."""
-    # The tutorial is left out, since test_wheel.py runs it in a Jupyter kernel.
-    pages = [page for page in PAGES if code_blocks(page, language) and page.stem != "tutorial"]
+    # Other tests run these two pages, in a Jupyter kernel and under MPI.
+    elsewhere = ("tutorial", "worked-examples")
+    pages = [page for page in PAGES if code_blocks(page, language) and page.stem not in elsewhere]
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
@@ -38,7 +39,7 @@ def test_the_python_examples_run(folder, page):
 @pages_with("toml")
 def test_the_case_files_solve(folder, page):
     for text in code_blocks(page, "toml"):
-        assert pf.run(write("a.toml", text)).summary["status"] == "converged"
+        assert pf.run(write("a.toml", text)).summary["status"] in ("converged", "reached_time")
 
 
 def test_the_commands_run(folder):

@@ -7,7 +7,7 @@ through that facet is
 
 The F_i of a cell sum to the integral of S over it. The pressure equation for the dof of a facet
 says that the flows of its two cells cancel. So these flows are the degrees of freedom of a
-Raviart-Thomas field of lowest order, whose divergence is the mean of S on each cell (Marini, 1985).
+Raviart-Thomas field of lowest order, whose divergence is the mean of S on each cell.
 """
 
 from typing import Any, NamedTuple

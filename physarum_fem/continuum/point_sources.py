@@ -96,7 +96,9 @@ class PointSourceTerm:
         with together(self._space.domain.comm):
             for index, path in self._paths.items():
                 stated[index] = path(time)
-        self.placement = PlacedPoints(self._space, stated, self.names, "sources", self._search_cells)
+        self.placement = PlacedPoints(
+            self._space, stated, self.names, "sources", self._search_cells
+        )
         self.location = self.placement.location
         if self._dirichlet_facets is not None:
             self.drop_on(self._dirichlet_facets)

@@ -23,6 +23,8 @@ EXAMPLES = {
     "wall": (0.2 + 2 * np.sqrt(0.45), 3e-3),
     "grain": (2.7, 0.02),
     "torus": (1.5, 0.01),
+    # The way round the north of the island.
+    "light": (0.6 + 2 * np.hypot(0.6, 0.5), 0.035),
     "graph": (8, 1e-6),
     "lattice": (2, 1e-6),
     # From POT's emd2 on the same pixels.

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import itertools
 import os
+import re
 import time
 import uuid
 from collections.abc import Collection, Iterable, Iterator
@@ -28,6 +29,7 @@ RUN_FILES = (
     "checkpoint.damaged.h5",
     "fields.xdmf",
     "fields.h5",
+    "fields.jsonl",
     "history.csv",
     "case.toml",
     "conductance.png",
@@ -35,13 +37,15 @@ RUN_FILES = (
     "network.graphml",
     "network.vtu",
 )
+# The further files of a `Writer`, which count as results wherever fields.h5 does.
+FIELDS_PART_NAME = re.compile(r"fields\.part\d+\.h5")
 # A new file may take this long to become visible on another host. It is a round value. A much
 # smaller one could refuse a slow shared file system, and a larger one only delays the refusal.
 FILE_VISIBILITY_SECONDS = 5.0
 
 
 class Folder:
-    """A context in which one run holds the lock on a folder. All calls are collective.
+    """A context in which one run holds the lock on a folder. Entering it is collective.
 
     The operating system holds the lock, and releases it however the process ends. Since other hosts
     may not see that lock, the run also holds a lease. A folder that the context created is removed
@@ -75,13 +79,16 @@ class Folder:
         _remove_if_unused(self._created)
         self._lock.close()
 
-    def claim(self, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    def claim(
+        self, *, overwrite: bool, inputs: Iterable[Path] = (), can_resume: bool = True
+    ) -> None:
         """Remove earlier results if `overwrite` is true, and otherwise refuse a folder with any.
 
         A result that is one of the `inputs` is never removed: the folder is refused. Files that are
-        not results are left alone.
+        not results are left alone. `can_resume` says whether the caller could continue a run.
+        Collective.
         """
-        on_root(self.comm, lambda: self._remove_results(overwrite, inputs))
+        on_root(self.comm, lambda: self.remove_results(overwrite, inputs, can_resume))
 
     def _acquire_lock(self) -> None:
         """Create the folder, lock it and take its lease. Only rank 0 calls this."""
@@ -141,9 +148,14 @@ class Folder:
         finally:
             on_root(self.comm, test_file.unlink)
 
-    def _remove_results(self, overwrite: bool, inputs: Iterable[Path]) -> None:
+    def remove_results(
+        self, overwrite: bool, inputs: Iterable[Path] = (), can_resume: bool = True
+    ) -> None:
         """The work of `claim`, which also removes temporary files. Only rank 0 calls this."""
         existing = [self.path / name for name in self._results if (self.path / name).exists()]
+        if "fields.h5" in self._results:
+            candidates = sorted(self.path.glob("fields.part*.h5"))
+            existing += [path for path in candidates if FIELDS_PART_NAME.fullmatch(path.name)]
         conflicts = {path.resolve() for path in existing} & {path.resolve() for path in inputs}
         if conflicts:
             raise InputError(
@@ -151,13 +163,15 @@ class Folder:
             )
         if existing and not overwrite:
             # Only a run can be resumed, and not a fit or a refinement study.
-            remedy = "overwrite or to resume" if self._results == RUN_FILES else "overwrite"
+            is_run = can_resume and self._results == RUN_FILES
+            remedy = "overwrite or to resume" if is_run else "overwrite"
             raise InputError(
                 f"{self.path} already holds results ({existing[0].name}). Choose another folder, "
                 f"or ask to {remedy}."
             )
         for path in [*existing, *self.path.glob(".partial-*")]:
-            path.unlink()
+            with writing(path):
+                path.unlink()
 
 
 def _becomes_visible(path: Path) -> bool:

@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
@@ -28,9 +28,11 @@ from physarum_fem.meshing.conformity.defects import restore_defects
 from physarum_fem.meshing.domain import Domain, distribute, grid_of
 from physarum_fem.meshing.functions import new_function
 from physarum_fem.meshing.names import Names
-from physarum_fem.output.series import TIME_COLUMN, choose_state, open_fields
+from physarum_fem.output.catalogue import Catalogue, StateArrays, StateEntry
 from physarum_fem.output.starts import solution_on_graph, solution_on_mesh
 from physarum_fem.output.storage import StoredFile
+from physarum_fem.output.user_fields import as_columns, from_columns
+from physarum_fem.output.user_functions import cell_dof_values, point_values
 from physarum_fem.plotting.display.notebook import Card
 from physarum_fem.state import StoredState, caption
 
@@ -49,7 +51,7 @@ class SavedState(StoredState):
 
     Attributes:
         time: the time in the time unit in which delta is given, or None for a steady state that has
-            no time.
+            no time. If `Writer.write` was given a time, it is that time.
         power: the mean over the loads of the integral of D |grad p|^2, a rate times a pressure.
         free_energy: the free energy, or None if the law has none.
         total_conductance: the integral of the conductance D.
@@ -64,6 +66,8 @@ class SavedState(StoredState):
             problem had loads or deviations.
         leak: the rate at which flow vanishes, per unit volume on a mesh and per node on a graph.
             It is None unless the problem had a leak.
+        fields: your own fields from `Writer.write`, by their names. On a mesh each is a DG0 or a P1
+            Function, and on a graph it is an array. `to_numpy` and `to_pyvista` have them too.
 
     Example:
         >>> import physarum_fem as pf
@@ -87,6 +91,9 @@ class SavedState(StoredState):
     graph: Graph | None = None
     flux_rms: Any = None
     leak: Any = None
+    fields: dict[str, Any] = field(default_factory=dict, compare=False)
+    # The names of those `fields` that lie on the points.
+    _point_names: tuple[str, ...] = field(default=(), repr=False)
 
     def __getstate__(self) -> object:
         if self.domain is None:
@@ -94,7 +101,25 @@ class SavedState(StoredState):
         # A domain cannot be pickled, and raises the error that explains why.
         return self.domain.__getstate__()  # type: ignore[func-returns-value]
 
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        # The pickles of earlier releases have no `fields`.
+        vars(self).update({"fields": {}} | attributes)
+
     def _fields(self) -> tuple[MPI.Comm, Grid, Fields]:
+        comm, grid, own = self._own_fields()
+        given = Fields({}, {})
+        for name, values in self.fields.items():
+            if name in self._point_names:
+                at_points = values if self.domain is None else point_values(self.domain, values)
+                given.on_points[name] = at_points
+            else:
+                on_cells = values if self.domain is None else _cell_rows(values, self.domain)
+                given.on_cells[name] = on_cells
+        given = as_columns(given)
+        return comm, grid, Fields(own.on_cells | given.on_cells, own.on_points | given.on_points)
+
+    def _own_fields(self) -> tuple[MPI.Comm, Grid, Fields]:
+        """As `_fields`, but without the user's fields."""
         on_cells = {"conductance": self.conductance, "flux": self.flux}
         if self.flux_rms is not None:
             on_cells["flux_rms"] = self.flux_rms
@@ -103,9 +128,8 @@ class SavedState(StoredState):
             fields = Fields(on_cells, {"pressure": self.pressure} | leak)
             return MPI.COMM_SELF, graph_grid(self.graph), fields
         assert self.domain is not None
-        grid = grid_of(self.domain)
-        fields = _mesh_fields(self.domain, grid, on_cells | leak, self.pressure)
-        return self.domain.comm, grid, fields
+        fields = _mesh_fields(self.domain, on_cells | leak, self.pressure)
+        return self.domain.comm, grid_of(self.domain), fields
 
     def _solution_for(self, discretisation: Discretisation) -> Solution:
         empty = np.empty(0)
@@ -114,16 +138,16 @@ class SavedState(StoredState):
             empty, empty, empty, self.power, energy, self.total_conductance, 1.0, time=self.time
         )
         if self.graph is not None:
-            return solution_on_graph(discretisation, self.graph, self._fields()[2], figures)
+            return solution_on_graph(discretisation, self.graph, self._own_fields()[2], figures)
         assert self.domain is not None
         functions = {"conductance": self.conductance, "flux": self.flux}
         functions |= {"flux_rms": self.flux_rms, "leak": self.leak}
         on_cells = {
-            name: _cell_dof_values(function, self.domain)[:, 0]
+            name: _cell_rows(function, self.domain)
             for name, function in functions.items()
             if function is not None
         }
-        fields = Fields(on_cells, {"pressure": _cell_dof_values(self.pressure, self.domain)})
+        fields = Fields(on_cells, {"pressure": cell_dof_values(self.pressure, self.domain)})
         return solution_on_mesh(discretisation, self.domain, fields, figures)
 
     def _card(self) -> Card:
@@ -132,31 +156,24 @@ class SavedState(StoredState):
             "power": self.power,
             "free energy": self.free_energy,
         }
-        _, grid, fields = self._fields()
+        _, grid, fields = self._own_fields()
         return Card(grid, fields, caption("saved", self.time, self.power), quantities)
 
 
-def _mesh_fields(
-    domain: Domain, grid: Grid, cell_functions: dict[str, Any], pressure: Any
-) -> Fields:
+def _mesh_fields(domain: Domain, cell_functions: dict[str, Any], pressure: Any) -> Fields:
     """The DG0 functions and the P1 pressure of a state as arrays, in the layout of fields.h5."""
-    on_cells = {
-        name: _cell_dof_values(function, domain)[:, 0] for name, function in cell_functions.items()
-    }
+    on_cells = {name: _cell_rows(function, domain) for name, function in cell_functions.items()}
     on_cells["flux"] = in_space(on_cells["flux"])
     if on_cells["conductance"].ndim > 1:
         by_axis = on_cells["conductance"]
         on_cells["conductance"] = by_axis.mean(axis=1)
         on_cells["conductance_axes"] = in_space(by_axis)
-    at_points = np.zeros(len(domain.mesh.geometry.x))
-    at_points[domain.vertices] = _cell_dof_values(pressure, domain)
-    return Fields(on_cells, {"pressure": at_points[: len(grid.points)]})
+    return Fields(on_cells, {"pressure": point_values(domain, pressure)})
 
 
-def _cell_dof_values(function: Any, domain: Domain) -> FloatArray:
-    """The values of a function on each owned cell, with shape (cells, dofs, *value shape)."""
-    dofs = function.function_space.dofmap.list[: len(domain.cell_labels)]
-    return function.x.array.reshape(-1, *function.ufl_shape)[dofs]
+def _cell_rows(function: Any, domain: Domain) -> FloatArray:
+    """The value of a DG0 function on each owned cell."""
+    return cell_dof_values(function, domain)[:, 0]
 
 
 @validated()
@@ -164,11 +181,12 @@ def saved_times(folder: str | os.PathLike[str]) -> list[float | None]:
     """The times of the states in an output folder. Not collective.
 
     Args:
-        folder: the output folder of `run` or `save`.
+        folder: the output folder of `run`, `save` or a `Writer`.
 
     Returns:
         The time of each saved state, in the time unit in which delta is given. The entry is None
-        for a steady state that was found without following the dynamics.
+        for a steady state that was found without following the dynamics. The states of a `Writer`
+        are in the order in which they were written, so their times need not increase.
 
     Raises:
         InputError: the folder has no fields.h5, or the file is damaged or has a newer format.
@@ -180,8 +198,7 @@ def saved_times(folder: str | os.PathLike[str]) -> list[float | None]:
         >>> pf.saved_times("ring")
         [0.0, 1.0, 2.0]
     """
-    _, index = open_fields(Path(folder))
-    return [_none_if_nan(time) for time in index[:, TIME_COLUMN].tolist()]
+    return Catalogue(Path(folder)).times()
 
 
 @validated()
@@ -195,10 +212,10 @@ def load_state(
     """Load a saved state. Its run may still be going on. Collective.
 
     Args:
-        folder: the output folder of `run` or `save`.
+        folder: the output folder of `run`, `save` or a `Writer`.
         index: the number of the state, counted as in a Python list. The default is the last state.
         time: the time of a saved state, in the time unit in which delta is given. If given, it
-            replaces `index`.
+            replaces `index`. Only one state may have this time.
         comm: the ranks to load the state on. Their number may differ from that of the run.
 
     Returns:
@@ -217,36 +234,45 @@ def load_state(
         >>> pf.load_state("ring", time=0.0).conductance.tolist()
         [1.0, 1.0]
     """
-    number, row = on_root(comm, lambda: choose_state(Path(folder), index, time))
     with together(comm):
-        stored, _ = open_fields(Path(folder))
-    if "nodes" in stored.header["notes"]:
-        fields = _load_on_graph(stored, number)
-    else:
-        fields = _load_on_mesh(comm, stored, number)
-    _, saved_time, power, free_energy, total_conductance = row
+        catalogue = Catalogue(Path(folder))
+
+    def choose_entry() -> StateEntry:
+        return catalogue.entry(index if time is None else catalogue.number_at(time))
+
+    entry = on_root(comm, choose_entry)
+    with together(comm):
+        arrays = catalogue.arrays(entry)
+        is_graph = "nodes" in arrays.notes
     return SavedState(
-        _none_if_nan(saved_time), power, _none_if_nan(free_energy), total_conductance, **fields
+        entry.time,
+        entry.power,
+        entry.free_energy,
+        entry.total_conductance,
+        _point_names=tuple(name for name in entry.value_shapes if name in entry.on_points),
+        **(_load_on_graph(arrays) if is_graph else _load_on_mesh(comm, arrays)),
     )
 
 
-def _none_if_nan(value: float) -> float | None:
-    return None if math.isnan(value) else value
-
-
-def _load_on_graph(stored: StoredFile, number: int) -> dict[str, Any]:
+def _load_on_graph(arrays: StateArrays) -> dict[str, Any]:
     """The graph and the fields of a state, as arguments of `SavedState`."""
-    arrays = {name: np.array(stored[f"states/{number}/{name}"]) for name in stored.header["fields"]}
-    return {**arrays, "graph": _restore_graph(stored, stored.header["notes"])}
+    entry = arrays.entry
+    own = {name: np.array(arrays[f"state/{name}"]) for name in entry.group("state")}
+    given = {
+        name: from_columns(np.array(arrays[f"user/{name}"]), value_shape)
+        for name, value_shape in entry.value_shapes.items()
+    }
+    return {**own, "fields": given, "graph": _restore_graph(arrays, arrays.notes)}
 
 
-def _load_on_mesh(comm: MPI.Comm, stored: StoredFile, number: int) -> dict[str, Any]:
+def _load_on_mesh(comm: MPI.Comm, arrays: StateArrays) -> dict[str, Any]:
     """The domain and the fields of a state, as arguments of `SavedState`. Collective."""
-    domain, to_cells = restore_domain(comm, stored, stored.header["notes"])
-    stored_fields = stored.header["fields"]
+    entry = arrays.entry
+    domain, to_cells = restore_domain(comm, arrays, arrays.notes)
+    stored_fields = entry.group("state")
 
     def block(name: str) -> FloatArray:
-        return stored.block(comm, f"states/{number}/{name}")
+        return arrays.block(comm, f"state/{name}")
 
     # A file has three components for each vector, even in two dimensions.
     if "conductance_axes" in stored_fields:
@@ -260,8 +286,16 @@ def _load_on_mesh(comm: MPI.Comm, stored: StoredFile, number: int) -> dict[str, 
     fields["conductance"] = cell_function(domain, "conductance", conductance)
     coordinate_count = domain.mesh.geometry.dim
     fields["flux"] = cell_function(domain, "flux", to_cells(block("flux"))[:, :coordinate_count])
-    fields["pressure"] = _pressure_function(domain, block("pressure"))
-    return fields
+    fields["pressure"] = _point_function(domain, "pressure", block("pressure"))
+
+    given = {}
+    for name, value_shape in entry.value_shapes.items():
+        rows = from_columns(arrays.block(comm, f"user/{name}"), value_shape)
+        if name in entry.on_points:
+            given[name] = _point_function(domain, name, rows)
+        else:
+            given[name] = cell_function(domain, name, to_cells(rows))
+    return fields | {"fields": given}
 
 
 def _restore_chart(notes: dict[str, Any]) -> Chart | None:
@@ -272,7 +306,7 @@ def _restore_chart(notes: dict[str, Any]) -> Chart | None:
     return Chart(chart["system"], centre, chart.get("definition"))
 
 
-def _restore_graph(stored: StoredFile, notes: dict[str, Any]) -> Graph:
+def _restore_graph(stored: StateArrays, notes: dict[str, Any]) -> Graph:
     points = np.array(stored["mesh/points"])
     ends = np.array(stored["mesh/cells"])
     lengths = np.array(stored["mesh/length"])
@@ -285,9 +319,9 @@ def _restore_graph(stored: StoredFile, notes: dict[str, Any]) -> Graph:
 
 
 def restore_domain(
-    comm: MPI.Comm, stored: StoredFile, notes: dict[str, Any]
+    comm: MPI.Comm, stored: StoredFile | StateArrays, notes: dict[str, Any]
 ) -> tuple[Domain, Callable[[np.ndarray], np.ndarray]]:
-    """Rebuild the domain in a checkpoint or in fields.h5. Collective.
+    """Rebuild the domain of a checkpoint or of a saved state. Collective.
 
     All states on one mesh get the same domain, for as long as that domain is in use. This saves
     time and communicators.
@@ -325,12 +359,13 @@ def restore_domain(
     return domain, Scatter(comm, file_rows, len(cells)).fetch
 
 
-def _pressure_function(domain: Domain, block: FloatArray) -> "dolfinx.fem.Function[Any]":
-    """The P1 pressure, from this rank's block of its values at the points. Collective."""
-    function = new_function(domain, "Lagrange", 1, name="pressure")
+def _point_function(domain: Domain, name: str, block: FloatArray) -> "dolfinx.fem.Function[Any]":
+    """A P1 Function, from this rank's block of its values at the points. Collective."""
+    value_shape = block.shape[1:]
+    function = new_function(domain, "Lagrange", 1, value_shape, name)
     file_rows = np.asarray(domain.mesh.geometry.input_global_indices)
     at_points = Scatter(domain.comm, file_rows, len(block)).fetch(block)
     dofs = function.function_space.dofmap.list[: len(domain.vertices)]
-    function.x.array[dofs] = at_points[domain.vertices]
+    function.x.array.reshape(-1, *value_shape)[dofs] = at_points[domain.vertices]
     function.x.scatter_forward()
     return function

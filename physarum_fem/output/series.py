@@ -1,11 +1,11 @@
-"""The time series of states on one grid: fields.h5, and fields.xdmf for ParaView.
+"""The time series of one problem, as runs and `save` write it, in format 1 or 2.
 
 fields.h5 is allocated for a number of states, its capacity. A state is appended in three steps, so
 that both files are valid whenever the process is killed:
 
 1. The ranks write the fields into the datasets `states/N/NAME`.
 2. Rank 0 writes row N of the dataset `index`, which marks the state as saved.
-3. Rank 0 replaces fields.xdmf.
+3. Rank 0 adds its grid to fields.xdmf.
 
 When the file is full, it is copied to a file with at least twice the capacity. docs/results.md
 lists the datasets.
@@ -14,11 +14,10 @@ lists the datasets.
 import itertools
 import math
 import os
-import time
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -27,78 +26,28 @@ from physarum_fem.base.parallel import on_root
 from physarum_fem.errors import InputError, OutputError
 from physarum_fem.inputs.converters import streamed
 from physarum_fem.inputs.validation import validated
+from physarum_fem.output.catalogue import (
+    FIELDS_FORMAT,
+    STATE_INDEX_COLUMNS,
+    TIME_COLUMN,
+    entry_from_header,
+    saved_index_rows,
+)
 from physarum_fem.output.folder import Folder
 from physarum_fem.output.storage import (
+    MAX_BYTES_TO_SHRINK,
     DatasetLocation,
     DatasetShapes,
     Redistribution,
     StoredFile,
     allocate_file,
     atomically,
+    reallocate_file,
     write_blocks,
-    write_text,
     writing_in_place,
 )
-from physarum_fem.output.xdmf_index import xdmf_text
+from physarum_fem.output.xdmf_index import XdmfIndex
 from physarum_fem.state import State, discretisation_of, label, solution_of
-
-# The newest format of fields.h5. A file in format 2 has `flux_rms` or `leak`, or lacks `mu`. All
-# other results are written in format 1.
-FIELDS_FORMAT = 2
-# The columns of the dataset `index`. A state counts as saved when its entry `saved` is 1.
-STATE_INDEX_COLUMNS = ("saved", "time", "power", "free_energy", "total_conductance")
-SAVED_COLUMN = STATE_INDEX_COLUMNS.index("saved")
-TIME_COLUMN = STATE_INDEX_COLUMNS.index("time")
-# A requested time matches a saved time within this relative difference. It is a round value. With
-# a much smaller one the user must type more digits, and with a much larger one a time between two
-# close states would be accepted.
-SAVED_TIME_TOLERANCE = 1e-6
-# fields.xdmf is rewritten after each of this many first states. Its length grows with the number of
-# states, so rewriting it after every state would cost quadratic time. It is a round value.
-MAX_STATES_WITH_IMMEDIATE_XDMF = 100
-# For later states, two rewrites are at least this many times the duration of a rewrite apart. They
-# then take at most a tenth of the time. With a much larger value, ParaView would lag behind a run.
-XDMF_INTERVAL_FACTOR = 10
-# A finished file is shrunk to its saved states only below this size, because shrinking copies the
-# file. It is a round value. With a much larger one, the copy would delay the end of a large run.
-MAX_BYTES_TO_SHRINK = 5e7
-# A file is copied in chunks of this size, 16 MiB, so that rank 0 never holds a whole large field.
-COPY_CHUNK_BYTES = 2**24
-
-
-def open_fields(folder: Path) -> tuple[StoredFile, np.ndarray]:
-    """Open the fields.h5 of a folder. Not collective.
-
-    Returns:
-        The file, and the rows of its `index` for the saved states, with shape (states, 5).
-    """
-    stored = StoredFile(folder / "fields.h5", "fields", FIELDS_FORMAT)
-    index = stored.copy("index")
-    # The saved states are those before the first row that is not marked.
-    saved_count = int(np.cumprod(index[:, SAVED_COLUMN] == 1).sum())
-    return stored, index[:saved_count]
-
-
-def choose_state(folder: Path, index: int, time: float | None) -> tuple[int, list[float]]:
-    """Find the saved state at a `time`, or at an `index` if the time is None. Not collective.
-
-    Returns:
-        The number of the state, counted from 0, and its values of the `STATE_INDEX_COLUMNS`.
-    """
-    _, rows = open_fields(folder)
-    count = len(rows)
-    if count == 0:
-        raise InputError(f"{folder} has no saved state yet.")
-    if time is not None:
-        times = rows[:, TIME_COLUMN]
-        index = int(np.argmin(np.abs(times - time)))
-        if not math.isclose(times[index], time, rel_tol=SAVED_TIME_TOLERANCE):
-            raise InputError(
-                f"no state was saved at t = {time:g}. The nearest is at {times[index]:.10g}."
-            )
-    if not -count <= index < count:
-        raise InputError(f"there is no state {index}: {folder} has {count}, counted from 0.")
-    return index % count, rows[index].tolist()
 
 
 class Series:
@@ -124,7 +73,8 @@ class Series:
         self._expected = expected
         self._locations: dict[str, DatasetLocation] = {}
         self._header: dict[str, Any] = {}
-        self._next_xdmf_time = 0.0
+        # Only rank 0 has one.
+        self._xdmf: XdmfIndex | None = None
         self.times: list[float] = []
         if keep:
             reopened = on_root(self._comm, lambda: self._reopen(keep))
@@ -137,16 +87,14 @@ class Series:
         state_time = math.nan if state.time is None else state.time
         free_energy = solution_of(state).free_energy
         row = [1.0, state_time, state.power, free_energy, state.total_conductance]
-        on_root(self._comm, lambda: self._write_index_rows(number, np.array([row])))
+        on_root(self._comm, lambda: self._list_state(number, row))
         self.times.append(state_time)
-        immediately = number < MAX_STATES_WITH_IMMEDIATE_XDMF
-        on_root(self._comm, lambda: self._write_xdmf(immediately))
 
     def finish(self, *, shrink: bool = True) -> None:
-        """Bring fields.xdmf up to date. With `shrink`, a small file loses its unused capacity."""
+        """End fields.xdmf. With `shrink`, a small file loses its unused capacity."""
         if not self.times:
             return
-        on_root(self._comm, self._write_xdmf)
+        on_root(self._comm, self._end_xdmf)
         size = sum(each.row_bytes * each.row_count for each in self._locations.values())
         if shrink and size < MAX_BYTES_TO_SHRINK and len(self.times) < self._capacity:
             # The results are complete, so a disk too full for the copy is not an error.
@@ -161,7 +109,7 @@ class Series:
         """Write the datasets of a state, after creating or enlarging the file. Collective."""
         discretisation = discretisation_of(state.problem)
         fields = discretisation.fields(solution_of(state))
-        blocks = self._blocks(fields)
+        blocks = self._redistribution.fields(fields)
         is_first = not self._locations
         problem_data = None
         if is_first or self._header.get("changing"):
@@ -175,18 +123,11 @@ class Series:
         if problem_data is not None and self._header["changing"]:
             blocks |= {
                 name: block
-                for name, block in self._blocks(problem_data).items()
+                for name, block in self._redistribution.fields(problem_data).items()
                 if name in self._header["changing"]
             }
         datasets = {f"states/{number}/{name}": block for name, block in blocks.items()}
         write_blocks(self._comm, self._path, self._locations, datasets)
-
-    def _blocks(self, fields: Fields) -> dict[str, np.ndarray]:
-        """This rank's block of each field. Collective."""
-        redistribution = self._redistribution
-        on_cells = {name: redistribution.cells(rows) for name, rows in fields.on_cells.items()}
-        on_points = {name: redistribution.points(rows) for name, rows in fields.on_points.items()}
-        return on_cells | on_points
 
     def _create(
         self, state: State[Any], fields: Fields, field_shapes: DatasetShapes, problem_data: Fields
@@ -195,7 +136,7 @@ class Series:
         redistribution = self._redistribution
         problem = state.problem
         discretisation = discretisation_of(problem)
-        problem_blocks = self._blocks(problem_data)
+        problem_blocks = redistribution.fields(problem_data)
         # Data that depend on time are saved with each state.
         changing_blocks = {name: problem_blocks.pop(name) for name in discretisation.changing_data}
         constant_blocks = redistribution.mesh()
@@ -203,7 +144,7 @@ class Series:
         needs_format_2 = "flux_rms" in field_shapes or "leak" in field_shapes or problem.mu is None
         self._header = {
             "kind": "fields",
-            "format": FIELDS_FORMAT if needs_format_2 else 1,
+            "format": 2 if needs_format_2 else 1,
             "columns": STATE_INDEX_COLUMNS,
             "mesh": redistribution.shapes(constant_blocks),
             "fields": field_shapes,
@@ -218,6 +159,7 @@ class Series:
         }
 
         def allocate() -> dict[str, DatasetLocation]:
+            self._xdmf = XdmfIndex(self._folder, self._header["regions"])
             with atomically(self._path) as temporary:
                 # An earlier fields.xdmf must never point into the new file.
                 (self._folder / "fields.xdmf").unlink(missing_ok=True)
@@ -243,18 +185,9 @@ class Series:
     def _resize(self, capacity: int) -> dict[str, DatasetLocation]:
         """Replace fields.h5 by a copy with another capacity. Only rank 0 calls this."""
         count = len(self.times)
-        with atomically(self._path) as temporary:
-            locations = allocate_file(temporary, self._header, self._dataset_shapes(capacity))
-            with self._path.open("rb") as old_file, temporary.open("r+b") as new_file:
-                for name, location in locations.items():
-                    is_unused = name.startswith("states/") and int(name.split("/")[1]) >= count
-                    if is_unused:
-                        continue
-                    old_file.seek(self._locations[name].offset)
-                    new_file.seek(location.offset)
-                    row_count = count if name == "index" else location.row_count
-                    _copy_bytes(old_file, new_file, row_count * location.row_bytes)
-        return locations
+        kept = {name: self._locations[name] for name in self._dataset_shapes(count)}
+        kept["index"] = kept["index"]._replace(shape=(count, len(STATE_INDEX_COLUMNS)))
+        return reallocate_file(self._path, self._header, self._dataset_shapes(capacity), kept)
 
     def _reopen(self, keep: int) -> tuple[dict[str, Any], dict[str, DatasetLocation], list[float]]:
         """Open an existing file, and drop all but its first `keep` states. Only rank 0 calls this.
@@ -262,7 +195,8 @@ class Series:
         Returns:
             The header, the locations of the datasets and the times, for the other ranks.
         """
-        stored, index = open_fields(self._folder)
+        stored = StoredFile(self._path, "fields", FIELDS_FORMAT)
+        index = saved_index_rows(stored)
         if len(index) < keep:
             raise InputError(
                 f"{self._path} has {len(index)} states, but the checkpoint counts {keep}."
@@ -271,7 +205,9 @@ class Series:
         capacity = len(stored["index"])
         self._locations = stored.locations(self._dataset_shapes(capacity))
         self.times = index[:keep, TIME_COLUMN].tolist()
-        self._write_xdmf()
+        entries = (entry_from_header(self._header, *each) for each in enumerate(index[:keep]))
+        self._xdmf = XdmfIndex(self._folder, self._header.get("regions", {}), entries)
+        self._xdmf.rewrite()
         self._write_index_rows(keep, np.zeros_like(index[keep:]))
         return self._header, self._locations, self.times
 
@@ -282,20 +218,19 @@ class Series:
             file.seek(location.offset + first_row * location.row_bytes)
             file.write(rows.astype(location.dtype).tobytes())
 
-    def _write_xdmf(self, immediately: bool = True) -> None:
-        """Replace fields.xdmf, either at once or only if it is due. Only rank 0 calls this."""
-        start_time = time.monotonic()
-        if immediately or start_time >= self._next_xdmf_time:
-            text = xdmf_text(self._header, self._locations, self._state_shapes(), self.times)
-            write_text(self._folder / "fields.xdmf", text)
-            duration = time.monotonic() - start_time
-            self._next_xdmf_time = start_time + XDMF_INTERVAL_FACTOR * duration
+    def _list_state(self, number: int, row: list[float]) -> None:
+        """Mark a state as saved, and add it to fields.xdmf. Only rank 0 calls this."""
+        assert self._xdmf is not None
+        self._write_index_rows(number, np.array([row]))
+        entry = entry_from_header(self._header, number, row)
+        self._xdmf.append(entry, self._header.get("regions", {}))
 
-
-def _copy_bytes(source: IO[bytes], target: IO[bytes], size: int) -> None:
-    """Copy `size` bytes between the current positions of two files."""
-    for start in range(0, size, COPY_CHUNK_BYTES):
-        target.write(source.read(min(COPY_CHUNK_BYTES, size - start)))
+    def _end_xdmf(self) -> None:
+        """Remove the free space from fields.xdmf. Only rank 0 calls this."""
+        assert self._xdmf is not None
+        # The file is valid already, so a disk too full for the copy is not an error.
+        with suppress(OutputError):
+            self._xdmf.rewrite()
 
 
 @validated(states=streamed(State))
@@ -306,6 +241,8 @@ def save(
     overwrite: bool = False,
 ) -> Path:
     """Write states to fields.h5 and fields.xdmf, for ParaView and `load_state`. Collective.
+
+    For states of several problems, or with your own fields, use a `Writer`.
 
     Args:
         states: one state, or states of one problem at increasing times. Each state is written as
@@ -335,13 +272,16 @@ def save(
         raise InputError("there are no states to save.")
     problem = first.problem
     with Folder(problem.comm, Path(folder)) as output:
-        output.claim(overwrite=overwrite)
+        output.claim(overwrite=overwrite, can_resume=False)
         redistribution = Redistribution(problem.comm, discretisation_of(problem).grid())
         series = Series(output.path, redistribution)
         for state in itertools.chain([first], remaining):
             is_later = not series.times or (state.time or 0.0) > series.times[-1]
             if state.problem is not problem or not is_later:
-                raise InputError("the states must be of one problem, at increasing times.")
+                raise InputError(
+                    "the states must be of one problem, at increasing times. A Writer saves any "
+                    "other sequence of states."
+                )
             series.append(state)
         series.finish()
     return output.path / "fields.xdmf"

@@ -10,6 +10,7 @@ in place, so no crash can leave them half written, and neither readers nor write
 
 import errno
 import json
+import math
 import os
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
@@ -21,11 +22,17 @@ import h5py
 import numpy as np
 from mpi4py import MPI
 
-from physarum_fem.base.grids import Grid
-from physarum_fem.base.parallel import Scatter, block_range, together, total
+from physarum_fem.base.grids import Fields, Grid
+from physarum_fem.base.parallel import Scatter, block_range, summed, together, total
 from physarum_fem.errors import InputError, OutputError
 from physarum_fem.machine.job import on_this_host
 from physarum_fem.solvers.resources import hosts
+
+# A finished file loses its unused datasets only below this size, because that copies the file. It
+# is a round value. With a much larger one, the copy would delay the end of a large run.
+MAX_BYTES_TO_SHRINK = 5e7
+# A file is copied in chunks of this size, 16 MiB, so that rank 0 never holds a whole large field.
+COPY_CHUNK_BYTES = 2**24
 
 # The global shape and the dtype of each dataset, by name.
 type DatasetShapes = Mapping[str, tuple[tuple[int, ...], str]]
@@ -46,7 +53,7 @@ class DatasetLocation(NamedTuple):
     @property
     def row_bytes(self) -> int:
         """The size of one row in bytes."""
-        return int(np.prod(self.shape[1:])) * np.dtype(self.dtype).itemsize
+        return math.prod(self.shape[1:]) * np.dtype(self.dtype).itemsize
 
 
 class NewerFormatError(InputError):
@@ -67,6 +74,22 @@ def writing(path: Path) -> Iterator[None]:
             first_line = str(error).splitlines()[0]
             cause = first_line.partition(", error stack")[0]
         raise OutputError(f"{path} could not be written: {cause}.") from None
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report a missing or damaged file as an InputError, and other failures as OutputError."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(f"there is no {path.name} in {path.parent}{on_this_host()}.") from None
+    except (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError) as error:
+        # EINVAL comes from a seek to a corrupt address, so it means damage. Any other error of
+        # the operating system may be temporary.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            cause = os.strerror(error.errno or 0)
+            raise OutputError(f"{path} could not be read: {cause}. Try again.") from None
+        raise InputError(f"{path} is damaged or cut short.") from None
 
 
 def temporary_path(path: Path) -> Path:
@@ -112,6 +135,34 @@ def allocate_file(
             dataset = file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
             locations[name] = DatasetLocation(dataset.id.get_offset(), shape, dtype)
     return locations
+
+
+def reallocate_file(
+    path: Path,
+    header: Mapping[str, Any],
+    shapes: DatasetShapes,
+    kept: Mapping[str, DatasetLocation],
+) -> dict[str, DatasetLocation]:
+    """As `allocate_file`, but the new file atomically replaces any old one.
+
+    Args:
+        kept: the locations in the old file of the datasets whose contents are copied.
+    """
+    with atomically(path) as temporary:
+        locations = allocate_file(temporary, header, shapes)
+        if kept:
+            with path.open("rb") as old_file, temporary.open("r+b") as new_file:
+                for name, location in kept.items():
+                    old_file.seek(location.offset)
+                    new_file.seek(locations[name].offset)
+                    _copy_bytes(old_file, new_file, location.row_count * location.row_bytes)
+    return locations
+
+
+def _copy_bytes(source: IO[bytes], target: IO[bytes], size: int) -> None:
+    """Copy `size` bytes between the current positions of two files."""
+    for start in range(0, size, COPY_CHUNK_BYTES):
+        target.write(source.read(min(COPY_CHUNK_BYTES, size - start)))
 
 
 def write_blocks(
@@ -169,7 +220,7 @@ class StoredFile:
     def __init__(self, path: Path, file_type: str, newest_format: int) -> None:
         self.path = path
         self._locations: dict[str, DatasetLocation] = {}
-        with self._reading():
+        with reading(self.path):
             # The metadata and the data are read through one handle, since a run may replace the
             # file in between.
             self._raw_file = path.open("rb")
@@ -192,7 +243,7 @@ class StoredFile:
         names = list(names)
         unknown = [name for name in names if name not in self._locations]
         if unknown:
-            with self._reading(), h5py.File(self._raw_file, "r") as file:
+            with reading(self.path), h5py.File(self._raw_file, "r") as file:
                 for name in unknown:
                     dataset = file[name]
                     self._locations[name] = DatasetLocation(
@@ -203,7 +254,7 @@ class StoredFile:
     def __getitem__(self, name: str) -> np.ndarray:
         """A read-only, memory-mapped view of a whole dataset."""
         location = self.locations([name])[name]
-        with self._reading():
+        with reading(self.path):
             return np.ndarray(location.shape, location.dtype, self._bytes, location.offset)
 
     def copy(self, name: str) -> np.ndarray:
@@ -214,7 +265,7 @@ class StoredFile:
         """
         location = self.locations([name])[name]
         size = location.row_count * location.row_bytes
-        with self._reading():
+        with reading(self.path):
             data = os.pread(self._raw_file.fileno(), size, location.offset)
             return np.frombuffer(data, location.dtype).reshape(location.shape)
 
@@ -222,22 +273,6 @@ class StoredFile:
         """A copy of this rank's block of a dataset."""
         dataset = self[name]
         return np.array(dataset[block_range(comm, len(dataset))])
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        """Report a missing or damaged file as an InputError, and other failures as OutputError."""
-        try:
-            yield
-        except FileNotFoundError:
-            folder = f"{self.path.parent}{on_this_host()}"
-            raise InputError(f"there is no {self.path.name} in {folder}.") from None
-        except (OSError, RuntimeError, LookupError, ValueError, TypeError, OverflowError) as error:
-            # EINVAL comes from a seek to a corrupt address, so it means damage. Any other error of
-            # the operating system may be temporary.
-            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
-                cause = os.strerror(error.errno or 0)
-                raise OutputError(f"{self.path} could not be read: {cause}. Try again.") from None
-            raise InputError(f"{self.path} is damaged or cut short.") from None
 
 
 class Redistribution:
@@ -263,11 +298,16 @@ class Redistribution:
         blocks["mesh/points"] = self.points(self.grid.points)
         return blocks
 
+    def fields(self, fields: Fields) -> dict[str, np.ndarray]:
+        """This rank's block of each field."""
+        on_cells = {name: self.cells(rows) for name, rows in fields.on_cells.items()}
+        on_points = {name: self.points(rows) for name, rows in fields.on_points.items()}
+        return on_cells | on_points
+
     def shapes(self, blocks: Mapping[str, np.ndarray]) -> DatasetShapes:
         """The global shape and the stored dtype of each dataset, from this rank's blocks."""
-        shapes = {}
-        for name, block in blocks.items():
-            row_count = int(total(self.comm, len(block)))
-            dtype = "<f8" if block.dtype.kind == "f" else "<i8"
-            shapes[name] = ((row_count, *block.shape[1:]), dtype)
-        return shapes
+        row_counts = summed(self.comm, [len(block) for block in blocks.values()]).tolist()
+        return {
+            name: ((row_count, *block.shape[1:]), "<f8" if block.dtype.kind == "f" else "<i8")
+            for (name, block), row_count in zip(blocks.items(), row_counts, strict=True)
+        }

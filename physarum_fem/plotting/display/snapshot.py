@@ -38,7 +38,7 @@ class Snapshot(Shown):
             - `pressure`: p, with shape (points,).
 
             Several loads add `flux_rms`, a leak adds `leak`, and the orthotropic model adds
-            `conductance_axes`.
+            `conductance_axes`. A saved state adds your own fields from `Writer.write`.
 
         Example:
             >>> import physarum_fem as pf

@@ -1,6 +1,7 @@
 """The views of a scene, and the choice of a colour scale for each view.
 
-The pressure uses its whole range, and the source density a range that is symmetric about zero.
+The pressure and the user's own fields use their whole range. The source density uses a range that
+is symmetric about zero.
 The conductance and the flux are singular at a Dirac source, where a few cells would take up most
 of the scale. So their linear scale ends at a quantile that is weighted by the field's integral.
 
@@ -45,6 +46,12 @@ VIEW_STYLES = {
     "sources": ViewStyle("density", "source density S", "berlin", outlines_cells=True),
 }
 
+
+def view_style(view: str) -> ViewStyle:
+    """The style of one of the `VIEW_STYLES`, or of the user's own field of this name."""
+    return VIEW_STYLES.get(view) or ViewStyle(view, view, "viridis")
+
+
 # All the numbers below are round values, which affect only the look of a picture.
 
 # A logarithmic scale covers at most this number of powers of ten. With many more, the range
@@ -82,17 +89,20 @@ def colour_scale(scenes: Sequence[Scene], view: str, log: bool) -> tuple[ScalarM
         The map from values to colours, and the end of the scale beyond which some values lie.
         That end is "min", "max", "both" or "neither", as a colour bar's `extend` takes it.
     """
-    style = VIEW_STYLES[view]
+    style = view_style(view)
     low, high = _value_range(scenes, style.field)
     if view == "sources":
         return _source_scale(max(-low, high), style.colour_map, scenes[0].has_lines), "neither"
-    if view == "pressure":
-        top = high if high > low else low + 1
+    is_users = view not in VIEW_STYLES
+    if view == "pressure" or (is_users and not (log and high > 0)):
+        top = high if high > low else low + max(1, abs(low))
         return ScalarMappable(Normalize(low, top), style.colour_map), "neither"
     if any(scene.thin_tubes is not None for scene in scenes):
         norm = _thin_tube_norm(scenes, style.field, log)
     elif log and high > 0:
-        top = max(_largest_visible_value(scene, style.field) for scene in scenes)
+        top = (
+            high if is_users else max(_largest_visible_value(each, style.field) for each in scenes)
+        )
         # A constant field still needs a scale of some length.
         bottom = min(max(low, top / 10**LOG_SCALE_DECADES), top / 2)
         norm = LogNorm(bottom, top, clip=True)
@@ -139,15 +149,16 @@ def _largest_visible_value(scene: Scene, field: str) -> float:
 
 
 def _value_range(scenes: Sequence[Scene], field: str) -> tuple[float, float]:
-    """The least and the largest value of a field on any cell of any scene."""
+    """The least and the largest finite value of a field on any cell of any scene, or zeros."""
     low = np.inf
     high = -np.inf
     for scene in scenes:
         for rows in scene.chunks():
             values = scene.values(field, rows)
-            low = min(low, values.min())
-            high = max(high, values.max())
-    return low, high
+            is_finite = np.isfinite(values)
+            low = values.min(initial=low, where=is_finite)
+            high = values.max(initial=high, where=is_finite)
+    return (low, high) if low <= high else (0.0, 0.0)
 
 
 def _largest_weighted_quantile(scenes: Sequence[Scene], field: str) -> float:

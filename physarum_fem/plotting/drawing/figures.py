@@ -18,7 +18,7 @@ from matplotlib.lines import Line2D
 from physarum_fem.errors import StackError, logger
 from physarum_fem.machine.isolation import call_isolated
 from physarum_fem.plotting.drawing import flat, solid
-from physarum_fem.plotting.drawing.colour_scale import VIEW_STYLES, colour_scale
+from physarum_fem.plotting.drawing.colour_scale import colour_scale, view_style
 from physarum_fem.plotting.drawing.frames import frame_of
 from physarum_fem.plotting.drawing.lettering import choose_fonts, warn_of_missing_fonts
 from physarum_fem.plotting.drawing.scene import Scene
@@ -82,11 +82,11 @@ def draw_figures(
 
     Args:
         scenes: the first scene decides the shape of all the figures, and whether to render them.
-        view: a key of `VIEW_STYLES`.
+        view: a key of `VIEW_STYLES`, or the name of a field of the user's.
         log: whether the colour scale is logarithmic.
         render: turns frames into images. By default it is `render_in_subprocess`.
     """
-    style = VIEW_STYLES[view]
+    style = view_style(view)
     if style.field in ("conductance", "flux"):
         scenes = [with_thin_tubes(scene, style.field) for scene in scenes]
     label = _colour_bar_label(scenes, style.label)
@@ -107,10 +107,13 @@ def draw_figures(
             if not scene.is_flat:
                 title += "  (largest along z)"
         axes.set_title(title, parse_math=False)
+        bar_labels = []
         if view != "sources" or scene.on_cells[style.field].any():
-            figure.colorbar(colours, ax=axes, label=label, extend=extend)
+            bar = figure.colorbar(colours, ax=axes, extend=extend)
+            bar.set_label(label, parse_math=False)
+            bar_labels.append(bar.ax.yaxis.label)
         add_legend(figure, scene)
-        figure.missing_characters = choose_fonts(axes)
+        figure.missing_characters = choose_fonts(axes, *bar_labels)
         warn_of_missing_fonts(figure.missing_characters)
         yield figure
 
@@ -160,7 +163,7 @@ def _figure_size(scene: Scene, *, is_rendered: bool) -> tuple[float, float]:
 
 
 def _draw_from_above(axes: Axes, scene: Scene, view: str, colours: ScalarMappable) -> None:
-    style = VIEW_STYLES[view]
+    style = view_style(view)
     flat.draw_field(axes, scene, style.field, colours, outlines_cells=style.outlines_cells)
     if view == "flux" and scene.is_flat and scene.has_triangles:
         flat.draw_streamlines(axes, scene, colours)

@@ -129,7 +129,7 @@ def _draw_binned(axes: Axes, scene: Scene, name: str, colours: ScalarMappable) -
         near_corners = ((centres + 2 * corner) / 3 for corner in in_pixels.transpose(1, 0, 2))
         for samples in (centres, *near_corners):
             column, row = samples.astype(int).T
-            np.maximum.at(image, row * pixel_counts[0] + column, values)
+            np.fmax.at(image, row * pixel_counts[0] + column, values)
     upper = lower + pixel_size * pixel_counts
     pixels = np.ma.masked_invalid(image.reshape(pixel_counts[::-1]))
     extent = (lower[0], upper[0], lower[1], upper[1])

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 
 from physarum_fem.base.arrays import FloatArray
-from physarum_fem.plotting.drawing.colour_scale import VIEW_STYLES
+from physarum_fem.plotting.drawing.colour_scale import VIEW_STYLES, view_style
 from physarum_fem.plotting.drawing.flat import NETWORK_COLOUR, SINK_COLOUR, SOURCE_COLOUR
 from physarum_fem.plotting.drawing.scene import Scene, ThinTubes
 from physarum_fem.plotting.drawing.solid import MIN_VISIBLE_STRENGTH
@@ -34,24 +34,26 @@ MAX_VIEW_COMPONENT_ALONG_TUBES = 1.2
 
 def frame_of(scene: Scene, view: str, colours: ScalarMappable) -> dict[str, Any]:
     """A view of a scene, as the frame that `solid.render` takes."""
-    style = VIEW_STYLES[view]
+    style = view_style(view)
     values = scene.values(style.field)
     if view == "sources":
         strength = np.abs(values) / (np.abs(values).max() or 1.0)
     else:
-        strength = np.asarray(colours.norm(values))
+        strength = np.nan_to_num(np.asarray(colours.norm(values)))
     tubes = scene.thin_tubes
     if tubes is None:
         direction = _view_direction(scene, scene.points[scene.cells].mean(axis=1), strength)
     else:
         direction = _view_direction(scene, tubes.centres, np.asarray(colours.norm(tubes.values)))
+    # These fields fill a volume, so it is cut open. Any other field is seen through it.
+    is_opaque = view in ("pressure", "mesh") or view not in VIEW_STYLES
     rates = scene.markers[:, 3]
     marker_groups = [(rates >= 0, SOURCE_COLOUR), (rates < 0, SINK_COLOUR)]
     return {
         "points": np.array(scene.points),
         "cells": np.array(scene.cells),
         "colours": colours.to_rgba(values, bytes=True)[:, :3],
-        "strength": None if view in ("pressure", "mesh") else strength,
+        "strength": None if is_opaque else strength,
         "flux": _streamline_flux(scene, strength) if view == "flux" else None,
         "direction": direction,
         "edges": style.outlines_cells,

@@ -12,6 +12,7 @@ from functools import cache
 from matplotlib.axes import Axes
 from matplotlib.font_manager import findfont, fontManager, get_font
 from matplotlib.ft2font import FT2Font
+from matplotlib.text import Text
 
 from physarum_fem.base.printable import NOT_IN_XML, character_code, with_codes
 from physarum_fem.errors import each_once, logger
@@ -20,14 +21,14 @@ from physarum_fem.errors import each_once, logger
 MAX_LISTED_CHARACTERS = 8
 
 
-def choose_fonts(axes: Axes) -> set[str]:
-    """Make the title and the labels inside the axes legible.
+def choose_fonts(axes: Axes, *more_labels: Text) -> set[str]:
+    """Make the title, the labels inside the axes and any further labels legible.
 
     Returns:
         The characters that no installed font has.
     """
     missing = set()
-    for label in [axes.title, *axes.texts]:
+    for label in [axes.title, *axes.texts, *more_labels]:
         # An SVG file is XML, and repeats each text in a comment.
         text = with_codes(label.get_text(), NOT_IN_XML)
         usual_font = get_font(findfont(label.get_fontproperties()))

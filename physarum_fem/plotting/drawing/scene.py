@@ -91,17 +91,20 @@ class Scene:
     def values(self, name: str, rows: slice = slice(None)) -> FloatArray:
         """A field as one number for each of the cells in `rows`.
 
-        A field on the points gives its mean over the corners of each cell. The flux gives its
-        norm, or under several loads its root mean square.
+        A field on the points gives its mean over the corners of each cell. A vector or a
+        tensor gives its norm. The flux gives its norm, or under several loads its root mean square.
         """
         if name == "flux" and "flux_rms" in self.on_cells:
             name = "flux_rms"
         if name in self.on_points:
-            return self.on_points[name][self.cells[rows]].mean(axis=1)
-        values = self.on_cells[name][rows]
-        if name != "flux":
-            return np.asarray(values)
-        return np.linalg.norm(values, axis=1) if values.ndim > 1 else np.abs(values)
+            # The corners of a cell may have infinite values of both signs.
+            with np.errstate(invalid="ignore"):
+                values = self.on_points[name][self.cells[rows]].mean(axis=1)
+        else:
+            values = np.asarray(self.on_cells[name][rows])
+        if values.ndim > 1:
+            return np.linalg.norm(values, axis=1)
+        return np.abs(values) if name == "flux" else values
 
     def chunks(self) -> list[slice]:
         """Consecutive slices that cover all the cells."""

@@ -15,21 +15,22 @@ from mpi4py import MPI
 from PIL import Image
 
 from physarum_fem.base.parallel import together
-from physarum_fem.errors import InputError, counted, located, positive, suggestion
+from physarum_fem.errors import InputError, counted, located, positive
 from physarum_fem.inputs.converters import FilePath, flag, instance, is_networkx, streamed
 from physarum_fem.inputs.validation import validated
+from physarum_fem.output.catalogue import Catalogue
 from physarum_fem.output.records import read_history
 from physarum_fem.output.storage import writing
 from physarum_fem.plotting.drawing.figures import FILE_DPI, Picture, draw_figures
 from physarum_fem.plotting.drawing.gathering import gathered_scene
 from physarum_fem.plotting.drawing.scene import Scene
-from physarum_fem.plotting.states.saved_scenes import SavedScenes
+from physarum_fem.plotting.states.saved_scenes import SavedScenes, unknown_field
 from physarum_fem.state import State, caption, discretisation_of, label, solution_of, source_card
 
 if TYPE_CHECKING:
     import networkx as nx
 
-# The values that the argument `field` may have.
+# The values that the argument `field` may have, besides the user's own fields in a folder.
 PLOTTED_FIELDS = ("conductance", "pressure", "flux", "mesh")
 # The most frames of an animation, and their resolution. They are round values that bound the size
 # of the file, and the memory, which holds all the frames at once.
@@ -80,7 +81,8 @@ def plot(
         source: a state or an output folder. It may also be a graph from `image_graph`, which is
             drawn over its picture with each edge coloured by its radius.
         field: "conductance", "pressure", "flux" (with streamlines on a mesh) or "mesh" (the
-            conductance, with the cells outlined).
+            conductance, with the cells outlined). For the folder of a `Writer`, it may also be one
+            of your own fields. A vector or a tensor is drawn by its norm.
         path: the file in which to save the figure, in the format that its suffix names.
         log: whether the colour scale is logarithmic, over at most four powers of ten. Beside thin
             tubes, the scale is as long as the faintest flow needs, and is logarithmic whenever a
@@ -107,7 +109,7 @@ def plot(
         >>> colour_bar.get_ylabel()
         'pressure p'
     """
-    _check_field(field)
+    _check_field(source, field)
     if not isinstance(source, State | str | os.PathLike):
         if network:
             raise InputError(
@@ -121,7 +123,7 @@ def plot(
         scene = _scene_of(source)
     else:
         comm = MPI.COMM_SELF
-        scene = _saved_scene(source, index)
+        scene = _saved_scene(source, index, field)
     with together(comm):
         if scene is None:
             return None
@@ -141,6 +143,7 @@ def animate(
     """Write a GIF of one field, on one colour scale. For states, the call is collective.
 
     Each state is a frame. Of more than 120 states, 120 are chosen at even steps in their order.
+    For one of your own fields, only the states that have it are frames.
 
     Args:
         source: two or more states, or an output folder that holds two or more states.
@@ -160,22 +163,26 @@ def animate(
         ...     print(animation.n_frames)
         3
     """
-    _check_field(field)
+    _check_field(source, field)
     milliseconds_per_frame = 1000 / positive("frames_per_second", frames_per_second)
     comm = MPI.COMM_SELF
     if isinstance(source, str | os.PathLike):
-        scenes: Any = _saved_scenes(source)
+        scenes: Any = SavedScenes(Path(source))
+        numbers = scenes.numbers_with(field, PLOTTED_FIELDS)
     else:
         scenes = []
         for state in source:
             comm = state.problem.comm
             scenes.append(_scene_of(state))
+        numbers = list(range(len(scenes)))
     if len(scenes) < 2:
         raise InputError("an animation needs two or more states. Set output.every.")
+    if len(numbers) < 2:
+        raise InputError(f"an animation needs two or more states, but only one has '{field}'.")
     with together(comm):
         if comm.rank == 0:
-            even_steps = np.linspace(0, len(scenes) - 1, MAX_ANIMATION_FRAMES)
-            chosen = [scenes[number] for number in np.unique(even_steps.round().astype(int))]
+            even_steps = np.linspace(0, len(numbers) - 1, MAX_ANIMATION_FRAMES)
+            chosen = [scenes[numbers[step]] for step in np.unique(even_steps.round().astype(int))]
             first, *others = map(_as_image, draw_figures(chosen, field, log=log))
             with writing(Path(path)):
                 first.save(
@@ -196,7 +203,7 @@ def plot_history(
 
     Under a law without a free energy, the power is drawn instead. Both are a rate times a pressure.
     The horizontal axis is the time, in the time unit in which delta is given, or the iteration if
-    the states have no time.
+    the states have no time. If their times decrease, it is the number of the state.
 
     Args:
         source: states, or an output folder.
@@ -214,7 +221,7 @@ def plot_history(
         ([0.0, 1.0, 2.0], True)
     """
     time, free_energy, power, residual = _history_columns(source)
-    has_time = not np.isnan(time).any()
+    has_time = not (np.isnan(time).any() or (np.diff(time) < 0).any())
     abscissae = time if has_time else np.arange(len(time))
     marker = "." if len(time) < DOTTED_HISTORY_LIMIT else ""
 
@@ -228,7 +235,8 @@ def plot_history(
         axes.plot(abscissae, values, marker=marker)
         axes.set_ylabel(name)
         axes.grid(alpha=0.3)
-    lower.set_xlabel("time t" if has_time else "iteration")
+    count_label = "iteration" if np.isnan(time).any() else "state"
+    lower.set_xlabel("time t" if has_time else count_label)
     lower.set_yscale("log" if (residual > 0).any() else "linear")
     if not has_time:
         lower.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -270,10 +278,15 @@ def save_figure(figure: Figure, path: FilePath | None) -> Figure:
 def _history_columns(source: Iterable[State[Any]] | FilePath) -> list[np.ndarray]:
     """The times, the free energies, the powers and the residuals. A missing value is NaN."""
     names = ("time", "free_energy", "power", "residual")
-    if isinstance(source, str | os.PathLike):
+    states: Iterable[Any]
+    if not isinstance(source, str | os.PathLike):
+        states = source
+    elif Path(source, "fields.jsonl").exists():
+        states = Catalogue(Path(source)).entries()
+    else:
         columns = read_history(Path(source))
         return [np.array(columns[name]) for name in names]
-    rows = [[getattr(state, name) for name in names] for state in source]
+    rows = [[getattr(state, name) for name in names] for state in states]
     return list(np.array(rows, dtype=float).reshape(-1, len(names)).T)
 
 
@@ -300,26 +313,22 @@ def _draw_traced_graph(graph: Any, markers: np.ndarray) -> Figure:
     return traced_figure(colours, graph.graph["width"], scene, [edge["path"] for edge in edges])
 
 
-def _check_field(field: str) -> None:
-    if field not in PLOTTED_FIELDS:
-        choices = ", ".join(PLOTTED_FIELDS)
-        hint = suggestion(field, PLOTTED_FIELDS)
-        raise InputError(f"the field must be one of {choices}, not '{field}'.{hint}")
+def _check_field(source: object, field: str) -> None:
+    """Refuse an unknown field, unless the source is a folder, which may hold the user's fields."""
+    if field not in PLOTTED_FIELDS and not isinstance(source, str | os.PathLike):
+        raise unknown_field(field, PLOTTED_FIELDS)
 
 
-def _saved_scenes(folder: FilePath) -> SavedScenes:
-    """The scenes of an output folder, which must have at least one."""
+def _saved_scene(folder: FilePath, index: int, field: str) -> Scene:
     scenes = SavedScenes(Path(folder))
-    if not scenes:
-        raise InputError(f"{folder} has no saved state yet.")
-    return scenes
-
-
-def _saved_scene(folder: FilePath, index: int) -> Scene:
-    scenes = _saved_scenes(folder)
-    if not -len(scenes) <= index < len(scenes):
-        raise InputError(f"there is no state {index}: {folder} has {len(scenes)}, counted from 0.")
-    return scenes[index]
+    numbers = scenes.numbers_with(field, PLOTTED_FIELDS)
+    scene = scenes[index]
+    if index % len(scenes) not in numbers:
+        raise InputError(
+            f"state {index % len(scenes)} of {folder} has no field '{field}'. The last state that "
+            f"has it is state {numbers[-1]}."
+        )
+    return scene
 
 
 def _scene_of(state: State[Any]) -> Scene | None:

@@ -1,11 +1,10 @@
 """The saved states of an output folder, as scenes to draw."""
 
-import math
+from collections.abc import Collection
 from pathlib import Path
 
-import numpy as np
-
-from physarum_fem.output.series import open_fields
+from physarum_fem.errors import InputError, suggestion
+from physarum_fem.output.catalogue import Catalogue
 from physarum_fem.plotting.drawing.scene import Scene
 from physarum_fem.state import caption
 
@@ -14,27 +13,44 @@ class SavedScenes:
     """A sequence with a scene for each saved state. A state is read only when it is indexed."""
 
     def __init__(self, folder: Path) -> None:
-        self._stored, self._index = open_fields(folder)
+        self._catalogue = Catalogue(folder)
 
     def __len__(self) -> int:
-        return len(self._index)
+        return len(self._catalogue)
 
-    def __getitem__(self, number: int) -> Scene:
-        stored = self._stored
-        header = stored.header
-        _, time, power, *_ = self._index[number]
-        group = f"states/{number % len(self)}"
-        on_cells = {name: stored[f"{group}/{name}"] for name in header["fields"]}
-        on_points = {name: on_cells.pop(name) for name in header["on_points"]}
-        label = header.get("label")
-        if not label:
-            label = f"\N{GREEK SMALL LETTER MU} = {header['mu']:g}"
+    def __getitem__(self, index: int) -> Scene:
+        entry = self._catalogue.entry(index)
+        arrays = self._catalogue.arrays(entry)
+        on_cells, on_points = arrays.fields("state", "user")
         return Scene(
-            points=stored["mesh/points"],
-            cells=stored["mesh/cells"],
+            points=arrays["mesh/points"],
+            cells=arrays["mesh/cells"],
             on_cells=on_cells,
             on_points=on_points,
-            markers=np.reshape(header["markers"], (-1, 4)),
-            title=caption(label, None if math.isnan(time) else time, power),
-            node_names=header["notes"].get("nodes"),
+            markers=arrays.markers,
+            title=caption(entry.label, entry.time, entry.power),
+            node_names=arrays.notes.get("nodes"),
         )
+
+    def numbers_with(self, field: str, common_fields: Collection[str]) -> list[int]:
+        """The numbers of the states that have a field. There must be at least one such state.
+
+        Args:
+            field: one of the `common_fields`, which every state has, or a field of the user's.
+        """
+        # This refuses a folder without states.
+        self._catalogue.entry(0)
+        if field in common_fields:
+            return list(range(len(self)))
+        names_by_state = [entry.value_shapes for entry in self._catalogue.entries()]
+        numbers = [number for number, names in enumerate(names_by_state) if field in names]
+        if not numbers:
+            user_fields = dict.fromkeys(name for names in names_by_state for name in names)
+            raise unknown_field(field, [*common_fields, *user_fields])
+        return numbers
+
+
+def unknown_field(field: str, known: Collection[str]) -> InputError:
+    """The error for a field that cannot be drawn."""
+    hint = suggestion(field, known)
+    return InputError(f"the field must be one of {', '.join(known)}, not '{field}'.{hint}")

@@ -7,7 +7,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Self
@@ -88,7 +88,26 @@ class Folder:
         not results are left alone. `can_resume` says whether the caller could continue a run.
         Collective.
         """
-        on_root(self.comm, lambda: self.remove_results(overwrite, inputs, can_resume))
+        on_root(self.comm, lambda: self._remove_results(overwrite, inputs, can_resume))
+
+    def list_results(self) -> dict[Path, int]:
+        """The results in the folder, each with the time of its last change. Not collective."""
+        paths = [self.path / name for name in self._results if (self.path / name).exists()]
+        if "fields.h5" in self._results:
+            candidates = sorted(self.path.glob("fields.part*.h5"))
+            paths += [path for path in candidates if FIELDS_PART_NAME.fullmatch(path.name)]
+        return {path: path.stat().st_mtime_ns for path in paths}
+
+    def remove(self, listed: Mapping[Path, int]) -> None:
+        """Remove temporary files, and the results from `list_results`. Only rank 0 calls this.
+
+        A file that has changed since it was listed is the user's own, and is kept.
+        """
+        current = self.list_results()
+        unchanged = [path for path in listed if current.get(path) == listed[path]]
+        for path in [*unchanged, *self.path.glob(".partial-*")]:
+            with writing(path):
+                path.unlink()
 
     def _acquire_lock(self) -> None:
         """Create the folder, lock it and take its lease. Only rank 0 calls this."""
@@ -148,14 +167,9 @@ class Folder:
         finally:
             on_root(self.comm, test_file.unlink)
 
-    def remove_results(
-        self, overwrite: bool, inputs: Iterable[Path] = (), can_resume: bool = True
-    ) -> None:
-        """The work of `claim`, which also removes temporary files. Only rank 0 calls this."""
-        existing = [self.path / name for name in self._results if (self.path / name).exists()]
-        if "fields.h5" in self._results:
-            candidates = sorted(self.path.glob("fields.part*.h5"))
-            existing += [path for path in candidates if FIELDS_PART_NAME.fullmatch(path.name)]
+    def _remove_results(self, overwrite: bool, inputs: Iterable[Path], can_resume: bool) -> None:
+        """The work of `claim`. Only rank 0 calls this."""
+        existing = self.list_results()
         conflicts = {path.resolve() for path in existing} & {path.resolve() for path in inputs}
         if conflicts:
             raise InputError(
@@ -166,12 +180,10 @@ class Folder:
             is_run = can_resume and self._results == RUN_FILES
             remedy = "overwrite or to resume" if is_run else "overwrite"
             raise InputError(
-                f"{self.path} already holds results ({existing[0].name}). Choose another folder, "
-                f"or ask to {remedy}."
+                f"{self.path} already holds results ({next(iter(existing)).name}). Choose another "
+                f"folder, or ask to {remedy}."
             )
-        for path in [*existing, *self.path.glob(".partial-*")]:
-            with writing(path):
-                path.unlink()
+        self.remove(existing)
 
 
 def _becomes_visible(path: Path) -> bool:

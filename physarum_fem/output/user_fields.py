@@ -13,7 +13,7 @@ from physarum_fem.base.arrays import FloatArray
 from physarum_fem.base.grids import Fields
 from physarum_fem.errors import InputError, located
 from physarum_fem.inputs import converters
-from physarum_fem.state import State
+from physarum_fem.state import State, discretisation_of
 
 # Saved states, the arrays of `to_numpy` and the pictures use these names, so no field may have one.
 RESERVED_FIELD_NAMES = (
@@ -45,7 +45,7 @@ def evaluate_fields(state: State[Any], fields: Mapping[str, Any], taken: Collect
     for name, given in fields.items():
         with located(f"the field '{name}'"):
             place, value = _split_place(given)
-            if hasattr(state.problem, "graph"):
+            if discretisation_of(state.problem).unit == "edges":
                 place, values = _on_graph(state.problem.graph, value, place)
             else:
                 from physarum_fem.output.user_functions import values_on_mesh

@@ -109,6 +109,7 @@ class Writer:
             self._folder = held.enter_context(Folder(comm, self._path))
             if not overwrite:
                 self._folder.claim(overwrite=False, can_resume=False)
+            self._earlier_results = on_root(comm, self._folder.list_results)
             # A writer that is never closed gives up its folder when it is freed.
             self._unlock = weakref.finalize(self, held.pop_all().close)
         if comm.rank == 0:
@@ -225,7 +226,7 @@ class Writer:
     def _opened(self, regions: Mapping[str, str]) -> "_WriterFiles":
         """The files, which are begun at the first state. Only rank 0 calls this."""
         if self._files is None:
-            self._folder.remove_results(overwrite=True)
+            self._folder.remove(self._earlier_results)
             self._files = _WriterFiles(self._path, regions)
         return self._files
 
@@ -233,7 +234,7 @@ class Writer:
         """The work of `close`. Only rank 0 calls this."""
         if self._files is not None:
             self._files.finish()
-        elif (self._path / "fields.h5").exists():
+        elif self._earlier_results:
             message = f"No state was written, so {self._path} keeps its earlier results."
             log_once(MPI.COMM_SELF, message)
 

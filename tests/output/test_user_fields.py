@@ -113,13 +113,14 @@ def test_a_function_gives_its_values_at_the_vertices_or_its_means(folder, dimens
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("kind", ["surface", "interval", "single precision", "ghost cells"])
+@pytest.mark.parametrize("kind", ["surface", "interval", "single precision", "ghosts", "two cells"])
 def test_functions_on_other_kinds_of_mesh(folder, kind):
     builders = {
         "surface": lambda: exact.sphere(0.5).mesh,
         "interval": lambda: dolfinx.mesh.create_unit_interval(WORLD, 9),
         "single precision": lambda: dolfinx.mesh.create_unit_square(WORLD, 3, 3, dtype=np.float32),
-        "ghost cells": lambda: dolfinx.mesh.create_unit_square(WORLD, 5, 4),
+        "two cells": lambda: pf.box_mesh((0, 0), (1, 1), 1.0).mesh,
+        "ghosts": lambda: dolfinx.mesh.create_unit_square(WORLD, 5, 4),
     }
     mesh = builders[kind]()
     state = first_state(mesh)
@@ -128,12 +129,14 @@ def test_functions_on_other_kinds_of_mesh(folder, kind):
         "P2": function_of(mesh, ("Lagrange", 2), **options),
         "DG1": function_of(mesh, ("DG", 1), **options),
         "q": state.flux,
+        "rows": np.ones((len(state.problem.domain.cell_labels), 3, 2)),
     }
     saved, arrays, _ = saved_and_played(state, fields)
     x = arrays["points"][:, 0]
     np.testing.assert_allclose(arrays["P2"], 1 + x, atol=1e-6)
     np.testing.assert_allclose(arrays["DG1"], 1 + x[arrays["cells"]].mean(axis=1), atol=1e-6)
     assert saved.fields["q"].ufl_shape == state.flux.ufl_shape
+    assert saved.fields["rows"].ufl_shape == (3, 2)
 
 
 @pytest.mark.ranks

@@ -281,8 +281,10 @@ def test_earlier_results_are_replaced_only_on_request_and_by_a_valid_state(folde
     assert ("keeps its earlier results" in caplog.text) == (WORLD.rank == 0)
 
     with pf.Writer("out", overwrite=True) as writer:
+        write("out/history.csv", "my own")
         writer.write(path_state())
-    names = {path.name for path in Path("out").glob("[!.]*")}
+    assert Path("out/history.csv").read_text() == "my own"
+    names = {path.name for path in Path("out").glob("[!.]*")} - {"history.csv"}
     assert names == {"fields.h5", "fields.jsonl", "fields.xdmf", "fields.partly_mine.h5"}
     with pytest.raises(pf.InputError, match="holds results but no checkpoint"):
         pf.run("a.toml", "out", resume=True)

@@ -28,6 +28,7 @@ from .network.optimisation import optimise_network as optimise_network
 from .output.saved import load_state as load_state
 from .output.saved import saved_times as saved_times
 from .output.series import save as save
+from .output.writer import Writer as Writer
 from .plotting.states.plots import animate as animate
 from .plotting.states.plots import plot as plot
 from .plotting.states.plots import plot_history as plot_history

@@ -22,9 +22,9 @@ from physarum_fem.errors import ConvergenceError, InputError, StackError, log_on
 from physarum_fem.inputs.converters import FilePath, instance
 from physarum_fem.inputs.validation import validated
 from physarum_fem.machine.signals import STOP_SIGNALS, asked_to_stop, deferring_signals
+from physarum_fem.output.catalogue import Catalogue
 from physarum_fem.output.checkpoint import Checkpoint
 from physarum_fem.output.folder import Folder, chosen_folder
-from physarum_fem.output.series import open_fields
 from physarum_fem.state import Model, discretisation_of, features_of
 
 
@@ -175,8 +175,7 @@ def _holds_results(path: Path) -> bool:
         return False
     if not (path / "case.toml").exists():
         return True
-    _, saved_states = open_fields(path)
-    return len(saved_states) > 1
+    return len(Catalogue(path)) > 1
 
 
 def _checked_beginning(case: Case, checkpoint: Checkpoint | None) -> Beginning:

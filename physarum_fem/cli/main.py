@@ -9,7 +9,6 @@ import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from enum import StrEnum
 from fractions import Fraction
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
@@ -53,17 +52,6 @@ Assignments = Annotated[
         help="Change a key of the case, as in model.mu=1.5. May be repeated.",
     ),
 ]
-
-
-class View(StrEnum):
-    """What `physarum plot` can draw."""
-
-    conductance = "conductance"
-    pressure = "pressure"
-    flux = "flux"
-    mesh = "mesh"
-    network = "network"
-    history = "history"
 
 
 def _print_version(is_requested: bool) -> None:
@@ -268,8 +256,13 @@ def plot(
         Path, typer.Argument(metavar="DIR", help="The folder of a run, which may still be running.")
     ],
     views: Annotated[
-        list[View] | None,
-        typer.Option("--field", help="What to draw. By default everything. May be repeated."),
+        list[str] | None,
+        typer.Option(
+            "--field",
+            metavar="NAME",
+            help="What to draw: conductance, pressure, flux, mesh, network, history, or a field of "
+            "your own. By default everything. May be repeated.",
+        ),
     ] = None,
     log: Annotated[bool, typer.Option("--log", help="Use a logarithmic scale.")] = False,
     gif: Annotated[bool, typer.Option("--gif", help="Animate the saved states.")] = False,
@@ -291,10 +284,9 @@ def plot(
 
         if world.rank > 0:
             return
-        view_names = [view.value for view in views or []]
         target = out or folder / "plots"
         paths = write_figures(
-            folder, target, view_names, log=log, gif=gif, time=time, suffix=suffix
+            folder, target, views or [], log=log, gif=gif, time=time, suffix=suffix
         )
         for path in paths:
             print(f"Wrote {path}", flush=True)

@@ -151,6 +151,8 @@ def calls():
         pf.load_case: ({"case": "ring.toml"}, lambda case: case.problem),
         pf.run: {"case": "ring.toml", "overwrite": True},
         pf.save: {"states": example.ring_state, "folder": "new", "overwrite": True},
+        pf.Writer: ({"folder": "new", "overwrite": True}, pf.Writer.close),
+        pf.Writer("written").write: {"state": example.ring_state},
         pf.saved_times: {"folder": "saved"},
         pf.load_state: {"folder": "saved"},
         pf.plot: {"source": example.ring_state},

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -155,6 +155,18 @@ class System[LawType: Law]:
             offset, values = self.schedule.pressures(time or 0.0)
             system = replace(system, pressure_offset=offset, dirichlet_values=values)
         return system
+
+    def has_forcing_of(self, other: "System[Any]", time: float) -> bool:
+        """Whether a system on the same nodes has the same load and boundary data. Collective."""
+        pairs = [
+            (self.load_vector(time), other.load_vector(time)),
+            (self.dirichlet_values, other.dirichlet_values),
+            (self.robin, other.robin),
+        ]
+        differs = [
+            not np.array_equal(np.asarray(ours), np.asarray(theirs)) for ours, theirs in pairs
+        ]
+        return not anywhere(self.element_data.comm, np.array(differs))
 
     @property
     def depends_on_time(self) -> bool:

@@ -205,7 +205,7 @@ class Writer:
         self, comm: MPI.Comm, state: State[Any], fields: Mapping[str, Any], time: float | None
     ) -> None:
         """Write a state that lies on `comm`, whose first rank is also the writer's first."""
-        discretisation = discretisation_of(state.problem)
+        discretisation = discretisation_of(state.problem).at(state.time)
         redistribution = Redistribution(comm, discretisation.grid())
         regions = discretisation.region_names()
         blocks, entry = _contents(redistribution, state, fields, regions)

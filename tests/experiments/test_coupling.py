@@ -142,6 +142,19 @@ def test_the_stepper_agrees_with_a_new_problem_at_each_time(name):
     assert l1_error(state, final(problem, 0.3)) > 1e-3
 
 
+def test_a_change_of_the_law_alone_needs_no_further_solve():
+    domain = square()
+    field = function_of(domain, lambda x: 1 + x[1])
+    problem = pf.Problem(domain, ENDS, growth="c * q", fields={"c": field})
+    stepper = pf.TimeStepper(problem)
+    before = stepper.advance(0.1)
+    field.x.array[:] *= 2
+    after = stepper.advance(0.1)
+    assert after.linear_solves == before.linear_solves
+    assert after.power == before.power
+    assert after.residual != before.residual
+
+
 @pytest.mark.ranks
 def test_without_changes_the_stepper_takes_the_steps_of_evolve():
     problem = pf.Problem(square(), ENDS, delta="1 + (t > 0.4) * x")

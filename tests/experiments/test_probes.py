@@ -2,6 +2,7 @@
 
 import csv
 
+import h5py
 import numpy as np
 import pytest
 import ufl
@@ -10,7 +11,6 @@ import dolfinx
 from dolfinx import fem
 
 import physarum_fem as pf
-from physarum_fem.output.series import open_fields
 from support import WORLD, final, integral, owned, summary, write
 
 SIDES = ("left", "right", "bottom", "top")
@@ -256,8 +256,8 @@ def test_probes_are_columns_of_the_history_and_survive_a_resume(folder):
         assert float(row["outlet"]) == pytest.approx(1 + float(row["time"]), abs=1e-10)
     assert float(rows[-1]["D, below"]) == whole.state.at((0.6, 0.2))["conductance"]
     assert summary("whole")["probes"]["outlet"] == float(rows[-1]["outlet"])
-    stored, _ = open_fields(whole.folder)
-    assert [stored.copy(f"states/{number}/delta").max() for number in (2, 3)] == [1, 5]
+    with h5py.File(whole.folder / "fields.h5", locking=False) as file:
+        assert [file[f"states/{number}/delta"][()].max() for number in (2, 3)] == [1, 5]
 
     # The run stops on the jump of delta, and resumes with one probe changed.
     pf.run(case, "parts", overrides={"solve.until": 0.5})

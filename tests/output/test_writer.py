@@ -1,6 +1,7 @@
 """Sequences of states from a `Writer`, as VTK and `load_state` read them."""
 
 import gc
+import json
 import os
 import pickle
 import shutil
@@ -355,3 +356,23 @@ def test_a_missing_or_damaged_file_is_named(folder, name, contents, message):
         write(f"out/{name}", contents)
     with pytest.raises(pf.InputError, match=message):
         pf.load_state("out", 1 if name.endswith("h5") else 0)
+
+
+def test_read_graph_takes_no_values_from_a_state_on_another_graph(folder, caplog):
+    star = pf.graph.Graph.from_edges([(0, 1), (0, 2), (0, 3)], 1.0)
+    on_star = next(pf.evolve(pf.graph.GraphProblem(star, {0: 1, 3: -1}), 1.0))
+    with pf.Writer("out") as writer:
+        for cost, state in enumerate([path_state(3), path_state(3, 2.0), on_star], 1):
+            writer.write(state, {"cost": cost})
+    assert pf.graph.read_graph("out/fields.xdmf").edge_data["cost"].tolist() == [2, 2, 2]
+    assert "left out the states that lie on another mesh" in caplog.text
+
+
+def test_the_marker_of_a_moving_source_has_the_place_of_its_state(folder):
+    sources = [pf.PointSource(("0.3 + t", 0.4), 1.0), pf.PointSource((1.9, 0.4), -1.0)]
+    problem = pf.Problem(pf.box_mesh((0, 0), (2, 1), 0.5), sources)
+    with pf.Writer("out") as writer:
+        writer.write(list(pf.evolve(problem, 0.5))[-1])
+    name, dataset, *_ = json.loads(Path("out/fields.jsonl").read_text())["arrays"]["markers"]
+    with h5py.File(Path("out", name)) as file:
+        assert file[dataset][0, :2] == pytest.approx([0.8, 0.4])

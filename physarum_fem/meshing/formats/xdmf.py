@@ -190,10 +190,15 @@ class XdmfMesh:
         return np.concatenate(points), blocks
 
     def _arrays(self, centre: str) -> dict[str, np.ndarray]:
-        """The last attribute of each name that lies at each "cell" or "node", flattened."""
+        """The last attribute of each name that lies at each "cell" or "node", flattened.
+
+        A state of a time series does not count if it lies on another mesh than the first.
+        """
         attributes = {
             attribute.get("Name"): attribute
-            for attribute in self._root.descendants("Attribute")
+            for grid in self._root.descendants("Grid")
+            if not self._is_state_on_other_mesh(grid)
+            for attribute in grid.children("Attribute")
             if attribute.keyword("Center", default="node") == centre
         }
         arrays = {}
@@ -201,6 +206,15 @@ class XdmfMesh:
             with self._skipping_if_faulty(name):
                 arrays[name] = read_rows(data_item(attribute), 1).ravel()
         return arrays
+
+    def _is_state_on_other_mesh(self, element: XdmfElement) -> bool:
+        topology = element.child("Topology")
+        if topology is None or element.child("Time") is None:
+            return False
+        if _is_same_mesh(XdmfGrid(element, topology), self._mesh_grids[0]):
+            return False
+        self._changes.append("left out the states that lie on another mesh than the first")
+        return True
 
     def _tags(self, comm: MPI.Comm) -> list[tuple[XdmfGrid, list[_GridTags]]]:
         """Each grid of the mesh and each tag grid, with the tags of this rank's block of its rows.
@@ -340,6 +354,20 @@ def _classify_grids(
         else:
             other_meshes.add(points)
     return mesh_grids, tag_grids, len(other_meshes) + 1
+
+
+def _is_same_mesh(grid: XdmfGrid, first_grid: XdmfGrid) -> bool:
+    """Whether a grid has the points and the cells of the first, or a copy of them."""
+    has_own_points = _points_key(grid) not in (None, _points_key(first_grid))
+    comm = MPI.COMM_SELF
+    if has_own_points and not np.array_equal(grid.points(comm), first_grid.points(comm)):
+        return False
+    if grid.topology.contents == first_grid.topology.contents:
+        return True
+    ours, theirs = (
+        [block.nodes.tolist() for block in _blocks(each, [])] for each in (grid, first_grid)
+    )
+    return ours == theirs
 
 
 def _adds_to_mesh(grid: XdmfGrid, first_grid: XdmfGrid, is_in_collection: bool) -> bool:

@@ -336,7 +336,7 @@ def _scene_of(state: State[Any]) -> Scene | None:
     problem = state.problem
     discretisation = discretisation_of(problem)
     title = caption(label(problem), state.time, state.power)
-    grid = discretisation.grid()
+    grid = discretisation.at(state.time).grid()
     fields = discretisation.fields(solution_of(state))
     return gathered_scene(problem.comm, grid, fields, title)
 

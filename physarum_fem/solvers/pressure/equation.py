@@ -85,14 +85,20 @@ class PressureSolver(PressureMatrix):
     # The power of the last solve in the Robin conditions.
     _robin_power = 0.0
 
-    def solve(self, state_variable: FloatArray, time: float = 0.0) -> PressureSolution:
+    def solve(
+        self, state_variable: FloatArray, time: float = 0.0, known: FloatArray | None = None
+    ) -> PressureSolution:
         """The pressure and the flux for a state variable, with the data of the given time.
 
         If the result is not accurate enough, it is computed again by a more accurate method. That
         method then serves all later solves too.
+
+        Args:
+            known: the pressure of the last solve, if the forcing has not changed since. It is used
+                again if the matrix has not changed either.
         """
         self._move_to(time)
-        pressure_solution = self._solve_once(state_variable, time)
+        pressure_solution = self._solve_once(state_variable, time, known)
         while self._increase_accuracy(pressure_solution):
             pressure_solution = self._solve_once(state_variable, time)
         return pressure_solution
@@ -166,15 +172,20 @@ class PressureSolver(PressureMatrix):
 
     # The steps of one solve.
 
-    def _solve_once(self, state_variable: FloatArray, time: float) -> PressureSolution:
+    def _solve_once(
+        self, state_variable: FloatArray, time: float, known: FloatArray | None = None
+    ) -> PressureSolution:
         """Assemble the matrix, solve for the pressure, and derive what the law responds to."""
         system = self.system
         element_data = system.element_data
         conductance = system.law.conductance(state_variable)
+        last_floored = self._floored_conductance
         floored = self.assemble(conductance)
+        if known is not None and anywhere(element_data.comm, floored != last_floored):
+            known = None
         load = system.load_vector(time)
 
-        pressure, averages = self._solve_lifted(load, time)
+        pressure, averages = self._solve_lifted(load, time, known)
         pressure, gradient = self._corrected(load, pressure + system.dirichlet_values)
         gradient_norm = magnitude(gradient)
         work = total(element_data.comm, load * pressure)
@@ -204,7 +215,7 @@ class PressureSolver(PressureMatrix):
         return pressure_solution._replace(response=response)
 
     def _solve_lifted(
-        self, load: FloatArray, time: float
+        self, load: FloatArray, time: float, known: FloatArray | None
     ) -> tuple[FloatArray, LoadAverages | None]:
         """Solve (A + C) p_0 = b - A p_D for the mean load vector b, and for any load modes."""
         element_data = self.system.element_data
@@ -216,6 +227,8 @@ class PressureSolver(PressureMatrix):
         averages = self._solve_load_modes(load, time)
         if averages is not None and averages.mean_pressure is not None:
             pressure = averages.mean_pressure
+        elif known is not None:
+            pressure = known - self.system.dirichlet_values
         else:
             guess = self._initial_guess.best(floored, lifted_load)
             pressure = self._linear.solve(lifted_load, guess, self._linear_tolerance)

@@ -142,12 +142,22 @@ class Integrator:
             Whether that is possible, which needs the same elements and the same constraints.
         """
         system = system.at(self._time)
+        old = self._pressure_solver.system
         if not self._pressure_solver.change_system(system):
             return False
-        self._begin(system, self._start.values, self._step)
+        is_current = self.solution.time == self._time
+        is_known = is_current and system.has_forcing_of(old.at(self._time), self._time)
+        known = self.solution.pressure if is_known else None
+        self._begin(system, self._start.values, self._step, known)
         return True
 
-    def _begin(self, system: System[Law], values: FloatArray, step: float | None) -> None:
+    def _begin(
+        self,
+        system: System[Law],
+        values: FloatArray,
+        step: float | None,
+        known_pressure: FloatArray | None = None,
+    ) -> None:
         """Set up the control of the steps, solve for the first state, and choose the first step."""
         is_timed = self._is_timed
         self._system = system
@@ -159,7 +169,7 @@ class Integrator:
             is_timed and self._control.tracks_faint_elements and not self._has_gradient_energy
         )
         self._jump: Jump | None = None
-        self._move_to(values, self._pressure_solver.solve(values, self._time))
+        self._move_to(values, self._pressure_solver.solve(values, self._time, known_pressure))
 
         self._first_decay_time = self._start.decay_time
         relative_rate = max(self.solution.residual, 1.0)

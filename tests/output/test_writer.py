@@ -362,9 +362,9 @@ def test_read_graph_takes_no_values_from_a_state_on_another_graph(folder, caplog
     star = pf.graph.Graph.from_edges([(0, 1), (0, 2), (0, 3)], 1.0)
     on_star = next(pf.evolve(pf.graph.GraphProblem(star, {0: 1, 3: -1}), 1.0))
     with pf.Writer("out") as writer:
-        for cost, state in enumerate([path_state(3), path_state(3, 2.0), on_star], 1):
-            writer.write(state, {"cost": cost})
-    assert pf.graph.read_graph("out/fields.xdmf").edge_data["cost"].tolist() == [2, 2, 2]
+        for radius, state in enumerate([path_state(3), path_state(3, 2.0), on_star], 1):
+            writer.write(state, {"radius": radius})
+    assert pf.graph.read_graph("out/fields.xdmf").edge_data["radius"].tolist() == [2, 2, 2]
     assert "left out the states that lie on another mesh" in caplog.text
 
 

@@ -383,7 +383,9 @@ class ProbeSection(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not (self.name.isprintable() and self.name.strip() == self.name != ""):
-            raise ValueError(f"needs a name that can head a column, not {self.name!r}")
+            raise ValueError(
+                f"needs a name of printable characters with no space at its ends, not {self.name!r}"
+            )
         if self.name in HISTORY_COLUMNS:
             raise ValueError(f"has the name '{self.name}', which history.csv uses already")
         if self.one_of("outflow", "field") == "outflow":

@@ -85,6 +85,9 @@ def report(summary: Mapping[str, Any], folder: Path, element_noun: str) -> str:
         lines.append(f"  network     {_network_text(summary['network'])}")
     if summary.get("measures"):
         lines.append(f"  measures    {_measures_text(summary['measures'])}")
+    for name, value in summary.get("probes", {}).items():
+        text = "not finite" if value is None else f"{value:.8g}"
+        lines.append(f"  probe       {name} = {text}")
     picture = folder / "conductance.png"
     if picture.exists():
         lines.append(f"  picture     {picture}")

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from physarum_fem.base.arrays import FloatArray, IntArray, in_space
 from physarum_fem.discrete.schedule import JumpSearch
@@ -72,7 +72,7 @@ class MovingSites:
         self._graph = graph
         self._names = [point.name for point in points]
         self._paths = [point.path for point in points if point.path is not None]
-        self._tree = KDTree(graph.positions)
+        self._tree = scipy.spatial.KDTree(graph.positions)
         spans = graph.positions[graph.heads] - graph.positions[graph.tails]
         self._longest_span = np.linalg.norm(spans, axis=1).max()
 

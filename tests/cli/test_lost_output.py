@@ -116,8 +116,13 @@ def test_a_picture_that_lacks_its_last_bytes_is_an_error(folder, suffix):
 
 
 def test_a_run_that_cannot_write_its_picture_fails_and_can_be_resumed(folder, capsys, monkeypatch):
+    write_bytes = Path.write_bytes
+
+    def on_full_disk(path, data):
+        return write_bytes(Path("/dev/full") if data.startswith(b"\x89PNG") else path, data)
+
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "write_bytes", lambda _, data: Path("/dev/full").write_text("x"))
+        patch.setattr(Path, "write_bytes", on_full_disk)
         assert physarum("run", "graph", "--out", "out") == 1
     assert "conductance.png could not be written: No space left" in capsys.readouterr().err
     assert physarum("run", "graph", "--out", "out", "--resume") == 0

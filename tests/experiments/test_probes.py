@@ -11,7 +11,7 @@ import dolfinx
 from dolfinx import fem
 
 import physarum_fem as pf
-from support import WORLD, final, integral, owned, summary, write
+from support import WORLD, final, integral, owned, physarum, summary, write
 
 SIDES = ("left", "right", "bottom", "top")
 OUTLETS = [pf.FixedPressure(boundary="right"), pf.FixedPressure(boundary="top", resistance=0.3)]
@@ -319,3 +319,11 @@ def test_a_wrong_probe_of_a_case_is_refused_before_anything_is_written(changes, 
     with pytest.raises(pf.InputError, match=message):
         pf.run(write("case.toml", CASE), "out", overrides=changes)
     assert not (folder / "out").exists()
+
+
+def test_the_command_reports_the_probes_of_the_last_state(folder, capsys):
+    assert physarum("run", str(write("case.toml", CASE)), "--out", "out") == 0
+    assert (
+        f"probe       outlet = {summary('out')['probes']['outlet']:.8g}\n"
+        in capsys.readouterr().out
+    )

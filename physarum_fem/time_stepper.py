@@ -6,8 +6,10 @@ from dataclasses import replace
 from typing import Any
 
 from physarum_fem import capabilities
+from physarum_fem.base.arrays import FloatArray
+from physarum_fem.base.parallel import anywhere
 from physarum_fem.discrete.system import Solution, System, last
-from physarum_fem.errors import InputError, each_once
+from physarum_fem.errors import InputError, each_once, log_once
 from physarum_fem.inputs.converters import anything, finite
 from physarum_fem.inputs.live_data import LiveData
 from physarum_fem.inputs.validation import validated
@@ -39,6 +41,12 @@ from physarum_fem.state import (
 # It is a round value, which allows for the rounding of a sum of time steps.
 SAME_TIME_TOLERANCE = 1e-12
 
+CHANGED_FUNCTION_WARNING = (
+    "A Python function of a source now gives other values for the same time. The outflows and the "
+    "conservative flux of the earlier states then change too, and are wrong. For a value that you "
+    "change between steps, use a DOLFINx Constant or the stepper's `update`."
+)
+
 
 class TimeStepper[S: State[Any]]:
     """Follows the dynamics from one time to the next, for coupling to other equations. Collective.
@@ -69,6 +77,8 @@ class TimeStepper[S: State[Any]]:
     """
 
     _state: S | None
+    # The load vector of the last state, if the sources depend on time.
+    _last_load: FloatArray | None
 
     @validated(start=as_start, petsc_options=petsc_options)
     def __init__(
@@ -127,6 +137,7 @@ class TimeStepper[S: State[Any]]:
         # A loop must not repeat a warning at each of its steps.
         with each_once(self._heard) as heard:
             try:
+                self._warn_of_changed_functions()
                 self._read_changes()
                 options = replace(self._options, until=max(time, self.time) or None)
                 solutions = self._solutions(time)
@@ -139,6 +150,7 @@ class TimeStepper[S: State[Any]]:
             finally:
                 self._heard |= heard
         self._state = state
+        self._last_load = self._system.load_vector(self.time) if self._system.varies else None
         return state
 
     @validated(changes=anything)
@@ -172,6 +184,7 @@ class TimeStepper[S: State[Any]]:
         self._first = first
         self._integrator: Integrator | None = None
         self._state = None
+        self._last_load = None
         self._live_data = LiveData(problem.comm, arguments_of(problem))
 
     def _present_state(self) -> State[Any] | None:
@@ -180,6 +193,14 @@ class TimeStepper[S: State[Any]]:
             return self._state
         solution = self._first if self._integrator is None else self._integrator.solution
         return None if solution is None else state_of(self._problem, solution, self._workspace)
+
+    def _warn_of_changed_functions(self) -> None:
+        """Warn if the sources of the last state now have other values at its time."""
+        if self._state is None or self._last_load is None:
+            return
+        load = self._system.load_vector(self._state.time or 0.0)
+        if anywhere(self._problem.comm, load != self._last_load):
+            log_once(self._problem.comm, CHANGED_FUNCTION_WARNING)
 
     def _read_changes(self) -> None:
         """Take the present values of the Functions and Constants, and of an edited state."""

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from physarum_fem import capabilities
 from physarum_fem.base.parallel import on_root
 from physarum_fem.case.case import Case, settings_of
-from physarum_fem.case.probes import check_probes
+from physarum_fem.case.probes import check_probes, probe_definitions
 from physarum_fem.case.schema import MeshSection, Settings
 from physarum_fem.case.settings import flattened, is_file_entry, solve_options
 from physarum_fem.discrete.system import Solution
@@ -186,9 +186,11 @@ def _checked_identity(
         if mesh_fingerprint is not None:
             # The fingerprint covers the boundaries too, from whichever file they come.
             identity |= {key: mesh_fingerprint for key in MESH_FILE_KEYS if key in identity}
+        stored = {} if checkpoint is None else dict(checkpoint.run["identity"])
+        probes = probe_definitions(settings_of(case).probe, stored.pop("probes", {}))
         if checkpoint is not None:
-            _require_same_identity(checkpoint.run["identity"], identity, settings_of(case))
-    return identity
+            _require_same_identity(stored, identity, settings_of(case))
+    return identity | ({"probes": probes} if probes else {})
 
 
 def _identity(case: Case) -> dict[str, Any]:

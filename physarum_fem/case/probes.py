@@ -1,13 +1,13 @@
 """The probes of a case, whose values are columns of history.csv. Everything here is collective."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from physarum_fem.case.schema import ProbeSection
-from physarum_fem.errors import located, quiet
+from physarum_fem.errors import InputError, located, quiet
 from physarum_fem.solvers.linear.workspace import Workspace
 from physarum_fem.state import Model, State, discretisation_of, state_of
 
@@ -35,6 +35,20 @@ def check_probes(probes: Sequence[ProbeSection], problem: Model[Any, Any]) -> No
                 _value(probe, state)
             else:
                 discretisation.require_outlet(probe.outflow)
+
+
+def probe_definitions(probes: Sequence[ProbeSection], earlier: Mapping[str, str]) -> dict[str, str]:
+    """What each column of a run measures, after these probes join those of its earlier parts."""
+    definitions = dict(earlier)
+    for probe in probes:
+        keys = probe.model_dump(mode="json", exclude={"name"}, exclude_none=True)
+        text = ", ".join(f"{key} = {value}" for key, value in keys.items())
+        if definitions.setdefault(probe.name, text) != text:
+            raise InputError(
+                f"the probe '{probe.name}' had {earlier[probe.name]}, and now has {text}. Give it "
+                "a new name, so that its column in history.csv holds only one quantity."
+            )
+    return definitions
 
 
 def _value(probe: ProbeSection, state: State[Any]) -> float:

@@ -9,6 +9,7 @@ from typing import Any
 import basix
 import numpy as np
 import ufl
+from ufl.corealg.traversal import unique_pre_traversal
 
 import dolfinx
 
@@ -34,6 +35,7 @@ def cell_means(domain: Domain, field: Any, cells: IntArray) -> Means:
     """The mean of a Function or a UFL expression on each of some cells. Collective."""
     _require_scalar_on_mesh(domain, field)
     if not isinstance(field, dolfinx.fem.Function):
+        _require_values_in_cells(field)
         return _expression_means(domain, field, cells)
     dofs = field.function_space.dofmap.list
     if dofs.shape[1] == 1:
@@ -44,6 +46,15 @@ def cell_means(domain: Domain, field: Any, cells: IntArray) -> Means:
         return _evaluate_function(field, points.T, cells[rows])
 
     return Quadrature(domain.comm, domain.corners[cells], sample, cells=cells).nonadaptive_means()
+
+
+def _require_values_in_cells(expression: Any) -> None:
+    on_facets = (ufl.classes.Restricted, ufl.classes.GeometricFacetQuantity, ufl.classes.FacetAvg)
+    if any(isinstance(part, on_facets) for part in unique_pre_traversal(expression)):
+        raise InputError(
+            "the UFL expression has values only on facets, as jump, avg and FacetNormal do. It "
+            "needs a value inside each cell."
+        )
 
 
 def cell_samples(domain: Domain, field: Any, cells: IntArray, points: FloatArray) -> FloatArray:

@@ -19,10 +19,8 @@ from physarum_fem.continuum.sources import BoundarySource, PointSource, Source
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
 from physarum_fem.continuum.width import TubeWidth
 from physarum_fem.discrete import crouzeix_raviart
-from physarum_fem.discrete.balance import lost_inflow_warning
 from physarum_fem.discrete.imbalance import QuadratureErrors
 from physarum_fem.discrete.schedule import JumpSearch
-from physarum_fem.errors import log_once
 
 
 class ElementLoads(NamedTuple):
@@ -176,11 +174,7 @@ class MeshSourceTerm:
         if not anywhere(comm, dirichlet):
             return
         facets = self._space.at_cells(dirichlet)
-        points = self.points
-        on_facets = points.drop_on(facets)
-        lost = [index for index in on_facets.tolist() if points.may_flow(index)]
-        if lost:
-            log_once(comm, lost_inflow_warning(points.placement.describe(lost[0]), len(lost) - 1))
+        self.points.drop_on(facets)
         for term in self.distributed:
             term.warn_if_on(facets)
 

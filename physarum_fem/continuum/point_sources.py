@@ -16,8 +16,9 @@ from physarum_fem.continuum.location import (
 from physarum_fem.continuum.placement import PlacedPoints, in_mesh_coordinates
 from physarum_fem.continuum.sources import PointSource
 from physarum_fem.continuum.spaces import CrouzeixRaviartSpace
+from physarum_fem.discrete.balance import lost_inflow_warning
 from physarum_fem.discrete.schedule import JumpSearch
-from physarum_fem.errors import located, quiet
+from physarum_fem.errors import located, log_once, quiet
 from physarum_fem.inputs.converters import as_number
 from physarum_fem.inputs.jumps import LabelJumps
 from physarum_fem.inputs.paths import SourcePath, moves
@@ -53,6 +54,8 @@ class PointSourceTerm:
         self.has_deviations = any(source.deviation is not None for source in sources)
         self._search_cells = SearchCells(space.domain.corners) if self.moves else None
         self._dirichlet_facets: BoolArray | None = None
+        # The sources that have had their warning of a fixed pressure. All copies share this set.
+        self._reported: set[int] = set()
         self._place(0.0)
         # This holds the last result of `at`, by its time. All copies share it.
         self._latest: dict[float, PointSourceTerm] = {}
@@ -66,6 +69,8 @@ class PointSourceTerm:
             # The warnings about the positions were given at t = 0.
             with located(f"at t = {time:.6g}"), quiet():
                 moved._place(time)  # noqa: SLF001
+            if self._dirichlet_facets is not None:
+                moved.drop_on(self._dirichlet_facets)
             self._latest.clear()
             self._latest[time] = moved
         return self._latest[time]
@@ -82,12 +87,18 @@ class PointSourceTerm:
             searches.append(LabelJumps(self._cell_labels))
         return searches
 
-    def drop_on(self, dirichlet_facets: BoolArray) -> IntArray:
-        """Drop the sources whenever they lie on these facets, and return those that now do."""
+    def drop_on(self, dirichlet_facets: BoolArray) -> None:
+        """Drop the sources whenever they lie on these facets, and warn once for each."""
         self._dirichlet_facets = dirichlet_facets
         on_facets = self.on_facets(dirichlet_facets)
         self.location.fractions[np.isin(self.location.points, on_facets)] = 0
-        return on_facets
+        lost = [each for each in on_facets.tolist() if self.may_flow(each)]
+        lost = [each for each in lost if each not in self._reported]
+        if lost:
+            self._reported.update(lost)
+            subject = self.placement.describe(lost[0])
+            when = f"at t = {self._time:.6g}, " if self._time else ""
+            log_once(self._space.domain.comm, lost_inflow_warning(when + subject, len(lost) - 1))
 
     def _place(self, time: float) -> None:
         """Locate the sources at a time."""
@@ -100,8 +111,6 @@ class PointSourceTerm:
             self._space, stated, self.names, "sources", self._search_cells
         )
         self.location = self.placement.location
-        if self._dirichlet_facets is not None:
-            self.drop_on(self._dirichlet_facets)
 
     def _cell_labels(self, times: FloatArray) -> IntArray:
         """For each time and each moving source, a number that identifies the cells that hold it."""

@@ -196,6 +196,10 @@ class Balance:
             robin=self.conditions.robin,
             is_flow_limited=self._is_flow_limited(dirichlet_values),
         )
+        if system.robin is not None and not system.has_sources():
+            _, heights = self._offset_and_values(self.conditions.values + system.bypass_pressure())
+            if load_cases is not None or anywhere(element_data.comm, heights):
+                system = replace(system, inhomogeneous_dirichlet=True)
         return replace(system, law=law.for_sources(system.rate_ratio))
 
     def with_schedule[L: Law](

@@ -102,7 +102,7 @@ class System[LawType: Law]:
         dirichlet_values: the fixed pressures minus the offset, and zero at all other nodes. At a
             Robin node it is the pressure beyond the resistance.
         inhomogeneous_dirichlet: whether those values may differ within a component, and so drive a
-            flow.
+            flow. Loads count as such values if they all lie on Robin nodes: see `has_sources`.
         load_cases: the load cases, if the loads vary about their mean.
         min_rate, max_rate: the least and the greatest rate of a source, or its rms. Rates that may
             be rounding errors do not count.
@@ -212,6 +212,12 @@ class System[LawType: Law]:
         """The flow that leaves at each node through a Robin condition. Not collective."""
         return 0.0 if self.robin is None else self.robin * (pressure - self.dirichlet_values)
 
+    def bypass_pressure(self) -> FloatArray | float:
+        """The pressure b / c that drives a Robin node's load through its resistance. Collective."""
+        if self.robin is None:
+            return 0.0
+        return self.load_vector(0.0) / np.where(self.robin > 0, self.robin, np.inf)
+
     def robin_power(self, pressure: FloatArray) -> float:
         """The power that one pressure dissipates in the Robin conditions. Collective."""
         if self.robin is None:
@@ -258,10 +264,16 @@ class System[LawType: Law]:
         return self.element_data.unknowns(nodal - self.pressure_offset)
 
     def has_sources(self) -> bool:
-        """Whether any free node has a load at any time. Collective."""
-        if self.varies or self.load_cases is not None:
+        """Whether any load may have to pass through the tubes. Collective.
+
+        A load b on a Robin node need not. It acts like a fixed pressure that is higher by b / c.
+        """
+        if self.varies or (self.load_cases is not None and self.robin is None):
             return True
-        return anywhere(self.element_data.comm, self.load_vector(0.0)[~self.constrained])
+        load = (
+            self.load_vector(0.0) if self.load_cases is None else self.load_cases.at(0.0).strength
+        )
+        return anywhere(self.element_data.comm, load[~(self.constrained | self.open_nodes)])
 
     def min_decay_integral(self) -> float:
         """The least denominator of a residual, which is otherwise the integral of delta D.
@@ -352,11 +364,24 @@ class System[LawType: Law]:
     def decayed_solution(self, pressure: FloatArray) -> Solution:
         """The steady state in which everything has decayed. Collective."""
         zero = np.zeros_like(self.initial)
-        energy = self.free_energy(self.law.state_variable(zero), 0.0, 0.0)
         flux = np.zeros(self.element_data.basis.shape[::2])
-        # Without a flow, no pressure is lost in the resistance of a Robin condition.
-        pressure = np.where(self.open_nodes, self.dirichlet_values, pressure)
+        at_open_nodes = self.dirichlet_values + self.bypass_pressure()
+        pressure = np.where(self.open_nodes, at_open_nodes, pressure)
+        work = 0.0
+        if self.robin is not None:
+            work = self.work(self.load_vector(0.0) * (self.robin > 0), pressure)
+        energy = self.free_energy(self.law.state_variable(zero), 0.0, work)
         return Solution(zero, pressure, flux, 0.0, energy, 0.0, residual=0.0, status="converged")
+
+    def decayed_limit(self, solution: Solution) -> Solution:
+        """The `decayed_solution` to which a solution has nearly decayed. Collective."""
+        decayed = self.decayed_solution(solution.pressure)
+        if solution.work is None:
+            return decayed
+        # The work of the load cases is known only from their solves.
+        zero = decayed.conductance
+        energy = self.free_energy(self.law.state_variable(zero), 0.0, solution.work)
+        return replace(decayed, flux_rms=zero, work=solution.work, free_energy=energy)
 
 
 def last[T](iterates: Iterable[T]) -> T:

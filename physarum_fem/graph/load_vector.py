@@ -175,8 +175,7 @@ class GraphSourceTerm:
 
         They are met if the sources of a component balance, and it has only one fixed pressure.
         """
-        is_lost = is_dirichlet[self.sites]
-        if not is_lost.any():
+        if not (is_dirichlet.any() if self.moves else is_dirichlet[self.sites].any()):
             return
         count, labels = balance.element_data.components
         has_several_outlets = np.bincount(labels, is_dirichlet, count) > 1
@@ -185,7 +184,8 @@ class GraphSourceTerm:
             # A rate need not be defined at a time that its run never reaches.
             with suppress(InputError):
                 is_unmet |= self._unbalanced(combinations, balance, time)
-        is_lost &= is_unmet[labels[self.sites]]
+        loses_inflow = is_dirichlet & is_unmet[labels]
+        is_lost = loses_inflow[self.sites]
         may_flow = np.array([as_number(rate) != 0 for rate in self._stated_rates])
         if isinstance(combinations, Deviations):
             may_flow |= combinations.values[: len(self.sites)] > 0
@@ -195,6 +195,8 @@ class GraphSourceTerm:
         if len(lost):
             subject = f"the source at '{self._graph.nodes[lost[0]]}'"
             log_once(MPI.COMM_WORLD, lost_inflow_warning(subject, len(lost) - 1))
+        if self._moving_sites is not None:
+            self._moving_sites.warn_on(loses_inflow, (may_flow & ~is_lost)[self._moving])
 
     def _unbalanced(
         self, combinations: LoadCombinations | Deviations | None, balance: Balance, time: float

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 import scipy
+from mpi4py import MPI
 
-from physarum_fem.base.arrays import FloatArray, IntArray, in_space
+from physarum_fem.base.arrays import BoolArray, FloatArray, IntArray, in_space
+from physarum_fem.discrete.balance import lost_inflow_warning
 from physarum_fem.discrete.schedule import JumpSearch
-from physarum_fem.errors import InputError, located
+from physarum_fem.errors import InputError, located, log_once
 from physarum_fem.graph.graph import Graph
 from physarum_fem.inputs.geo.maps import in_range
 from physarum_fem.inputs.jumps import LabelJumps
@@ -75,6 +77,13 @@ class MovingSites:
         self._tree = scipy.spatial.KDTree(graph.positions)
         spans = graph.positions[graph.heads] - graph.positions[graph.tails]
         self._longest_span = np.linalg.norm(spans, axis=1).max()
+        self._loses_inflow = np.zeros(len(graph.positions), dtype=bool)
+        self._needs_warning = np.zeros(len(points), dtype=bool)
+
+    def warn_on(self, nodes: BoolArray, sources: BoolArray) -> None:
+        """Warn once for each of these sources, when it reaches one of these fixed pressures."""
+        self._loses_inflow = nodes
+        self._needs_warning = sources.copy()
 
     def at(self, time: float) -> IntArray:
         """The index of the node of each source at a time."""
@@ -83,6 +92,11 @@ class MovingSites:
             with located(f"{self._names[index]} at t = {time:.6g}"):
                 # This call refuses the point, and says where the nodes are.
                 self._graph.nearest(self._paths[index](time))
+        for index in np.flatnonzero(self._needs_warning & self._loses_inflow[nodes[0]]):
+            self._needs_warning[index] = False
+            log_once(
+                MPI.COMM_WORLD, lost_inflow_warning(f"at t = {time:.6g}, {self._names[index]}")
+            )
         return np.asarray(nodes[0])
 
     def jumps(self) -> list[JumpSearch]:

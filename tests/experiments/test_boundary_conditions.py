@@ -256,3 +256,41 @@ def test_conditions_that_differ_only_later_or_in_their_resistance_get_a_warning(
     pressures = [pf.FixedPressure(boundary="left"), pf.FixedPressure(boundary="left", **later)]
     pf.Problem(square(0.5), pressures=pressures)
     assert "The later one holds there" in caplog.text
+
+
+def bypassed(resistance, rates, **model):
+    """Inflows on the left side, which can also leave there through a resistance."""
+    sides = [
+        pf.FixedPressure(0, boundary="left", resistance=resistance),
+        pf.FixedPressure(0, boundary="right"),
+    ]
+    loads = [pf.Load([pf.BoundarySource("left", rate)]) for rate in rates]
+    return pf.Problem(square(0.5), loads=loads, pressures=sides, **model)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("rates", [[1.5], [1, 2]])
+@pytest.mark.parametrize("model", [{"mu": 1.0}, {"mu": 1.5}, {"growth": "q / (1 + q)"}])
+def test_the_tubes_die_out_if_a_resistance_takes_the_whole_inflow(model, rates):
+    state = pf.steady_state(bypassed(0.3, rates, **model))
+    assert (state.status, state.total_conductance, state.outflow("right")) == ("converged", 0, 0)
+    if "mu" in model:
+        assert state.free_energy == pytest.approx(0.3 * np.mean(np.square(rates)) / 2)
+
+
+@pytest.mark.parametrize("rates", [[1.5], [1, 2]])
+@pytest.mark.parametrize("resistance", [0.8, 1e6])
+def test_the_tubes_take_what_a_resistance_cannot_at_a_unit_pressure(resistance, rates):
+    state = pf.steady_state(bypassed(resistance, rates))
+    rms = np.mean(np.square(rates)) ** 0.5
+    assert state.power == pytest.approx(rms - 1 / resistance, rel=1e-4)
+
+
+@pytest.mark.parametrize("mu", [0.5, 1.0, 1.5])
+def test_a_uniform_drain_under_a_uniform_source_needs_no_tubes(mu):
+    domain = pf.polygon_mesh(CORNERS, 0.3, regions={"all": CORNERS})
+    drain = pf.FixedPressure(1, region="all", resistance=0.5)
+    state = pf.steady_state(pf.Problem(domain, [pf.DensitySource(3)], pressures=drain, mu=mu))
+    assert state.total_conductance == 0
+    assert state.outflow("all") == pytest.approx(3)
+    assert state.at((0.4, 0.3))["pressure"] == pytest.approx(2.5)

@@ -255,3 +255,37 @@ def test_a_field_of_a_graph_is_changed_by_an_update():
     stepper.advance(1.0)
     stepper.update(fields={"c": [3.0]})
     assert stepper.advance(2.0).conductance == pytest.approx(3 - 2 / math.e)
+
+
+def test_a_function_that_reads_a_changed_variable_gets_a_warning(caplog):
+    domain = square()
+    height = fem.Constant(domain.mesh, 0.3)
+    rates = [1.0]
+    sources = [
+        pf.PointSource(("0.2 + t", 0.6), lambda t: rates[0]),
+        pf.PointSource((0.1, height), 1),
+    ]
+    stepper = pf.TimeStepper(
+        pf.Problem(domain, sources, pressures=pf.FixedPressure(boundary="top"))
+    )
+    first = stepper.advance(0.1)
+    height.value = 1.0
+    assert stepper.advance(0.2).outflow("top") == pytest.approx(1)
+    assert first.outflow("top") == pytest.approx(2)
+    assert "other values for the same time" not in caplog.text
+    rates[0] = 3.0
+    assert stepper.advance(0.3).outflow("top") == pytest.approx(3)
+    assert caplog.text.count("other values for the same time") == 1
+
+
+@pytest.mark.parametrize(
+    "on_facets", [ufl.jump, ufl.avg, lambda u: ufl.FacetNormal(u.function_space.mesh)[0]]
+)
+def test_an_expression_on_facets_is_refused_as_a_field(folder, on_facets):
+    domain = square()
+    field = on_facets(function_of(domain, lambda x: 1 + x[0]))
+    with pytest.raises(pf.InputError, match="has values only on facets"):
+        pf.Problem(domain, ENDS, delta=2 + field)
+    state = final(pf.Problem(domain, ENDS), 0.01)
+    with pf.Writer("out") as writer, pytest.raises(pf.InputError, match="only on facets"):
+        writer.write(state, {"field": field})

@@ -307,3 +307,16 @@ def test_an_expression_keeps_its_values_when_it_is_separated_or_frozen(text):
             for a, b in products
         ]
         assert sum(parts) == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("on_graph", [False, True])
+def test_a_source_that_reaches_a_fixed_pressure_gets_one_warning(caplog, on_graph):
+    sources = [pf.PointSource(("min(0.6 + t, 1)", 0.5), 1.0)]
+    if on_graph:
+        outlet = pf.FixedPressure(0, at=(1, 0.5))
+        problem = pf.graph.GraphProblem(pf.graph.square_lattice(4), sources, pressures=[outlet])
+    else:
+        problem = pf.Problem(square(), sources, pressures=pf.FixedPressure(0, boundary="right"))
+    assert not caplog.text
+    assert final(problem, 0.6).power == 0
+    assert caplog.text.count("lies on a fixed pressure") == 1

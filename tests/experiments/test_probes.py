@@ -268,6 +268,13 @@ def test_probes_are_columns_of_the_history_and_survive_a_resume(folder):
     assert float(resumed[-1]["inlet"]) == pytest.approx(-1)
     assert float(resumed[-1]["D, below"]) == pytest.approx(float(rows[-1]["D, below"]), rel=1e-3)
 
+    # The dropped probe still has its column, which may not take another quantity.
+    changes = {"probe.1.outflow": "left", "solve.until": 2.0}
+    with pytest.raises(
+        pf.InputError, match="'outlet' had outflow = right, and now has outflow = l"
+    ):
+        pf.run(case, "parts", overrides=changes, resume=True)
+
 
 GRAPH_CASE = """
 [graph]

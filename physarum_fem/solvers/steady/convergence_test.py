@@ -100,7 +100,7 @@ class ConvergenceTest:
 
         pressure_solution = system.pressure_solution(solution)
         if not self._has_sources and self._dies_out(solution, pressure_solution):
-            decayed = system.decayed_solution(solution.pressure)
+            decayed = system.decayed_limit(solution)
             return replace(decayed, time=solution.time, requested=solution.requested)
 
         drift = self._drift(solution, pressure_solution)

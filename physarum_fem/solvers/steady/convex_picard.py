@@ -80,6 +80,7 @@ def convex_picard(
     previous = starting_values(system, start)
     solve_tolerance = CONVEX_PICARD_SOLVE_TOLERANCE_FRACTION * tolerance
     picard = Picard(system, workspace, previous, solve_tolerance, momentum)
+    may_die_out = law.has_linear_cost and not system.has_sources()
     lower_bound = 0.0
     min_gap = 1.0
     while True:
@@ -107,6 +108,8 @@ def convex_picard(
             total_conductance=total_target,
             status="converged" if residual <= tolerance else "running",
         )
+        if may_die_out and _has_died_out(system, pressure_solution, tolerance):
+            solution = system.decayed_limit(solution)
         yield solution
         if solution.status == "converged":
             return
@@ -117,6 +120,18 @@ def convex_picard(
             margin = LOG_BARRIER_GAP_FRACTION * flux_margin(system, flux_norm, min_gap) / 2
             target = law.steady_conductance(margin + np.hypot(margin, flux_norm))
         picard.advance(target)
+
+
+def _has_died_out(
+    system: System[PowerCostLaw], pressure_solution: PressureSolution, tolerance: float
+) -> bool:
+    """Whether every tube decays at mu = 1, and is negligible beside the Robin conditions."""
+    assert system.robin is not None
+    element_data = system.element_data
+    excess = largest(element_data.comm, pressure_solution.gradient_norm / system.law.delta)
+    diagonal = element_data.diagonal(pressure_solution.conductance)
+    ratios = diagonal / np.where(system.robin > 0, system.robin, np.inf)
+    return largest(element_data.comm, ratios) < tolerance * (1 - excess)
 
 
 def _conductance_error(

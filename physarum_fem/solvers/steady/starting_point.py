@@ -232,12 +232,16 @@ def _start_with_resistances(
     volume = total(element_data.comm, element_data.weights)
     lifting_gradient = element_data.gradient(system.dirichlet_values)
     scale = element_data.integral(law.delta * system.initial) / volume
+    # Loads that all lie on Robin nodes act like fixed pressures that are higher by this much.
+    bypass = 0.0 if system.has_sources() else system.bypass_pressure()
     for _ in range(MAX_SCALE_ITERATIONS):
         conductance = scale / law.delta
         linear.assemble(conductance, diagonal=system.robin)
         lifted_load = element_data.outflow(conductance * lifting_gradient)
         driven = system.dirichlet_values + linear.solve(lifted_load, None, tolerance**3)
         pressure = driven + linear.solve(system.load_vector(0.0), None, tolerance**3)
+        if not system.has_sources():
+            driven = pressure
         gradient = element_data.gradient(pressure)
         gradient_norm = magnitude(gradient)
         power = element_data.integral(conductance * gradient_norm**2)
@@ -248,7 +252,7 @@ def _start_with_resistances(
         driven_power = element_data.integral(
             conductance * magnitude(element_data.gradient(driven)) ** 2
         )
-        in_tubes = safe_ratio(driven_power, driven_power + system.robin_power(driven))
+        in_tubes = safe_ratio(driven_power, driven_power + system.robin_power(driven - bypass))
         sensitivity = in_tubes * min(driven_power / power, 1.0)
         step = mismatch / max(1 - law.mu * sensitivity, MIN_SCALE_DERIVATIVE)
         dies_out = law.has_linear_cost and not system.has_sources() and mismatch < 0

@@ -60,6 +60,9 @@ STEEP_LAW_CONSERVATION_TOLERANCE = 1e-5
 # If a solve fails and delta spans more than this factor, that range is named as the cause. A round
 # value, far beyond the range that iterative refinement resolves.
 UNSOLVABLE_DELTA_RANGE = 1e40
+# A failure with a lower mean D than this round value is blamed on underflow. The convex solvers
+# reach about 1e-100.
+MIN_REACHABLE_CONDUCTANCE = 1e-80
 
 LOST_IN_BARRIER_MESSAGE = (
     "a small source lies in or behind a high-contrast barrier (a very high delta or a very long "
@@ -111,8 +114,11 @@ def _with_explained_errors(
     system: System[Law], iterates: Iterable[Solution], options: Options
 ) -> Iterator[Solution]:
     """The iterates of a solver. If the solver fails, the error names any cause in its input."""
+    total_conductance = math.inf
     try:
-        yield from iterates
+        for solution in iterates:
+            total_conductance = solution.total_conductance
+            yield solution
     except FINAL_ERRORS:
         raise
     except (ConvergenceError, ZeroDivisionError) as error:
@@ -123,6 +129,12 @@ def _with_explained_errors(
             raise ConvergenceError(
                 f"delta runs from {min_delta:.2g} to {max_delta:.2g}, which is more than rounding "
                 "can span. A barrier needs no more than 1e12 times the delta beside it."
+            ) from error
+        least_total = MIN_REACHABLE_CONDUCTANCE * total(comm, system.element_data.weights)
+        if total_conductance < least_total and not system.has_sources():
+            raise ConvergenceError(
+                f"the fixed pressures keep the conductance below {MIN_REACHABLE_CONDUCTANCE:g}, "
+                "where the solver cannot follow. Raise their difference, or lower mu or delta."
             ) from error
         names = _petsc_option_names(options)
         if names and "PETSc" not in str(error):

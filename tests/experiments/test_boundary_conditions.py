@@ -294,3 +294,10 @@ def test_a_uniform_drain_under_a_uniform_source_needs_no_tubes(mu):
     assert state.total_conductance == 0
     assert state.outflow("all") == pytest.approx(3)
     assert state.at((0.4, 0.3))["pressure"] == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize("resistance", [None, 1.0])
+def test_a_flux_that_underflows_is_named_as_the_cause(resistance):
+    """The exact flux is 0.01^100."""
+    with pytest.raises(pf.ConvergenceError, match="keep the conductance below 1e-80"):
+        pf.steady_state(driven(square(), resistance, difference=0.01, mu=0.99))

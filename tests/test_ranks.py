@@ -12,6 +12,10 @@ from support import BIN, ROOT, execute
 )
 def test_the_parallel_tests_pass(ranks, every):
     """Of the variants of each test, one in `every` is run."""
+    marks = "ranks and not slow"
+    if ranks == 3 and every > 1:
+        # With more ranks than cores, each collective call waits for the scheduler.
+        marks += " and not many_solves"
     pytest_line = [
         sys.executable,
         "-m",
@@ -19,7 +23,7 @@ def test_the_parallel_tests_pass(ranks, every):
         "-x",
         "-q",
         "-m",
-        "ranks and not slow",
+        marks,
         "-p",
         "no:cacheprovider",
         f"--every-variant={every}",
@@ -27,6 +31,7 @@ def test_the_parallel_tests_pass(ranks, every):
     if ranks == 3:
         # A single rank reads a mesh file of any format, so the run on two ranks covers the formats.
         pytest_line += ["-k", "not formats_give and not garbage"]
-    done = execute([BIN / "mpiexec", "-n", str(ranks), *pytest_line], cwd=ROOT, timeout=500)
+    timeout = 500 if every > 1 else 3600
+    done = execute([BIN / "mpiexec", "-n", str(ranks), *pytest_line], cwd=ROOT, timeout=timeout)
     assert done.returncode == 0, done.stdout[-6000:] + done.stderr[-2000:]
     assert done.stdout.count(" passed") == ranks

@@ -157,6 +157,7 @@ def test_a_finished_adaptive_run_solves_nothing(folder, goal):
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 @pytest.mark.parametrize("goal", GOALS)
 def test_a_run_that_is_stopped_after_any_level_repeats_no_level(folder, goal):
     uninterrupted = pf.run(write("a.toml"), "uninterrupted", overrides=GOALS[goal])

@@ -115,6 +115,7 @@ PROBLEM_FAMILIES = [polygon, pages, prism, box, drained]
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 @pytest.mark.parametrize("remesh", [True, False])
 @pytest.mark.parametrize(
     "seed", [*range(10), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 200))]

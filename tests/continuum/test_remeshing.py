@@ -266,6 +266,7 @@ def test_a_mesh_on_which_the_solver_fails_is_replaced(monkeypatch, caplog):
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 def test_the_limit_on_the_cells_is_kept_and_the_best_state_is_given():
     levels = []
     with pytest.raises(pf.ConvergenceError, match="max_cells = 1200") as failure:

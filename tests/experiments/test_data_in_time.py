@@ -163,6 +163,7 @@ def test_a_stiff_tube_follows_its_delta_in_long_steps():
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 @pytest.mark.parametrize("mu", [0.5, 1.0])
 def test_the_manufactured_solution_has_the_theoretical_orders(mu):
     row = manufactured.study_in_space(mu, [1 / 4, 1 / 8, 1 / 16], 0.25).rows[-1]
@@ -223,6 +224,7 @@ def test_a_source_that_jumps_gives_the_same_as_two_stages(model):
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 def test_a_source_may_circle_a_periodic_domain_under_several_loads():
     domain = square()
     sink = pf.PointSource((0.4, 0.8), -1.0)

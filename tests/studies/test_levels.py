@@ -65,6 +65,7 @@ def test_levels_whose_order_still_moves_are_not_asymptotic():
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 def test_every_way_to_give_the_levels_gives_the_same_study(folder):
     counts = (12, 6, 8)
     case = write("a.toml", CASE)

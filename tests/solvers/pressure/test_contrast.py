@@ -26,6 +26,7 @@ def cost(state, delta):
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 @pytest.mark.parametrize("solver", [None, "multigrid"])
 @pytest.mark.parametrize(("mu", "height"), [(1.2, 1e6), (1.5, 1e4), (1.7, 1e8)])
 def test_a_branched_tube_crosses_a_barrier(mu, height, solver):
@@ -136,6 +137,7 @@ def test_rounding_in_the_load_of_a_dirac_is_no_tail(mu, caplog):
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 @pytest.mark.parametrize("mu", [2.0, 2.5])
 def test_multigrid_hands_over_where_rounding_behind_a_barrier_loses_flow(mu):
     ends = [pf.PointSource((0.13, 0.24), 1), pf.PointSource((0.83, 0.72), -1)]

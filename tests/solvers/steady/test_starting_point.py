@@ -53,6 +53,7 @@ def test_any_start_leads_to_the_unique_steady_state(name, solver):
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name not in UNIQUE])
 def test_any_start_leads_to_a_stable_branched_state(name):
     for start in STARTS:

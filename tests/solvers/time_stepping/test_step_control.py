@@ -43,6 +43,7 @@ def test_a_faint_short_tube_takes_over_on_time(long, faint, until, options):
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 def test_a_perturbation_grows_into_tubes_whatever_the_steps():
     sides = [pf.BoundarySource("bottom", 1), pf.BoundarySource("top", -1)]
     sheet = pf.box_mesh((0, 0), (1, 1), 1 / 8)

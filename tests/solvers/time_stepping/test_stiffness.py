@@ -81,6 +81,7 @@ def test_random_dynamics_through_a_barrier_agree_with_scipy(seed):
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 def test_a_tube_moves_along_a_barrier_whatever_the_steps():
     sources = [pf.PointSource((0.1, 0.2), 1), pf.PointSource((0.9, 0.3), -1)]
     square = pf.box_mesh((0, 0), (1, 1), 1 / 8)

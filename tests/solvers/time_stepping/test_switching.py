@@ -29,6 +29,7 @@ def test_faint_tubes_keep_their_size_after_the_strongest_sink_has_closed():
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_a_closed_sink_leaves_no_trace(solver):
     """For mu < 1 there is one steady state, whatever came before."""
@@ -51,6 +52,7 @@ def test_a_sink_that_opens_after_a_long_time_agrees_with_scipy(seed, factor):
 
 
 @pytest.mark.ranks
+@pytest.mark.many_solves
 @pytest.mark.parametrize("mu", [1.0, 2.0])
 def test_a_sink_that_opens_after_a_long_time_is_reached(mu):
     state = final(switched(100, mu=mu), 101.0)

@@ -175,7 +175,7 @@ class Balance:
             if not (varies or (statistics.modes.rank and drives_flow)):
                 load_cases = None
         pinned = self._pinned(law, strength)
-        pressure_offset, dirichlet_values = self._offset_and_values(self.conditions.values)
+        pressure_offset, dirichlet_values = self._first_pressures
         system = System(
             element_data=element_data,
             law=law,
@@ -219,7 +219,13 @@ class Balance:
     def _pressures_at(self, time: float) -> tuple[FloatArray, FloatArray]:
         """The `pressure_offset` and the `dirichlet_values` of the system at a time."""
         values_at = self.conditions.values_at
-        return self._offset_and_values(values_at(time) if values_at else self.conditions.values)
+        assert values_at is not None
+        return self._offset_and_values(values_at(time))
+
+    @cached_property
+    def _first_pressures(self) -> tuple[FloatArray, FloatArray]:
+        """The `pressure_offset` and the `dirichlet_values` at t = 0."""
+        return self._offset_and_values(self.conditions.values)
 
     def gauged(self, pressure: FloatArray, conductance: FloatArray) -> FloatArray:
         """The pressure with mean zero, weighted by conductance, in each floating component."""
@@ -259,7 +265,7 @@ class Balance:
     def _is_inhomogeneous(self) -> bool:
         if self.conditions.values_at is not None:
             return True
-        return anywhere(self.element_data.comm, self._offset_and_values(self.conditions.values)[1])
+        return anywhere(self.element_data.comm, self._first_pressures[1])
 
     def _is_flow_limited(self, values: FloatArray) -> bool:
         """Whether there are Robin conditions, and no component has two Dirichlet values."""

@@ -196,8 +196,7 @@ class XdmfMesh:
         """
         attributes = {
             attribute.get("Name"): attribute
-            for grid in self._root.descendants("Grid")
-            if not self._is_state_on_other_mesh(grid)
+            for grid in self._grids_on_first_mesh
             for attribute in grid.children("Attribute")
             if attribute.keyword("Center", default="node") == centre
         }
@@ -206,6 +205,11 @@ class XdmfMesh:
             with self._skipping_if_faulty(name):
                 arrays[name] = read_rows(data_item(attribute), 1).ravel()
         return arrays
+
+    @cached_property
+    def _grids_on_first_mesh(self) -> list[XdmfElement]:
+        grids = self._root.descendants("Grid")
+        return [grid for grid in grids if not self._is_state_on_other_mesh(grid)]
 
     def _is_state_on_other_mesh(self, element: XdmfElement) -> bool:
         topology = element.child("Topology")

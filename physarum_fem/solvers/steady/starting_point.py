@@ -232,15 +232,16 @@ def _start_with_resistances(
     volume = total(element_data.comm, element_data.weights)
     lifting_gradient = element_data.gradient(system.dirichlet_values)
     scale = element_data.integral(law.delta * system.initial) / volume
+    has_sources = system.has_sources()
     # Loads that all lie on Robin nodes act like fixed pressures that are higher by this much.
-    bypass = 0.0 if system.has_sources() else system.bypass_pressure()
+    bypass = 0.0 if has_sources else system.bypass_pressure()
     for _ in range(MAX_SCALE_ITERATIONS):
         conductance = scale / law.delta
         linear.assemble(conductance, diagonal=system.robin)
         lifted_load = element_data.outflow(conductance * lifting_gradient)
         driven = system.dirichlet_values + linear.solve(lifted_load, None, tolerance**3)
         pressure = driven + linear.solve(system.load_vector(0.0), None, tolerance**3)
-        if not system.has_sources():
+        if not has_sources:
             driven = pressure
         gradient = element_data.gradient(pressure)
         gradient_norm = magnitude(gradient)
@@ -255,11 +256,11 @@ def _start_with_resistances(
         in_tubes = safe_ratio(driven_power, driven_power + system.robin_power(driven - bypass))
         sensitivity = in_tubes * min(driven_power / power, 1.0)
         step = mismatch / max(1 - law.mu * sensitivity, MIN_SCALE_DERIVATIVE)
-        dies_out = law.has_linear_cost and not system.has_sources() and mismatch < 0
+        dies_out = law.has_linear_cost and not has_sources and mismatch < 0
         if abs(step) < SCALE_TOLERANCE or (dies_out and in_tubes > 1 - MIN_SCALE_DERIVATIVE):
             break
         # Without sources the mismatch is concave in ln s, so only a step upwards can overshoot.
-        least_step = -MAX_SCALE_STEP if system.has_sources() else -math.inf
+        least_step = -MAX_SCALE_STEP if has_sources else -math.inf
         scale = max(scale * math.exp(np.clip(step, least_step, MAX_SCALE_STEP)), MIN_START_SCALE)
     flux = -conductance * gradient
     return StartingPoint(flux, pressure, element_data.integral(magnitude(flux)) / volume)

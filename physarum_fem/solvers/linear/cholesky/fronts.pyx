@@ -30,12 +30,10 @@ DIAGONAL_SHIFT = RELATIVE_SHIFT
 
 
 cdef struct ElementCoefficients:
-    # All but the conductance may be NULL. The direction is (components, element_count), and the
-    # tensor is (components, components, element_count).
+    # The stiffening and the direction may be NULL. The direction is (components, element_count).
     const double* conductance
     const double* stiffening
     const double* direction
-    const double* tensor
     Py_ssize_t element_count
 
 
@@ -95,13 +93,11 @@ cdef class Fronts(_AssemblyTree):
         cdef int dof_count = self.basis.shape[1]
         cdef int components = self.basis.shape[2]
         cdef ElementCoefficients coefficients = ElementCoefficients(
-            &conductance[0], NULL, NULL, NULL, conductance.shape[0]
+            &conductance[0], NULL, NULL, conductance.shape[0]
         )
         if stiffening is not None:
             coefficients.stiffening = &stiffening[0]
             coefficients.direction = &direction[0, 0]
-        if tensor is not None:
-            coefficients.tensor = &tensor[0, 0, 0]
         cdef Front front
         cdef double* update
         cdef double[::1] work = self.work_array(x)
@@ -118,6 +114,8 @@ cdef class Fronts(_AssemblyTree):
                     self.add_elements(f, front, update, coefficients, 3, 2)
                 else:
                     self.add_elements(f, front, update, coefficients, dof_count, components)
+                if tensor is not None:
+                    self.add_tensors(f, front, update, &tensor[0, 0, 0], tensor.shape[2])
                 if self.first_child[f] >= 0:
                     self.extend_add(self.first_child[f], front, update)
                     self.extend_add(f - 1, front, update)
@@ -178,11 +176,39 @@ cdef class Fronts(_AssemblyTree):
                         value += basis[a * components + c] * basis[b * components + c]
                     value *= conductance * (1 + RELATIVE_SHIFT if a == b else 1)
                     columns[a][rows[b]] += value + stiffening * derivatives[a] * derivatives[b]
-            if coefficients.tensor:
-                add_tensor(
-                    columns, rows, basis, coefficients.tensor + element,
-                    coefficients.element_count, dof_count, components,
-                )
+
+    cdef void add_tensors(
+        self, int f, Front front, double* update, const double* tensors, Py_ssize_t element_count
+    ) noexcept nogil:
+        """The same for a full tensor, with shape (components, components, element_count).
+
+        As a part of `add_elements`, it would slow the factorisations without a tensor by a seventh.
+        """
+        cdef Py_ssize_t index, a, b, c, k
+        cdef int dof_count = self.basis.shape[1]
+        cdef int components = self.basis.shape[2]
+        cdef double flux[3]
+        cdef double value
+        cdef double* column
+        cdef const double* tensor
+        cdef const int* rows
+        for index in range(self.element_starts[f], self.element_starts[f + 1]):
+            tensor = tensors + self.elements[index]
+            rows = &self.element_rows[index, 0]
+            for a in range(dof_count):
+                if rows[a] < 0:
+                    continue
+                column = column_of(front, update, rows[a])
+                for c in range(components):
+                    flux[c] = 0
+                    for k in range(components):
+                        value = tensor[(c * components + k) * element_count]
+                        flux[c] += value * self.basis[index, a, k]
+                for b in range(a, dof_count):
+                    value = 0
+                    for c in range(components):
+                        value += flux[c] * self.basis[index, b, c]
+                    column[rows[b]] += value * (1 + RELATIVE_SHIFT if a == b else 1)
 
     cdef inline void extend_add(self, int child, Front front, double* update) noexcept nogil:
         """Add the update matrix of a child to the rows and columns of its parent front."""
@@ -215,33 +241,6 @@ cdef class Fronts(_AssemblyTree):
                 substitute_front(self.front(f), &x[0, 0], x.shape[1], &work[0], step > 0)
                 f += step
                 remaining -= 1
-
-
-cdef inline void add_tensor(
-    double** columns,
-    const int* rows,
-    const double* basis,
-    const double* tensor,
-    Py_ssize_t stride,
-    int dof_count,
-    int components,
-) noexcept nogil:
-    """Add the lower triangle of one element's matrix for a tensor whose entries have a stride."""
-    cdef Py_ssize_t a, b, c, k
-    cdef double flux[3]
-    cdef double value
-    for a in range(dof_count):
-        if rows[a] < 0:
-            continue
-        for c in range(components):
-            flux[c] = 0
-            for k in range(components):
-                flux[c] += tensor[(c * components + k) * stride] * basis[a * components + k]
-        for b in range(a, dof_count):
-            value = 0
-            for c in range(components):
-                value += flux[c] * basis[b * components + c]
-            columns[a][rows[b]] += value * (1 + RELATIVE_SHIFT if a == b else 1)
 
 
 cdef inline void clear_front(Front front, double* update) noexcept nogil:

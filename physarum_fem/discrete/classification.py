@@ -29,10 +29,14 @@ from physarum_fem.discrete.system import System
 from physarum_fem.model.law import DiscreteLaw
 from physarum_fem.model.protocols import CoupledLaw, GradientEnergyLaw, ImplicitLaw, PowerCostLaw
 
+# Whether each class of law has each protocol. `isinstance` inspects every member of a protocol,
+# which would take a noticeable part of a time step on a small problem.
+_PROTOCOLS_OF_CLASSES: dict[tuple[type, type], bool] = {}
+
 
 def has_power_cost(system: System[DiscreteLaw]) -> TypeGuard[System[PowerCostLaw]]:
     """Whether a steady flux is a critical point of the integral of delta |q|^(2 - mu)."""
-    return isinstance(system.law, PowerCostLaw)
+    return _has_protocol(system.law, PowerCostLaw)
 
 
 def has_convex_cost(system: System[DiscreteLaw]) -> TypeGuard[System[PowerCostLaw]]:
@@ -47,17 +51,17 @@ def has_concave_cost(system: System[DiscreteLaw]) -> TypeGuard[System[PowerCostL
 
 def has_gradient_energy(system: System[DiscreteLaw]) -> TypeGuard[System[GradientEnergyLaw]]:
     """Whether the free energy penalises gradients of the state variable."""
-    return isinstance(system.law, GradientEnergyLaw)
+    return _has_protocol(system.law, GradientEnergyLaw)
 
 
 def has_implicit_law(system: System[DiscreteLaw]) -> TypeGuard[System[ImplicitLaw]]:
     """Whether the law states its whole rate, and has a Jacobian for linearly implicit steps."""
-    return isinstance(system.law, ImplicitLaw)
+    return _has_protocol(system.law, ImplicitLaw)
 
 
 def has_coupled_law(system: System[DiscreteLaw]) -> TypeGuard[System[CoupledLaw]]:
     """Whether the state variable must be stepped together with the pressure."""
-    return isinstance(system.law, CoupledLaw)
+    return _has_protocol(system.law, CoupledLaw)
 
 
 def has_general_law(system: System[DiscreteLaw]) -> bool:
@@ -85,3 +89,10 @@ def forcing_features(system: System[DiscreteLaw], stated: LoadCases | None) -> f
             Feature.DIFFERENT_PRESSURES: system.inhomogeneous_dirichlet,
         }
     )
+
+
+def _has_protocol(law: DiscreteLaw, protocol: type) -> bool:
+    key = (type(law), protocol)
+    if key not in _PROTOCOLS_OF_CLASSES:
+        _PROTOCOLS_OF_CLASSES[key] = isinstance(law, protocol)
+    return _PROTOCOLS_OF_CLASSES[key]

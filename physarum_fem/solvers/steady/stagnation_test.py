@@ -106,17 +106,18 @@ class StagnationTest:
             self._total_limit = UNBOUNDED_GROWTH_FACTOR * first * max(solution.residual, 1.0)
         may_blow_up = system.may_drive_unbounded_flow and not system.law.traits.is_bounded
         if may_blow_up and solution.total_conductance > self._total_limit:
+            decay = "delta" if system.law.traits.uses_delta else "the decay"
             raise NoSteadyStateError(
                 f"there is no steady state: {UNBOUNDED_BY_PRESSURES_CAUSE}. Lower their "
-                "difference, raise delta, or give an end time."
+                f"difference, raise {decay}, or give an end time."
             )
 
     def _raise_if_growth_is_unbalanced(self, solution: Solution) -> None:
+        """Raise an error if a general law makes the conductance blow up or vanish."""
         if (solution.time or 0.0) > MAX_STEADY_TIME:
             raise NoSteadyStateError(
                 f"there is no steady state: the conductance still changes at t = {MAX_STEADY_TIME}."
             )
-        """Raise an error if a general law makes the conductance blow up or vanish."""
         total_conductance = solution.total_conductance
         is_changing = solution.residual > MIN_SIGNIFICANT_CHANGE
         if is_changing and total_conductance > self._total_limit:

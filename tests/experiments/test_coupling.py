@@ -76,6 +76,7 @@ def test_fields_on_a_graph_are_values_on_its_edges():
     [
         ({"fields": {"x": 1}}, "already has a meaning"),
         ({"fields": {"e": 1}}, "already has a meaning"),
+        ({"fields": {"p": 1}}, "already has a meaning"),
         ({"fields": {"my field": 1}}, "cannot be the name of a field"),
         ({"fields": [1.0]}, "a mapping from names to values"),
         ({"fields": {"c": "1 / (x - x)"}}, "the field 'c': .* a finite number"),

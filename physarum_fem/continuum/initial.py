@@ -1,6 +1,6 @@
 """The conductance at the start, from the argument `initial`. Everything here is collective."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,18 +20,9 @@ from physarum_fem.meshing.supermesh.transfer import Supermesh
 
 def initial_on_own_mesh(domain: Domain, initial: Any) -> Any:
     """The argument, or its projection if it is a Function or a UFL expression on another mesh."""
-    if isinstance(initial, tuple):
-        return tuple(tuple(_entry_on_own_mesh(domain, entry) for entry in row) for row in initial)
-    mesh = _mesh_of(initial)
-    if mesh is None or mesh.ufl_domain() == domain.mesh.ufl_domain():
-        return initial
-    require_same_ranks(mesh.comm, domain.comm)
-    source = Domain.from_mesh(mesh)
-    if _is_vector_function(initial):
-        rows = np.column_stack(_checked_means(source, _components(initial, source.dimension)))
-    else:
-        rows = _checked_means(source, [initial])[0]
-    return cell_function(domain, "initial", Supermesh(source, domain).project(rows))
+    if not isinstance(initial, tuple):
+        return _projected(domain, initial, _conductance_means)
+    return tuple(tuple(_projected(domain, entry, _entry_means) for entry in row) for row in initial)
 
 
 def initial_conductance(
@@ -47,15 +38,28 @@ def initial_conductance(
     return np.concatenate(means)
 
 
-def _entry_on_own_mesh(domain: Domain, entry: Coefficient) -> Coefficient:
-    """The same for the entry of a tensor, which may be negative."""
-    mesh = _mesh_of(entry)
+def _projected(
+    domain: Domain, value: Coefficient, means_of: Callable[[Domain, Coefficient], FloatArray]
+) -> Coefficient:
+    """The value itself, or the projection of its cell means if it lies on another mesh."""
+    mesh = _mesh_of(value)
     if mesh is None or mesh.ufl_domain() == domain.mesh.ufl_domain():
-        return entry
+        return value
     require_same_ranks(mesh.comm, domain.comm)
     source = Domain.from_mesh(mesh)
-    means = cell_values(source, entry).means
+    means = means_of(source, value)
     return cell_function(domain, "initial", Supermesh(source, domain).project(means))
+
+
+def _conductance_means(domain: Domain, initial: Coefficient) -> FloatArray:
+    if _is_vector_function(initial):
+        return np.column_stack(_checked_means(domain, _components(initial, domain.dimension)))
+    return _checked_means(domain, [initial])[0]
+
+
+def _entry_means(domain: Domain, entry: Coefficient) -> FloatArray:
+    """The cell means of one entry of a tensor, which may be negative."""
+    return cell_values(domain, entry).means
 
 
 def _mesh_of(initial: Coefficient) -> "dolfinx.mesh.Mesh[Any] | None":

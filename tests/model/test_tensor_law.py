@@ -337,6 +337,16 @@ def test_each_form_of_a_first_tensor_gives_the_same_state():
     assert owned(isotropic.conductance) == pytest.approx(3 * 2**0.5)
 
 
+@pytest.mark.ranks
+def test_a_first_tensor_from_another_mesh_keeps_its_negative_entries():
+    initial = [[2.0, -0.5], [-0.5, 1.0]]
+    arguments = {"law": pf.TensorLaw(1.5), "background": 0.1}
+    coarse = next(pf.evolve(pf.Problem(square(3), DIRACS, initial=initial, **arguments), 1.0))
+    problem = pf.Problem(square(4), DIRACS, initial=coarse.conductance_tensor, **arguments)
+    values = tensors(next(pf.evolve(problem, 1.0)))
+    assert values == pytest.approx(np.tile(initial, (len(values), 1, 1)), abs=1e-12)
+
+
 @pytest.mark.parametrize(
     ("initial", "message"),
     [

@@ -155,6 +155,11 @@ class Floor:
             floor = np.minimum(floor, np.maximum(sustainable_floor, resolvable_floor))
         return np.maximum(floor, self._min_value)
 
+    def floored_permeability(self, conductance: FloatArray) -> FloatArray:
+        """The coefficient of the pressure equation: the permeability, or the floor if higher."""
+        permeability = self.system.permeability(conductance)
+        return np.maximum(permeability, self.values(permeability))
+
     def default_values(self, conductance: FloatArray) -> FloatArray:
         """The floor that each element would have at the default fraction."""
         return DEFAULT_FLOOR_FRACTION * reference_conductance(self.system, conductance)

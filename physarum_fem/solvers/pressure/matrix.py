@@ -95,8 +95,7 @@ class PressureMatrix:
 
     def assemble(self, conductance: FloatArray) -> FloatArray:
         """Set the matrix, and return its coefficient: the permeability, or the floor if higher."""
-        permeability = self.system.permeability(conductance)
-        self._floored_conductance = np.maximum(permeability, self.floor.values(permeability))
+        self._floored_conductance = self.floor.floored_permeability(conductance)
         if self._pinned_dofs_may_move:
             self._move_pinned_dofs()
         self._linear.assemble(self._floored_conductance, diagonal=self.system.robin)

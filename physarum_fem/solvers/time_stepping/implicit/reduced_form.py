@@ -57,12 +57,9 @@ class ReducedForm:
         return self._trajectory.start.pressure_solution.time
 
     def assemble(self, shift: float) -> None:
-        values = self._trajectory.start.values
-        system = self.system.at(self.time)
         floor = self._trajectory.pressure_solver.floor
-        permeability = system.permeability(values)
-        permeability = np.maximum(permeability, floor.values(permeability))
-        self.stage_solver.system = system
+        permeability = floor.floored_permeability(self._trajectory.start.values)
+        self.stage_solver.system = self.system.at(self.time)
         self.stage_solver.assemble(self._jacobian_for(shift), permeability, shift)
 
     def growth_rates(self) -> FloatArray:

@@ -148,16 +148,14 @@ class DiscreteTensorLaw(DiscreteLaw):
     def growth(
         self, state_variable: FloatArray, pressure_solution: PressureSolution, decay: FloatArray
     ) -> FloatArray:
-        gradient = pressure_solution.gradient
-        rate = self.rate(state_variable, gradient) + self.multiplier(state_variable, gradient)
+        rate = self._projected_rate(state_variable, pressure_solution.gradient)
         return rate + decay * state_variable
 
     def imbalance(
         self, state_variable: FloatArray, pressure_solution: PressureSolution
     ) -> tuple[FloatArray, FloatArray]:
         """The distance |dC/dt| / d from a balance, and |C|."""
-        gradient = pressure_solution.gradient
-        rate = self.rate(state_variable, gradient) + self.multiplier(state_variable, gradient)
+        rate = self._projected_rate(state_variable, pressure_solution.gradient)
         distance = tensors.frobenius_norm(rate) / self._decay(state_variable)
         size = self.conductance(state_variable) + NEGLIGIBLE_BACKGROUND_FRACTION * self._background
         return distance, size
@@ -193,6 +191,9 @@ class DiscreteTensorLaw(DiscreteLaw):
         exponent = max(self._gamma, 2 - self._gamma)
         weights = self._alpha * (squares + eps) ** ((self._gamma - exponent) / 2)
         return TensorMap(base / inertia, 1 / inertia, ConvexCost(weights, exponent, eps))
+
+    def _projected_rate(self, state_variable: FloatArray, gradient: FloatArray) -> FloatArray:
+        return self.rate(state_variable, gradient) + self.multiplier(state_variable, gradient)
 
     def _gain(self, state_variable: FloatArray, gradient: FloatArray) -> FloatArray:
         gain = tensors.outer(gradient, gradient)

@@ -6,10 +6,7 @@ it, as in "model.delta must be positive, not 0."
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
 from physarum_fem.case.value_types import (
     Background,

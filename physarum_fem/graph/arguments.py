@@ -9,22 +9,14 @@ from mpi4py import MPI
 from physarum_fem.base.arrays import FloatArray
 from physarum_fem.errors import located, log_once
 from physarum_fem.graph.densities import Density
-from physarum_fem.graph.edge_values import (
-    EdgeValues,
-    on_edges,
-    uses_radius,
-)
+from physarum_fem.graph.edge_values import EdgeValues, on_edges, uses_radius
 from physarum_fem.graph.every_node import equal_rates
 from physarum_fem.graph.fixed_pressures import NodePressure
 from physarum_fem.graph.graph import Graph, radii_name
 from physarum_fem.graph.joining import with_all_nodes
-from physarum_fem.graph.node_values import (
-    rates_and_deviations,
-)
+from physarum_fem.graph.node_values import rates_and_deviations
 from physarum_fem.graph.placed_sources import source_index
-from physarum_fem.inputs.converters import (
-    as_number,
-)
+from physarum_fem.inputs.converters import as_number
 from physarum_fem.inputs.rates import Rate
 
 

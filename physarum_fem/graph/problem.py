@@ -17,22 +17,14 @@ from physarum_fem.errors import each_once, located, log_once
 from physarum_fem.graph import probes
 from physarum_fem.graph.arguments import edge_background, initial_on_edges, point_sources
 from physarum_fem.graph.discretisation import GraphDiscretisation, edge_element_data, leak_of
-from physarum_fem.graph.edge_values import (
-    EdgeValues,
-    edge_midpoints,
-    edge_values,
-)
+from physarum_fem.graph.edge_values import EdgeValues, edge_midpoints, edge_values
 from physarum_fem.graph.fixed_pressures import as_pressures, pressures_by_node
 from physarum_fem.graph.forcing import DiscreteForcing, NamedForcing
 from physarum_fem.graph.graph import Graph
 from physarum_fem.graph.io.edge_lists import graph_of_table, read_graph
 from physarum_fem.graph.joining import variant_for_forcing
 from physarum_fem.graph.law_coefficients import GraphLawCoefficients
-from physarum_fem.graph.node_values import (
-    as_node_sources,
-    node_values,
-    with_sources_by_node,
-)
+from physarum_fem.graph.node_values import as_node_sources, node_values, with_sources_by_node
 from physarum_fem.graph.released_pickles import read_released
 from physarum_fem.inputs.conditions import FixedPressure, PointSource
 from physarum_fem.inputs.converters import (

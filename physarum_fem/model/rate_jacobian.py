@@ -18,10 +18,7 @@ import numpy as np
 
 from physarum_fem.base import tensors
 from physarum_fem.base.arrays import FloatArray, dot
-from physarum_fem.model.law import (
-    MIN_COUPLING_FRACTION,
-    MIN_STATE_VARIABLE,
-)
+from physarum_fem.model.law import MIN_COUPLING_FRACTION, MIN_STATE_VARIABLE
 from physarum_fem.model.protocols import LocalResolvent, unresolved_fraction
 from physarum_fem.model.rate_derivatives import RateDerivatives
 

@@ -31,10 +31,7 @@ from physarum_fem.model.law import (
     Traits,
 )
 from physarum_fem.model.local_state import ElementGeometry, LocalState
-from physarum_fem.model.protocols import (
-    MIN_GROWING_FRACTION,
-    NEGLIGIBLE_BACKGROUND_FRACTION,
-)
+from physarum_fem.model.protocols import MIN_GROWING_FRACTION, NEGLIGIBLE_BACKGROUND_FRACTION
 from physarum_fem.model.rate_derivatives import (
     GROWTH_NOISE_FRACTION,
     MIN_ADDITIVE_FRACTION,

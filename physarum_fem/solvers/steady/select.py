@@ -56,7 +56,7 @@ from physarum_fem.solvers.time_stepping.step_control import MAX_SETTLING_RESIDUA
 # The dynamics converge only linearly, so a minimiser takes over at this residual. A round value.
 HANDOVER_RESIDUAL = 1e-3
 # Under a tensor, it takes over after this round number of steps at the latest, unless the user has
-# set their tolerance. So many steps mean that single cells are dying one after another.
+# set their tolerance. More steps mean that single cells are dying one after another.
 MAX_STEPS_BEFORE_MINIMISER = 100
 # The default limit on iterations. It is only a safeguard, since the stagnation tests end a solve
 # that makes no progress long before.
@@ -94,7 +94,7 @@ def solve_steady(
         method = partial(_dynamics_then_minimiser, system, dynamics, minimiser, options)
         limit = DEFAULT_MAX_TIMED_STEPS
     elif has_coupled_law(system):
-        method = partial(_dynamics_and_minimiser, dynamics, minimiser, options)
+        method = partial(_minimiser_in_basin, dynamics, minimiser, options)
         limit = DEFAULT_MAX_ITERATIONS
     else:
         method = partial(minimiser, options.tolerance)
@@ -123,7 +123,7 @@ def _minimiser(system: System[DiscreteLaw], workspace: Workspace) -> Minimiser |
     return None
 
 
-def _dynamics_and_minimiser(
+def _minimiser_in_basin(
     dynamics: Dynamics, minimiser: Minimiser, options: Options, start: Solution | None
 ) -> Iterator[Solution]:
     """The steps of the dynamics until the basin is decided, and then those of the minimiser."""
